@@ -1,0 +1,81 @@
+"""The layout that makes every stencil a flat, unit-stride loop.
+
+A grid is stored as four planes, by the parity of row and column. In FRiM's terms they hold the
+coarse nodes, the horizontal edges, the vertical edges and the centres. Neighbours are then at
+fixed offsets, and a loop runs over a whole plane with no regard for its rows. What it computes
+past the end of a row is never used, and margins of zeros keep its reads in bounds.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from frim_gpu.backends.numba import simd
+from frim_gpu.backends.numba.simd import LANES, Vector, inline
+from frim_gpu.checks import Array
+
+
+class Planes(NamedTuple):
+    """Where the four planes of a grid lie in a flat buffer."""
+
+    start: int  # Of the first plane.
+    spacing: int  # From one plane to the next.
+    stride: int  # From one row to the next.
+    span: int  # The length of a plane, in whole vectors.
+
+
+def lay_out(shape: tuple[int, ...], after: int = 0, min_stride: int = 0) -> Planes:
+    """Place the planes of a grid of nodes in a buffer, from position `after` on."""
+    stride = max(shape[1] // 2 + 1, min_stride)
+    span = simd.round_up((shape[0] // 2 + 1) * stride)
+    margin = simd.round_up(stride + 1) + LANES
+    return Planes(after + margin, span + margin, stride, span)
+
+
+def end(planes: Planes) -> int:
+    """Return the first free position after the planes and their margins."""
+    return planes.start + 4 * planes.spacing
+
+
+def position(planes: Planes, row: Array, column: Array) -> Array:
+    """Return the places of grid nodes in the buffer."""
+    plane = 2 * (row % 2) + column % 2
+    return planes.start + plane * planes.spacing + row // 2 * planes.stride + column // 2
+
+
+def runs(planes: Planes, mask: Array, source: Array) -> Array:
+    """Cut the rows of `mask` into runs of at most two vectors, for `split` and `merge`.
+
+    `source` is each node's place in a row-major buffer. A run is that place, its length, and
+    the places of its first two nodes in the planes.
+    """
+    change = np.diff(np.pad(mask, [(0, 0), (1, 1)]).astype(np.int8))
+    (row, first), (_, last) = np.nonzero(change > 0), np.nonzero(change < 0)
+    pieces = -((first - last) // (2 * LANES))
+    within = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+    row, column = np.repeat(row, pieces), np.repeat(first, pieces) + 2 * LANES * within
+    length = np.minimum(np.repeat(last, pieces) - column, 2 * LANES)
+    table = [source[row, column], length, *(position(planes, row, column + k) for k in (0, 1))]
+    return np.column_stack(table).astype(np.int32)
+
+
+@inline
+def split(rows: Array, start: int, length: int) -> tuple[Vector, Vector]:
+    """Return the even and the odd values of a run, padded with zeros."""
+    low = simd.load_first(rows, start, length)
+    high = simd.load_first(rows, start + LANES, length - LANES)
+    return simd.evens(low, high), simd.odds(low, high)
+
+
+@inline
+def merge(rows: Array, start: int, length: int, even: Vector, odd: Vector) -> None:
+    """Write a run from its even and its odd values."""
+    simd.store_first(rows, start, length, simd.zip_low(even, odd))
+    simd.store_first(rows, start + LANES, length - LANES, simd.zip_high(even, odd))
+
+
+@inline
+def origins(planes: Planes) -> tuple[int, int, int, int]:
+    """Return where the coarse nodes, horizontal edges, vertical edges and centres start."""
+    start, spacing = planes.start, planes.spacing
+    return start, start + spacing, start + 2 * spacing, start + 3 * spacing

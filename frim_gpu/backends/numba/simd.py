@@ -1,0 +1,232 @@
+"""A 16-lane vector type for Numba, which LLVM maps onto whatever registers the CPU has.
+
+Rows here are short, so the alias checks and scalar remainders of auto-vectorised loops would
+cost as much as the loops themselves. Explicit vectors need neither. A scalar that meets a
+vector takes its precision. Indices are checked only under NUMBA_BOUNDSCHECK=1.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from frim_gpu.checks import Array
+
+LANES = 16
+
+Vector = Any
+
+# Without Numba's runtime, a kernel counts no references and cannot allocate.
+OPTIONS = {"_nrt": False, "error_model": "numpy"}
+kernel = partial(njit, **OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+inline = partial(kernel, forceinline=True)
+
+_INT = ir.IntType(32)
+
+
+def round_up(length: int) -> int:
+    """Return the length of the fewest whole vectors that hold `length` values."""
+    return -(-length // LANES) * LANES
+
+
+def zeros(length: int, dtype: np.dtype) -> Array:
+    """Return zeros that start on a cache line."""
+    spare = np.zeros(length + 64, dtype)
+    start = -spare.ctypes.data % 64 // spare.itemsize
+    return spare[start : start + length]
+
+
+class VectorType(types.Type):
+    """Numba's type for `LANES` floats."""
+
+    def __init__(self, dtype: types.Float) -> None:
+        self.dtype = dtype
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: VectorType) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, LANES))
+
+
+def _lanes(indices: Sequence[int]) -> ir.Constant:
+    return ir.Constant(ir.VectorType(_INT, len(indices)), list(indices))
+
+
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    first = builder.insert_element(empty, scalar, _INT(0))
+    return builder.shuffle_vector(first, empty, _lanes([0] * LANES))
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+def _address(context: Any, builder: Any, sig: Any, args: Any, count: Any = None) -> Any:
+    """Return a pointer to the vector at `args[0][args[1]]`, of which `count` lanes are used."""
+    array = context.make_array(sig.args[0])(context, builder, args[0])
+    index = context.cast(builder, args[1], sig.args[1], types.intp)
+    if context.enable_boundscheck:
+        used = index.type(LANES) if count is None else builder.sext(count, index.type)
+        with builder.if_then(builder.icmp_signed(">", used, index.type(0))):
+            for lane in (index, builder.add(index, builder.sub(used, index.type(1)))):
+                cgutils.do_boundscheck(context, builder, lane, array.nitems)
+    element = context.get_data_type(sig.args[0].dtype)
+    pointer = builder.gep(array.data, [index])
+    return builder.bitcast(pointer, ir.VectorType(element, LANES).as_pointer())
+
+
+def _masked(context: Any, builder: Any, sig: Any, args: Any) -> tuple[str, Any, Any, Any]:
+    """Return the name suffix, pointer, alignment and mask of an access to `args[2]` lanes."""
+    count = context.cast(builder, args[2], sig.args[2], types.int32)
+    mask = builder.icmp_signed("<", _lanes(range(LANES)), _broadcast(builder, count))
+    suffix = f"v{LANES}f{sig.args[0].dtype.bitwidth}.p0"
+    return suffix, _address(context, builder, sig, args, count), _INT(4), mask
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Return `array[index : index + LANES]`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, sig, args), align=4)
+
+    return VectorType(array.dtype)(array, index), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Set `array[index : index + LANES]`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, sig, args), align=4)
+
+    return types.void(array, index, vector), emit
+
+
+@intrinsic
+def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """Return `array[index : index + count]`, and zero in the other lanes."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        suffix, *access = _masked(context, builder, sig, args)
+        vector = context.get_value_type(sig.return_type)
+        return _call(builder, f"llvm.masked.load.{suffix}", vector, *access, vector(None))
+
+    return VectorType(array.dtype)(array, index, count), emit
+
+
+@intrinsic
+def store_first(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
+    """Set `array[index : index + count]`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        suffix, *access = _masked(context, builder, sig, args)
+        _call(builder, f"llvm.masked.store.{suffix}", ir.VoidType(), args[3], *access)
+
+    return types.void(array, index, count, vector), emit
+
+
+@intrinsic
+def gather(_: Any, indices: Any, index: Any, array: Any) -> Any:
+    """Return `array[indices[index : index + LANES]]`, for int32 indices."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        offsets = builder.load(_address(context, builder, sig, args), align=4)
+        data = context.make_array(array)(context, builder, args[2]).data
+        pointers = builder.gep(data, [offsets], source_etype=context.get_data_type(array.dtype))
+        pointers.type = ir.VectorType(data.type, LANES)  # llvmlite knows only scalar offsets.
+        vector = context.get_value_type(sig.return_type)
+        every = ir.Constant(ir.VectorType(ir.IntType(1), LANES), [1] * LANES)
+        name = f"llvm.masked.gather.v{LANES}f{array.dtype.bitwidth}.v{LANES}p0"
+        return _call(builder, name, vector, pointers, _INT(4), every, vector(None))
+
+    return VectorType(array.dtype)(indices, index, array), emit
+
+
+@intrinsic
+def zero(_: Any, array: Any) -> Any:
+    """Return a vector of zeros in the precision of `array`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return context.get_value_type(sig.return_type)(None)
+
+    return VectorType(array.dtype)(array), emit
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """Return the sum of the lanes, in a fixed order."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        sums = args[0]
+        for step in (8, 4, 2, 1):
+            partner = _lanes([lane ^ step for lane in range(LANES)])
+            sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, partner))
+        return builder.extract_element(sums, _INT(0))
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
+def where_within(_: Any, test: Any, limit: Any, vector: Any) -> Any:
+    """Return `vector` where `abs(test) <= limit`, which NaN fails, and zero elsewhere."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        bound = _broadcast(builder, context.cast(builder, args[1], limit, test.dtype))
+        size = _call(builder, f"llvm.fabs.v{LANES}f{test.dtype.bitwidth}", bound.type, args[0])
+        return builder.select(builder.fcmp_ordered("<=", size, bound), args[2], bound.type(None))
+
+    return vector(test, limit, vector), emit
+
+
+def _shuffle(indices: Sequence[int]) -> Callable[..., Vector]:
+    """Return a function that picks these lanes from two vectors laid end to end."""
+
+    def pick(_: Any, first: Any, second: Any) -> Any:
+        def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+            return builder.shuffle_vector(*args, _lanes(indices))
+
+        return first(first, second), emit
+
+    return intrinsic(pick)
+
+
+_ZIPPED = [lane // 2 + lane % 2 * LANES for lane in range(2 * LANES)]
+zip_low, zip_high = _shuffle(_ZIPPED[:LANES]), _shuffle(_ZIPPED[LANES:])
+evens, odds = _shuffle(range(0, 2 * LANES, 2)), _shuffle(range(1, 2 * LANES, 2))
+shift = _shuffle(range(LANES - 1, 2 * LANES - 1))  # The second, led by the first's last lane.
+
+
+def _arithmetic(function: Callable[..., Any], instruction: str) -> None:
+    def typer(left: Any, right: Any) -> Any:
+        return next((side for side in (left, right) if isinstance(side, VectorType)), None)
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        operands = [
+            value
+            if isinstance(kind, VectorType)
+            else _broadcast(builder, context.cast(builder, value, kind, sig.return_type.dtype))
+            for kind, value in zip(sig.args, args, strict=True)
+        ]
+        return getattr(builder, instruction)(*operands, flags=["contract"])
+
+    type_callable(function)(lambda _: typer)
+    for pair in [(VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType)]:
+        lower_builtin(function, *pair)(emit)
+
+
+_arithmetic(operator.add, "fadd")
+_arithmetic(operator.iadd, "fadd")
+_arithmetic(operator.sub, "fsub")
+_arithmetic(operator.mul, "fmul")

@@ -1,0 +1,103 @@
+"""The NumPy back end: the plain statement of the algorithm, which the others are tested against."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from frim_gpu.checks import Array
+from frim_gpu.problem import MAX_SLOPE, RESTART, Problem, Tuning
+from frim_gpu.sensor import remove_piston
+
+
+class NumpyBackend:
+    """Preconditioned conjugate gradients on SciPy's sparse products."""
+
+    _to_phase: Callable[[Array], Array]
+    _from_phase: Callable[[Array], Array]
+
+    def __init__(self, problem: Problem, tuning: Tuning) -> None:
+        self._problem = problem
+        self._fried = problem.fried.astype(problem.dtype)
+        self._fried_t = self._fried.T.tocsr()
+        recursion = problem.factor.recursion
+        if problem.whitened:
+            cast = recursion.astype(problem.dtype)
+            self._to_phase, self._from_phase = cast.colour, cast.colour_transposed
+            self._precision = _identity
+        else:
+            whitener = recursion.whitener.astype(problem.dtype)
+            transposed = whitener.T.tocsr()
+            self._to_phase = self._from_phase = _identity
+            self._precision = lambda x: transposed @ (whitener @ x)
+        self._state = np.zeros(problem.size, problem.dtype)
+        self._outcome = np.empty((0, 2))
+        self.tune(tuning)
+
+    def tune(self, tuning: Tuning) -> None:
+        self._weights = tuning.weights.astype(self._problem.dtype)
+        self._diagonal = tuning.diagonal.astype(self._problem.dtype)
+        self._ridge = tuning.ridge
+
+    def solve(self, slopes: Array, weights: Array | None, out: Array) -> None:
+        self._outcome = np.empty((len(slopes), 2))
+        for t, frame in enumerate(slopes):
+            factors = None if weights is None else weights[t % len(weights)]
+            self._outcome[t] = self._frame(np.zeros_like(self._state), frame, factors, out[t])
+
+    def step(self, slopes: Array, weights: Array | None, out: Array) -> None:
+        self._outcome = np.array([self._frame(self._state, slopes, weights, out)])
+
+    def reset(self) -> None:
+        self._state[:] = 0
+
+    def outcome(self) -> Array:
+        return self._outcome
+
+    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
+    def _frame(
+        self, x: Array, slopes: Array, factors: Array | None, out: Array
+    ) -> tuple[int, float]:
+        """Improve `x` in place (FRiM, Fig. 1), and write its phase to `out`."""
+        problem = self._problem
+        present = abs(slopes) <= MAX_SLOPE
+        data = np.where(present, slopes, 0)
+        weights = present * self._weights * (1 if factors is None else factors)
+        out[:] = 0
+        if not weights.any():
+            return 0, np.nan
+
+        def sense(v: Array) -> Array:
+            return self._fried @ self._to_phase(v)
+
+        def gradient(v: Array, misfit: Array) -> Array:
+            pull = self._from_phase(self._fried_t @ (weights * misfit))
+            return pull + self._ridge * self._precision(v)
+
+        energy = weights @ data**2
+        misfit = sense(x) - data
+        if not weights @ misfit**2 <= RESTART * energy or energy == 0:
+            x[:], misfit = 0, -data
+        r = -gradient(x, misfit)
+        p = z = self._diagonal * r
+        rho = r @ z
+        goal = max(problem.tolerance**2 * energy, np.finfo(problem.dtype).tiny)
+        iteration = 0
+        while iteration < problem.iterations and rho > goal:
+            q = gradient(p, sense(p))
+            alpha = rho / (p @ q)
+            x += alpha * p
+            r -= alpha * q
+            z = self._diagonal * r
+            rho, previous = r @ z, rho
+            p = z + rho / previous * p
+            iteration += 1
+
+        if not np.isfinite(rho):
+            x[:] = 0
+            return iteration, np.inf
+        out[:] = remove_piston(self._to_phase(x)[problem.index], problem.sensor.nodes)
+        return iteration, np.sqrt(rho / energy) if energy else 0.0
+
+
+def _identity(x: Array) -> Array:
+    return x

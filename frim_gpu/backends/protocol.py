@@ -1,0 +1,34 @@
+"""What the reconstructor asks of a back end."""
+
+from typing import Protocol
+
+from frim_gpu.checks import Array
+from frim_gpu.problem import Tuning
+
+
+class BackendUnavailableError(RuntimeError):
+    """A back end cannot run on this machine. The message says why."""
+
+
+class Backend(Protocol):
+    """A solver that is built from a `Problem` and a `Tuning`, allocates once, then only solves.
+
+    Its arrays arrive checked: C-contiguous, of the right shape and in the problem's dtype.
+    `weights`, if given, multiply those of the tuning. A frame with no usable slope gives a zero
+    phase and a NaN residual, and leaves the warm start as it was.
+    """
+
+    def tune(self, tuning: Tuning) -> None:
+        """Adopt new weights, ridge and preconditioner, and keep the warm start."""
+
+    def solve(self, slopes: Array, weights: Array | None, out: Array) -> None:
+        """Solve (T, 2M) frames from zero into (T, ny + 1, nx + 1). Weights are (T or 1, 2M)."""
+
+    def step(self, slopes: Array, weights: Array | None, out: Array) -> None:
+        """Solve one (2M,) frame into (ny + 1, nx + 1), from the last step's solution."""
+
+    def reset(self) -> None:
+        """Forget the last step's solution."""
+
+    def outcome(self) -> Array:
+        """Return the iterations and the residual of each frame of the last call, as (T, 2)."""

@@ -1,0 +1,99 @@
+"""Other packages' slope layouts and units, converted once at the edge."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from frim_gpu import checks
+from frim_gpu.checks import Array
+
+LAYOUTS = ("xy", "yx", "interleaved", "interleaved-yx")
+ORDERS = ("row", "column")
+FLIPS = (None, "x", "y")
+
+
+@dataclass(frozen=True)
+class Convention:
+    """How a source lays out and scales its slopes. The default is frim-gpu's own.
+
+    Parameters
+    ----------
+    layout : {"xy", "yx", "interleaved", "interleaved-yx"}
+        All x then all y; the reverse; x0, y0, x1, y1, …; or y0, x0, y1, x1, ….
+    order : {"row", "column"}
+        Whether the valid subapertures are numbered along rows or down columns.
+    scale : float
+        Radians across a subaperture per unit of the source. Negative flips both axes.
+    flip : {None, "x", "y"}
+        One axis whose slopes have the opposite sign.
+    """
+
+    layout: str = "xy"
+    order: str = "row"
+    scale: float = 1.0
+    flip: str | None = None
+
+    def __post_init__(self) -> None:
+        checks.choice("layout", self.layout, LAYOUTS)
+        checks.choice("order", self.order, ORDERS)
+        checks.choice("flip", self.flip, FLIPS)
+        if checks.number("scale", self.scale) == 0:
+            raise ValueError("scale must not be 0")
+
+    def convert(self, slopes: ArrayLike, mask: ArrayLike) -> Array:
+        """Return the source's slopes, (..., 2M), in frim-gpu's order and in radians.
+
+        `mask` is boolean, (ny, nx), or an index map, whose indices replace `order`.
+        """
+        slopes = checks.real_array("slopes", slopes)
+        source, factor = self.mapping(mask)
+        if slopes.shape[-1:] != source.shape:
+            raise ValueError(f"slopes must end in length {source.size}, got {slopes.shape}")
+        with np.errstate(over="ignore"):
+            return slopes[..., source] * factor
+
+    def mapping(self, mask: ArrayLike) -> tuple[Array, Array]:
+        """Return `source` and `factor`, both (2M,): our slopes are `theirs[source] * factor`."""
+        valid, number = parse_mask(mask)
+        count = int(valid.sum())
+        if number is None:
+            number = np.arange(count)
+            if self.order == "column":
+                number = (np.cumsum(valid.T) - 1).reshape(valid.T.shape).T[valid]
+        interleaved = self.layout.startswith("interleaved")
+        pair = [2 * number, 2 * number + 1] if interleaved else [number, number + count]
+        signs = [-1.0 if self.flip == axis else 1.0 for axis in "xy"]
+        source = np.concatenate(pair[::-1] if self.layout.endswith("yx") else pair)
+        return source, np.repeat(signs, count) * self.scale
+
+
+def parse_mask(mask: ArrayLike) -> tuple[Array, Array | None]:
+    """Split a boolean mask or an index map into validity and numbering.
+
+    An index map counts from 0 or from 1. NaN and anything below its first index are invalid.
+
+    Returns
+    -------
+    valid : (ny, nx) bool
+    number : (M,) int or None
+        The zero-based index of each valid subaperture in row-major order, for an index map.
+    """
+    values = checks.real_array("mask", mask)
+    if values.ndim != 2:
+        raise ValueError(f"mask must be 2-D, got shape {values.shape}")
+    values = np.where(np.isnan(values), -1.0, values)
+    zero_based = (values == 0).sum() == 1 and (values == 1).sum() <= 1
+    if values.max(initial=0) == 1 and (values % 1 == 0).all() and not zero_based:
+        return values == 1, None
+    valid = values >= (0 if zero_based else 1)
+    if not valid.any():
+        raise ValueError("mask is empty: it has no valid subaperture")
+    number = values[valid] - (0 if zero_based else 1)
+    if not np.array_equal(np.sort(number), np.arange(number.size)):
+        raise ValueError(
+            "mask must be boolean, or an index map that numbers each valid subaperture once "
+            f"from 0 or 1; got {number.size} values from {values[valid].min():g} to "
+            f"{values[valid].max():g}"
+        )
+    return valid, number.astype(np.intp)

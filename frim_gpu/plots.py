@@ -1,0 +1,43 @@
+"""What every figure shares. Matplotlib is an extra, imported only when a figure is made."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from frim_gpu import checks
+from frim_gpu.checks import Array
+from frim_gpu.files import PathLike, atomic_write
+
+
+@contextmanager
+def figure(path: PathLike, width: float, height: float) -> Iterator[Any]:
+    """Yield a figure, sized in inches, and save it if the block succeeds.
+
+    A bad path or a missing Matplotlib shows on entry, so enter before a long computation.
+    """
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise ImportError("plots need Matplotlib: install frim-gpu's 'plot' extra") from error
+    kind = Path(path).suffix.lower()
+    checks.choice("a plot's file type", kind, (".png", ".pdf", ".svg", ".jpg"))
+    with atomic_write(path) as file:
+        canvas = Figure(figsize=(width, height), dpi=110, layout="constrained")
+        yield canvas
+        canvas.savefig(file, format=kind[1:])
+
+
+def show_map(axes: Any, values: Array, inside: Array, title: str, unit: str, pitch: float) -> None:
+    """Draw a signed map of the pupil, with y upwards and the axes in metres."""
+    shown = np.where(inside, values, np.nan)
+    limit = float(np.nanmax(abs(shown), initial=0)) or 1.0
+    height, width = np.array(inside.shape) * pitch / 2
+    extent = (-width, width, -height, height)
+    image = axes.imshow(
+        shown, origin="lower", cmap="RdBu_r", vmin=-limit, vmax=limit, extent=extent
+    )
+    axes.set(title=title, xlabel="x (m)", ylabel="y (m)", facecolor="0.85")
+    axes.figure.colorbar(image, ax=axes, label=unit, shrink=0.85)

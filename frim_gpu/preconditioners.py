@@ -1,0 +1,61 @@
+"""The diagonal preconditioners of FRiM's Section 4B, in O(N) and for any ridge."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from frim_gpu.checks import Array
+from frim_gpu.problem import Problem
+
+KINDS = ("optimal", "jacobi", None)
+
+_PROBES = 128  # From here on, the estimates converge like the exact diagonals.
+_PROBE_VALUES = 2**20  # The size of a block of probes, which bounds the memory.
+
+
+@dataclass(frozen=True, eq=False)
+class Diagonals:
+    """Row statistics of A = B + λ P, as polynomials in λ, so that a new λ needs no probing."""
+
+    kind: str | None
+    diagonal: tuple[Array, Array | float]  # Aᵢᵢ.
+    squares: tuple[Array, Array, Array | float]  # Σⱼ Aᵢⱼ².
+
+    def at(self, ridge: float) -> Array:
+        """Return the diagonal of Q ≈ A⁻¹."""
+        diagonal = self.diagonal[0] + ridge * self.diagonal[1]
+        if self.kind is None:
+            # A constant leaves the iterates alone, and keeps the residual dimensionless.
+            return np.full_like(diagonal, 1 / diagonal.mean())
+        if self.kind == "jacobi":
+            return 1 / diagonal  # Eq. 34.
+        squares = self.squares[0] + ridge * (self.squares[1] + ridge * self.squares[2])
+        return diagonal / squares  # Eq. 37.
+
+
+def measure_diagonals(problem: Problem, weights: Array, kind: str | None) -> Diagonals:
+    """Measure the rows of the system: exactly where it is sparse, and otherwise by probes."""
+    if not problem.whitened:
+        data, prior = problem.sparse_terms(weights)
+        bb, bp, pp = ((a * b).sum(axis=1) for a, b in [(data, data), (data, prior), (prior, prior)])
+        return Diagonals(kind, (data.diagonal(), prior.diagonal()), (bb, 2 * bp, pp))
+
+    recursion = problem.factor.recursion
+    root = (problem.fried * np.sqrt(weights)[:, None]).tocsr()
+    random = np.random.default_rng(0)
+    block = int(np.clip(2 ** np.floor(np.log2(_PROBE_VALUES / problem.size)), 2, 16))
+
+    def signs(length: int) -> Array:
+        return 2.0 * random.integers(2, size=(length, block), dtype=np.int8) - 1
+
+    def power(slopes: Array) -> Array:
+        response = recursion.colour_transposed(root.T @ slopes)
+        return np.einsum("ij,ij->i", response, response) / _PROBES
+
+    diagonal, squares = np.zeros((2, problem.size))
+    for _ in range(_PROBES // block):
+        diagonal += power(signs(root.shape[0]))
+        if kind == "optimal":
+            squares += power(root @ recursion.colour(signs(problem.size)))
+    # The two estimates are independent, but a row's squares must include its diagonal's.
+    return Diagonals(kind, (diagonal, 1.0), (np.maximum(squares, diagonal**2), 2 * diagonal, 1.0))

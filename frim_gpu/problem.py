@@ -1,0 +1,93 @@
+"""The linear system that a back end solves, as an immutable description.
+
+The phase minimises ‖W^½ (S w − d)‖² + λ ‖K⁻¹ w‖². The weights W are relative, and the ridge λ
+carries both the noise level and r0, so changing either leaves K and S as they are. The normal
+equations are (B + λ P) x = b, with, for each choice of unknowns x:
+
+    u = K⁻¹ w    B = Kᵀ Sᵀ W S K    P = I          (FRiM, Eq. 39)
+    w            B = Sᵀ W S         P = K⁻ᵀ K⁻¹    (FRiM, Eq. 38)
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from frim_gpu.checks import Array
+from frim_gpu.priors.factor import Factor
+from frim_gpu.sensor import ShackHartmann, remove_piston
+
+MAX_SLOPE = 1e9
+"""A slope beyond this many radians is missing, like NaN: its square could overflow a sum."""
+
+RESTART = 2.0
+"""A warm start is dropped when its χ² is this many times that of a flat phase."""
+
+MAX_DENSE = 2**31
+"""The most entries in a control matrix."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What stays fixed for the life of a reconstructor."""
+
+    sensor: ShackHartmann
+    factor: Factor
+    index: Array  # (ny + 1, nx + 1): the recursion's node at each node of the pupil.
+    whitened: bool  # Whether the unknowns are u, and not w.
+    dtype: np.dtype
+    iterations: int  # The solve stops after this many,
+    tolerance: float  # or at this relative residual.
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return len(self.factor.order)
+
+    @cached_property
+    def fried(self) -> sparse.csr_array:
+        """S, from the recursion's nodes to the slopes."""
+        matrix = self.sensor.matrix
+        columns = self.index.ravel().astype(np.int32)[matrix.indices]
+        shape = (self.sensor.n_slopes, self.size)
+        return sparse.csr_array((matrix.data.copy(), columns, matrix.indptr), shape=shape)
+
+    def sparse_terms(self, weights: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Return B and P for the unknowns w."""
+        whitener = self.factor.recursion.whitener
+        return self.fried.T @ (self.fried * weights[:, None]).tocsr(), whitener.T @ whitener
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """What may change between two frames."""
+
+    weights: Array  # (2M,): W, at most 1.
+    ridge: float  # λ.
+    diagonal: Array  # (N,): the preconditioner Q ≈ (B + λ P)⁻¹.
+
+
+def control_matrix(problem: Problem, tuning: Tuning) -> Array:
+    """Return the converged reconstructor (FRiM, Eq. 6), from slopes to the flattened grid."""
+    sensor = problem.sensor
+    if sensor.nodes.size * sensor.n_slopes > MAX_DENSE:
+        raise ValueError(
+            f"a control matrix of {sensor.nodes.size}x{sensor.n_slopes} is past the size limit "
+            f"of {MAX_DENSE} entries"
+        )
+    data, prior = problem.sparse_terms(tuning.weights)
+    solver = splu(
+        (data + tuning.ridge * prior).tocsc(),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
+    matrix = np.empty((sensor.nodes.size, sensor.n_slopes), problem.dtype)
+    for start in range(0, sensor.n_slopes, 64):
+        block = slice(start, start + 64)
+        responses = solver.solve(problem.fried[block].T.toarray() * tuning.weights[block]).T
+        phases = remove_piston(responses[:, problem.index], sensor.nodes)
+        matrix[:, block] = phases.reshape(len(phases), -1).T
+    return matrix

@@ -1,0 +1,324 @@
+"""The object that users hold: it checks input, and hands frames to a back end."""
+
+import threading
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from frim_gpu import backends, checks, preconditioners
+from frim_gpu.checks import Array
+from frim_gpu.priors.factor import Factor, Prior, locate
+from frim_gpu.priors.frim import FRiM
+from frim_gpu.problem import Problem, Tuning, control_matrix
+from frim_gpu.sensor import ShackHartmann
+from frim_gpu.turbulence import Turbulence, check_turbulence
+
+MAX_WEIGHT = 1e6
+"""The largest per-frame weight."""
+
+_TOLERANCES = {"float32": 1e-5, "float64": 1e-9}
+
+# Even a fixed number of iterations stops at this residual. What is left is rounding error,
+# which more iterations would pour into the modes that the sensor cannot see.
+_ROUNDING = {"float32": 1e-6, "float64": 1e-14}
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve stopped short of its tolerance."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a solve went. For a batch, each field is a (T,) array.
+
+    Attributes
+    ----------
+    iterations : int
+    residual : float
+        (rᵀ Q r / dᵀ W d)^½: the residual in the preconditioner's norm, relative to the slopes.
+        It is NaN for a frame with no usable slope, and infinite for one that overflowed.
+        Both give a zero phase.
+    converged : bool
+        Whether the residual is within the tolerance.
+    """
+
+    iterations: Any
+    residual: Any
+    converged: Any
+
+
+class Reconstructor:
+    """The minimum-variance estimate of the phase from Shack-Hartmann slopes, in O(N).
+
+    Parameters
+    ----------
+    sensor : ShackHartmann
+    turbulence : Kolmogorov, VonKarman or Covariance
+    noise : float or (2M,) array_like
+        The standard deviation of a slope, in radians.
+    prior : Prior or Factor, optional
+        `FRiM()` by default.
+    backend : {"auto", "numba", "numpy"}
+        "auto" takes the fastest that works here.
+    dtype : {"float32", "float64"}
+        The precision of the solve and of its result. Set-up is always in float64.
+    iterations : int, optional
+        Run this many, for a fixed latency. By default, run until converged.
+    tolerance : float, optional
+        The `Report.residual` that counts as converged: 1e-5 in float32, 1e-9 in float64.
+    max_iterations : int
+        Where a solve that does not converge gives up, with a `ConvergenceWarning`.
+    unknowns : {"u", "w"}
+        Solve for the whitened phase u = K⁻¹ w, or, far more slowly, for the phase itself.
+    preconditioner : {"optimal", "jacobi", None}
+
+    Attributes
+    ----------
+    sensor : ShackHartmann
+    dtype : numpy.dtype
+    backend : str
+        The back end in use.
+    skipped_backends : dict of str to str
+        Why "auto" passed over each faster back end.
+
+    Examples
+    --------
+    >>> import frim_gpu as fg
+    >>> sensor = fg.ShackHartmann.annular(16, obscuration=0.3, pitch=0.5)
+    >>> rec = fg.Reconstructor(sensor, fg.Kolmogorov(r0=0.5), noise=0.1)
+    >>> phase = rec.reconstruct(np.repeat([2.0, 0.0], sensor.n_slopes // 2))
+    >>> print(f"{phase[8, 16] - phase[8, 0]:.0f} rad")
+    32 rad
+    """
+
+    def __init__(
+        self,
+        sensor: ShackHartmann,
+        turbulence: Turbulence,
+        noise: ArrayLike = 0.3,
+        prior: Prior | Factor | None = None,
+        backend: str = "auto",
+        dtype: DTypeLike = "float32",
+        iterations: int | None = None,
+        *,
+        tolerance: float | None = None,
+        max_iterations: int = 10_000,
+        unknowns: str = "u",
+        preconditioner: str | None = "optimal",
+    ) -> None:
+        if not isinstance(sensor, ShackHartmann):
+            raise TypeError(f"sensor must be a ShackHartmann, got {type(sensor).__name__}")
+        if not isinstance(prior, Prior | Factor | None):
+            raise TypeError(f"prior must be like FRiM(), or a built factor, got {prior!r}")
+        checks.choice("backend", backend, ("auto", *backends.NAMES))
+        checks.choice("preconditioner", preconditioner, preconditioners.KINDS)
+        whitened = checks.choice("unknowns", unknowns, ("u", "w")) == "u"
+        self.sensor = sensor
+        self.dtype = np.dtype(checks.choice("dtype", np.dtype(dtype).name, _TOLERANCES))
+        if tolerance is None:
+            tolerance = _TOLERANCES[self.dtype.name]
+        floor = _ROUNDING[self.dtype.name]
+        self._tolerance = checks.number("tolerance", tolerance, floor, 1)
+        self._until_converged = iterations is None
+        if iterations is None:
+            stop = checks.integer("max_iterations", max_iterations), self._tolerance
+        else:
+            stop = checks.integer("iterations", iterations), floor
+        self._r0 = check_turbulence(turbulence).r0
+        self._noise = self._check_noise(noise)
+
+        factor = (
+            prior if isinstance(prior, Factor) else (prior or FRiM()).factor(sensor, turbulence)
+        )
+        self._factor_r0 = factor.r0 or self._r0
+        self._problem = Problem(sensor, factor, locate(factor, sensor), whitened, self.dtype, *stop)
+        weights, _ = self._weigh(self._noise, self._r0)
+        self._probed_weight = weights.mean()
+        self._diagonals = preconditioners.measure_diagonals(self._problem, weights, preconditioner)
+        self._tuning = self._tune(self._noise, self._r0)
+        self.backend, self._backend, self.skipped_backends = backends.select(
+            backend, self._problem, self._tuning
+        )
+        self._slopes, self._weights = np.empty((2, sensor.n_slopes), self.dtype)
+        self._phase = np.empty(sensor.nodes.shape, self.dtype)
+        self._batch = True
+        self._lock = threading.Lock()  # Back ends release the GIL, and own their memory.
+
+    def reconstruct(self, slopes: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
+        """Solve one frame or a batch, each from zero. The state of `step` is left alone.
+
+        Parameters
+        ----------
+        slopes : (2M,) or (T, 2M) array_like
+            In radians. One that is NaN, masked, infinite or beyond 1e9 is missing.
+        weights : (2M,) or (T, 2M) array_like, optional
+            Factors on 1 / noise² for this call, from 0 to 1e6.
+
+        Returns
+        -------
+        (ny + 1, nx + 1) or (T, ny + 1, nx + 1) ndarray
+            The phase in radians, with zero mean over `sensor.nodes` and 0 elsewhere.
+        """
+        slopes = self._check_frames("slopes", slopes, batch=True)
+        frames = self._native(slopes).reshape(-1, self.sensor.n_slopes)
+        if weights is not None:
+            weights = self._native(self._check_weights(weights, slopes.shape))
+            weights = weights.reshape(-1, self.sensor.n_slopes)
+        out = np.empty((len(frames), *self._phase.shape), self.dtype)
+        with self._lock:
+            self._backend.solve(frames, weights, out)
+            self._finish(batch=slopes.ndim == 2)
+        return out if slopes.ndim == 2 else out[0]
+
+    def step(
+        self, slopes: ArrayLike, out: Array | None = None, *, weights: ArrayLike | None = None
+    ) -> Array:
+        """Solve one frame, starting from the last step's solution.
+
+        `slopes` and `weights` are (2M,), as for `reconstruct`. The phase goes to `out`, a float
+        array of (ny + 1, nx + 1), which is returned. Given `out`, the compiled back ends
+        allocate no array.
+        """
+        slopes = self._check_frames("slopes", slopes, batch=False)
+        if weights is not None:
+            weights = self._check_weights(weights, slopes.shape)
+        out = np.empty_like(self._phase) if out is None else self._check_out(out)
+        with self._lock:
+            if weights is not None:
+                weights = self._native(weights, self._weights)
+            phase = out if self._is_native(out) else self._phase
+            self._backend.step(self._native(slopes, self._slopes), weights, phase)
+            if phase is not out:
+                np.copyto(out, phase)
+            self._finish(batch=False)
+        return out
+
+    def reset(self) -> None:
+        """Make the next `step` start from zero."""
+        with self._lock:
+            self._backend.reset()
+
+    def update(self, *, r0: float | None = None, noise: ArrayLike | None = None) -> None:
+        """Change r0 (metres) or the noise (radians) between two frames, with no rebuild.
+
+        It costs a few passes over the nodes, and keeps the warm start. A refused value changes
+        nothing.
+        """
+        if r0 is not None and self._r0 is None:
+            raise ValueError("r0 cannot change, because the turbulence was given without one")
+        r0 = self._r0 if r0 is None else checks.positive("r0", r0)
+        noise = self._noise if noise is None else self._check_noise(noise)
+        tuning = self._tune(noise, r0)
+        with self._lock:
+            self._backend.tune(tuning)
+            self._r0, self._noise, self._tuning = r0, noise, tuning
+
+    def control_matrix(self) -> Array:
+        """Return the dense equivalent of a converged solve, ((ny + 1)(nx + 1), 2M).
+
+        `(matrix @ slopes).reshape(sensor.nodes.shape)` is the phase.
+        """
+        return control_matrix(self._problem, self._tuning)
+
+    @property
+    def r0(self) -> float | None:
+        """The Fried parameter in use, in metres."""
+        return self._r0
+
+    @property
+    def noise(self) -> float | Array:
+        """The noise in use, in radians: one number, or (2M,)."""
+        return self._noise if self._noise.ndim else float(self._noise)
+
+    @property
+    def report(self) -> Report:
+        """How the last `reconstruct` or `step` went. Before the first, an empty batch."""
+        iterations, residual = self._backend.outcome().T
+        fields = iterations.astype(int), residual.astype(float), residual <= self._tolerance
+        return Report(*(field if self._batch else field.item() for field in fields))
+
+    def _weigh(self, noise: Array, r0: float | None) -> tuple[Array, float]:
+        """Return the relative weights and the ridge."""
+        least = noise.min()
+        with np.errstate(over="ignore"):
+            ridge = least**2 * (
+                np.divide(r0, self._factor_r0) ** (5 / 3) if r0 and self._factor_r0 else 1
+            )
+        if not 1e-30 <= ridge <= 1e30:
+            raise ValueError(f"noise {least:g} is too extreme to solve with, at r0 {r0}")
+        return np.broadcast_to((least / noise) ** 2, self.sensor.n_slopes), float(ridge)
+
+    def _tune(self, noise: Array, r0: float | None) -> Tuning:
+        weights, ridge = self._weigh(noise, r0)
+        # A new pattern of weights only rescales the preconditioner. The answer stays exact.
+        gain = weights.mean() / self._probed_weight
+        return Tuning(weights, ridge, self._diagonals.at(ridge / gain) / gain)
+
+    def _finish(self, batch: bool) -> None:
+        self._batch = batch
+        if self._until_converged:
+            iterations, residual = self._backend.outcome().T
+            if failed := np.count_nonzero(residual > self._tolerance):
+                message = (
+                    f"{failed} of {len(residual)} frames did not converge: residual "
+                    f"{np.nanmax(residual):.1e} after {iterations.max():.0f} iterations, against "
+                    f"a tolerance of {self._tolerance:.1e}"
+                )
+                warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    def _check_noise(self, noise: ArrayLike) -> Array:
+        noise = checks.finite_array("noise", noise)
+        if noise.shape not in ((), (self.sensor.n_slopes,)):
+            raise ValueError(
+                f"noise must be one number or {self.sensor.n_slopes}, one per slope, "
+                f"got shape {noise.shape}"
+            )
+        checks.positive("noise", noise.min())
+        return checks.frozen(noise.copy())
+
+    def _check_frames(self, name: str, values: ArrayLike, batch: bool) -> Array:
+        array = checks.real_array(name, values)
+        length = self.sensor.n_slopes
+        if array.shape[-1:] != (length,) or array.ndim > 1 + batch:
+            expected = f"({length},) or (T, {length})" if batch else f"({length},)"
+            raise ValueError(
+                f"{name} must have shape {expected}, x then y for {length // 2} subapertures, "
+                f"got {array.shape}"
+            )
+        return array
+
+    def _check_weights(self, values: ArrayLike, shape: tuple[int, ...]) -> Array:
+        weights = checks.real_array("weights", values, masked=0)
+        if weights.shape not in (shape, shape[-1:]):
+            raise ValueError(f"weights must have the slopes' shape, {shape}, got {weights.shape}")
+        if weights.size and not 0 <= weights.min() <= weights.max() <= MAX_WEIGHT:
+            raise ValueError(
+                f"weights must be between 0 and {MAX_WEIGHT:g}, "
+                f"got {weights.min()} to {weights.max()}"
+            )
+        return weights
+
+    def _check_out(self, out: Array) -> Array:
+        if not isinstance(out, np.ndarray) or out.dtype.kind != "f":
+            raise TypeError(f"out must be a float array, got {getattr(out, 'dtype', type(out))}")
+        if out.shape != self._phase.shape:
+            raise ValueError(f"out must have shape {self._phase.shape}, got {out.shape}")
+        if not out.flags.writeable:
+            raise ValueError("out must be writable, got a read-only array")
+        return out
+
+    def _is_native(self, array: Array) -> bool:
+        flags = array.flags
+        return array.dtype == self.dtype and flags.c_contiguous and flags.aligned
+
+    def _native(self, array: Array, buffer: Array | None = None) -> Array:
+        """Return `array` as a back end takes it, copied to `buffer` only if it must be."""
+        if self._is_native(array):
+            return array
+        buffer = np.empty(array.shape, self.dtype) if buffer is None else buffer
+        with np.errstate(over="ignore"):  # What overflows becomes infinite, and so missing.
+            np.copyto(buffer, array)
+        return buffer
