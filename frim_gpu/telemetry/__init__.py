@@ -1,0 +1,1 @@
+"""Files of slopes and phases, streamed in bounded memory."""

@@ -1,0 +1,93 @@
+"""Telling from an array's shape how it holds frames of slopes, and reading them in chunks."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from frim_gpu.checks import Array
+from frim_gpu.telemetry.disk import DiskArray
+
+CHUNK = 2**21
+"""The number of values that are in memory at a time."""
+
+
+@dataclass(frozen=True)
+class Frames:
+    """A source of slopes, in its own convention."""
+
+    read: Callable[[int, int], Array]  # Returns frames `start` to `stop`, as (T, 2M).
+    count: int
+    single: bool = False  # One frame, with no time axis.
+    split: bool = False  # The shape already tells the two components apart.
+    maps: bool = False  # The shape already tells where each subaperture is.
+
+
+class _Form(NamedTuple):
+    """One way to store a frame."""
+
+    shape: tuple[int, ...]
+    unfolded: tuple[int, ...]  # The same, with an axis of its own for the two components.
+    component_axis: int
+
+
+def pair_frames(x: Frames, y: Frames) -> Frames:
+    """Join the x slopes and the y slopes of two files."""
+    if (x.count, x.maps) != (y.count, y.maps):
+        raise ValueError(
+            f"the x and y slopes must have one form and length, got {x.count} and {y.count} frames"
+        )
+    return replace(x, read=lambda *span: np.hstack([x.read(*span), y.read(*span)]), split=True)
+
+
+def chunks(frames: Frames, frame_size: int) -> Iterator[Array]:
+    """Yield all the frames, a bounded number at a time."""
+    step = max(1, CHUNK // frame_size)
+    for start in range(0, frames.count, step):
+        yield frames.read(start, min(start + step, frames.count))
+
+
+def find_frames(
+    array: DiskArray, valid: Array, along: str | None = None, components: int = 2
+) -> Frames:
+    """Match an array's shape to a mask. Time runs `along` "rows", "columns", or whichever fits."""
+    (ny, nx), m, c = valid.shape, int(valid.sum()), components
+    forms = [
+        _Form((c * m,), (c, m), 0),
+        _Form((c, m), (c, m), 0),
+        _Form((m, c), (m, c), 1),
+        _Form((c, ny, nx), (c, ny, nx), 0),
+        _Form((c * ny, nx), (c, ny, nx), 0),
+        _Form((ny, c * nx), (ny, c, nx), 1),
+        _Form((ny, nx, c), (ny, nx, c), 2),
+    ]
+    shape = array.shape
+    readings: list[tuple[int | None, tuple[int, ...]]] = [(None, shape)]
+    if len(shape) > 1:
+        readings += [(0, shape[1:])] * (along != "columns")
+        readings += [(len(shape) - 1, shape[:-1])] * (along != "rows")
+    matches = {
+        axis: form for axis, frame in readings for form in forms[::-1] if form.shape == frame
+    }
+    if not matches:
+        raise ValueError(
+            f"shape {shape} does not fit a {ny}x{nx} mask with {m} valid subapertures: expected "
+            f"{c * m} slopes per frame, in {along or 'rows or columns'}, or {ny}x{nx} maps"
+        )
+    if len(shape) == 2 and {0, 1} <= matches.keys() and None not in matches:
+        raise ValueError(
+            f"shape {shape} is ambiguous; say whether frames are rows or columns with --frames"
+        )
+    axis, form = next(iter(matches.items()))
+    if 0 in shape:
+        raise ValueError("it holds no frames")
+    single, maps = axis is None, len(form.unfolded) == 3
+    axis = axis or 0
+
+    def read(start: int, stop: int) -> Array:
+        slab = array.read() if single else np.moveaxis(array.read(axis, start, stop), axis, 0)
+        slab = np.moveaxis(slab.reshape(-1, *form.unfolded), 1 + form.component_axis, 1)
+        return (slab[..., valid] if maps else slab).reshape(len(slab), -1)
+
+    return Frames(read, 1 if single else shape[axis], single, len(form.shape) > 1, maps)
