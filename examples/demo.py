@@ -1,0 +1,32 @@
+"""Reconstruct one simulated 128 × 128 frame, time it, and draw it to demo.png."""
+
+import timeit
+
+import numpy as np
+
+import frim_gpu as fg
+from frim_gpu import plots
+
+NOISE = 0.5  # rad
+
+sensor = fg.ShackHartmann.annular(128, obscuration=1 / 3, pitch=0.25)
+turbulence = fg.VonKarman(r0=0.25, outer_scale=50.0)
+random = np.random.default_rng(1)
+truth = fg.FRiM().sample(sensor, turbulence, seed=random)
+slopes = (sensor.slopes(truth) + random.normal(0, NOISE, sensor.n_slopes)).astype(np.float32)
+
+rec = fg.Reconstructor(sensor, turbulence, noise=NOISE, iterations=10)
+phase = rec.reconstruct(slopes)
+latency = np.median(timeit.repeat(lambda: rec.reconstruct(slopes), number=1, repeat=100))
+
+error = phase - truth
+print(f"{sensor.n_slopes} slopes, 10 iterations from zero, on {rec.backend}")
+print(f"phase   {truth[sensor.nodes].std():6.2f} rad rms")
+print(f"error   {error[sensor.nodes].std():6.2f} rad rms")
+print(f"latency {latency * 1e3:6.2f} ms (median)")
+
+with plots.figure("demo.png", 13, 3.8) as figure:
+    panels = {"Turbulence": truth, "Reconstruction": phase, "Error": error}
+    for axes, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        plots.show_map(axes, values, sensor.nodes, title, "rad", sensor.pitch)
+print("saved demo.png")
