@@ -70,6 +70,15 @@ def finite_array(name: str, values: ArrayLike) -> Array:
     return array
 
 
+def permutation(name: str, values: ArrayLike, size: int) -> Array:
+    """Return `values`, which must hold each index below `size` once."""
+    array = np.asarray(values)
+    whole = array.dtype.kind in "iu" and array.shape == (size,)
+    if not (whole and np.array_equal(np.sort(array), np.arange(size))):
+        raise ValueError(f"{name} must be a permutation of the indices 0 to {size - 1}")
+    return array
+
+
 def frozen(array: Array) -> Array:
     """Make `array` read-only, and return it."""
     array.flags.writeable = False

@@ -59,8 +59,9 @@ class Reconstructor:
     turbulence : Kolmogorov, VonKarman or Covariance
     noise : float or (2M,) array_like
         The standard deviation of a slope, in radians.
-    prior : Prior or Factor, optional
-        `FRiM()` by default.
+    prior : FRiM, ASAP or Factor, optional
+        `FRiM()` by default. A built factor takes only r0 from `turbulence`. If it was learned,
+        it is taken to stand for that r0.
     backend : {"auto", "numba", "numpy"}
         "auto" takes the fastest that works here.
     dtype : {"float32", "float64"}
@@ -112,7 +113,7 @@ class Reconstructor:
         if not isinstance(sensor, ShackHartmann):
             raise TypeError(f"sensor must be a ShackHartmann, got {type(sensor).__name__}")
         if not isinstance(prior, Prior | Factor | None):
-            raise TypeError(f"prior must be like FRiM(), or a built factor, got {prior!r}")
+            raise TypeError(f"prior must be FRiM(), ASAP() or a built factor, got {prior!r}")
         checks.choice("backend", backend, ("auto", *backends.NAMES))
         checks.choice("preconditioner", preconditioner, preconditioners.KINDS)
         whitened = checks.choice("unknowns", unknowns, ("u", "w")) == "u"

@@ -21,6 +21,32 @@ def test_frim_is_near_the_exact_minimum_variance(backend, turbulence, noise):
     assert oracles.error(sensor, found, screens) < 1.08 * oracles.error(sensor, best, screens)
 
 
+@pytest.mark.parametrize("noise", [1.0, 0.3])
+def test_asap_is_within_two_percent_of_it(backend, noise):
+    sensor, turbulence = fg.ShackHartmann.annular(32, 1 / 3, 0.25), fg.VonKarman(0.25, 25.0)
+    covariance = oracles.covariance(sensor.points, turbulence)
+    screens = oracles.exact_screens(sensor, covariance, 24)
+    slopes = oracles.measure(sensor, screens, noise)
+    best = oracles.minimum_variance(sensor, covariance, noise, slopes)
+    found = fg.Reconstructor(sensor, turbulence, noise, fg.ASAP(), backend).reconstruct(slopes)
+    assert oracles.error(sensor, found, screens) < 1.02 * oracles.error(sensor, best, screens)
+
+
+def test_a_learned_prior_beats_kolmogorov_on_an_anisotropic_field(backend):
+    sensor = fg.ShackHartmann.annular(20, 0.3)
+    stretched = sensor.points @ [[1.5, 0.1], [1.0, -0.15]]
+    covariance = oracles.covariance(stretched, fg.VonKarman(1.5, 30.0))
+    learned = fg.ASAP().from_samples(sensor, oracles.exact_screens(sensor, covariance, 300, seed=5))
+    screens = oracles.exact_screens(sensor, covariance, 24)
+    slopes = oracles.measure(sensor, screens, 1.0)
+
+    def error(prior, r0):
+        rec = fg.Reconstructor(sensor, fg.Kolmogorov(r0), 1.0, prior, backend, iterations=30)
+        return oracles.error(sensor, rec.reconstruct(slopes), screens)
+
+    assert error(learned, 1.0) < 0.9 * min(error(fg.ASAP(), r0) for r0 in (1.0, 1.5, 2.0, 3.0))
+
+
 @pytest.mark.parametrize("n", [32, 64, 80, 128, 256])
 def test_ten_iterations_suffice_at_any_size(backend, n):
     sensor = fg.ShackHartmann.annular(n, 1 / 3)
@@ -51,18 +77,19 @@ def test_the_variants_rank_as_in_the_paper(backend):
     assert diagonal < error(6, "u", None) < on_w
 
 
-@pytest.mark.parametrize("outer_scale", [1e3, 1e6, 1e12])
-def test_a_very_large_outer_scale_is_as_good_as_kolmogorov(backend, outer_scale):
+@pytest.mark.parametrize("outer_scale", [1e3, 1e12])
+@pytest.mark.parametrize("prior", [fg.FRiM(), fg.ASAP()], ids=["frim", "asap"])
+def test_a_very_large_outer_scale_is_as_good_as_kolmogorov(backend, prior, outer_scale):
     sensor = fg.ShackHartmann.annular(40, 0.2, pitch=0.2)
     screens = oracles.fourier_screens(sensor, 0.1, 4)
     slopes = oracles.measure(sensor, screens, 0.3)
-    errors = [
-        oracles.error(
-            sensor, fg.Reconstructor(sensor, model, backend=backend).reconstruct(slopes), screens
-        )
-        for model in (fg.Kolmogorov(0.1), fg.VonKarman(0.1, outer_scale))
-    ]
-    assert errors[1] == pytest.approx(errors[0], rel=0.03)
+
+    def error(model):
+        rec = fg.Reconstructor(sensor, model, 0.3, prior, backend, tolerance=1e-4)
+        return oracles.error(sensor, rec.reconstruct(slopes), screens)
+
+    expected = error(fg.Kolmogorov(0.1))
+    assert error(fg.VonKarman(0.1, outer_scale)) == pytest.approx(expected, rel=0.03)
 
 
 @pytest.mark.parametrize("iterations", [None, 2000])

@@ -11,7 +11,7 @@ TURBULENCE = fg.VonKarman(0.4, 20.0)
 SENSOR = fg.ShackHartmann(MASKS["odd"], 0.5)
 
 
-@pytest.fixture(params=[fg.FRiM()], ids=["frim"])
+@pytest.fixture(params=[fg.FRiM(), fg.ASAP()], ids=["frim", "asap"])
 def prior(request):
     return request.param
 

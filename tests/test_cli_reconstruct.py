@@ -72,6 +72,16 @@ def test_one_frame_gives_one_map(cli, array):
     check(SLOPES[0])
 
 
+def test_asap_by_name_or_from_a_file(cli):
+    np.save("in.npy", SLOPES)
+    fg.ASAP().factor(SENSOR, fg.Kolmogorov(0.3)).save("prior.npz")
+    rec = fg.Reconstructor(SENSOR, fg.Kolmogorov(1), 0.1, fg.ASAP(), iterations=4)
+    for prior in ("asap", "prior.npz"):
+        cli(RUN, "in.npy --prior", prior)
+        assert np.allclose(np.load("out.npy"), rec.reconstruct(SLOPES), atol=1e-3)
+    cli.refuses(RUN, "in.npy --prior prior.npz --pitch 0.7", saying="another pupil or pitch")
+
+
 def test_every_container(cli):
     np.savez_compressed("in.npz", times=np.arange(5), slopes=SLOPES)
     fits.writeto("in.fits", SLOPES)

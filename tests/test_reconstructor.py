@@ -87,10 +87,10 @@ def test_no_vector_access_leaves_its_array(tmp_path):
     code = """
 import numpy as np, frim_gpu as fg
 for shape in [(1, 1), (2, 63), (31, 32), (64, 3), (33, 65), (30, 30)]:
-    for unknowns in "uw":
+    for prior, unknowns in [(fg.FRiM(), "u"), (fg.FRiM(), "w"), (fg.ASAP(), "u")]:
         sensor = fg.ShackHartmann(np.ones(shape, bool))
         rec = fg.Reconstructor(sensor, fg.Kolmogorov(1), backend="numba", iterations=1,
-                               unknowns=unknowns)
+                               prior=prior, unknowns=unknowns)
         ones = np.ones(sensor.n_slopes)
         assert rec.step(ones, weights=ones).any()
 """

@@ -11,6 +11,8 @@ from tqdm import tqdm
 from frim_gpu import __version__, backends, plots
 from frim_gpu.checks import Array
 from frim_gpu.cli import inputs
+from frim_gpu.priors import PRIORS
+from frim_gpu.priors.factor import Factor, Prior
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.telemetry.misfit import misfit_sums, usable
@@ -24,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--r0", type=float, metavar="M", help="Fried parameter (default: the pitch)")
     add("--noise", type=float, default=0.1, metavar="RAD", help="of a slope (default: 0.1)")
     add("--outer-scale", type=float, metavar="M", help="von Karman's (default: Kolmogorov)")
+    add("--prior", default="frim", help="frim (default), asap, or a saved factor's .npz")
     add("--iterations", type=int, metavar="N", help="per frame (default: until converged)")
     add("--backend", choices=("auto", *backends.NAMES), default="auto")
     add("--dtype", choices=("float32", "float64"), default="float32")
@@ -40,7 +43,13 @@ def run(args: argparse.Namespace) -> None:
         r0 = sensor.pitch if args.r0 is None else args.r0
         turbulence = Kolmogorov(r0) if args.outer_scale is None else VonKarman(r0, args.outer_scale)
         rec = Reconstructor(
-            sensor, turbulence, args.noise, None, args.backend, args.dtype, args.iterations
+            sensor,
+            turbulence,
+            args.noise,
+            _prior(args.prior),
+            args.backend,
+            args.dtype,
+            args.iterations,
         )
         shape = sensor.nodes.shape if frames.single else (frames.count, *sensor.nodes.shape)
         write = stack.enter_context(array_writer(args.output, shape, rec.dtype, _cards(args, rec)))
@@ -68,6 +77,14 @@ def run(args: argparse.Namespace) -> None:
     print(f"slope misfit: {np.sqrt(misfit / power) if power else 0:.3f}")
 
 
+def _prior(name: str) -> Prior | Factor:
+    if name.lower() in PRIORS:
+        return PRIORS[name.lower()]
+    if not Path(name).is_file():
+        raise ValueError(f"--prior must be frim, asap or a saved factor, got {name!r}")
+    return Factor.load(name)
+
+
 def _cards(args: argparse.Namespace, rec: Reconstructor) -> dict[str, tuple[Any, str]]:
     return {
         "BUNIT": ("rad", "phase, at the wavelength of R0"),
@@ -75,6 +92,7 @@ def _cards(args: argparse.Namespace, rec: Reconstructor) -> dict[str, tuple[Any,
         "R0": (rec.r0, "[m] Fried parameter"),
         **({"L0": (args.outer_scale, "[m] outer scale")} if args.outer_scale else {}),
         "NOISE": (rec.noise, "[rad] standard deviation of a slope"),
+        "PRIOR": (Path(args.prior).name, "of the phase"),
         "SLOPES": (Path(args.slopes).name, "input file"),
         "CREATOR": (f"frim-gpu {__version__}", ""),
     }

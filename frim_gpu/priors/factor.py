@@ -3,76 +3,20 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from frim_gpu import checks
 from frim_gpu.checks import Array
+from frim_gpu.files import PathLike
+from frim_gpu.priors import entries, quality, storage
+from frim_gpu.priors.recursion import Recursion
 from frim_gpu.sensor import ShackHartmann, remove_piston
 from frim_gpu.turbulence import Turbulence
 
 Seed = int | np.random.Generator | None
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Recursion:
-    """The recursion w = G u + A w, which turns white noise u into a phase w = K u.
-
-    Nodes are numbered by level, and a node's parents all lie in earlier levels, so each level
-    is one parallel step. The methods take (N,) or (N, k) arrays in that numbering.
-
-    Attributes
-    ----------
-    levels : (L + 1,) int
-        The first node of each level, then N.
-    parents : (N, N) sparse
-        A: the weights with which each node is predicted from its parents.
-    gains : (N, N) sparse
-        G: diagonal, but for the block of FRiM's four corners. Its columns are orthogonal.
-    """
-
-    levels: Array
-    parents: sparse.csr_array
-    gains: sparse.csr_array
-
-    def colour(self, u: Array) -> Array:
-        """Return K u, from the first level to the last."""
-        w = self.gains @ u
-        for level, parents in self._downward:
-            w[level] += parents @ w
-        return w
-
-    def colour_transposed(self, w: Array) -> Array:
-        """Return Kᵀ w, from the last level to the first. Each node gathers from its children."""
-        z = np.array(w, np.result_type(w, self.gains.dtype), order="C")
-        for level, children in self._upward:
-            z[level] += children @ z
-        return self.gains.T @ z
-
-    @cached_property
-    def whitener(self) -> sparse.csr_array:
-        """R = K⁻¹ = G⁻¹ (I − A), which is sparse."""
-        inverse = sparse.diags_array(1 / self.gains.power(2).sum(axis=0)) @ self.gains.T
-        return (inverse - inverse @ self.parents).tocsr()
-
-    def astype(self, dtype: np.dtype) -> "Recursion":
-        """Return the same recursion in another precision."""
-        return Recursion(self.levels, self.parents.astype(dtype), self.gains.astype(dtype))
-
-    @cached_property
-    def _downward(self) -> list[tuple[slice, sparse.csr_array]]:
-        return self._by_level(self.parents)[1:]
-
-    @cached_property
-    def _upward(self) -> list[tuple[slice, sparse.csr_array]]:
-        return self._by_level(self.parents.T.tocsr())[-2::-1]
-
-    def _by_level(self, matrix: sparse.csr_array) -> list[tuple[slice, sparse.csr_array]]:
-        return [(slice(*level), matrix[slice(*level)]) for level in pairwise(self.levels)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +35,14 @@ class Factor:
     r0: float | None
     order: Array  # The point that each node of the recursion stands for.
     recursion: Recursion
+
+    def __post_init__(self) -> None:
+        size = self.recursion.levels[-1]
+        checks.frozen(checks.permutation("the order", self.order, size))
+        if len(checks.frozen(checks.finite_array("points", self.points))) != size:
+            raise ValueError(f"there must be {size} points, got {len(self.points)}")
+        if self.r0 is not None:
+            checks.positive("r0", self.r0)
 
     def __repr__(self) -> str:
         return f"<Factor of {len(self.points)} points in {self.n_levels} levels>"
@@ -116,6 +68,39 @@ class Factor:
         shape = () if count is None else (checks.integer("count", count),)
         white = np.random.default_rng(seed).standard_normal((*shape, len(self.points)))
         return (self.K @ white.T).T
+
+    def whitening_error(
+        self, covariance: Turbulence | ArrayLike, probes: int | None = None
+    ) -> float:
+        """Return the RMS entry of K⁻¹ C K⁻ᵀ − I (ASAP, Eq. 26): its Frobenius norm over N.
+
+        `covariance` is a turbulence model or an (N, N) matrix. Beyond 4500 points, or given
+        `probes`, the error is estimated from that many rows, 400 by default, in O(N) each.
+        """
+        if isinstance(covariance, Turbulence):
+            source = self._entries(covariance)
+        else:
+            source = entries.from_matrix(len(self.points), covariance)
+        probes = None if probes is None else checks.integer("probes", probes)
+        return quality.whitening_error(self.recursion.whitener, self.order, source, probes)
+
+    def save(self, path: PathLike) -> None:
+        """Write an ASAP factor to a .npz file, whole or not at all."""
+        if type(self) is not Factor:
+            raise TypeError("only an ASAP factor can be saved; FRiM's is as quick to build again")
+        storage.save(path, self.points, self.r0, self.order, self.recursion)
+
+    @staticmethod
+    def load(path: PathLike) -> "Factor":
+        """Read what `save` wrote. A damaged file or a newer format raises ValueError."""
+        try:
+            return Factor(*storage.load(path))
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
+
+    def _entries(self, turbulence: Turbulence) -> entries.Entries:
+        """Return the covariance that this kind of factor aims at."""
+        return entries.from_turbulence(self.points, turbulence)
 
     def _operator(
         self, forward: Callable[[Array], Array], transposed: Callable[[Array], Array]

@@ -9,7 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from frim_gpu.checks import Array
-from frim_gpu.priors.factor import Factor, Prior, Recursion
+from frim_gpu.priors import entries
+from frim_gpu.priors.factor import Factor, Prior
+from frim_gpu.priors.recursion import Recursion
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.turbulence import Kolmogorov, Turbulence, check_turbulence
 
@@ -46,6 +48,10 @@ class FractalFactor(Factor):
     corners: Array  # (4, 4): Eq. 21, for the corners in row-major order.
     scales: tuple[Scale, ...]  # From coarse to fine.
 
+    def _entries(self, turbulence: Turbulence) -> entries.Entries:
+        variance = _variance(turbulence, self.points.max())
+        return entries.from_turbulence(self.points, turbulence, variance)
+
 
 @dataclass(frozen=True)
 class FRiM(Prior):
@@ -60,10 +66,7 @@ class FRiM(Prior):
         check_turbulence(turbulence)
         shapes = _shapes(sensor.nodes.shape)
         span = sensor.pitch * 2 ** len(shapes)
-        variance = turbulence.variance(np.sqrt(2) * span)
-        if isinstance(turbulence, Kolmogorov):
-            variance /= 2  # Eq. 20: enough for stencils of four points.
-
+        variance = _variance(turbulence, span)
         corners = _corner_modes(turbulence, variance, span)
         grid = np.arange(4, dtype=np.int32).reshape(2, 2)
         levels, scales = [0, 4], []
@@ -140,6 +143,12 @@ def _recursion(corners: Array, scales: list[Scale], levels: Array) -> Recursion:
     matrix.eliminate_zeros()
     blocks = [sparse.csr_array(corners), sparse.diags_array(gains[4:])]
     return Recursion(levels, matrix, sparse.block_diag(blocks, format="csr"))
+
+
+def _variance(turbulence: Turbulence, span: float) -> float:
+    variance = turbulence.variance(np.sqrt(2) * span)
+    # Eq. 20, which is enough for stencils of four points.
+    return variance / 2 if isinstance(turbulence, Kolmogorov) else variance
 
 
 def _corner_modes(turbulence: Turbulence, variance: float, span: float) -> Array:

@@ -27,7 +27,7 @@ OPTIONS = {"_nrt": False, "error_model": "numpy"}
 kernel = partial(njit, **OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 inline = partial(kernel, forceinline=True)
 
-_INT = ir.IntType(32)
+_INT, _LONG = ir.IntType(32), ir.IntType(64)
 
 
 def round_up(length: int) -> int:
@@ -139,17 +139,23 @@ def store_first(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
 
 @intrinsic
 def gather(_: Any, indices: Any, index: Any, array: Any) -> Any:
-    """Return `array[indices[index : index + LANES]]`, for int32 indices."""
+    """Return `array[indices[index : index + LANES]]`, for int32 indices.
+
+    It uses scalar loads, two indices at a time: on many CPUs the gather instruction is slower.
+    """
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        offsets = builder.load(_address(context, builder, sig, args), align=4)
-        data = context.make_array(array)(context, builder, args[2]).data
-        pointers = builder.gep(data, [offsets], source_etype=context.get_data_type(array.dtype))
-        pointers.type = ir.VectorType(data.type, LANES)  # llvmlite knows only scalar offsets.
-        vector = context.get_value_type(sig.return_type)
-        every = ir.Constant(ir.VectorType(ir.IntType(1), LANES), [1] * LANES)
-        name = f"llvm.masked.gather.v{LANES}f{array.dtype.bitwidth}.v{LANES}p0"
-        return _call(builder, name, vector, pointers, _INT(4), every, vector(None))
+        pairs = builder.bitcast(_address(context, builder, sig, args), _LONG.as_pointer())
+        source = context.make_array(array)(context, builder, args[2])
+        vector = context.get_value_type(sig.return_type)(None)
+        for lane in range(LANES):
+            pair = builder.load(builder.gep(pairs, [_INT(lane // 2)]), align=4)
+            offset = builder.and_(builder.lshr(pair, _LONG(lane % 2 * 32)), _LONG(2**32 - 1))
+            if context.enable_boundscheck:
+                cgutils.do_boundscheck(context, builder, offset, source.nitems)
+            value = builder.load(builder.gep(source.data, [offset]))
+            vector = builder.insert_element(vector, value, _INT(lane))
+        return vector
 
     return VectorType(array.dtype)(indices, index, array), emit
 

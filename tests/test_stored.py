@@ -1,0 +1,76 @@
+"""Files that users keep. tests/data holds one of each released format, never to be rewritten."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import frim_gpu as fg
+from tests import oracles
+
+DATA = Path(__file__).parent / "data"
+SENSOR, TURBULENCE = fg.ShackHartmann(np.ones((2, 3)), 0.5), fg.VonKarman(0.2, 10.0)
+
+
+def test_factor_version_1():
+    factor = fg.Factor.load(DATA / "factor-v1.npz")  # Built with all predecessors, so exact.
+    assert factor.r0 == 0.2
+    assert np.array_equal(factor.points, SENSOR.points)
+    expected = oracles.covariance(SENSOR.points, TURBULENCE)
+    assert np.allclose(oracles.dense(factor.K @ factor.K.T), expected)
+
+
+def test_phase_version_1():
+    phase, header = fits.getdata(DATA / "phase-v1.fits", header=True)
+    assert (header["FRIMVERS"], header["BUNIT"]) == (1, "rad")
+    assert np.allclose(phase, [-1, 0, 1], atol=0.01)
+
+
+def test_a_learned_factor_survives_a_round_trip(tmp_path):
+    factor = fg.ASAP(5).from_samples(SENSOR, np.random.default_rng(0).normal(size=(30, 3, 4)))
+    factor.save(tmp_path / "learned")
+    loaded = fg.Factor.load(tmp_path / "learned")
+    assert loaded.r0 is None
+    assert np.array_equal(loaded.sample(3, seed=1), factor.sample(3, seed=1))
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("frim_gpu_factor", lambda v: v + 1, "format version 2"),
+        ("parents", lambda a: a + 1, "out of range"),
+        ("parents", lambda a: a - 1, "indices"),
+        ("parents", lambda a: a.astype(np.int64) + 2**32, "indices"),
+        ("parents", lambda a: a.astype(float), "damaged"),
+        ("starts", lambda a: a[::-1], "index pointer"),
+        ("starts", lambda a: np.where(a == 3, 999, a), "indptr|index pointer"),
+        ("levels", lambda a: a[[0, -1]], "earlier level"),
+        ("levels", lambda a: a * 2, "levels must rise"),
+        ("order", lambda a: a // 2, "permutation"),
+        ("points", lambda a: a[1:], "12 points"),
+        ("weights", lambda a: a * np.nan, "finite"),
+        ("gains", lambda a: a * 0, "gains"),
+        ("gains", lambda a: a.astype(object), "allow_pickle"),
+    ],
+)
+def test_a_doctored_factor_is_refused(tmp_path, name, change, message):
+    with np.load(DATA / "factor-v1.npz") as file:
+        np.savez(tmp_path / "bad.npz", **{**file, name: change(file[name])})
+    with pytest.raises(ValueError, match=message):
+        fg.Factor.load(tmp_path / "bad.npz")
+
+
+def test_damage_is_refused_or_harmless(tmp_path):
+    whole, path = (DATA / "factor-v1.npz").read_bytes(), tmp_path / "bad.npz"
+    expected = fg.Factor.load(DATA / "factor-v1.npz").sample(seed=0)
+    for place in range(0, len(whole), 13):
+        path.write_bytes(whole[:place])
+        with pytest.raises(ValueError, match=r"bad\.npz"):
+            fg.Factor.load(path)
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x41]) + whole[place + 1 :])
+        try:
+            found = fg.Factor.load(path).sample(seed=0)
+        except ValueError:
+            continue
+        assert np.array_equal(found, expected)
