@@ -22,6 +22,9 @@ from frim_gpu.sensor import ShackHartmann, remove_piston
 MAX_SLOPE = 1e9
 """A slope beyond this many radians is missing, like NaN: its square could overflow a sum."""
 
+MAX_WEIGHT = 1e6
+"""The largest per-frame weight."""
+
 RESTART = 2.0
 """A warm start is dropped when its χ² is this many times that of a flat phase."""
 

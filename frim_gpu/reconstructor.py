@@ -9,15 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from frim_gpu import backends, checks, preconditioners
+from frim_gpu.backends.cuda.backend import CudaBackend
 from frim_gpu.checks import Array
 from frim_gpu.priors.factor import Factor, Prior, locate
 from frim_gpu.priors.frim import FRiM
 from frim_gpu.problem import Problem, Tuning, control_matrix
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.staging import Staging, on_gpu
 from frim_gpu.turbulence import Turbulence, check_turbulence
-
-MAX_WEIGHT = 1e6
-"""The largest per-frame weight."""
 
 _TOLERANCES = {"float32": 1e-5, "float64": 1e-9}
 
@@ -62,7 +61,7 @@ class Reconstructor:
     prior : FRiM, ASAP or Factor, optional
         `FRiM()` by default. A built factor takes only r0 from `turbulence`. If it was learned,
         it is taken to stand for that r0.
-    backend : {"auto", "numba", "numpy"}
+    backend : {"auto", "cuda", "numba", "numpy"}
         "auto" takes the fastest that works here.
     dtype : {"float32", "float64"}
         The precision of the solve and of its result. Set-up is always in float64.
@@ -75,6 +74,8 @@ class Reconstructor:
     unknowns : {"u", "w"}
         Solve for the whitened phase u = K⁻¹ w, or, far more slowly, for the phase itself.
     preconditioner : {"optimal", "jacobi", None}
+    device : int, optional
+        The GPU to use, which implies the CUDA back end. By default, CuPy's current one.
 
     Attributes
     ----------
@@ -109,12 +110,17 @@ class Reconstructor:
         max_iterations: int = 10_000,
         unknowns: str = "u",
         preconditioner: str | None = "optimal",
+        device: int | None = None,
     ) -> None:
         if not isinstance(sensor, ShackHartmann):
             raise TypeError(f"sensor must be a ShackHartmann, got {type(sensor).__name__}")
         if not isinstance(prior, Prior | Factor | None):
             raise TypeError(f"prior must be FRiM(), ASAP() or a built factor, got {prior!r}")
         checks.choice("backend", backend, ("auto", *backends.NAMES))
+        if device is not None:
+            device = checks.integer("device", device, low=0)
+            checks.choice("with a device, backend", backend, ("auto", "cuda"))
+            backend = "cuda"
         checks.choice("preconditioner", preconditioner, preconditioners.KINDS)
         whitened = checks.choice("unknowns", unknowns, ("u", "w")) == "u"
         self.sensor = sensor
@@ -141,10 +147,11 @@ class Reconstructor:
         self._diagonals = preconditioners.measure_diagonals(self._problem, weights, preconditioner)
         self._tuning = self._tune(self._noise, self._r0)
         self.backend, self._backend, self.skipped_backends = backends.select(
-            backend, self._problem, self._tuning
+            backend, self._problem, self._tuning, device
         )
-        self._slopes, self._weights = np.empty((2, sensor.n_slopes), self.dtype)
-        self._phase = np.empty(sensor.nodes.shape, self.dtype)
+        self._host, self._gpu = Staging(sensor, self.dtype), None
+        if isinstance(self._backend, CudaBackend):
+            self._gpu = Staging(sensor, self.dtype, self._backend.device)
         self._batch = True
         self._lock = threading.Lock()  # Back ends release the GIL, and own their memory.
 
@@ -161,18 +168,22 @@ class Reconstructor:
         Returns
         -------
         (ny + 1, nx + 1) or (T, ny + 1, nx + 1) ndarray
-            The phase in radians, with zero mean over `sensor.nodes` and 0 elsewhere.
+            The phase in radians, with zero mean over `sensor.nodes` and 0 elsewhere. On the
+            CUDA back end, CuPy slopes give a CuPy phase, on the current stream.
         """
-        slopes = self._check_frames("slopes", slopes, batch=True)
-        frames = self._native(slopes).reshape(-1, self.sensor.n_slopes)
-        if weights is not None:
-            weights = self._native(self._check_weights(weights, slopes.shape))
-            weights = weights.reshape(-1, self.sensor.n_slopes)
-        out = np.empty((len(frames), *self._phase.shape), self.dtype)
-        with self._lock:
-            self._backend.solve(frames, weights, out)
-            self._finish(batch=slopes.ndim == 2)
-        return out if slopes.ndim == 2 else out[0]
+        staging, length = self._staging(slopes), self.sensor.n_slopes
+        with self._lock, staging.context:
+            checked = staging.slopes(slopes, batch=True)
+            frames = staging.native(checked).reshape(-1, length)
+            factors = None
+            if weights is not None:
+                factors = staging.native(staging.weights(weights, checked.shape)).reshape(
+                    -1, length
+                )
+            out = staging.empty_phase(len(frames))
+            self._backend.solve(frames, factors, out)
+            self._finish(staging, batch=checked.ndim == 2)
+        return out if checked.ndim == 2 else out[0]
 
     def step(
         self, slopes: ArrayLike, out: Array | None = None, *, weights: ArrayLike | None = None
@@ -183,19 +194,21 @@ class Reconstructor:
         array of (ny + 1, nx + 1), which is returned. Given `out`, the compiled back ends
         allocate no array.
         """
-        slopes = self._check_frames("slopes", slopes, batch=False)
-        if weights is not None:
-            weights = self._check_weights(weights, slopes.shape)
-        out = np.empty_like(self._phase) if out is None else self._check_out(out)
-        with self._lock:
+        staging = self._staging(slopes)
+        with self._lock, staging.context:
+            frame = staging.native(staging.slopes(slopes, batch=False), staging.slope_buffer)
+            factors = None
             if weights is not None:
-                weights = self._native(weights, self._weights)
-            phase = out if self._is_native(out) else self._phase
-            self._backend.step(self._native(slopes, self._slopes), weights, phase)
-            if phase is not out:
-                np.copyto(out, phase)
-            self._finish(batch=False)
-        return out
+                factors = staging.native(
+                    staging.weights(weights, frame.shape), staging.weight_buffer
+                )
+            target = staging.empty_phase() if out is None else staging.out(out)
+            phase = target if staging.is_native(target) else staging.phase_buffer
+            self._backend.step(frame, factors, phase)
+            if phase is not target:
+                staging.xp.copyto(target, phase)
+            self._finish(staging, batch=False)
+        return target
 
     def reset(self) -> None:
         """Make the next `step` start from zero."""
@@ -256,11 +269,15 @@ class Reconstructor:
         weights, ridge = self._weigh(noise, r0)
         # A new pattern of weights only rescales the preconditioner. The answer stays exact.
         gain = weights.mean() / self._probed_weight
-        return Tuning(weights, ridge, self._diagonals.at(ridge / gain) / gain)
+        diagonal = self._diagonals.at(ridge / gain) / gain
+        if not diagonal.min() > 1e-30:
+            raise ValueError(f"r0 {r0} is too small to solve with, at pitch {self.sensor.pitch:g}")
+        return Tuning(weights, ridge, diagonal)
 
-    def _finish(self, batch: bool) -> None:
+    def _finish(self, staging: Staging, batch: bool) -> None:
         self._batch = batch
-        if self._until_converged:
+        # Looking at a GPU's outcome would make the caller wait for it.
+        if self._until_converged and staging is self._host:
             iterations, residual = self._backend.outcome().T
             if failed := np.count_nonzero(residual > self._tolerance):
                 message = (
@@ -280,46 +297,5 @@ class Reconstructor:
         checks.positive("noise", noise.min())
         return checks.frozen(noise.copy())
 
-    def _check_frames(self, name: str, values: ArrayLike, batch: bool) -> Array:
-        array = checks.real_array(name, values)
-        length = self.sensor.n_slopes
-        if array.shape[-1:] != (length,) or array.ndim > 1 + batch:
-            expected = f"({length},) or (T, {length})" if batch else f"({length},)"
-            raise ValueError(
-                f"{name} must have shape {expected}, x then y for {length // 2} subapertures, "
-                f"got {array.shape}"
-            )
-        return array
-
-    def _check_weights(self, values: ArrayLike, shape: tuple[int, ...]) -> Array:
-        weights = checks.real_array("weights", values, masked=0)
-        if weights.shape not in (shape, shape[-1:]):
-            raise ValueError(f"weights must have the slopes' shape, {shape}, got {weights.shape}")
-        if weights.size and not 0 <= weights.min() <= weights.max() <= MAX_WEIGHT:
-            raise ValueError(
-                f"weights must be between 0 and {MAX_WEIGHT:g}, "
-                f"got {weights.min()} to {weights.max()}"
-            )
-        return weights
-
-    def _check_out(self, out: Array) -> Array:
-        if not isinstance(out, np.ndarray) or out.dtype.kind != "f":
-            raise TypeError(f"out must be a float array, got {getattr(out, 'dtype', type(out))}")
-        if out.shape != self._phase.shape:
-            raise ValueError(f"out must have shape {self._phase.shape}, got {out.shape}")
-        if not out.flags.writeable:
-            raise ValueError("out must be writable, got a read-only array")
-        return out
-
-    def _is_native(self, array: Array) -> bool:
-        flags = array.flags
-        return array.dtype == self.dtype and flags.c_contiguous and flags.aligned
-
-    def _native(self, array: Array, buffer: Array | None = None) -> Array:
-        """Return `array` as a back end takes it, copied to `buffer` only if it must be."""
-        if self._is_native(array):
-            return array
-        buffer = np.empty(array.shape, self.dtype) if buffer is None else buffer
-        with np.errstate(over="ignore"):  # What overflows becomes infinite, and so missing.
-            np.copyto(buffer, array)
-        return buffer
+    def _staging(self, slopes: Any) -> Staging:
+        return self._gpu if self._gpu and on_gpu(slopes) else self._host

@@ -1,27 +1,43 @@
 """Back ends: one small protocol, and the choice among its implementations."""
 
+import warnings
+from dataclasses import replace
+
+from frim_gpu.backends import parity
+from frim_gpu.backends.cuda.backend import CudaBackend
+from frim_gpu.backends.cuda.device import Device
 from frim_gpu.backends.numpy import NumpyBackend
 from frim_gpu.backends.protocol import Backend, BackendUnavailableError
 from frim_gpu.problem import Problem, Tuning
 
-NAMES = ("numba", "numpy")
+NAMES = ("cuda", "numba", "numpy")
 """The back ends, in the order in which "auto" tries them."""
 
 
-def select(name: str, problem: Problem, tuning: Tuning) -> tuple[str, Backend, dict[str, str]]:
+class _FaultyError(BackendUnavailableError):
+    """There is a device, and the kernels fail on it."""
+
+
+def select(
+    name: str, problem: Problem, tuning: Tuning, device: int | None = None
+) -> tuple[str, Backend, dict[str, str]]:
     """Build a back end. Return its name, itself, and why "auto" passed over the faster ones."""
     if name != "auto":
-        return name, _build(name, problem, tuning), {}
+        return name, _build(name, problem, tuning, device), {}
     reasons: dict[str, str] = {}
     for candidate in NAMES[:-1]:
         try:
-            return candidate, _build(candidate, problem, tuning), reasons
+            return candidate, _build(candidate, problem, tuning, device), reasons
         except BackendUnavailableError as error:
             reasons[candidate] = str(error)
+            if isinstance(error, _FaultyError):
+                warnings.warn(f"{error}; using the CPU", RuntimeWarning, stacklevel=3)
     return "numpy", NumpyBackend(problem, tuning), reasons
 
 
-def _build(name: str, problem: Problem, tuning: Tuning) -> Backend:
+def _build(name: str, problem: Problem, tuning: Tuning, device: int | None) -> Backend:
+    if name == "cuda":
+        return _proven_cuda(problem, tuning, device)
     if name == "numba":
         try:
             from frim_gpu.backends.numba.backend import NumbaBackend
@@ -29,3 +45,20 @@ def _build(name: str, problem: Problem, tuning: Tuning) -> Backend:
             raise BackendUnavailableError(f"Numba cannot be used: {error}") from error
         return NumbaBackend(problem, tuning)
     return NumpyBackend(problem, tuning)
+
+
+def _proven_cuda(problem: Problem, tuning: Tuning, index: int | None) -> Backend:
+    """Return the CUDA back end once it has matched NumPy on this very problem."""
+    trial = replace(problem, iterations=parity.ITERATIONS)
+    advice = "please report the output of `frim-gpu doctor`"
+    try:
+        backend = CudaBackend(trial, tuning, Device(index))
+        difference = parity.difference(backend, trial, tuning)
+    except BackendUnavailableError:
+        raise
+    except Exception as error:  # CuPy's errors share no base class.
+        raise _FaultyError(f"CUDA failed ({type(error).__name__}: {error}); {advice}") from error
+    if not difference <= parity.LIMITS[problem.dtype.name]:
+        raise _FaultyError(f"CUDA differs from NumPy by {difference:.1e} on a test frame; {advice}")
+    backend.limit(problem.iterations)
+    return backend

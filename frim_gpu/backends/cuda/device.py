@@ -1,0 +1,112 @@
+"""A GPU through CuPy: finding it, compiling for it, and ordering work on its streams."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from frim_gpu.backends.protocol import BackendUnavailableError
+from frim_gpu.checks import Array
+
+OPTIONS = ("--std=c++17",)
+TEAMS = ("BlockTeam", "GridTeam")
+
+
+class Instance(NamedTuple):
+    """One instantiation of the solver's template."""
+
+    dtype: str
+    team: str
+    prior: str
+
+    @property
+    def cooperative(self) -> bool:
+        return self.team == "GridTeam"
+
+    @property
+    def name(self) -> str:
+        real = {"float32": "float", "float64": "double"}[self.dtype]
+        return f"solve<{real}, {self.team}<{real}>, {self.prior}<{real}>>"
+
+
+def kernel_source(cooperative: bool) -> str:
+    """Return the kernels as one text. Only the grid team needs a CUDA header."""
+    package = Path(__file__).parents[2]
+    folder = package / "kernels"  # Where the wheel puts them; in a checkout they are one up.
+    folder = folder if folder.is_dir() else package.parent / "kernels"
+    names = ["team", *["grid_team"] * cooperative, "fried", "descent", "fractal", "triangular"]
+    text = "\n".join((folder / f"{name}.cu").read_text("utf-8") for name in [*names, "solve"])
+    # CuPy writes the source out in the locale's encoding, and the comments hold formulas.
+    return text.encode("ascii", "replace").decode()
+
+
+class Device:
+    """One GPU. Use its methods inside `with device.context:`."""
+
+    def __init__(self, index: int | None) -> None:
+        try:
+            import cupy
+            import cupyx
+        except ImportError as error:
+            raise BackendUnavailableError(
+                f"CuPy cannot be imported ({error}); install the 'cuda12' or 'cuda13' extra"
+            ) from error
+        if tuple(map(int, cupy.__version__.split(".")[:2])) < (14, 2):
+            raise BackendUnavailableError(f"CuPy 14.2 is needed, and {cupy.__version__} is here")
+        try:
+            count = cupy.cuda.runtime.getDeviceCount()
+        except RuntimeError as error:
+            raise BackendUnavailableError(f"no usable CUDA device: {error}") from error
+        if (index or 0) >= count:
+            raise BackendUnavailableError(f"no CUDA device {index or 0}: there are {count}")
+        self.cupy, self.pinned = cupy, cupyx.empty_pinned
+        self.context = cupy.cuda.Device(index)
+        self.properties = cupy.cuda.runtime.getDeviceProperties(self.context.id)
+        with self.context:
+            self._stream = cupy.cuda.get_current_stream()
+            self._handover = cupy.cuda.Event(disable_timing=True)
+        self._uploads: list[Any] = []
+
+    def __str__(self) -> str:
+        p = self.properties
+        return (
+            f"{p['name'].decode()}, sm_{p['major']}{p['minor']}, {p['multiProcessorCount']} SMs, "
+            f"{p['sharedMemPerBlockOptin'] // 1024} KB shared, CuPy {self.cupy.__version__}"
+        )
+
+    def stream(self) -> Any:
+        """Return the caller's stream, after making it wait for our work on any other."""
+        current = self.cupy.cuda.get_current_stream()
+        if current.ptr != self._stream.ptr:
+            self._handover.record(self._stream)
+            current.wait_event(self._handover)
+            self._stream = current
+        return current
+
+    def upload(self, array: Array, dtype: Any) -> Any:
+        """Copy an array to the device, where it lives as long as this object."""
+        # A struct holds only the address, so the array must be kept alive here.
+        self._uploads.append(self.cupy.asarray(np.ascontiguousarray(array, dtype)))
+        return self._uploads[-1]
+
+    def compile(self, instance: Instance) -> Any:
+        """Return a kernel that may use all of a block's shared memory."""
+        if instance.cooperative and not self.properties["cooperativeLaunch"]:
+            raise BackendUnavailableError(
+                "this sensor needs cooperative launches, which the GPU lacks"
+            )
+        module = self.cupy.RawModule(
+            code=kernel_source(instance.cooperative),
+            options=OPTIONS,
+            name_expressions=[instance.name],
+            enable_cooperative_groups=instance.cooperative,
+        )
+        kernel = module.get_function(instance.name)
+        kernel.max_dynamic_shared_size_bytes = self.properties["sharedMemPerBlockOptin"]
+        return kernel
+
+    def resident_blocks(self, kernel: Any, threads: int, shared_bytes: int) -> int:
+        """Return how many blocks can run at once."""
+        occupancy = self.cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor
+        each = occupancy(kernel.kernel.ptr, threads, shared_bytes)
+        return int(each * self.properties["multiProcessorCount"])

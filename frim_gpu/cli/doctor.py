@@ -1,0 +1,20 @@
+"""`frim-gpu doctor`: a report to paste into an issue. It fails only if a back end is faulty."""
+
+import argparse
+
+from frim_gpu import checks, diagnostics
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", type=int, metavar="N", help="the GPU to examine")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.device is not None:
+        checks.integer("device", args.device, low=0)
+    print(*diagnostics.environment(), sep="\n")
+    faults = 0
+    for line, faulty in diagnostics.examine(args.device):
+        print(line, flush=True)
+        faults += faulty
+    return int(faults > 0)

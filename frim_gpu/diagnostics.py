@@ -1,0 +1,84 @@
+"""Which back ends work on this machine, and how each kernel compares with NumPy."""
+
+import platform
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import metadata
+from itertools import product
+
+import numpy as np
+
+from frim_gpu import __version__, backends
+from frim_gpu.backends import parity
+from frim_gpu.backends.cuda.backend import CudaBackend
+from frim_gpu.backends.cuda.device import TEAMS, Device
+from frim_gpu.backends.protocol import Backend, BackendUnavailableError
+from frim_gpu.preconditioners import measure_diagonals
+from frim_gpu.priors import PRIORS
+from frim_gpu.priors.factor import locate
+from frim_gpu.problem import Problem, Tuning
+from frim_gpu.sensor import ShackHartmann
+from frim_gpu.turbulence import Kolmogorov
+
+Build = Callable[[Problem, Tuning], Backend]
+
+
+def environment() -> list[str]:
+    """Describe the machine and the packages, with nothing that identifies a user."""
+
+    def version(package: str) -> str:
+        try:
+            return f"{package} {metadata.version(package)}"
+        except metadata.PackageNotFoundError:
+            return f"no {package}"
+
+    return [
+        f"frim-gpu {__version__}, Python {platform.python_version()}",
+        f"{platform.system()} {platform.machine()}",
+        ", ".join(map(version, ["numpy", "scipy", "numba"])),
+    ]
+
+
+def examine(device_index: int | None) -> Iterator[tuple[str, bool]]:
+    """Yield lines of a report, each with whether it shows a fault."""
+    yield "numpy: works, and is the reference", False
+    try:
+        backends.select("numba", *_trial("float32", "frim", True))
+    except BackendUnavailableError as error:
+        yield f"numba: unavailable: {error}", False
+    else:
+        yield "numba: available", False
+        yield from _compare(
+            "", lambda problem, tuning: backends.select("numba", problem, tuning)[1]
+        )
+    try:
+        device = Device(device_index)
+    except BackendUnavailableError as error:
+        yield f"cuda: unavailable: {error}", False
+    else:
+        yield f"cuda: {device}", False
+        for team in TEAMS:
+            yield from _compare(f"{team} ", partial(CudaBackend, device=device, team=team))
+
+
+def _compare(label: str, build: Build) -> Iterator[tuple[str, bool]]:
+    for dtype, (prior, unknowns) in product(
+        parity.LIMITS, [("frim", "u"), ("asap", "u"), ("frim", "w")]
+    ):
+        problem, tuning = _trial(dtype, prior, unknowns == "u")
+        try:
+            difference = parity.difference(build(problem, tuning), problem, tuning)
+            faulty = not difference <= parity.LIMITS[dtype]
+            verdict = f"{difference:.1e} from numpy: {'MISMATCH' if faulty else 'ok'}"
+        except Exception as error:  # Whatever it is, the report must show it and go on.
+            faulty, verdict = True, f"FAILED: {type(error).__name__}: {error}"
+        yield f"  {label}{dtype} {prior} {unknowns}: {verdict}", faulty
+
+
+def _trial(dtype: str, prior: str, whitened: bool) -> tuple[Problem, Tuning]:
+    sensor = ShackHartmann(ShackHartmann.annular(26, 0.3).mask[3:])
+    factor = PRIORS[prior].factor(sensor, Kolmogorov(1.0))
+    index = locate(factor, sensor)
+    problem = Problem(sensor, factor, index, whitened, np.dtype(dtype), parity.ITERATIONS, 0.0)
+    weights = np.ones(sensor.n_slopes)
+    return problem, Tuning(weights, 0.1, measure_diagonals(problem, weights, "optimal").at(0.1))

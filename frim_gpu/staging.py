@@ -1,0 +1,107 @@
+"""The edge of the per-frame path: check a user's arrays, and put them as a back end takes them."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+
+from frim_gpu import checks
+from frim_gpu.backends.cuda.device import Device
+from frim_gpu.problem import MAX_WEIGHT
+from frim_gpu.sensor import ShackHartmann
+
+
+def on_gpu(array: Any) -> bool:
+    """Whether `array` lies in a GPU's memory."""
+    return type(array) is not np.ndarray and hasattr(array, "__cuda_array_interface__")
+
+
+class Staging:
+    """Checks and buffers for arrays on the host or, given a device, on that GPU."""
+
+    def __init__(
+        self, sensor: ShackHartmann, dtype: np.dtype, device: Device | None = None
+    ) -> None:
+        self._device, self._dtype = device, dtype
+        self._length, self._shape = sensor.n_slopes, sensor.nodes.shape
+        self.xp = np if device is None else device.cupy
+        self.context = nullcontext() if device is None else device.context
+        with self.context:
+            self.slope_buffer, self.weight_buffer = self.xp.empty((2, self._length), dtype)
+            self.phase_buffer = self.empty_phase()
+
+    def empty_phase(self, *leading: int) -> Any:
+        """Return room for phases."""
+        return self.xp.empty((*leading, *self._shape), self._dtype)
+
+    def slopes(self, values: Any, batch: bool) -> Any:
+        """Check one frame or, if `batch`, possibly many."""
+        array, length = self._real("slopes", values, np.nan), self._length
+        if array.shape[-1:] != (length,) or array.ndim > 1 + batch:
+            expected = f"({length},) or (T, {length})" if batch else f"({length},)"
+            raise ValueError(
+                f"slopes must have shape {expected}, x then y for {length // 2} subapertures, "
+                f"got {array.shape}"
+            )
+        return array
+
+    def weights(self, values: Any, shape: tuple[int, ...]) -> Any:
+        """Check weights. On a GPU their values are left to the kernel, to spare a round trip."""
+        weights = self._real("weights", values, 0)
+        if weights.shape not in (shape, shape[-1:]):
+            raise ValueError(f"weights must have the slopes' shape, {shape}, got {weights.shape}")
+        checkable = self._device is None and weights.size
+        if checkable and not 0 <= weights.min() <= weights.max() <= MAX_WEIGHT:
+            raise ValueError(
+                f"weights must be between 0 and {MAX_WEIGHT:g}, "
+                f"got {weights.min()} to {weights.max()}"
+            )
+        return weights
+
+    def out(self, out: Any) -> Any:
+        """Check an array that is to take a phase."""
+        if not isinstance(out, self.xp.ndarray) or out.dtype.kind != "f":
+            raise TypeError(
+                f"out must be a float array of {self.xp.__name__}, like the slopes, "
+                f"got {type(out).__name__} of {getattr(out, 'dtype', 'no dtype')}"
+            )
+        if out.shape != self._shape:
+            raise ValueError(f"out must have shape {self._shape}, got {out.shape}")
+        if self._device is not None:
+            return self._real("out", out, 0)
+        if not out.flags.writeable:
+            raise ValueError("out must be writable, got a read-only array")
+        return out
+
+    def is_native(self, array: Any) -> bool:
+        """Whether a back end can take `array` as it is."""
+        flags = array.flags
+        aligned = self._device is not None or flags.aligned
+        return bool(array.dtype == self._dtype and flags.c_contiguous and aligned)
+
+    def native(self, array: Any, buffer: Any = None) -> Any:
+        """Return `array` as a back end takes it, copied to `buffer` only if it must be."""
+        if self.is_native(array):
+            return array
+        buffer = self.xp.empty(array.shape, self._dtype) if buffer is None else buffer
+        with np.errstate(over="ignore"):  # What overflows becomes infinite, and so missing.
+            self.xp.copyto(buffer, array)
+        return buffer
+
+    def _real(self, name: str, values: Any, masked: float) -> Any:
+        if on_gpu(values) != (self._device is not None):
+            raise TypeError(
+                f"{name} are on the {'GPU' if on_gpu(values) else 'host'}: arrays must be all on "
+                "the host or, with the CUDA back end, all on the GPU"
+            )
+        if self._device is None:
+            return checks.real_array(name, values, masked)
+        array = values if isinstance(values, self.xp.ndarray) else self.xp.asarray(values)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
+        if array.size and array.device.id != self._device.context.id:
+            raise ValueError(
+                f"{name} must be on GPU {self._device.context.id}, got {array.device.id}"
+            )
+        self._device.stream()  # Our buffers may still be in use on another stream.
+        return array

@@ -1,0 +1,99 @@
+// Preconditioned conjugate gradients, from slopes to phase, in one launch.
+// It follows frim_gpu/backends/numpy.py.
+
+template <class T>
+struct Solver {
+    const T* diagonal;
+    int size, iterations;
+    T ridge, tolerance, restart, tiny, huge;
+};
+
+// Where a team's buffers lie. An offset below zero is the complement of one in shared memory.
+struct Memory {
+    int x, r, p, field, pull, weight, sums;
+    int stride;  // From one team's global memory to the next.
+};
+
+// The residual that reports a frame with no usable slope, and one that overflowed.
+constexpr double NO_DATA = -1, OVERFLOWED = -2;
+
+// `factors` has no rows, one, or one for each frame. `outcome` takes iterations and residual.
+// A warm launch has one frame, and starts from the x that the last one left in `memory`.
+template <class T, class Team, class Prior>
+__global__ void __launch_bounds__(MAX_THREADS, 1)
+solve(const Sensor<T> sensor, const Prior prior, const Solver<T> solver, const Memory layout,
+      T* memory, const T* all_slopes, const T* all_factors, T* all_phases, double* outcome,
+      int frames, int factor_rows, int warm) {
+    Team team(memory + layout.sums);
+    auto buffer = [&](int offset) -> T* {
+        return offset < 0 ? reinterpret_cast<T*>(shared_memory) + ~offset
+                          : memory + (long long)team.index() * layout.stride + offset;
+    };
+    T *field = buffer(layout.field), *pull = buffer(layout.pull), *weight = buffer(layout.weight);
+    Descent<T> cg{buffer(layout.x), buffer(layout.r), buffer(layout.p), solver.diagonal,
+                  solver.ridge, T(1)};
+
+    for (int frame = team.index(); frame < frames; frame += team.count()) {
+        const long long start = 2LL * sensor.n_valid * frame;
+        const T* slopes = all_slopes + start;
+        const T* factors = factor_rows ? all_factors + (factor_rows > 1 ? start : 0) : nullptr;
+        T energy = 0, mass = 0;
+        sensor.weigh(team.range(sensor.n_cells()), slopes, factors, weight, energy, mass);
+        energy = team.sum(energy);
+        const bool usable = team.sum(mass) > 0;
+
+        // Pass -1 finds the first residual, by a unit step from zero to the warm start.
+        int iteration = -1;
+        bool cold = !warm || energy == 0;
+        T rho = 0, beta = 0;
+        while (usable) {
+            const bool first = iteration < 0;
+            FOR_EACH(i, team.range(solver.size)) {
+                if (first) {
+                    cg.p[i] = cold ? T(0) : cg.x[i];
+                    cg.x[i] = cg.r[i] = 0;
+                } else {
+                    cg.p[i] = cg.diagonal[i] * cg.r[i] + beta * cg.p[i];
+                }
+            }
+            team.sync();
+            const T penalty = solver.ridge * prior.expand(team, cg.p, field);
+            team.sync();  // The phase of p is whole.
+            const T chi2 = sensor.sense(team.range(sensor.n_cells()), field,
+                                        first ? slopes : nullptr, weight, pull);
+            const T curvature = team.sum(first ? chi2 : chi2 + penalty);
+            if (first && !cold && !(curvature <= solver.restart * energy)) {
+                cold = true;
+                continue;
+            }
+            sensor.adjoint(team.range(sensor.n_nodes()), pull, field);
+            team.sync();
+            cg.alpha = first ? T(1) : rho / curvature;
+            const T next = team.sum(prior.contract(team, field, cg));
+            beta = first ? T(0) : next / rho;
+            rho = next;
+            const bool done = !(rho > solver.tolerance * solver.tolerance * energy && rho > solver.tiny);
+            if (++iteration >= solver.iterations || done) break;
+        }
+
+        const bool solved = usable && rho <= solver.huge;
+        T piston = 0;
+        if (solved) {
+            prior.expand(team, cg.x, field);
+            team.sync();
+            FOR_EACH(node, team.range(sensor.n_nodes()))
+                if (sensor.inside[node]) piston += field[node];
+            piston = team.sum(piston) / sensor.n_inside;
+        } else if (usable) {
+            FOR_EACH(i, team.range(solver.size)) cg.x[i] = 0;
+        }
+        T* phase = all_phases + (long long)frame * sensor.n_nodes();
+        FOR_EACH(node, team.range(sensor.n_nodes()))
+            phase[node] = solved && sensor.inside[node] ? field[node] - piston : T(0);
+        FOR_EACH(i, team.range(2)) {
+            const double residual = !usable ? NO_DATA : !solved ? OVERFLOWED
+                                  : energy > 0 && rho > 0 ? double(sqrt(rho / energy)) : 0.0;
+            outcome[2LL * frame + i] = i == 0 ? double(usable ? iteration : 0) : residual;
+        }
+    }
+}
