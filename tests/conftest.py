@@ -1,18 +1,55 @@
+import functools
+import importlib
 import os
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from frim_gpu import BackendUnavailableError
+from frim_gpu.backends.cuda.device import Device
 from frim_gpu.cli import main
+from tests.emulator import standin
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
 
 
-@pytest.fixture(params=["numpy", "numba"])
-def backend(request):
-    return request.param
+TEAMS = ("block", "grid")
+GPUS = [f"cuda-{team}" for team in TEAMS] + [
+    pytest.param(f"emulated-{team}", marks=pytest.mark.emulated) for team in TEAMS
+]
+
+
+@functools.cache
+def why_no_gpu():
+    try:
+        Device(None)
+    except BackendUnavailableError as error:
+        return str(error)
+
+
+def choose(name, monkeypatch):
+    where, _, team = name.partition("-")
+    if where == "emulated":
+        standin.install(monkeypatch)
+    if where == "cuda" and why_no_gpu():
+        pytest.skip(why_no_gpu())
+    if team == "grid":
+        monkeypatch.setattr("frim_gpu.backends.cuda.backend.BLOCK_NODES", 0)
+    return "cuda" if team else where
+
+
+@pytest.fixture(params=["numpy", "numba", *GPUS])
+def backend(request, monkeypatch):
+    """The name of each back end. "cuda" is a real GPU if there is one, and the emulator too."""
+    return choose(request.param, monkeypatch)
+
+
+@pytest.fixture(params=GPUS)
+def cupy(request, monkeypatch):
+    choose(request.param, monkeypatch)
+    return importlib.import_module("cupy")
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,7 @@
 """One suite for every back end."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -156,3 +158,47 @@ def test_a_solve_that_does_not_converge_warns(backend):
     with pytest.warns(fg.ConvergenceWarning, match="after 2 iterations"):
         rec.reconstruct(frames())
     assert not rec.report.converged.any()
+
+
+def test_gpu_arrays_give_gpu_arrays(cupy, prior):
+    rec = fg.Reconstructor(SENSOR, TURBULENCE, 0.3, prior, "cuda", iterations=2)
+    slopes = frames(count=9).astype(np.float32)  # More frames than the emulator has blocks.
+    weights = abs(slopes[0])
+    expected = rec.reconstruct(slopes, weights=weights)
+    residual = rec.report.residual
+    for variant in (
+        cupy.asarray(slopes),
+        cupy.asarray(np.repeat(slopes, 2, 1).astype(float))[:, ::2],
+    ):
+        phase = rec.reconstruct(variant, weights=cupy.asarray(weights))
+        assert isinstance(phase, cupy.ndarray)
+        assert np.array_equal(phase.get(), expected)  # Sums have a fixed order.
+        assert np.array_equal(rec.report.residual, residual)
+        rec.reset()
+        out = cupy.empty(SENSOR.nodes.shape, variant.dtype)
+        assert rec.step(variant[4], out=out, weights=cupy.asarray(weights)) is out
+        assert np.array_equal(out.get(), expected[4])
+    with pytest.raises(TypeError, match="all on the GPU"):
+        rec.step(cupy.asarray(slopes[0]), weights=weights)
+    with pytest.raises(TypeError, match="with the CUDA back end"):
+        fg.Reconstructor(SENSOR, TURBULENCE, backend="numpy").step(cupy.asarray(slopes[0]))
+
+
+def test_a_bad_weight_on_the_gpu_is_a_missing_slope(cupy):
+    rec = fg.Reconstructor(SENSOR, TURBULENCE, backend="cuda", iterations=2)
+    slopes, weights = frames()[0], np.ones(SENSOR.n_slopes)
+    weights[:3] = np.nan, -1, np.inf
+    found = rec.reconstruct(cupy.asarray(slopes), weights=cupy.asarray(weights)).get()
+    assert np.array_equal(found, rec.reconstruct(np.where(weights == 1, slopes, np.nan)))
+
+
+def test_an_overflow_within_the_solve_is_reported_and_forgotten(backend, prior):
+    rec = fg.Reconstructor(SENSOR, TURBULENCE, 0.3, prior, backend, iterations=2)
+    slopes = frames()[0]
+    expected = rec.step(slopes)
+    # The limits on the input leave no public way to get here.
+    rec._backend.tune(replace(rec._tuning, diagonal=rec._tuning.diagonal * 1e30))
+    assert not rec.step(slopes * 1e7).any()
+    assert rec.report.residual == np.inf
+    rec.update()
+    assert np.array_equal(rec.step(slopes), expected)

@@ -1,0 +1,38 @@
+"""Compiles the kernels through CuPy's own NVRTC path. That needs no GPU, but private names."""
+
+import io
+import re
+from itertools import product
+
+from frim_gpu.backends.cuda.device import OPTIONS, Instance, kernel_source
+
+ARCHITECTURES = (75, 80, 90, 120)
+
+
+def resources(team, architecture):
+    """Map each of a team's instances to its registers, bytes spilled and static shared bytes."""
+    import cupy
+
+    kinds = product(("float32", "float64"), [team], ("Fractal", "Triangular"))
+    instances = [Instance(*kind) for kind in kinds]
+    options = cupy._core.core.assemble_cupy_compiler_options(OPTIONS)
+    options += ("-ftz=true", "--device-as-default-execution-space", "--ptxas-options=-v")
+    program = cupy.cuda.compiler._NVRTCProgram(
+        kernel_source(instances[0].cooperative),
+        name_expressions=[instance.name for instance in instances],
+        method="cubin",
+    )
+    log = io.StringIO()
+    cubin, mangled = program.compile((*options, f"-arch=sm_{architecture}"), log)
+    assert cubin
+
+    def read(instance):
+        text = log.getvalue().split(f"Compiling entry function '{mangled[instance.name]}'")[1]
+        text = text.split("Compiling entry function")[0]
+        registers, spills, shared = (
+            [int(number) for number in re.findall(pattern, text)]
+            for pattern in (r"Used (\d+) reg", r"(\d+) bytes spill stores", r"(\d+) bytes smem")
+        )
+        return max(registers), max(spills), sum(shared)
+
+    return {instance: read(instance) for instance in instances}
