@@ -250,9 +250,11 @@ class Reconstructor:
     @property
     def report(self) -> Report:
         """How the last `reconstruct` or `step` went. Before the first, an empty batch."""
-        iterations, residual = self._backend.outcome().T
-        fields = iterations.astype(int), residual.astype(float), residual <= self._tolerance
-        return Report(*(field if self._batch else field.item() for field in fields))
+        outcome = self._backend.outcome()
+        if not self._batch:
+            return Report(int(outcome.item(0)), outcome.item(1), outcome.item(1) <= self._tolerance)
+        iterations, residual = outcome.T
+        return Report(iterations.astype(int), residual.copy(), residual <= self._tolerance)
 
     def _weigh(self, noise: Array, r0: float | None) -> tuple[Array, float]:
         """Return the relative weights and the ridge."""
@@ -277,15 +279,16 @@ class Reconstructor:
     def _finish(self, staging: Staging, batch: bool) -> None:
         self._batch = batch
         # Looking at a GPU's outcome would make the caller wait for it.
-        if self._until_converged and staging is self._host:
-            iterations, residual = self._backend.outcome().T
-            if failed := np.count_nonzero(residual > self._tolerance):
-                message = (
-                    f"{failed} of {len(residual)} frames did not converge: residual "
-                    f"{np.nanmax(residual):.1e} after {iterations.max():.0f} iterations, against "
-                    f"a tolerance of {self._tolerance:.1e}"
-                )
-                warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        if not self._until_converged or staging is not self._host:
+            return
+        report = self.report
+        if failed := np.count_nonzero(report.residual > self._tolerance):
+            message = (
+                f"{failed} of {np.size(report.residual)} frames did not converge: residual "
+                f"{np.nanmax(report.residual):.1e} after {np.max(report.iterations)} iterations, "
+                f"against a tolerance of {self._tolerance:.1e}"
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _check_noise(self, noise: ArrayLike) -> Array:
         noise = checks.finite_array("noise", noise)

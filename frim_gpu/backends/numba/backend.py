@@ -13,7 +13,6 @@ from frim_gpu.backends.numba.fractal import Fractal, build_fractal
 from frim_gpu.backends.numba.fried import build_grid
 from frim_gpu.backends.numba.planes import end
 from frim_gpu.backends.numba.triangular import Triangular, build_triangular
-from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.checks import Array
 from frim_gpu.priors.frim import FractalFactor
 from frim_gpu.problem import Problem, Tuning
@@ -25,8 +24,6 @@ class NumbaBackend:
     """One compiled call per frame, or per core's share of a batch."""
 
     def __init__(self, problem: Problem, tuning: Tuning) -> None:
-        if numba.config.DISABLE_JIT:
-            raise BackendUnavailableError("Numba is switched off by NUMBA_DISABLE_JIT")
         self._problem = problem
         self._grid = build_grid(problem.sensor, problem.dtype)
         self._prior: Fractal | Triangular

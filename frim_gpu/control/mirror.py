@@ -1,0 +1,166 @@
+"""A deformable mirror, as a sum of radial basis functions."""
+
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage, sparse
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from frim_gpu import checks
+from frim_gpu.checks import Array
+from frim_gpu.control.fitting import DenseFit, SparseFit
+from frim_gpu.control.influence import Influence
+from frim_gpu.sensor import ShackHartmann
+
+_DENSE_ACTUATORS = 600  # Up to here a dense solve is as quick as the sparse one, and exact.
+
+
+class Mirror:
+    """Actuators at any positions, whose surface is Σ command × influence.
+
+    Commands and surfaces are phases in radians. Positions are x and y in metres, in the frame
+    of `ShackHartmann.points`.
+
+    Parameters
+    ----------
+    centres : (A, 2) array_like
+    influence : Influence
+
+    Attributes
+    ----------
+    centres : (A, 2) float
+    alive : (A,) bool
+    influence : Influence
+    """
+
+    def __init__(self, centres: ArrayLike, influence: Influence) -> None:
+        if not isinstance(influence, Influence):
+            raise TypeError(f"influence must be an Influence, got {influence!r}")
+        self.centres, self.influence = checks.frozen(as_points("centres", centres)), influence
+        self.alive = checks.frozen(np.ones(len(self.centres), bool))
+        self._fit: DenseFit | SparseFit
+        if len(self.centres) <= _DENSE_ACTUATORS:
+            self._fit = DenseFit(influence(cdist(self.centres, self.centres)))
+        elif sparse.issparse(matrix := influence.matrix(self.centres, self.centres)):
+            self._fit = SparseFit(matrix, self.centres, influence)
+        else:
+            self._fit = DenseFit(matrix)
+
+    @classmethod
+    def for_sensor(
+        cls, sensor: ShackHartmann, profile: str = "gaussian", coupling: float = 0.3, rings: int = 2
+    ) -> Self:
+        """Put an actuator on each node, and `rings` more around them so that the rim cannot sag."""
+        rings = checks.integer("rings", rings, low=0, high=16)
+        near = ndimage.distance_transform_edt(~np.pad(sensor.nodes, rings)) < rings + 0.5
+        centres = (np.argwhere(near)[:, ::-1] - rings) * sensor.pitch
+        return cls(centres, Influence(sensor.pitch, profile, coupling))
+
+    def matrix(self, points: ArrayLike) -> Array | sparse.csr_array:
+        """Return the (P, A) matrix from commands to the surface at (P, 2) points."""
+        return self.influence.matrix(as_points("points", points), self.centres)
+
+    def surface(self, commands: ArrayLike, points: ArrayLike) -> Array:
+        """Return the (P,) surface at (P, 2) points."""
+        return self.matrix(points) @ self._vector("commands", commands)
+
+    def gradient(self, commands: ArrayLike, points: ArrayLike) -> Array:
+        """Return the (P, 2) gradient of the surface, in radians per metre."""
+        points, commands = as_points("points", points), self._vector("commands", commands)
+        point, actuator = self.matrix(points).nonzero()
+        terms = self.influence.gradient(points[point] - self.centres[actuator]).T
+        return np.column_stack(
+            [np.bincount(point, t * commands[actuator], len(points)) for t in terms]
+        )
+
+    def fit(self, phase: ArrayLike) -> Array:
+        """Return the (A,) commands whose surface meets the (A,) phase at the live actuators.
+
+        Where the phase is NaN the command is 0, and the surface there interpolates the rest.
+        """
+        values = self._vector("phase", phase)
+        missing = ~np.isfinite(values)
+        return self._fit.solve(np.where(missing, 0, values), missing)
+
+    def track(self, phase: Array, commands: Array) -> None:
+        """Fit in real time: update the last frame's `commands` in place, with no allocation.
+
+        Both are (A,) float64, and `phase` is finite. A large mirror gets two iterations.
+        """
+        for array in (phase, commands):
+            if array.shape != self.alive.shape or array.dtype != np.float64:
+                raise ValueError(
+                    f"expected {self.alive.shape} float64, got {array.shape} {array.dtype}"
+                )
+        self._fit.track(phase, commands)
+
+    def readout(self, points: ArrayLike, weights: ArrayLike | None = None) -> Array:
+        """Return g, (A,), such that `g @ phase` is a weighted sum of the fitted surface.
+
+        By default it is the mean over the (P, 2) points: the piston, in O(A) for each frame.
+        """
+        matrix = self.matrix(points)
+        count = matrix.shape[0]
+        factors = (
+            np.full(count, 1 / count)
+            if weights is None
+            else checks.finite_array("weights", weights)
+        )
+        if factors.shape != (count,):
+            raise ValueError(f"weights must have shape ({count},), got {factors.shape}")
+        return self.fit(matrix.T @ factors)
+
+    def disable(self, actuator: int) -> None:
+        """Mark an actuator as dead. It keeps its index, and its command is 0 from now on."""
+        actuator = checks.integer("actuator", actuator, 0, len(self.alive) - 1)
+        alive = self.alive & (np.arange(len(self.alive)) != actuator)
+        if not alive.any():
+            raise ValueError("the last live actuator cannot be disabled")
+        if self.alive[actuator]:
+            self._fit.remove(actuator)
+        self.alive = checks.frozen(alive)
+
+    def add(self, centre: ArrayLike) -> None:
+        """Append an actuator at (x, y). A controller must then be built again."""
+        point = as_points("centre", np.reshape(centre, (1, -1)))
+        distance = cdist(point, self.centres)[0]
+        if distance[self.alive].min() < 1e-3 * self.influence.pitch:
+            raise ValueError(f"there is already an actuator at {point[0].tolist()}")
+        near = (distance <= self.influence.reach) | isinstance(self._fit, DenseFit)
+        self._fit.add(self.influence(distance) * near)
+        self.centres = checks.frozen(np.vstack([self.centres, point]))
+        self.alive = checks.frozen(np.append(self.alive, True))
+
+    def _vector(self, name: str, values: ArrayLike) -> Array:
+        vector = checks.real_array(name, values).astype(np.float64)
+        if vector.shape != self.alive.shape:
+            raise ValueError(f"{name} must have shape {self.alive.shape}, got {vector.shape}")
+        return vector
+
+
+def as_points(name: str, values: ArrayLike) -> Array:
+    """Return a checked copy of (P, 2) positions."""
+    points = checks.finite_array(name, values)
+    if points.shape[1:] != (2,) or not points.size:
+        raise ValueError(f"{name} must have shape (P, 2), got {points.shape}")
+    return points.copy()
+
+
+def resampler(sensor: ShackHartmann, points: Array) -> sparse.csr_array:
+    """Return the matrix from a flattened phase to its values at points, in the pupil or near it.
+
+    Each is kriged from the nearest nodes under Kolmogorov's law. A point on a node just copies it.
+    """
+    nodes, targets = sensor.points / sensor.pitch, points / sensor.pitch
+    k = min(12, len(nodes))
+    distance, near = KDTree(nodes).query(targets, k)
+    system = np.ones((len(points), k + 1, k + 1))
+    system[:, :k, :k] = np.linalg.norm(nodes[near][:, None] - nodes[near][:, :, None], axis=-1)
+    system[:, k, k] = 0
+    right = np.pad(distance, [(0, 0), (0, 1)], constant_values=1)
+    weights = np.linalg.solve(system ** (5 / 3), right[..., None] ** (5 / 3))[:, :k, 0]
+    row, slot = np.nonzero(abs(weights) > 1e-9)
+    column = np.flatnonzero(sensor.nodes)[near[row, slot]]
+    return sparse.csr_array((weights[row, slot], (row, column)), (len(points), sensor.nodes.size))

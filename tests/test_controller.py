@@ -1,0 +1,80 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import frim_gpu as fg
+from frim_gpu.control import Mirror, PseudoOpenLoop
+from tests import oracles
+
+SENSOR = fg.ShackHartmann.annular(10, 0.2)
+SCREEN = oracles.fourier_screens(SENSOR, 1.0, 1)[0]
+SLOPES = SENSOR.slopes(SCREEN)
+
+
+def build(mirror=None, sensor=SENSOR, iterations=None, **options):
+    rec = fg.Reconstructor(sensor, fg.Kolmogorov(1.0), backend="numba", iterations=iterations)
+    return PseudoOpenLoop(rec, mirror, **options)
+
+
+@pytest.mark.parametrize("delay", [1, 2, 3.25])
+def test_the_loop_is_a_first_order_filter_whatever_the_delay(delay):
+    controller = build(gain=0.6, leak=0.1, delay=delay)
+    target = controller.reconstructor.reconstruct(SLOPES).ravel()
+    sent = [np.zeros(target.size)] * 5
+    for t in range(1, 9):
+        lag, fraction = int(delay), delay % 1
+        shape = (1 - fraction) * sent[-lag] + fraction * sent[-lag - 1]
+        sent.append(controller.step(SLOPES - SENSOR.matrix @ shape).copy())
+        assert np.allclose(sent[-1], target * 0.6 / 0.7 * (1 - 0.3**t), atol=2e-3)
+
+
+def test_a_mirror_takes_the_shape_of_the_phase():
+    mirror = Mirror.for_sensor(SENSOR)
+    controller, nodes = build(mirror), mirror.matrix(SENSOR.points)
+    for _ in range(25):
+        surface = nodes @ controller.commands
+        controller.step(SLOPES - oracles.fried(SENSOR) @ surface)
+    assert np.allclose(
+        surface, controller.reconstructor.reconstruct(SLOPES)[SENSOR.nodes], atol=0.01
+    )
+
+
+def test_modes_through_a_matrix():
+    modes = oracles.on_grid(SENSOR, SENSOR.points.T).reshape(2, -1).T
+    controller = build(np.linalg.pinv(modes))
+    for _ in range(20):
+        controller.step(SENSOR.matrix @ modes @ ([2.0, -1.0] - controller.commands))
+    assert controller.commands == pytest.approx([2, -1], abs=0.01)
+
+
+def test_no_command_is_nan_or_past_the_stroke():
+    controller = build(stroke=0.1, iterations=2)
+    before = controller.step(SLOPES).copy()
+    assert np.array_equal(controller.step(SLOPES * np.nan), before)
+    assert controller.held
+    for scale in (1e300, 1e8, -1e8, 1):
+        assert 0.099 < float(abs(controller.step(SLOPES * scale)).max()) <= 0.1
+
+
+def test_an_open_loop_holds_and_a_refused_change_is_void():
+    controller = build()
+    before = controller.step(SLOPES).copy()
+    controller.update(closed=False)
+    with pytest.raises(ValueError, match="leak"):
+        controller.update(closed=True, gain=0.1, leak=2)
+    assert np.array_equal(controller.step(SLOPES), before)
+    assert (controller.gain, controller.closed) == (0.5, False)
+
+
+@pytest.mark.parametrize("n", [19, 64], ids=["dense mirror", "sparse mirror"])
+def test_a_step_allocates_no_array(n):
+    sensor = fg.ShackHartmann.annular(n)
+    controller = build(Mirror.for_sensor(sensor), sensor, iterations=2)
+    slopes = np.ones(sensor.n_slopes, np.float32)
+    controller.step(slopes)
+    tracemalloc.start()
+    controller.step(slopes)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2000  # Python's own small objects; an array of samples would not fit.
