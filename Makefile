@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench
 
 demo: .venv/plot.installed
 	$(BIN)/python examples/demo.py
 
 test: .venv/test.installed
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=8
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=8 -m "not slow"
+
+test-slow: .venv/test.installed
+	$(BIN)/python -m pytest --numprocesses=2 -m slow
 
 lint: .venv/lint.installed
 	$(BIN)/ruff check .

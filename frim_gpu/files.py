@@ -1,5 +1,6 @@
-"""Writing a file so that it appears whole or not at all."""
+"""What all readers and writers share: text encodings, and files that appear whole or not at all."""
 
+import codecs
 import os
 import secrets
 from collections.abc import Iterator
@@ -27,3 +28,14 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def encoding_of(head: bytes) -> str:
+    """Return the encoding that a file's first bytes show."""
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in head[:2]:
+        return "utf-16-be" if head[0] == 0 else "utf-16-le"
+    return "utf-8-sig"

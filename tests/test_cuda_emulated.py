@@ -170,6 +170,7 @@ rec.step(np.ones(sensor.n_slopes))
 """
 
 
+@pytest.mark.slow
 def test_address_sanitizer_finds_nothing_but_a_planted_overrun():
     library = subprocess.check_output(["g++", "-print-file-name=libasan.so"], text=True).strip()
     cxx = subprocess.check_output(["g++", "-print-file-name=libstdc++.so"], text=True).strip()

@@ -83,6 +83,7 @@ def test_everything_works_without_numba():
     assert "Numba cannot be used" in output
 
 
+@pytest.mark.slow
 def test_no_vector_access_leaves_its_array(tmp_path):
     code = """
 import numpy as np, frim_gpu as fg

@@ -13,6 +13,7 @@ from frim_gpu import BackendUnavailableError, __version__
 
 _COMMANDS = {
     "reconstruct": "turn a file of slopes into phases",
+    "simulate": "close the loop on a simulated telescope",
     "doctor": "show which back ends work here, and why not",
 }
 

@@ -1,6 +1,5 @@
 """Tables of numbers in text, as programs, people and spreadsheets save them."""
 
-import codecs
 import csv
 import io
 import re
@@ -11,6 +10,7 @@ from typing import IO
 import numpy as np
 
 from frim_gpu.checks import Array
+from frim_gpu.files import encoding_of
 from frim_gpu.telemetry.disk import DiskArray
 
 MAX_LINE = 2**27
@@ -27,17 +27,6 @@ _LONE_NUMBER = re.compile(r"[-+−]?\d+(,\d+)?(e[-+]?\d+)?|nan", re.I)
 _NOT_TWO_INTEGERS = re.compile(r",0\d|^[-−]0,|e|^[^,]*$", re.I)
 
 Line = tuple[int, str]
-
-
-def encoding_of(head: bytes) -> str:
-    """Return the encoding that a file's first bytes show."""
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if b"\0" in head[:2]:
-        return "utf-16-be" if head[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
 
 
 def parse_text(file: IO[bytes], spool: IO[bytes], n_slopes: int | None) -> DiskArray:

@@ -1,0 +1,75 @@
+"""`frim-gpu simulate`: close the loop on a described telescope, once or over a sweep."""
+
+import argparse
+import json
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from frim_gpu import plots
+from frim_gpu.simulation import Config, figure, simulate, sweep
+from frim_gpu.simulation.config import PRESETS, load_with_sweep
+from frim_gpu.simulation.sweeps import dask_executor, local_executor
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("config", nargs="?", metavar="CONFIG.toml", help="changes to the preset")
+    add(
+        "--preset",
+        choices=PRESETS,
+        default="vlt",
+        help="8 m and 40x40 (default), or 39 m and 80x80",
+    )
+    add("--json", action="store_true", help="print the result as JSON")
+    add("--plot", metavar="PNG", help="draw the residual, the phase maps and the PSF")
+    add = parser.add_argument_group("for a file with a [sweep] table").add_argument
+    add("--journal", metavar="FILE", help="results, to resume from (default: CONFIG.sweep.jsonl)")
+    add("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+    add("--dask", metavar="ADDRESS", help="run on this Dask scheduler")
+
+
+def run(args: argparse.Namespace) -> None:
+    config, grid = Config.preset(args.preset), None
+    if args.config:
+        config, grid = load_with_sweep(args.config, args.preset)
+    progress = sys.stderr.isatty() or not args.json
+    output = _sweep(args, config, grid, progress) if grid else _single(args, config, progress)
+    if args.json:
+        print(json.dumps(output, indent=2))
+        return
+    for summary in output if isinstance(output, list) else [output]:
+        _print(summary)
+
+
+def _single(args: argparse.Namespace, config: Config, progress: bool) -> dict[str, Any]:
+    if args.journal or args.dask or args.workers is not None:
+        raise ValueError("--journal, --workers and --dask need a file with a [sweep] table")
+    with ExitStack() as stack:
+        canvas = stack.enter_context(plots.figure(args.plot, *figure.SIZE)) if args.plot else None
+        result = simulate(config, progress)
+        if canvas is not None:
+            figure.draw(canvas, result)
+    return result.summary()
+
+
+def _sweep(args: argparse.Namespace, config: Config, grid: Any, progress: bool) -> Any:
+    if args.plot:
+        raise ValueError("--plot draws one simulation, and this file has a [sweep] table")
+    journal = args.journal or Path(args.config).with_suffix(".sweep.jsonl")
+    with dask_executor(args.dask) if args.dask else local_executor(args.workers) as executor:
+        return sweep(config, grid, executor, journal, progress)
+
+
+def _print(summary: dict[str, Any]) -> None:
+    if "parameters" in summary:
+        print("\n" + ", ".join(f"{key} = {value}" for key, value in summary["parameters"].items()))
+    strehl = f"Strehl at {summary['wavelength_m'] * 1e9:g} nm"
+    print(f"{'controller':18}{strehl:>18}{'residual':>12}")
+    for name, row in summary["controllers"].items():
+        figures = (
+            "diverged" if row["diverged"] else f"{row['strehl']:.3f}{row['residual_nm']:9.0f} nm"
+        )
+        print(f"{name:18}{figures:>30}")
+    print(f"{'uncorrected':18}{summary['uncorrected_nm']:27.0f} nm")

@@ -1,0 +1,82 @@
+"""Reading TOML into checked settings, with errors that name the key."""
+
+import difflib
+import tomllib
+from collections.abc import Mapping
+from typing import Any, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from frim_gpu.files import PathLike, encoding_of
+
+MAX_BYTES = 2**20
+"""The largest TOML file."""
+
+
+class Section(BaseModel):
+    """An immutable table of settings that refuses unknown keys and wrong types."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        """Check nested dictionaries. The first fault raises a ValueError of one line."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            # A misspelt key also shows as a missing one, which says less.
+            fault = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
+            raise ValueError(cls._explain(fault)) from None
+
+    @classmethod
+    def _explain(cls, fault: Mapping[str, Any]) -> str:
+        key = ".".join(map(str, fault["loc"]))
+        if fault["type"] == "extra_forbidden":
+            paths, typed = cls._keys(), str(fault["loc"][-1])
+            paths.sort(key=lambda path: not path.startswith(str(fault["loc"][0])))
+            close = difflib.get_close_matches(typed, [p.rpartition(".")[2] for p in paths], 1)
+            meant = [path for path in paths if [path.rpartition(".")[2]] == close]
+            return f"unknown key {key!r}" + (f"; did you mean {meant[0]!r}?" if meant else "")
+        if fault["type"] == "missing":
+            return f"the key {key!r} is missing"
+        if fault["type"] == "value_error":
+            return f"{key}: {fault['ctx']['error']}".removeprefix(": ")
+        message = "should be a table" if fault["type"] == "model_type" else fault["msg"]
+        return f"{key} {message.removeprefix('Input ')}, got {fault['input']!r}"
+
+    @classmethod
+    def _keys(cls) -> list[str]:
+        keys = []
+        for name, field in cls.model_fields.items():
+            keys.append(name)
+            for kind in (field.annotation, *get_args(field.annotation)):
+                if isinstance(kind, type) and issubclass(kind, Section):
+                    keys += [f"{name}.{key}" for key in kind._keys()]
+        return keys
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """Parse a TOML file, whichever way an editor has encoded it."""
+    with open(path, "rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    try:
+        if len(data) > MAX_BYTES:
+            raise ValueError(f"it is past the size limit of {MAX_BYTES} bytes")
+        # A legacy code page garbles only comments and file names, and a wrong name is reported.
+        text = data.decode(encoding_of(data), errors="replace")
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " "))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return nested dictionaries with changes, whose keys may be dotted paths."""
+    result = dict(base)
+    for path, value in changes.items():
+        key, dot, rest = path.partition(".")
+        value = {rest: value} if dot else value
+        if isinstance(value, Mapping):
+            old = result.get(key)
+            value = merged(old if isinstance(old, Mapping) else {}, value)
+        result[key] = value
+    return result

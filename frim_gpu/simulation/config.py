@@ -1,0 +1,150 @@
+"""The description of a simulated system. Lengths are in metres, and the defaults are an 8 m."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from frim_gpu import backends, checks
+from frim_gpu.configuration import Section, merged, read_toml
+from frim_gpu.control.controller import MAX_DELAY
+from frim_gpu.control.influence import PROFILES
+from frim_gpu.files import PathLike
+from frim_gpu.simulation.atmosphere import MAX_OUTER_SCALE, Layer
+
+SENSOR_WAVELENGTH = 500e-9
+"""The wavelength of r0, of the sensor and of every phase in radians."""
+
+MAX_SAMPLES = 2048
+"""The most samples of the phase across the pupil."""
+
+MAX_DENSE_SUBAPERTURES = 100
+"""The widest sensor for the two baselines, whose set-up is O(N³)."""
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "vlt": {},
+    "elt": {
+        "wavelength": 2.2e-6,
+        "telescope": {"diameter": 39.0, "obscuration": 0.28, "spiders": 6, "spider_width": 0.3},
+        "sensor": {"subapertures": 80, "photons": 500.0},
+    },
+}
+
+Controller = Literal["frim", "least-squares", "minimum-variance"]
+
+
+class Telescope(Section):
+    diameter: float = Field(default=8.0, ge=1e-4, le=1e3)
+    obscuration: float = Field(default=0.14, ge=0, le=0.95)
+    spiders: int = Field(default=0, ge=0, le=64)
+    spider_width: float = Field(default=0.0, ge=0)
+
+
+class Seeing(Section):
+    r0: float = Field(default=0.15, ge=1e-6, le=1e4)
+    outer_scale: float = Field(default=25.0, ge=1e-4, le=MAX_OUTER_SCALE)
+    layers: list[Layer] = Field(
+        default=[
+            Layer(fraction=0.6, speed=8.0, direction=0.0),
+            Layer(fraction=0.25, speed=12.0, direction=70.0),
+            Layer(fraction=0.15, speed=22.0, direction=160.0),
+        ],
+        min_length=1,
+        max_length=64,
+    )
+
+
+class Sensor(Section):
+    subapertures: int = Field(default=40, ge=2)
+    oversampling: int = Field(default=4, ge=4)
+    threshold: float = Field(default=0.5, gt=0, le=1)
+    photons: float = Field(default=100.0, ge=1e-3, allow_inf_nan=True)
+    read_noise: float = Field(default=0.5, ge=0, le=1e6)
+    pixels: int = Field(default=4, ge=2, le=1000)
+    dead: float = Field(default=0.0, ge=0, lt=1)
+    dropout: float = Field(default=0.0, ge=0, lt=1)
+    delay: int = Field(default=2, ge=0, le=MAX_DELAY)
+
+
+class Actuators(Section):
+    profile: str = "gaussian"
+    coupling: float = Field(default=0.3, ge=0.01, le=0.9)
+    stroke: float = Field(default=math.inf, gt=0, allow_inf_nan=True)
+
+    @field_validator("profile")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        return str(checks.choice("it", name, PROFILES))
+
+
+class Control(Section):
+    controllers: list[Controller] = Field(
+        default=["frim", "least-squares", "minimum-variance"], min_length=1
+    )
+    gain: float = Field(default=0.7, ge=0, le=2)
+    leak: float = Field(default=0.0, ge=0, le=1)
+    iterations: int = Field(default=3, ge=1, le=10_000)
+    prior: Literal["frim", "asap"] = "frim"
+    backend: str = "auto"
+    integrator_gain: float = Field(default=0.4, ge=0, le=10)
+    integrator_leak: float = Field(default=0.001, ge=0, le=1)
+    truncation: float = Field(default=0.02, ge=1e-6, lt=1)
+
+    @field_validator("backend")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        return str(checks.choice("it", name, ("auto", *backends.NAMES)))
+
+
+class Config(Section):
+    """A whole system, with the keys of the TOML file. See docs/simulation.md."""
+
+    frames: int = Field(default=500, ge=5, le=10**7)
+    rate: float = Field(default=1000.0, ge=0.1)
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    wavelength: float = Field(default=1.65e-6, ge=1e-7, le=1e-3)
+    telescope: Telescope = Telescope()
+    atmosphere: Seeing = Seeing()
+    sensor: Sensor = Sensor()
+    mirror: Actuators = Actuators()
+    control: Control = Control()
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        n = self.sensor.subapertures
+        if n * self.sensor.oversampling > MAX_SAMPLES:
+            raise ValueError(
+                f"sensor.subapertures times sensor.oversampling is {n * self.sensor.oversampling}, "
+                f"past the size limit of {MAX_SAMPLES}"
+            )
+        if n > MAX_DENSE_SUBAPERTURES and set(self.control.controllers) != {"frim"}:
+            raise ValueError(
+                f"sensor.subapertures is {n}, past the dense baselines' size limit of "
+                f'{MAX_DENSE_SUBAPERTURES}; set control.controllers = ["frim"]'
+            )
+        return self
+
+    @classmethod
+    def preset(cls, name: str) -> Self:
+        """Return a built-in system: "vlt", which is the default, or "elt"."""
+        return cls.parse(PRESETS[checks.choice("preset", name, PRESETS)])
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Config":
+        """Read a TOML file. What it leaves out comes from its `preset`, or from the defaults."""
+        return load_with_sweep(path, "vlt")[0]
+
+    def replace(self, changes: Mapping[str, Any]) -> Self:
+        """Return a checked copy with changes, such as `{"sensor.photons": 10, "seed": 2}`."""
+        return self.parse(merged(self.model_dump(), changes))
+
+
+def load_with_sweep(path: PathLike, preset: str) -> tuple[Config, Any]:
+    """Return a file's system, and its `sweep` table."""
+    values = read_toml(path)
+    grid = values.pop("sweep", {})
+    try:
+        return Config.preset(values.pop("preset", preset)).replace(values), grid
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error

@@ -1,0 +1,48 @@
+"""The picture of a simulation."""
+
+from typing import Any
+
+import numpy as np
+
+from frim_gpu import plots
+from frim_gpu.simulation.loop import Result
+
+SIZE = 13, 7
+"""In inches."""
+
+
+def draw(figure: Any, result: Result) -> None:
+    """Draw every residual over time, and the first controller's phase maps and PSF."""
+    config = result.config
+    axes = figure.subplot_mosaic([["time"] * 3, ["before", "after", "psf"]], height_ratios=[3, 4])
+    time = np.arange(config.frames) / config.rate
+    axes["time"].semilogy(time, result.uncorrected.history_nm, color="0.5", label="uncorrected")
+    for order, (name, p) in enumerate(result.controllers.items()):
+        label = f"{name}: " + ("diverged" if p.diverged else f"Strehl {p.strehl:.3f}")
+        axes["time"].semilogy(time, p.history_nm, label=label, lw=1, zorder=9 - order)
+    axes["time"].set(xlabel="time (s)", ylabel="RMS wavefront error (nm)", xlim=(0, time[-1]))
+    axes["time"].legend(loc="center right")
+
+    name, first = next(iter(result.controllers.items()))
+    pixel = config.telescope.diameter / (len(first.residual_map_nm) - 1)
+    for key, title, p in [
+        ("before", "Turbulence", result.uncorrected),
+        ("after", f"Residual, {name}", first),
+    ]:
+        values = p.residual_map_nm
+        plots.show_map(axes[key], values, np.isfinite(values), title, "nm", pixel)
+
+    edge, field = len(first.psf) / 4, 0.8 * config.sensor.subapertures
+    logarithm = np.log10(np.maximum(first.psf, 1e-12))
+    extent = (-edge - 0.25, edge - 0.25) * 2
+    image = axes["psf"].imshow(
+        logarithm, origin="lower", cmap="inferno", vmin=-6, vmax=0, extent=extent
+    )
+    axes["psf"].set(
+        title=f"Long exposure at {config.wavelength * 1e6:g} µm",
+        xlabel="λ / D",
+        ylabel="λ / D",
+        xlim=(-field, field),
+        ylim=(-field, field),
+    )
+    figure.colorbar(image, ax=axes["psf"], label="log₁₀ intensity", shrink=0.85)

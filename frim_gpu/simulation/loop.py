@@ -1,0 +1,153 @@
+"""The closed loop: every controller meets the same turbulence and the same noise."""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from frim_gpu.checks import Array
+from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config
+from frim_gpu.simulation.controllers import Controller, build_controller
+from frim_gpu.simulation.optics import Optics
+
+FORMAT_VERSION = 1
+
+_NANOMETRES = SENSOR_WAVELENGTH * 1e9 / (2 * np.pi)
+_IMAGES = 50  # The frames that make up the long exposure.
+
+
+@dataclass(frozen=True, eq=False)
+class Performance:
+    """How one controller did, once the loop had closed.
+
+    Attributes
+    ----------
+    strehl : float
+        Of the long exposure, at the science wavelength. It is NaN if the loop diverged.
+    residual_nm : float
+        The RMS wavefront error, also NaN then.
+    diverged : bool
+        Whether the loop ended with over twice the variance of no correction at all.
+    history_nm : (frames,) ndarray
+        The RMS error of every frame.
+    residual_map_nm : 2-D ndarray
+        The last frame's error, with NaN outside the pupil.
+    psf : 2-D ndarray
+        The long exposure, at two pixels per λ / D. A perfect one peaks at 1.
+    """
+
+    strehl: float
+    residual_nm: float
+    diverged: bool
+    history_nm: Array
+    residual_map_nm: Array
+    psf: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A simulation's `config`, its `controllers` by name, and the `uncorrected` telescope."""
+
+    config: Config
+    controllers: dict[str, Performance]
+    uncorrected: Performance
+
+    @property
+    def strehl(self) -> float:
+        """The Strehl ratio of the first controller."""
+        return next(iter(self.controllers.values())).strehl
+
+    def summary(self) -> dict[str, Any]:
+        """Return the figures for JSON. Those at the top are the first controller's."""
+        controllers = {
+            name: {
+                "strehl": None if p.diverged else p.strehl,
+                "residual_nm": None if p.diverged else p.residual_nm,
+                "diverged": p.diverged,
+            }
+            for name, p in self.controllers.items()
+        }
+        return {
+            "version": FORMAT_VERSION,
+            **next(iter(controllers.values())),
+            "wavelength_m": self.config.wavelength,
+            "uncorrected_nm": self.uncorrected.residual_nm,
+            "controllers": controllers,
+        }
+
+
+def simulate(config: Config | None = None, progress: bool = False) -> Result:
+    """Close the loop, by default on the built-in 8 m system.
+
+    The first fifth of the frames, and at most 100, are left out of the Strehl ratio and residual.
+    """
+    config = Config() if config is None else config
+    if not isinstance(config, Config):
+        raise TypeError(f"config must be a Config, got {type(config).__name__}")
+    optics = Optics(config)
+    names = tqdm(
+        dict.fromkeys(config.control.controllers), "set-up", disable=not progress, leave=False
+    )
+    loops = {name: _Loop(optics, build_controller(name, optics)) for name in names}
+    uncorrected = _Camera(optics)
+    frames = tqdm(optics.frames(), "loop", config.frames, False, unit="frame", disable=not progress)
+    for frame, (phase, errors) in enumerate(frames):
+        uncorrected.record(frame, phase)
+        for loop in loops.values():
+            loop.advance(frame, phase, errors)
+    reference = uncorrected.variances
+    performances = {name: loop.camera.develop(reference) for name, loop in loops.items()}
+    return Result(config, performances, uncorrected.develop(reference))
+
+
+class _Loop:
+    def __init__(self, optics: Optics, controller: Controller) -> None:
+        self._optics, self._controller, self.camera = optics, controller, _Camera(optics)
+        delay = max(optics.config.sensor.delay, 1)
+        self._pipeline = deque([controller.commands.copy()] * delay, maxlen=delay)
+        self._running = True
+
+    def advance(self, frame: int, phase: Array, errors: Array) -> None:
+        if not self._running:
+            return
+        residual = self._optics.correct(phase, self._pipeline[0])
+        self._pipeline.append(self._controller.step(self._optics.slopes(residual) + errors).copy())
+        if self._optics.config.sensor.delay == 0:
+            residual = self._optics.correct(phase, self._pipeline[0])
+        self.camera.record(frame, residual)
+        self._running = abs(residual).max() < 1e4 * max(abs(phase).max(), 1)  # Before it overflows.
+
+
+class _Camera:
+    """Accumulates what a science instrument would see."""
+
+    def __init__(self, optics: Optics) -> None:
+        self._optics = optics
+        frames = optics.config.frames
+        self._settled = min(frames // 5, 100)
+        self._imaged = range(self._settled, frames, max(1, frames // _IMAGES))
+        self.variances, self._strehls = np.full((2, frames), np.nan)
+        self._psf: Any = 0.0
+
+    def record(self, frame: int, phase: Array) -> None:
+        self._last = phase
+        self.variances[frame] = phase**2 @ self._optics.area
+        self._strehls[frame] = abs(self._optics.field(phase).sum()) ** 2
+        if frame in self._imaged:
+            self._psf += self._optics.image(phase) / len(self._imaged)
+
+    def develop(self, uncorrected: Array) -> Performance:
+        end = slice(-self._settled, None)
+        diverged = not self.variances[end].mean() <= 2 * uncorrected[end].mean()
+        variance, strehl = (a[self._settled :].mean() for a in (self.variances, self._strehls))
+        return Performance(
+            strehl=np.nan if diverged else float(strehl),
+            residual_nm=np.nan if diverged else float(np.sqrt(variance) * _NANOMETRES),
+            diverged=diverged,
+            history_nm=np.sqrt(self.variances) * _NANOMETRES,
+            residual_map_nm=np.where(self._optics.lit, self._optics.on_grid(self._last), np.nan)
+            * _NANOMETRES,
+            psf=np.zeros([2 * len(self._optics.lit) - 2] * 2) + self._psf,
+        )

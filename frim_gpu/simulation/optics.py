@@ -1,0 +1,134 @@
+"""The simulated telescope, sensor and mirror, on a grid finer than the subapertures."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft, sparse
+
+from frim_gpu.backends.products import product
+from frim_gpu.checks import Array
+from frim_gpu.control.mirror import Mirror
+from frim_gpu.sensor import ShackHartmann, fill_fraction
+from frim_gpu.simulation.atmosphere import Atmosphere
+from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config, Telescope
+from frim_gpu.turbulence import VonKarman
+
+_FLOAT = np.dtype(np.float32)
+
+
+class Optics:
+    """Everything that a controller acts on. A phase is a vector over `lit`, in radians.
+
+    Attributes
+    ----------
+    sensor : ShackHartmann
+        The geometry that a controller is told.
+    noise : (2M,) float
+        The standard deviation of each slope.
+    dead : (2M,) bool
+    lit : 2-D bool
+        The samples that touch the pupil.
+    area : (P,) float
+        The share of the pupil that each of those stands for.
+    interaction : (2M, A) matrix
+        The true slopes of each actuator, as a calibration would measure them.
+    """
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        n, k = config.sensor.subapertures, config.sensor.oversampling
+        pitch = config.telescope.diameter / n
+        self.turbulence = VonKarman(config.atmosphere.r0, config.atmosphere.outer_scale)
+        pupil = _pupil(config.telescope, n * k)
+        if not pupil.any():
+            raise ValueError("telescope.spider_width leaves no pupil")
+        self.sensor = ShackHartmann.from_pupil(pupil, n, config.sensor.threshold, pitch)
+        self.mirror = Mirror.for_sensor(self.sensor, config.mirror.profile, config.mirror.coupling)
+        self.stroke = config.mirror.stroke * 2 * np.pi / SENSOR_WAVELENGTH
+
+        pixels = ShackHartmann(pupil, pitch / k)
+        self.lit = pixels.nodes
+        touching = (abs(pixels.matrix).sum(axis=0))[self.lit.ravel()]
+        self.area = (touching / touching.sum()).astype(_FLOAT)
+        self._gradients = _averaged_gradients(self.sensor, pixels, k)
+        influences = self.mirror.matrix(pixels.points)
+        self._surface = product(influences, _FLOAT)
+        self.interaction = self._gradients @ influences
+
+        photons = config.sensor.photons * fill_fraction(pupil, n)[self.sensor.mask]
+        self.noise = np.tile(
+            slope_noise(photons, config.sensor.read_noise, config.sensor.pixels), 2
+        )
+        lost = np.random.default_rng([config.seed, 1]).permutation(photons.size)
+        self.dead = np.tile(lost < int(config.sensor.dead * photons.size), 2)
+
+    def frames(self) -> Iterator[tuple[Array, Array]]:
+        """Yield each frame's uncorrected phase, and the error of its slopes: NaN where lost."""
+        config, count = self.config, self.noise.size
+        pixel = self.sensor.pitch / config.sensor.oversampling
+        rows, columns = self.lit.shape
+        air = Atmosphere(
+            self.turbulence, (rows, columns), pixel, config.atmosphere.layers, config.seed
+        )
+        random = np.random.default_rng([config.seed, 2])
+        for frame in range(config.frames):
+            phase = air.phase(frame / config.rate)[self.lit]
+            lost = self.dead | np.tile(random.random(count // 2) < config.sensor.dropout, 2)
+            errors = np.where(lost, np.nan, self.noise * random.standard_normal(count))
+            yield (phase - phase @ self.area).astype(_FLOAT), errors
+
+    def correct(self, phase: Array, commands: Array) -> Array:
+        """Return what the mirror leaves of a phase, less its piston."""
+        residual = np.empty_like(phase)
+        self._surface(commands.astype(_FLOAT), residual)
+        np.subtract(phase, residual, out=residual)
+        return residual - residual @ self.area
+
+    def slopes(self, phase: Array) -> Array:
+        """Return the (2M,) slopes of a phase, without noise."""
+        return self._gradients @ phase
+
+    def on_grid(self, values: Array) -> Array:
+        """Return a vector over `lit` as a map, with 0 elsewhere."""
+        grid = np.zeros(self.lit.shape, values.dtype)
+        grid[self.lit] = values
+        return grid
+
+    def field(self, phase: Array) -> Array:
+        """Return the light at the science wavelength. Its sum squared is the Strehl ratio."""
+        angle = phase * (SENSOR_WAVELENGTH / self.config.wavelength)
+        return np.column_stack([np.cos(angle), np.sin(angle)]).view(np.complex64)[:, 0] * self.area
+
+    def image(self, phase: Array) -> Array:
+        """Return the PSF, at two pixels per λ / D. A perfect one peaks at 1."""
+        size = 2 * (len(self.lit) - 1)
+        return fft.fftshift(abs(fft.fft2(self.on_grid(self.field(phase)), (size, size))) ** 2)
+
+
+def slope_noise(photons: Array, read_noise: float, pixels: int) -> Array:
+    """Return a centroid's error in radians across the subaperture.
+
+    These are the usual formulas for a diffraction-limited spot two pixels wide, in a window
+    `pixels` across.
+    """
+    return np.pi * np.sqrt(1 / (2 * photons) + (read_noise * pixels**2 / (2 * photons)) ** 2 / 3)
+
+
+def _pupil(telescope: Telescope, pixels: int) -> Array:
+    lit = ShackHartmann.annular(pixels, telescope.obscuration).mask.copy()
+    axis = (np.arange(pixels) - (pixels - 1) / 2) * telescope.diameter / pixels
+    for arm in range(telescope.spiders):
+        along = (axis + 1j * axis[:, None]) * np.exp(-2j * np.pi * arm / telescope.spiders)
+        lit &= (along.real < 0) | (abs(along.imag) >= telescope.spider_width / 2)
+    return lit
+
+
+def _averaged_gradients(sensor: ShackHartmann, pixels: ShackHartmann, k: int) -> sparse.csr_array:
+    """Return the matrix from a phase to its mean gradient over each subaperture's lit pixels."""
+    number = np.where(sensor.mask, np.cumsum(sensor.mask).reshape(sensor.mask.shape) - 1, -1)
+    owner = number.repeat(k, axis=0).repeat(k, axis=1)[pixels.mask]
+    used = np.flatnonzero(owner >= 0)
+    weights = k / np.bincount(owner[used])[owner[used]]
+    mean = sparse.csr_array((weights, (owner[used], used)), (sensor.n_slopes // 2, owner.size))
+    fine = pixels.matrix[:, np.flatnonzero(pixels.nodes)]
+    return (sparse.block_diag([mean, mean], format="csr") @ fine).astype(_FLOAT)

@@ -1,0 +1,150 @@
+"""Many simulations on an executor, with a journal from which an interrupted sweep resumes."""
+
+import json
+import math
+import multiprocessing
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from contextlib import ExitStack, contextmanager
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from frim_gpu import checks
+from frim_gpu.files import PathLike
+from frim_gpu.simulation.config import Config
+from frim_gpu.simulation.loop import simulate
+
+MAX_RUNS = 100_000
+"""The most runs in a sweep."""
+
+_HEADER = {"frim_gpu_sweep": 1}
+
+
+def sweep(
+    config: Config,
+    grid: Mapping[str, Any],
+    executor: Executor | None = None,
+    journal: PathLike | None = None,
+    progress: bool = False,
+) -> list[dict[str, Any]]:
+    """Simulate every combination of settings.
+
+    Parameters
+    ----------
+    config : Config
+    grid : mapping
+        Lists of values, such as `{"sensor.photons": [5, 50], "seed": [0, 1]}`.
+    executor : concurrent.futures.Executor, optional
+        By default, a process for each core. A script then needs `if __name__ == "__main__":`.
+    journal : path, optional
+        A JSON Lines file that gets each result as it comes. Runs already in it are not repeated.
+    progress : bool
+
+    Returns
+    -------
+    list of dict
+        For each combination in order, `Result.summary()` and its "parameters".
+    """
+    axes = dict(_axes(grid))
+    if (count := math.prod(map(len, axes.values()))) > MAX_RUNS:
+        raise ValueError(f"a sweep of {count} runs is past the size limit of {MAX_RUNS}")
+    points = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+    keys = [_key(config.replace(point)) for point in points]
+    done = {} if journal is None else _resume(Path(journal))
+    missing = [key for key in dict.fromkeys(keys) if key not in done]
+    with ExitStack() as stack:
+        executor = executor or stack.enter_context(local_executor())
+        futures = {executor.submit(_run, key): key for key in missing}
+        stack.callback(lambda: [future.cancel() for future in futures])
+        for future in tqdm(as_completed(futures), "sweep", len(futures), disable=not progress):
+            key = futures[future]
+            done[key] = future.result()
+            if journal is not None:
+                _append(Path(journal), {"config": json.loads(key), "result": done[key]})
+    return [{"parameters": point, **done[key]} for point, key in zip(points, keys, strict=True)]
+
+
+@contextmanager
+def local_executor(workers: int | None = None) -> Iterator[Executor]:
+    """Yield a pool of processes with one BLAS thread each. On a failure, their runs are dropped."""
+    count = None if workers is None else checks.integer("workers", workers, high=4096)
+    before = set(multiprocessing.active_children())
+    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _one_thread) as pool:
+        try:
+            yield pool
+        except BaseException:
+            for child in set(multiprocessing.active_children()) - before:
+                child.terminate()
+            raise
+
+
+@contextmanager
+def dask_executor(address: str) -> Iterator[Executor]:
+    """Yield an executor on the Dask cluster whose scheduler is at `address`."""
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError("a cluster needs Dask: install frim-gpu's 'dask' extra") from error
+    with Client(address, timeout=10, set_as_default=False) as client:
+        yield client.get_executor(pure=False)
+
+
+def _one_thread() -> None:
+    threadpool_limits(1)
+
+
+def _run(key: str) -> dict[str, Any]:
+    return simulate(Config.parse(json.loads(key))).summary()
+
+
+def _key(config: Config) -> str:
+    return json.dumps(config.model_dump(), sort_keys=True)
+
+
+def _axes(grid: Any, prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+    if not isinstance(grid, Mapping):
+        raise TypeError(f"sweep must be a table of lists, got {grid!r}")
+    for name, values in grid.items():
+        if isinstance(values, Mapping):
+            yield from _axes(values, f"{prefix}{name}.")
+        elif (
+            isinstance(values, str)
+            or not isinstance(values, Sequence | np.ndarray)
+            or not len(values)
+        ):
+            raise ValueError(f"sweep.{prefix}{name} must be a list of values, got {values!r}")
+        else:
+            yield prefix + name, [v.item() if isinstance(v, np.generic) else v for v in values]
+
+
+def _append(path: Path, record: Mapping[str, Any]) -> None:
+    with path.open("a", encoding="ascii") as file:
+        file.write(json.dumps(record) + "\n")
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _resume(path: Path) -> dict[str, Any]:
+    """Return the journal's results by key, and leave it ready for more."""
+    if not path.exists() or not path.stat().st_size:
+        _append(path, _HEADER)
+    whole, newline, torn = path.read_bytes().rpartition(b"\n")
+    try:
+        header, *records = (json.loads(line) for line in whole.splitlines() if line.strip())
+        if header != _HEADER:
+            raise ValueError(f"its first line is not {json.dumps(_HEADER)}")
+        # Parsing fills in any setting that is newer than the journal.
+        done = {_key(Config.parse(record["config"])): record["result"] for record in records}
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(
+            f"{path} is not a sweep journal that this version reads: {error}"
+        ) from error
+    if torn:  # A kill cut the last line short.
+        os.truncate(path, len(whole + newline))
+    return done

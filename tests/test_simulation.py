@@ -1,0 +1,183 @@
+import json
+import runpy
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from frim_gpu.simulation import Config, simulate, sweep, sweeps
+from frim_gpu.simulation.controllers import build_controller
+from frim_gpu.simulation.optics import Optics
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+SMALL = Config().replace(
+    {
+        "telescope.diameter": 3.2,
+        "sensor.subapertures": 16,
+        "atmosphere.outer_scale": 12.0,
+        "frames": 250,
+    }
+)
+TINY = """
+frames = 20
+telescope.diameter = 1.2
+atmosphere.outer_scale = 3
+[sensor]
+subapertures = 6
+"""
+RADIAN = 500 / (2 * np.pi)  # In nanometres.
+
+
+def test_slopes_are_averaged_gradients_even_where_partly_lit():
+    optics = Optics(SMALL.replace({"telescope": {"spiders": 3, "spider_width": 0.08}}))
+    y, x = np.argwhere(optics.lit).T / 4
+    assert np.allclose(optics.slopes(2 * x - y).reshape(2, -1).T, [2, -1], atol=1e-5)
+    assert optics.noise.max() > 1.3 * optics.noise.min()
+    # One cycle over a subaperture is invisible at the nodes, and averages to nothing as well.
+    full = optics.noise < 1.000001 * optics.noise.min()
+    assert np.allclose(optics.slopes(np.sin(2 * np.pi * x))[full], 0, atol=1e-5)
+    # Here the Fried model would give cos(π / 2) = 0. The trapezoid rule gives 0.60 for 2 / π.
+    aliased = optics.slopes(x * np.sin(np.pi * y))[: full.size // 2][full[: full.size // 2]]
+    assert np.allclose(abs(aliased), 2 / np.pi, atol=0.04)
+
+
+def test_a_static_noiseless_loop_leaves_the_fitting_and_aliasing_errors():
+    """Rigaut, Véran & Lai (1998): 0.232 and 0.073 (d / r0)^(5/3). The tolerance is 15%."""
+    static = {"frames": 30, "atmosphere.layers": [{}], "control.controllers": ["frim"]}
+    static |= {"sensor.photons": np.inf, "sensor.delay": 0, "control.iterations": 30}
+    runs = [simulate(SMALL.replace({**static, "seed": seed})) for seed in range(6)]
+    variance = np.mean([(run.controllers["frim"].residual_nm / RADIAN) ** 2 for run in runs])
+    assert variance == pytest.approx((0.232 + 0.073) * (0.2 / 0.15) ** (5 / 3), rel=0.15)
+
+
+def test_three_iterations_are_within_a_point_of_the_dense_loop():
+    result = simulate(SMALL)
+    ours = result.controllers["frim"]
+    assert ours.strehl == pytest.approx(result.controllers["minimum-variance"].strehl, abs=0.01)
+    assert ours.strehl == pytest.approx(
+        np.exp(-((2 * np.pi * ours.residual_nm / 1650) ** 2)), abs=0.005
+    )
+    assert ours.psf.max() == pytest.approx(ours.strehl, abs=0.005)
+
+
+@pytest.mark.slow
+def test_at_low_flux_it_beats_the_integrator_at_its_best_gain():
+    faint = SMALL.replace({"sensor.photons": 1.5, "frames": 500, "control.gain": 0.15})
+
+    def strehl(name, **control):
+        return simulate(faint.replace({"control": {"controllers": [name], **control}})).strehl
+
+    theirs = [strehl("least-squares", integrator_gain=gain) for gain in (0.05, 0.09, 0.13, 0.2)]
+    assert max(theirs) > max(theirs[0], theirs[-1])  # The best gain is within the scan.
+    assert strehl("frim") > max(theirs) + 0.01
+
+
+@pytest.mark.slow
+def test_20000_frames_with_dropouts_show_no_drift_or_waffle():
+    optics = Optics(SMALL.replace({"frames": 20_000, "sensor": {"dropout": 0.05, "delay": 1}}))
+    controller = build_controller("frim", optics)
+    checker = (-1) ** np.rint(optics.mirror.centres.sum(axis=1) / optics.sensor.pitch)
+    series = []
+    for phase, errors in optics.frames():
+        residual = optics.correct(phase, controller.commands)
+        commands = controller.step(optics.slopes(residual) + errors)
+        series.append([residual**2 @ optics.area, np.mean(checker * commands), commands.mean()])
+    early, late = np.sqrt(np.mean(np.square(series[100:]).reshape(2, -1, 3), axis=1))
+    assert late[0] == pytest.approx(early[0], rel=0.05)
+    assert (late[1:] < 1.25 * early[1:]).all()
+
+
+@pytest.mark.slow
+def test_the_loop_closes_in_hcipy():
+    example = runpy.run_path(str(EXAMPLES / "hcipy_loop.py"))
+    assert example["uncorrected"] < 0.3
+    assert example["ours"] > max(0.85, example["theirs"] - 0.01)
+
+
+def test_the_command_is_seeded_and_draws(cli):
+    Path("a.toml").write_text(TINY + "dead = 0.1\ndropout = 0.1", "utf-16")
+    first = json.loads(cli("simulate a.toml --json --plot a.png"))
+    assert first == json.loads(cli("simulate a.toml --json"))
+    assert 0.7 < first["strehl"] < 1
+    assert Path("a.png").stat().st_size > 10_000
+    assert f"{first['strehl']:.3f}" in cli("simulate a.toml")
+
+
+def test_divergence_is_reported(cli):
+    Path("a.toml").write_text(TINY.replace("20", "300") + "[control]\nintegrator_gain = 3")
+    summary = json.loads(cli("simulate a.toml --json"))
+    assert summary["controllers"]["least-squares"] == {
+        "strehl": None,
+        "residual_nm": None,
+        "diverged": True,
+    }
+    assert not summary["diverged"]
+    assert "diverged" in cli("simulate a.toml --plot a.png")
+
+
+@pytest.mark.parametrize(
+    ("text", "saying"),
+    [
+        ("[sensor]\nphotnos = 3", "unknown key 'sensor.photnos'; did you mean 'sensor.photons'?"),
+        ("r0 = 0.1", "did you mean 'atmosphere.r0'?"),
+        ("[atmosphere]\nr0 = -1", "atmosphere.r0 should be greater"),
+        ("[atmosphere]\nr0 = nan", "atmosphere.r0 should be"),
+        ("[sensor]\nphotons = nan", "sensor.photons should be"),
+        ("[[atmosphere.layers]]\nspeed = 'fast'", "atmosphere.layers.0.speed"),
+        ("sensor.oversampling = 2", "sensor.oversampling"),
+        ("sensor.subapertures = 9999", "size limit"),
+        ("sensor.subapertures = 200", "control.controllers"),
+        ("mirror.profile = 'flat'", "mirror.profile"),
+        ("preset = 'tmt'", "preset must be one of"),
+        ("sensor = 3", "sensor should be a table"),
+        ("frames = ", "a.toml"),
+        ("[sweep]\nsede = [1]", "did you mean 'seed'?"),
+        ("[sweep]\nseed = 1", "sweep.seed must be a list"),
+    ],
+)
+def test_a_bad_file_is_named(cli, text, saying):
+    Path("a.toml").write_text(text)
+    cli.refuses("simulate a.toml", saying=saying)
+
+
+def test_the_shipped_files_and_presets_are_valid():
+    assert Config.load(EXAMPLES / "system.toml") == Config()
+    assert Config.preset("elt").sensor.subapertures == 80
+
+
+def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
+    (tmp_path / "a.toml").write_text(TINY)
+    config, journal = Config.load(tmp_path / "a.toml"), tmp_path / "journal"
+    grid = {"sensor.photons": [5, np.inf], "seed": np.arange(2)}
+    with ThreadPoolExecutor(1) as executor:
+        expected = sweep(config, grid, executor, journal)
+        journal.write_bytes(journal.read_bytes()[:-50])
+        runs = []
+        monkeypatch.setattr(sweeps, "simulate", lambda c: runs.append(c) or simulate(c))
+        for _ in range(2):
+            assert sweep(config, grid, executor, journal) == expected
+        with pytest.raises(ValueError, match="not a sweep journal"):
+            sweep(config, grid, executor, tmp_path / "a.toml")
+    assert len(runs) == 1
+    assert (tmp_path / "a.toml").read_text() == TINY
+    assert expected[2]["parameters"] == {"sensor.photons": np.inf, "seed": 0}
+    assert expected[2]["strehl"] > expected[0]["strehl"]
+
+
+@pytest.mark.slow
+def test_processes_and_a_dask_cluster_agree(cli):
+    from distributed import LocalCluster
+
+    Path("a.toml").write_text(TINY + "[sweep]\nseed = [1, 2]")
+    local = json.loads(cli("simulate a.toml --json --workers 2"))
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as cluster:
+        remote = json.loads(
+            cli("simulate a.toml --json --journal b --dask", cluster.scheduler_address)
+        )
+    assert [run["strehl"] for run in remote] == pytest.approx(
+        [run["strehl"] for run in local], abs=1e-4
+    )
+    assert local[0]["strehl"] != local[1]["strehl"]
+    assert Path("a.sweep.jsonl").exists()
