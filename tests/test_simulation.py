@@ -95,6 +95,16 @@ def test_the_loop_closes_in_hcipy():
     assert example["ours"] > max(0.85, example["theirs"] - 0.01)
 
 
+def test_wind_shake_is_tip_and_tilt_of_the_given_size():
+    calm = {"atmosphere.r0": 1e4, "rate": 10.0, "frames": 800, "sensor.subapertures": 4}
+    optics = Optics(SMALL.replace({**calm, "telescope.shake": 200e-9}))
+    phases = np.array([phase for phase, _ in optics.frames()])
+    assert np.sqrt(np.mean(phases**2 @ optics.area)) * RADIAN == pytest.approx(
+        200 * np.sqrt(2), rel=0.15
+    )
+    assert np.ptp(optics.slopes(phases[9]).reshape(2, -1), axis=1).max() < 0.01
+
+
 def test_the_command_is_seeded_and_draws(cli):
     Path("a.toml").write_text(TINY + "dead = 0.1\ndropout = 0.1", "utf-16")
     first = json.loads(cli("simulate a.toml --json --plot a.png"))

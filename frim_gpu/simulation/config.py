@@ -39,6 +39,8 @@ class Telescope(Section):
     obscuration: float = Field(default=0.14, ge=0, le=0.95)
     spiders: int = Field(default=0, ge=0, le=64)
     spider_width: float = Field(default=0.0, ge=0)
+    shake: float = Field(default=0.0, ge=0, le=1e-2)
+    shake_corner: float = Field(default=1.0, ge=1e-3)
 
 
 class Seeing(Section):

@@ -1,6 +1,6 @@
 """The simulated telescope, sensor and mirror, on a grid finer than the subapertures."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import fft, sparse
@@ -11,6 +11,7 @@ from frim_gpu.control.mirror import Mirror
 from frim_gpu.sensor import ShackHartmann, fill_fraction
 from frim_gpu.simulation.atmosphere import Atmosphere
 from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config, Telescope
+from frim_gpu.temporal import Expansion
 from frim_gpu.turbulence import VonKarman
 
 _FLOAT = np.dtype(np.float32)
@@ -34,12 +35,17 @@ class Optics:
         The true slopes of each actuator, as a calibration would measure them.
     """
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, sensor: ShackHartmann | None = None) -> None:
+        """Build the configured telescope or, given a sensor, a pupil of its whole subapertures."""
         self.config = config
         n, k = config.sensor.subapertures, config.sensor.oversampling
         pitch = config.telescope.diameter / n
         self.turbulence = VonKarman(config.atmosphere.r0, config.atmosphere.outer_scale)
-        pupil = _pupil(config.telescope, n * k)
+        pupil = (
+            _pupil(config.telescope, n * k)
+            if sensor is None
+            else sensor.mask.repeat(k, 0).repeat(k, 1)
+        )
         if not pupil.any():
             raise ValueError("telescope.spider_width leaves no pupil")
         self.sensor = ShackHartmann.from_pupil(pupil, n, config.sensor.threshold, pitch)
@@ -71,8 +77,9 @@ class Optics:
             self.turbulence, (rows, columns), pixel, config.atmosphere.layers, config.seed
         )
         random = np.random.default_rng([config.seed, 2])
+        shake = self._wind_shake()
         for frame in range(config.frames):
-            phase = air.phase(frame / config.rate)[self.lit]
+            phase = air.phase(frame / config.rate)[self.lit] + shake(frame / config.rate)
             lost = self.dead | np.tile(random.random(count // 2) < config.sensor.dropout, 2)
             errors = np.where(lost, np.nan, self.noise * random.standard_normal(count))
             yield (phase - phase @ self.area).astype(_FLOAT), errors
@@ -103,6 +110,24 @@ class Optics:
         """Return the PSF, at two pixels per λ / D. A perfect one peaks at 1."""
         size = 2 * (len(self.lit) - 1)
         return fft.fftshift(abs(fft.fft2(self.on_grid(self.field(phase)), (size, size))) ** 2)
+
+    def _wind_shake(self) -> Callable[[float], Array | float]:
+        """Return the telescope's tip and tilt as a function of time, with the spectrum of wind."""
+        config, telescope = self.config, self.config.telescope
+        if not telescope.shake:
+            return lambda _: 0.0
+        corner, nyquist = telescope.shake_corner, config.rate / 2
+        # Log-spaced frequencies share no period, so the shake never repeats.
+        low, turn = min(corner, nyquist) / 1000, 0.9 * nyquist
+        wind = Expansion.logarithmic(
+            lambda f: (1 + (f / corner) ** 2) ** (-7 / 6), low, turn, nyquist, (1001, 3)
+        )
+        random = np.random.default_rng([config.seed, 3])
+        size = telescope.shake * 2 * np.pi / SENSOR_WAVELENGTH / np.sqrt(wind.powers.sum())
+        amplitudes = size * np.column_stack([wind.draw(random), wind.draw(random)])
+        planes = np.argwhere(self.lit) - self.area @ np.argwhere(self.lit)
+        planes /= np.sqrt(self.area @ planes**2)
+        return lambda time: planes @ (wind.basis(time) @ amplitudes)
 
 
 def slope_noise(photons: Array, read_noise: float, pixels: int) -> Array:

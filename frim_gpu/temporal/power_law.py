@@ -1,0 +1,123 @@
+"""White noise plus a power law, by maximum likelihood.
+
+A fixed number of frequencies spans only so much of a spectrum. So the series is cut into
+segments, just long enough that their frequencies reach past the knee where the noise takes over.
+Each loses its quadratic trend, and their likelihoods add. The cost is linear in the length.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize
+from threadpoolctl import threadpool_limits
+
+from frim_gpu import checks
+from frim_gpu.checks import Array
+from frim_gpu.temporal.expansions import Expansion
+from frim_gpu.temporal.woodbury import LowRankCovariance, remove_trend
+
+MIN_SAMPLES, MAX_SAMPLES = 64, 500_000
+
+_CYCLES = 32  # The highest frequency, in cycles per segment.
+_TREND = 3  # The degrees of freedom of a quadratic.
+_SCOUTS = 24  # The segments that are fitted while their length is being chosen.
+
+
+@dataclass(frozen=True)
+class PowerLawFit:
+    """The one-sided spectrum `amplitude * f**-index`, plus white noise.
+
+    Attributes
+    ----------
+    index : float
+    amplitude : float
+        In unit² / Hz, at 1 Hz.
+    noise : float
+        The standard deviation of the white noise on one sample.
+    rate : float
+        The inverse of the median time step, in Hz.
+    """
+
+    index: float
+    amplitude: float
+    noise: float
+    rate: float
+
+    def spectrum(self, frequencies: ArrayLike) -> Array:
+        """Return the whole model, in unit² / Hz."""
+        law = self.amplitude * np.asarray(frequencies, float) ** -self.index
+        return law + 2 * self.noise**2 / self.rate
+
+
+def fit_power_law(times: ArrayLike, values: ArrayLike) -> PowerLawFit:
+    """Fit a series of 64 to 500,000 samples. Times are in seconds, and a NaN value is dropped."""
+    t, y = checks.finite_array("times", times), checks.real_array("values", values)
+    if t.ndim != 1 or t.shape != y.shape:
+        raise ValueError(f"times and values must be alike and 1-D, got {t.shape} and {y.shape}")
+    if (np.diff(t) <= 0).any():
+        raise ValueError(
+            f"times must increase, and sample {np.argmax(np.diff(t) <= 0) + 1} does not"
+        )
+    t, y = t[np.isfinite(y)], y[np.isfinite(y)].astype(np.float64)
+    checks.integer("the number of usable samples", len(t), MIN_SAMPLES, MAX_SAMPLES)
+    if not remove_trend(t, y).std() > 1e-12 * abs(y).max():
+        raise ValueError("the series is constant or a pure trend, so it has no spectrum")
+    step = float(np.median(np.diff(t)))
+    t = (t - t[0]) / step  # From here on, time is in steps.
+
+    length = 2.0 * _CYCLES
+    with threadpool_limits(1):  # Threads only slow such small matrices down.
+        while length < t[-1]:
+            index, amplitude, white = _fit(t, y, length, _SCOUTS)
+            if amplitude * (_CYCLES / 3 / length) ** -index > 2 * white:
+                break
+            length = min(2 * length, t[-1] + 1)
+        index, amplitude, white = _fit(t, y, length, len(t))
+    return PowerLawFit(index, amplitude * step ** (1 - index), float(np.sqrt(white)), 1 / step)
+
+
+def _fit(t: Array, y: Array, length: float, most: int) -> tuple[float, float, float]:
+    """Return the index, amplitude and white variance, from at most `most` segments."""
+    parts = np.split(np.arange(len(t)), np.flatnonzero(np.diff(t // length)) + 1)
+    parts = [part for part in parts if len(part) > 2 * _TREND]
+    if not parts:
+        raise ValueError("the samples are too scattered in time to fit")
+    grid = Expansion.fourier(np.ones_like, length, 2 * _CYCLES, stretch=2)
+    pivot = _CYCLES / 4 / length
+    segments = []
+    for part in parts[:: -(-len(parts) // most)]:
+        basis = remove_trend(t[part], grid.basis(t[part] - t[part[0]]))
+        segments.append(
+            (LowRankCovariance(1.0, basis, grid.powers), remove_trend(t[part], y[part]))
+        )
+    freedom = sum(len(values) - _TREND for _, values in segments)
+
+    def profile(parameters: Array) -> tuple[float, float]:
+        """Return the deviance per sample, and the white variance that minimises it."""
+        index, level = parameters
+        powers = grid.powers * np.exp(level) * (grid.frequencies / pivot) ** -index
+        squares = log_determinant = 0.0
+        for covariance, values in segments:
+            scaled = covariance.with_powers(powers)
+            squares += values @ scaled.solve(values)
+            log_determinant += scaled.log_determinant()
+        white = max(squares / freedom, 1e-300)
+        return np.log(white) + log_determinant / freedom, white
+
+    best = optimize.minimize(
+        lambda p: profile(p)[0],
+        [2.0, 3.0],
+        method="L-BFGS-B",
+        bounds=[(0.2, 8), (-15, 18)],
+        options={"eps": 1e-4},
+    )
+    index, white = float(best.x[0]), profile(best.x)[1]
+    amplitude = float(white * np.exp(best.x[1]) * pivot**index)
+    # What the law holds between the last frequency and Nyquist's was counted as white.
+    beyond = np.geomspace(min(grid.frequencies[-1], 0.5), 0.5, 200)
+    return (
+        index,
+        amplitude,
+        max(white - float(np.trapezoid(amplitude * beyond**-index, beyond)), 0.0),
+    )
