@@ -9,7 +9,7 @@ demo: .venv/plot.installed
 test: .venv/test.installed
 	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=8 -m "not slow"
 
-test-slow: .venv/test.installed
+test-slow: .venv/test.installed .venv/pyrtc.installed
 	$(BIN)/python -m pytest --numprocesses=2 -m slow
 
 lint: .venv/lint.installed

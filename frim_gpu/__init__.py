@@ -8,6 +8,7 @@ from frim_gpu.priors.frim import FRiM
 from frim_gpu.reconstructor import ConvergenceWarning, Reconstructor
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.turbulence import Covariance, Kolmogorov, VonKarman
+from frim_gpu.zernike import zernike_matrix
 
 __version__ = "0.1.0"
 
@@ -23,4 +24,5 @@ __all__ = [
     "Reconstructor",
     "ShackHartmann",
     "VonKarman",
+    "zernike_matrix",
 ]

@@ -1,6 +1,7 @@
 """Other packages' slope layouts and units, converted once at the edge."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,17 @@ from frim_gpu.checks import Array
 LAYOUTS = ("xy", "yx", "interleaved", "interleaved-yx")
 ORDERS = ("row", "column")
 FLIPS = (None, "x", "y")
+
+# Each package's order and sign, found by injecting tilts. All put x before y.
+PACKAGES = {
+    "hcipy": ("row", 1),
+    "oopao": ("row", 1),
+    "pyrtc": ("row", 1),
+    "specula": ("column", 1),
+    "soapy": ("row", -1),
+}
+STACKED_MASKS = ("oopao", "pyrtc")
+"""These keep a mask as (2n, n): that of x above that of y."""
 
 
 @dataclass(frozen=True)
@@ -41,13 +53,25 @@ class Convention:
         if checks.number("scale", self.scale) == 0:
             raise ValueError("scale must not be 0")
 
+    @classmethod
+    def named(cls, package: str, scale: float = 1.0) -> Self:
+        """Return the convention of "hcipy", "oopao", "pyrtc", "specula" or "soapy".
+
+        `scale` is the radians across a subaperture per unit of that package, without its sign.
+        """
+        name = package.lower() if isinstance(package, str) else package
+        order, sign = PACKAGES[checks.choice("convention", name, PACKAGES)]
+        return cls(order=order, scale=sign * checks.number("scale", scale))
+
     def convert(self, slopes: ArrayLike, mask: ArrayLike) -> Array:
-        """Return the source's slopes, (..., 2M), in frim-gpu's order and in radians.
+        """Turn the source's slopes, (..., 2M) or (..., 2, M), into frim-gpu's (..., 2M) radians.
 
         `mask` is boolean, (ny, nx), or an index map, whose indices replace `order`.
         """
         slopes = checks.real_array("slopes", slopes)
         source, factor = self.mapping(mask)
+        if slopes.shape[-2:] == (2, source.size // 2) and not self.layout.startswith("interleaved"):
+            slopes = slopes.reshape(*slopes.shape[:-2], -1)
         if slopes.shape[-1:] != source.shape:
             raise ValueError(f"slopes must end in length {source.size}, got {slopes.shape}")
         with np.errstate(over="ignore"):
@@ -66,6 +90,13 @@ class Convention:
         signs = [-1.0 if self.flip == axis else 1.0 for axis in "xy"]
         source = np.concatenate(pair[::-1] if self.layout.endswith("yx") else pair)
         return source, np.repeat(signs, count) * self.scale
+
+
+def resolve_convention(package: str | None, scale: float, **given: str | None) -> Convention:
+    """Return a package's convention, or ours, with the fields that a user has set."""
+    base = Convention(scale=scale) if package is None else Convention.named(package, scale)
+    fields: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    return replace(base, **fields)
 
 
 def parse_mask(mask: ArrayLike) -> tuple[Array, Array | None]:

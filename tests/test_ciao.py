@@ -33,6 +33,11 @@ def test_interaction_matrices(run, cli, name, expected):
     assert cli.err.strip().endswith("--layout interleaved")
 
 
+def test_with_nothing_given_the_estimates_fit_as_well(run, cli):
+    assert run("IM_0_.fits", "--layout interleaved")[0] == pytest.approx(0.092, abs=0.003)
+    assert "rad: estimated" in cli.out
+
+
 def test_pokes_look_like_the_influence_functions(run, data, sensor):
     _, phase = run("IM_0_.fits", "--layout interleaved --noise 0.1")
     cells = (phase[:, 1:, 1:] + phase[:, :-1, 1:] + phase[:, 1:, :-1] + phase[:, :-1, :-1]) / 4
@@ -45,8 +50,9 @@ def test_pokes_look_like_the_influence_functions(run, data, sensor):
     assert np.median(correlations) == pytest.approx(-0.94, abs=0.02)
 
 
-def test_zernike_slopes_give_zernikes(run, sensor):
-    _, phase = run("Z2S_136s_119z.fits", "--layout interleaved --noise 0.1")
+@pytest.mark.parametrize("noise", ["", "--noise 0.1"])
+def test_zernike_slopes_give_zernikes(run, sensor, noise):
+    _, phase = run("Z2S_136s_119z.fits", "--layout interleaved", noise)
     x, y = (sensor.points - 4.5).T
     for found, mode in zip(phase, [x, y, x * x + y * y, x * y, x * x - y * y], strict=False):
         assert abs(np.corrcoef(found[sensor.nodes], mode)[0, 1]) > 0.999

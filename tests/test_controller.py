@@ -67,7 +67,7 @@ def test_an_open_loop_holds_and_a_refused_change_is_void():
     assert (controller.gain, controller.closed) == (0.5, False)
 
 
-@pytest.mark.parametrize("n", [19, 64], ids=["dense mirror", "sparse mirror"])
+@pytest.mark.parametrize("n", [12, 64], ids=["dense mirror", "sparse mirror"])
 def test_a_step_allocates_no_array(n):
     sensor = fg.ShackHartmann.annular(n)
     controller = build(Mirror.for_sensor(sensor), sensor, iterations=2)
@@ -77,4 +77,4 @@ def test_a_step_allocates_no_array(n):
     controller.step(slopes)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 2000  # Python's own small objects; an array of samples would not fit.
+    assert peak < 2000  # Python's own small objects; a frame of slopes would not fit.

@@ -17,8 +17,7 @@ POINTS = RANDOM.uniform(0, 10, (40, 2))
 
 @pytest.fixture(params=[DenseFit, SparseFit])
 def dm(request, monkeypatch):
-    if request.param is SparseFit:
-        monkeypatch.setattr(mirror, "_DENSE_ACTUATORS", 0)
+    monkeypatch.setattr(mirror, "_DENSE_ACTUATORS", 0 if request.param is SparseFit else 999)
     built = Mirror(CENTRES, Influence(0.5))
     assert isinstance(built._fit, request.param)
     return built
@@ -67,10 +66,10 @@ def test_dead_added_and_missing_need_no_new_factorisation(dm, monkeypatch):
 
 
 def test_tracking_follows_a_moving_phase(dm):
-    commands = np.zeros(484)
+    commands, track = np.zeros(484), dm.tracker(float)
     for t in range(10):
         phase = PHASE * np.cos(t / 50) + PHASE[::-1] * np.sin(t / 50)
-        dm.track(phase, commands)
+        track(phase, commands)
     assert oracles.relative(commands, dm.fit(phase)) < 5e-3
 
 

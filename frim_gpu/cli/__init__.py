@@ -14,6 +14,8 @@ from frim_gpu import BackendUnavailableError, __version__
 _COMMANDS = {
     "reconstruct": "turn a file of slopes into phases",
     "simulate": "close the loop on a simulated telescope",
+    "calibrate": "estimate the noise and r0 from a file of slopes",
+    "serve": "run the real-time controller on shared-memory streams",
     "doctor": "show which back ends work here, and why not",
 }
 

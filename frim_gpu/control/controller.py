@@ -10,6 +10,7 @@ from scipy import sparse
 from frim_gpu import checks
 from frim_gpu.backends.products import Product, product
 from frim_gpu.checks import Array
+from frim_gpu.control.influence import thin
 from frim_gpu.control.mirror import Mirror, resampler
 from frim_gpu.sensor import ShackHartmann
 
@@ -63,7 +64,9 @@ class PseudoOpenLoop:
     ----------
     commands : (A,) ndarray
     phase : (ny + 1, nx + 1) ndarray
-        The estimate of the uncorrected phase. Each `step` overwrites these two.
+        The estimate of the uncorrected phase.
+    open_loop_slopes : (2M,) ndarray
+        What it was made from. Each `step` overwrites these three.
     held : bool
         Whether the last frame had no usable slope, and so left the commands alone.
     """
@@ -89,29 +92,34 @@ class PseudoOpenLoop:
             mirror = _matrix("mirror", mirror, None, sensor.nodes.size)
         self._project, count = _projection(sensor, mirror, dtype)
         self._interact = None
-        if feedback:
-            matrix = _fried_model(sensor, mirror) if interaction is None else interaction
-            self._interact = product(_matrix("interaction", matrix, sensor.n_slopes, count), dtype)
+        if feedback and interaction is None:
+            self._interact = _fried_model(sensor, mirror, dtype)
+        elif feedback:
+            self._interact = product(
+                _matrix("interaction", interaction, sensor.n_slopes, count), dtype
+            )
         self.phase, self.held = np.zeros(sensor.nodes.shape, dtype), False
         self.commands, self._target, self._seen = np.zeros((3, count), dtype)
         self._past = list(np.zeros((int(self._lag) + 1, count), dtype))  # The newest first.
-        self._slopes, self._added = np.zeros((2, sensor.n_slopes), dtype)
+        self.open_loop_slopes, self._added = np.zeros((2, sensor.n_slopes), dtype)
         self._flat_phase = self.phase.reshape(-1)
 
     def step(self, slopes: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
         """Take (2M,) residual slopes in radians, and return `commands`. It allocates no array."""
         measured = checks.real_array("slopes", slopes)
-        if measured.shape != self._slopes.shape:
-            raise ValueError(f"slopes must have shape {self._slopes.shape}, got {measured.shape}")
+        if measured.shape != self.open_loop_slopes.shape:
+            raise ValueError(
+                f"slopes must have shape {self.open_loop_slopes.shape}, got {measured.shape}"
+            )
         with np.errstate(over="ignore", invalid="ignore"):
-            np.copyto(self._slopes, measured)
+            np.copyto(self.open_loop_slopes, measured)
             if self._interact is not None:
                 np.subtract(self._past[-1], self._past[-2], out=self._seen)
                 self._seen *= self._fraction
                 self._seen += self._past[-2]
                 self._interact(self._seen, self._added)
-                self._slopes += self._added
-            self.reconstructor.step(self._slopes, self.phase, weights=weights)
+                self.open_loop_slopes += self._added
+            self.reconstructor.step(self.open_loop_slopes, self.phase, weights=weights)
             self.held = not math.isfinite(self.reconstructor.report.residual)
             if self.closed and not self.held:
                 self._integrate()
@@ -198,26 +206,27 @@ def _projection(sensor: ShackHartmann, mirror: Any, dtype: np.dtype) -> tuple[Pr
         return lambda phase, out: np.copyto(out, phase), sensor.nodes.size
     if not isinstance(mirror, Mirror):
         return product(mirror, dtype), mirror.shape[0]
-    resample = product(resampler(sensor, mirror.centres), dtype)
-    samples, fitted = np.zeros((2, len(mirror.centres)))
-
-    def project(phase: Array, out: Array) -> None:
-        resample(phase, out)
-        np.copyto(samples, out)
-        if not samples.dot(samples) > 1e-3 * fitted.dot(fitted):
-            fitted.fill(0)  # After a wild frame or a reset, zero is the better start.
-        mirror.track(samples, fitted)
-        np.copyto(out, fitted)
-
-    return project, len(samples)
+    steps = product(resampler(sensor, mirror.centres), dtype), mirror.tracker(dtype)
+    return _chain(*steps, np.zeros(len(mirror.centres), dtype)), len(mirror.centres)
 
 
-def _fried_model(sensor: ShackHartmann, mirror: Any) -> Any:
-    """Return the interaction matrix that the Fried operator predicts."""
+def _chain(first: Product, second: Product, between: Array) -> Product:
+    def apply(x: Array, out: Array) -> None:
+        first(x, between)
+        second(between, out)
+
+    return apply
+
+
+def _fried_model(sensor: ShackHartmann, mirror: Any, dtype: np.dtype) -> Product:
+    """Return the D that the Fried operator predicts. Its two factors are sparser than it is."""
     if mirror is None:
-        return sensor.matrix
+        return product(sensor.matrix, dtype)
     inside = np.flatnonzero(sensor.nodes)
     if isinstance(mirror, Mirror):
-        return sensor.matrix[:, inside] @ mirror.matrix(sensor.points)
-    dense = mirror.toarray() if sparse.issparse(mirror) else mirror
-    return sensor.matrix[:, inside] @ np.linalg.pinv(dense[:, inside], rtol=1e-6)
+        shapes = thin(mirror.matrix(sensor.points))
+    else:
+        dense = mirror.toarray() if sparse.issparse(mirror) else mirror
+        shapes = np.linalg.pinv(dense[:, inside], rtol=1e-6)
+    steps = product(shapes, dtype), product(sensor.matrix[:, inside], dtype)
+    return _chain(*steps, np.zeros(inside.size, dtype))

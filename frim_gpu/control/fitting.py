@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from frim_gpu.backends.products import product
+from frim_gpu.backends.products import Product, product
 from frim_gpu.checks import Array
-from frim_gpu.control.influence import Influence
+from frim_gpu.control.influence import Influence, thin
 from frim_gpu.priors.asap.prior import ASAP
 from frim_gpu.turbulence import Covariance
 
@@ -27,7 +27,7 @@ class DenseFit:
         except np.linalg.LinAlgError as error:
             raise ValueError(_TOO_CLOSE) from error
         self._live = np.arange(len(matrix))
-        self._work = np.empty(len(matrix))
+        self._values, self._work = np.empty((2, len(matrix)))
 
     def remove(self, actuator: int) -> None:
         (place,) = np.flatnonzero(self._live == actuator)
@@ -42,11 +42,11 @@ class DenseFit:
         self._upper = np.asfortranarray(np.pad(self._upper, (0, 1)))
         self._upper[:, -1] = *border, np.sqrt(pivot)
         self._live = np.append(self._live, len(column))
-        self._work = np.empty(len(self._live))
+        self._values, self._work = np.empty((2, len(column) + 1))
 
     def solve(self, values: Array, missing: Array) -> Array:
         commands = np.zeros(len(values))
-        self.track(values, commands)
+        self._interpolate(values, commands)
         if (lost := np.flatnonzero(missing[self._live])).size:
             # Block elimination: move the lost samples to where their commands vanish.
             unit = np.zeros((len(self._live), lost.size))
@@ -57,11 +57,16 @@ class DenseFit:
             commands[missing] = 0
         return commands
 
-    def track(self, values: Array, commands: Array) -> None:
-        work = values.take(self._live, out=self._work[: len(self._live)], mode="clip")
+    def tracker(self, dtype: np.dtype) -> Product:
+        return self._interpolate
+
+    def _interpolate(self, values: Array, commands: Array) -> None:
+        np.copyto(self._values, values)
+        work = self._values.take(self._live, out=self._work[: len(self._live)], mode="clip")
         linalg.lapack.dpotrs(self._upper, work, overwrite_b=True)
-        commands.fill(0)
-        commands.put(self._live, work)
+        self._values.fill(0)
+        self._values.put(self._live, work)
+        np.copyto(commands, self._values)
 
 
 class SparseFit:
@@ -70,48 +75,61 @@ class SparseFit:
     Φ is a covariance, so an ASAP factor preconditions it, and it still does with rows masked.
     """
 
-    _TRACKING = 2  # Iterations for each frame, from the last frame's commands.
-
     def __init__(self, matrix: Any, centres: Array, influence: Influence) -> None:
         try:
-            whitener = ASAP(13, "lexicographic").factor(centres, Covariance(influence))
+            factor = ASAP(13, "lexicographic").factor(centres, Covariance(influence))
         except ValueError as error:
             raise ValueError(_TOO_CLOSE) from error
-        rank = np.argsort(whitener.order)
-        self._adopt(matrix, whitener.recursion.whitener[:, rank], np.ones(len(centres)))
+        rank = np.argsort(factor.order)
+        self._matrix, self._whitener = matrix, factor.recursion.whitener[rank][:, rank]
+        self._live = np.ones(len(centres), np.float32)
+        self._exact: _Iteration | None = None
 
     def remove(self, actuator: int) -> None:
         self._live[actuator] = 0
 
     def add(self, column: Array) -> None:
-        row = sparse.csr_array(column[None])
-        one = sparse.eye_array(1)
-        self._adopt(
-            sparse.block_array([[self._matrix, row.T], [row, one]]),
-            sparse.block_diag([self._whitener, one]),
-            np.append(self._live, 1),
-        )
+        row, one = sparse.csr_array(column[None]), sparse.eye_array(1)
+        self._matrix = sparse.block_array([[self._matrix, row.T], [row, one]], format="csr")
+        self._whitener = sparse.block_diag([self._whitener, one], format="csr")
+        self._live, self._exact = np.append(self._live, np.float32(1)), None
 
     def solve(self, values: Array, missing: Array) -> Array:
+        self._exact = self._exact or _Iteration(self._matrix, self._whitener, values.dtype)
         commands = np.zeros(len(values))
-        if not self._iterate(values, commands, self._live * ~missing, 2000):
+        if not self._exact.improve(values, commands, self._live * ~missing, 2000):
             raise ValueError(f"the fit does not converge: {_TOO_CLOSE}")
         return commands
 
-    def track(self, values: Array, commands: Array) -> None:
-        self._iterate(values, commands, self._live, self._TRACKING)
+    def tracker(self, dtype: np.dtype) -> Product:
+        """One iteration a frame, from the last frame's commands, on a thinner Φ."""
+        iteration = _Iteration(thin(self._matrix), self._whitener, dtype)
+        state, live = np.zeros((2, len(self._live)), dtype)
 
-    def _adopt(self, matrix: Any, whitener: Any, live: Array) -> None:
-        self._matrix, self._whitener, self._live = sparse.csr_array(matrix), whitener, live
-        self._products = [product(m, live.dtype) for m in (self._matrix, whitener, whitener.T)]
-        self._work = tuple(np.zeros((4, len(live))))
+        def track(values: Array, commands: Array) -> None:
+            if not values.dot(values) > 1e-3 * state.dot(state):
+                state.fill(0)  # After a wild frame or a reset, zero is the better start.
+            np.copyto(live, self._live)
+            iteration.improve(values, state, live, 1)
+            np.copyto(commands, state)
 
-    def _iterate(self, values: Array, x: Array, live: Array, iterations: int) -> bool:
-        """Improve x in place, with no allocation. Return whether it has converged."""
+        return track
+
+
+class _Iteration:
+    """Preconditioned conjugate gradients in buffers of its own, so that it never allocates."""
+
+    def __init__(self, matrix: Any, whitener: Any, dtype: np.dtype) -> None:
+        self._products = [product(m, dtype) for m in (matrix, whitener, whitener.T)]
+        self._work = tuple(np.zeros((4, matrix.shape[0]), dtype))
+
+    def improve(self, values: Array, x: Array, live: Array, iterations: int) -> bool:
+        """Improve x in place, and return whether it has converged."""
         (influence, whiten, whiten_transposed), (r, z, p, q) = self._products, self._work
         x *= live
         influence(x, q)
         np.subtract(values, q, out=r)
+        p.fill(0)
         goal, previous = 1e-22 * values.dot(values), np.inf
         for _ in range(iterations):
             r *= live

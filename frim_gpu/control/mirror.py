@@ -1,9 +1,10 @@
 """A deformable mirror, as a sum of radial basis functions."""
 
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
@@ -14,7 +15,7 @@ from frim_gpu.control.fitting import DenseFit, SparseFit
 from frim_gpu.control.influence import Influence
 from frim_gpu.sensor import ShackHartmann
 
-_DENSE_ACTUATORS = 600  # Up to here a dense solve is as quick as the sparse one, and exact.
+_DENSE_ACTUATORS = 250  # Up to here a dense solve is as quick as the sparse one, and exact.
 
 
 class Mirror:
@@ -84,17 +85,13 @@ class Mirror:
         missing = ~np.isfinite(values)
         return self._fit.solve(np.where(missing, 0, values), missing)
 
-    def track(self, phase: Array, commands: Array) -> None:
-        """Fit in real time: update the last frame's `commands` in place, with no allocation.
+    def tracker(self, dtype: DTypeLike = np.float32) -> Callable[[Array, Array], object]:
+        """Return `f(phase, out)`: a `fit` for a finite phase that changes little between calls.
 
-        Both are (A,) float64, and `phase` is finite. A large mirror gets two iterations.
+        Both arrays are (A,) of `dtype`, and it allocates none. On a large mirror each call is one
+        iteration from the last result.
         """
-        for array in (phase, commands):
-            if array.shape != self.alive.shape or array.dtype != np.float64:
-                raise ValueError(
-                    f"expected {self.alive.shape} float64, got {array.shape} {array.dtype}"
-                )
-        self._fit.track(phase, commands)
+        return self._fit.tracker(np.dtype(dtype))
 
     def readout(self, points: ArrayLike, weights: ArrayLike | None = None) -> Array:
         """Return g, (A,), such that `g @ phase` is a weighted sum of the fitted surface.

@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import math
 import shutil
 import tempfile
 import tokenize
@@ -18,7 +19,7 @@ from astropy.io import fits
 from frim_gpu.checks import Array
 from frim_gpu.conventions import parse_mask
 from frim_gpu.files import PathLike
-from frim_gpu.sensor import check_grid
+from frim_gpu.sensor import MAX_SUBAPERTURES, check_grid
 from frim_gpu.telemetry.disk import DiskArray
 from frim_gpu.telemetry.text import parse_text
 
@@ -48,65 +49,94 @@ def naming(path: PathLike) -> Iterator[None]:
         raise ValueError(f"{path}: it is damaged or truncated ({error})") from error
 
 
+def spool(stack: ExitStack, source: Any = None) -> IO[bytes]:
+    """Return a temporary file that lasts as long as `stack`, with a copy of `source` in it."""
+    copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    if source is not None:
+        shutil.copyfileobj(source, copy)
+        copy.seek(0)
+    return copy
+
+
+def open_file(path: PathLike, stack: ExitStack) -> IO[bytes]:
+    """Open a file for random access, even if it is a pipe or gzipped."""
+    file: IO[bytes] = stack.enter_context(open(path, "rb"))  # noqa: SIM115
+    with naming(path):
+        if not file.seekable():
+            file = spool(stack, file)
+        return spool(stack, gzip.GzipFile(fileobj=file)) if starts_with(file, b"\x1f\x8b") else file
+
+
 def open_array(
-    path: PathLike, stack: ExitStack, name: str, key: str | None = None, n_slopes: int | None = None
+    path: PathLike,
+    file: IO[bytes],
+    stack: ExitStack,
+    name: str,
+    key: str | None = None,
+    n_slopes: int | None = None,
 ) -> DiskArray:
-    """Open the array in a file, which stays open as long as `stack`.
+    """Find the array in an open file.
 
     Of several arrays, take the one called `key`, which must exist, or else the one called `name`.
     """
-    file: IO[bytes] = stack.enter_context(open(path, "rb"))  # noqa: SIM115
-
-    def spool(source: Any = None) -> IO[bytes]:
-        copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        if source is not None:
-            shutil.copyfileobj(source, copy)
-            copy.seek(0)
-        return copy
-
     with naming(path):
-        if not file.seekable():
-            file = spool(file)
-        if _starts_with(file, b"\x1f\x8b"):
-            file = spool(gzip.GzipFile(fileobj=file))
-        if _starts_with(file, b"PK"):
+        if starts_with(file, b"PK"):
             with zipfile.ZipFile(file) as archive:
-                members = {
-                    m.removesuffix(".npy"): m for m in archive.namelist() if m.endswith(".npy")
-                }
-                file = spool(archive.open(_pick(members, name, key)))
-        if _starts_with(file, b"\x93NUMPY"):
+                members = {m[:-4]: m for m in archive.namelist() if m.endswith(".npy")}
+                file = spool(stack, archive.open(_pick(members, name, key)))
+        if starts_with(file, b"\x93NUMPY"):
             return _open_npy(file)
-        if _starts_with(file, b"SIMPLE  ="):
-            with warnings.catch_warnings(action="ignore"):  # Of missing padding, for one.
-                hdus = stack.enter_context(fits.open(_duplicate(file, stack), memmap=False))
-                images = {
-                    (hdu.name if [h.name for h in hdus].count(hdu.name) == 1 else "") or str(k): hdu
-                    for k, hdu in enumerate(hdus)
-                    if hdu.is_image and hdu.shape
-                }
-                return open_image(_pick(images, name, key), file, spool())
+        if starts_with(file, b"SIMPLE  ="):
+            hdus = open_fits(file, stack)
+            names = [hdu.name for hdu in hdus]
+            images = {
+                hdu.name if hdu.name and names.count(hdu.name) == 1 else str(k): hdu
+                for k, hdu in enumerate(hdus)
+                if hdu.is_image and hdu.shape
+            }
+            return open_image(_pick(images, name, key), file, stack)
         if str(path).lower().endswith((".fits", ".npy", ".npz")):
             raise ValueError("it is damaged or truncated: it lacks its format's signature")
-        return parse_text(file, spool(), n_slopes)
+        return parse_text(file, spool(stack), n_slopes)
 
 
-def read_mask(path: PathLike) -> Array:
-    """Read and check a boolean mask or an index map."""
+def read_array(path: PathLike, name: str, limit: int = 2**29) -> Array:
+    """Read a whole array of at most `limit` values."""
     with ExitStack() as stack:
-        stored = open_array(path, stack, "mask")
-        with naming(path):
-            shape = stored.shape[-2:] if set(stored.shape[:-2]) == {1} else stored.shape
-            check_grid(shape)
-            if len(shape) != 2:
-                raise ValueError(f"mask must be 2-D, got shape {shape}")
-            mask = stored.read().reshape(shape)
-            parse_mask(mask)
+        stored = open_array(path, open_file(path, stack), stack, name)
+        if math.prod(stored.shape) > limit:
+            raise ValueError(
+                f"{path}: shape {stored.shape} is past the size limit of {limit} values"
+            )
+        return stored.read()
+
+
+def read_mask(path: PathLike, stacked: bool = False) -> Array:
+    """Read and check a boolean mask or an index map, which may be `stacked` as (2n, n)."""
+    mask = read_array(path, "mask", 2 * MAX_SUBAPERTURES**2)
+    with naming(path):
+        if set(mask.shape[:-2]) == {1}:
+            mask = mask.reshape(mask.shape[-2:])
+        if stacked and mask.ndim == 2 and len(mask) == 2 * mask.shape[1]:
+            mask, other = np.split(mask, 2)
+            if not np.array_equal(mask, other):
+                raise ValueError("its halves, the masks of x and of y, must be the same")
+        check_grid(mask.shape)
+        parse_mask(mask)
     return mask
 
 
-def open_image(hdu: Any, file: IO[bytes], spool: IO[bytes]) -> DiskArray:
-    """Open a FITS image of `file`. One that is scaled or compressed is decoded into `spool`."""
+def open_fits(file: IO[bytes], stack: ExitStack) -> Any:
+    """Read a FITS file's headers."""
+    # Astropy wants a read-only file, and would close it.
+    view = stack.enter_context(open(file.fileno(), "rb", buffering=0, closefd=False))  # noqa: SIM115
+    view.seek(0)
+    with warnings.catch_warnings(action="ignore"):  # Of missing padding, for one.
+        return stack.enter_context(fits.open(view, memmap=False, lazy_load_hdus=False))
+
+
+def open_image(hdu: Any, file: IO[bytes], stack: ExitStack) -> DiskArray:
+    """Open a FITS image of `file`. One that is scaled or compressed is decoded to disk."""
     header = hdu.header
     if not isinstance(hdu, fits.CompImageHDU):
         bits = header["BITPIX"]
@@ -114,18 +144,15 @@ def open_image(hdu: Any, file: IO[bytes], spool: IO[bytes]) -> DiskArray:
         raw = DiskArray(file, hdu.fileinfo()["datLoc"], dtype, hdu.shape)
         if header.get("BSCALE", 1) == 1 and not header.get("BZERO") and "BLANK" not in header:
             return raw
+    decoded = spool(stack)
     rows = max(1, 2**20 // int(np.prod(hdu.shape[1:])))
     for start in range(0, hdu.shape[0], rows):
-        spool.write(hdu.section[start : start + rows].astype(np.float64).tobytes())
-    return DiskArray(spool, 0, np.dtype(np.float64), hdu.shape)
+        decoded.write(hdu.section[start : start + rows].astype(np.float64).tobytes())
+    return DiskArray(decoded, 0, np.dtype(np.float64), hdu.shape)
 
 
-def _duplicate(file: IO[bytes], stack: ExitStack) -> IO[bytes]:
-    """Return a read-only view of `file`, as Astropy wants, that does not close it."""
-    return stack.enter_context(open(file.fileno(), "rb", buffering=0, closefd=False))
-
-
-def _starts_with(file: IO[bytes], signature: bytes) -> bool:
+def starts_with(file: IO[bytes], signature: bytes) -> bool:
+    """Look at the first bytes of a file that is at its start."""
     head = file.read(len(signature))
     file.seek(0)
     return head == signature
@@ -135,6 +162,8 @@ def _pick(arrays: dict[str, Any], name: str, key: str | None) -> Any:
     wanted = (key or name).lower()
     if matches := [array for found, array in arrays.items() if found.lower() == wanted]:
         return matches[0]
+    if key is None and "data" in arrays:  # pyRTC's name for the array in a calibration file.
+        return arrays["data"]
     if not arrays:
         raise ValueError("it holds no array; a spreadsheet must be saved as CSV")
     if key is None and len(arrays) == 1:

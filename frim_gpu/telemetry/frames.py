@@ -1,7 +1,7 @@
 """Telling from an array's shape how it holds frames of slopes, and reading them in chunks."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ class Frames:
     single: bool = False  # One frame, with no time axis.
     split: bool = False  # The shape already tells the two components apart.
     maps: bool = False  # The shape already tells where each subaperture is.
+    times: Callable[[], Array | None] = field(default=lambda: None)  # In seconds, if known.
 
 
 class _Form(NamedTuple):
@@ -39,13 +40,6 @@ def pair_frames(x: Frames, y: Frames) -> Frames:
             f"the x and y slopes must have one form and length, got {x.count} and {y.count} frames"
         )
     return replace(x, read=lambda *span: np.hstack([x.read(*span), y.read(*span)]), split=True)
-
-
-def chunks(frames: Frames, frame_size: int) -> Iterator[Array]:
-    """Yield all the frames, a bounded number at a time."""
-    step = max(1, CHUNK // frame_size)
-    for start in range(0, frames.count, step):
-        yield frames.read(start, min(start + step, frames.count))
 
 
 def find_frames(
@@ -80,8 +74,6 @@ def find_frames(
             f"shape {shape} is ambiguous; say whether frames are rows or columns with --frames"
         )
     axis, form = next(iter(matches.items()))
-    if 0 in shape:
-        raise ValueError("it holds no frames")
     single, maps = axis is None, len(form.unfolded) == 3
     axis = axis or 0
 

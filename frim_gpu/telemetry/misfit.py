@@ -31,11 +31,20 @@ def curl(slopes: Array, mask: Array) -> Array:
 
     It is zero for the slopes of any phase, and has the variance of the noise on one slope.
     """
+    rising, falling = _diagonals(slopes, mask)
+    return rising[:, 1:, :-1] - rising[:, :-1, 1:] + falling[:, 1:, 1:] - falling[:, :-1, :-1]
+
+
+def divergence(slopes: Array, mask: Array) -> Array:
+    """Return the outflow of the slopes from each inner node, scaled like `curl`."""
+    rising, falling = _diagonals(slopes, mask)
+    return rising[:, 1:, 1:] - rising[:, :-1, :-1] + falling[:, :-1, 1:] - falling[:, 1:, :-1]
+
+
+def _diagonals(slopes: Array, mask: Array) -> tuple[Array, Array]:
     maps = np.full((len(slopes), 2, *mask.shape), np.nan)
-    maps[..., mask] = usable(slopes).reshape(len(slopes), 2, -1)
-    rising, falling = maps[:, 0] + maps[:, 1], maps[:, 0] - maps[:, 1]
-    around = rising[:, 1:, :-1] - rising[:, :-1, 1:] + falling[:, 1:, 1:] - falling[:, :-1, :-1]
-    return around / np.sqrt(8)
+    maps[..., mask] = usable(slopes).reshape(len(slopes), 2, -1) / np.sqrt(8)
+    return maps[:, 0] + maps[:, 1], maps[:, 0] - maps[:, 1]
 
 
 def better_convention(

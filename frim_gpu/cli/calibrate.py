@@ -1,0 +1,75 @@
+"""`frim-gpu calibrate`: the noise and r0 of a file of slopes, and a mode's temporal spectrum."""
+
+import argparse
+import json
+from contextlib import ExitStack
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from frim_gpu import checks, plots
+from frim_gpu.checks import Array
+from frim_gpu.cli import inputs
+from frim_gpu.telemetry import modal
+from frim_gpu.telemetry.calibration import calibrate_stream
+from frim_gpu.telemetry.dataset import Dataset
+from frim_gpu.telemetry.formats import read_array
+from frim_gpu.temporal import fit_power_law
+from frim_gpu.temporal.power_law import MAX_SAMPLES, MIN_SAMPLES
+
+_NOLL = {"tip": 2, "tilt": 3, "focus": 4}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    inputs.add_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    add = parser.add_argument_group("temporal fit of white noise plus a power law").add_argument
+    add("--mode", help="tip, tilt, focus, or a Noll index")
+    add("--rate", type=float, metavar="HZ", help="frames per second, if the file has no times")
+    add("--times", metavar="FILE", help="each frame's time in seconds")
+    add("--plot", metavar="PNG", help="draw the series and its spectrum (default mode: tip)")
+
+
+def run(args: argparse.Namespace) -> None:
+    inputs.protect(args, [args.plot])
+    with ExitStack() as stack:
+        dataset = inputs.load(args, stack)
+        inputs.advise(dataset)
+        found = calibrate_stream(dataset.sensor, dataset.read, dataset.frames.count)
+        summary: dict[str, Any] = {"version": 1, **asdict(found), "frames": dataset.frames.count}
+        if args.mode or args.plot or args.times or args.rate is not None:
+            mode = args.mode or "tip"
+            noll = _NOLL.get(mode) or (int(mode) if mode.isdecimal() else 0)
+            if noll < 2:
+                raise ValueError(
+                    f"--mode must be tip, tilt, focus or an index from 2, got {mode!r}"
+                )
+            figure = stack.enter_context(plots.figure(args.plot, 12, 4)) if args.plot else None
+            times, series = _times(args, dataset), modal.series(dataset, noll)
+            fit = fit_power_law(times, series)
+            summary["temporal"] = {"noll": noll, **asdict(fit)}
+            if figure is not None:
+                modal.draw(figure, times, series, fit, f"Z{noll}")
+    print(json.dumps(summary, indent=2) if args.json else _text(summary))
+
+
+def _times(args: argparse.Namespace, dataset: Dataset) -> Array:
+    count = checks.integer(
+        "the frames of a temporal fit", dataset.frames.count, MIN_SAMPLES, MAX_SAMPLES
+    )
+    if args.times:
+        return read_array(args.times, "times", MAX_SAMPLES).ravel()
+    if args.rate is not None:
+        return np.arange(count) / checks.positive("rate", args.rate)
+    if (times := dataset.frames.times()) is None:
+        raise ValueError(f"{args.slopes} has no time stamps; give --rate or --times")
+    return times
+
+
+def _text(summary: dict[str, Any]) -> str:
+    lines = [f"noise: {summary['noise']:.4g} rad", f"r0: {summary['r0']:.4g} m"]
+    if fit := summary.get("temporal"):
+        law = f"{fit['amplitude']:.3g} f^-{fit['index']:.2f} rad^2/Hz"
+        lines.append(f"Z{fit['noll']}: {law}, plus white noise of {fit['noise']:.3g} rad")
+    return "\n".join(lines)

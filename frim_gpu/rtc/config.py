@@ -1,0 +1,128 @@
+"""The TOML file of `frim-gpu serve`. examples/serve.toml explains each key."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from frim_gpu.configuration import Section, read_toml
+from frim_gpu.control.controller import MAX_DELAY
+from frim_gpu.files import PathLike
+
+LIVE = (
+    "reconstructor.r0",
+    "reconstructor.noise",
+    "control.gain",
+    "control.leak",
+    "control.closed",
+    "control.weights",
+)
+"""The keys that may change while the loop runs."""
+
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+
+
+class Sensor(Section):
+    mask: str | None = None
+    subapertures: int = Field(default=20, ge=1)
+    obscuration: float = Field(default=0.14, ge=0, lt=1)
+    pitch: float = Field(default=0.2, gt=0)
+    convention: str | None = None
+    layout: str | None = None
+    order: str | None = None
+    flip: str | None = None
+    scale: float = 1.0
+    reference: str | None = None
+
+
+class Solver(Section):
+    r0: float = Field(default=0.15, gt=0)
+    outer_scale: float = Field(default=25.0, gt=0)
+    noise: float = Field(default=0.7, gt=0)
+    prior: str = "frim"
+    iterations: int = Field(default=2, ge=1)
+    backend: str = "auto"
+
+
+class Control(Section):
+    gain: float | None = Field(default=None, ge=0, le=2)
+    leak: float = Field(default=0.0, ge=0, le=1)
+    closed: bool = True
+    weights: str | None = None
+    delay: float = Field(default=1.0, ge=1, le=MAX_DELAY)
+    feedback: bool | None = None
+
+
+class Output(Section):
+    kind: Literal["phase", "commands", "modes"] = "commands"
+    scale: float = 1.0
+    stroke: float = Field(default=math.inf, gt=0, allow_inf_nan=True)
+    profile: str = "gaussian"
+    coupling: float = 0.3
+    matrix: str | None = None
+    interaction: str | None = None
+    truncation: float = Field(default=0.01, gt=0, lt=1)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not 1e-20 < abs(self.scale) < 1e8:
+            raise ValueError(f"scale must be between 1e-20 and 1e8 in size, got {self.scale}")
+        if self.kind == "modes" and not (self.matrix or self.interaction):
+            raise ValueError('kind = "modes" needs a matrix or an interaction file')
+        if self.kind != "modes" and self.matrix:
+            raise ValueError('a matrix needs kind = "modes"')
+        return self
+
+
+class Streams(Section):
+    slopes: Name = "frim-slopes"
+    output: Name = "frim-output"
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if self.slopes == self.output:
+            raise ValueError("slopes and output must be different streams")
+        return self
+
+
+class Loop(Section):
+    deadline: float = Field(default=1e-3, gt=0)
+    stall: float = Field(default=1.0, gt=0)
+    status: float = Field(default=1.0, gt=0)
+    cpu: int | None = Field(default=None, ge=0)
+    record: str | None = None
+
+
+class Config(Section):
+    sensor: Sensor = Sensor()
+    reconstructor: Solver = Solver()
+    control: Control = Control()
+    output: Output = Output()
+    streams: Streams = Streams()
+    loop: Loop = Loop()
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read and check a file."""
+        values = read_toml(path)
+        try:
+            return cls.parse(values)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
+
+    @property
+    def gain(self) -> float:
+        """By default a phase is passed on whole, and a mirror moves half way."""
+        default = 1.0 if self.output.kind == "phase" else 0.5
+        return default if self.control.gain is None else self.control.gain
+
+    @property
+    def feedback(self) -> bool:
+        """By default the sensor looks through a mirror, unless the output is a phase."""
+        given = self.control.feedback
+        return self.output.kind != "phase" if given is None else given
+
+    def changes(self, other: "Config") -> list[str]:
+        """Return the dotted keys that differ."""
+        ours, theirs = self.model_dump(), other.model_dump()
+        return [f"{t}.{key}" for t in ours for key in ours[t] if ours[t][key] != theirs[t][key]]

@@ -1,0 +1,75 @@
+"""Recording without blocking: the loop fills a ring, and a thread empties it to disk."""
+
+import logging
+import threading
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+
+from frim_gpu.checks import Array
+from frim_gpu.sensor import ShackHartmann
+from frim_gpu.telemetry import recording
+
+_RING_BYTES, _RING_FRAMES = 2**26, 4096
+_FLUSH = 0.05  # Seconds.
+
+logger = logging.getLogger(__name__)
+
+
+class Recorder:
+    """Writes to `path` or, if that exists, to the next free name.
+
+    Attributes
+    ----------
+    written, dropped : int
+        Frames. One is dropped when the disk has fallen a whole ring behind, or has failed.
+    """
+
+    def __init__(self, path: Path, sensor: ShackHartmann, shape: tuple[int, ...]) -> None:
+        names = (path.with_stem(f"{path.stem}-{k}") if k else path for k in count())
+        self.path = next(name for name in names if not name.exists())
+        self._file = self.path.open("xb", buffering=0)
+        self._file.write(recording.header(sensor, shape))
+        record = recording.record_type(sensor.n_slopes, int(np.prod(shape)))
+        self._ring = np.empty(np.clip(_RING_BYTES // record.itemsize, 2, _RING_FRAMES), record)
+        self._ring.view(np.uint8).fill(0)  # Fault the pages in now.
+        self._columns = [self._ring[name] for name in record.names or ()]
+        self._taken = self.written = self.dropped = 0
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._drain, name="recorder")
+        self._thread.start()
+
+    def add(self, *fields: float | Array) -> None:
+        """Queue one frame: the fields of `recording.record_type`, in order."""
+        if self._taken - self.written >= len(self._ring):
+            self.dropped += 1
+            return
+        slot = self._taken % len(self._ring)
+        for column, value in zip(self._columns, fields, strict=True):
+            column[slot] = value
+        self._taken += 1
+
+    def close(self) -> None:
+        """Write what is queued."""
+        self._stop.set()
+        self._thread.join()
+        self._file.close()
+        self.dropped += self._taken - self.written
+
+    def _drain(self) -> None:
+        try:
+            while not self._stop.wait(_FLUSH):
+                self._flush()
+            self._flush()
+        except OSError as error:
+            logger.warning("recording stopped, and the loop goes on: %s", error)
+
+    def _flush(self) -> None:
+        while self.written < self._taken:
+            start = self.written % len(self._ring)
+            frames = self._ring[start : start + self._taken - self.written]
+            pending = frames.view(np.uint8)
+            while pending.size:
+                pending = pending[self._file.write(pending.data) :]
+            self.written += len(frames)

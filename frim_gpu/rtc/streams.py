@@ -1,0 +1,179 @@
+"""The two shared-memory streams, through their producers' stalls, restarts and crashes."""
+
+import fcntl
+import hashlib
+import math
+import os
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from frim_gpu.checks import Array
+
+try:
+    import pyshmem
+except ImportError as error:
+    raise ImportError("streams need pyshmem: install frim-gpu's 'rtc' extra") from error
+
+PATIENCE = 0.05
+"""The seconds that a wait lasts, and so the time that it takes to notice a signal."""
+
+
+def attach(name: str, readonly: bool = False) -> Any:
+    """Open a stream, or return None if it is absent or only half made."""
+    try:
+        return pyshmem.open(name, gpu_device=False, readonly=readonly)
+    except (FileNotFoundError, ValueError, pyshmem.StaleStreamError):
+        return None
+
+
+def generation(name: str) -> str | None:
+    """Return the identity of the stream that now has this name."""
+    try:
+        return str(pyshmem.stat(name)["instance_id"])
+    except (FileNotFoundError, ValueError):
+        return None
+
+
+def has_live_owner(name: str) -> bool:
+    """Whether a stream exists whose creator still runs, or which is still being written."""
+    stream = attach(name, readonly=True)
+    if stream is None:
+        return False
+    with stream:
+        return bool(stream.producer_alive() or stream.age < 1)
+
+
+class Input:
+    """The newest frame of a stream that someone else writes.
+
+    Attributes
+    ----------
+    count, skipped, time
+        Of the last frame: its number, the frames passed over before it, and when it was written.
+    """
+
+    def __init__(self, name: str, raw: Array) -> None:
+        self._name, self._raw = name, raw
+        self._stream: Any = None
+        self.count, self.skipped, self.time, self.attachments = 0, 0, 0.0, 0
+
+    def read(self) -> bool:
+        """Wait briefly for a new frame, copy it to `raw`, and return whether there was one."""
+        if self._stream is None:
+            self.connect()
+        if self._stream is None:
+            time.sleep(PATIENCE)
+            return False
+        try:
+            frame = self._stream.read_after_publication(
+                self.count, timeout=PATIENCE, out=self._buffer
+            )
+        except TimeoutError:
+            return self._check()
+        except (pyshmem.InconsistentStreamError, pyshmem.StaleStreamError):
+            time.sleep(PATIENCE)  # Its writer died in the middle of a frame.
+            return self._check()
+        self.skipped, self.count, self.time = (
+            frame.count - self.count - 1,
+            frame.count,
+            frame.write_time,
+        )
+        with np.errstate(over="ignore"):
+            np.copyto(self._raw, self._flat)
+        return True
+
+    def connect(self) -> None:
+        """Attach if the stream is there. A wrong shape raises ValueError."""
+        self._stream = stream = attach(self._name, readonly=True)
+        if stream is None:
+            return
+        if math.prod(stream.shape) != self._raw.size or stream.dtype.kind not in "iuf":
+            raise ValueError(
+                f"stream {self._name!r} is {stream.dtype} of shape {stream.shape}, but the mask "
+                f"needs {self._raw.size} real slopes"
+            )
+        self._buffer = np.zeros(stream.shape, stream.dtype)
+        self._flat = self._buffer.reshape(-1)
+        # A frame that has only just been written counts. An old one would steer the mirror wrong.
+        self.count = max(0, stream.count - (stream.age < 4 * PATIENCE))
+        self.attachments += 1
+
+    def close(self) -> None:
+        """Let go of the stream."""
+        if self._stream is not None:
+            self._stream.close()
+        self._stream = None
+
+    def _check(self) -> bool:
+        if generation(self._name) != self._stream.instance_id:
+            self.close()
+        return False
+
+
+class Output:
+    """A stream that is written here: someone else's if it exists, and otherwise our own.
+
+    A marker file records which one we made, and its lock says that we are alive. So after a
+    kill, the next controller knows the leftover as its own, and two never write at once.
+    """
+
+    def __init__(self, name: str, shape: tuple[int, ...]) -> None:
+        self._name, self._shape = name, shape
+        self._stream: Any = None
+        folder = "/dev/shm" if os.path.isdir("/dev/shm") else tempfile.gettempdir()
+        self._path = Path(folder, f"frim-gpu-{hashlib.sha256(name.encode()).hexdigest()[:16]}")
+        self._marker = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+        try:
+            fcntl.flock(self._marker, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(self._marker)
+            raise ValueError(f"another controller is writing to stream {name!r}") from None
+
+    def connect(self) -> Array:
+        """Attach or create, and return what the stream holds. A wrong shape raises ValueError."""
+        if self._stream is not None:
+            self._stream.close()
+        self._stream = stream = attach(self._name)
+        if stream and (
+            math.prod(stream.shape) != math.prod(self._shape) or stream.dtype not in ("f4", "f8")
+        ):
+            if not self._is_ours():
+                raise ValueError(
+                    f"stream {self._name!r} is {stream.dtype} of shape {stream.shape}, but the "
+                    f"output is float32 or float64 of shape {self._shape}"
+                )
+            stream.unlink()
+            stream = None
+        if stream is None:
+            self._stream = stream = pyshmem.create(self._name, shape=self._shape, notify=True)
+            os.pwrite(self._marker, stream.instance_id.encode(), 0)
+        self._buffer = np.zeros(stream.shape, stream.dtype)
+        self._flat, self._identity = self._buffer.reshape(-1), stream.instance_id
+        try:
+            return stream.read(timeout=1.0)
+        except (TimeoutError, pyshmem.InconsistentStreamError):
+            return self._buffer
+
+    def replaced(self) -> bool:
+        """Whether the name now belongs to another stream, as after a corrector's restart."""
+        return generation(self._name) not in (self._identity, None)
+
+    def write(self, values: Array, frame: int) -> None:
+        """Publish, with the number of the slopes' frame as pyshmem's `frame_id`."""
+        np.copyto(self._flat, values)
+        self._stream.write(self._buffer, frame_id=frame)
+
+    def close(self) -> None:
+        """Remove what is ours, and leave what is not."""
+        if self._stream is not None:
+            ours = self._is_ours() and generation(self._name) == self._stream.instance_id
+            self._stream.unlink() if ours else self._stream.close()
+        self._path.unlink(missing_ok=True)
+        os.close(self._marker)
+
+    def _is_ours(self) -> bool:
+        return bool(os.pread(self._marker, 64, 0) == self._stream.instance_id.encode())

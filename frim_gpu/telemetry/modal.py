@@ -1,0 +1,48 @@
+"""One Zernike mode over time, and the picture of its fitted spectrum."""
+
+from typing import Any
+
+import numpy as np
+from scipy import signal
+
+from frim_gpu.checks import Array
+from frim_gpu.reconstructor import Reconstructor
+from frim_gpu.telemetry.dataset import Dataset
+from frim_gpu.temporal import PowerLawFit, remove_trend
+from frim_gpu.turbulence import Kolmogorov
+from frim_gpu.zernike import zernike_matrix
+
+
+def series(dataset: Dataset, noll: int) -> Array:
+    """Return a mode's coefficient in each frame, in radians, with NaN for a dropped frame."""
+    sensor = dataset.sensor
+    row = zernike_matrix(sensor, noll - 1)[-1]
+    # A weak prior, so that the series is hardly filtered.
+    rec = Reconstructor(sensor, Kolmogorov(sensor.pitch), noise=0.3, tolerance=1e-4)
+    parts = []
+    for slopes in dataset:
+        values = rec.reconstruct(slopes).reshape(len(slopes), -1) @ row
+        parts.append(np.where(np.isfinite(rec.report.residual), values, np.nan))
+    return np.concatenate(parts)
+
+
+def draw(figure: Any, times: Array, values: Array, fit: PowerLawFit, name: str) -> None:
+    """Draw the series, and the fit over a periodogram."""
+    left, right = figure.subplots(1, 2)
+    left.plot(times - times[0], values, lw=0.6)
+    left.set(xlabel="time (s)", ylabel=f"{name} (rad)", title=name)
+
+    # Gaps would leak the strong low frequencies everywhere, so for the picture they are bridged.
+    kept = np.isfinite(values)
+    t, y = times[kept] - times[kept][0], remove_trend(times[kept], values[kept])
+    even = np.interp(np.arange(min(t[-1] * fit.rate, 4 * len(t))) / fit.rate, t, y)
+    frequency, power = signal.welch(even, fit.rate, nperseg=len(even) // 4)
+    frequency, power = frequency[1:-1], power[1:-1]
+    right.loglog(frequency, power, color="0.7", lw=0.6, label="periodogram, gaps bridged")
+    right.loglog(
+        frequency,
+        fit.spectrum(frequency),
+        label=f"fit: index {fit.index:.2f}, noise {fit.noise:.3g} rad",
+    )
+    right.set(xlabel="frequency (Hz)", ylabel="rad² / Hz", title="Spectrum")
+    right.legend()
