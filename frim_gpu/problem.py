@@ -8,7 +8,7 @@ equations are (B + λ P) x = b, with, for each choice of unknowns x:
     w            B = Sᵀ W S         P = K⁻ᵀ K⁻¹    (FRiM, Eq. 38)
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,7 @@ class Problem:
     dtype: np.dtype
     iterations: int  # The solve stops after this many,
     tolerance: float  # or at this relative residual.
+    modes: Array = field(default_factory=lambda: np.empty((0, 0)))  # (k, N): a coarse space, Z.
 
     @property
     def size(self) -> int:
@@ -69,7 +70,8 @@ class Tuning:
 
     weights: Array  # (2M,): W, at most 1.
     ridge: float  # λ.
-    diagonal: Array  # (N,): the preconditioner Q ≈ (B + λ P)⁻¹.
+    diagonal: Array  # (N,): the preconditioner is Q = diag(diagonal) + Zᵀ diag(gains) Z.
+    gains: Array = field(default_factory=lambda: np.empty(0))  # (k,)
 
 
 def control_matrix(problem: Problem, tuning: Tuning) -> Array:

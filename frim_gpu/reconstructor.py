@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from frim_gpu import backends, checks, preconditioners
 from frim_gpu.backends.cuda.backend import CudaBackend
 from frim_gpu.checks import Array
+from frim_gpu.coarse import learn_modes
 from frim_gpu.priors.factor import Factor, Prior, locate
 from frim_gpu.priors.frim import FRiM
 from frim_gpu.problem import Problem, Tuning, control_matrix
@@ -74,6 +75,7 @@ class Reconstructor:
     unknowns : {"u", "w"}
         Solve for the whitened phase u = K⁻¹ w, or, far more slowly, for the phase itself.
     preconditioner : {"optimal", "jacobi", None}
+        With a few fixed iterations, "optimal" adds a coarse correction if spiders call for one.
     device : int, optional
         The GPU to use, which implies the CUDA back end. By default, CuPy's current one.
 
@@ -145,6 +147,10 @@ class Reconstructor:
         weights, _ = self._weigh(self._noise, self._r0)
         self._probed_weight = weights.mean()
         self._diagonals = preconditioners.measure_diagonals(self._problem, weights, preconditioner)
+        self._curvatures = np.empty(0)
+        if whitened and preconditioner == "optimal":
+            modes, self._curvatures = learn_modes(self._problem, self._tune(self._noise, self._r0))
+            self._problem = replace(self._problem, modes=modes)
         self._tuning = self._tune(self._noise, self._r0)
         self.backend, self._backend, self.skipped_backends = backends.select(
             backend, self._problem, self._tuning, device
@@ -274,7 +280,7 @@ class Reconstructor:
         diagonal = self._diagonals.at(ridge / gain) / gain
         if not diagonal.min() > 1e-30:
             raise ValueError(f"r0 {r0} is too small to solve with, at pitch {self.sensor.pitch:g}")
-        return Tuning(weights, ridge, diagonal)
+        return Tuning(weights, ridge, diagonal, 1 / (gain * self._curvatures + ridge))
 
     def _finish(self, staging: Staging, batch: bool) -> None:
         self._batch = batch

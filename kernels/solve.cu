@@ -3,19 +3,39 @@
 
 template <class T>
 struct Solver {
-    const T* diagonal;
-    int size, iterations;
+    const T *diagonal, *modes, *gains;  // Q = diag(diagonal) + modesᵀ diag(gains) modes.
+    int size, n_modes, iterations;
     T ridge, tolerance, restart, tiny, huge;
 };
 
 // Where a team's buffers lie. An offset below zero is the complement of one in shared memory.
 struct Memory {
-    int x, r, p, field, pull, weight, sums;
+    int x, r, p, field, pull, weight, amounts, sums;
     int stride;  // From one team's global memory to the next.
 };
 
 // The residual that reports a frame with no usable slope, and one that overflowed.
 constexpr double NO_DATA = -1, OVERFLOWED = -2;
+
+// Finds the amount of each coarse mode in Q r, a warp to a mode. Returns this thread's share of
+// what they add to rᵀ Q r.
+template <class T, class Team>
+__device__ T project(const Team& team, const Solver<T>& solver, const T* r, T* amounts) {
+    T share = 0;
+    FOR_EACH(lane, team.range(WARP * solver.n_modes)) {
+        const int j = lane / WARP;
+        T sum = 0;
+#pragma unroll 4
+        for (int i = lane % WARP; i < solver.size; i += WARP)
+            sum += solver.modes[j * solver.size + i] * r[i];
+        sum = warp_sum(sum);
+        if (lane % WARP == 0) {
+            amounts[j] = solver.gains[j] * sum;
+            share += amounts[j] * sum;
+        }
+    }
+    return share;
+}
 
 // `factors` has no rows, one, or one for each frame. `outcome` takes iterations and residual.
 // A warm launch has one frame, and starts from the x that the last one left in `memory`.
@@ -30,6 +50,7 @@ solve(const Sensor<T> sensor, const Prior prior, const Solver<T> solver, const M
                           : memory + (long long)team.index() * layout.stride + offset;
     };
     T *field = buffer(layout.field), *pull = buffer(layout.pull), *weight = buffer(layout.weight);
+    T* amounts = buffer(layout.amounts);
     Descent<T> cg{buffer(layout.x), buffer(layout.r), buffer(layout.p), solver.diagonal,
                   solver.ridge, T(1)};
 
@@ -53,7 +74,11 @@ solve(const Sensor<T> sensor, const Prior prior, const Solver<T> solver, const M
                     cg.p[i] = cold ? T(0) : cg.x[i];
                     cg.x[i] = cg.r[i] = 0;
                 } else {
-                    cg.p[i] = cg.diagonal[i] * cg.r[i] + beta * cg.p[i];
+                    T p = cg.diagonal[i] * cg.r[i] + beta * cg.p[i];
+#pragma unroll 4
+                    for (int j = 0; j < solver.n_modes; ++j)
+                        p += amounts[j] * solver.modes[j * solver.size + i];
+                    cg.p[i] = p;
                 }
             }
             team.sync();
@@ -69,11 +94,12 @@ solve(const Sensor<T> sensor, const Prior prior, const Solver<T> solver, const M
             sensor.adjoint(team.range(sensor.n_nodes()), pull, field);
             team.sync();
             cg.alpha = first ? T(1) : rho / curvature;
-            const T next = team.sum(prior.contract(team, field, cg));
+            T next = team.sum(prior.contract(team, field, cg));
+            if (solver.n_modes) next += team.sum(project(team, solver, cg.r, amounts));
             beta = first ? T(0) : next / rho;
             rho = next;
-            const bool done = !(rho > solver.tolerance * solver.tolerance * energy && rho > solver.tiny);
-            if (++iteration >= solver.iterations || done) break;
+            const T goal = solver.tolerance * solver.tolerance * energy;
+            if (++iteration >= solver.iterations || !(rho > goal && rho > solver.tiny)) break;
         }
 
         const bool solved = usable && rho <= solver.huge;

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 import frim_gpu as fg
 from tests import oracles
@@ -102,3 +103,28 @@ def test_almost_no_noise_does_not_blow_up_unseen_modes(backend, noise, iteration
     phase = rec.reconstruct(slopes)
     assert oracles.relative(sensor.slopes(phase), slopes) < 1e-3
     assert oracles.error(sensor, phase, screens) < 0.01 * np.var(screens)
+
+
+@pytest.mark.parametrize("threshold", [0.5, 0.75])
+def test_ten_iterations_suffice_on_the_elt_pupil(backend, data, threshold):
+    image = fits.getdata(data / "pupils/EELT480pp0.0813spider.fits")
+    sensor = fg.ShackHartmann.from_pupil(image, 80, threshold)
+    screens = oracles.fourier_screens(sensor, 1.0, 48)
+    slopes = oracles.measure(sensor, screens, 0.3)
+
+    def error(**options):
+        rec = fg.Reconstructor(sensor, fg.Kolmogorov(1.0), 0.3, **options)
+        return oracles.error(sensor, rec.reconstruct(slopes), screens)
+
+    assert error(backend=backend, iterations=10) < 1.5 * error()
+
+
+def test_a_whole_pupil_pays_for_no_coarse_correction(backend, monkeypatch):
+    monkeypatch.setattr("frim_gpu.coarse._simulate", None)
+    mask = fg.ShackHartmann.annular(40, 0.3).mask & (
+        np.random.default_rng(0).random((40, 40)) > 0.02
+    )
+    rec = fg.Reconstructor(
+        fg.ShackHartmann(mask), fg.Kolmogorov(1.0), backend=backend, iterations=10
+    )
+    assert len(rec._problem.modes) == 0

@@ -202,3 +202,15 @@ def test_an_overflow_within_the_solve_is_reported_and_forgotten(backend, prior):
     assert rec.report.residual == np.inf
     rec.update()
     assert np.array_equal(rec.step(slopes), expected)
+
+
+def test_the_coarse_correction_matches_numpy(backend):
+    sensor = fg.ShackHartmann(oracles.spider(22), 0.5)
+    slopes = frames(sensor, 2)
+    results = []
+    for name in (backend, "numpy"):
+        rec = fg.Reconstructor(sensor, TURBULENCE, 0.1, None, name, "float64", iterations=3)
+        assert len(rec._problem.modes) > 0
+        rec.update(noise=0.2)
+        results.append(rec.reconstruct(slopes))
+    assert relative(*results) < 1e-10

@@ -29,6 +29,7 @@ class NumpyBackend:
             transposed = whitener.T.tocsr()
             self._to_phase = self._from_phase = _identity
             self._precision = lambda x: transposed @ (whitener @ x)
+        self._modes = problem.modes.reshape(-1, problem.size).astype(problem.dtype)
         self._state = np.zeros(problem.size, problem.dtype)
         self._outcome = np.empty((0, 2))
         self.tune(tuning)
@@ -36,6 +37,7 @@ class NumpyBackend:
     def tune(self, tuning: Tuning) -> None:
         self._weights = tuning.weights.astype(self._problem.dtype)
         self._diagonal = tuning.diagonal.astype(self._problem.dtype)
+        self._gains = tuning.gains.astype(self._problem.dtype)
         self._ridge = tuning.ridge
 
     def solve(self, slopes: Array, weights: Array | None, out: Array) -> None:
@@ -52,6 +54,9 @@ class NumpyBackend:
 
     def outcome(self) -> Array:
         return self._outcome
+
+    def _precondition(self, r: Array) -> Array:
+        return self._diagonal * r + (self._gains * (self._modes @ r)) @ self._modes
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def _frame(
@@ -78,7 +83,7 @@ class NumpyBackend:
         if not weights @ misfit**2 <= RESTART * energy or energy == 0:
             x[:], misfit = 0, -data
         r = -gradient(x, misfit)
-        p = z = self._diagonal * r
+        p = z = self._precondition(r)
         rho = r @ z
         goal = max(problem.tolerance**2 * energy, np.finfo(problem.dtype).tiny)
         iteration = 0
@@ -87,7 +92,7 @@ class NumpyBackend:
             alpha = rho / (p @ q)
             x += alpha * p
             r -= alpha * q
-            z = self._diagonal * r
+            z = self._precondition(r)
             rho, previous = r @ z, rho
             p = z + rho / previous * p
             iteration += 1

@@ -93,10 +93,21 @@ def _fit(t: Array, y: Array, length: float, most: int) -> tuple[float, float, fl
         )
     freedom = sum(len(values) - _TREND for _, values in segments)
 
+    beyond = np.linspace(min(grid.frequencies[-1], 0.5), 0.5, 500)
+
+    def law(parameters: Array) -> tuple[Array, float]:
+        """Return the law at the grid's frequencies, and its mean from there to Nyquist's."""
+        index, level = parameters
+        inside, outside = (
+            np.exp(level) * (f / pivot) ** -index for f in (grid.frequencies, beyond)
+        )
+        return inside, float(outside.mean())
+
     def profile(parameters: Array) -> tuple[float, float]:
         """Return the deviance per sample, and the white variance that minimises it."""
-        index, level = parameters
-        powers = grid.powers * np.exp(level) * (grid.frequencies / pivot) ** -index
+        # Beyond the grid the law is counted as white, so within it that much is already there.
+        inside, floor = law(parameters)
+        powers = grid.powers * (inside - floor)
         squares = log_determinant = 0.0
         for covariance, values in segments:
             scaled = covariance.with_powers(powers)
@@ -114,10 +125,4 @@ def _fit(t: Array, y: Array, length: float, most: int) -> tuple[float, float, fl
     )
     index, white = float(best.x[0]), profile(best.x)[1]
     amplitude = float(white * np.exp(best.x[1]) * pivot**index)
-    # What the law holds between the last frequency and Nyquist's was counted as white.
-    beyond = np.geomspace(min(grid.frequencies[-1], 0.5), 0.5, 200)
-    return (
-        index,
-        amplitude,
-        max(white - float(np.trapezoid(amplitude * beyond**-index, beyond)), 0.0),
-    )
+    return index, amplitude, white * max(1 - law(best.x)[1] / 2, 0)

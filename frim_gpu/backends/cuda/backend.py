@@ -59,6 +59,9 @@ class CudaBackend:
             self._plan_memory(field)
             self._weights = device.cupy.empty(problem.sensor.n_slopes, dtype)
             self._diagonal = device.cupy.empty(problem.size, dtype)
+            # One spare value each, so that no array is empty.
+            self._modes = device.upload(np.append(problem.modes, 0), dtype)
+            self._gains = device.cupy.empty(len(problem.modes) + 1, dtype)
             self._sensor = structs.sensor(device, problem, self._weights)
             self._warm, self._cold = device.cupy.zeros((2, self._stride), dtype)
             self._outcome = _Mirror(device, (1, 2), np.float64)
@@ -70,10 +73,10 @@ class CudaBackend:
         dtype = self._problem.dtype
         with self.device.context:
             stream = self.device.stream()
-            for target, values in [
-                (self._weights, tuning.weights),
-                (self._diagonal, tuning.diagonal),
-            ]:
+            sources = tuning.weights, tuning.diagonal, np.append(tuning.gains, 0)
+            for target, values in zip(
+                (self._weights, self._diagonal, self._gains), sources, strict=True
+            ):
                 target.set(np.ascontiguousarray(values, dtype), stream=stream)
             stream.synchronize()  # The copies read from temporaries.
         self._ridge = tuning.ridge
@@ -82,7 +85,9 @@ class CudaBackend:
     def limit(self, iterations: int) -> None:
         """Change the most iterations of a solve."""
         self._problem = replace(self._problem, iterations=iterations)
-        self._solver = structs.solver(self._problem, self._diagonal, self._ridge)
+        self._solver = structs.solver(
+            self._problem, self._diagonal, self._modes, self._gains, self._ridge
+        )
 
     def solve(self, slopes: Any, weights: Any, out: Any) -> None:
         self._run(slopes, weights, out, warm=False)

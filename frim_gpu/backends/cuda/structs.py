@@ -48,12 +48,15 @@ def sensor(device: Device, problem: Problem, weights: Any) -> np.void:
     )
 
 
-def solver(problem: Problem, diagonal: Any, ridge: float) -> np.void:
+def solver(problem: Problem, diagonal: Any, modes: Any, gains: Any, ridge: float) -> np.void:
     """Return `Solver`."""
     return struct(
         problem.dtype,
         diagonal=diagonal,
+        modes=modes,
+        gains=gains,
         size=problem.size,
+        n_modes=len(problem.modes),
         iterations=problem.iterations,
         ridge=ridge,
         tolerance=problem.tolerance,
@@ -111,11 +114,16 @@ def memory(problem: Problem, field: int, blocks: int, shared: int) -> tuple[np.v
     cells, size = 2 * problem.sensor.mask.size, problem.size
     lengths = {"field": field, "pull": cells, "p": size, "r": size, "weight": cells}
     offsets, in_shared, in_global = {}, 2 * WARP, 0
-    for name, length in {**lengths, "x": size, "sums": 2 * blocks}.items():
+    for name, length in {
+        **lengths,
+        "x": size,
+        "amounts": len(problem.modes),
+        "sums": 2 * blocks,
+    }.items():
         length = -(-length // WARP) * WARP
         if name in lengths and in_shared + length <= shared:
             offsets[name], in_shared = ~in_shared, in_shared + length
         else:
             offsets[name], in_global = in_global, in_global + length
-    names = "x", "r", "p", "field", "pull", "weight", "sums"
+    names = "x", "r", "p", "field", "pull", "weight", "amounts", "sums"
     return struct(**{name: offsets[name] for name in names}, stride=in_global), in_shared

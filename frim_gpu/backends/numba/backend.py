@@ -35,6 +35,12 @@ class NumbaBackend:
                 problem, self._grid.planes
             )
         self._diagonal = simd.zeros(simd.round_up(self._slots.max() + 1), problem.dtype)
+        count = len(problem.modes)
+        self._modes = simd.zeros(count * self._diagonal.size, problem.dtype).reshape(
+            count, self._diagonal.size
+        )
+        self._modes[:, self._slots] = problem.modes.reshape(count, problem.size)
+        self._gains = np.zeros(count, problem.dtype)
         self._no_factors = np.empty((1, 0), problem.dtype)
         self._step_outcome = np.zeros((1, 2))
         self._outcome = np.empty((0, 2))
@@ -52,6 +58,7 @@ class NumbaBackend:
     def tune(self, tuning: Tuning) -> None:
         problem = self._problem
         self._diagonal[self._slots] = tuning.diagonal
+        self._gains[:] = tuning.gains
         self._settings = solver.Settings(
             tuning.weights.astype(problem.dtype),
             tuning.ridge,
@@ -103,7 +110,8 @@ class NumbaBackend:
         x, r, p = (simd.zeros(len(self._diagonal), dtype) for _ in range(3))
         lengths = self._work_length, 2 * end(planes), 2 * end(planes), end(planes)
         buffers = (simd.zeros(length, dtype) for length in lengths)
-        return solver.Workspace(Descent(x, r, p, self._diagonal), *buffers)
+        cg = Descent(x, r, p, self._diagonal, self._modes, self._gains, np.zeros_like(self._gains))
+        return solver.Workspace(cg, *buffers)
 
 
 def _cores() -> int:

@@ -7,7 +7,7 @@ from numba import njit
 from numba.extending import overload
 
 from frim_gpu.backends.numba import fractal, simd, triangular
-from frim_gpu.backends.numba.descent import Descent
+from frim_gpu.backends.numba.descent import Descent, project, turn
 from frim_gpu.backends.numba.fractal import Fractal
 from frim_gpu.backends.numba.fried import Grid, read_slopes, sense, write_phase
 from frim_gpu.backends.numba.simd import LANES, OPTIONS, inline, load, store
@@ -101,15 +101,14 @@ def solve(
             store(cg.p, i, load(cg.x, i))
             store(cg.x, i, simd.zero(w))
             store(cg.r, i, simd.zero(w))
-        rho, beta = _contract(prior, w, cg, 1.0, ridge), 0.0
+        rho, beta = _contract(prior, w, cg, 1.0, ridge) + project(cg), 0.0
         goal = max(settings.tolerance**2 * energy, np.finfo(w.dtype).tiny)
         iteration = 0
         while iteration < settings.iterations and rho > goal:
-            for i in range(0, len(cg.x), LANES):
-                store(cg.p, i, load(cg.diagonal, i) * load(cg.r, i) + beta * load(cg.p, i))
+            turn(cg, beta)
             curvature = ridge * _expand(prior, cg.p, w)
             curvature += sense(grid.planes, w, work.weights, None, work.below)
-            previous, rho = rho, _contract(prior, w, cg, rho / curvature, ridge)
+            previous, rho = rho, _contract(prior, w, cg, rho / curvature, ridge) + project(cg)
             beta = rho / previous
             iteration += 1
 
