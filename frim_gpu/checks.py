@@ -55,6 +55,8 @@ def real_array(name: str, values: ArrayLike, masked: float = np.nan) -> Array:
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
+    if array is values:
+        return array
     if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
         values = np.ma.stack(values)
     if isinstance(values, np.ma.MaskedArray):

@@ -191,15 +191,18 @@ class Reconstructor:
             self._finish(staging, batch=checked.ndim == 2)
         return out if checked.ndim == 2 else out[0]
 
-    def step(
-        self, slopes: ArrayLike, out: Array | None = None, *, weights: ArrayLike | None = None
-    ) -> Array:
+    def step(self, slopes: Any, out: Any = None, *, weights: ArrayLike | None = None) -> Array:
         """Solve one frame, starting from the last step's solution.
 
         `slopes` and `weights` are (2M,), as for `reconstruct`. The phase goes to `out`, a float
         array of (ny + 1, nx + 1), which is returned. Given `out`, the compiled back ends
         allocate no array.
         """
+        if weights is None and self._host.is_ready(slopes, out):
+            with self._lock:
+                self._backend.step(slopes, None, out)
+                self._finish(self._host, batch=False)
+            return out
         staging = self._staging(slopes)
         with self._lock, staging.context:
             frame = staging.native(staging.slopes(slopes, batch=False), staging.slope_buffer)

@@ -34,6 +34,16 @@ class Staging:
         """Return room for phases."""
         return self.xp.empty((*leading, *self._shape), self._dtype)
 
+    def is_ready(self, slopes: Any, out: Any) -> bool:
+        """Whether a step's host arrays need nothing done, as is usual. This test is quick."""
+        return (
+            type(slopes) is type(out) is np.ndarray
+            and (slopes.shape, out.shape) == ((self._length,), self._shape)
+            and slopes.dtype == out.dtype == self._dtype
+            and slopes.flags.carray
+            and out.flags.carray
+        )
+
     def slopes(self, values: Any, batch: bool) -> Any:
         """Check one frame or, if `batch`, possibly many."""
         array, length = self._real("slopes", values, np.nan), self._length

@@ -10,8 +10,8 @@ import numpy as np
 from frim_gpu.backends.numba import simd, solver
 from frim_gpu.backends.numba.descent import Descent
 from frim_gpu.backends.numba.fractal import Fractal, build_fractal
-from frim_gpu.backends.numba.fried import build_grid
-from frim_gpu.backends.numba.planes import end
+from frim_gpu.backends.numba.fried import Weights, build_grid
+from frim_gpu.backends.numba.planes import end, position
 from frim_gpu.backends.numba.triangular import Triangular, build_triangular
 from frim_gpu.checks import Array
 from frim_gpu.priors.frim import FractalFactor
@@ -25,7 +25,9 @@ class NumbaBackend:
 
     def __init__(self, problem: Problem, tuning: Tuning) -> None:
         self._problem = problem
-        self._grid = build_grid(problem.sensor, problem.dtype)
+        self._grid = build_grid(problem.sensor)
+        self._cells = position(self._grid.planes, *np.nonzero(problem.sensor.mask))
+        self._weights = simd.zeros(2 * end(self._grid.planes), problem.dtype)
         self._prior: Fractal | Triangular
         if problem.whitened and isinstance(problem.factor, FractalFactor):
             layout = build_fractal(problem.factor, self._grid.planes, problem.dtype)
@@ -59,8 +61,12 @@ class NumbaBackend:
         problem = self._problem
         self._diagonal[self._slots] = tuning.diagonal
         self._gains[:] = tuning.gains
+        x, y = (tuning.weights / 4).reshape(2, -1)
+        to_y = 0 if np.array_equal(x, y) else 4 * self._grid.planes.spacing
+        self._weights[self._cells], self._weights[self._cells + to_y] = x, y
         self._settings = solver.Settings(
             tuning.weights.astype(problem.dtype),
+            Weights(self._weights, to_y),
             tuning.ridge,
             problem.iterations,
             problem.tolerance,
@@ -107,11 +113,14 @@ class NumbaBackend:
 
     def _allocate(self) -> solver.Workspace:
         dtype, planes = self._problem.dtype, self._grid.planes
-        x, r, p = (simd.zeros(len(self._diagonal), dtype) for _ in range(3))
-        lengths = self._work_length, 2 * end(planes), 2 * end(planes), end(planes)
-        buffers = (simd.zeros(length, dtype) for length in lengths)
-        cg = Descent(x, r, p, self._diagonal, self._modes, self._gains, np.zeros_like(self._gains))
-        return solver.Workspace(cg, *buffers)
+        size = len(self._diagonal)
+        x, shared = simd.zeros(size, dtype), simd.zeros(2 * max(size, end(planes)), dtype)
+        coarse = self._modes, self._gains, np.zeros_like(self._gains)
+        cg = Descent(x, shared[:size], shared[size : 2 * size], self._diagonal, *coarse)
+        w, weights, below = (
+            simd.zeros(n, dtype) for n in (self._work_length, 2 * end(planes), end(planes))
+        )
+        return solver.Workspace(cg, w, shared, weights, below)
 
 
 def _cores() -> int:

@@ -161,6 +161,17 @@ def gather(_: Any, indices: Any, index: Any, array: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring `array[index]` into the cache, to be written."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        pointer = _address(context, builder, sig, args, _INT(1))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _INT(1), _INT(3), _INT(1))
+
+    return types.void(array, index), emit
+
+
+@intrinsic
 def zero(_: Any, array: Any) -> Any:
     """Return a vector of zeros in the precision of `array`."""
 

@@ -9,7 +9,14 @@ from numba.extending import overload
 from frim_gpu.backends.numba import fractal, simd, triangular
 from frim_gpu.backends.numba.descent import Descent, project, turn
 from frim_gpu.backends.numba.fractal import Fractal
-from frim_gpu.backends.numba.fried import Grid, read_slopes, sense, write_phase
+from frim_gpu.backends.numba.fried import (
+    Grid,
+    Weights,
+    read_slopes,
+    sense,
+    weigh_slopes,
+    write_phase,
+)
 from frim_gpu.backends.numba.simd import LANES, OPTIONS, inline, load, store
 from frim_gpu.backends.numba.triangular import Triangular
 from frim_gpu.checks import Array
@@ -20,13 +27,17 @@ class Settings(NamedTuple):
     """The numbers of the problem and of its tuning."""
 
     weights: Array
+    planes: Weights  # The same weights, ready for a frame that changes none.
     ridge: float
     iterations: int
     tolerance: float
 
 
 class Workspace(NamedTuple):
-    """One thread's memory. Between frames, `w` holds the phase of `cg.x`."""
+    """One thread's memory. Between frames, `w` holds the phase of `cg.x`.
+
+    `data` is done with before r and p are needed, so it shares their memory, and their cache.
+    """
 
     cg: Descent
     w: Array
@@ -80,21 +91,20 @@ def solve(
     """
     cg, w, ridge = work.cg, work.w, settings.ridge
     for t in range(len(frames)):
-        energy, mass = read_slopes(
-            grid, frames[t], settings.weights, factors[t % len(factors)], work.data, work.weights
-        )
-        if mass == 0:
-            out[t] = 0
-            outcome[t, 0], outcome[t, 1] = 0, np.nan
-            continue
-        if not (
-            warm
-            and energy > 0
-            and sense(grid.planes, w, work.weights, work.data, work.below) <= RESTART * energy
-        ):
-            _clear(w)
-            _clear(cg.x)
-            sense(grid.planes, w, work.weights, work.data, work.below)
+        weights, own = settings.planes, factors[t % len(factors)]
+        if len(own) or not read_slopes(grid, frames[t], work.data):
+            weights = Weights(work.weights, 4 * grid.planes.spacing)
+            if not weigh_slopes(grid, frames[t], settings.weights, own, work.data, work.weights):
+                out[t] = 0
+                outcome[t, 0], outcome[t, 1] = 0, np.nan
+                continue
+        for cold in (not warm, True):
+            if cold:
+                _clear(w)
+                _clear(cg.x)
+            chi2, energy = sense(grid.planes, w, weights, work.data, work.below)
+            if cold or (energy > 0 and chi2 <= RESTART * energy):
+                break
 
         # The first residual comes from a unit step from zero to the warm start.
         for i in range(0, len(cg.x), LANES):
@@ -107,7 +117,7 @@ def solve(
         while iteration < settings.iterations and rho > goal:
             turn(cg, beta)
             curvature = ridge * _expand(prior, cg.p, w)
-            curvature += sense(grid.planes, w, work.weights, None, work.below)
+            curvature += sense(grid.planes, w, weights, None, work.below)[0]
             previous, rho = rho, _contract(prior, w, cg, rho / curvature, ridge) + project(cg)
             beta = rho / previous
             iteration += 1
@@ -115,7 +125,7 @@ def solve(
         outcome[t, 0], outcome[t, 1] = iteration, np.sqrt(rho / energy) if energy else 0.0
         if not np.isfinite(rho):
             outcome[t, 1] = np.inf
-            for vector in (w, cg.x, work.below):
+            for vector in (w, cg.x, work.below, work.data):
                 _clear(vector)
         _expand(prior, cg.x, w)
         write_phase(grid, w, out[t])
