@@ -31,7 +31,7 @@ def select(
         except BackendUnavailableError as error:
             reasons[candidate] = str(error)
             if isinstance(error, _FaultyError):
-                warnings.warn(f"{error}; using the CPU", RuntimeWarning, stacklevel=3)
+                warnings.warn(f"{error}; using the CPU", RuntimeWarning, stacklevel=4)
     return "numpy", NumpyBackend(problem, tuning), reasons
 
 

@@ -30,7 +30,8 @@ class NumbaBackend:
         self._weights = simd.zeros(2 * end(self._grid.planes), problem.dtype)
         self._prior: Fractal | Triangular
         if problem.whitened and isinstance(problem.factor, FractalFactor):
-            layout = build_fractal(problem.factor, self._grid.planes, problem.dtype)
+            pupil = problem.index[problem.sensor.nodes]
+            layout = build_fractal(problem.factor, pupil, self._grid.planes, problem.dtype)
             self._prior, self._slots, self._work_length = layout
         else:
             self._prior, self._slots, self._work_length = build_triangular(

@@ -4,6 +4,7 @@ Each scale has its planes in the work buffer, and three planes of unknowns. The 
 rim follow another rule, so their unknowns stand apart, with the corners', after the last scale.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -38,9 +39,18 @@ class Fractal(NamedTuple):
 
 
 def build_fractal(
-    factor: FractalFactor, finest: Planes, dtype: np.dtype
+    factor: FractalFactor, pupil: Array, finest: Planes, dtype: np.dtype
 ) -> tuple[Fractal, Array, int]:
-    """Return the tables, each unknown's slot, and the length of the work buffer."""
+    """Return the tables, each unknown's slot, and the length of the work buffer.
+
+    Rim edges are done one at a time, so those that no node of the `pupil` descends from are left
+    out. Nothing pulls on them, and their unknowns stay at zero.
+    """
+    matters = np.zeros(len(factor.order), bool)
+    matters[pupil] = True
+    for low, high in reversed(list(pairwise(factor.recursion.levels))):
+        matters[factor.recursion.parents[low:high][matters[low:high]].indices] = True
+
     layouts, free = [finest], end(finest)
     for scale in factor.scales[-2::-1]:
         layouts.insert(0, lay_out(scale.shape, free))
@@ -56,8 +66,9 @@ def build_fractal(
         new = (scale.nodes >= 0) & ((row | column) % 2 == 1)
         unknowns = Planes(first - planes.span, planes.span, planes.stride, planes.span)
         slots[scale.nodes[new]] = position(unknowns, row[new], column[new])
-        rim.append(rim_edges(position(planes, row, column), scale.shape))
-        rim_nodes.append(rim_edges(scale.nodes, scale.shape)[:, 0])
+        edges = rim_edges(scale.nodes, scale.shape)[:, 0]
+        rim.append(rim_edges(position(planes, row, column), scale.shape)[matters[edges]])
+        rim_nodes.append(edges[matters[edges]])
         if depth + 1 < len(layouts):
             links.append(_link(scale, planes, layouts[depth + 1]))
         first += 3 * planes.span
