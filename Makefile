@@ -18,7 +18,7 @@ lint: .venv/lint.installed
 	$(BIN)/mypy
 
 bench: .venv/bench.installed
-	$(BIN)/python -m pytest bench
+	$(BIN)/python -m pytest bench --benchmark-columns=median,iqr,rounds
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,21 +1,39 @@
-"""Latency against the dense product, in one run: `make bench`."""
+"""The contenders of `frim-gpu bench` through pytest-benchmark, all in one run: `make bench`."""
 
-import numpy as np
+import functools
+
 import pytest
 
-import frim_gpu as fg
+from frim_gpu.benchmark.entrants import set_up
+from frim_gpu.benchmark.peers import DENSE, DIRECT
+from frim_gpu.benchmark.survey import contenders
+from frim_gpu.benchmark.workload import Workload
 
-SENSOR = fg.ShackHartmann.annular(128, obscuration=1 / 3)
-TURBULENCE = fg.Kolmogorov(1.0)
-SLOPES = SENSOR.slopes(fg.FRiM().sample(SENSOR, TURBULENCE, seed=0)).astype(np.float32)
+OURS = [
+    f"{prior} {backend}, {mode}"
+    for prior in ("frim", "asap")
+    for backend in ("numba", "numpy")
+    for mode in ("10 from zero", "step of 2", "batch")
+]
+PEERS = [DENSE, DIRECT, "FFT", "CG with PyAMG, to within 5%", "frim numba, to within 5%"]
 
 
-@pytest.mark.parametrize("backend", ["numba", "numpy"])
-def test_ten_iterations(benchmark, backend):
-    rec = fg.Reconstructor(SENSOR, TURBULENCE, 1.0, backend=backend, iterations=10)
-    assert benchmark(rec.reconstruct, SLOPES).any()
+@functools.lru_cache(maxsize=1)
+def field(n):
+    return {c.name: c for c in contenders(Workload(n), ["numba", "numpy"])}
 
 
-def test_dense_product(benchmark):
-    matrix = np.ones((SENSOR.nodes.sum(), SENSOR.n_slopes), np.float32)
-    assert benchmark(matrix.dot, SLOPES).any()
+@pytest.mark.parametrize(("n", "name"), [(n, name) for n in (40, 128) for name in OURS + PEERS])
+def test_latency(benchmark, n, name):
+    contender = field(n)[name]
+    benchmark.group = f"n = {n}" + ", whole batches" * (contender.frames > 1)
+    benchmark.extra_info.update(error=contender.error, frames=contender.frames)
+    assert benchmark(contender.call).any()
+
+
+@pytest.mark.parametrize(("prior", "n", "most_mb"), [("frim", 256, 500), ("asap", 512, 2000)])
+def test_set_up(benchmark, prior, n, most_mb):
+    benchmark.group = "set-up"
+    _, facts = benchmark.pedantic(set_up, (Workload(n, frames=1), prior), rounds=1)
+    benchmark.extra_info.update(facts)
+    assert facts["memory_mb"] < most_mb

@@ -6,13 +6,15 @@ import numpy as np
 
 import frim_gpu as fg
 from frim_gpu import plots
+from frim_gpu.simulation import Atmosphere
 
 NOISE = 0.5  # rad
 
 sensor = fg.ShackHartmann.annular(128, obscuration=1 / 3, pitch=0.25)
 turbulence = fg.VonKarman(r0=0.25, outer_scale=50.0)
 random = np.random.default_rng(1)
-truth = fg.FRiM().sample(sensor, turbulence, seed=random)
+screen = Atmosphere(turbulence, sensor.nodes.shape, sensor.pitch, seed=1).phase(0.0)
+truth = screen - screen[sensor.nodes].mean()
 slopes = (sensor.slopes(truth) + random.normal(0, NOISE, sensor.n_slopes)).astype(np.float32)
 
 rec = fg.Reconstructor(sensor, turbulence, noise=NOISE, iterations=10)

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from frim_gpu.checks import Array
 from frim_gpu.priors.factor import Factor
@@ -74,6 +74,12 @@ class Tuning:
     gains: Array = field(default_factory=lambda: np.empty(0))  # (k,)
 
 
+def factorise(system: sparse.csr_array) -> SuperLU:
+    """Factorise a positive definite system, with an ordering that keeps it sparse."""
+    options = {"SymmetricMode": True}
+    return splu(system.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+
+
 def control_matrix(problem: Problem, tuning: Tuning) -> Array:
     """Return the converged reconstructor (FRiM, Eq. 6), from slopes to the flattened grid."""
     sensor = problem.sensor
@@ -83,12 +89,7 @@ def control_matrix(problem: Problem, tuning: Tuning) -> Array:
             f"of {MAX_DENSE} entries"
         )
     data, prior = problem.sparse_terms(tuning.weights)
-    solver = splu(
-        (data + tuning.ridge * prior).tocsc(),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        options={"SymmetricMode": True},
-    )
+    solver = factorise(data + tuning.ridge * prior)
     matrix = np.empty((sensor.nodes.size, sensor.n_slopes), problem.dtype)
     for start in range(0, sensor.n_slopes, 64):
         block = slice(start, start + 64)

@@ -152,12 +152,7 @@ class Reconstructor:
             modes, self._curvatures = learn_modes(self._problem, self._tune(self._noise, self._r0))
             self._problem = replace(self._problem, modes=modes)
         self._tuning = self._tune(self._noise, self._r0)
-        self.backend, self._backend, self.skipped_backends = backends.select(
-            backend, self._problem, self._tuning, device
-        )
-        self._host, self._gpu = Staging(sensor, self.dtype), None
-        if isinstance(self._backend, CudaBackend):
-            self._gpu = Staging(sensor, self.dtype, self._backend.device)
+        self._attach(backend, device)
         self._batch = True
         self._lock = threading.Lock()  # Back ends release the GIL, and own their memory.
 
@@ -264,6 +259,14 @@ class Reconstructor:
             return Report(int(outcome.item(0)), outcome.item(1), outcome.item(1) <= self._tolerance)
         iterations, residual = outcome.T
         return Report(iterations.astype(int), residual.copy(), residual <= self._tolerance)
+
+    def _attach(self, backend: str, device: int | None) -> None:
+        """Hand the finished set-up to a back end."""
+        chosen = backends.select(backend, self._problem, self._tuning, device)
+        self.backend, self._backend, self.skipped_backends = chosen
+        self._host, self._gpu = Staging(self.sensor, self.dtype), None
+        if isinstance(self._backend, CudaBackend):
+            self._gpu = Staging(self.sensor, self.dtype, self._backend.device)
 
     def _weigh(self, noise: Array, r0: float | None) -> tuple[Array, float]:
         """Return the relative weights and the ridge."""

@@ -142,6 +142,17 @@ class Event:
     def record(self, stream=None):
         self.stream = stream or machine.stream
 
+    def synchronize(self):
+        assert self.stream is not None
+
+
+def get_elapsed_time(start_event, end_event):
+    return float("nan")  # The emulator never gives a speed.
+
+
+def dot(a, b, out=None):
+    np.dot(a._values, b._values, out._values)
+
 
 def get_current_stream(device_id=-1):
     return machine.stream
@@ -234,9 +245,9 @@ def namespace(*members, **named):
 
 cupyx = namespace(empty_pinned)
 cupy = namespace(
-    *(ndarray, empty, zeros, asarray, copyto, RawModule, RawKernel),
+    *(ndarray, empty, zeros, asarray, copyto, dot, RawModule, RawKernel),
     cuda=namespace(
-        *(Device, Stream, Event, get_current_stream),
+        *(Device, Stream, Event, get_current_stream, get_elapsed_time),
         runtime=namespace(getDeviceCount, getDeviceProperties),
         driver=namespace(occupancyMaxActiveBlocksPerMultiprocessor),
     ),

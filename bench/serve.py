@@ -1,0 +1,114 @@
+"""`serve` at n = 80 with 2 iterations, beside the bare computation and a dense product.
+
+A second process writes a frame, waits for the answer, and writes the next.
+"""
+
+import argparse
+import multiprocessing
+import os
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pyshmem
+
+from frim_gpu.benchmark.workload import Workload
+from frim_gpu.rtc.config import Config
+from frim_gpu.rtc.pipeline import Pipeline
+from frim_gpu.rtc.server import Server
+from frim_gpu.rtc.streams import attach
+
+NAMES = {"slopes": f"frim-bench-{os.getpid()}-in", "output": f"frim-bench-{os.getpid()}-out"}
+
+
+class DensePipeline(Pipeline):
+    """The usual controller: one product by a matrix of the control matrix's size."""
+
+    def __init__(self, config):
+        self.matrix = None
+        super().__init__(config, Path())
+
+    def process(self, skipped):
+        if self.matrix is None:
+            self.matrix = np.full((self.output.size, self.raw.size), 1e-6, np.float32)
+        self.matrix.dot(self.raw, out=self.output)
+        return True
+
+
+class Stopwatch:
+    """Times the computation inside the loop, so that a slow spell hits both figures."""
+
+    def __init__(self, pipeline, frames):
+        self.times, self.count, self.process = np.full(frames, np.nan), 0, pipeline.process
+        pipeline.process = self
+
+    def __call__(self, skipped):
+        start = time.perf_counter()
+        usable = self.process(skipped)
+        self.times[self.count] = time.perf_counter() - start
+        self.count += 1
+        return usable
+
+
+def produce(names, frames, done):
+    with pyshmem.create(
+        names["slopes"], shape=frames[0].shape, notify=True, auto_unlink=True
+    ) as camera:
+        while (reply := attach(names["output"], readonly=True)) is None:
+            time.sleep(0.01)
+        while not done.value:
+            before = reply.count
+            camera.write(frames[before % 2])
+            try:
+                reply.wait_for_count(after=before, timeout=1)
+            except TimeoutError:
+                continue
+
+
+def resident_mb():
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
+
+
+def run(label, pipeline, count):
+    slopes = Workload(pipeline.sensor, frames=2).slopes
+    frames = slopes[0], slopes[0] + np.float32(0.1) * slopes[1]
+    watch = Stopwatch(pipeline, count)
+    for k in range(min(count, 2000)):
+        pipeline.raw[:] = frames[k % 2]
+        pipeline.process(0)
+    alone, watch.count = np.nanmedian(watch.times) * 1e6, 0
+
+    context = multiprocessing.get_context("spawn")
+    done, server, memory = context.RawValue("b", 0), Server(pipeline), []
+    producer = context.Process(target=produce, args=(NAMES, frames, done))
+    producer.start()
+
+    def sample():
+        while not done.value:
+            time.sleep(0.5)
+            if count // 20 < watch.count < count:
+                memory.append(resident_mb())
+
+    threading.Thread(target=sample).start()
+    try:
+        server.run(count)
+    finally:
+        done.value = 1
+        producer.join()
+    latency, inside = server.summary()["latency_us"], np.median(watch.times) * 1e6
+    print(f"{label}: {count} frames, latency in us {latency}")
+    print(f"  computation: {alone:.0f} us alone, {inside:.0f} us inside the loop")
+    print(f"  resident memory: {memory[0]:.1f} MB early, {memory[-1]:.1f} MB at the end")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--frames", type=int, default=100_000)
+    total = parser.parse_args().frames
+    for kind in ("phase", "commands"):
+        settings = {"sensor": {"subapertures": 80}, "streams": NAMES, "output": {"kind": kind}}
+        # The frames are replayed and cannot respond, so a leak keeps the commands bounded.
+        config = Config.parse({**settings, "control": {"leak": 0.1}})
+        run(kind, Pipeline(config, Path()), total)
+    run("dense product", DensePipeline(config), max(total // 100, 200))

@@ -1,0 +1,1 @@
+"""Speed and error on this machine, against other ways to reconstruct."""

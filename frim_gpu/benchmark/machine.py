@@ -1,0 +1,37 @@
+"""What one core of this machine could do at best."""
+
+import os
+import platform
+import re
+import timeit
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+# For each node and iteration in float32. The paper counts the operations. The Numba passes make
+# 19 loads and stores, over 8 arrays.
+_OPERATIONS, _BYTES, _ARRAYS = 34, 19 * 4, 8
+
+
+def describe() -> dict[str, Any]:
+    """Return the processor and its number of cores."""
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return {"cpu": model[1] if model else platform.machine(), "cores": os.cpu_count()}
+
+
+def limit(nodes: int) -> dict[str, Any]:
+    """Estimate ten iterations from zero, from the measured bandwidth and arithmetic rate."""
+    # Below this length, NumPy's overhead would be measured, and not the cache.
+    length = max(_ARRAYS * nodes // 2, 2**16)
+    raw = np.ones(2 * length + 32, np.float32)
+    a, b = raw[-raw.ctypes.data % 64 // 4 :][: 2 * (length // 16 * 16)].reshape(2, -1)
+    bandwidth = 3 * a.nbytes / min(timeit.repeat(lambda: np.add(a, b, out=a), number=1, repeat=100))
+    square = np.ones((512, 512), np.float32)
+    with threadpool_limits(1):
+        rate = 2 * 512**3 / min(timeit.repeat(lambda: square @ square, number=1, repeat=10))
+    seconds = 11 * nodes * max(_BYTES / bandwidth, _OPERATIONS / rate)  # The residual makes 11.
+    facts = {"estimated": True, "gb_per_s": bandwidth / 1e9, "gflop_per_s": rate / 1e9}
+    return {"name": "limit of one core, 10 from zero", "median_us": seconds * 1e6, **facts}

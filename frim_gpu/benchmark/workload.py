@@ -1,0 +1,59 @@
+"""The one problem that every contender solves."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from frim_gpu.checks import Array
+from frim_gpu.sensor import ShackHartmann, remove_piston
+from frim_gpu.simulation import Atmosphere, Layer
+from frim_gpu.turbulence import VonKarman
+
+Solve = Callable[[Array], Array]
+
+
+class Workload:
+    """An n × n annulus of obscuration 1/3, with r0 of one subaperture and an outer scale of 2000.
+
+    Attributes
+    ----------
+    slopes : (T, 2M) float32
+        Independent frames, of screens that no prior drew.
+    """
+
+    def __init__(self, n: int | ShackHartmann, noise: float = 1.0, frames: int = 8) -> None:
+        self.sensor = n if isinstance(n, ShackHartmann) else ShackHartmann.annular(n, 1 / 3)
+        self.turbulence, self.noise = VonKarman(1.0, 2000.0), noise
+        rows, columns = self.sensor.nodes.shape
+        self._air = Atmosphere(
+            self.turbulence, (rows, columns), 1.0, [Layer(speed=1, direction=30)]
+        )
+        self._screens, self.slopes = self._observe(np.arange(frames) * max(2 * rows, 100))
+
+    def error(self, solve: Solve) -> float:
+        """Return the residual variance in rad², with each frame solved on its own."""
+        return self._variance(np.array([solve(frame) for frame in self.slopes]), self._screens)
+
+    def tracking_error(self, step: Solve) -> float:
+        """Return it over the last third of 60 frames of frozen flow, 0.02 subaperture apart."""
+        screens, slopes = self._flow
+        return self._variance(np.array([step(frame).copy() for frame in slopes])[40:], screens[40:])
+
+    def fewest_iterations(self, build: Callable[[int], Solve], converged: float) -> int:
+        """Return how many iterations come within 5% of the converged error, or 100."""
+        counts = [*range(1, 21), *range(25, 101, 15)]
+        return next((k for k in counts if self.error(build(k)) <= 1.05 * converged), counts[-1])
+
+    @cached_property
+    def _flow(self) -> tuple[Array, Array]:
+        return self._observe(0.02 * np.arange(60))
+
+    def _observe(self, times: Array) -> tuple[Array, Array]:
+        screens = np.array([remove_piston(self._air.phase(t), self.sensor.nodes) for t in times])
+        slopes = self.sensor.slopes(screens)
+        slopes += np.random.default_rng(0).normal(0, self.noise, slopes.shape)
+        return screens.astype(np.float32), slopes.astype(np.float32)
+
+    def _variance(self, phases: Array, screens: Array) -> float:
+        return float((phases - screens)[:, self.sensor.nodes].var(axis=1, dtype=float).mean())

@@ -1,0 +1,41 @@
+"""That the benchmark solves what it claims to. No speed is asserted."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from frim_gpu.benchmark.peers import DENSE, DIRECT, fourier
+from frim_gpu.benchmark.survey import contenders
+from frim_gpu.benchmark.workload import Workload
+from tests.emulator import standin
+
+
+def test_every_contender_reaches_its_error(cli):
+    assert "frim numba, step of 2" in cli("bench --sizes 16 --seconds 0.01 -o a.json --plot a.png")
+    rows = {row["name"]: row for row in json.loads(Path("a.json").read_text())["results"]}
+    best = rows[DIRECT]["error_rad2"]
+    assert rows[DENSE]["error_rad2"] == pytest.approx(best, rel=1e-3)
+    for name in ("frim numba, batch", "asap numpy, 10 from zero", "CG with PyAMG, to within 5%"):
+        assert rows[name]["error_rad2"] == pytest.approx(best, rel=0.1)
+    assert Path("a.png").stat().st_size > 10_000
+    cli.refuses("bench --sizes 5000", saying="at most 1024")
+
+
+def test_the_fft_peer_inverts_slopes_that_vanish_at_the_rim():
+    work = Workload(32, noise=1e-3, frames=1)
+    y, x = np.indices((33, 33))
+    bump = np.exp(-((x - 26) ** 2 + (y - 16) ** 2) / 4)
+    found = fourier(work)(work.sensor.slopes(bump))
+    assert (found - bump)[work.sensor.nodes].std() < 0.02 * bump[work.sensor.nodes].std()
+
+
+@pytest.mark.emulated
+def test_the_gpu_rows_run(monkeypatch):
+    machine = standin.install(monkeypatch)
+    monkeypatch.setattr("frim_gpu.benchmark.entrants._BATCH_NODES", 1)
+    resident = [c for c in contenders(Workload(6), ["cuda"]) if "no transfer" in c.name]
+    machine.counts.clear()
+    assert len([contender.clock(contender.call) for contender in resident]) == 7
+    assert not machine.counts["to host"] + machine.counts["to device"]
