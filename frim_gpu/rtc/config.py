@@ -89,6 +89,7 @@ class Loop(Section):
     deadline: float = Field(default=1e-3, gt=0)
     stall: float = Field(default=1.0, gt=0)
     status: float = Field(default=1.0, gt=0)
+    spin: float = Field(default=0.01, ge=0, le=1)
     cpu: int | None = Field(default=None, ge=0)
     record: str | None = None
 

@@ -46,6 +46,7 @@ class Pipeline:
             flip=optics.flip,
         )
         self._source, factor = convention.mapping(mask)
+        self._in_order = bool((np.diff(self._source) == 1).all())
         self._factor = factor.astype(np.float32)
         self._reference = self._per_slope("sensor.reference", optics.reference)
         self._weights = self._read_weights(config)
@@ -81,7 +82,10 @@ class Pipeline:
     def process(self, skipped: int) -> bool:
         """Turn `raw` into `output`, after `skipped` frames. Return whether it was usable."""
         with self._lock, np.errstate(over="ignore", invalid="ignore"):
-            self.raw.take(self._source, out=self.slopes, mode="wrap")
+            if self._in_order:
+                np.copyto(self.slopes, self.raw)
+            else:
+                self.raw.take(self._source, out=self.slopes, mode="wrap")
             if self._reference is not None:
                 self.slopes -= self._reference
             self.slopes *= self._factor

@@ -27,7 +27,7 @@ class Server:
 
     def __init__(self, pipeline: Pipeline, path: Path | None = None) -> None:
         self._pipeline, self._path = pipeline, path
-        self._input = Input(pipeline.config.streams.slopes, pipeline.raw)
+        self._input = Input(pipeline.config.streams.slopes, pipeline.raw, pipeline.config.loop.spin)
         self._latencies = Latencies()
         self._recorder: Recorder | None = None
         names = "frames", "skipped", "missed_deadlines", "unusable", "stalls", "changes", "refused"
@@ -42,6 +42,7 @@ class Server:
     def run(self, frames: int | None = None) -> None:
         """Serve until stopped, or for a number of frames. The mirror is left as it is."""
         pipeline, config = self._pipeline, self._pipeline.config
+        gc.collect()
         with ExitStack() as stack:
             stack.enter_context(closing(self._input)).connect()
             output = stack.enter_context(closing(Output(config.streams.output, pipeline.shape)))
@@ -81,8 +82,7 @@ class Server:
                     logger.warning("the slopes have stalled; the mirror holds")
                 continue
             usable = pipeline.process(source.skipped)
-            output.write(pipeline.output, source.count)
-            latency = time.time() - source.time
+            latency = output.write(pipeline.output, source.count) - source.time
 
             stalled = False
             self._latencies.add(latency)
@@ -165,6 +165,5 @@ def _real_time(cpu: int | None) -> Iterator[None]:
         sys.setswitchinterval(5e-5)  # The longest that another thread may keep the GIL from it.
         if gc.isenabled():
             stack.callback(gc.enable)
-        gc.collect()
         gc.disable()
         yield

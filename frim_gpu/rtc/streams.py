@@ -56,8 +56,8 @@ class Input:
         Of the last frame: its number, the frames passed over before it, and when it was written.
     """
 
-    def __init__(self, name: str, raw: Array) -> None:
-        self._name, self._raw = name, raw
+    def __init__(self, name: str, raw: Array, spin: float) -> None:
+        self._name, self._raw, self._spin = name, raw, spin
         self._stream: Any = None
         self.count, self.skipped, self.time, self.attachments = 0, 0, 0.0, 0
 
@@ -68,10 +68,13 @@ class Input:
         if self._stream is None:
             time.sleep(PATIENCE)
             return False
+        # Waking from a sleep takes longer than a frame's work, so poll while frames are coming.
+        while self._stream.count == self.count and 0 <= time.time() - self.time < self._spin:
+            pass
         try:
-            frame = self._stream.read_after_publication(
-                self.count, timeout=PATIENCE, out=self._buffer
-            )
+            if self._stream.count == self.count:
+                self._stream.wait_for_count(after=self.count, timeout=PATIENCE)
+            frame = self._stream.read_publication(timeout=PATIENCE, out=self._buffer)
         except TimeoutError:
             return self._check()
         except (pyshmem.InconsistentStreamError, pyshmem.StaleStreamError):
@@ -82,8 +85,9 @@ class Input:
             frame.count,
             frame.write_time,
         )
-        with np.errstate(over="ignore"):
-            np.copyto(self._raw, self._flat)
+        if self._flat is not self._raw:
+            with np.errstate(over="ignore"):
+                np.copyto(self._raw, self._flat)
         return True
 
     def connect(self) -> None:
@@ -96,8 +100,9 @@ class Input:
                 f"stream {self._name!r} is {stream.dtype} of shape {stream.shape}, but the mask "
                 f"needs {self._raw.size} real slopes"
             )
-        self._buffer = np.zeros(stream.shape, stream.dtype)
-        self._flat = self._buffer.reshape(-1)
+        same = stream.dtype == self._raw.dtype
+        self._flat = self._raw if same else np.zeros(self._raw.size, stream.dtype)
+        self._buffer = self._flat.reshape(stream.shape)
         # A frame that has only just been written counts. An old one would steer the mirror wrong.
         self.count = max(0, stream.count - (stream.age < 4 * PATIENCE))
         self.attachments += 1
@@ -151,21 +156,24 @@ class Output:
         if stream is None:
             self._stream = stream = pyshmem.create(self._name, shape=self._shape, notify=True)
             os.pwrite(self._marker, stream.instance_id.encode(), 0)
-        self._buffer = np.zeros(stream.shape, stream.dtype)
-        self._flat, self._identity = self._buffer.reshape(-1), stream.instance_id
+        self._identity = stream.instance_id
+        self._cast = None if stream.dtype == np.float32 else np.zeros(math.prod(stream.shape))
         try:
             return stream.read(timeout=1.0)
         except (TimeoutError, pyshmem.InconsistentStreamError):
-            return self._buffer
+            return np.zeros(stream.shape)
 
     def replaced(self) -> bool:
         """Whether the name now belongs to another stream, as after a corrector's restart."""
         return generation(self._name) not in (self._identity, None)
 
-    def write(self, values: Array, frame: int) -> None:
-        """Publish, with the number of the slopes' frame as pyshmem's `frame_id`."""
-        np.copyto(self._flat, values)
-        self._stream.write(self._buffer, frame_id=frame)
+    def write(self, values: Array, frame: int) -> float:
+        """Publish, with the slopes' frame number as `frame_id`. Return the time of publication."""
+        if self._cast is not None:
+            np.copyto(self._cast, values)
+            values = self._cast
+        self._stream.write(values.reshape(self._stream.shape), frame_id=frame)
+        return float(self._stream.write_time)
 
     def close(self) -> None:
         """Remove what is ours, and leave what is not."""
