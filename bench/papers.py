@@ -88,9 +88,8 @@ def by_size_and_noise(figure):
             right.semilogy(errors / errors[0], style, color=f"C{colour}")
             gains = ", ".join(f"1/{errors[0] / errors[k]:.0f}" for k in (1, 2, 6))
             close = np.argmax(errors < 1.5 * errors[-1])
-            print(
-                f"Figs. 12-13: n = {n}, σ = {noise}: {gains} after 1, 2, 6; {errors[-1]:.3f} rad² after 20, within 50% after {close}"
-            )
+            print(f"Figs. 12-13: n = {n}, σ = {noise}: {gains} after 1, 2, 6;", end=" ")
+            print(f"{errors[-1]:.3f} rad² after 20, within 50% after {close}")
     left.set(title="Fig. 12", xlabel="iterations", ylabel="error (rad²)", xticks=range(0, 21, 5))
     right.set(
         title="Fig. 13",

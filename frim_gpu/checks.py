@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
+Seed = int | np.random.Generator | None
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:

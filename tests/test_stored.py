@@ -1,5 +1,8 @@
 """Files that users keep. tests/data holds one of each released format, never to be rewritten."""
 
+import json
+import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +10,8 @@ import pytest
 from astropy.io import fits
 
 import frim_gpu as fg
+from frim_gpu.simulation import Config, sweep
+from frim_gpu.telemetry import read_recording
 from tests import oracles
 
 DATA = Path(__file__).parent / "data"
@@ -25,6 +30,25 @@ def test_phase_version_1():
     phase, header = fits.getdata(DATA / "phase-v1.fits", header=True)
     assert (header["FRIMVERS"], header["BUNIT"]) == (1, "rad")
     assert np.allclose(phase, [-1, 0, 1], atol=0.01)
+
+
+def test_recording_version_1():
+    recording = read_recording(DATA / "recording-v1.rec")
+    assert (recording.sensor.mask.tolist(), recording.sensor.pitch) == ([[True, False, True]], 0.5)
+    assert recording.frames["frame"].tolist() == [7, 9]
+    frame = recording.frames[1]
+    assert (frame["time"], frame["output"].tolist()) == (2.5, [0.25, -0.5])
+    assert frame["slopes"].tolist() == [1, 2, 3, 4]
+    assert frame["open_loop_slopes"].tolist() == [5, 6, 7, 8]
+
+
+def test_sweep_journal_version_1(tmp_path):
+    journal = shutil.copy(DATA / "sweep-v1.jsonl", tmp_path)
+    stored = json.loads(Path(journal).read_text().splitlines()[1])
+    executor = ThreadPoolExecutor()
+    executor.shutdown()  # So nothing can be run again.
+    (result,) = sweep(Config.parse(stored["config"]), {"seed": [3]}, executor, journal)
+    assert result == {"parameters": {"seed": 3}, **stored["result"]}
 
 
 def test_a_learned_factor_survives_a_round_trip(tmp_path):

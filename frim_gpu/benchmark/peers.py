@@ -22,7 +22,7 @@ DIRECT = "sparse direct solve"
 
 _DENSE_BYTES = 2e9  # The largest matrix that is timed.
 _TRUE_MATRIX = 2500  # Past this many nodes, computing the matrix would take longer than the rest.
-_SPARSE_NODES = 70_000
+_SPARSE_NODES, _MULTIGRID_NODES = 70_000, 25_000  # The latter is also past the dense matrix.
 
 
 def peers(work: Workload, backends: Sequence[str]) -> Iterator[Contender]:
@@ -51,6 +51,8 @@ def peers(work: Workload, backends: Sequence[str]) -> Iterator[Contender]:
     name = f"frim {working[0]}, to within 5%"
     yield Contender(name, alternating(ours, frames), work.error(ours), facts={"iterations": count})
 
+    if work.sensor.nodes.size > _MULTIGRID_NODES:
+        return
     with suppress(ImportError):
         cycle = _multigrid(system, problem.factor.points[problem.factor.order])
 

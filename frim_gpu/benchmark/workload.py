@@ -1,5 +1,6 @@
 """The one problem that every contender solves."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from functools import cached_property
 
@@ -42,8 +43,12 @@ class Workload:
 
     def fewest_iterations(self, build: Callable[[int], Solve], converged: float) -> int:
         """Return how many iterations come within 5% of the converged error, or 100."""
-        counts = [*range(1, 21), *range(25, 101, 15)]
-        return next((k for k in counts if self.error(build(k)) <= 1.05 * converged), counts[-1])
+
+        def enough(count: int) -> bool:
+            return self.error(build(count)) <= 1.05 * converged
+
+        most = next((count for count in (8, 16, 32, 64) if enough(count)), 100)
+        return bisect_left(range(most), True, lo=1 if most == 8 else most // 2, key=enough)
 
     @cached_property
     def _flow(self) -> tuple[Array, Array]:

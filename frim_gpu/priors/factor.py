@@ -9,14 +9,12 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from frim_gpu import checks
-from frim_gpu.checks import Array
+from frim_gpu.checks import Array, Seed
 from frim_gpu.files import PathLike
 from frim_gpu.priors import entries, quality, storage
 from frim_gpu.priors.recursion import Recursion
 from frim_gpu.sensor import ShackHartmann, remove_piston
 from frim_gpu.turbulence import Turbulence
-
-Seed = int | np.random.Generator | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -16,8 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit
 
 from frim_gpu import checks
-from frim_gpu.checks import Array
-from frim_gpu.priors.factor import Seed
+from frim_gpu.checks import Array, Seed
 
 EXACT = 1e-10
 """The largest covariance error, over the variance, that is rounding."""

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from frim_gpu import checks
-from frim_gpu.checks import Array
-from frim_gpu.priors.factor import Seed
+from frim_gpu.checks import Array, Seed
 
 Spectrum = Callable[[Array], Array]
 

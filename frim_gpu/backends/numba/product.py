@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from frim_gpu.backends.numba import simd
@@ -28,7 +27,7 @@ def sparse_product(matrix: sparse.csr_array) -> Callable[[Array, Array], None]:
     return apply
 
 
-@njit(**simd.OPTIONS, nogil=True, cache=True)
+@simd.cached
 def _multiply(
     rows: Array, starts: Array, columns: Array, values: Array, x: Array, out: Array
 ) -> None:

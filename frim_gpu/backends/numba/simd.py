@@ -6,8 +6,10 @@ vector takes its precision. Indices are checked only under NUMBA_BOUNDSCHECK=1.
 """
 
 import operator
+import zlib
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,24 @@ kernel = partial(njit, **OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True
 inline = partial(kernel, forceinline=True)
 
 _INT, _LONG = ir.IntType(32), ir.IntType(64)
+
+
+def cached(function: Callable[..., Any]) -> Any:
+    """Compile an entry point that releases the GIL, and keep it on disk.
+
+    Numba's cache looks only at the function's own file, so all the kernels' go into its name.
+    """
+    here = Path(__file__).parent
+    sources = [
+        *sorted(here.glob("*.py")),
+        here.parent / "schedule.py",
+        here.parents[1] / "problem.py",
+    ]
+    function.__qualname__ += f"_{zlib.crc32(b''.join(map(Path.read_bytes, sources))):08x}"
+    try:
+        return njit(function, **OPTIONS, nogil=True, cache=True)
+    except RuntimeError:  # There is nowhere to write.
+        return njit(function, **OPTIONS, nogil=True)
 
 
 def round_up(length: int) -> int:

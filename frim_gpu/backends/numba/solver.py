@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from numba.extending import overload
 
 from frim_gpu.backends.numba import fractal, simd, triangular
@@ -72,7 +71,7 @@ def _clear(vector: Array) -> None:
         store(vector, i, simd.zero(vector))
 
 
-@njit(**OPTIONS, nogil=True, cache=True)
+@simd.cached
 def solve(
     grid: Grid,
     prior: Fractal | Triangular,
