@@ -102,7 +102,7 @@ class Control(Section):
 class Config(Section):
     """A whole system, with the keys of the TOML file. See docs/simulation.md."""
 
-    frames: int = Field(default=500, ge=5, le=10**7)
+    frames: int = Field(default=300, ge=5, le=10**7)
     rate: float = Field(default=1000.0, ge=0.1)
     seed: int = Field(default=0, ge=0, lt=2**63)
     wavelength: float = Field(default=1.65e-6, ge=1e-7, le=1e-3)
