@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The test processes already fill the cores.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=8
 
 .PHONY: demo test test-slow lint bench
 
@@ -7,10 +9,10 @@ demo: .venv/plot.installed
 	$(BIN)/python examples/demo.py
 
 test: .venv/test.installed
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=8 -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: .venv/test.installed .venv/pyrtc.installed
-	$(BIN)/python -m pytest --numprocesses=2 -m slow
+	$(PYTEST) -m slow
 
 lint: .venv/lint.installed
 	$(BIN)/ruff check .
@@ -24,5 +26,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/%.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

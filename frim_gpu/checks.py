@@ -34,6 +34,11 @@ def positive(name: str, value: Any) -> float:
     return result
 
 
+def length(name: str, value: Any) -> float:
+    """Return `value` as a positive float, whose powers and ratios cannot overflow."""
+    return number(name, positive(name, value), 1e-30, 1e30)
+
+
 def integer(name: str, value: Any, low: int = 1, high: int = 2**31 - 1) -> int:
     """Return `value` as an int between `low` and `high`, both included."""
     if isinstance(value, bool) or not isinstance(value, Integral):

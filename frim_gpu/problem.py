@@ -17,6 +17,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from frim_gpu.checks import Array
 from frim_gpu.priors.factor import Factor
+from frim_gpu.priors.frim import FractalFactor
 from frim_gpu.sensor import ShackHartmann, remove_piston
 
 MAX_SLOPE = 1e9
@@ -44,6 +45,14 @@ class Problem:
     iterations: int  # The solve stops after this many,
     tolerance: float  # or at this relative residual.
     modes: Array = field(default_factory=lambda: np.empty((0, 0)))  # (k, N): a coarse space, Z.
+
+    def __post_init__(self) -> None:
+        # The compiled fractal kernels index the sensor's grid directly.
+        if isinstance(self.factor, FractalFactor):
+            nodes = self.sensor.nodes
+            aligned = np.array_equal(self.factor.order[self.index[nodes]], np.flatnonzero(nodes))
+            if not aligned or self.factor.scales[-1].shape != nodes.shape:
+                raise ValueError(f"the FRiM factor was built for another grid than {self.sensor}")
 
     @property
     def size(self) -> int:

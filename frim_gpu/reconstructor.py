@@ -139,9 +139,8 @@ class Reconstructor:
         self._r0 = check_turbulence(turbulence).r0
         self._noise = self._check_noise(noise)
 
-        factor = (
-            prior if isinstance(prior, Factor) else (prior or FRiM()).factor(sensor, turbulence)
-        )
+        prior = prior or FRiM()
+        factor = prior if isinstance(prior, Factor) else prior.factor(sensor, turbulence)
         self._factor_r0 = factor.r0 or self._r0
         self._problem = Problem(sensor, factor, locate(factor, sensor), whitened, self.dtype, *stop)
         weights, _ = self._weigh(self._noise, self._r0)
@@ -178,9 +177,8 @@ class Reconstructor:
             frames = staging.native(checked).reshape(-1, length)
             factors = None
             if weights is not None:
-                factors = staging.native(staging.weights(weights, checked.shape)).reshape(
-                    -1, length
-                )
+                factors = staging.weights(weights, checked.shape)
+                factors = staging.native(factors).reshape(-1, length)
             out = staging.empty_phase(len(frames))
             self._backend.solve(frames, factors, out)
             self._finish(staging, batch=checked.ndim == 2)
@@ -203,9 +201,8 @@ class Reconstructor:
             frame = staging.native(staging.slopes(slopes, batch=False), staging.slope_buffer)
             factors = None
             if weights is not None:
-                factors = staging.native(
-                    staging.weights(weights, frame.shape), staging.weight_buffer
-                )
+                factors = staging.weights(weights, frame.shape)
+                factors = staging.native(factors, staging.weight_buffer)
             target = staging.empty_phase() if out is None else staging.out(out)
             phase = target if staging.is_native(target) else staging.phase_buffer
             self._backend.step(frame, factors, phase)
@@ -227,7 +224,7 @@ class Reconstructor:
         """
         if r0 is not None and self._r0 is None:
             raise ValueError("r0 cannot change, because the turbulence was given without one")
-        r0 = self._r0 if r0 is None else checks.positive("r0", r0)
+        r0 = self._r0 if r0 is None else checks.length("r0", r0)
         noise = self._noise if noise is None else self._check_noise(noise)
         tuning = self._tune(noise, r0)
         with self._lock:
@@ -272,9 +269,8 @@ class Reconstructor:
         """Return the relative weights and the ridge."""
         least = noise.min()
         with np.errstate(over="ignore"):
-            ridge = least**2 * (
-                np.divide(r0, self._factor_r0) ** (5 / 3) if r0 and self._factor_r0 else 1
-            )
+            calmer = np.divide(r0, self._factor_r0) if r0 and self._factor_r0 else 1
+            ridge = least**2 * calmer ** (5 / 3)
         if not 1e-30 <= ridge <= 1e30:
             raise ValueError(f"noise {least:g} is too extreme to solve with, at r0 {r0}")
         return np.broadcast_to((least / noise) ** 2, self.sensor.n_slopes), float(ridge)

@@ -45,7 +45,7 @@ class ShackHartmann:
             raise ValueError("mask must hold only True and False, or 1 and 0")
         if not mask.any():
             raise ValueError("mask is empty: it has no valid subaperture")
-        self.pitch = checks.positive("pitch", pitch)
+        self.pitch = checks.length("pitch", pitch)
         self.mask = checks.frozen(mask.astype(bool, order="C"))
         padded = np.pad(self.mask, 1)
         self.nodes = checks.frozen(np.logical_or.reduce(_corners(padded)))

@@ -44,7 +44,7 @@ class Kolmogorov(Turbulence):
     r0: float
 
     def __post_init__(self) -> None:
-        checks.positive("r0", self.r0)
+        checks.length("r0", self.r0)
 
     def structure(self, distance: ArrayLike) -> Array:
         """Return the mean squared phase difference at each distance, in rad²."""
@@ -66,8 +66,8 @@ class VonKarman(Turbulence):
     outer_scale: float = 25.0
 
     def __post_init__(self) -> None:
-        checks.positive("r0", self.r0)
-        checks.positive("outer_scale", self.outer_scale)
+        checks.length("r0", self.r0)
+        checks.length("outer_scale", self.outer_scale)
 
     def covariance(self, distance: ArrayLike) -> Array:
         """Return the covariance of the phase at each distance, in rad²."""
@@ -117,7 +117,7 @@ class Covariance(Turbulence):
         if not callable(self.function):
             raise TypeError(f"function must be callable, got {self.function!r}")
         if self.r0 is not None:
-            checks.positive("r0", self.r0)
+            checks.length("r0", self.r0)
         checks.positive("the covariance at distance 0", self.variance(0.0))
 
     def covariance(self, distance: ArrayLike) -> Array:

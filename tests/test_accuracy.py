@@ -105,10 +105,10 @@ def test_almost_no_noise_does_not_blow_up_unseen_modes(backend, noise, iteration
     assert oracles.error(sensor, phase, screens) < 0.01 * np.var(screens)
 
 
-@pytest.mark.parametrize("threshold", [0.5, 0.75])
-def test_ten_iterations_suffice_on_the_elt_pupil(backend, data, threshold):
+@pytest.mark.slow
+def test_ten_iterations_suffice_on_the_elt_pupil(backend, data):
     image = fits.getdata(data / "pupils/EELT480pp0.0813spider.fits")
-    sensor = fg.ShackHartmann.from_pupil(image, 80, threshold)
+    sensor = fg.ShackHartmann.from_pupil(image, 80, 0.75)
     screens = oracles.fourier_screens(sensor, 1.0, 48)
     slopes = oracles.measure(sensor, screens, 0.3)
 

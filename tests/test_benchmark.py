@@ -12,6 +12,7 @@ from frim_gpu.benchmark.workload import Workload
 from tests.emulator import standin
 
 
+@pytest.mark.slow
 def test_every_contender_reaches_its_error(cli):
     assert "frim numba, step of 2" in cli("bench --sizes 16 --seconds 0.01 -o a.json --plot a.png")
     rows = {row["name"]: row for row in json.loads(Path("a.json").read_text())["results"]}

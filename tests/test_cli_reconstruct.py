@@ -6,7 +6,7 @@ import pytest
 from astropy.io import fits
 
 import frim_gpu as fg
-from frim_gpu.telemetry import frames
+from frim_gpu.telemetry import dataset
 from tests import oracles
 
 MASK = np.random.default_rng(1).random((7, 9)) < 0.9
@@ -58,7 +58,7 @@ def table(rows=SLOPES, delimiter=",", end="\n"):
     ],
 )
 def test_every_arrangement_gives_the_same_phase(cli, monkeypatch, array, flags):
-    monkeypatch.setattr(frames, "CHUNK", 400)  # Several chunks, the last of them short.
+    monkeypatch.setattr(dataset, "CHUNK", 400)  # Several chunks, the last of them short.
     np.save("in.npy", array)
     cli(RUN, "in.npy", flags)
     check()
@@ -84,11 +84,11 @@ def test_asap_by_name_or_from_a_file(cli):
 
 def test_every_container(cli):
     np.savez_compressed("in.npz", times=np.arange(5), slopes=SLOPES)
-    fits.writeto("in.fits", SLOPES)
+    fits.HDUList([fits.PrimaryHDU(SLOPES), fits.ImageHDU(np.ones(5))]).writeto("in.fits")
     Path("in.fits.gz").write_bytes(gzip.compress(Path("in.fits").read_bytes()))
     scaled = fits.ImageHDU(SLOPES.copy(), name="WFS")
     scaled.scale("int16", bscale=0.001, bzero=1)
-    fits.HDUList([fits.PrimaryHDU(np.ones(3)), scaled]).writeto("two.fits")
+    fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(np.ones(3)), scaled]).writeto("two.fits")
     np.savetxt("x.txt", X)
     np.savetxt("y.txt", Y)
     for source in (
@@ -192,6 +192,7 @@ def test_bad_arguments_are_named(cli):
     np.save("square.npy", np.ones((2 * M, 2 * M)))
     for flags, saying in {
         "in.npy --r0 0": "r0 must be positive",
+        "in.npy --r0 1e-300": "r0 must be between",
         "in.npy --noise -1": "noise must be positive",
         "in.npy --noise much": "invalid float",
         "in.npy --scale 0": "scale must not be 0",

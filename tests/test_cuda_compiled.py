@@ -20,10 +20,8 @@ real = pytest.importorskip("cupy")
 realx = pytest.importorskip("cupyx")
 
 
-@pytest.mark.parametrize(
-    "architecture",
-    [pytest.param(a, marks=[pytest.mark.slow] * (a != 80)) for a in nvrtc.ARCHITECTURES],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
 @pytest.mark.parametrize("team", TEAMS)
 def test_it_compiles_within_the_limits_of_its_launch(team, architecture):
     assert f"MAX_THREADS = {MAX_THREADS};" in kernel_source(False)

@@ -110,6 +110,7 @@ for shape in [(1, 1), (2, 63), (31, 32), (64, 3), (33, 65), (30, 30)]:
         ({"iterations": 0}, "at least 1"),
         ({"iterations": 2.5}, "whole number"),
         ({"prior": fg.FRiM}, "prior must be"),
+        ({"prior": fg.FRiM().factor(fg.ShackHartmann.annular(16), TURBULENCE)}, "another grid"),
         ({"unknowns": "v"}, "unknowns must be one of"),
     ],
 )

@@ -178,9 +178,8 @@ def test_a_stream_of_the_wrong_shape_is_named(bench, cli):
     cli.refuses("serve", bench.path, saying="did you mean 'control.gain'?")
 
 
-@pytest.mark.parametrize(
-    "number", [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGTERM]
-)
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_kill_then_a_restart_then_a_signal(bench, cli, number):
     bench.configure(
         "loop.record = 'night.rec'", f"loop.cpu = {min(os.sched_getaffinity(0))}"

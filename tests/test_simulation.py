@@ -95,6 +95,7 @@ def test_the_loop_closes_in_hcipy():
     assert example["ours"] > max(0.85, example["theirs"] - 0.01)
 
 
+@pytest.mark.slow
 def test_wind_shake_is_tip_and_tilt_of_the_given_size():
     calm = {"atmosphere.r0": 1e4, "rate": 10.0, "frames": 800, "sensor.subapertures": 4}
     optics = Optics(SMALL.replace({**calm, "telescope.shake": 200e-9}))

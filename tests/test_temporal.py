@@ -86,6 +86,7 @@ def test_the_expansions_rank_as_in_figure_2(index):
 
 
 @pytest.mark.parametrize(("index", "knee"), [(2.0, 30), (11 / 3, 15), (4 / 3, 100)])
+@pytest.mark.slow
 def test_a_known_spectrum_is_recovered_despite_gaps(index, knee):
     fit = fit_power_law(*red_series(index, knee, 20_000, seed=1))
     assert fit.index == pytest.approx(index, rel=0.08)

@@ -6,10 +6,12 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
 from importlib import import_module
 from typing import Any, NoReturn
 
-from frim_gpu import BackendUnavailableError, __version__
+from frim_gpu import __version__
+from frim_gpu.backends.protocol import BackendUnavailableError
 
 _COMMANDS = {
     "reconstruct": "turn a file of slopes into phases",
@@ -19,6 +21,8 @@ _COMMANDS = {
     "bench": "measure latency and throughput on this machine",
     "doctor": "show which back ends work here, and why not",
 }
+
+_EXPECTED = ValueError, TypeError, ImportError, MemoryError, BrokenExecutor, BackendUnavailableError
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return int(arguments.run(arguments) or 0)
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
-    except (ValueError, TypeError, ImportError, MemoryError, BackendUnavailableError) as error:
+    except _EXPECTED as error:
         _say("error", error)
     except KeyboardInterrupt:
         _say("error", "interrupted")

@@ -91,7 +91,7 @@ def run(args: argparse.Namespace) -> None:
 def _statistics(args: argparse.Namespace, dataset: Dataset) -> tuple[float, float, str]:
     """Return r0 and the noise, and a line on any that were not given."""
     pitch = dataset.sensor.pitch
-    r0 = pitch if args.r0 is None else checks.positive("r0", args.r0)
+    r0 = pitch if args.r0 is None else checks.length("r0", args.r0)
     if args.noise is not None:
         return r0, args.noise, f"r0 {r0:g} m: assumed, from the pitch\n" * (args.r0 is None)
     try:

@@ -60,7 +60,7 @@ class Influence:
     coupling: float = 0.3
 
     def __post_init__(self) -> None:
-        checks.positive("pitch", self.pitch)
+        checks.length("pitch", self.pitch)
         checks.choice("profile", self.profile, PROFILES)
         checks.number("coupling", self.coupling, 0.01, 0.9)
 

@@ -40,7 +40,7 @@ class Factor:
         if len(checks.frozen(checks.finite_array("points", self.points))) != size:
             raise ValueError(f"there must be {size} points, got {len(self.points)}")
         if self.r0 is not None:
-            checks.positive("r0", self.r0)
+            checks.length("r0", self.r0)
 
     def __repr__(self) -> str:
         return f"<Factor of {len(self.points)} points in {self.n_levels} levels>"

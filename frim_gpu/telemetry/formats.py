@@ -29,7 +29,7 @@ _DAMAGE = (
     EOFError,
     KeyError,
     TypeError,
-    NotImplementedError,
+    RuntimeError,
     csv.Error,
     tokenize.TokenError,
     zipfile.BadZipFile,
@@ -162,8 +162,9 @@ def _pick(arrays: dict[str, Any], name: str, key: str | None) -> Any:
     wanted = (key or name).lower()
     if matches := [array for found, array in arrays.items() if found.lower() == wanted]:
         return matches[0]
-    if key is None and "data" in arrays:  # pyRTC's name for the array in a calibration file.
-        return arrays["data"]
+    # A FITS file's own array, and the one in a calibration file of pyRTC.
+    if key is None and (usual := arrays.keys() & {"PRIMARY", "data"}):
+        return arrays[usual.pop()]
     if not arrays:
         raise ValueError("it holds no array; a spreadsheet must be saved as CSV")
     if key is None and len(arrays) == 1:

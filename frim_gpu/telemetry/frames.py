@@ -1,4 +1,4 @@
-"""Telling from an array's shape how it holds frames of slopes, and reading them in chunks."""
+"""Telling from an array's shape how it holds frames of slopes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
