@@ -81,7 +81,7 @@ def run(label, pipeline, count):
 
     context = multiprocessing.get_context("spawn")
     done, server, memory = context.RawValue("b", 0), Server(pipeline), []
-    producer = context.Process(target=produce, args=(NAMES, frames, done))
+    producer = context.Process(target=produce, args=(NAMES, frames, done), daemon=True)
     producer.start()
 
     def sample():
