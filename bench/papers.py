@@ -31,13 +31,14 @@ def structure_function(figure):
     radius = np.hypot(lag, lag[:, None])
     law, rings = TURBULENCE.structure(radius), np.arange(1, n)
     profile = np.array([found[np.rint(radius) == r].mean() for r in rings])
-    ratio = profile / [law[np.rint(radius) == r].mean() for r in rings]
+    expected = np.array([law[np.rint(radius) == r].mean() for r in rings])
+    ratio = profile / expected
     left, right = figure.subplots(1, 2)
     levels = TURBULENCE.structure([10, 20, 30, 40, 50, 60])
     left.contour(lag, lag, law, levels, colors="k", linewidths=0.8)
     left.contour(lag, lag, found, levels, colors="C1", linestyles="dotted")
     left.set(aspect="equal", xlabel="x / r0", ylabel="y / r0")
-    right.loglog(rings, TURBULENCE.structure(rings), "k", lw=0.8, label="Kolmogorov")
+    right.loglog(rings, expected, "k", lw=0.8, label="Kolmogorov")
     right.loglog(rings, profile, "C1:", lw=2, label="1000 fractal screens")
     right.set(xlabel="r / r0", ylabel="structure function (rad²)")
     right.legend()

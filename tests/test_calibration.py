@@ -68,6 +68,7 @@ def test_slopes_that_tell_nothing(cli):
     assert not np.load("out.npy").any()
 
 
+@pytest.mark.slow
 def test_the_spectrum_of_tip(cli):
     sensor = fg.ShackHartmann.annular(8)
     times, tip = red_series(2.5, 40, 3000, seed=2)

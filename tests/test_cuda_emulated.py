@@ -148,6 +148,7 @@ def test_the_standin_refuses_what_a_device_would(machine, monkeypatch):
             kernel((blocks,), (threads,), arguments, shared_mem=shared)
 
 
+@pytest.mark.slow
 def test_doctor_compares_every_kernel(machine, cli):
     report = cli("doctor").split("cuda: emulator, sm_80")[1].splitlines()[1:]
     assert len(report) == 12

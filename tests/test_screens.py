@@ -13,6 +13,7 @@ def slides(y, x):
     return np.exp(-np.sqrt(0.01 * np.sqrt(y * y + 2 * x * y + 2 * x * x)))
 
 
+@pytest.mark.slow
 def test_the_example_of_the_slides():
     with pytest.warns(RuntimeWarning, match="56444 negative eigenvalues.*off by"):
         standard = embed(slides, (200, 200), "standard")

@@ -213,6 +213,7 @@ def test_a_kill_then_a_restart_then_a_signal(bench, cli, number):
     assert bench.output not in pyshmem.list_streams()
 
 
+@pytest.mark.slow
 def test_two_processes_close_the_loop(bench, cli):
     summary = json.loads(cli("serve --simulate --frames 150", bench.configure().path))
     assert summary["strehl"] > 0.8

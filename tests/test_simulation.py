@@ -51,6 +51,7 @@ def test_a_static_noiseless_loop_leaves_the_fitting_and_aliasing_errors():
     assert variance == pytest.approx((0.232 + 0.073) * (0.2 / 0.15) ** (5 / 3), rel=0.15)
 
 
+@pytest.mark.slow
 def test_three_iterations_are_within_a_point_of_the_dense_loop():
     result = simulate(SMALL)
     ours = result.controllers["frim"]
