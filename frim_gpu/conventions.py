@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from frim_gpu import checks
 from frim_gpu.checks import Array
+from frim_gpu.sensor import numbering
 
 LAYOUTS = ("xy", "yx", "interleaved", "interleaved-yx")
 ORDERS = ("row", "column")
@@ -84,7 +85,7 @@ class Convention:
         if number is None:
             number = np.arange(count)
             if self.order == "column":
-                number = (np.cumsum(valid.T) - 1).reshape(valid.T.shape).T[valid]
+                number = numbering(valid.T).T[valid]
         interleaved = self.layout.startswith("interleaved")
         pair = [2 * number, 2 * number + 1] if interleaved else [number, number + count]
         signs = [-1.0 if self.flip == axis else 1.0 for axis in "xy"]

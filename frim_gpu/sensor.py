@@ -122,6 +122,11 @@ class ShackHartmann:
         return grid.reshape(*slopes.shape[:-1], *self.nodes.shape)
 
 
+def numbering(mask: Array) -> Array:
+    """Return each valid subaperture's place in row-major order, and -1 elsewhere."""
+    return np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
+
+
 def remove_piston(phase: Array, nodes: Array) -> Array:
     """Return `phase`, (..., ny + 1, nx + 1), with zero mean over `nodes` and 0 elsewhere."""
     piston = phase.mean(axis=(-2, -1), where=nodes, keepdims=True)

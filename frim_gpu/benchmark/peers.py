@@ -16,6 +16,7 @@ from frim_gpu.benchmark.workload import Solve, Workload
 from frim_gpu.checks import Array
 from frim_gpu.problem import factorise
 from frim_gpu.reconstructor import Reconstructor
+from frim_gpu.sensor import numbering
 
 DENSE = "dense product"
 DIRECT = "sparse direct solve"
@@ -77,7 +78,7 @@ def fourier(work: Workload) -> Solve:
     """
     sensor, n = work.sensor, len(work.sensor.mask)
     size = fft.next_fast_len(n + 2, real=True)
-    number = np.cumsum(sensor.mask).reshape(n, n) - 1
+    number = numbering(sensor.mask)
 
     def continued(mask: Array, index: Array) -> Array:
         rows = np.arange(size)[:, None]

@@ -8,7 +8,7 @@ from scipy import fft, sparse
 from frim_gpu.backends.products import product
 from frim_gpu.checks import Array
 from frim_gpu.control.mirror import Mirror
-from frim_gpu.sensor import ShackHartmann, fill_fraction
+from frim_gpu.sensor import ShackHartmann, fill_fraction, numbering
 from frim_gpu.simulation.atmosphere import Atmosphere
 from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config, Telescope
 from frim_gpu.temporal import Expansion
@@ -150,8 +150,7 @@ def _pupil(telescope: Telescope, pixels: int) -> Array:
 
 def _averaged_gradients(sensor: ShackHartmann, pixels: ShackHartmann, k: int) -> sparse.csr_array:
     """Return the matrix from a phase to its mean gradient over each subaperture's lit pixels."""
-    number = np.where(sensor.mask, np.cumsum(sensor.mask).reshape(sensor.mask.shape) - 1, -1)
-    owner = number.repeat(k, axis=0).repeat(k, axis=1)[pixels.mask]
+    owner = numbering(sensor.mask).repeat(k, axis=0).repeat(k, axis=1)[pixels.mask]
     used = np.flatnonzero(owner >= 0)
     weights = k / np.bincount(owner[used])[owner[used]]
     mean = sparse.csr_array((weights, (owner[used], used)), (sensor.n_slopes // 2, owner.size))

@@ -8,6 +8,7 @@ from frim_gpu.backends.cuda.device import Device
 from frim_gpu.backends.schedule import schedule
 from frim_gpu.priors.frim import FractalFactor
 from frim_gpu.problem import MAX_SLOPE, MAX_WEIGHT, RESTART, Problem
+from frim_gpu.sensor import numbering
 
 WARP = 32
 
@@ -36,7 +37,7 @@ def sensor(device: Device, problem: Problem, weights: Any) -> np.void:
     mask, nodes = problem.sensor.mask, problem.sensor.nodes
     return struct(
         problem.dtype,
-        number=device.upload(np.where(mask.ravel(), np.cumsum(mask) - 1, -1), np.int32),
+        number=device.upload(numbering(mask), np.int32),
         inside=device.upload(nodes, np.int32),
         weights=weights,
         ny=mask.shape[0],

@@ -16,7 +16,7 @@ from frim_gpu.backends.numba.planes import (
 from frim_gpu.backends.numba.simd import LANES, Vector, inline, kernel, load, store
 from frim_gpu.checks import Array
 from frim_gpu.problem import MAX_SLOPE
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.sensor import ShackHartmann, numbering
 
 
 class Grid(NamedTuple):
@@ -39,7 +39,7 @@ def build_grid(sensor: ShackHartmann) -> Grid:
     """Lay a sensor out in planes."""
     # `sense` hands values down to the next row, which must not be in the same vector.
     planes = lay_out(sensor.nodes.shape, min_stride=LANES)
-    x_runs = runs(planes, sensor.mask, np.cumsum(sensor.mask).reshape(sensor.mask.shape) - 1)
+    x_runs = runs(planes, sensor.mask, numbering(sensor.mask))
     y_runs = x_runs + np.array([sensor.n_slopes // 2, 0, *[4 * planes.spacing] * 2], np.int32)
     node_runs = runs(planes, sensor.nodes, np.arange(sensor.nodes.size).reshape(sensor.nodes.shape))
     return Grid(planes, np.vstack([x_runs, y_runs]), node_runs, int(sensor.nodes.sum()))
