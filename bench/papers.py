@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 import frim_gpu as fg
-from frim_gpu import plots
 from frim_gpu.benchmark.entrants import variant
+from frim_gpu.support import plots
 
 FOLDER = Path(__file__).parents[1] / "docs" / "figures"
 TURBULENCE = fg.Kolmogorov(1.0)

@@ -5,8 +5,8 @@ import timeit
 import numpy as np
 
 import frim_gpu as fg
-from frim_gpu import plots
 from frim_gpu.simulation import Atmosphere
+from frim_gpu.support import plots
 
 NOISE = 0.5  # rad
 

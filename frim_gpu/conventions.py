@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frim_gpu import checks
-from frim_gpu.checks import Array
 from frim_gpu.sensor import numbering
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
 
 LAYOUTS = ("xy", "yx", "interleaved", "interleaved-yx")
 ORDERS = ("row", "column")

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from frim_gpu import backends, checks, preconditioners
+from frim_gpu import backends
 from frim_gpu.backends.cuda.backend import CudaBackend
-from frim_gpu.checks import Array
-from frim_gpu.coarse import learn_modes
+from frim_gpu.backends.staging import Staging, on_gpu
 from frim_gpu.priors.factor import Factor, Prior, locate
 from frim_gpu.priors.frim import FRiM
-from frim_gpu.problem import Problem, Tuning, control_matrix
 from frim_gpu.sensor import ShackHartmann
-from frim_gpu.staging import Staging, on_gpu
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
+from frim_gpu.system import preconditioners
+from frim_gpu.system.modes import learn_modes
+from frim_gpu.system.problem import Problem, Tuning, control_matrix
 from frim_gpu.turbulence import Turbulence, check_turbulence
 
 _TOLERANCES = {"float32": 1e-5, "float64": 1e-9}

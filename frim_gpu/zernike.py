@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.special import eval_jacobi
 
-from frim_gpu import checks
-from frim_gpu.checks import Array
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
 
 MAX_ENTRIES = 2**27
 """The most modes times nodes."""

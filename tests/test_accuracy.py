@@ -120,7 +120,7 @@ def test_ten_iterations_suffice_on_the_elt_pupil(backend, data):
 
 
 def test_a_whole_pupil_pays_for_no_coarse_correction(backend, monkeypatch):
-    monkeypatch.setattr("frim_gpu.coarse._simulate", None)
+    monkeypatch.setattr("frim_gpu.system.modes._simulate", None)
     mask = fg.ShackHartmann.annular(40, 0.3).mask & (
         np.random.default_rng(0).random((40, 40)) > 0.02
     )

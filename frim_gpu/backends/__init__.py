@@ -8,7 +8,7 @@ from frim_gpu.backends.cuda.backend import CudaBackend
 from frim_gpu.backends.cuda.device import Device
 from frim_gpu.backends.numpy import NumpyBackend
 from frim_gpu.backends.protocol import Backend, BackendUnavailableError
-from frim_gpu.problem import Problem, Tuning
+from frim_gpu.system.problem import Problem, Tuning
 
 NAMES = ("cuda", "numba", "numpy")
 """The back ends, in the order in which "auto" tries them."""

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from frim_gpu.checks import Array
-from frim_gpu.problem import MAX_SLOPE, RESTART, Problem, Tuning
 from frim_gpu.sensor import remove_piston
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import MAX_SLOPE, RESTART, Problem, Tuning
 
 
 class NumpyBackend:

@@ -4,7 +4,7 @@ import numpy as np
 
 from frim_gpu.backends.numpy import NumpyBackend
 from frim_gpu.backends.protocol import Backend
-from frim_gpu.problem import Problem, Tuning
+from frim_gpu.system.problem import Problem, Tuning
 
 ITERATIONS = 2
 """Enough to run every line of a solver, and too few for rounding to steer it."""

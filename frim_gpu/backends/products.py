@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from frim_gpu.checks import Array
+from frim_gpu.support.checks import Array
 
 Product = Callable[[Array, Array], object]
 

@@ -2,8 +2,8 @@
 
 from typing import Protocol
 
-from frim_gpu.checks import Array
-from frim_gpu.problem import Tuning
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import Tuning
 
 
 class BackendUnavailableError(RuntimeError):

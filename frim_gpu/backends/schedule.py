@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from frim_gpu.checks import Array
-from frim_gpu.problem import Problem
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import Problem
 
 
 class Sliced(NamedTuple):

@@ -13,10 +13,10 @@ from frim_gpu.backends.cuda.device import Device
 from frim_gpu.benchmark.entrants import available, variant
 from frim_gpu.benchmark.timing import Contender, alternating, gpu_clock
 from frim_gpu.benchmark.workload import Solve, Workload
-from frim_gpu.checks import Array
-from frim_gpu.problem import factorise
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.sensor import numbering
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import factorise
 
 DENSE = "dense product"
 DIRECT = "sparse direct solve"

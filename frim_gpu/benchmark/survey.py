@@ -5,7 +5,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from frim_gpu import diagnostics
+from frim_gpu.backends import diagnostics
 from frim_gpu.benchmark import machine
 from frim_gpu.benchmark.entrants import entrants
 from frim_gpu.benchmark.peers import DENSE, peers

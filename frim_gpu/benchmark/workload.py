@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from frim_gpu.checks import Array
 from frim_gpu.sensor import ShackHartmann, remove_piston
 from frim_gpu.simulation import Atmosphere, Layer
+from frim_gpu.support.checks import Array
 from frim_gpu.turbulence import VonKarman
 
 Solve = Callable[[Array], Array]

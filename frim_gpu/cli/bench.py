@@ -4,9 +4,10 @@ import argparse
 import json
 from contextlib import ExitStack
 
-from frim_gpu import backends, checks, plots
+from frim_gpu import backends
 from frim_gpu.benchmark import survey
-from frim_gpu.files import atomic_write
+from frim_gpu.support import checks, plots
+from frim_gpu.support.files import atomic_write
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

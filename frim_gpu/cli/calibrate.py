@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from frim_gpu import checks, plots
-from frim_gpu.checks import Array
 from frim_gpu.cli import inputs
+from frim_gpu.support import checks, plots
+from frim_gpu.support.checks import Array
 from frim_gpu.telemetry import modal
 from frim_gpu.telemetry.calibration import calibrate_stream
 from frim_gpu.telemetry.dataset import Dataset

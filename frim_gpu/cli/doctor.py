@@ -2,7 +2,8 @@
 
 import argparse
 
-from frim_gpu import checks, diagnostics
+from frim_gpu.backends import diagnostics
+from frim_gpu.support import checks
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from frim_gpu import __version__, backends, checks, plots
-from frim_gpu.checks import Array
+from frim_gpu import __version__, backends
 from frim_gpu.cli import inputs
 from frim_gpu.priors import resolve_prior
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support import checks, plots
+from frim_gpu.support.checks import Array
 from frim_gpu.telemetry.calibration import Calibration, calibrate_stream
 from frim_gpu.telemetry.dataset import Dataset
 from frim_gpu.telemetry.misfit import misfit_sums, usable

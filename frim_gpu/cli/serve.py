@@ -7,9 +7,9 @@ import signal
 from contextlib import ExitStack
 from pathlib import Path
 
-from frim_gpu import checks
 from frim_gpu.rtc.config import Config
 from frim_gpu.rtc.pipeline import Pipeline
+from frim_gpu.support import checks
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

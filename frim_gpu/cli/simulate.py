@@ -7,10 +7,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from frim_gpu import plots
 from frim_gpu.simulation import Config, figure, simulate, sweep
 from frim_gpu.simulation.config import PRESETS, load_with_sweep
 from frim_gpu.simulation.sweeps import dask_executor, local_executor
+from frim_gpu.support import plots
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from frim_gpu import checks
 from frim_gpu.backends.products import Product, product
-from frim_gpu.checks import Array
 from frim_gpu.control.influence import thin
 from frim_gpu.control.mirror import Mirror, resampler
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
 
 MAX_DELAY = 100
 """The longest delay, in frames."""

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from frim_gpu.backends.products import Product, product
-from frim_gpu.checks import Array
 from frim_gpu.control.influence import Influence, thin
 from frim_gpu.priors.asap.prior import ASAP
+from frim_gpu.support.checks import Array
 from frim_gpu.turbulence import Covariance
 
 _TOO_CLOSE = "the actuators are too close together for so wide an influence function"

@@ -12,8 +12,8 @@ from scipy.optimize import brentq
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from frim_gpu import checks
-from frim_gpu.checks import Array
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
 
 CUT_OFF = 1e-6
 """Below this fraction of its peak, an influence function is left out of a sparse matrix."""

@@ -9,11 +9,11 @@ from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from frim_gpu import checks
-from frim_gpu.checks import Array
 from frim_gpu.control.fitting import DenseFit, SparseFit
 from frim_gpu.control.influence import Influence
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
 
 _DENSE_ACTUATORS = 250  # Up to here a dense solve is as quick as the sparse one, and exact.
 

@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
-from frim_gpu import checks
-from frim_gpu.checks import Array
 from frim_gpu.control.influence import Influence
 from frim_gpu.control.mirror import as_points
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
 
 MAX_ACTUATORS = 4000
 """The most actuators to place: each step of the search costs O(A³)."""

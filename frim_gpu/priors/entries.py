@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frim_gpu import checks
-from frim_gpu.checks import Array
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
 from frim_gpu.turbulence import Turbulence
 
 Entries = Callable[[Array, Array], Array]

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from frim_gpu import checks
-from frim_gpu.checks import Array, Seed
-from frim_gpu.files import PathLike
 from frim_gpu.priors import entries, quality, storage
 from frim_gpu.priors.recursion import Recursion
 from frim_gpu.sensor import ShackHartmann, remove_piston
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array, Seed
+from frim_gpu.support.files import PathLike
 from frim_gpu.turbulence import Turbulence
 
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from frim_gpu.checks import Array
 from frim_gpu.priors import entries
 from frim_gpu.priors.factor import Factor, Prior
 from frim_gpu.priors.recursion import Recursion
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support.checks import Array
 from frim_gpu.turbulence import Kolmogorov, Turbulence, check_turbulence
 
 

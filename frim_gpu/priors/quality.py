@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from frim_gpu.checks import Array
 from frim_gpu.priors.entries import Entries
+from frim_gpu.support.checks import Array
 
 EXACT_SIZE = 4500
 """Up to this many points, the error is computed in full."""

@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from frim_gpu import checks
-from frim_gpu.checks import Array
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

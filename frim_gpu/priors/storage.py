@@ -7,9 +7,9 @@ import zlib
 import numpy as np
 from scipy import sparse
 
-from frim_gpu.checks import Array
-from frim_gpu.files import PathLike, atomic_write
 from frim_gpu.priors.recursion import Recursion
+from frim_gpu.support.checks import Array
+from frim_gpu.support.files import PathLike, atomic_write
 
 FORMAT_VERSION = 1
 

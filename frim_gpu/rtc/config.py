@@ -5,9 +5,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from frim_gpu.configuration import Section, read_toml
 from frim_gpu.control.controller import MAX_DELAY
-from frim_gpu.files import PathLike
+from frim_gpu.support.configuration import Section, read_toml
+from frim_gpu.support.files import PathLike
 
 LIVE = (
     "reconstructor.r0",

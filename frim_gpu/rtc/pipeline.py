@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from frim_gpu import checks
-from frim_gpu.checks import Array
 from frim_gpu.control import Mirror, PseudoOpenLoop
 from frim_gpu.conventions import STACKED_MASKS, parse_mask, resolve_convention
 from frim_gpu.priors import resolve_prior
-from frim_gpu.problem import MAX_WEIGHT
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.rtc.config import LIVE, Config
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import MAX_WEIGHT
 from frim_gpu.telemetry.formats import read_array, read_mask
 from frim_gpu.turbulence import VonKarman
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from frim_gpu.checks import Array
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support.checks import Array
 from frim_gpu.telemetry import recording
 
 _RING_BYTES, _RING_FRAMES = 2**26, 4096

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from frim_gpu.checks import Array
+from frim_gpu.support.checks import Array
 
 try:
     import pyshmem

@@ -9,10 +9,10 @@ import numpy as np
 from pydantic import Field
 from scipy import fft
 
-from frim_gpu import checks
-from frim_gpu.checks import Array
-from frim_gpu.configuration import Section
 from frim_gpu.simulation.embedding import embed
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
+from frim_gpu.support.configuration import Section
 from frim_gpu.turbulence import VonKarman
 
 MAX_OUTER_SCALE = 1e6

@@ -6,12 +6,13 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from frim_gpu import backends, checks
-from frim_gpu.configuration import Section, merged, read_toml
+from frim_gpu import backends
 from frim_gpu.control.controller import MAX_DELAY
 from frim_gpu.control.influence import PROFILES
-from frim_gpu.files import PathLike
 from frim_gpu.simulation.atmosphere import MAX_OUTER_SCALE, Layer
+from frim_gpu.support import checks
+from frim_gpu.support.configuration import Section, merged, read_toml
+from frim_gpu.support.files import PathLike
 
 SENSOR_WAVELENGTH = 500e-9
 """The wavelength of r0, of the sensor and of every phase in radians."""

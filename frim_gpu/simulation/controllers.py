@@ -5,12 +5,12 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import linalg, sparse
 
-from frim_gpu.checks import Array
 from frim_gpu.control.controller import PseudoOpenLoop
 from frim_gpu.priors import PRIORS, entries
 from frim_gpu.reconstructor import Reconstructor, Report
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.simulation.optics import Optics
+from frim_gpu.support.checks import Array
 from frim_gpu.turbulence import Turbulence
 
 MODEL_ERROR = 0.3

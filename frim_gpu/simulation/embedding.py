@@ -15,8 +15,8 @@ from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit
 
-from frim_gpu import checks
-from frim_gpu.checks import Array, Seed
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array, Seed
 
 EXACT = 1e-10
 """The largest covariance error, over the variance, that is rounding."""

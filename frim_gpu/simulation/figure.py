@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from frim_gpu import plots
 from frim_gpu.simulation.loop import Result
+from frim_gpu.support import plots
 
 SIZE = 13, 7
 """In inches."""

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from frim_gpu.checks import Array
 from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config
 from frim_gpu.simulation.controllers import Controller, build_controller
 from frim_gpu.simulation.optics import Optics
+from frim_gpu.support.checks import Array
 
 FORMAT_VERSION = 1
 

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import fft, sparse
 
 from frim_gpu.backends.products import product
-from frim_gpu.checks import Array
 from frim_gpu.control.mirror import Mirror
 from frim_gpu.sensor import ShackHartmann, fill_fraction, numbering
 from frim_gpu.simulation.atmosphere import Atmosphere
 from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config, Telescope
+from frim_gpu.support.checks import Array
 from frim_gpu.temporal import Expansion
 from frim_gpu.turbulence import VonKarman
 

@@ -15,10 +15,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from frim_gpu import checks
-from frim_gpu.files import PathLike
 from frim_gpu.simulation.config import Config
 from frim_gpu.simulation.loop import simulate
+from frim_gpu.support import checks
+from frim_gpu.support.files import PathLike
 
 MAX_RUNS = 100_000
 """The most runs in a sweep."""

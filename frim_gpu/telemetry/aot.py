@@ -8,8 +8,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from frim_gpu.checks import Array
 from frim_gpu.sensor import check_grid
+from frim_gpu.support.checks import Array
 from frim_gpu.telemetry.disk import DiskArray
 from frim_gpu.telemetry.formats import open_fits, open_image
 from frim_gpu.telemetry.frames import Frames

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from frim_gpu import checks
-from frim_gpu.checks import Array
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
 from frim_gpu.telemetry.misfit import curl, divergence, usable
 from frim_gpu.turbulence import Kolmogorov
 

@@ -7,10 +7,10 @@ from typing import IO
 
 import numpy as np
 
-from frim_gpu.checks import Array
 from frim_gpu.conventions import Convention, parse_mask
-from frim_gpu.files import PathLike
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support.checks import Array
+from frim_gpu.support.files import PathLike
 from frim_gpu.telemetry import recording
 from frim_gpu.telemetry.aot import AotSensor, is_aot
 from frim_gpu.telemetry.formats import naming, open_array, open_file, read_mask, starts_with

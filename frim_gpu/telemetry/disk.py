@@ -7,7 +7,7 @@ from typing import IO
 
 import numpy as np
 
-from frim_gpu.checks import Array
+from frim_gpu.support.checks import Array
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,10 @@ from typing import IO, Any
 import numpy as np
 from astropy.io import fits
 
-from frim_gpu.checks import Array
 from frim_gpu.conventions import parse_mask
-from frim_gpu.files import PathLike
 from frim_gpu.sensor import MAX_SUBAPERTURES, check_grid
+from frim_gpu.support.checks import Array
+from frim_gpu.support.files import PathLike
 from frim_gpu.telemetry.disk import DiskArray
 from frim_gpu.telemetry.text import parse_text
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frim_gpu.checks import Array
+from frim_gpu.support.checks import Array
 from frim_gpu.telemetry.disk import DiskArray
 
 CHUNK = 2**21

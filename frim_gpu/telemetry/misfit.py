@@ -6,10 +6,10 @@ from itertools import product
 
 import numpy as np
 
-from frim_gpu.checks import Array
 from frim_gpu.conventions import LAYOUTS, ORDERS, Convention
-from frim_gpu.problem import MAX_SLOPE
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import MAX_SLOPE
 
 _FAR_BETTER = 0.6  # As a ratio of the curl that is left.
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import signal
 
-from frim_gpu.checks import Array
 from frim_gpu.reconstructor import Reconstructor
+from frim_gpu.support.checks import Array
 from frim_gpu.telemetry.dataset import Dataset
 from frim_gpu.temporal import PowerLawFit, remove_trend
 from frim_gpu.turbulence import Kolmogorov

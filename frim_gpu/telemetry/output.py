@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from frim_gpu.checks import Array
-from frim_gpu.files import PathLike, atomic_write
+from frim_gpu.support.checks import Array
+from frim_gpu.support.files import PathLike, atomic_write
 
 FORMAT_VERSION = 1
 

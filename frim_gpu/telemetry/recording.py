@@ -11,10 +11,10 @@ from typing import IO
 
 import numpy as np
 
-from frim_gpu import checks
-from frim_gpu.checks import Array
-from frim_gpu.files import PathLike
 from frim_gpu.sensor import MAX_SUBAPERTURES, ShackHartmann
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
+from frim_gpu.support.files import PathLike
 from frim_gpu.telemetry.disk import DiskArray
 from frim_gpu.telemetry.formats import naming
 from frim_gpu.telemetry.frames import CHUNK, Frames

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frim_gpu import checks
-from frim_gpu.checks import Array, Seed
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array, Seed
 
 Spectrum = Callable[[Array], Array]
 

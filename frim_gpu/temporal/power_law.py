@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 from threadpoolctl import threadpool_limits
 
-from frim_gpu import checks
-from frim_gpu.checks import Array
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
 from frim_gpu.temporal.expansions import Expansion
 from frim_gpu.temporal.woodbury import LowRankCovariance, remove_trend
 

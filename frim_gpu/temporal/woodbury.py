@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from frim_gpu import checks
-from frim_gpu.checks import Array
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
 
 
 class LowRankCovariance:

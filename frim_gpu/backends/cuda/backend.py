@@ -8,9 +8,9 @@ import numpy as np
 from frim_gpu.backends.cuda import structs
 from frim_gpu.backends.cuda.device import Device, Instance
 from frim_gpu.backends.cuda.structs import WARP
-from frim_gpu.checks import Array
 from frim_gpu.priors.frim import FractalFactor
-from frim_gpu.problem import Problem, Tuning
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import Problem, Tuning
 
 BLOCK_NODES = 129 * 129
 """Up to this many grid nodes, one block solves a frame. Beyond, the whole grid does."""

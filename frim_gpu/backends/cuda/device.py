@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frim_gpu.backends.protocol import BackendUnavailableError
-from frim_gpu.checks import Array
+from frim_gpu.support.checks import Array
 
 OPTIONS = ("--std=c++17",)
 TEAMS = ("BlockTeam", "GridTeam")

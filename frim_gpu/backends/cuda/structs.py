@@ -7,8 +7,8 @@ import numpy as np
 from frim_gpu.backends.cuda.device import Device
 from frim_gpu.backends.schedule import schedule
 from frim_gpu.priors.frim import FractalFactor
-from frim_gpu.problem import MAX_SLOPE, MAX_WEIGHT, RESTART, Problem
 from frim_gpu.sensor import numbering
+from frim_gpu.system.problem import MAX_SLOPE, MAX_WEIGHT, RESTART, Problem
 
 WARP = 32
 

@@ -13,9 +13,9 @@ from frim_gpu.backends.numba.fractal import Fractal, build_fractal
 from frim_gpu.backends.numba.fried import Weights, build_grid
 from frim_gpu.backends.numba.planes import end, position
 from frim_gpu.backends.numba.triangular import Triangular, build_triangular
-from frim_gpu.checks import Array
 from frim_gpu.priors.frim import FractalFactor
-from frim_gpu.problem import Problem, Tuning
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import Problem, Tuning
 
 _NODES_PER_THREAD = 50_000  # Less work than this takes no longer than starting a thread.
 

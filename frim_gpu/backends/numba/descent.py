@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.simd import LANES, Vector, inline, kernel, load, store
-from frim_gpu.checks import Array
+from frim_gpu.support.checks import Array
 
 
 class Descent(NamedTuple):

@@ -22,8 +22,8 @@ from frim_gpu.backends.numba.planes import (
     split,
 )
 from frim_gpu.backends.numba.simd import LANES, inline, kernel, load, store
-from frim_gpu.checks import Array
 from frim_gpu.priors.frim import FractalFactor, Scale, rim_edges
+from frim_gpu.support.checks import Array
 
 
 class Fractal(NamedTuple):

@@ -14,9 +14,9 @@ from frim_gpu.backends.numba.planes import (
     split,
 )
 from frim_gpu.backends.numba.simd import LANES, Vector, inline, kernel, load, store
-from frim_gpu.checks import Array
-from frim_gpu.problem import MAX_SLOPE
 from frim_gpu.sensor import ShackHartmann, numbering
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import MAX_SLOPE
 
 
 class Grid(NamedTuple):

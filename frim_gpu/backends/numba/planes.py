@@ -12,7 +12,7 @@ import numpy as np
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.simd import LANES, Vector, inline
-from frim_gpu.checks import Array
+from frim_gpu.support.checks import Array
 
 
 class Planes(NamedTuple):

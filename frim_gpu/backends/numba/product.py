@@ -8,7 +8,7 @@ from scipy import sparse
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.triangular import accumulate
 from frim_gpu.backends.schedule import Sliced, slice_matrix
-from frim_gpu.checks import Array
+from frim_gpu.support.checks import Array
 
 
 def sparse_product(matrix: sparse.csr_array) -> Callable[[Array, Array], None]:

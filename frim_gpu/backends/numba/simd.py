@@ -18,7 +18,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from frim_gpu.checks import Array
+from frim_gpu.support.checks import Array
 
 LANES = 16
 
@@ -41,7 +41,7 @@ def cached(function: Callable[..., Any]) -> Any:
     sources = [
         *sorted(here.glob("*.py")),
         here.parent / "schedule.py",
-        here.parents[1] / "problem.py",
+        here.parents[1] / "system" / "problem.py",
     ]
     function.__qualname__ += f"_{zlib.crc32(b''.join(map(Path.read_bytes, sources))):08x}"
     try:

@@ -18,8 +18,8 @@ from frim_gpu.backends.numba.fried import (
 )
 from frim_gpu.backends.numba.simd import LANES, OPTIONS, inline, load, store
 from frim_gpu.backends.numba.triangular import Triangular
-from frim_gpu.checks import Array
-from frim_gpu.problem import RESTART
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import RESTART
 
 
 class Settings(NamedTuple):

@@ -9,8 +9,8 @@ from frim_gpu.backends.numba.descent import Descent, descend
 from frim_gpu.backends.numba.planes import Planes, end, position
 from frim_gpu.backends.numba.simd import LANES, gather, kernel, load, store
 from frim_gpu.backends.schedule import Sliced, schedule
-from frim_gpu.checks import Array
-from frim_gpu.problem import Problem
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import Problem
 
 
 class Triangular(NamedTuple):

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from frim_gpu.checks import Array
 from frim_gpu.priors.entries import Entries
 from frim_gpu.priors.recursion import Recursion
+from frim_gpu.support.checks import Array
 
 _BLOCK = 2**21  # Values in memory at a time.
 

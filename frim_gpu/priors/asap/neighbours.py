@@ -7,7 +7,7 @@ same distance, the earlier wins, as it does in Algorithms 1 and 2.
 import numpy as np
 from scipy.spatial import KDTree
 
-from frim_gpu.checks import Array
+from frim_gpu.support.checks import Array
 
 MAX_ENTRIES = 2**28
 """The most non-zeros in a factor."""

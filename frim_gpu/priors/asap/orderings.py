@@ -5,7 +5,7 @@ import heapq
 import numpy as np
 from scipy.spatial import KDTree
 
-from frim_gpu.checks import Array
+from frim_gpu.support.checks import Array
 
 _HEAD = 16  # The first points are few and matter most, so each gets a stage of its own.
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frim_gpu import checks
-from frim_gpu.checks import Array
 from frim_gpu.priors import entries
 from frim_gpu.priors.asap import neighbours, orderings
 from frim_gpu.priors.asap.coefficients import by_level, regress
 from frim_gpu.priors.factor import Factor, Prior
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
 from frim_gpu.turbulence import Turbulence, check_turbulence
 
 ORDERINGS = ("stages", "automatic", "frim", "random", "lexicographic")

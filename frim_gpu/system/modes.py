@@ -9,8 +9,8 @@ definite whatever the weights, so a solve still converges to the same answer.
 import numpy as np
 from scipy import linalg, ndimage
 
-from frim_gpu.checks import Array
-from frim_gpu.problem import Problem, Tuning
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import Problem, Tuning
 
 MAX_UNKNOWNS = 300_000
 """Beyond this, learning would take minutes, and a pupil goes without."""

@@ -7,7 +7,7 @@ from typing import Any, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from frim_gpu.files import PathLike, encoding_of
+from frim_gpu.support.files import PathLike, encoding_of
 
 MAX_BYTES = 2**20
 """The largest TOML file."""

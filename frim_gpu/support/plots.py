@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from frim_gpu import checks
-from frim_gpu.checks import Array
-from frim_gpu.files import PathLike, atomic_write
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
+from frim_gpu.support.files import PathLike, atomic_write
 
 
 @contextmanager

@@ -15,10 +15,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from frim_gpu.checks import Array
 from frim_gpu.priors.factor import Factor
 from frim_gpu.priors.frim import FractalFactor
 from frim_gpu.sensor import ShackHartmann, remove_piston
+from frim_gpu.support.checks import Array
 
 MAX_SLOPE = 1e9
 """A slope beyond this many radians is missing, like NaN: its square could overflow a sum."""

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from frim_gpu.checks import Array
-from frim_gpu.problem import Problem
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import Problem
 
 KINDS = ("optimal", "jacobi", None)
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from frim_gpu import checks
 from frim_gpu.backends.cuda.device import Device
-from frim_gpu.problem import MAX_WEIGHT
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support import checks
+from frim_gpu.system.problem import MAX_WEIGHT
 
 
 def on_gpu(array: Any) -> bool:

@@ -13,11 +13,11 @@ from frim_gpu.backends import parity
 from frim_gpu.backends.cuda.backend import CudaBackend
 from frim_gpu.backends.cuda.device import TEAMS, Device
 from frim_gpu.backends.protocol import Backend, BackendUnavailableError
-from frim_gpu.preconditioners import measure_diagonals
 from frim_gpu.priors import PRIORS
 from frim_gpu.priors.factor import locate
-from frim_gpu.problem import Problem, Tuning
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.system.preconditioners import measure_diagonals
+from frim_gpu.system.problem import Problem, Tuning
 from frim_gpu.turbulence import Kolmogorov
 
 Build = Callable[[Problem, Tuning], Backend]
