@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from frim_gpu import __version__, backends
 from frim_gpu.cli import inputs
+from frim_gpu.formats.output import array_writer
 from frim_gpu.priors import resolve_prior
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.sensor import ShackHartmann
@@ -18,7 +19,6 @@ from frim_gpu.support.checks import Array
 from frim_gpu.telemetry.calibration import Calibration, calibrate_stream
 from frim_gpu.telemetry.dataset import Dataset
 from frim_gpu.telemetry.misfit import misfit_sums, usable
-from frim_gpu.telemetry.output import array_writer
 from frim_gpu.turbulence import Kolmogorov, VonKarman
 from frim_gpu.zernike import zernike_matrix
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from frim_gpu.control import Mirror, PseudoOpenLoop
 from frim_gpu.conventions import STACKED_MASKS, parse_mask, resolve_convention
+from frim_gpu.formats.arrays import read_array, read_mask
 from frim_gpu.priors import resolve_prior
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.rtc.config import LIVE, Config
@@ -15,7 +16,6 @@ from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import MAX_WEIGHT
-from frim_gpu.telemetry.formats import read_array, read_mask
 from frim_gpu.turbulence import VonKarman
 
 

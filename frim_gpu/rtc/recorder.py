@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from frim_gpu.formats import recording
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
-from frim_gpu.telemetry import recording
 
 _RING_BYTES, _RING_FRAMES = 2**26, 4096
 _FLUSH = 0.05  # Seconds.

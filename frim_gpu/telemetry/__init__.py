@@ -1,6 +1,6 @@
-"""Files of slopes and phases, streamed in bounded memory, and calibration from them."""
+"""What recorded slopes tell: their convention, the noise, r0 and the spectrum of a mode."""
 
+from frim_gpu.formats.recording import Recording, read_recording
 from frim_gpu.telemetry.calibration import Calibration, calibrate
-from frim_gpu.telemetry.recording import Recording, read_recording
 
 __all__ = ["Calibration", "Recording", "calibrate", "read_recording"]

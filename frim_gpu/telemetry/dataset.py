@@ -8,13 +8,14 @@ from typing import IO
 import numpy as np
 
 from frim_gpu.conventions import Convention, parse_mask
+from frim_gpu.formats import recording
+from frim_gpu.formats.aot import AotSensor, is_aot
+from frim_gpu.formats.arrays import open_array, read_mask
+from frim_gpu.formats.frames import CHUNK, Frames, find_frames, pair_frames
+from frim_gpu.formats.opening import naming, open_file, starts_with
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike
-from frim_gpu.telemetry import recording
-from frim_gpu.telemetry.aot import AotSensor, is_aot
-from frim_gpu.telemetry.formats import naming, open_array, open_file, read_mask, starts_with
-from frim_gpu.telemetry.frames import CHUNK, Frames, find_frames, pair_frames
 from frim_gpu.telemetry.misfit import better_convention
 
 

@@ -6,12 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
+from frim_gpu.formats.fits import fits_header
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike, atomic_write
-
-FORMAT_VERSION = 1
 
 _FITS_BLOCK = 2880
 
@@ -33,20 +31,7 @@ def array_writer(
             header = {"descr": stored.str, "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(file, header)
         else:
-            file.write(_fits_header(shape, dtype, cards))
+            file.write(fits_header(shape, dtype, cards))
         yield lambda chunk: file.write(chunk.astype(stored).tobytes())
         if suffix != ".npy":
             file.write(bytes(-file.tell() % _FITS_BLOCK))
-
-
-def _fits_header(
-    shape: tuple[int, ...], dtype: np.dtype, cards: Mapping[str, tuple[Any, str]]
-) -> bytes:
-    header = fits.PrimaryHDU(np.broadcast_to(dtype.type(0), shape)).header
-    header["FRIMVERS"] = FORMAT_VERSION, "version of this frim-gpu format"
-    for keyword, (value, comment) in cards.items():
-        if isinstance(value, str):  # FITS allows only printable ASCII.
-            value = value.encode("unicode_escape").decode()
-            comment = comment if len(value) < 18 else ""
-        header[keyword] = value, comment
-    return header.tostring().encode()

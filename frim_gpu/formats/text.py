@@ -9,9 +9,9 @@ from typing import IO
 
 import numpy as np
 
+from frim_gpu.formats.disk import DiskArray
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import encoding_of
-from frim_gpu.telemetry.disk import DiskArray
 
 MAX_LINE = 2**27
 """The most characters in a line."""

@@ -11,13 +11,13 @@ from typing import IO
 
 import numpy as np
 
+from frim_gpu.formats.disk import DiskArray
+from frim_gpu.formats.frames import CHUNK, Frames
+from frim_gpu.formats.opening import naming
 from frim_gpu.sensor import MAX_SUBAPERTURES, ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike
-from frim_gpu.telemetry.disk import DiskArray
-from frim_gpu.telemetry.formats import naming
-from frim_gpu.telemetry.frames import CHUNK, Frames
 
 FORMAT_VERSION = 1
 SIGNATURE = b'{"frim_gpu_recording":'

@@ -8,11 +8,11 @@ from typing import IO, Any
 
 import numpy as np
 
+from frim_gpu.formats.disk import DiskArray
+from frim_gpu.formats.fits import open_fits, open_image
+from frim_gpu.formats.frames import Frames
 from frim_gpu.sensor import check_grid
 from frim_gpu.support.checks import Array
-from frim_gpu.telemetry.disk import DiskArray
-from frim_gpu.telemetry.formats import open_fits, open_image
-from frim_gpu.telemetry.frames import Frames
 
 
 def is_aot(file: IO[bytes]) -> bool:

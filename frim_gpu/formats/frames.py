@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from frim_gpu.formats.disk import DiskArray
 from frim_gpu.support.checks import Array
-from frim_gpu.telemetry.disk import DiskArray
 
 CHUNK = 2**21
 """The number of values that are in memory at a time."""
