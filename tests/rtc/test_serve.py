@@ -221,7 +221,7 @@ def test_two_processes_close_the_loop(bench, cli):
 
 
 def test_the_example_holds_the_defaults():
-    assert Config.load(Path(__file__).parents[1] / "examples/serve.toml") == Config()
+    assert Config.load(Path(__file__).parents[2] / "examples/serve.toml") == Config()
 
 
 def test_latency_percentiles():

@@ -9,7 +9,7 @@ from frim_gpu.simulation import Config
 from frim_gpu.simulation.optics import Optics
 from frim_gpu.telemetry import calibrate
 from tests import oracles
-from tests.test_temporal import red_series
+from tests.temporal.test_temporal import red_series
 
 SENSOR = fg.ShackHartmann.annular(20, 0.2, pitch=0.2)
 

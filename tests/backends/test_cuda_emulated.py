@@ -158,7 +158,7 @@ def test_doctor_compares_every_kernel(machine, cli):
 
 SANITISED = """
 import pytest
-from tests.test_cuda_emulated import *
+from tests.backends.test_cuda_emulated import *
 machine = standin.install(pytest.MonkeyPatch(), sanitise=True)
 sensor = fg.ShackHartmann(np.ones((9, 14), bool))
 for cuda.BLOCK_NODES, prior, unknowns in [(0, fg.ASAP(), "u"), (0, None, "w"), (999, None, "u")]:
@@ -179,7 +179,7 @@ def test_address_sanitizer_finds_nothing_but_a_planted_overrun():
     result = subprocess.run(
         [sys.executable, "-c", SANITISED],
         env=os.environ | environment,
-        cwd=Path(__file__).parents[1],
+        cwd=Path(__file__).parents[2],
         capture_output=True,
         text=True,
     )

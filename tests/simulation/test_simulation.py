@@ -10,7 +10,7 @@ from frim_gpu.simulation import Config, simulate, sweep, sweeps
 from frim_gpu.simulation.controllers import build_controller
 from frim_gpu.simulation.optics import Optics
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 SMALL = Config().replace(
     {
         "telescope.diameter": 3.2,

@@ -14,7 +14,7 @@ from frim_gpu.simulation import Config, sweep
 from frim_gpu.telemetry import read_recording
 from tests import oracles
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 SENSOR, TURBULENCE = fg.ShackHartmann(np.ones((2, 3)), 0.5), fg.VonKarman(0.2, 10.0)
 
 
