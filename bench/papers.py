@@ -52,7 +52,7 @@ def convergence(n, noise, counts, frames, **options):
     slopes = sensor.slopes(screens) + np.random.default_rng(1).normal(
         0, noise, (frames, sensor.n_slopes)
     )
-    rec = fg.Reconstructor(sensor, TURBULENCE, noise, iterations=1, **options)
+    rec = fg.Reconstructor(sensor, TURBULENCE, noise, iterations=1, coarse=False, **options)
     phases = (variant(rec, rec.backend, k).reconstruct(slopes) if k else 0 for k in [0, *counts])
     return np.array([np.median((phase - screens)[:, sensor.nodes].var(axis=1)) for phase in phases])
 

@@ -1,4 +1,4 @@
-"""`serve` at n = 80 with 2 iterations, beside the bare computation and a dense product.
+"""`serve` at n = 80 with one iteration, beside the bare computation and a dense product.
 
 A second process writes a frame, waits for the answer, and writes the next.
 """

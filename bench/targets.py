@@ -1,4 +1,4 @@
-"""The speed targets, each as a ratio within one run.
+"""The headline speeds, each as a ratio within one run and at equal error.
 
 The last needs the ELT's pupil, from the folder that FRIM_GPU_DATA names.
 """
@@ -9,56 +9,49 @@ from pathlib import Path
 from astropy.io import fits
 
 import frim_gpu as fg
-from frim_gpu.benchmark.entrants import entrants
+from frim_gpu.benchmark.entrants import BATCH, COLD, STEP, entrants
 from frim_gpu.benchmark.peers import DENSE, DIRECT, peers
 from frim_gpu.benchmark.timing import race
 from frim_gpu.benchmark.workload import Workload
+from frim_gpu.support.machine import usable_cores
 
-COLD, STEP, BATCH = (f"frim numba, {mode}" for mode in ("10 from zero", "step of 2", "batch"))
+ONE, ALL = "frim numba, ", f"frim numba, {usable_cores()} threads, "
+RACES = {
+    40: [(DENSE, ONE + STEP)],
+    64: [(ONE + COLD, ONE + BATCH)],
+    128: [(DENSE, ONE + COLD), (DENSE, ONE + STEP), (DIRECT, ONE + COLD)],
+    256: [(ONE + COLD, ALL + COLD), (ONE + STEP, ALL + STEP)],
+    512: [(ONE + COLD, ALL + COLD), (ONE + STEP, ALL + STEP)],
+}
 
 
-def main():
-    field, nodes = {}, {}
-    for n in (40, 64, 128, 512):
+def speeds():
+    for n, pairs in RACES.items():
         work = Workload(n)
-        found = [
-            *entrants(work, "frim", ["numba"]),
-            *(peers(work, ["numba"]) if n in (40, 128) else ()),
-        ]
-        field |= {(n, contender.name): contender for contender in found}
-        nodes[n] = work.sensor.nodes.sum()
-    cases = [
-        ("n = 128, 10 iterations, over dense", (128, DENSE), (128, COLD), "at least 150"),
-        ("n = 128, step, over dense", (128, DENSE), (128, STEP), "at least 500"),
-        ("n = 40, step, over dense", (40, DENSE), (40, STEP), "at least 3"),
-        (
-            "n = 128, to 5%, over direct",
-            (128, DIRECT),
-            (128, "frim numba, to within 5%"),
-            "at least 12",
-        ),
-        ("n = 64, batch over single", (64, COLD), (64, BATCH), "at least 2"),
-        ("time per node, 512 over 128", (512, COLD), (128, COLD), "at most 1.5"),
-    ]
-    for label, slow, fast, target in cases:
-        first, second = (
-            row["median_us"] for row in race([field[slow], field[fast]], 5.0, rounds=10)
-        )
-        ratio = first / nodes[slow[0]] / (second / nodes[fast[0]])
-        print(f"{label:38}{ratio:8.2f}  ({target}; {first:.0f} and {second:.0f} us)")
+        field = {c.name: c for c in entrants(work, "frim", ["numba"])}
+        for mode, converged in zip((COLD, STEP), work.converged, strict=True):
+            ours = field[ONE + mode]
+            count, excess = ours.facts["iterations"], ours.error / converged
+            print(f"n = {n}, {mode}: {count} iterations, {excess:.2f} times the converged error")
+        if pairs[0][0] == DENSE:
+            field |= {c.name: c for c in peers(work, gpu=False)}
+        for names in (pair for pair in pairs if field.keys() >= set(pair)):
+            rows = race([field[name] for name in names], 4.0, rounds=10)
+            slow, fast = (row["median_us"] for row in rows)
+            print(f"{slow / fast:10.2f}  {names[0]} ({slow:.0f} us) / {names[1]} ({fast:.0f} us)")
 
-    if folder := os.environ.get("FRIM_GPU_DATA"):
-        pupil = fits.getdata(Path(folder, "pupils/EELT480pp0.0813spider.fits"))
-        work = Workload(fg.ShackHartmann.from_pupil(pupil, 80, 0.75), noise=0.3, frames=64)
-        problem = work.sensor, work.turbulence, work.noise
-        converged = work.error(fg.Reconstructor(*problem).reconstruct)
-        for backend in ("numba", "numpy"):
-            error = work.error(
-                fg.Reconstructor(*problem, backend=backend, iterations=10).reconstruct
-            )
-            label = f"ELT error over converged, {backend}"
-            print(f"{label:38}{error / converged:8.2f}  (at most 1.5)")
+
+def petals(folder):
+    pupil = fits.getdata(Path(folder, "pupils/EELT480pp0.0813spider.fits"))
+    work = Workload(fg.ShackHartmann.from_pupil(pupil, 80, 0.75), noise=0.3, frames=64)
+    problem = work.sensor, work.turbulence, work.noise
+    converged = work.error(fg.Reconstructor(*problem).reconstruct)
+    for coarse in (True, False):
+        error = work.error(fg.Reconstructor(*problem, iterations=10, coarse=coarse).reconstruct)
+        print(f"ELT, 10 from zero, {coarse=}: {error / converged:.2f} times the converged error")
 
 
 if __name__ == "__main__":
-    main()
+    speeds()
+    if "FRIM_GPU_DATA" in os.environ:
+        petals(os.environ["FRIM_GPU_DATA"])

@@ -4,8 +4,8 @@ import functools
 
 import pytest
 
-from frim_gpu.benchmark.entrants import set_up
-from frim_gpu.benchmark.peers import DENSE, DIRECT
+from frim_gpu.benchmark.entrants import BATCH, COLD, STEP, set_up
+from frim_gpu.benchmark.peers import DENSE, DIRECT, MULTIGRID
 from frim_gpu.benchmark.survey import contenders
 from frim_gpu.benchmark.workload import Workload
 
@@ -13,9 +13,9 @@ OURS = [
     f"{prior} {backend}, {mode}"
     for prior in ("frim", "asap")
     for backend in ("numba", "numpy")
-    for mode in ("10 from zero", "step of 2", "batch")
+    for mode in (COLD, STEP, BATCH)
 ]
-PEERS = [DENSE, DIRECT, "FFT", "CG with PyAMG, to within 5%", "frim numba, to within 5%"]
+PEERS = [DENSE, DIRECT, "FFT", MULTIGRID]
 
 
 @functools.lru_cache(maxsize=1)

@@ -9,6 +9,7 @@ from frim_gpu.simulation import Atmosphere
 from frim_gpu.support import plots
 
 NOISE = 0.5  # rad
+ITERATIONS = 5  # Enough for an error within 5% of the converged one.
 
 sensor = fg.ShackHartmann.annular(128, obscuration=1 / 3, pitch=0.25)
 turbulence = fg.VonKarman(r0=0.25, outer_scale=50.0)
@@ -17,12 +18,12 @@ screen = Atmosphere(turbulence, sensor.nodes.shape, sensor.pitch, seed=1).phase(
 truth = screen - screen[sensor.nodes].mean()
 slopes = (sensor.slopes(truth) + random.normal(0, NOISE, sensor.n_slopes)).astype(np.float32)
 
-rec = fg.Reconstructor(sensor, turbulence, noise=NOISE, iterations=10)
+rec = fg.Reconstructor(sensor, turbulence, noise=NOISE, iterations=ITERATIONS)
 phase = rec.reconstruct(slopes)
 latency = np.median(timeit.repeat(lambda: rec.reconstruct(slopes), number=1, repeat=100))
 
 error = phase - truth
-print(f"{sensor.n_slopes} slopes, 10 iterations from zero, on {rec.backend}")
+print(f"{sensor.n_slopes} slopes, {ITERATIONS} iterations from zero, on {rec.backend}")
 print(f"phase   {truth[sensor.nodes].std():6.2f} rad rms")
 print(f"error   {error[sensor.nodes].std():6.2f} rad rms")
 print(f"latency {latency * 1e3:6.2f} ms (median)")

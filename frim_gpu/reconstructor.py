@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,10 @@ from frim_gpu.priors.frim import FRiM
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
+from frim_gpu.support.machine import after_fork
 from frim_gpu.system import preconditioners
-from frim_gpu.system.modes import learn_modes
 from frim_gpu.system.problem import Problem, Tuning, control_matrix
+from frim_gpu.system.setup import set_up, weigh
 from frim_gpu.turbulence import Turbulence, check_turbulence
 
 _TOLERANCES = {"float32": 1e-5, "float64": 1e-9}
@@ -40,9 +41,9 @@ class Report:
     ----------
     iterations : int
     residual : float
-        (rᵀ Q r / dᵀ W d)^½: the residual in the preconditioner's norm, relative to the slopes.
-        It is NaN for a frame with no usable slope, and infinite for one that overflowed.
-        Both give a zero phase.
+        (rᵀ Q r / dᵀ W d)^½: the residual in the preconditioner's norm, relative to the slopes,
+        after the last iteration. It is NaN for a frame with no usable slope, and infinite for
+        one that overflowed. Both give a zero phase.
     converged : bool
         Whether the residual is within the tolerance.
     """
@@ -77,7 +78,11 @@ class Reconstructor:
     unknowns : {"u", "w"}
         Solve for the whitened phase u = K⁻¹ w, or, far more slowly, for the phase itself.
     preconditioner : {"optimal", "jacobi", None}
-        With a few fixed iterations, "optimal" adds a coarse correction if spiders call for one.
+    coarse : bool
+        With fixed `iterations` and the default of the last two, end with an exact solve for the
+        widest modes, and learn those that spiders hide. False gives the paper's method.
+    threads : int
+        How many share one frame on the Numba back end. They change no bit of the result.
     device : int, optional
         The GPU to use, which implies the CUDA back end. By default, CuPy's current one.
 
@@ -114,6 +119,8 @@ class Reconstructor:
         max_iterations: int = 10_000,
         unknowns: str = "u",
         preconditioner: str | None = "optimal",
+        coarse: bool = True,
+        threads: int = 1,
         device: int | None = None,
     ) -> None:
         if not isinstance(sensor, ShackHartmann):
@@ -126,6 +133,8 @@ class Reconstructor:
             checks.choice("with a device, backend", backend, ("auto", "cuda"))
             backend = "cuda"
         checks.choice("preconditioner", preconditioner, preconditioners.KINDS)
+        coarse = checks.flag("coarse", coarse)
+        self._threads = checks.integer("threads", threads, high=backends.MAX_THREADS)
         whitened = checks.choice("unknowns", unknowns, ("u", "w")) == "u"
         self.sensor = sensor
         self.dtype = np.dtype(checks.choice("dtype", np.dtype(dtype).name, _TOLERANCES))
@@ -144,20 +153,15 @@ class Reconstructor:
         prior = prior or FRiM()
         factor = prior if isinstance(prior, Factor) else prior.factor(sensor, turbulence)
         self._factor_r0 = factor.r0 or self._r0
-        self._problem = Problem(sensor, factor, locate(factor, sensor), whitened, self.dtype, *stop)
-        weights, _ = self._weigh(self._noise, self._r0)
-        self._probed_weight = weights.mean()
-        self._diagonals = preconditioners.measure_diagonals(self._problem, weights, preconditioner)
-        self._curvatures = np.empty(0)
-        if whitened and preconditioner == "optimal":
-            modes, self._curvatures = learn_modes(self._problem, self._tune(self._noise, self._r0))
-            self._problem = replace(self._problem, modes=modes)
+        problem = Problem(sensor, factor, locate(factor, sensor), whitened, self.dtype, *stop)
+        coarse = coarse and iterations is not None and whitened and preconditioner == "optimal"
+        balance = self._weigh(self._noise, self._r0)
+        self._problem, self._tuner = set_up(problem, *balance, preconditioner, coarse)
         self._tuning = self._tune(self._noise, self._r0)
         self._attach(backend, device)
         self._batch = True
-        self._lock = threading.Lock()  # Back ends release the GIL, and own their memory.
 
-    def reconstruct(self, slopes: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
+    def reconstruct(self, slopes: Any, *, weights: ArrayLike | None = None) -> Array:
         """Solve one frame or a batch, each from zero. The state of `step` is left alone.
 
         Parameters
@@ -173,6 +177,11 @@ class Reconstructor:
             The phase in radians, with zero mean over `sensor.nodes` and 0 elsewhere. On the
             CUDA back end, CuPy slopes give a CuPy phase, on the current stream.
         """
+        if weights is None and self._host.is_ready(slopes, out := self._host.empty_phase()):
+            with self._lock:
+                self._backend.step(slopes, None, out, warm=False)
+                self._finish(self._host, batch=False)
+            return out
         staging, length = self._staging(slopes), self.sensor.n_slopes
         with self._lock, staging.context:
             checked = staging.slopes(slopes, batch=True)
@@ -261,30 +270,34 @@ class Reconstructor:
 
     def _attach(self, backend: str, device: int | None) -> None:
         """Hand the finished set-up to a back end."""
-        chosen = backends.select(backend, self._problem, self._tuning, device)
+        chosen = backends.select(backend, self._problem, self._tuning, device, self._threads)
         self.backend, self._backend, self.skipped_backends = chosen
         self._host, self._gpu = Staging(self.sensor, self.dtype), None
         if isinstance(self._backend, CudaBackend):
             self._gpu = Staging(self.sensor, self.dtype, self._backend.device)
+        self._lock = threading.Lock()  # Back ends release the GIL, and own their memory.
+        after_fork(self._unlock)
+
+    def _unlock(self) -> None:
+        """Give up a frame that another thread was solving when the process forked."""
+        if self._lock.locked():
+            self._lock = threading.Lock()
+            if self._gpu is None:  # A GPU cannot be used after a fork at all.
+                self._backend.reset()
 
     def _weigh(self, noise: Array, r0: float | None) -> tuple[Array, float]:
         """Return the relative weights and the ridge."""
-        least = noise.min()
-        with np.errstate(over="ignore"):
-            calmer = np.divide(r0, self._factor_r0) if r0 and self._factor_r0 else 1
-            ridge = least**2 * calmer ** (5 / 3)
+        calm = r0 / self._factor_r0 if r0 and self._factor_r0 else 1.0
+        weights, ridge = weigh(np.broadcast_to(noise, self.sensor.n_slopes), calm)
         if not 1e-30 <= ridge <= 1e30:
-            raise ValueError(f"noise {least:g} is too extreme to solve with, at r0 {r0}")
-        return np.broadcast_to((least / noise) ** 2, self.sensor.n_slopes), float(ridge)
+            raise ValueError(f"noise {noise.min():g} is too extreme to solve with, at r0 {r0}")
+        return weights, ridge
 
     def _tune(self, noise: Array, r0: float | None) -> Tuning:
-        weights, ridge = self._weigh(noise, r0)
-        # A new pattern of weights only rescales the preconditioner. The answer stays exact.
-        gain = weights.mean() / self._probed_weight
-        diagonal = self._diagonals.at(ridge / gain) / gain
-        if not diagonal.min() > 1e-30:
+        tuning = self._tuner.tune(*self._weigh(noise, r0))
+        if not tuning.diagonal.min() > 1e-30:
             raise ValueError(f"r0 {r0} is too small to solve with, at pitch {self.sensor.pitch:g}")
-        return Tuning(weights, ridge, diagonal, 1 / (gain * self._curvatures + ridge))
+        return tuning
 
     def _finish(self, staging: Staging, batch: bool) -> None:
         self._batch = batch

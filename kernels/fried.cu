@@ -14,7 +14,7 @@ struct Sensor {
     // Fills this frame's weights, (2, ny, nx), and adds this thread's share of dᵀ W d and of
     // the weights' sum. Written so that NaN fails each test.
     __device__ void weigh(Range cells, const T* slopes, const T* factors, T* weight, T& energy,
-                          T& mass) const {
+                          T& mass, T& heaviest) const {
         FOR_EACH(cell, cells) {
             for (int axis = 0; axis < 2; ++axis) {
                 T w = 0;
@@ -24,6 +24,7 @@ struct Sensor {
                     if (d >= -max_slope && d <= max_slope && factor >= 0 && factor <= max_factor) {
                         w = weights[k] * factor;
                         energy += w * d * d;
+                        heaviest = fmax(heaviest, factor);
                     }
                 }
                 weight[cell + axis * n_cells()] = w;

@@ -15,13 +15,15 @@ struct GridTeam {
     }
     __device__ void sync() const { cooperative_groups::this_grid().sync(); }
 
+    template <bool LARGEST = false>
     __device__ T sum(T value) {
-        value = block.sum(value);
+        value = block.template sum<LARGEST>(value);
         T* slots = partial_sums + gridDim.x * block.turn;
         if (threadIdx.x == 0) slots[blockIdx.x] = value;
         sync();
-        return warp_sum(slots, gridDim.x);
+        return warp_sum<LARGEST>(slots, gridDim.x);
     }
+    __device__ T largest(T value) { return sum<true>(value); }
 
     // A grid barrier costs some 25 block barriers, so the first block runs narrow stages alone.
     template <class Width, class Stage>

@@ -4,7 +4,8 @@
 template <class T>
 struct Solver {
     const T *diagonal, *modes, *gains;  // Q = diag(diagonal) + modesᵀ diag(gains) modes.
-    int size, n_modes, iterations;
+    const T *coarse, *curvatures;       // The eigenvectors and eigenvalues of the coarse block.
+    int size, n_modes, n_coarse, iterations;
     T ridge, tolerance, restart, tiny, huge;
 };
 
@@ -37,6 +38,22 @@ __device__ T project(const Team& team, const Solver<T>& solver, const T* r, T* a
     return share;
 }
 
+// Solves for the coarsest unknowns, as if every slope had the `heaviest` factor.
+template <class T, class Team>
+__device__ void solve_coarse(const Team& team, const Solver<T>& solver, const Descent<T>& cg,
+                             T heaviest, T* amounts) {
+    const int k = solver.n_coarse;
+    FOR_EACH(j, team.range(k)) {
+        T sum = 0;
+        for (int i = 0; i < k; ++i) sum += solver.coarse[j * k + i] * cg.r[i];
+        amounts[j] = sum / (heaviest * solver.curvatures[j] + solver.ridge);
+    }
+    team.sync();
+    FOR_EACH(i, team.range(k))
+        for (int j = 0; j < k; ++j) cg.x[i] += amounts[j] * solver.coarse[j * k + i];
+    team.sync();
+}
+
 // `factors` has no rows, one, or one for each frame. `outcome` takes iterations and residual.
 // A warm launch has one frame, and starts from the x that the last one left in `memory`.
 template <class T, class Team, class Prior>
@@ -58,10 +75,11 @@ solve(const Sensor<T> sensor, const Prior prior, const Solver<T> solver, const M
         const long long start = 2LL * sensor.n_valid * frame;
         const T* slopes = all_slopes + start;
         const T* factors = factor_rows ? all_factors + (factor_rows > 1 ? start : 0) : nullptr;
-        T energy = 0, mass = 0;
-        sensor.weigh(team.range(sensor.n_cells()), slopes, factors, weight, energy, mass);
+        T energy = 0, mass = 0, heaviest = 0;
+        sensor.weigh(team.range(sensor.n_cells()), slopes, factors, weight, energy, mass, heaviest);
         energy = team.sum(energy);
         const bool usable = team.sum(mass) > 0;
+        const T goal = solver.tolerance * solver.tolerance * energy;
 
         // Pass -1 finds the first residual, by a unit step from zero to the warm start.
         int iteration = -1;
@@ -98,11 +116,12 @@ solve(const Sensor<T> sensor, const Prior prior, const Solver<T> solver, const M
             if (solver.n_modes) next += team.sum(project(team, solver, cg.r, amounts));
             beta = first ? T(0) : next / rho;
             rho = next;
-            const T goal = solver.tolerance * solver.tolerance * energy;
             if (++iteration >= solver.iterations || !(rho > goal && rho > solver.tiny)) break;
         }
 
         const bool solved = usable && rho <= solver.huge;
+        if (solved && rho > goal && rho > solver.tiny && solver.n_coarse)
+            solve_coarse(team, solver, cg, team.largest(heaviest), amounts);
         T piston = 0;
         if (solved) {
             prior.expand(team, cg.x, field);

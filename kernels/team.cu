@@ -23,20 +23,23 @@ struct Range {
 // A thread has few items, so unrolling would gain nothing, and it makes the registers spill.
 #define FOR_EACH(i, range) _Pragma("unroll 1") for (int i : range)
 
+template <bool LARGEST, class T>
+__device__ T combine(T a, T b) { return LARGEST ? fmax(a, b) : a + b; }
+
 // Every lane gets the same bits, so a branch on the result never diverges.
-template <class T>
+template <bool LARGEST = false, class T>
 __device__ T warp_sum(T value) {
     for (int distance = WARP / 2; distance > 0; distance /= 2)
-        value += __shfl_xor_sync(0xffffffffu, value, distance);
+        value = combine<LARGEST>(value, __shfl_xor_sync(0xffffffffu, value, distance));
     return value;
 }
 
 // Sums `count` values within each warp.
-template <class T>
+template <bool LARGEST, class T>
 __device__ T warp_sum(const T* values, int count) {
     T sum = 0;
-    FOR_EACH(i, (Range{int(threadIdx.x % WARP), WARP, count})) sum += values[i];
-    return warp_sum(sum);
+    FOR_EACH(i, (Range{int(threadIdx.x % WARP), WARP, count})) sum = combine<LARGEST>(sum, values[i]);
+    return warp_sum<LARGEST>(sum);
 }
 
 // One block for each frame.
@@ -51,13 +54,15 @@ struct BlockTeam {
     __device__ void sync() const { __syncthreads(); }
 
     // Also a barrier.
+    template <bool LARGEST = false>
     __device__ T sum(T value) {
         T* slots = reinterpret_cast<T*>(shared_memory) + WARP * (turn ^= 1);
-        value = warp_sum(value);
+        value = warp_sum<LARGEST>(value);
         if (threadIdx.x % WARP == 0) slots[threadIdx.x / WARP] = value;
         __syncthreads();
-        return warp_sum(slots, blockDim.x / WARP);
+        return warp_sum<LARGEST>(slots, blockDim.x / WARP);
     }
+    __device__ T largest(T value) { return sum<true>(value); }
 
     // Runs dependent stages, with a barrier between each two and none after the last.
     template <class Width, class Stage>

@@ -87,13 +87,13 @@ def test_everything_works_without_numba():
 def test_no_vector_access_leaves_its_array(tmp_path):
     code = """
 import numpy as np, frim_gpu as fg
-for shape in [(1, 1), (2, 63), (31, 32), (64, 3), (33, 65), (30, 30)]:
+for shape in [(1, 1), (2, 63), (31, 32), (64, 3), (33, 65), (30, 30), (130, 129)]:
     for prior, unknowns in [(fg.FRiM(), "u"), (fg.FRiM(), "w"), (fg.ASAP(), "u")]:
         sensor = fg.ShackHartmann(np.ones(shape, bool))
         rec = fg.Reconstructor(sensor, fg.Kolmogorov(1), backend="numba", iterations=1,
                                prior=prior, unknowns=unknowns)
         ones = np.ones(sensor.n_slopes)
-        assert rec.step(ones, weights=ones).any()
+        assert rec.step(ones, weights=ones).any() and rec.step(ones).any()
 """
     run_python(code, NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(tmp_path), NUMBA_OPT="0")
 
@@ -111,6 +111,8 @@ for shape in [(1, 1), (2, 63), (31, 32), (64, 3), (33, 65), (30, 30)]:
         ({"iterations": 2.5}, "whole number"),
         ({"prior": fg.FRiM}, "prior must be"),
         ({"prior": fg.FRiM().factor(fg.ShackHartmann.annular(16), TURBULENCE)}, "another grid"),
+        ({"threads": 0}, "threads must be at least 1"),
+        ({"coarse": "no"}, "coarse must be true or false"),
         ({"unknowns": "v"}, "unknowns must be one of"),
     ],
 )

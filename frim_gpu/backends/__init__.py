@@ -13,21 +13,24 @@ from frim_gpu.system.problem import Problem, Tuning
 NAMES = ("cuda", "numba", "numpy")
 """The back ends, in the order in which "auto" tries them."""
 
+MAX_THREADS = 1024
+"""The most threads that can be asked for."""
+
 
 class _FaultyError(BackendUnavailableError):
     """There is a device, and the kernels fail on it."""
 
 
 def select(
-    name: str, problem: Problem, tuning: Tuning, device: int | None = None
+    name: str, problem: Problem, tuning: Tuning, device: int | None = None, threads: int = 1
 ) -> tuple[str, Backend, dict[str, str]]:
     """Build a back end. Return its name, itself, and why "auto" passed over the faster ones."""
     if name != "auto":
-        return name, _build(name, problem, tuning, device), {}
+        return name, _build(name, problem, tuning, device, threads), {}
     reasons: dict[str, str] = {}
     for candidate in NAMES[:-1]:
         try:
-            return candidate, _build(candidate, problem, tuning, device), reasons
+            return candidate, _build(candidate, problem, tuning, device, threads), reasons
         except BackendUnavailableError as error:
             reasons[candidate] = str(error)
             if isinstance(error, _FaultyError):
@@ -35,7 +38,9 @@ def select(
     return "numpy", NumpyBackend(problem, tuning), reasons
 
 
-def _build(name: str, problem: Problem, tuning: Tuning, device: int | None) -> Backend:
+def _build(
+    name: str, problem: Problem, tuning: Tuning, device: int | None, threads: int
+) -> Backend:
     if name == "cuda":
         return _proven_cuda(problem, tuning, device)
     if name == "numba":
@@ -43,7 +48,7 @@ def _build(name: str, problem: Problem, tuning: Tuning, device: int | None) -> B
             from frim_gpu.backends.numba.backend import NumbaBackend
         except ImportError as error:
             raise BackendUnavailableError(f"Numba cannot be used: {error}") from error
-        return NumbaBackend(problem, tuning)
+        return NumbaBackend(problem, tuning, threads)
     return NumpyBackend(problem, tuning)
 
 

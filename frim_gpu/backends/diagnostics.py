@@ -16,8 +16,8 @@ from frim_gpu.backends.protocol import Backend, BackendUnavailableError
 from frim_gpu.priors import PRIORS
 from frim_gpu.priors.factor import locate
 from frim_gpu.sensor import ShackHartmann
-from frim_gpu.system.preconditioners import measure_diagonals
 from frim_gpu.system.problem import Problem, Tuning
+from frim_gpu.system.setup import set_up
 from frim_gpu.turbulence import Kolmogorov
 
 Build = Callable[[Problem, Tuning], Backend]
@@ -81,4 +81,5 @@ def _trial(dtype: str, prior: str, whitened: bool) -> tuple[Problem, Tuning]:
     index = locate(factor, sensor)
     problem = Problem(sensor, factor, index, whitened, np.dtype(dtype), parity.ITERATIONS, 0.0)
     weights = np.ones(sensor.n_slopes)
-    return problem, Tuning(weights, 0.1, measure_diagonals(problem, weights, "optimal").at(0.1))
+    problem, tuner = set_up(problem, weights, 0.1, "optimal", coarse=whitened)
+    return problem, tuner.tune(weights, 0.1)

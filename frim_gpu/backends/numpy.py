@@ -6,6 +6,7 @@ import numpy as np
 
 from frim_gpu.sensor import remove_piston
 from frim_gpu.support.checks import Array
+from frim_gpu.system.descent import conjugate_gradients
 from frim_gpu.system.problem import MAX_SLOPE, RESTART, Problem, Tuning
 
 
@@ -30,6 +31,7 @@ class NumpyBackend:
             self._to_phase = self._from_phase = _identity
             self._precision = lambda x: transposed @ (whitener @ x)
         self._modes = problem.modes.reshape(-1, problem.size).astype(problem.dtype)
+        self._coarse = problem.coarse.astype(problem.dtype)
         self._state = np.zeros(problem.size, problem.dtype)
         self._outcome = np.empty((0, 2))
         self.tune(tuning)
@@ -38,6 +40,7 @@ class NumpyBackend:
         self._weights = tuning.weights.astype(self._problem.dtype)
         self._diagonal = tuning.diagonal.astype(self._problem.dtype)
         self._gains = tuning.gains.astype(self._problem.dtype)
+        self._curvatures = tuning.curvatures.astype(self._problem.dtype)
         self._ridge = tuning.ridge
 
     def solve(self, slopes: Array, weights: Array | None, out: Array) -> None:
@@ -46,8 +49,9 @@ class NumpyBackend:
             factors = None if weights is None else weights[t % len(weights)]
             self._outcome[t] = self._frame(np.zeros_like(self._state), frame, factors, out[t])
 
-    def step(self, slopes: Array, weights: Array | None, out: Array) -> None:
-        self._outcome = np.array([self._frame(self._state, slopes, weights, out)])
+    def step(self, slopes: Array, weights: Array | None, out: Array, warm: bool = True) -> None:
+        x = self._state if warm else np.zeros_like(self._state)
+        self._outcome = np.array([self._frame(x, slopes, weights, out)])
 
     def reset(self) -> None:
         self._state[:] = 0
@@ -62,7 +66,7 @@ class NumpyBackend:
     def _frame(
         self, x: Array, slopes: Array, factors: Array | None, out: Array
     ) -> tuple[int, float]:
-        """Improve `x` in place (FRiM, Fig. 1), and write its phase to `out`."""
+        """Improve `x` in place, and write its phase to `out`."""
         problem = self._problem
         present = abs(slopes) <= MAX_SLOPE
         data = np.where(present, slopes, 0)
@@ -83,25 +87,25 @@ class NumpyBackend:
         if not weights @ misfit**2 <= RESTART * energy or energy == 0:
             x[:], misfit = 0, -data
         r = -gradient(x, misfit)
-        p = z = self._precondition(r)
-        rho = r @ z
         goal = max(problem.tolerance**2 * energy, np.finfo(problem.dtype).tiny)
-        iteration = 0
-        while iteration < problem.iterations and rho > goal:
-            q = gradient(p, sense(p))
-            alpha = rho / (p @ q)
-            x += alpha * p
-            r -= alpha * q
-            z = self._precondition(r)
-            rho, previous = r @ z, rho
-            p = z + rho / previous * p
-            iteration += 1
-
+        descent = conjugate_gradients(lambda p: gradient(p, sense(p)), self._precondition, x, r)
+        iterations, rho = next(
+            (count, rho)
+            for count, rho in enumerate(descent)
+            if count == problem.iterations or not rho > goal
+        )
         if not np.isfinite(rho):
             x[:] = 0
-            return iteration, np.inf
+            return iterations, np.inf
+        if rho > goal:
+            self._solve_coarse(x, r, 1 if factors is None else factors[present].max())
         out[:] = remove_piston(self._to_phase(x)[problem.index], problem.sensor.nodes)
-        return iteration, np.sqrt(rho / energy) if energy else 0.0
+        return iterations, np.sqrt(rho / energy) if energy else 0.0
+
+    def _solve_coarse(self, x: Array, r: Array, heaviest: float) -> None:
+        """Solve for the first k unknowns, as if every slope had the `heaviest` factor."""
+        vectors, k = self._coarse, len(self._coarse)
+        x[:k] += vectors @ r[:k] / (heaviest * self._curvatures + self._ridge) @ vectors
 
 
 def _identity(x: Array) -> Array:

@@ -24,8 +24,8 @@ class Backend(Protocol):
     def solve(self, slopes: Array, weights: Array | None, out: Array) -> None:
         """Solve (T, 2M) frames from zero into (T, ny + 1, nx + 1). Weights are (T or 1, 2M)."""
 
-    def step(self, slopes: Array, weights: Array | None, out: Array) -> None:
-        """Solve one (2M,) frame into (ny + 1, nx + 1), from the last step's solution."""
+    def step(self, slopes: Array, weights: Array | None, out: Array, warm: bool = True) -> None:
+        """Solve one (2M,) frame into (ny + 1, nx + 1), from the last `warm` solution or zero."""
 
     def reset(self) -> None:
         """Forget the last step's solution."""

@@ -24,6 +24,7 @@ class Staging:
     ) -> None:
         self._device, self._dtype = device, dtype
         self._length, self._shape = sensor.n_slopes, sensor.nodes.shape
+        self._frame = (self._length,)
         self.xp = np if device is None else device.cupy
         self.context = nullcontext() if device is None else device.context
         with self.context:
@@ -35,11 +36,12 @@ class Staging:
         return self.xp.empty((*leading, *self._shape), self._dtype)
 
     def is_ready(self, slopes: Any, out: Any) -> bool:
-        """Whether a step's host arrays need nothing done, as is usual. This test is quick."""
+        """Whether a frame's host arrays need nothing done, as is usual. This test is quick."""
         return (
             type(slopes) is type(out) is np.ndarray
-            and (slopes.shape, out.shape) == ((self._length,), self._shape)
-            and slopes.dtype == out.dtype == self._dtype
+            and slopes.dtype is out.dtype is self._dtype
+            and slopes.shape == self._frame
+            and out.shape == self._shape
             and slopes.flags.carray
             and out.flags.carray
         )

@@ -1,4 +1,7 @@
-"""frim-gpu's own contenders: each back end and prior, from zero, by steps and in batches."""
+"""frim-gpu's own contenders: each back end and prior, from zero, by steps and in batches.
+
+Each runs the fewest iterations that reach an accuracy, so that all are timed at equal error.
+"""
 
 import copy
 import time
@@ -11,10 +14,13 @@ from typing import Any
 import numpy as np
 
 from frim_gpu.backends.protocol import BackendUnavailableError
-from frim_gpu.benchmark.timing import Contender, alternating, gpu_clock
+from frim_gpu.benchmark.timing import Contender, alternating, gpu_clock, wall_clock
 from frim_gpu.benchmark.workload import Workload
 from frim_gpu.priors import PRIORS
 from frim_gpu.reconstructor import Reconstructor
+from frim_gpu.support.machine import usable_cores
+
+COLD, STEP, BATCH = "from zero to 5%", "step to 25%", "batch to 5%"
 
 _BATCH_NODES = 2**21
 
@@ -31,10 +37,10 @@ def set_up(work: Workload, prior: str) -> tuple[Reconstructor, dict[str, float]]
     return rec, {"set_up_s": seconds, "memory_mb": peak / 1e6}
 
 
-def variant(rec: Reconstructor, backend: str, iterations: int) -> Reconstructor:
+def variant(rec: Reconstructor, backend: str, iterations: int, threads: int = 1) -> Reconstructor:
     """Return `rec` on another back end and with other iterations, sharing its set-up."""
     other = copy.copy(rec)
-    other._problem = replace(rec._problem, iterations=iterations)
+    other._problem, other._threads = replace(rec._problem, iterations=iterations), threads
     other._attach(backend, None)
     return other
 
@@ -54,38 +60,38 @@ def available(rec: Reconstructor, names: Sequence[str]) -> list[str]:
 def entrants(work: Workload, prior: str, backends: Sequence[str]) -> Iterator[Contender]:
     """Yield a prior's contenders."""
     base, shared = set_up(work, prior)
-    pair = work.slopes[0], work.slopes[0] + np.float32(0.3) * np.roll(work.slopes[1], 7)
-    for backend in available(base, backends):
-        start = time.perf_counter()
-        cold = variant(base, backend, 10)
-        facts = {**shared, "set_up_s": shared["set_up_s"] + time.perf_counter() - start}
-        warm, name = variant(base, backend, 2), f"{prior} {backend}"
-        error, tracking = work.error(cold.reconstruct), work.tracking_error(warm.step)
-        size = (
-            2
-            if backend == "numpy"
-            else int(np.clip(_BATCH_NODES // base.sensor.nodes.size, 8, 1024))
-        )
-        batch = np.resize(work.slopes, (size, base.sensor.n_slopes))
-        out = warm.step(pair[0])
-        yield Contender(
-            f"{name}, 10 from zero", alternating(cold.reconstruct, pair), error, facts=facts
-        )
-        yield Contender(
-            f"{name}, step of 2", alternating(partial(warm.step, out=out), pair), tracking
-        )
-        yield Contender(f"{name}, batch", partial(cold.reconstruct, batch), error, size)
-        if cold._gpu is not None:  # The rows above include the transfers.
-            cupy = cold._gpu.xp
-            clock, frames = gpu_clock(cupy), [cupy.asarray(frame) for frame in pair]
-            calls: dict[str, tuple[Any, float, int]] = {
-                "10 from zero": (alternating(cold.reconstruct, frames), error, 1),
-                "step of 2": (
-                    alternating(partial(warm.step, out=cupy.asarray(out)), frames),
-                    tracking,
-                    1,
-                ),
-                "batch": (partial(cold.reconstruct, cupy.asarray(batch)), error, size),
-            }
-            for mode, arguments in calls.items():
-                yield Contender(f"{name}, {mode}, no transfer", *arguments, clock)
+    working = available(base, backends)
+    fastest = partial(variant, base, working[0])
+    cold_count = work.fewest_iterations(lambda count: fastest(count).reconstruct)
+    warm_count = work.fewest_tracking_iterations(lambda count: fastest(count).step)
+    for backend in working:
+        for threads in sorted({1, usable_cores()}) if backend == "numba" else [1]:
+            start = time.perf_counter()
+            cold = variant(base, backend, cold_count, threads)
+            facts = {**shared, "set_up_s": shared["set_up_s"] + time.perf_counter() - start}
+            warm = variant(base, backend, warm_count, threads)
+            name = f"{prior} {backend}" + f", {threads} threads" * (threads > 1)
+            yield from _modes(work, name, cold, warm, facts)
+
+
+def _modes(
+    work: Workload, name: str, cold: Reconstructor, warm: Reconstructor, facts: dict[str, float]
+) -> Iterator[Contender]:
+    """Yield one back end's rows. On a GPU each comes twice, with and without the transfers."""
+    error, tracking = work.error(cold.reconstruct), work.tracking_error(warm.step)
+    cold_facts, warm_facts = ({"iterations": rec._problem.iterations} for rec in (cold, warm))
+    size = int(np.clip(_BATCH_NODES // work.sensor.nodes.size, 8, 1024))
+    batch = np.resize(work.slopes, (2 if cold.backend == "numpy" else size, work.sensor.n_slopes))
+    places: list[tuple[str, Any, Any]] = [("", np.asarray, wall_clock)]
+    if cold._gpu is not None:
+        places.append((", no transfer", cold._gpu.xp.asarray, gpu_clock(cold._gpu.xp)))
+    for suffix, place, clock in places:
+        pair = [place(frame) for frame in work.successive_frames]
+        row = partial(Contender, clock=clock, settle=0.005 * (cold._threads > 1))
+        solve = alternating(cold.reconstruct, pair)
+        yield row(f"{name}, {COLD}{suffix}", solve, error, facts=cold_facts | facts)
+        step = alternating(warm.step, pair, warm.step(pair[0]))
+        yield row(f"{name}, {STEP}{suffix}", step, tracking, facts=warm_facts)
+        if cold._threads == 1:  # A batch takes every core in any case.
+            solve = partial(cold.reconstruct, place(batch))
+            yield row(f"{name}, {BATCH}{suffix}", solve, error, len(batch), facts=cold_facts)

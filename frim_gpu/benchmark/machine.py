@@ -22,8 +22,8 @@ def describe() -> dict[str, Any]:
     return {"cpu": model[1] if model else platform.machine(), "cores": os.cpu_count()}
 
 
-def limit(nodes: int) -> dict[str, Any]:
-    """Estimate ten iterations from zero, from the measured bandwidth and arithmetic rate."""
+def limit(nodes: int, iterations: int) -> dict[str, Any]:
+    """Estimate a solve from zero, from the measured bandwidth and arithmetic rate."""
     # Below this length, NumPy's overhead would be measured, and not the cache.
     length = max(_ARRAYS * nodes // 2, 2**16)
     raw = np.ones(2 * length + 32, np.float32)
@@ -32,6 +32,7 @@ def limit(nodes: int) -> dict[str, Any]:
     square = np.ones((512, 512), np.float32)
     with threadpool_limits(1):
         rate = 2 * 512**3 / min(timeit.repeat(lambda: square @ square, number=1, repeat=10))
-    seconds = 11 * nodes * max(_BYTES / bandwidth, _OPERATIONS / rate)  # The residual makes 11.
+    passes = iterations + 1  # The first residual is one more.
+    seconds = passes * nodes * max(_BYTES / bandwidth, _OPERATIONS / rate)
     facts = {"estimated": True, "gb_per_s": bandwidth / 1e9, "gflop_per_s": rate / 1e9}
-    return {"name": "limit of one core, 10 from zero", "median_us": seconds * 1e6, **facts}
+    return {"name": "limit of one core, from zero to 5%", "median_us": seconds * 1e6, **facts}

@@ -1,6 +1,6 @@
 """Other ways to reconstruct the same frames."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -10,7 +10,6 @@ from scipy import fft
 from scipy.sparse.linalg import cg
 
 from frim_gpu.backends.cuda.device import Device
-from frim_gpu.benchmark.entrants import available, variant
 from frim_gpu.benchmark.timing import Contender, alternating, gpu_clock
 from frim_gpu.benchmark.workload import Solve, Workload
 from frim_gpu.reconstructor import Reconstructor
@@ -20,21 +19,22 @@ from frim_gpu.system.problem import factorise
 
 DENSE = "dense product"
 DIRECT = "sparse direct solve"
+MULTIGRID = "CG with PyAMG, from zero to 5%"
 
 _DENSE_BYTES = 2e9  # The largest matrix that is timed.
 _TRUE_MATRIX = 2500  # Past this many nodes, computing the matrix would take longer than the rest.
 _SPARSE_NODES, _MULTIGRID_NODES = 70_000, 25_000  # The latter is also past the dense matrix.
 
 
-def peers(work: Workload, backends: Sequence[str]) -> Iterator[Contender]:
-    """Yield the peers that are practical at this size, and FRiM at their accuracy."""
+def peers(work: Workload, gpu: bool) -> Iterator[Contender]:
+    """Yield the peers that are practical at this size, with cuBLAS if there is a `gpu`."""
     frames = work.slopes[:2]
     transform = fourier(work)
     yield Contender("FFT", alternating(transform, frames), work.error(transform))
     if work.sensor.nodes.size > _SPARSE_NODES:
         return
 
-    rec = Reconstructor(work.sensor, work.turbulence, work.noise, backend="numpy", iterations=10)
+    rec = Reconstructor(work.sensor, work.turbulence, work.noise, backend="numpy")
     problem, tuning = rec._problem, rec._tuning
     data, prior = problem.sparse_terms(tuning.weights)
     system, transposed = (data + tuning.ridge * prior).tocsr(), problem.fried.T.tocsr()
@@ -46,12 +46,6 @@ def peers(work: Workload, backends: Sequence[str]) -> Iterator[Contender]:
     converged = work.error(direct)
     yield Contender(DIRECT, alternating(direct, frames), converged)
 
-    working = available(rec, backends)
-    count = work.fewest_iterations(lambda k: variant(rec, working[0], k).reconstruct, converged)
-    ours = variant(rec, working[0], count).reconstruct
-    name = f"frim {working[0]}, to within 5%"
-    yield Contender(name, alternating(ours, frames), work.error(ours), facts={"iterations": count})
-
     if work.sensor.nodes.size > _MULTIGRID_NODES:
         return
     with suppress(ImportError):
@@ -60,14 +54,13 @@ def peers(work: Workload, backends: Sequence[str]) -> Iterator[Contender]:
         def multigrid(count: int, slopes: Array) -> Array:
             return cg(system, transposed @ slopes, rtol=0, maxiter=count, M=cycle)[0][problem.index]
 
-        count = work.fewest_iterations(lambda k: partial(multigrid, k), converged)
+        count = work.fewest_iterations(lambda k: partial(multigrid, k))
         solve = partial(multigrid, count)
-        name = "CG with PyAMG, to within 5%"
         yield Contender(
-            name, alternating(solve, frames), work.error(solve), facts={"iterations": count}
+            MULTIGRID, alternating(solve, frames), work.error(solve), facts={"iterations": count}
         )
 
-    yield from _dense(work, rec, converged, "cuda" in working)
+    yield from _dense(work, rec, converged, gpu)
 
 
 def fourier(work: Workload) -> Solve:
@@ -132,7 +125,7 @@ def _dense(work: Workload, rec: Reconstructor, converged: float, gpu: bool) -> I
     facts = {"memory_mb": matrix.nbytes / 1e6, "stand_in_matrix": not true}
     yield Contender(
         DENSE,
-        alternating(partial(matrix.dot, out=out), work.slopes[:2]),
+        alternating(matrix.dot, work.slopes[:2], out),
         error,
         facts=facts,
         settle=0.2,

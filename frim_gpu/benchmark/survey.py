@@ -1,5 +1,6 @@
 """The whole benchmark, and its table and plot."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ _COLUMNS = {
     "p99_us": ("p99 us", ".1f"),
     "frames_per_s": ("frames/s", ".0f"),
     "over_dense": ("x dense", ".2f"),
+    "iterations": ("iterations", "d"),
     "error_rad2": ("error rad2", ".2f"),
     "set_up_s": ("set-up s", ".2f"),
     "memory_mb": ("MB", ".0f"),
@@ -28,10 +30,8 @@ _COLUMNS = {
 
 def contenders(work: Workload, backends: Sequence[str]) -> list[Contender]:
     """Return everything that runs on a workload."""
-    return [
-        *(c for prior in PRIORS for c in entrants(work, prior, backends)),
-        *peers(work, backends),
-    ]
+    ours = [contender for prior in PRIORS for contender in entrants(work, prior, backends)]
+    return [*ours, *peers(work, gpu=any("cuda" in contender.name for contender in ours))]
 
 
 def survey(sizes: Sequence[int], backends: Sequence[str], seconds: float) -> dict[str, Any]:
@@ -39,7 +39,8 @@ def survey(sizes: Sequence[int], backends: Sequence[str], seconds: float) -> dic
     results = []
     for n in tqdm(sizes, "sizes", leave=False, disable=None):
         work = Workload(n)
-        rows = [*race(contenders(work, backends), seconds), machine.limit(work.sensor.nodes.size)]
+        rows = race(contenders(work, backends), seconds)
+        rows.append(machine.limit(work.sensor.nodes.size, rows[0]["iterations"]))
         dense = next((row["median_us"] for row in rows if row["name"] == DENSE), None)
         for row in rows:
             results.append(
@@ -56,13 +57,13 @@ def table(report: dict[str, Any]) -> str:
         if row["n"] != last:
             last = row["n"]
             lines.append(
-                f"\n{f'n = {last}':38}" + "".join(f"{title:>11}" for title, _ in _COLUMNS.values())
+                f"\n{f'n = {last}':46}" + "".join(f"{title:>11}" for title, _ in _COLUMNS.values())
             )
         cells = (
             format(row[key], spec) if key in row else "" for key, (_, spec) in _COLUMNS.items()
         )
         name = row["name"] + "*" * bool(row.get("stand_in_matrix") or row.get("estimated"))
-        lines.append((f"{name:38}" + "".join(f"{cell:>11}" for cell in cells)).rstrip())
+        lines.append((f"{name:46}" + "".join(f"{cell:>11}" for cell in cells)).rstrip())
     lines.append("\n* An estimate, or a matrix of the right size with the direct solve's error.")
     return "\n".join(lines)
 
@@ -71,7 +72,7 @@ def draw(figure: Any, report: dict[str, Any]) -> None:
     """Draw each contender's latency and error against size."""
     left, right = figure.subplots(1, 2)
     names = dict.fromkeys(row["name"] for row in report["results"])
-    shown = [name for name in names if "batch" not in name and "numpy, step" not in name]
+    shown = [name for name in names if not re.search("batch|threads|numpy, step", name)]
     for k, name in enumerate(shown):
         rows = [row for row in report["results"] if row["name"] == name]
         style = {"color": f"C{k}", "marker": "os"[k // 10 % 2], "ms": 4, "label": name}

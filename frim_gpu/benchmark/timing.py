@@ -46,10 +46,10 @@ class Contender:
     settle: float = 0.0  # Seconds that its threads keep spinning, at the next one's expense.
 
 
-def alternating(solve: Callable[[Any], Any], frames: Iterable[Any]) -> Callable[[], Any]:
-    """Return a call that solves each of some frames in turn."""
+def alternating(solve: Callable[..., Any], frames: Iterable[Any], *out: Any) -> Callable[[], Any]:
+    """Return a call that solves each of some frames in turn, into `out` if that is given."""
     turns = cycle(list(frames))
-    return lambda: solve(next(turns))
+    return lambda: solve(next(turns), *out)
 
 
 def race(contenders: Sequence[Contender], seconds: float, rounds: int = 5) -> list[dict[str, Any]]:

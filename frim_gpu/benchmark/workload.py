@@ -6,12 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.sensor import ShackHartmann, remove_piston
 from frim_gpu.simulation import Atmosphere, Layer
 from frim_gpu.support.checks import Array
 from frim_gpu.turbulence import VonKarman
 
 Solve = Callable[[Array], Array]
+
+_SETTLED = 40  # Frames of wind that are left out, while `step` catches up.
 
 
 class Workload:
@@ -23,7 +26,7 @@ class Workload:
         Independent frames, of screens that no prior drew.
     """
 
-    def __init__(self, n: int | ShackHartmann, noise: float = 1.0, frames: int = 8) -> None:
+    def __init__(self, n: int | ShackHartmann, noise: float = 1.0, frames: int = 16) -> None:
         self.sensor = n if isinstance(n, ShackHartmann) else ShackHartmann.annular(n, 1 / 3)
         self.turbulence, self.noise = VonKarman(1.0, 2000.0), noise
         rows, columns = self.sensor.nodes.shape
@@ -37,22 +40,34 @@ class Workload:
         return self._variance(np.array([solve(frame) for frame in self.slopes]), self._screens)
 
     def tracking_error(self, step: Solve) -> float:
-        """Return it over the last third of 60 frames of frozen flow, 0.02 subaperture apart."""
+        """Return it over the last half of 80 frames, in a wind of 0.05 subaperture a frame."""
         screens, slopes = self._flow
-        return self._variance(np.array([step(frame).copy() for frame in slopes])[40:], screens[40:])
+        phases = np.array([step(frame).copy() for frame in slopes])
+        return self._variance(phases[_SETTLED:], screens[_SETTLED:])
 
-    def fewest_iterations(self, build: Callable[[int], Solve], converged: float) -> int:
+    @cached_property
+    def converged(self) -> tuple[float, float]:
+        """Those two errors for a converged solve with FRiM."""
+        rec = Reconstructor(self.sensor, self.turbulence, self.noise, tolerance=1e-4)
+        screens, slopes = (frames[_SETTLED:] for frames in self._flow)
+        return self.error(rec.reconstruct), self._variance(rec.reconstruct(slopes), screens)
+
+    @property
+    def successive_frames(self) -> Array:
+        """(2, 2M): two frames of that wind, to be timed in turn."""
+        return self._flow[1][:2]
+
+    def fewest_iterations(self, build: Callable[[int], Solve]) -> int:
         """Return how many iterations come within 5% of the converged error, or 100."""
+        return _fewest(lambda count: self.error(build(count)) <= 1.05 * self.converged[0])
 
-        def enough(count: int) -> bool:
-            return self.error(build(count)) <= 1.05 * converged
-
-        most = next((count for count in (8, 16, 32, 64) if enough(count)), 100)
-        return bisect_left(range(most), True, lo=1 if most == 8 else most // 2, key=enough)
+    def fewest_tracking_iterations(self, build: Callable[[int], Solve]) -> int:
+        """Return how many iterations a frame keep within 25% of it in the wind, or 100."""
+        return _fewest(lambda count: self.tracking_error(build(count)) <= 1.25 * self.converged[1])
 
     @cached_property
     def _flow(self) -> tuple[Array, Array]:
-        return self._observe(0.02 * np.arange(60))
+        return self._observe(0.05 * np.arange(2 * _SETTLED))
 
     def _observe(self, times: Array) -> tuple[Array, Array]:
         screens = np.array([remove_piston(self._air.phase(t), self.sensor.nodes) for t in times])
@@ -62,3 +77,8 @@ class Workload:
 
     def _variance(self, phases: Array, screens: Array) -> float:
         return float((phases - screens)[:, self.sensor.nodes].var(axis=1, dtype=float).mean())
+
+
+def _fewest(enough: Callable[[int], bool]) -> int:
+    most = next((count for count in (1, 2, 4, 8, 16, 32, 64) if enough(count)), 100)
+    return bisect_left(range(most), True, lo=most // 2 + 1, key=enough)

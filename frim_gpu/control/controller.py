@@ -159,10 +159,8 @@ class PseudoOpenLoop:
         stroke = self.stroke if stroke is None else stroke
         if stroke != math.inf:
             stroke = checks.positive("stroke", stroke)
-        if not isinstance(closed, bool | np.bool_ | None):
-            raise TypeError(f"closed must be true or false, got {closed!r}")
-        self.gain, self.leak, self.stroke = gain, leak, stroke
-        self.closed = self.closed if closed is None else bool(closed)
+        closed = self.closed if closed is None else checks.flag("closed", closed)
+        self.gain, self.leak, self.stroke, self.closed = gain, leak, stroke, closed
         # Rounded down in float32, so that no cast of a command can pass the stroke.
         bound = np.float32(min(stroke, 1e30))
         self._bound = float(bound if float(bound) <= stroke else np.nextafter(bound, np.float32(0)))

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from frim_gpu.backends import MAX_THREADS
 from frim_gpu.control.controller import MAX_DELAY
 from frim_gpu.support.configuration import Section, read_toml
 from frim_gpu.support.files import PathLike
@@ -40,8 +41,9 @@ class Solver(Section):
     outer_scale: float = Field(default=25.0, gt=0)
     noise: float = Field(default=0.7, gt=0)
     prior: str = "frim"
-    iterations: int = Field(default=2, ge=1)
+    iterations: int = Field(default=1, ge=1)
     backend: str = "auto"
+    threads: int = Field(default=1, ge=1, le=MAX_THREADS)
 
 
 class Control(Section):

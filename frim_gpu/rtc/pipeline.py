@@ -58,6 +58,7 @@ class Pipeline:
             resolve_prior(solver.prior, folder),
             solver.backend,
             iterations=solver.iterations,
+            threads=solver.threads,
         )
         mirror, interaction = self._corrector()
         self.controller = PseudoOpenLoop(

@@ -49,6 +49,13 @@ def integer(name: str, value: Any, low: int = 1, high: int = 2**31 - 1) -> int:
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return `value`, which must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be true or false, got {value!r}")
+    return bool(value)
+
+
 def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     """Return `value`, which must be one of `options`."""
     if not isinstance(value, str | None) or value not in options:

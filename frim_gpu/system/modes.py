@@ -1,4 +1,4 @@
-"""A coarse correction for pupils that spiders cut into petals.
+"""Learned modes in the preconditioner, for pupils that spiders cut into petals.
 
 The petals' relative pistons are all but unseen, and a diagonal preconditioner is slow to find
 them. They are learned here as the principal components of what ten iterations get wrong on
@@ -6,10 +6,13 @@ simulated frames, and then solved for directly: Q becomes Q + Zᵀ (Z A Zᵀ)⁻
 definite whatever the weights, so a solve still converges to the same answer.
 """
 
+from itertools import islice
+
 import numpy as np
 from scipy import linalg, ndimage
 
 from frim_gpu.support.checks import Array
+from frim_gpu.system.descent import conjugate_gradients
 from frim_gpu.system.problem import Problem, Tuning
 
 MAX_UNKNOWNS = 300_000
@@ -21,7 +24,7 @@ _WORTHWHILE = 0.2  # The excess error at ten iterations, over the converged erro
 
 
 def learn_modes(problem: Problem, tuning: Tuning) -> tuple[Array, Array]:
-    """Return orthonormal modes Z, (k, N), and the diagonal Z B Zᵀ, (k,). k is 0 if none help."""
+    """Return orthonormal modes Z, (m, N), and the diagonal Z B Zᵀ, (m,). m is 0 if none help."""
     none = np.empty((0, problem.size)), np.empty(0)
     fixed_and_few = problem.iterations < _LATE
     if not (
@@ -32,9 +35,8 @@ def learn_modes(problem: Problem, tuning: Tuning) -> tuple[Array, Array]:
         return none
     random = np.random.default_rng(0)
     errors, remaining = _simulate(problem, tuning, _TRIAL_FRAMES, random)
-    if np.sum(_phases(problem, errors) ** 2) < _WORTHWHILE * np.sum(
-        _phases(problem, remaining) ** 2
-    ):
+    excess, converged = (np.sum(_phases(problem, u) ** 2) for u in (errors, remaining))
+    if excess <= _WORTHWHILE * converged:
         return none
     more = [
         _simulate(problem, tuning, 22, random)[0] for _ in range((_FRAMES - _TRIAL_FRAMES) // 22)
@@ -42,8 +44,8 @@ def learn_modes(problem: Problem, tuning: Tuning) -> tuple[Array, Array]:
     errors = np.hstack([errors, *more])
     phases = _phases(problem, errors)
     basis = linalg.orth(errors @ np.linalg.eigh(phases.T @ phases)[1][:, -_MODES:])
-    slopes = problem.fried @ problem.factor.recursion.colour(basis)
-    curvatures, rotation = np.linalg.eigh(slopes.T @ (tuning.weights[:, None] * slopes))
+    slopes = problem.data_term(tuning.weights).sense(basis)
+    curvatures, rotation = np.linalg.eigh(slopes.T @ slopes)
     return (basis @ rotation).T, curvatures.clip(0)
 
 
@@ -60,25 +62,20 @@ def _simulate(
     problem: Problem, tuning: Tuning, frames: int, random: np.random.Generator
 ) -> tuple[Array, Array]:
     """Solve frames drawn from the prior. Return late − early and truth − late, both (N, frames)."""
-    recursion = problem.factor.recursion
-    root = (problem.fried * np.sqrt(tuning.weights)[:, None]).tocsr()
-    transposed, diagonal = root.T.tocsr(), tuning.diagonal[:, None]
-
-    def pull(u: Array, noise: Array | float = 0.0) -> Array:
-        return recursion.colour_transposed(transposed @ (root @ recursion.colour(u) + noise))
-
+    data, diagonal = problem.data_term(tuning.weights), tuning.diagonal[:, None]
     truth = random.standard_normal((problem.size, frames))
-    r = pull(truth, random.normal(0, np.sqrt(tuning.ridge), (root.shape[0], frames)))
-    early, gained, p, rho = np.zeros_like(r), np.zeros_like(r), np.zeros_like(r), np.inf
-    for iteration in range(_LATE):
-        z = diagonal * r
-        rho, previous = np.einsum("ij,ij->j", r, z) + 1e-300, rho
-        p = z + rho / previous * p
-        q = pull(p) + tuning.ridge * p
-        alpha = rho / (np.einsum("ij,ij->j", p, q) + 1e-300)
-        r -= alpha * q
-        (early if iteration < _EARLY else gained)[:] += alpha * p
-    return gained, truth - early - gained
+    noise = random.normal(0, np.sqrt(tuning.ridge), (len(tuning.weights), frames))
+    x, r = np.zeros_like(truth), data.pull(data.sense(truth) + noise)
+    descent = conjugate_gradients(
+        lambda p: data.apply(p) + tuning.ridge * p, lambda r: diagonal * r, x, r
+    )
+    with np.errstate(invalid="ignore"):  # If the noise drowns the slopes, r may reach zero.
+        early, late = (
+            x.copy()
+            for count, _ in enumerate(islice(descent, _LATE + 1))
+            if count in (_EARLY, _LATE)
+        )
+    return np.nan_to_num(late - early), np.nan_to_num(truth - late)
 
 
 def _phases(problem: Problem, u: Array) -> Array:

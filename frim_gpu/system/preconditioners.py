@@ -10,7 +10,6 @@ from frim_gpu.system.problem import Problem
 KINDS = ("optimal", "jacobi", None)
 
 _PROBES = 128  # From here on, the estimates converge like the exact diagonals.
-_PROBE_VALUES = 2**20  # The size of a block of probes, which bounds the memory.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,26 +35,22 @@ class Diagonals:
 def measure_diagonals(problem: Problem, weights: Array, kind: str | None) -> Diagonals:
     """Measure the rows of the system: exactly where it is sparse, and otherwise by probes."""
     if not problem.whitened:
-        data, prior = problem.sparse_terms(weights)
-        bb, bp, pp = ((a * b).sum(axis=1) for a, b in [(data, data), (data, prior), (prior, prior)])
-        return Diagonals(kind, (data.diagonal(), prior.diagonal()), (bb, 2 * bp, pp))
+        b, p = problem.sparse_terms(weights)
+        bb, bp, pp = (product.sum(axis=1) for product in (b * b, b * p, p * p))
+        return Diagonals(kind, (b.diagonal(), p.diagonal()), (bb, 2 * bp, pp))
 
-    recursion = problem.factor.recursion
-    root = (problem.fried * np.sqrt(weights)[:, None]).tocsr()
-    random = np.random.default_rng(0)
-    block = int(np.clip(2 ** np.floor(np.log2(_PROBE_VALUES / problem.size)), 2, 16))
+    data, random = problem.data_term(weights), np.random.default_rng(0)
 
     def signs(length: int) -> Array:
-        return 2.0 * random.integers(2, size=(length, block), dtype=np.int8) - 1
+        return 2.0 * random.integers(2, size=(length, data.batch), dtype=np.int8) - 1
 
-    def power(slopes: Array) -> Array:
-        response = recursion.colour_transposed(root.T @ slopes)
+    def power(response: Array) -> Array:
         return np.einsum("ij,ij->i", response, response) / _PROBES
 
     diagonal, squares = np.zeros((2, problem.size))
-    for _ in range(_PROBES // block):
-        diagonal += power(signs(root.shape[0]))
+    for _ in range(_PROBES // data.batch):
+        diagonal += power(data.pull(signs(len(weights))))
         if kind == "optimal":
-            squares += power(root @ recursion.colour(signs(problem.size)))
+            squares += power(data.apply(signs(problem.size)))
     # The two estimates are independent, but a row's squares must include its diagonal's.
     return Diagonals(kind, (diagonal, 1.0), (np.maximum(squares, diagonal**2), 2 * diagonal, 1.0))

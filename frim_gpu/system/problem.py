@@ -17,6 +17,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from frim_gpu.priors.factor import Factor
 from frim_gpu.priors.frim import FractalFactor
+from frim_gpu.priors.recursion import Recursion
 from frim_gpu.sensor import ShackHartmann, remove_piston
 from frim_gpu.support.checks import Array
 
@@ -44,7 +45,8 @@ class Problem:
     dtype: np.dtype
     iterations: int  # The solve stops after this many,
     tolerance: float  # or at this relative residual.
-    modes: Array = field(default_factory=lambda: np.empty((0, 0)))  # (k, N): a coarse space, Z.
+    modes: Array = field(default_factory=lambda: np.empty((0, 0)))  # (m, N): learned modes, Z.
+    coarse: Array = field(default_factory=lambda: np.empty((0, 0)))  # (k, k): Vᵀ of `coarse.py`.
 
     def __post_init__(self) -> None:
         # The compiled fractal kernels index the sensor's grid directly.
@@ -67,10 +69,39 @@ class Problem:
         shape = (self.sensor.n_slopes, self.size)
         return sparse.csr_array((matrix.data.copy(), columns, matrix.indptr), shape=shape)
 
+    def data_term(self, weights: Array) -> "DataTerm":
+        """Return B for the unknowns u."""
+        return DataTerm(self.factor.recursion, (self.fried * np.sqrt(weights)[:, None]).tocsr())
+
     def sparse_terms(self, weights: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Return B and P for the unknowns w."""
         whitener = self.factor.recursion.whitener
         return self.fried.T @ (self.fried * weights[:, None]).tocsr(), whitener.T @ whitener
+
+
+@dataclass(frozen=True, eq=False)
+class DataTerm:
+    """B = Hᵀ H with H = W^½ S K, as set-up applies it: to (N, T) unknowns, in float64."""
+
+    recursion: Recursion
+    root: sparse.csr_array  # W^½ S.
+
+    @property
+    def batch(self) -> int:
+        """How many columns to apply it to at once: a power of two that bounds the memory."""
+        return int(np.clip(2 ** np.floor(np.log2(2**20 / self.root.shape[1])), 2, 16))
+
+    def sense(self, u: Array) -> Array:
+        """Return H u."""
+        return self.root @ self.recursion.colour(u)
+
+    def pull(self, slopes: Array) -> Array:
+        """Return Hᵀ times (2M, T) weighted slopes."""
+        return self.recursion.colour_transposed(self.root.T @ slopes)
+
+    def apply(self, u: Array) -> Array:
+        """Return B u."""
+        return self.pull(self.sense(u))
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +111,8 @@ class Tuning:
     weights: Array  # (2M,): W, at most 1.
     ridge: float  # λ.
     diagonal: Array  # (N,): the preconditioner is Q = diag(diagonal) + Zᵀ diag(gains) Z.
-    gains: Array = field(default_factory=lambda: np.empty(0))  # (k,)
+    gains: Array  # (m,)
+    curvatures: Array  # (k,): at least the eigenvalues of B's coarse block, with these weights.
 
 
 def factorise(system: sparse.csr_array) -> SuperLU:

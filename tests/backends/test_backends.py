@@ -204,7 +204,7 @@ def test_an_overflow_within_the_solve_is_reported_and_forgotten(backend, prior):
     assert np.array_equal(rec.step(slopes), expected)
 
 
-def test_the_coarse_correction_matches_numpy(backend):
+def test_the_learned_modes_match_numpy(backend):
     sensor = fg.ShackHartmann(oracles.spider(22), 0.5)
     slopes = frames(sensor, 2)
     results = []

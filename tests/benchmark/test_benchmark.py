@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from frim_gpu.benchmark.peers import DENSE, DIRECT, fourier
+from frim_gpu.benchmark.peers import DENSE, DIRECT, MULTIGRID, fourier
 from frim_gpu.benchmark.survey import contenders
 from frim_gpu.benchmark.workload import Workload
 from tests.emulator import standin
@@ -14,11 +14,13 @@ from tests.emulator import standin
 
 @pytest.mark.slow
 def test_every_contender_reaches_its_error(cli):
-    assert "frim numba, step of 2" in cli("bench --sizes 16 --seconds 0.01 -o a.json --plot a.png")
+    assert "frim numba, step to 25%" in cli(
+        "bench --sizes 16 --seconds 0.01 -o a.json --plot a.png"
+    )
     rows = {row["name"]: row for row in json.loads(Path("a.json").read_text())["results"]}
     best = rows[DIRECT]["error_rad2"]
     assert rows[DENSE]["error_rad2"] == pytest.approx(best, rel=1e-3)
-    for name in ("frim numba, batch", "asap numpy, 10 from zero", "CG with PyAMG, to within 5%"):
+    for name in ("frim numba, batch to 5%", "asap numpy, from zero to 5%", MULTIGRID):
         assert rows[name]["error_rad2"] == pytest.approx(best, rel=0.1)
     assert Path("a.png").stat().st_size > 10_000
     cli.refuses("bench --sizes 5000", saying="at most 1024")

@@ -68,6 +68,7 @@ def test_the_variants_rank_as_in_the_paper(backend):
 
     def error(iterations, unknowns, kind):
         options = {"iterations": iterations, "unknowns": unknowns, "preconditioner": kind}
+        options["coarse"] = False
         rec = fg.Reconstructor(sensor, fg.Kolmogorov(1.0), 0.5, backend=backend, **options)
         return oracles.error(sensor, rec.reconstruct(slopes), screens)
 
@@ -116,10 +117,10 @@ def test_ten_iterations_suffice_on_the_elt_pupil(backend, data):
         rec = fg.Reconstructor(sensor, fg.Kolmogorov(1.0), 0.3, **options)
         return oracles.error(sensor, rec.reconstruct(slopes), screens)
 
-    assert error(backend=backend, iterations=10) < 1.5 * error()
+    assert error(backend=backend, iterations=10) < 1.3 * error()
 
 
-def test_a_whole_pupil_pays_for_no_coarse_correction(backend, monkeypatch):
+def test_a_whole_pupil_learns_no_modes(backend, monkeypatch):
     monkeypatch.setattr("frim_gpu.system.modes._simulate", None)
     mask = fg.ShackHartmann.annular(40, 0.3).mask & (
         np.random.default_rng(0).random((40, 40)) > 0.02

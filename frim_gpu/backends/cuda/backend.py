@@ -62,6 +62,8 @@ class CudaBackend:
             # One spare value each, so that no array is empty.
             self._modes = device.upload(np.append(problem.modes, 0), dtype)
             self._gains = device.cupy.empty(len(problem.modes) + 1, dtype)
+            self._coarse = device.upload(np.append(problem.coarse, 0), dtype)
+            self._curvatures = device.cupy.empty(len(problem.coarse) + 1, dtype)
             self._sensor = structs.sensor(device, problem, self._weights)
             self._warm, self._cold = device.cupy.zeros((2, self._stride), dtype)
             self._outcome = _Mirror(device, (1, 2), np.float64)
@@ -73,10 +75,10 @@ class CudaBackend:
         dtype = self._problem.dtype
         with self.device.context:
             stream = self.device.stream()
-            sources = tuning.weights, tuning.diagonal, np.append(tuning.gains, 0)
-            for target, values in zip(
-                (self._weights, self._diagonal, self._gains), sources, strict=True
-            ):
+            sources = [tuning.weights, tuning.diagonal]
+            sources += [np.append(values, 0) for values in (tuning.gains, tuning.curvatures)]
+            targets = self._weights, self._diagonal, self._gains, self._curvatures
+            for target, values in zip(targets, sources, strict=True):
                 target.set(np.ascontiguousarray(values, dtype), stream=stream)
             stream.synchronize()  # The copies read from temporaries.
         self._ridge = tuning.ridge
@@ -85,15 +87,15 @@ class CudaBackend:
     def limit(self, iterations: int) -> None:
         """Change the most iterations of a solve."""
         self._problem = replace(self._problem, iterations=iterations)
-        self._solver = structs.solver(
-            self._problem, self._diagonal, self._modes, self._gains, self._ridge
-        )
+        names = "diagonal", "modes", "gains", "coarse", "curvatures"
+        arrays = {name: getattr(self, f"_{name}") for name in names}
+        self._solver = structs.solver(self._problem, arrays, self._ridge)
 
     def solve(self, slopes: Any, weights: Any, out: Any) -> None:
         self._run(slopes, weights, out, warm=False)
 
-    def step(self, slopes: Any, weights: Any, out: Any) -> None:
-        self._run(slopes[None], None if weights is None else weights[None], out[None], warm=True)
+    def step(self, slopes: Any, weights: Any, out: Any, warm: bool = True) -> None:
+        self._run(slopes[None], None if weights is None else weights[None], out[None], warm)
 
     def reset(self) -> None:
         with self.device.context:

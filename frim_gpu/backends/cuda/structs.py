@@ -49,15 +49,14 @@ def sensor(device: Device, problem: Problem, weights: Any) -> np.void:
     )
 
 
-def solver(problem: Problem, diagonal: Any, modes: Any, gains: Any, ridge: float) -> np.void:
+def solver(problem: Problem, arrays: dict[str, Any], ridge: float) -> np.void:
     """Return `Solver`."""
     return struct(
         problem.dtype,
-        diagonal=diagonal,
-        modes=modes,
-        gains=gains,
+        **arrays,
         size=problem.size,
         n_modes=len(problem.modes),
+        n_coarse=len(problem.coarse),
         iterations=problem.iterations,
         ridge=ridge,
         tolerance=problem.tolerance,
@@ -118,7 +117,7 @@ def memory(problem: Problem, field: int, blocks: int, shared: int) -> tuple[np.v
     for name, length in {
         **lengths,
         "x": size,
-        "amounts": len(problem.modes),
+        "amounts": max(len(problem.modes), len(problem.coarse)),
         "sums": 2 * blocks,
     }.items():
         length = -(-length // WARP) * WARP

@@ -1,10 +1,14 @@
-"""The vectors of conjugate gradients, and the update that each prior fuses into its last pass."""
+"""The vectors of conjugate gradients, and the updates that each prior fuses into K and Kᵀ."""
 
 from typing import NamedTuple
 
 from frim_gpu.backends.numba import simd
-from frim_gpu.backends.numba.simd import LANES, Vector, inline, kernel, load, store
+from frim_gpu.backends.numba.simd import LANES, Vector, inline, load, store
+from frim_gpu.backends.numba.team import banded
 from frim_gpu.support.checks import Array
+
+GRAIN = 1024
+"""The length of a band in a loop over vectors or planes: a microsecond or two of work."""
 
 
 class Descent(NamedTuple):
@@ -14,40 +18,48 @@ class Descent(NamedTuple):
     r: Array
     p: Array
     diagonal: Array
-    modes: Array
-    gains: Array
-    amounts: Array  # Of each mode in Q r.
+
+
+class Turn(NamedTuple):
+    """What K is applied to: the new direction p = Q r + beta p or, if `last`, x itself."""
+
+    beta: float
+    last: bool
+
+
+class Move(NamedTuple):
+    """What follows Kᵀ: a step of `alpha` along p or, if `first`, the residual of x itself."""
+
+    alpha: float
+    ridge: float
+    first: bool
 
 
 @inline
-def descend(cg: Descent, i: int, pull: Vector, alpha: float, ridge: float) -> Vector:
-    """Step along p at `i`, where A p = pull + ridge p. Return the terms of rᵀ Q r."""
-    p = load(cg.p, i)
-    r = load(cg.r, i) - alpha * (pull + ridge * p)
-    store(cg.x, i, load(cg.x, i) + alpha * p)
+def direction(cg: Descent, i: int, turn: Turn) -> Vector:
+    """Make the turn at `i`, and return what K is applied to."""
+    if turn.last:
+        return load(cg.x, i)
+    p = load(cg.diagonal, i) * load(cg.r, i) + turn.beta * load(cg.p, i)
+    store(cg.p, i, p)
+    return p
+
+
+@inline
+def descend(cg: Descent, i: int, pull: Vector, move: Move) -> Vector:
+    """Make the move at `i`, where A p = pull + ridge p. Return the terms of rᵀ Q r."""
+    if move.first:
+        r = -move.ridge * load(cg.x, i) - pull
+    else:
+        p = load(cg.p, i)
+        r = load(cg.r, i) - move.alpha * (pull + move.ridge * p)
+        store(cg.x, i, load(cg.x, i) + move.alpha * p)
     store(cg.r, i, r)
     return load(cg.diagonal, i) * r * r
 
 
-@kernel
-def project(cg: Descent) -> float:
-    """Find the coarse part of Q r, and return its share of rᵀ Q r."""
-    share = 0.0
-    for j in range(len(cg.modes)):
-        mode, sums = cg.modes[j], simd.zero(cg.r)
-        for i in range(0, len(cg.r), LANES):
-            sums += load(mode, i) * load(cg.r, i)
-        cg.amounts[j] = cg.gains[j] * simd.total(sums)
-        share += cg.amounts[j] * simd.total(sums)
-    return share
-
-
-@kernel
-def turn(cg: Descent, beta: float) -> None:
-    """Set p = Q r + beta p."""
-    for i in range(0, len(cg.p), LANES):
-        store(cg.p, i, load(cg.diagonal, i) * load(cg.r, i) + beta * load(cg.p, i))
-    for j in range(len(cg.modes)):
-        mode, amount = cg.modes[j], cg.amounts[j]
-        for i in range(0, len(cg.p), LANES):
-            store(cg.p, i, load(cg.p, i) + amount * load(mode, i))
+@banded
+def clear(start: int, stop: int, vector: Array) -> None:
+    """Set a vector to zero."""
+    for i in range(start, stop, LANES):
+        store(vector, i, simd.zero(vector))

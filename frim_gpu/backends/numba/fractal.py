@@ -5,13 +5,14 @@ rim follow another rule, so their unknowns stand apart, with the corners', after
 """
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from frim_gpu.backends.numba import simd
-from frim_gpu.backends.numba.descent import Descent, descend
+from frim_gpu.backends.numba.descent import GRAIN, Descent, Move, Turn, descend, direction
 from frim_gpu.backends.numba.planes import (
+    RUN,
     Planes,
     end,
     lay_out,
@@ -19,23 +20,31 @@ from frim_gpu.backends.numba.planes import (
     origins,
     position,
     runs,
+    scatter,
     split,
 )
-from frim_gpu.backends.numba.simd import LANES, inline, kernel, load, store
-from frim_gpu.priors.frim import FractalFactor, Scale, rim_edges
+from frim_gpu.backends.numba.simd import LANES, inline, load, store
+from frim_gpu.backends.numba.team import Team, banded
+from frim_gpu.priors.frim import FractalFactor, Scale, Stencil, rim_edges
 from frim_gpu.support.checks import Array
+
+_RUNS = 64  # In a band.
+
+_SCALE = np.dtype(
+    [(name, np.int64) for name in (*Planes._fields, "first", "first_rim", "first_run")]
+)
 
 
 class Fractal(NamedTuple):
     """The tables of the fractal operator, with the scales from coarse to fine."""
 
-    scales: Array  # Per scale: its Planes, then its first unknown, rim edge and run.
+    scales: Array  # Their planes, and their first unknown, rim edge and run. The last ends them.
     stencils: Array
     rim: Array  # Per edge: its place, and those of its two ends and its centre.
     runs: Array  # From the planes of one scale to the coarse plane of the next.
     corners: Array
     corner_places: Array
-    rim_pull: int  # Where Kᵀ leaves its results for the rim and the corners in the work buffer.
+    rim_values: int  # Where the unknowns of the rim and the corners pass through a work buffer.
 
 
 def build_fractal(
@@ -58,10 +67,10 @@ def build_fractal(
 
     slots = np.empty(len(factor.order), np.intp)
     rim: list[Array] = []
-    scales, rim_nodes, links = [], [], [np.empty((0, 4), np.int32)]
+    scales, rim_nodes, bridges = [], [], [np.empty(0, RUN)]
     first = 0
     for depth, (scale, planes) in enumerate(zip(factor.scales, layouts, strict=True)):
-        scales.append([*planes, first, sum(map(len, rim)), sum(map(len, links))])
+        scales.append((*planes, first, sum(map(len, rim)), sum(map(len, bridges))))
         row, column = np.mgrid[: scale.nodes.shape[0], : scale.nodes.shape[1]]
         new = (scale.nodes >= 0) & ((row | column) % 2 == 1)
         unknowns = Planes(first - planes.span, planes.span, planes.stride, planes.span)
@@ -70,25 +79,25 @@ def build_fractal(
         rim.append(rim_edges(position(planes, row, column), scale.shape)[matters[edges]])
         rim_nodes.append(edges[matters[edges]])
         if depth + 1 < len(layouts):
-            links.append(_link(scale, planes, layouts[depth + 1]))
+            bridges.append(_bridge(scale, planes, layouts[depth + 1]))
         first += 3 * planes.span
-    scales.append([0, 0, 0, 0, first, sum(map(len, rim)), sum(map(len, links))])
-    apart = np.concatenate([*rim_nodes, np.arange(4)])
-    slots[apart] = first + np.arange(apart.size)
+    scales.append((0, 0, 0, 0, first, sum(map(len, rim)), sum(map(len, bridges))))
+    irregular = np.concatenate([*rim_nodes, np.arange(4)])
+    slots[irregular] = first + np.arange(irregular.size)
 
     fractal = Fractal(
-        scales=np.array(scales),
+        scales=np.array(scales, _SCALE),
         stencils=np.array([scale.stencil for scale in factor.scales], dtype),
         rim=np.vstack(rim).astype(np.uint32, order="C"),
-        runs=np.vstack(links),
+        runs=np.concatenate(bridges),
         corners=factor.corners.astype(dtype),
         corner_places=position(layouts[0], *2 * np.indices((2, 2))).ravel(),
-        rim_pull=free,
+        rim_values=free,
     )
-    return fractal, slots, free + simd.round_up(apart.size)
+    return fractal, slots, free + simd.round_up(irregular.size)
 
 
-def _link(scale: Scale, planes: Planes, finer: Planes) -> Array:
+def _bridge(scale: Scale, planes: Planes, finer: Planes) -> Array:
     """Return the runs between a scale's planes and the coarse plane of the next.
 
     They reach past the grid, with no length there, so that splitting clears all of the planes.
@@ -98,109 +107,151 @@ def _link(scale: Scale, planes: Planes, finer: Planes) -> Array:
     reach = (row < len(row) - 2) | (column == 0)
     table = runs(planes, reach, finer.start + row * finer.stride + column)
     starts = reach & (column % (2 * LANES) == 0)
-    table[:, 1] = np.clip(width - column[starts], 0, 2 * LANES) * (row[starts] < height)
+    table["length"] = np.clip(width - column[starts], 0, 2 * LANES) * (row[starts] < height)
+    table["covered"][-2:] = 2 * LANES  # What rounds the planes up to whole vectors.
     return table
 
 
-@inline
-def _planes(scales: Array, k: int) -> Planes:
-    return Planes(scales[k, 0], scales[k, 1], scales[k, 2], scales[k, 3])
-
-
-@kernel
-def expand(prior: Fractal, u: Array, w: Array) -> float:
-    """Set w = K u, and return uᵀ u."""
-    scales, rim, links = prior.scales, prior.rim, prior.runs
-    apart = scales[-1, 4]
+def expand(team: Team, prior: Fractal, cg: Descent, turn: Turn, w: Array) -> float:
+    """Make the turn, set w = K u for its result u, and return uᵀ u."""
+    scales, rim, norm = prior.scales, prior.rim, simd.zero(w)
+    for i in range(0, len(cg.x) - scales[-1].first, LANES):
+        u = direction(cg, scales[-1].first + i, turn)
+        store(w, prior.rim_values + i, u)
+        norm += u * u
     for j in range(4):
         value = 0.0
         for mode in range(4):
-            value += prior.corners[j, mode] * u[apart + len(rim) + mode]
+            value += prior.corners[j, mode] * w[prior.rim_values + len(rim) + mode]
         w[prior.corner_places[j]] = value
 
-    norm = simd.zero(u)
+    total = np.float64(simd.total(norm))
     for k in range(len(scales) - 1):
-        planes = _planes(scales, k)
-        c, h, v, z = origins(planes)
-        s, span, first = planes.stride, planes.span, scales[k, 4]
-        square, square_gain, diamond, diamond_gain, rim_end, rim_centre, rim_gain = _stencil(
-            prior, k
-        )
-        for i in range(0, span, LANES):
-            noise = load(u, first + 2 * span + i)
-            top = load(w, c + i) + load(w, c + i + 1)
-            bottom = load(w, c + i + s) + load(w, c + i + s + 1)
-            store(w, z + i, square * (top + bottom) + square_gain * noise)
-            norm += noise * noise
-        for i in range(0, span, LANES):
-            noise_h, noise_v = load(u, first + i), load(u, first + span + i)
-            shared = load(w, c + i) + load(w, z + i)
-            around_h = shared + load(w, c + i + 1) + load(w, z + i - s)
-            around_v = shared + load(w, c + i + s) + load(w, z + i - 1)
-            store(w, h + i, diamond * around_h + diamond_gain * noise_h)
-            store(w, v + i, diamond * around_v + diamond_gain * noise_v)
-            norm += noise_h * noise_h + noise_v * noise_v
-        for e in range(np.uint64(scales[k, 5]), np.uint64(scales[k + 1, 5])):
-            predicted = rim_end * (w[rim[e, 1]] + w[rim[e, 2]]) + rim_centre * w[rim[e, 3]]
-            w[rim[e, 0]] = predicted + rim_gain * u[np.uint64(apart) + e]
-        for e in range(np.uint64(scales[k, 6]), np.uint64(scales[k + 1, 6])):
-            merge(w, links[e, 0], links[e, 1], load(w, links[e, 2]), load(w, links[e, 3]))
-    for i in range(apart, len(u), LANES):
-        norm += load(u, i) * load(u, i)
-    return simd.total(norm)
+        scale, following, s = scales[k], scales[k + 1], _stencil(prior, k)
+        planes = _planes(scale)
+        total += _centres(team, planes.span, GRAIN, planes, s, scale.first, cg, turn, w)[0]
+        total += _edges(team, planes.span, GRAIN, planes, s, scale.first, cg, turn, w)[0]
+        for e in range(np.uint64(scale.first_rim), np.uint64(following.first_rim)):
+            predicted = s.rim_end * (w[rim[e, 1]] + w[rim[e, 2]]) + s.rim_centre * w[rim[e, 3]]
+            w[rim[e, 0]] = predicted + s.rim_gain * w[np.uint64(prior.rim_values) + e]
+        bridge = prior.runs[scale.first_run : following.first_run]
+        _to_finer(team, len(bridge), _RUNS, bridge, w)
+    return total
 
 
-@kernel
-def contract(prior: Fractal, w: Array, cg: Descent, alpha: float, ridge: float) -> float:
-    """Descend along p, where A p = Kᵀ w + ridge p. Return rᵀ Q r. This overwrites w."""
-    scales, rim, links = prior.scales, prior.rim, prior.runs
-    rho = simd.zero(w)
+def contract(team: Team, prior: Fractal, w: Array, pull: Array, cg: Descent, move: Move) -> float:
+    """Make the move, with Kᵀ pull as the data's part of A p. Return rᵀ Q r. It overwrites pull."""
+    scales, rim, rho = prior.scales, prior.rim, 0.0
     for k in range(len(scales) - 2, -1, -1):
-        planes = _planes(scales, k)
-        c, h, v, z = origins(planes)
-        s, span, first = planes.stride, planes.span, scales[k, 4]
-        square, square_gain, diamond, diamond_gain, rim_end, rim_centre, rim_gain = _stencil(
-            prior, k
-        )
-        for e in range(np.uint64(scales[k, 6]), np.uint64(scales[k + 1, 6])):
-            even, odd = split(w, links[e, 0], links[e, 1])
-            store(w, links[e, 2], even)
-            store(w, links[e, 3], odd)
+        scale, following, s = scales[k], scales[k + 1], _stencil(prior, k)
+        planes, bridge = _planes(scale), prior.runs[scale.first_run : following.first_run]
+        _from_finer(team, len(bridge), _RUNS, bridge, pull)
         # With the rim cleared, the gathers below need no special case, even across a row's end.
-        for e in range(np.uint64(scales[k, 5]), np.uint64(scales[k + 1, 5])):
-            pull, w[rim[e, 0]] = w[rim[e, 0]], 0
-            w[rim[e, 1]] += rim_end * pull
-            w[rim[e, 2]] += rim_end * pull
-            w[rim[e, 3]] += rim_centre * pull
-            w[np.uint64(prior.rim_pull) + e] = rim_gain * pull
-        for i in range(0, span, LANES):
-            pull_h, pull_v = load(w, h + i), load(w, v + i)
-            edges = (pull_h + load(w, h + i + s)) + (pull_v + load(w, v + i + 1))
-            pull_z = load(w, z + i) + diamond * edges
-            store(w, z + i, pull_z)
-            rho += (
-                descend(cg, first + i, diamond_gain * pull_h, alpha, ridge)
-                + descend(cg, first + span + i, diamond_gain * pull_v, alpha, ridge)
-                + descend(cg, first + 2 * span + i, square_gain * pull_z, alpha, ridge)
-            )
-        for i in range(0, span, LANES):
-            edges = (load(w, h + i) + load(w, h + i - 1)) + (load(w, v + i) + load(w, v + i - s))
-            below = load(w, z + i) + load(w, z + i - 1)
-            above = load(w, z + i - s) + load(w, z + i - s - 1)
-            store(w, c + i, load(w, c + i) + diamond * edges + square * (above + below))
+        for e in range(np.uint64(scale.first_rim), np.uint64(following.first_rim)):
+            value, pull[rim[e, 0]] = pull[rim[e, 0]], 0
+            pull[rim[e, 1]] += s.rim_end * value
+            pull[rim[e, 2]] += s.rim_end * value
+            pull[rim[e, 3]] += s.rim_centre * value
+            pull[np.uint64(prior.rim_values) + e] = s.rim_gain * value
+        rho += _descend_planes(team, planes.span, GRAIN, planes, s, scale.first, pull, cg, move)[0]
+        _pull_coarser(team, planes.span, GRAIN, planes, s, pull)
 
     for mode in range(4):
         value = 0.0
         for j in range(4):
-            value += prior.corners[j, mode] * w[prior.corner_places[j]]
-        w[prior.rim_pull + len(rim) + mode] = value
-    apart = scales[-1, 4]
-    for i in range(0, len(cg.x) - apart, LANES):
-        rho += descend(cg, apart + i, load(w, prior.rim_pull + i), alpha, ridge)
+            value += prior.corners[j, mode] * pull[prior.corner_places[j]]
+        pull[prior.rim_values + len(rim) + mode] = value
+    terms = simd.zero(pull)
+    for i in range(0, len(cg.x) - scales[-1].first, LANES):
+        terms += descend(cg, scales[-1].first + i, load(pull, prior.rim_values + i), move)
+    return rho + simd.total(terms)
+
+
+@banded
+def _centres(
+    start: int, stop: int, planes: Planes, s: Stencil, first: int, cg: Descent, turn: Turn, w: Array
+) -> float:
+    (c, _, _, z), row, norm = origins(planes), planes.stride, simd.zero(w)
+    for i in range(start, stop, LANES):
+        u = direction(cg, first + 2 * planes.span + i, turn)
+        top = load(w, c + i) + load(w, c + i + 1)
+        bottom = load(w, c + i + row) + load(w, c + i + row + 1)
+        store(w, z + i, s.square * (top + bottom) + s.square_gain * u)
+        norm += u * u
+    return simd.total(norm)
+
+
+@banded
+def _edges(
+    start: int, stop: int, planes: Planes, s: Stencil, first: int, cg: Descent, turn: Turn, w: Array
+) -> float:
+    (c, h, v, z), row, norm = origins(planes), planes.stride, simd.zero(w)
+    for i in range(start, stop, LANES):
+        u_h, u_v = direction(cg, first + i, turn), direction(cg, first + planes.span + i, turn)
+        shared = load(w, c + i) + load(w, z + i)
+        around_h = shared + load(w, c + i + 1) + load(w, z + i - row)
+        around_v = shared + load(w, c + i + row) + load(w, z + i - 1)
+        store(w, h + i, s.diamond * around_h + s.diamond_gain * u_h)
+        store(w, v + i, s.diamond * around_v + s.diamond_gain * u_v)
+        norm += u_h * u_h + u_v * u_v
+    return simd.total(norm)
+
+
+@banded
+def _to_finer(start: int, stop: int, bridge: Array, w: Array) -> None:
+    for run in bridge[start:stop]:
+        merge(w, run, load(w, run.even), load(w, run.odd))
+
+
+@banded
+def _from_finer(start: int, stop: int, bridge: Array, pull: Array) -> None:
+    for run in bridge[start:stop]:
+        scatter(pull, run, *split(pull, run))
+
+
+@banded
+def _descend_planes(
+    start: int,
+    stop: int,
+    planes: Planes,
+    s: Stencil,
+    first: int,
+    pull: Array,
+    cg: Descent,
+    move: Move,
+) -> float:
+    (_, h, v, z), row, span, rho = origins(planes), planes.stride, planes.span, simd.zero(pull)
+    for i in range(start, stop, LANES):
+        pull_h, pull_v = load(pull, h + i), load(pull, v + i)
+        edges = (pull_h + load(pull, h + i + row)) + (pull_v + load(pull, v + i + 1))
+        pull_z = load(pull, z + i) + s.diamond * edges
+        store(pull, z + i, pull_z)
+        rho += (
+            descend(cg, first + i, s.diamond_gain * pull_h, move)
+            + descend(cg, first + span + i, s.diamond_gain * pull_v, move)
+            + descend(cg, first + 2 * span + i, s.square_gain * pull_z, move)
+        )
     return simd.total(rho)
 
 
+@banded
+def _pull_coarser(start: int, stop: int, planes: Planes, s: Stencil, pull: Array) -> None:
+    (c, h, v, z), row = origins(planes), planes.stride
+    for i in range(start, stop, LANES):
+        across = load(pull, h + i) + load(pull, h + i - 1)
+        down = load(pull, v + i) + load(pull, v + i - row)
+        below = load(pull, z + i) + load(pull, z + i - 1)
+        above = load(pull, z + i - row) + load(pull, z + i - row - 1)
+        gathered = load(pull, c + i) + s.diamond * (across + down) + s.square * (above + below)
+        store(pull, c + i, gathered)
+
+
 @inline
-def _stencil(prior: Fractal, k: int) -> tuple[float, float, float, float, float, float, float]:
+def _planes(scale: Any) -> Planes:
+    return Planes(scale.start, scale.spacing, scale.stride, scale.span)
+
+
+@inline
+def _stencil(prior: Fractal, k: int) -> Stencil:
     row = prior.stencils[k]
-    return row[0], row[1], row[2], row[3], row[4], row[5], row[6]
+    return Stencil(row[0], row[1], row[2], row[3], row[4], row[5], row[6])

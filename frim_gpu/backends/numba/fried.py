@@ -1,26 +1,33 @@
 """The sensor's side of the solve: slopes in, Sᵀ W S, and phase out."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from frim_gpu.backends.numba import simd
+from frim_gpu.backends.numba.descent import GRAIN
 from frim_gpu.backends.numba.planes import (
+    Halves,
     Planes,
     lay_out,
     merge,
     origins,
     runs,
+    scatter,
     split,
 )
-from frim_gpu.backends.numba.simd import LANES, Vector, inline, kernel, load, store
+from frim_gpu.backends.numba.simd import LANES, Vector, inline, load, store
+from frim_gpu.backends.numba.team import Team, banded
 from frim_gpu.sensor import ShackHartmann, numbering
 from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import MAX_SLOPE
 
+_RUNS = 64  # In a band.
+
 
 class Grid(NamedTuple):
-    """A sensor's geometry. Subapertures lie in planes too: four for x, then four for y."""
+    """A sensor's geometry. Subapertures lie in planes too."""
 
     planes: Planes
     slope_runs: Array
@@ -29,61 +36,99 @@ class Grid(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """W / 4 in planes, and how far those of y lie from those of x: 0 if they are the same."""
+    """The weights in planes, in one of two forms. The data's eight planes follow suit.
+
+    If x and y weigh `alike`, the two diagonals of a subaperture decouple, which saves a third of
+    the arithmetic. Four planes then hold W / 2, and the data are the differences along the
+    diagonals. Otherwise eight hold W / 4 for x and for y, and the data are twice the slopes.
+    """
 
     values: Array
-    to_y: int
+    alike: bool
 
 
 def build_grid(sensor: ShackHartmann) -> Grid:
     """Lay a sensor out in planes."""
     # `sense` hands values down to the next row, which must not be in the same vector.
     planes = lay_out(sensor.nodes.shape, min_stride=LANES)
-    x_runs = runs(planes, sensor.mask, numbering(sensor.mask))
-    y_runs = x_runs + np.array([sensor.n_slopes // 2, 0, *[4 * planes.spacing] * 2], np.int32)
+    slope_runs = runs(planes, sensor.mask, numbering(sensor.mask))
     node_runs = runs(planes, sensor.nodes, np.arange(sensor.nodes.size).reshape(sensor.nodes.shape))
-    return Grid(planes, np.vstack([x_runs, y_runs]), node_runs, int(sensor.nodes.sum()))
+    return Grid(planes, slope_runs, node_runs, int(sensor.nodes.sum()))
 
 
-@kernel
-def read_slopes(grid: Grid, slopes: Array, data: Array) -> bool:
-    """Fill the planes of 2 d, which with W / 4 spares `sense` its halves.
+@inline
+def read_slopes(team: Team, grid: Grid, slopes: Array, data: Array) -> bool:
+    """Fill the data for weights that are alike. Return True only if no slope is missing."""
+    table, m = grid.slope_runs, len(slopes) // 2
+    arrays = table, slopes[:m], slopes[m:], data, data[4 * grid.planes.spacing :]
+    return _read_slopes(team, len(table), _RUNS, *arrays)[0] <= MAX_SLOPE**2 / 2
 
-    Return True only if no slope is missing. The zeros that a run writes past its end fall on
-    invalid subapertures, or on those of a later run.
-    """
-    table, squares = grid.slope_runs, simd.zero(data)
-    for k in range(len(table)):
+
+@banded
+def _read_slopes(
+    start: int, stop: int, table: Array, x: Array, y: Array, rising: Array, falling: Array
+) -> float:
+    squares = simd.zero(x)
+    for k in range(np.uint64(start), np.uint64(stop)):
         # Unaligned stores wait for their cache lines one by one, unless these are on their way.
-        ahead = min(k + 6, len(table) - 1)
-        simd.prefetch(data, table[ahead, 2] + LANES - 1)
-        simd.prefetch(data, table[ahead, 3] + LANES - 1)
-        even, odd = split(slopes, table[k, 0], table[k, 1])
-        store(data, table[k, 2], even + even)
-        store(data, table[k, 3], odd + odd)
-        squares += even * even + odd * odd
-    return simd.total(squares) <= MAX_SLOPE**2 / 2
+        run, ahead = table[k], table[min(k + np.uint64(3), np.uint64(stop - 1))]
+        for diagonal in (rising, falling):
+            simd.prefetch(diagonal, ahead.even + LANES - 1)
+            simd.prefetch(diagonal, ahead.odd + LANES - 1)
+        (x_even, x_odd), (y_even, y_odd) = split(x, run), split(y, run)
+        scatter(rising, run, x_even + y_even, x_odd + y_odd)
+        scatter(falling, run, x_even - y_even, x_odd - y_odd)
+        squares += x_even * x_even + x_odd * x_odd + y_even * y_even + y_odd * y_odd
+    return simd.total(squares)
 
 
-@kernel
+@inline
 def weigh_slopes(
-    grid: Grid, slopes: Array, base: Array, factors: Array, data: Array, weights: Array
-) -> bool:
-    """Do the same, and fill this frame's own weights. Return whether any is above zero."""
-    table, mass = grid.slope_runs, simd.zero(data)
-    for k in range(len(table)):
-        start, length = table[k, 0], table[k, 1]
-        measured, weight = split(slopes, start, length), split(base, start, length)
+    team: Team, grid: Grid, slopes: Array, base: Array, factors: Array, data: Array, weights: Array
+) -> float:
+    """Fill the data and this frame's own weights, in the general form.
+
+    Return the largest factor of a slope that is present, or 0 if no weight is above zero.
+    """
+    table, factor, weight = grid.slope_runs, 0.0, 0.0
+    for axis in range(2):
+        source, target = axis * len(slopes) // 2, axis * 4 * grid.planes.spacing
+        arrays = slopes[source:], base[source:], factors[source:], data[target:], weights[target:]
+        peaks = _weigh_slopes(team, len(table), _RUNS, table, *arrays)
+        factor, weight = max(factor, peaks[0]), max(weight, peaks[1])
+    return 0.0 if weight == 0 else factor if len(factors) else 1.0
+
+
+@partial(banded, largest=True)
+def _weigh_slopes(
+    start: int,
+    stop: int,
+    table: Array,
+    slopes: Array,
+    base: Array,
+    factors: Array,
+    data: Array,
+    weights: Array,
+) -> tuple[float, float]:
+    peak_factor = peak_weight = simd.zero(data)
+    for run in table[start:stop]:
+        d = split(slopes, run)
+        even, odd = _if_present(d, split(base, run))
         if len(factors):
-            even, odd = split(factors, start, length)
-            weight = weight[0] * even, weight[1] * odd
-        for side in range(2):
-            d = simd.where_within(measured[side], MAX_SLOPE, measured[side])
-            w = simd.where_within(measured[side], MAX_SLOPE, weight[side])
-            store(data, table[k, 2 + side], d + d)
-            store(weights, table[k, 2 + side], 0.25 * w)
-            mass += w
-    return simd.total(mass) > 0
+            factor = _if_present(d, split(factors, run))
+            even, odd = even * factor[0], odd * factor[1]
+            peak_factor = simd.maximum(peak_factor, simd.maximum(factor[0], factor[1]))
+        peak_weight = simd.maximum(peak_weight, simd.maximum(even, odd))
+        scatter(weights, run, 0.25 * even, 0.25 * odd)
+        even, odd = _if_present(d, d)
+        scatter(data, run, even + even, odd + odd)
+    return simd.largest(peak_factor), simd.largest(peak_weight)
+
+
+@inline
+def _if_present(slopes: Halves, values: Halves) -> Halves:
+    even = simd.where_within(slopes[0], MAX_SLOPE, values[0])
+    return even, simd.where_within(slopes[1], MAX_SLOPE, values[1])
 
 
 @inline
@@ -91,29 +136,50 @@ def _subaperture(
     i: int, to_y: int, rising: Vector, falling: Vector, weights: Weights, data: Array | None
 ) -> tuple[Vector, Vector, Vector, Vector]:
     """From the differences along its two diagonals, return the pull on each, χ² and dᵀ W d."""
-    weight_x, weight_y = load(weights.values, i), load(weights.values, i + weights.to_y)
-    x, y, energy = rising + falling, rising - falling, simd.zero(weights.values)
+    weight = load(weights.values, i)
+    data_a = data_b = simd.zero(weights.values)
     if data is not None:
-        data_x, data_y = load(data, i), load(data, i + to_y)
-        x, y = x - data_x, y - data_y
-        energy = weight_x * data_x * data_x + weight_y * data_y * data_y
-    pull_x, pull_y = weight_x * x, weight_y * y
+        data_a, data_b = load(data, i), load(data, i + to_y)
+    if weights.alike:
+        a, b = rising - data_a, falling - data_b
+        pull_a, pull_b = weight * a, weight * b
+        energy = weight * (data_a * data_a + data_b * data_b)
+        return pull_a, pull_b, pull_a * a + pull_b * b, energy
+    weight_y = load(weights.values, i + to_y)
+    x, y = rising + falling - data_a, rising - falling - data_b
+    pull_x, pull_y = weight * x, weight_y * y
+    energy = weight * data_a * data_a + weight_y * data_b * data_b
     return pull_x + pull_y, pull_x - pull_y, pull_x * x + pull_y * y, energy
 
 
-@kernel
+@inline
 def sense(
-    planes: Planes, w: Array, weights: Weights, data: Array | None, below: Array
+    team: Team, planes: Planes, w: Array, weights: Weights, data: Array | None, pull: Array
 ) -> tuple[float, float]:
-    """Replace w by Sᵀ W (S w − d) in one pass, and return χ² and dᵀ W d.
+    """Set pull = Sᵀ W (S w − d) in one pass, and return χ² and dᵀ W d."""
+    grain = max(GRAIN, 8 * planes.stride)  # Each band works through one more row than it owns.
+    return _sense(team, planes.span, grain, planes, w, weights, data, pull)
 
-    Each lane handles 2 × 2 subapertures, and so touches 3 × 3 nodes. It owns four of them. Its
-    pull on the others goes to the next lane, and through `below` to the next row.
+
+@banded
+def _sense(
+    start: int,
+    stop: int,
+    planes: Planes,
+    w: Array,
+    weights: Weights,
+    data: Array | None,
+    pull: Array,
+) -> tuple[float, float]:
+    """Each lane handles 2 × 2 subapertures, and so touches 3 × 3 nodes. It owns four of them.
+
+    Its pull on the others goes to the next lane and to the next row. A band therefore begins a
+    row early, and writes only within its own bounds.
     """
     c, h, v, z = origins(planes)
     s, y = planes.stride, 4 * planes.spacing
     chi2 = energy = right_top = right_middle = right_bottom = simd.zero(w)
-    for i in range(0, planes.span, LANES):
+    for i in range((start - s - 1) & -LANES, stop, LANES):
         w00, w01, w02 = load(w, c + i), load(w, h + i), load(w, c + i + 1)
         w10, w11, w12 = load(w, v + i), load(w, z + i), load(w, v + i + 1)
         w20, w21, w22 = load(w, c + i + s), load(w, h + i + s), load(w, c + i + s + 1)
@@ -121,37 +187,55 @@ def sense(
         p1, q1, e1, d1 = _subaperture(h + i, y, w12 - w01, w02 - w11, weights, data)
         p2, q2, e2, d2 = _subaperture(v + i, y, w21 - w10, w11 - w20, weights, data)
         p3, q3, e3, d3 = _subaperture(z + i, y, w22 - w11, w12 - w21, weights, data)
-        chi2 += (e0 + e1) + (e2 + e3)
-        if data is not None:
-            energy += (d0 + d1) + (d2 + d3)
         middle = p1 + q3
-        store(w, c + i, load(below, c + i) + simd.shift(right_top, q1) - p0)
-        store(w, h + i, load(below, h + i) + q0 - p1)
-        store(w, v + i, simd.shift(right_middle, middle) - q0 - p2)
-        store(w, z + i, (p0 - q1) + (q2 - p3))
-        store(below, c + i + s, simd.shift(right_bottom, p3) - q2)
-        store(below, h + i + s, p2 - q3)
+        if i >= start:
+            chi2 += (e0 + e1) + (e2 + e3)
+            if data is not None:
+                energy += (d0 + d1) + (d2 + d3)
+            store(pull, c + i, load(pull, c + i) + simd.shift(right_top, q1) - p0)
+            store(pull, h + i, load(pull, h + i) + q0 - p1)
+            store(pull, v + i, simd.shift(right_middle, middle) - q0 - p2)
+            store(pull, z + i, (p0 - q1) + (q2 - p3))
+        below, corner, edge = i + s, simd.shift(right_bottom, p3) - q2, p2 - q3
+        if start <= below <= stop - LANES:
+            store(pull, c + below, corner)
+            store(pull, h + below, edge)
+        else:
+            simd.store_lanes(pull, c + below, stop - below, start - below, corner)
+            simd.store_lanes(pull, h + below, stop - below, start - below, edge)
         right_top, right_middle, right_bottom = q1, middle, p3
     return simd.total(chi2), simd.total(energy)
 
 
-@kernel
-def write_phase(grid: Grid, w: Array, out: Array) -> None:
+@inline
+def write_phase(team: Team, grid: Grid, w: Array, out: Array) -> None:
     """Write w in row-major order, with zero mean over the pupil and 0 outside it."""
-    table, sums = grid.node_runs, simd.zero(w)
-    for k in range(len(table)):
-        even = simd.load_first(w, table[k, 2], (table[k, 1] + 1) >> 1)
-        sums += even + simd.load_first(w, table[k, 3], table[k, 1] >> 1)
-    piston, written = simd.total(sums) / grid.n_nodes, 0
-    for k in range(len(table)):
-        _blank(out, written, table[k, 0])
-        even, odd = load(w, table[k, 2]) - piston, load(w, table[k, 3]) - piston
-        merge(out, table[k, 0], table[k, 1], even, odd)
-        written = table[k, 0] + table[k, 1]
-    _blank(out, written, len(out))
+    table = grid.node_runs
+    piston = _sum_phase(team, len(table), 4 * _RUNS, table, w)[0] / grid.n_nodes
+    _write_phase(team, len(table), 2 * _RUNS, table, w, piston, out)
+    blank(out, table[-1].start + table[-1].length, out.size)
+
+
+@banded
+def _sum_phase(start: int, stop: int, table: Array, w: Array) -> float:
+    sums = simd.zero(w)
+    for run in table[start:stop]:
+        even = simd.load_first(w, run.even, (run.length + 1) >> 1)
+        sums += even + simd.load_first(w, run.odd, run.length >> 1)
+    return simd.total(sums)
+
+
+@banded
+def _write_phase(start: int, stop: int, table: Array, w: Array, piston: float, out: Array) -> None:
+    written = table[start - 1].start + table[start - 1].length if start else 0
+    for run in table[start:stop]:
+        blank(out, written, run.start)
+        merge(out, run, load(w, run.even) - piston, load(w, run.odd) - piston)
+        written = run.start + run.length
 
 
 @inline
-def _blank(out: Array, start: int, stop: int) -> None:
+def blank(out: Array, start: int, stop: int) -> None:
+    """Set a range of an array to zero, counting as if it were flat."""
     for i in range(start, stop, LANES):
         simd.store_first(out, i, min(stop - i, LANES), simd.zero(out))

@@ -6,13 +6,19 @@ fixed offsets, and a loop runs over a whole plane with no regard for its rows. W
 past the end of a row is never used, and margins of zeros keep its reads in bounds.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.simd import LANES, Vector, inline
 from frim_gpu.support.checks import Array
+
+RUN = np.dtype([(name, np.int32) for name in ("start", "length", "even", "odd", "covered")])
+"""At most two vectors of one row: their place and length in a row-major buffer, the places of
+their first two nodes in the planes, and how many values `scatter` writes there."""
+
+Halves = tuple[Vector, Vector]
 
 
 class Planes(NamedTuple):
@@ -44,34 +50,39 @@ def position(planes: Planes, row: Array, column: Array) -> Array:
 
 
 def runs(planes: Planes, mask: Array, source: Array) -> Array:
-    """Cut the rows of `mask` into runs of at most two vectors, for `split` and `merge`.
-
-    `source` is each node's place in a row-major buffer. A run is that place, its length, and
-    the places of its first two nodes in the planes.
-    """
+    """Cut the rows of `mask` into runs. `source` is each node's place in a row-major buffer."""
     change = np.diff(np.pad(mask, [(0, 0), (1, 1)]).astype(np.int8))
     (row, first), (_, last) = np.nonzero(change > 0), np.nonzero(change < 0)
     pieces = -((first - last) // (2 * LANES))
     within = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
     row, column = np.repeat(row, pieces), np.repeat(first, pieces) + 2 * LANES * within
-    length = np.minimum(np.repeat(last, pieces) - column, 2 * LANES)
-    table = [source[row, column], length, *(position(planes, row, column + k) for k in (0, 1))]
-    return np.column_stack(table).astype(np.int32)
+    table = np.empty(len(row), RUN)
+    table["start"] = source[row, column]
+    table["length"] = table["covered"] = np.minimum(np.repeat(last, pieces) - column, 2 * LANES)
+    table["even"], table["odd"] = position(planes, row, column), position(planes, row, column + 1)
+    return table
 
 
 @inline
-def split(rows: Array, start: int, length: int) -> tuple[Vector, Vector]:
+def split(rows: Array, run: Any) -> Halves:
     """Return the even and the odd values of a run, padded with zeros."""
-    low = simd.load_first(rows, start, length)
-    high = simd.load_first(rows, start + LANES, length - LANES)
+    low = simd.load_first(rows, run.start, run.length)
+    high = simd.load_first(rows, run.start + LANES, run.length - LANES)
     return simd.evens(low, high), simd.odds(low, high)
 
 
 @inline
-def merge(rows: Array, start: int, length: int, even: Vector, odd: Vector) -> None:
-    """Write a run from its even and its odd values."""
-    simd.store_first(rows, start, length, simd.zip_low(even, odd))
-    simd.store_first(rows, start + LANES, length - LANES, simd.zip_high(even, odd))
+def scatter(planes: Array, run: Any, even: Vector, odd: Vector) -> None:
+    """Write a run's even and odd values to their planes."""
+    simd.store_first(planes, run.even, (run.covered + 1) >> 1, even)
+    simd.store_first(planes, run.odd, run.covered >> 1, odd)
+
+
+@inline
+def merge(rows: Array, run: Any, even: Vector, odd: Vector) -> None:
+    """Write a run in row-major order, from its even and its odd values."""
+    simd.store_first(rows, run.start, run.length, simd.zip_low(even, odd))
+    simd.store_first(rows, run.start + LANES, run.length - LANES, simd.zip_high(even, odd))
 
 
 @inline

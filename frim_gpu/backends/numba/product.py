@@ -32,4 +32,4 @@ def _multiply(
     rows: Array, starts: Array, columns: Array, values: Array, x: Array, out: Array
 ) -> None:
     out[:] = 0
-    accumulate(Sliced(rows, starts, columns, values), x, out, 1.0, False)
+    accumulate(0, len(rows), Sliced(rows, starts, columns, values), x, out, 1.0)

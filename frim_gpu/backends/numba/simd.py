@@ -97,7 +97,9 @@ def _address(context: Any, builder: Any, sig: Any, args: Any, count: Any = None)
     array = context.make_array(sig.args[0])(context, builder, args[0])
     index = context.cast(builder, args[1], sig.args[1], types.intp)
     if context.enable_boundscheck:
-        used = index.type(LANES) if count is None else builder.sext(count, index.type)
+        whole = index.type(LANES)
+        used = whole if count is None else builder.sext(count, index.type)
+        used = builder.select(builder.icmp_signed("<", used, whole), used, whole)
         with builder.if_then(builder.icmp_signed(">", used, index.type(0))):
             for lane in (index, builder.add(index, builder.sub(used, index.type(1)))):
                 cgutils.do_boundscheck(context, builder, lane, array.nitems)
@@ -106,10 +108,15 @@ def _address(context: Any, builder: Any, sig: Any, args: Any, count: Any = None)
     return builder.bitcast(pointer, ir.VectorType(element, LANES).as_pointer())
 
 
-def _masked(context: Any, builder: Any, sig: Any, args: Any) -> tuple[str, Any, Any, Any]:
+def _masked(
+    context: Any, builder: Any, sig: Any, args: Any, first: Any = None
+) -> tuple[str, Any, Any, Any]:
     """Return the name suffix, pointer, alignment and mask of an access to `args[2]` lanes."""
     count = context.cast(builder, args[2], sig.args[2], types.int32)
     mask = builder.icmp_signed("<", _lanes(range(LANES)), _broadcast(builder, count))
+    if first is not None:
+        after = builder.icmp_signed(">=", _lanes(range(LANES)), _broadcast(builder, first))
+        mask = builder.and_(mask, after)
     suffix = f"v{LANES}f{sig.args[0].dtype.bitwidth}.p0"
     return suffix, _address(context, builder, sig, args, count), _INT(4), mask
 
@@ -158,6 +165,17 @@ def store_first(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def store_lanes(_: Any, array: Any, index: Any, count: Any, first: Any, vector: Any) -> Any:
+    """Do the same, but leave the lanes before `first` alone."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        suffix, *access = _masked(context, builder, sig, args, args[3])
+        _call(builder, f"llvm.masked.store.{suffix}", ir.VoidType(), args[4], *access)
+
+    return types.void(array, index, count, types.int32, vector), emit
+
+
+@intrinsic
 def gather(_: Any, indices: Any, index: Any, array: Any) -> Any:
     """Return `array[indices[index : index + LANES]]`, for int32 indices.
 
@@ -201,18 +219,33 @@ def zero(_: Any, array: Any) -> Any:
     return VectorType(array.dtype)(array), emit
 
 
+def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Callable[[Vector], float]:
+    """Return a function that combines a vector's lanes, in a fixed order."""
+
+    def reduce(_: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+            lanes = args[0]
+            for step in (8, 4, 2, 1):
+                partner = _lanes([lane ^ step for lane in range(LANES)])
+                lanes = combine(builder, lanes, builder.shuffle_vector(lanes, lanes, partner))
+            return builder.extract_element(lanes, _INT(0))
+
+        return vector.dtype(vector), emit
+
+    return intrinsic(reduce)
+
+
+def _larger(builder: Any, first: Any, second: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", first, second), first, second)
+
+
+total, largest = _reduction(ir.IRBuilder.fadd), _reduction(_larger)
+
+
 @intrinsic
-def total(_: Any, vector: Any) -> Any:
-    """Return the sum of the lanes, in a fixed order."""
-
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        sums = args[0]
-        for step in (8, 4, 2, 1):
-            partner = _lanes([lane ^ step for lane in range(LANES)])
-            sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, partner))
-        return builder.extract_element(sums, _INT(0))
-
-    return vector.dtype(vector), emit
+def maximum(_: Any, first: Any, second: Any) -> Any:
+    """Return the larger of two vectors in each lane."""
+    return first(first, second), lambda context, builder, sig, args: _larger(builder, *args)
 
 
 @intrinsic

@@ -5,12 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from frim_gpu.backends.numba import simd
-from frim_gpu.backends.numba.descent import Descent, descend
-from frim_gpu.backends.numba.planes import Planes, end, position
-from frim_gpu.backends.numba.simd import LANES, gather, kernel, load, store
+from frim_gpu.backends.numba.descent import GRAIN, Descent, Move, Turn, descend, direction
+from frim_gpu.backends.numba.planes import Planes, end, origins, position
+from frim_gpu.backends.numba.simd import LANES, gather, inline, kernel, load, store
+from frim_gpu.backends.numba.team import Team, banded
 from frim_gpu.backends.schedule import Sliced, schedule
 from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import Problem
+
+_SLICES = 32  # In a band.
 
 
 class Triangular(NamedTuple):
@@ -19,6 +22,7 @@ class Triangular(NamedTuple):
     whitened: bool
     lower: Sliced
     upper: Sliced
+    levels: Array  # The first slice of each, then their count.
     gains: Array
     node_at: Array  # The node at each place of the planes.
     place_of: Array  # The place of each node; outside the pupil, one that is always zero.
@@ -27,7 +31,7 @@ class Triangular(NamedTuple):
 
 def build_triangular(problem: Problem, planes: Planes) -> tuple[Triangular, Array, int]:
     """Return the tables, each unknown's slot, and the length of the work buffer."""
-    _, lower, upper = schedule(problem, LANES)
+    levels, lower, upper = schedule(problem, LANES)
     length = simd.round_up(problem.size)
     nodes = problem.index[problem.sensor.nodes]
     places = position(planes, *np.nonzero(problem.sensor.nodes))
@@ -35,62 +39,112 @@ def build_triangular(problem: Problem, planes: Planes) -> tuple[Triangular, Arra
     node_at[places], place_of[nodes] = nodes, places
     gains = simd.zeros(length, problem.dtype)
     gains[: problem.size] = problem.factor.recursion.gains.diagonal()
-    prior = Triangular(problem.whitened, lower, upper, gains, node_at, place_of, planes)
-    return prior, np.arange(problem.size), end(planes) + 2 * (length + LANES)
+    slices = np.searchsorted(lower.rows, levels)
+    prior = Triangular(problem.whitened, lower, upper, slices, gains, node_at, place_of, planes)
+    return prior, np.arange(problem.size), end(planes) + length + LANES
 
 
-@kernel
-def accumulate(matrix: Sliced, source: Array, target: Array, scale: float, reverse: bool) -> None:
-    """Add scale × matrix × source to target. In place, that is a triangular solve.
+@inline
+def accumulate(
+    start: int, stop: int, matrix: Sliced, source: Array, target: Array, scale: float
+) -> None:
+    """Add scale × matrix × source to target, for a range of slices.
 
     A level's last slice may overhang the next level, to which it adds zero.
     """
-    count = len(matrix.rows)
-    for k in range(count):
-        s = count - 1 - k if reverse else k
+    for s in range(start, stop):
         sums = simd.zero(target)
         for i in range(matrix.starts[s], matrix.starts[s + 1], LANES):
             sums += load(matrix.values, i) * gather(matrix.columns, i, source)
         store(target, matrix.rows[s], load(target, matrix.rows[s]) + scale * sums)
 
 
+def expand(team: Team, prior: Triangular, cg: Descent, turn: Turn, w: Array) -> float:
+    """Make the turn, set w to the phase of its result x, and return xᵀ P x."""
+    nodes, length = w[len(prior.node_at) :], len(cg.x)
+    x = cg.x if turn.last else cg.p
+    norm = _load_nodes(team, length, GRAIN, prior.whitened, prior.gains, cg, turn, nodes)[0]
+    _sweep(team, prior.lower, prior.levels, nodes if prior.whitened else x, nodes, 1.0, False)
+    if not prior.whitened:
+        norm = _norm(team, length, GRAIN, nodes)[0]
+    phase = nodes if prior.whitened else x
+    _to_planes(team, prior.planes.span, GRAIN // 4, prior.planes, prior.node_at, phase, w)
+    return norm
+
+
+def contract(
+    team: Team, prior: Triangular, w: Array, pull: Array, cg: Descent, move: Move
+) -> float:
+    """Make the move, given the pull on the phase. Return rᵀ Q r."""
+    nodes, length = pull[len(prior.node_at) :], len(cg.x)
+    _from_planes(team, length, GRAIN, prior.place_of, pull, nodes)
+    source, scale = nodes, 1.0
+    if not prior.whitened:  # The prior's part is then λ Rᵀ R p, and `expand` has left R p in w.
+        source, scale = w[len(prior.node_at) :], move.ridge
+        move = Move(move.alpha, 0.0, move.first)
+    _sweep(team, prior.upper, prior.levels, source, nodes, scale, True)
+    return _descend_nodes(team, length, GRAIN, prior.whitened, prior.gains, nodes, cg, move)[0]
+
+
 @kernel
-def expand(prior: Triangular, x: Array, w: Array) -> float:
-    """Set w to the phase of x, and return xᵀ P x."""
-    scratch = w[len(prior.node_at) :]
-    if prior.whitened:
-        for i in range(0, len(x), LANES):
-            store(scratch, i, load(prior.gains, i) * load(x, i))
-        accumulate(prior.lower, scratch, scratch, 1.0, False)
-        phase, white = scratch, x
-    else:
-        scratch[:] = 0
-        accumulate(prior.lower, x, scratch, 1.0, False)
-        phase, white = x, scratch
-    for plane in range(4):
-        origin = prior.planes.start + plane * prior.planes.spacing
-        for i in range(origin, origin + prior.planes.span, LANES):
-            store(w, i, gather(prior.node_at, i, phase))
-    norm = simd.zero(x)
-    for i in range(0, len(x), LANES):
-        norm += load(white, i) * load(white, i)
+def _sweep(
+    team: Team, matrix: Sliced, levels: Array, source: Array, target: Array, scale: float, up: bool
+) -> None:
+    """Accumulate level by level. In place, that is a triangular solve."""
+    for k in range(len(levels) - 1):
+        level = len(levels) - 2 - k if up else k
+        first, count = levels[level], levels[level + 1] - levels[level]
+        _level(team, count, _SLICES, first, matrix, source, target, scale)
+
+
+@banded
+def _level(
+    start: int, stop: int, first: int, matrix: Sliced, source: Array, target: Array, scale: float
+) -> None:
+    accumulate(first + start, first + stop, matrix, source, target, scale)
+
+
+@banded
+def _load_nodes(
+    start: int, stop: int, whitened: bool, gains: Array, cg: Descent, turn: Turn, nodes: Array
+) -> float:
+    norm = simd.zero(nodes)
+    for i in range(start, stop, LANES):
+        x = direction(cg, i, turn)
+        store(nodes, i, load(gains, i) * x if whitened else simd.zero(nodes))
+        norm += x * x
     return simd.total(norm)
 
 
-@kernel
-def contract(prior: Triangular, w: Array, cg: Descent, alpha: float, ridge: float) -> float:
-    """Descend along p, given Sᵀ W S of its phase in w. Return rᵀ Q r."""
-    white = w[len(prior.node_at) :]  # R p, which `expand` left there for the unknowns w.
-    pull = white[len(cg.x) + LANES :]
-    for i in range(0, len(cg.x), LANES):
-        store(pull, i, gather(prior.place_of, i, w))
-    rho = simd.zero(w)
-    if prior.whitened:
-        accumulate(prior.upper, pull, pull, 1.0, True)
-        for i in range(0, len(cg.x), LANES):
-            rho += descend(cg, i, load(prior.gains, i) * load(pull, i), alpha, ridge)
-    else:
-        accumulate(prior.upper, white, pull, ridge, False)
-        for i in range(0, len(cg.x), LANES):
-            rho += descend(cg, i, load(pull, i), alpha, 0.0)
+@banded
+def _norm(start: int, stop: int, vector: Array) -> float:
+    norm = simd.zero(vector)
+    for i in range(start, stop, LANES):
+        norm += load(vector, i) * load(vector, i)
+    return simd.total(norm)
+
+
+@banded
+def _to_planes(
+    start: int, stop: int, planes: Planes, node_at: Array, phase: Array, w: Array
+) -> None:
+    for origin in origins(planes):
+        for i in range(origin + start, origin + stop, LANES):
+            store(w, i, gather(node_at, i, phase))
+
+
+@banded
+def _from_planes(start: int, stop: int, place_of: Array, pull: Array, nodes: Array) -> None:
+    for i in range(start, stop, LANES):
+        store(nodes, i, gather(place_of, i, pull))
+
+
+@banded
+def _descend_nodes(
+    start: int, stop: int, whitened: bool, gains: Array, nodes: Array, cg: Descent, move: Move
+) -> float:
+    rho = simd.zero(nodes)
+    for i in range(start, stop, LANES):
+        pull = load(gains, i) * load(nodes, i) if whitened else load(nodes, i)
+        rho += descend(cg, i, pull, move)
     return simd.total(rho)

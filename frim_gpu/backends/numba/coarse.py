@@ -1,0 +1,100 @@
+"""The two dense corrections: the learned modes in the preconditioner, and the coarse solve."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from frim_gpu.backends.numba import simd
+from frim_gpu.backends.numba.descent import GRAIN, Descent
+from frim_gpu.backends.numba.simd import LANES, kernel, load, store
+from frim_gpu.backends.numba.team import Team, banded
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import Problem
+
+
+class Coarse(NamedTuple):
+    """The arrays of the problem and of its tuning, in the prior's layout and in whole vectors."""
+
+    modes: Array
+    gains: Array
+    vectors: Array
+    curvatures: Array
+    slots: Array  # Of the coarsest unknowns.
+
+
+def build_coarse(problem: Problem, slots: Array, length: int) -> Coarse:
+    """Lay the dense arrays out, for unknowns at `slots` in vectors of this length."""
+    m, k, dtype = len(problem.modes), len(problem.coarse), problem.dtype
+    modes = simd.zeros(m * length, dtype).reshape(m, length)
+    modes[:, slots] = problem.modes.reshape(m, problem.size)
+    width = simd.round_up(k)
+    vectors = simd.zeros(width * width, dtype).reshape(width, width)
+    vectors[:k, :k] = problem.coarse
+    return Coarse(modes, np.zeros(m, dtype), vectors, np.zeros(width, dtype), slots[:k].copy())
+
+
+@kernel
+def project(team: Team, coarse: Coarse, cg: Descent, amounts: Array) -> float:
+    """Find the amount of each mode in Q r, and return their share of rᵀ Q r."""
+    if not len(coarse.modes):
+        return 0.0
+    return _project(team, LANES * len(coarse.modes), LANES, coarse, cg.r, amounts)[0]
+
+
+@banded
+def _project(start: int, stop: int, coarse: Coarse, r: Array, amounts: Array) -> float:
+    share = 0.0
+    for j in range(start // LANES, stop // LANES):
+        mode, sums = coarse.modes[j], simd.zero(r)
+        for i in range(0, len(r), LANES):
+            sums += load(mode, i) * load(r, i)
+        overlap = simd.total(sums)
+        amounts[j] = coarse.gains[j] * overlap
+        share += amounts[j] * overlap
+    return share
+
+
+@kernel
+def add_modes(team: Team, coarse: Coarse, cg: Descent, amounts: Array, beta: float) -> float:
+    """Do the modes' part of the turn p = Q r + beta p, and return the beta of the rest."""
+    if not len(coarse.modes):
+        return beta
+    _add_modes(team, len(cg.p), GRAIN, coarse.modes, cg.p, amounts, beta)
+    return 1.0
+
+
+@banded
+def _add_modes(start: int, stop: int, modes: Array, p: Array, amounts: Array, beta: float) -> None:
+    for i in range(start, stop, LANES):
+        store(p, i, beta * load(p, i))
+    for j in range(len(modes)):
+        mode, amount = modes[j], amounts[j]
+        for i in range(start, stop, LANES):
+            store(p, i, load(p, i) + amount * load(mode, i))
+
+
+@kernel
+def solve_coarse(coarse: Coarse, cg: Descent, heaviest: float, ridge: float, room: Array) -> None:
+    """Solve for the coarsest unknowns. Eigenvectors go in fours, so that their sums overlap."""
+    k, width, vectors = len(coarse.slots), len(coarse.vectors), coarse.vectors
+    residual, change = room[:width], room[width : 2 * width]
+    for i in range(0, 2 * width, LANES):
+        store(room, i, simd.zero(room))
+    for i in range(k):
+        residual[i] = cg.r[coarse.slots[i]]
+    for j in range(0, k, 4):
+        v0, v1, v2, v3 = vectors[j], vectors[j + 1], vectors[j + 2], vectors[j + 3]
+        s0 = s1 = s2 = s3 = simd.zero(room)
+        for i in range(0, width, LANES):
+            r = load(residual, i)
+            s0, s1 = s0 + load(v0, i) * r, s1 + load(v1, i) * r
+            s2, s3 = s2 + load(v2, i) * r, s3 + load(v3, i) * r
+        a0 = simd.total(s0) / (heaviest * coarse.curvatures[j] + ridge)
+        a1 = simd.total(s1) / (heaviest * coarse.curvatures[j + 1] + ridge)
+        a2 = simd.total(s2) / (heaviest * coarse.curvatures[j + 2] + ridge)
+        a3 = simd.total(s3) / (heaviest * coarse.curvatures[j + 3] + ridge)
+        for i in range(0, width, LANES):
+            four = (a0 * load(v0, i) + a1 * load(v1, i)) + (a2 * load(v2, i) + a3 * load(v3, i))
+            store(change, i, load(change, i) + four)
+    for i in range(k):
+        cg.x[coarse.slots[i]] += change[i]

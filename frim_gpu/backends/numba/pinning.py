@@ -1,0 +1,66 @@
+"""Arguments that are converted once, and then passed by address.
+
+On every call, Numba converts each array in a function's arguments. For the solver's thirty
+arrays that would take as long as the whole solve of a small sensor.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import NativeValue, intrinsic, models, register_model, unbox
+
+from frim_gpu.backends.numba import simd
+from frim_gpu.support.checks import Array
+
+_WORDS = 256  # The room for one value.
+
+
+class Pinned:
+    """A tuple of arrays and numbers. Pass its `address`, whose type is `kind`, to `unpin`."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value  # This keeps its arrays alive.
+        self.kind = _Pointer(numba.typeof(value))
+        self._words = np.zeros(_WORDS, np.int64)
+        self.address = self._words.ctypes.data
+        _convert(self._words, value)
+
+
+class _Pointer(numba.types.CPointer):
+    """A pointer that Python passes as an int."""
+
+
+register_model(_Pointer)(models.PointerModel)
+
+
+@unbox(_Pointer)
+def _unbox(kind: _Pointer, address: Any, c: Any) -> Any:
+    pointer = c.pyapi.long_as_voidptr(address)
+    return NativeValue(c.builder.bitcast(pointer, c.context.get_value_type(kind)))
+
+
+@intrinsic
+def unpin(_: Any, pointer: Any) -> Any:
+    """Return the value at the address of a `Pinned`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return context.unpack_value(builder, pointer.dtype, args[0])
+
+    return pointer.dtype(pointer), emit
+
+
+@intrinsic
+def _write(_: Any, words: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        stored = context.get_data_type(value)
+        assert context.get_abi_sizeof(stored) <= 8 * _WORDS
+        data = context.make_array(words)(context, builder, args[0]).data
+        context.pack_value(builder, value, args[1], builder.bitcast(data, stored.as_pointer()))
+
+    return numba.types.void(words, value), emit
+
+
+@simd.cached
+def _convert(words: Array, value: Any) -> None:
+    _write(words, value)

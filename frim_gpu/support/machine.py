@@ -1,0 +1,29 @@
+"""What this process may use of the machine, and what it must mend after a fork."""
+
+import os
+import weakref
+from collections.abc import Callable
+
+_AFTER_FORK: "weakref.WeakKeyDictionary[object, weakref.WeakMethod]" = weakref.WeakKeyDictionary()
+
+
+def usable_cores() -> int:
+    """Return the number of cores on which this process may run."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def after_fork(method: Callable[[], None]) -> None:
+    """Call a bound method in each forked child, for as long as its object lives."""
+    _AFTER_FORK[method.__self__] = weakref.WeakMethod(method)  # type: ignore[attr-defined]
+
+
+def _mend() -> None:
+    for reference in list(_AFTER_FORK.values()):
+        if method := reference():
+            method()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_mend)

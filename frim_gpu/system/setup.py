@@ -1,0 +1,54 @@
+"""From a bare linear system to all that a back end needs, and the cheap way to retune it."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from frim_gpu.support.checks import Array
+from frim_gpu.system.coarse import coarse_block
+from frim_gpu.system.modes import learn_modes
+from frim_gpu.system.preconditioners import Diagonals, measure_diagonals
+from frim_gpu.system.problem import Problem, Tuning
+
+
+@dataclass(frozen=True, eq=False)
+class Tuner:
+    """What set-up measured of the system, from which any `Tuning` follows in O(N)."""
+
+    weights: Array  # (2M,): those with which the rest was measured.
+    diagonals: Diagonals
+    mode_curvatures: Array = field(default_factory=lambda: np.empty(0))
+    coarse_curvatures: Array = field(default_factory=lambda: np.empty(0))
+
+    def tune(self, weights: Array, ridge: float) -> Tuning:
+        """Return the tuning for these weights and this ridge."""
+        # A new pattern of weights only rescales the preconditioner. The answer stays exact.
+        gain = weights.mean() / self.weights.mean()
+        diagonal = self.diagonals.at(ridge / gain) / gain
+        mode_gains = 1 / (gain * self.mode_curvatures + ridge)
+        # The coarse solve would overshoot if it took the system for softer than it is.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            stiffest = min(np.nanmax(weights / self.weights), 1e20)
+        return Tuning(weights, ridge, diagonal, mode_gains, stiffest * self.coarse_curvatures)
+
+
+def set_up(
+    problem: Problem, weights: Array, ridge: float, preconditioner: str | None, coarse: bool
+) -> tuple[Problem, Tuner]:
+    """Measure the preconditioner and, if `coarse`, add the coarse solve and any learned modes."""
+    tuner = Tuner(weights, measure_diagonals(problem, weights, preconditioner))
+    if not coarse:
+        return problem, tuner
+    modes, mode_curvatures = learn_modes(problem, tuner.tune(weights, ridge))
+    vectors, coarse_curvatures = coarse_block(problem, weights)
+    return (
+        replace(problem, modes=modes, coarse=vectors),
+        replace(tuner, mode_curvatures=mode_curvatures, coarse_curvatures=coarse_curvatures),
+    )
+
+
+def weigh(noise: Array, calm: float) -> tuple[Array, float]:
+    """Return the relative weights and the ridge, for an r0 that is `calm` times the factor's."""
+    least = noise.min()
+    with np.errstate(over="ignore"):
+        return (least / noise) ** 2, float(least**2 * np.float64(calm) ** (5 / 3))
