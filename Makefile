@@ -3,15 +3,20 @@ BIN := .venv/bin
 # The test processes already fill the cores.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=8
 
-.PHONY: demo test test-slow lint bench
+# The CuPy that suits this machine's driver, if it has a GPU.
+CUDA := $(shell $(PYTHON) -I frim_gpu/backends/cuda/driver.py)
+CUPY := $(if $(CUDA),.venv/toolkit$(CUDA).cupy)
+TESTS := .venv/test.installed $(or $(CUPY),.venv/nvrtc.cupy)
 
-demo: .venv/plot.installed
+.PHONY: demo test test-slow lint bench gpu-report
+
+demo: .venv/plot.installed $(CUPY)
 	$(BIN)/python examples/demo.py
 
-test: .venv/test.installed
+test: $(TESTS)
 	$(PYTEST) -m "not slow"
 
-test-slow: .venv/test.installed .venv/pyrtc.installed
+test-slow: $(TESTS) .venv/pyrtc.installed
 	$(PYTEST) -m slow
 
 lint: .venv/lint.installed
@@ -22,9 +27,25 @@ lint: .venv/lint.installed
 bench: .venv/bench.installed
 	$(BIN)/python -m pytest bench --benchmark-columns=median,iqr,rounds
 
+# Every part runs, even after a failure, since that is when the report is needed most.
+gpu-report: $(TESTS)
+	@status=0; : > gpu-report.txt; \
+	for part in "frim-gpu doctor" "python -m pytest -m gpu -q -rfEs" "frim-gpu bench $(BENCH)"; do \
+	    echo "$$ $$part" | tee -a gpu-report.txt; \
+	    $(BIN)/$$part >> gpu-report.txt 2>&1 || status=1; \
+	done; \
+	echo "Wrote gpu-report.txt"; exit $$status
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/%.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	touch $@
+
+# The builds of CuPy overwrite each other's files, so any other must go first.
+.venv/%.cupy: pyproject.toml | $(BIN)/python
+	rm -f .venv/*.cupy
+	$(BIN)/python -m pip uninstall -qq --yes cupy-cuda$(if $(findstring 12,$*),13,12)x
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

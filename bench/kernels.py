@@ -1,49 +1,65 @@
-"""The tables of docs/gpu.md: `python -m bench.kernels`. It needs the `test` extra, and no GPU.
+"""Registers and barriers: `python -m bench.kernels`. It needs no GPU. Run `make test` first.
 
-Registers come from NVRTC, and barriers from the emulator. The latency is an estimate from
-published A100 costs (RRZE-HPC/gpu-benches), and nothing here measures a GPU.
+Registers come from NVRTC. Barriers are counted on the emulator, for a GPU with the 80 processors
+and 96 KB of shared memory of a V100. Nothing here measures time.
 """
+
+import argparse
+import json
 
 import numpy as np
 import pytest
 
 import frim_gpu as fg
-from frim_gpu.backends.cuda.device import TEAMS
-from frim_gpu.benchmark.entrants import variant
+from frim_gpu.backends.cuda.backend import CudaBackend
+from frim_gpu.backends.cuda.device import Device
 from frim_gpu.priors import PRIORS
 from tests import nvrtc
 from tests.emulator import standin
 
-LAUNCH, GRID_BARRIER, BLOCK_BARRIER, L2_LATENCY = 2.8, 1.55, 0.07, 0.146  # Microseconds.
-SM_BANDWIDTH = 5.4e6 / 108  # Bytes per microsecond: one SM's share of the L2's.
-BYTES = {"frim": 130, "asap": 270}  # For each grid node and pass, counted from the kernels.
+
+def registers():
+    return [
+        {"instance": instance.name, "sm": sm, "registers": used, "spilled_bytes": spilled}
+        for sm in nvrtc.ARCHITECTURES
+        for instance, (used, spilled, _) in nvrtc.resources(sm).items()
+    ]
+
+
+def barriers(name, n):
+    sensor = fg.ShackHartmann.annular(n, 1 / 3)
+    rec = fg.Reconstructor(sensor, fg.Kolmogorov(1), 1, PRIORS[name], "numpy", iterations=1)
+    slopes = np.random.default_rng(0).normal(size=(1, sensor.n_slopes)).astype(np.float32)
+    with pytest.MonkeyPatch.context() as patch:
+        machine = standin.install(patch, multiProcessorCount=80, sharedMemPerBlockOptin=96 * 1024)
+        backend = CudaBackend(rec._problem, rec._tuning, Device(None))
+        for iterations in (1, 2):
+            backend.limit(iterations)
+            backend.solve(slopes, None, np.empty((1, *sensor.nodes.shape), np.float32))
+    one, two = machine.launches
+    return {
+        "prior": name,
+        "n": n,
+        "blocks": two.blocks,
+        "threads": two.threads,
+        "shared_kb": round(two.shared / 1024),
+        "block_per_iteration": two.block_barriers - one.block_barriers,
+        "grid_per_iteration": two.grid_barriers - one.grid_barriers,
+    }
 
 
 def main():
-    for team in TEAMS:
-        found = [nvrtc.resources(team, architecture) for architecture in nvrtc.ARCHITECTURES]
-        for instance in found[0]:
-            print(*instance, "registers and spills:", [each[instance][:2] for each in found])
-
-    machine = standin.install(pytest.MonkeyPatch(), sharedMemPerBlockOptin=163 * 1024)
-    print("prior, n: threads, shared KB; block and grid barriers a frame (an iteration); estimate")
-    for name, prior in PRIORS.items():
-        for n in (40, 80, 128, 256):
-            sensor = fg.ShackHartmann.annular(n, 1 / 3)
-            rec = fg.Reconstructor(sensor, fg.Kolmogorov(1), 1, prior, "numpy", iterations=1)
-            slopes, counts = np.random.default_rng(0).normal(size=sensor.n_slopes), []
-            for iterations in (9, 10):
-                variant(rec, "cuda", iterations).reconstruct(slopes)
-                launch = machine.launches[-1]
-                counts.append(np.array([launch.block_barriers, launch.grid_barriers]))
-            (block, grid), each = counts[1], counts[1] - counts[0]
-            # Every stage waits for two dependent loads, and then for its share of the traffic.
-            waits = block * BLOCK_BARRIER + grid * GRID_BARRIER + (block + grid) * 2 * L2_LATENCY
-            traffic = 11.5 * BYTES[name] * sensor.nodes.size / SM_BANDWIDTH / (108 if grid else 1)
-            print(
-                f"{name}, {n}: {launch.threads}, {launch.shared / 1024:.0f}; {block} ({each[0]}), "
-                f"{grid} ({each[1]}); {LAUNCH + waits + traffic:.0f} us"
-            )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--json", action="store_true", help="print JSON in place of the tables")
+    as_json = parser.parse_args().json
+    counted = [barriers(name, n) for name in PRIORS for n in (40, 80, 128, 256)]
+    report = {"barriers": counted, "registers": registers()}
+    if as_json:
+        print(json.dumps(report, indent=2))
+        return
+    for rows in report.values():
+        for cells in [rows[0], *(row.values() for row in rows)]:
+            print(*cells, sep=" | ")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from frim_gpu import backends
 from frim_gpu.backends.cuda.backend import CudaBackend
-from frim_gpu.backends.staging import Staging, on_gpu
+from frim_gpu.backends.cuda.foreign import on_gpu
+from frim_gpu.backends.staging import Staging
 from frim_gpu.priors.factor import Factor, Prior, locate
 from frim_gpu.priors.frim import FRiM
 from frim_gpu.sensor import ShackHartmann
@@ -175,7 +176,7 @@ class Reconstructor:
         -------
         (ny + 1, nx + 1) or (T, ny + 1, nx + 1) ndarray
             The phase in radians, with zero mean over `sensor.nodes` and 0 elsewhere. On the
-            CUDA back end, CuPy slopes give a CuPy phase, on the current stream.
+            CUDA back end, slopes on the GPU give a CuPy phase, on CuPy's current stream.
         """
         if weights is None and self._host.is_ready(slopes, out := self._host.empty_phase()):
             with self._lock:
@@ -192,6 +193,7 @@ class Reconstructor:
                 factors = staging.native(factors).reshape(-1, length)
             out = staging.empty_phase(len(frames))
             self._backend.solve(frames, factors, out)
+            staging.release(slopes, weights)
             self._finish(staging, batch=checked.ndim == 2)
         return out if checked.ndim == 2 else out[0]
 
@@ -219,8 +221,9 @@ class Reconstructor:
             self._backend.step(frame, factors, phase)
             if phase is not target:
                 staging.xp.copyto(target, phase)
+            staging.release(slopes, weights, out)
             self._finish(staging, batch=False)
-        return target
+        return target if out is None else out
 
     def reset(self) -> None:
         """Make the next `step` start from zero."""

@@ -1,144 +1,260 @@
 // Preconditioned conjugate gradients, from slopes to phase, in one launch.
-// It follows frim_gpu/backends/numpy.py.
+//
+// It gives the iterates of frim_gpu/backends/numpy.py, in the form of Chronopoulos and Gear: A is
+// applied to z = Q r, and A p follows by recurrence. Both dot products are then known when A z
+// is, so one exchange, with its one grid barrier, serves a whole iteration.
+
+template <class T>
+struct Sensor {
+    const int* numbers;  // Of each tile's subapertures among the valid ones, or -1.
+    const bool* inside;  // Whether each node is in the pupil.
+    const T* weights;    // (2M,)
+    int n_valid, width, n_nodes;
+    T max_slope, max_factor;
+
+    // Reads slope k, and returns its factor if it has any weight. NaN fails each test.
+    __device__ T read(int k, const T* slopes, const T* factors, T& weight, T& slope) const {
+        const T d = slopes[k], base = weights[k], factor = factors ? factors[k] : T(1);
+        const bool present = fabs(d) <= max_slope && factor >= 0 && factor <= max_factor;
+        weight = present ? base * factor : 0;
+        slope = present ? d : 0;
+        return weight > 0 ? factor : 0;
+    }
+};
 
 template <class T>
 struct Solver {
-    const T *diagonal, *modes, *gains;  // Q = diag(diagonal) + modesᵀ diag(gains) modes.
-    const T *coarse, *curvatures;       // The eigenvectors and eigenvalues of the coarse block.
-    int size, n_modes, n_coarse, iterations;
+    Modes<T> modes;
+    Coarse<T> coarse;
+    const T* diagonal;
+    const T* pistons;  // The mean over the pupil of each unknown's phase.
+    int whitened, iterations;
     T ridge, tolerance, restart, tiny, huge;
+
+    // Whether rᵀ Q r is still above the tolerance. NaN is not.
+    __device__ bool goes_on(T rho, T energy) const {
+        return rho > tolerance * tolerance * energy && rho > tiny;
+    }
 };
 
-// Where a team's buffers lie. An offset below zero is the complement of one in shared memory.
-struct Memory {
-    int x, r, p, field, pull, weight, amounts, sums;
-    int stride;  // From one team's global memory to the next.
+// The tables, and where a block's buffers lie, in bytes. `IN_SHARED` says in which memory.
+template <class T>
+struct Plan {
+    const char *tiles, *tasks, *patches;
+    const int* slices;
+    char* work;  // Each block's global memory.
+    T* mail;     // Each team's two boxes, its coarse residual, and each patch's largest factor.
+    T* saved;    // The x of each patch, between steps.
+    TileLayout tile;
+    PatchLayout patch;
+    int warp_sums, mode_states, amounts, coarse_room;  // Always in shared memory.
+    int values;
+    int tile_record, patch_record, states, z, y, diagonal, readings;
+    int work_chunks, mail_length;  // From one block's, and one team's, to the next.
+};
+
+// What is in shared memory: nothing of size, a tile's values, or all of a patch of one tile.
+enum { NOTHING, VALUES, PATCH };
+
+// An unknown, or a learned mode's overlap with the vectors. q is A p.
+template <class T>
+struct alignas(16) State {
+    T x, r, p, q;
+
+    __device__ void step(T z, T product, T alpha, T beta) {
+        p = z + beta * p;
+        q = product + beta * q;
+        x += alpha * p;
+        r -= alpha * q;
+    }
 };
 
 // The residual that reports a frame with no usable slope, and one that overflowed.
 constexpr double NO_DATA = -1, OVERFLOWED = -2;
 
-// Finds the amount of each coarse mode in Q r, a warp to a mode. Returns this thread's share of
-// what they add to rᵀ Q r.
-template <class T, class Team>
-__device__ T project(const Team& team, const Solver<T>& solver, const T* r, T* amounts) {
-    T share = 0;
-    FOR_EACH(lane, team.range(WARP * solver.n_modes)) {
-        const int j = lane / WARP;
-        T sum = 0;
-#pragma unroll 4
-        for (int i = lane % WARP; i < solver.size; i += WARP)
-            sum += solver.modes[j * solver.size + i] * r[i];
-        sum = warp_sum(sum);
-        if (lane % WARP == 0) {
-            amounts[j] = solver.gains[j] * sum;
-            share += amounts[j] * sum;
-        }
-    }
-    return share;
-}
-
-// Solves for the coarsest unknowns, as if every slope had the `heaviest` factor.
-template <class T, class Team>
-__device__ void solve_coarse(const Team& team, const Solver<T>& solver, const Descent<T>& cg,
-                             T heaviest, T* amounts) {
-    const int k = solver.n_coarse;
-    FOR_EACH(j, team.range(k)) {
-        T sum = 0;
-        for (int i = 0; i < k; ++i) sum += solver.coarse[j * k + i] * cg.r[i];
-        amounts[j] = sum / (heaviest * solver.curvatures[j] + solver.ridge);
-    }
-    team.sync();
-    FOR_EACH(i, team.range(k))
-        for (int j = 0; j < k; ++j) cg.x[i] += amounts[j] * solver.coarse[j * k + i];
-    team.sync();
-}
-
+// A team of `plan.patch.count` blocks solves each frame: the whole grid, or else one block.
 // `factors` has no rows, one, or one for each frame. `outcome` takes iterations and residual.
-// A warm launch has one frame, and starts from the x that the last one left in `memory`.
-template <class T, class Team, class Prior>
+// A warm launch has one frame, and starts from the x that the last one saved.
+template <class T, class Index, int IN_SHARED>
 __global__ void __launch_bounds__(MAX_THREADS, 1)
-solve(const Sensor<T> sensor, const Prior prior, const Solver<T> solver, const Memory layout,
-      T* memory, const T* all_slopes, const T* all_factors, T* all_phases, double* outcome,
-      int frames, int factor_rows, int warm) {
-    Team team(memory + layout.sums);
-    auto buffer = [&](int offset) -> T* {
-        return offset < 0 ? reinterpret_cast<T*>(shared_memory) + ~offset
-                          : memory + (long long)team.index() * layout.stride + offset;
+solve(const Sensor<T> sensor, const Solver<T> solver, const Plan<T> plan, const T* all_slopes,
+      const T* all_factors, T* all_phases, double* outcome, int frames, int factor_rows, int warm) {
+    const bool alone = plan.patch.count == 1;
+    const int team = alone ? blockIdx.x : 0, teams = alone ? gridDim.x : 1;
+    const int index = alone ? 0 : blockIdx.x, first_tile = index * plan.patch.n_tiles;
+    char* work = plan.work + 16LL * plan.work_chunks * blockIdx.x;
+    auto buffer = [&](int level, int offset) -> void* {
+        return IN_SHARED >= level ? in_shared<char>(offset) : work + offset;
     };
-    T *field = buffer(layout.field), *pull = buffer(layout.pull), *weight = buffer(layout.weight);
-    T* amounts = buffer(layout.amounts);
-    Descent<T> cg{buffer(layout.x), buffer(layout.r), buffer(layout.p), solver.diagonal,
-                  solver.ridge, T(1)};
+    // Returns a record from where it is to be read, which may first take a barrier.
+    auto fetch = [&](const char* records, int k, int bytes, int offset) -> const char* {
+        if (IN_SHARED < PATCH) return records + (long long)k * bytes;
+        copy_record(records + (long long)k * bytes, bytes, offset);
+        return in_shared<char>(offset);
+    };
 
-    for (int frame = team.index(); frame < frames; frame += team.count()) {
+    T* mail = plan.mail + (long long)team * plan.mail_length;
+    T *residual = mail + 2 * plan.patch.box, *peaks = residual + solver.coarse.width;
+    T *z = (T*)buffer(PATCH, plan.z), *y = (T*)buffer(PATCH, plan.y);
+    T *diagonal = (T*)buffer(PATCH, plan.diagonal), *amounts = in_shared<T>(plan.amounts);
+    T* saved = plan.saved + (long long)index * plan.patch.n_nodes;
+    State<T>* states = (State<T>*)buffer(PATCH, plan.states);
+    State<T>* mode_states = in_shared<State<T>>(plan.mode_states);
+    Reading<T>* readings = (Reading<T>*)buffer(PATCH, plan.readings);
+    Patch<T> patch{plan.patch,
+                   fetch(plan.patches, index, plan.patch.bytes, plan.patch_record),
+                   index, y, in_shared<T>(plan.warp_sums), mail};
+    constexpr int DEPTH = sizeof(T) == 4 && IN_SHARED ? 2 : 1;  // What the registers allow.
+    Tile<T, Index, DEPTH> tile{plan.tile, (T*)buffer(VALUES, plan.values),
+                               fetch(plan.tiles, first_tile, plan.tile.bytes, plan.tile_record)};
+    __syncthreads();  // The records have arrived.
+    const int n_nodes = patch.n_nodes(), n_tiles = IN_SHARED == PATCH ? 1 : patch.n_tiles();
+    tile.open(plan.tasks, plan.slices, first_tile);
+    if (IN_SHARED == PATCH) tile.down.hold(tile.values), tile.up.hold(tile.values);
+    FOR_EACH(i, n_nodes) diagonal[i] = solver.diagonal[patch.node(i).unknown];
+
+    // Calls `use(k)` with each of the patch's tiles in `tile`, after a barrier.
+    auto for_tiles = [&](auto use) {
+#pragma unroll 1
+        for (int k = 0; k < n_tiles; ++k) {
+            __syncthreads();  // The unknowns are whole, and the tile before is done with.
+            if (IN_SHARED < PATCH) {
+                tile.record = fetch(plan.tiles, first_tile + k, plan.tile.bytes, 0);
+                tile.open(plan.tasks, plan.slices, first_tile + k);
+            }
+            use(k);
+        }
+    };
+
+    const T ridge = solver.whitened ? solver.ridge : 0;  // For w, the tiles apply the prior.
+#pragma unroll 1
+    for (int frame = team; frame < frames; frame += teams) {
         const long long start = 2LL * sensor.n_valid * frame;
         const T* slopes = all_slopes + start;
         const T* factors = factor_rows ? all_factors + (factor_rows > 1 ? start : 0) : nullptr;
-        T energy = 0, mass = 0, heaviest = 0;
-        sensor.weigh(team.range(sensor.n_cells()), slopes, factors, weight, energy, mass, heaviest);
-        energy = team.sum(energy);
-        const bool usable = team.sum(mass) > 0;
-        const T goal = solver.tolerance * solver.tolerance * energy;
+        T own_rho = 0, peak = 0;  // Until there is a residual, dᵀ W d stands in for rᵀ Q r.
+        FOR_EACH(i, n_tiles * plan.tile.n_cells) {
+            const int k = sensor.numbers[(long long)first_tile * plan.tile.n_cells + i];
+            if (k < 0) continue;
+            Reading<T> d;
+            peak = fmax(peak, sensor.read(k, slopes, factors, d.weight_x, d.x));
+            peak = fmax(peak, sensor.read(k + sensor.n_valid, slopes, factors, d.weight_y, d.y));
+            own_rho += d.weight_x * d.x * d.x + d.weight_y * d.y * d.y;
+            readings[i] = d;
+        }
 
         // Pass -1 finds the first residual, by a unit step from zero to the warm start.
         int iteration = -1;
-        bool cold = !warm || energy == 0;
-        T rho = 0, beta = 0;
-        while (usable) {
+        bool cold = !warm, usable = true;
+        T energy = 0, penalty = 0, last_rho = 0, alpha = 0;
+#pragma unroll 1
+        while (iteration < solver.iterations) {
             const bool first = iteration < 0;
-            FOR_EACH(i, team.range(solver.size)) {
-                if (first) {
-                    cg.p[i] = cold ? T(0) : cg.x[i];
-                    cg.x[i] = cg.r[i] = 0;
-                } else {
-                    T p = cg.diagonal[i] * cg.r[i] + beta * cg.p[i];
-#pragma unroll 4
-                    for (int j = 0; j < solver.n_modes; ++j)
-                        p += amounts[j] * solver.modes[j * solver.size + i];
-                    cg.p[i] = p;
+            if (first) {
+                FOR_EACH(i, n_nodes) {
+                    const T x = cold ? 0 : saved[i];
+                    states[i] = {};
+                    z[i] = x;
+                    y[i] = patch.node(i).owned ? ridge * x : 0;
                 }
+                FOR_EACH(j, solver.modes.count) mode_states[j] = {};
             }
-            team.sync();
-            const T penalty = solver.ridge * prior.expand(team, cg.p, field);
-            team.sync();  // The phase of p is whole.
-            const T chi2 = sensor.sense(team.range(sensor.n_cells()), field,
-                                        first ? slopes : nullptr, weight, pull);
-            const T curvature = team.sum(first ? chi2 : chi2 + penalty);
-            if (first && !cold && !(curvature <= solver.restart * energy)) {
-                cold = true;
-                continue;
+            T chi2 = 0;
+            for_tiles([&](int k) {
+                tile.expand(z, first && cold);
+                chi2 += tile.sense(readings + k * plan.tile.n_cells, first);
+                if (!solver.whitened) penalty += tile.penalise(solver.ridge);
+                tile.contract(y);
+            });
+            patch.offer(0, first ? chi2 : chi2 + penalty, own_rho);
+            if (first) patch.offer(2, peak, 0);
+            __syncthreads();  // The patch's part of A z is whole.
+            solver.modes.project(patch);
+            patch.exchange(first ? 4 : 2);
+
+            const T rho = patch.sum(1);
+            T beta = 0;
+            if (first) {
+                energy = rho, usable = patch.sum(2) > 0;
+                if (!usable) break;
+                if (!cold && !(energy > 0 && patch.sum(0) <= solver.restart * energy)) {
+                    cold = true;
+                    continue;
+                }
+                alpha = 1;
+            } else {
+                if (!solver.goes_on(rho, energy)) break;
+                T curvature = patch.sum(0);
+                beta = iteration ? rho / last_rho : 0;
+                // Rounding can leave nothing of this difference. The search then starts afresh.
+                const T along_p = curvature - beta * rho / alpha;
+                if (along_p > 0) curvature = along_p;
+                else beta = 0;
+                alpha = rho / curvature, last_rho = rho;
             }
-            sensor.adjoint(team.range(sensor.n_nodes()), pull, field);
-            team.sync();
-            cg.alpha = first ? T(1) : rho / curvature;
-            T next = team.sum(prior.contract(team, field, cg));
-            if (solver.n_modes) next += team.sum(project(team, solver, cg.r, amounts));
-            beta = first ? T(0) : next / rho;
-            rho = next;
-            if (++iteration >= solver.iterations || !(rho > goal && rho > solver.tiny)) break;
+
+            if (solver.modes.count) {
+                FOR_EACH(j, solver.modes.count) {
+                    mode_states[j].step(0, patch.sum(SUMS + j), alpha, beta);
+                    amounts[j] = solver.modes.gains[j] * mode_states[j].r;
+                }
+                __syncthreads();  // The modes' amounts are whole.
+            }
+            own_rho = penalty = 0;
+            FOR_EACH(i, n_nodes) {
+                const Node node = patch.node(i);
+                State<T> state = states[i];
+                const T scale = diagonal[i];
+                state.step(z[i], y[i], alpha, beta);
+                const T next = scale * state.r + solver.modes.combine(amounts, node.unknown);
+                const T counted = node.owned ? next : 0;
+                states[i] = state, z[i] = next, y[i] = ridge * counted;
+                own_rho += counted * state.r, penalty += ridge * counted * next;
+            }
+            ++iteration;
         }
 
-        const bool solved = usable && rho <= solver.huge;
-        if (solved && rho > goal && rho > solver.tiny && solver.n_coarse)
-            solve_coarse(team, solver, cg, team.largest(heaviest), amounts);
-        T piston = 0;
-        if (solved) {
-            prior.expand(team, cg.x, field);
-            team.sync();
-            FOR_EACH(node, team.range(sensor.n_nodes()))
-                if (sensor.inside[node]) piston += field[node];
-            piston = team.sum(piston) / sensor.n_inside;
-        } else if (usable) {
-            FOR_EACH(i, team.range(solver.size)) cg.x[i] = 0;
+        // One last exchange gives the residual, the piston, and what the coarse solve needs.
+        T own_piston = 0;
+        FOR_EACH(i, n_nodes) {
+            const Node node = patch.node(i);
+            const State<T> state = states[i];
+            z[i] = state.x;
+            if (!node.owned) continue;
+            own_piston += solver.pistons[node.unknown] * state.x;
+            if (i < patch.n_coarse()) residual[node.unknown] = state.r;
         }
-        T* phase = all_phases + (long long)frame * sensor.n_nodes();
-        FOR_EACH(node, team.range(sensor.n_nodes()))
-            phase[node] = solved && sensor.inside[node] ? field[node] - piston : T(0);
-        FOR_EACH(i, team.range(2)) {
-            const double residual = !usable ? NO_DATA : !solved ? OVERFLOWED
-                                  : energy > 0 && rho > 0 ? double(sqrt(rho / energy)) : 0.0;
-            outcome[2LL * frame + i] = i == 0 ? double(usable ? iteration : 0) : residual;
+        patch.offer(0, own_piston, own_rho);
+        peak = warp_largest(peak);
+        if (lane() == 0) patch.warp_sums[2 * HALF + threadIdx.x / WARP] = peak;
+        __syncthreads();  // The warps' sums are whole.
+        FOR_EACH(i, WARP) {
+            peak = warp_largest(i < blockDim.x / WARP ? patch.warp_sums[2 * HALF + i] : 0);
+            if (i == 0) peaks[index] = peak;
+        }
+        patch.exchange(2);
+
+        const T rho = patch.sum(1);
+        const bool solved = usable && fabs(rho) <= solver.huge;
+        T piston = patch.sum(0);
+        T* phase = all_phases + (long long)frame * sensor.n_nodes;
+        if (solved && solver.goes_on(rho, energy) && solver.coarse.width)
+            piston += solver.coarse.solve(patch, residual, peaks, solver.ridge,
+                                          in_shared<T>(plan.coarse_room), z);
+        if (solved) {
+            for_tiles([&](int) {
+                tile.expand(z, false);
+                tile.write(phase, sensor.width, piston);
+            });
+        }
+        if (warm && usable) FOR_EACH(i, n_nodes) saved[i] = solved ? z[i] : 0;
+        const int threads = plan.patch.count * blockDim.x;
+        for (int i = index * blockDim.x + threadIdx.x; i < sensor.n_nodes; i += threads)
+            if (!solved || !sensor.inside[i]) phase[i] = 0;
+        if (index == 0 && threadIdx.x == 0) {
+            const T relative = energy > 0 && rho > 0 ? sqrt(rho / energy) : 0;
+            outcome[2LL * frame] = usable ? iteration : 0;
+            outcome[2LL * frame + 1] = !usable ? NO_DATA : !solved ? OVERFLOWED : relative;
         }
     }
 }

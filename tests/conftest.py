@@ -8,6 +8,7 @@ from hypothesis import settings
 
 from frim_gpu import BackendUnavailableError
 from frim_gpu.backends.cuda.device import Device
+from frim_gpu.backends.cuda.driver import find_driver
 from frim_gpu.cli import main
 from tests.emulator import standin
 
@@ -15,9 +16,12 @@ settings.register_profile("quick", derandomize=True, max_examples=25, deadline=N
 settings.load_profile("quick")
 
 
-TEAMS = ("block", "grid")
-GPUS = [f"cuda-{team}" for team in TEAMS] + [
-    pytest.param(f"emulated-{team}", marks=pytest.mark.emulated) for team in TEAMS
+# How a small sensor is spread over the GPU: as one tile, a block for each tile, or two blocks.
+SPREADS = {"tile": None, "tiles": 16, "patches": 2}
+GPUS = [
+    pytest.param(f"{where}-{spread}", marks=mark)
+    for where, mark in [("cuda", pytest.mark.gpu), ("emulated", pytest.mark.emulated)]
+    for spread in SPREADS
 ]
 
 
@@ -29,15 +33,34 @@ def why_no_gpu():
         return str(error)
 
 
-def choose(name, monkeypatch):
-    where, _, team = name.partition("-")
-    if where == "emulated":
-        standin.install(monkeypatch)
-    if where == "cuda" and why_no_gpu():
+def pytest_report_header():
+    return f"GPU: {find_driver() or 'none, so the CUDA kernels run only on the emulator'}"
+
+
+def require_gpu():
+    if why_no_gpu() and find_driver():
+        pytest.fail(f"there is a GPU ({find_driver()}), but {why_no_gpu()}", pytrace=False)
+    if why_no_gpu():
         pytest.skip(why_no_gpu())
-    if team == "grid":
-        monkeypatch.setattr("frim_gpu.backends.cuda.backend.BLOCK_NODES", 0)
-    return "cuda" if team else where
+
+
+def spread_over(blocks, monkeypatch):
+    """Cut even a small sensor into tiles, for a GPU that holds this many blocks."""
+    monkeypatch.setattr("frim_gpu.backends.cuda.plan.SHAPES", [(4, 6)])
+    monkeypatch.setattr("frim_gpu.backends.cuda.backend.BATCH_UNKNOWNS", 0)
+    resident = Device.resident_blocks
+    monkeypatch.setattr(Device, "resident_blocks", lambda *args: min(resident(*args), blocks))
+
+
+def choose(name, monkeypatch):
+    where, _, spread = name.partition("-")
+    if where == "emulated":
+        standin.install(monkeypatch, multiProcessorCount=8)
+    if where == "cuda":
+        require_gpu()
+    if SPREADS.get(spread):
+        spread_over(SPREADS[spread], monkeypatch)
+    return "cuda" if spread else where
 
 
 @pytest.fixture(params=["numpy", "numba", *GPUS])
@@ -66,17 +89,17 @@ class Command:
         self._capsys = capsys
 
     def __call__(self, *arguments):
-        status = self._run(arguments)
+        status = self.status(arguments)
         assert status == 0, self.err
         return self.out
 
     def refuses(self, *arguments, saying):
-        status = self._run(arguments)
+        status = self.status(arguments)
         assert status != 0
         assert len(self.err.splitlines()) == 1, self.err
         assert saying in self.err
 
-    def _run(self, arguments):
+    def status(self, arguments):
         self._capsys.readouterr()
         try:
             status = main([word for a in arguments for word in _words(a)])

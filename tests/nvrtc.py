@@ -9,16 +9,15 @@ from frim_gpu.backends.cuda.device import OPTIONS, Instance, kernel_source
 ARCHITECTURES = (75, 80, 90, 120)
 
 
-def resources(team, architecture):
-    """Map each of a team's instances to its registers, bytes spilled and static shared bytes."""
+def resources(architecture):
+    """Map each instance to its registers, bytes spilled and static shared bytes."""
     import cupy
 
-    kinds = product(("float32", "float64"), [team], ("Fractal", "Triangular"))
-    instances = [Instance(*kind) for kind in kinds]
+    instances = [Instance(*kind) for kind in product(("float32", "float64"), range(3))]
     options = cupy._core.core.assemble_cupy_compiler_options(OPTIONS)
     options += ("-ftz=true", "--device-as-default-execution-space", "--ptxas-options=-v")
     program = cupy.cuda.compiler._NVRTCProgram(
-        kernel_source(instances[0].cooperative),
+        kernel_source(),
         name_expressions=[instance.name for instance in instances],
         method="cubin",
     )

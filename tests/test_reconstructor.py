@@ -29,7 +29,7 @@ def test_the_control_matrix_is_the_converged_solve():
 def test_an_update_converges_like_a_rebuild():
     rec = build(iterations=4)
     rec.update(r0=0.3, noise=2.0)
-    rebuilt = fg.Reconstructor(SENSOR, fg.Kolmogorov(0.3), 2.0, iterations=4)
+    rebuilt = fg.Reconstructor(SENSOR, fg.Kolmogorov(0.3), 2.0, backend="numba", iterations=4)
     assert oracles.relative(rec.reconstruct(SLOPES[0]), rebuilt.reconstruct(SLOPES[0])) < 1e-4
 
 
@@ -49,6 +49,23 @@ def test_threads_do_not_change_a_result():
     with ThreadPoolExecutor(4) as pool:
         singles = list(pool.map(lambda d, w: rec.reconstruct(d, weights=w), SLOPES, weights))
     assert np.array_equal(rec.reconstruct(SLOPES, weights=weights), singles)
+
+
+class OnlyDLPack:
+    """An array of a library that NumPy does not know."""
+
+    def __init__(self, array):
+        self.__dlpack__, self.__dlpack_device__ = array.__dlpack__, array.__dlpack_device__
+
+
+def test_any_array_with_dlpack_will_do():
+    rec, phase = build(iterations=2), np.zeros(SENSOR.nodes.shape)
+    out = OnlyDLPack(phase)
+    assert rec.step(OnlyDLPack(SLOPES[0]), out) is out
+    assert np.array_equal(phase, rec.reconstruct(OnlyDLPack(SLOPES[:2]))[0])
+    phase.flags.writeable = False
+    with pytest.raises(ValueError, match="read-only"):
+        rec.step(SLOPES[0], out)
 
 
 @pytest.mark.parametrize("dtype", ["f4", ">f4", "f8"])
@@ -74,7 +91,7 @@ def run_python(code, **environment):
 
 def test_everything_works_without_numba():
     output = run_python(
-        "import sys; sys.modules['numba'] = None\n"
+        "import sys; sys.modules['numba'] = sys.modules['cupy'] = None\n"
         "import frim_gpu as fg\n"
         "rec = fg.Reconstructor(fg.ShackHartmann([[1]]), fg.Kolmogorov(0.01))\n"
         "print(rec.backend, rec.reconstruct([2, 0]).round(2).tolist(), rec.skipped_backends)"

@@ -58,7 +58,7 @@ def _proven_cuda(problem: Problem, tuning: Tuning, index: int | None) -> Backend
     advice = "please report the output of `frim-gpu doctor`"
     try:
         backend = CudaBackend(trial, tuning, Device(index))
-        difference = parity.difference(backend, trial, tuning)
+        difference = backend.difference(tuning)
     except BackendUnavailableError:
         raise
     except Exception as error:  # CuPy's errors share no base class.

@@ -11,8 +11,9 @@ import numpy as np
 from frim_gpu import __version__, backends
 from frim_gpu.backends import parity
 from frim_gpu.backends.cuda.backend import CudaBackend
-from frim_gpu.backends.cuda.device import TEAMS, Device
-from frim_gpu.backends.protocol import Backend, BackendUnavailableError
+from frim_gpu.backends.cuda.device import NOTHING, PATCH, VALUES, Device
+from frim_gpu.backends.cuda.driver import find_driver
+from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.priors import PRIORS
 from frim_gpu.priors.factor import locate
 from frim_gpu.sensor import ShackHartmann
@@ -20,22 +21,19 @@ from frim_gpu.system.problem import Problem, Tuning
 from frim_gpu.system.setup import set_up
 from frim_gpu.turbulence import Kolmogorov
 
-Build = Callable[[Problem, Tuning], Backend]
-
 
 def environment() -> list[str]:
     """Describe the machine and the packages, with nothing that identifies a user."""
-
-    def version(package: str) -> str:
-        try:
-            return f"{package} {metadata.version(package)}"
-        except metadata.PackageNotFoundError:
-            return f"no {package}"
-
+    packages = {dist.name.lower(): dist.version for dist in metadata.distributions() if dist.name}
+    for_gpu = sorted(name for name in packages if name.startswith(("cupy", "nvidia-cuda-nvrtc")))
+    versions = (
+        f"{name} {packages[name]}" if name in packages else f"no {name}"
+        for name in ["numpy", "scipy", "numba", *(for_gpu or ["cupy"])]
+    )
     return [
         f"frim-gpu {__version__}, Python {platform.python_version()}",
-        f"{platform.system()} {platform.machine()}",
-        ", ".join(map(version, ["numpy", "scipy", "numba"])),
+        f"{platform.system()} {platform.machine()}, {find_driver() or 'no NVIDIA GPU'}",
+        ", ".join(versions),
     ]
 
 
@@ -48,26 +46,37 @@ def examine(device_index: int | None) -> Iterator[tuple[str, bool]]:
         yield f"numba: unavailable: {error}", False
     else:
         yield "numba: available", False
-        yield from _compare(
-            "", lambda problem, tuning: backends.select("numba", problem, tuning)[1]
-        )
+        yield from _compare("", _numba_difference)
     try:
         device = Device(device_index)
     except BackendUnavailableError as error:
-        yield f"cuda: unavailable: {error}", False
+        if driver := find_driver():
+            yield (
+                f"cuda: FAILED: {error}. This machine needs the 'cuda{driver.toolkit}' extra",
+                True,
+            )
+        else:
+            yield f"cuda: unavailable: {error}", False
     else:
         yield f"cuda: {device}", False
-        for team in TEAMS:
-            yield from _compare(f"{team} ", partial(CudaBackend, device=device, team=team))
+        for most, name in {PATCH: "patch", VALUES: "values", NOTHING: "nothing"}.items():
+            yield from _compare(f"{name} shared, ", partial(_cuda_difference, device, most))
 
 
-def _compare(label: str, build: Build) -> Iterator[tuple[str, bool]]:
+def _numba_difference(problem: Problem, tuning: Tuning) -> float:
+    return parity.difference(backends.select("numba", problem, tuning)[1], problem, tuning)
+
+
+def _cuda_difference(device: Device, most: int, problem: Problem, tuning: Tuning) -> float:
+    return CudaBackend(problem, tuning, device, most).difference(tuning)
+
+
+def _compare(label: str, measure: Callable[[Problem, Tuning], float]) -> Iterator[tuple[str, bool]]:
     for dtype, (prior, unknowns) in product(
         parity.LIMITS, [("frim", "u"), ("asap", "u"), ("frim", "w")]
     ):
-        problem, tuning = _trial(dtype, prior, unknowns == "u")
         try:
-            difference = parity.difference(build(problem, tuning), problem, tuning)
+            difference = measure(*_trial(dtype, prior, unknowns == "u"))
             faulty = not difference <= parity.LIMITS[dtype]
             verdict = f"{difference:.1e} from numpy: {'MISMATCH' if faulty else 'ok'}"
         except Exception as error:  # Whatever it is, the report must show it and go on.

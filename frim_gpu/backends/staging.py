@@ -5,15 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from frim_gpu.backends.cuda import foreign
 from frim_gpu.backends.cuda.device import Device
+from frim_gpu.backends.cuda.foreign import on_gpu
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.system.problem import MAX_WEIGHT
-
-
-def on_gpu(array: Any) -> bool:
-    """Whether `array` lies in a GPU's memory."""
-    return type(array) is not np.ndarray and hasattr(array, "__cuda_array_interface__")
 
 
 class Staging:
@@ -71,19 +68,34 @@ class Staging:
         return weights
 
     def out(self, out: Any) -> Any:
-        """Check an array that is to take a phase."""
-        if not isinstance(out, self.xp.ndarray) or out.dtype.kind != "f":
-            raise TypeError(
-                f"out must be a float array of {self.xp.__name__}, like the slopes, "
-                f"got {type(out).__name__} of {getattr(out, 'dtype', 'no dtype')}"
-            )
-        if out.shape != self._shape:
-            raise ValueError(f"out must have shape {self._shape}, got {out.shape}")
-        if self._device is not None:
-            return self._real("out", out, 0)
-        if not out.flags.writeable:
+        """Check an array that is to take a phase, and return a view of it in our own library."""
+        on_host = self._device is None
+        if on_gpu(out) == on_host or not (on_gpu(out) or hasattr(out, "__dlpack__")):
+            place, kind = "host" if on_host else "GPU", type(out).__name__
+            raise TypeError(f"out must be a float array on the slopes' {place}, got {kind}")
+        if on_host:
+            view = out if isinstance(out, np.ndarray) else np.from_dlpack(out)
+            writable = view.flags.writeable
+        else:
+            view = self._real("out", out, 0)
+            writable = view is out or foreign.is_writable(out)
+        if view.dtype.kind != "f":
+            raise TypeError(f"out must be a float array, got dtype {view.dtype}")
+        if view.shape != self._shape:
+            raise ValueError(f"out must have shape {self._shape}, got {view.shape}")
+        if not writable:
             raise ValueError("out must be writable, got a read-only array")
-        return out
+        return view
+
+    def release(self, *arrays: Any) -> None:
+        """Order our work before whatever other libraries do next with these arrays of theirs."""
+        if self._device is None:
+            return
+        for array in arrays:
+            if array is None or isinstance(array, self.xp.ndarray):
+                continue
+            if not foreign.wait_for(array, self.phase_buffer):
+                self._device.stream().synchronize()
 
     def is_native(self, array: Any) -> bool:
         """Whether a back end can take `array` as it is."""
@@ -108,7 +120,10 @@ class Staging:
             )
         if self._device is None:
             return checks.real_array(name, values, masked)
-        array = values if isinstance(values, self.xp.ndarray) else self.xp.asarray(values)
+        array = values
+        if not isinstance(values, self.xp.ndarray):  # Either makes our stream wait for the array's.
+            view = self.xp.from_dlpack if hasattr(values, "__dlpack__") else self.xp.asarray
+            array = view(values)
         if array.dtype.kind not in "biuf":
             raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
         if array.size and array.device.id != self._device.context.id:

@@ -6,6 +6,7 @@ Each runs the fewest iterations that reach an accuracy, so that all are timed at
 import copy
 import time
 import tracemalloc
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from frim_gpu.backends.cuda.driver import find_driver
 from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.benchmark.timing import Contender, alternating, gpu_clock, wall_clock
 from frim_gpu.benchmark.workload import Workload
@@ -51,9 +53,11 @@ def available(rec: Reconstructor, names: Sequence[str]) -> list[str]:
     for name in names:
         try:
             found.append(variant(rec, name, 1).backend)
-        except BackendUnavailableError:
+        except BackendUnavailableError as error:
             if len(names) == 1:
                 raise
+            if name != "cuda" or find_driver():
+                warnings.warn(f"no rows for {name}: {error}", stacklevel=1)
     return found
 
 

@@ -1,5 +1,6 @@
 """Other ways to reconstruct the same frames."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -130,7 +131,13 @@ def _dense(work: Workload, rec: Reconstructor, converged: float, gpu: bool) -> I
         facts=facts,
         settle=0.2,
     )
-    if gpu:
+    if not gpu:
+        return
+    try:
         cupy = Device(None).cupy
         call = partial(cupy.dot, *map(cupy.asarray, (matrix, work.slopes[0], out)))
+        call()
+    except Exception as failure:  # cuBLAS may be absent, and CuPy's errors share no base class.
+        warnings.warn(f"no row for cuBLAS: {type(failure).__name__}: {failure}", stacklevel=1)
+    else:
         yield Contender(f"{DENSE}, cuBLAS, no transfer", call, error, 1, gpu_clock(cupy), facts)

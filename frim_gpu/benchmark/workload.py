@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Callable
 from functools import cached_property
+from importlib.util import find_spec
 
 import numpy as np
 
@@ -48,7 +49,8 @@ class Workload:
     @cached_property
     def converged(self) -> tuple[float, float]:
         """Those two errors for a converged solve with FRiM."""
-        rec = Reconstructor(self.sensor, self.turbulence, self.noise, tolerance=1e-4)
+        cpu = "numba" if find_spec("numba") else "numpy"  # The judge must not be a GPU on trial.
+        rec = Reconstructor(self.sensor, self.turbulence, self.noise, None, cpu, tolerance=1e-4)
         screens, slopes = (frames[_SETTLED:] for frames in self._flow)
         return self.error(rec.reconstruct), self._variance(rec.reconstruct(slopes), screens)
 

@@ -1,4 +1,4 @@
-"""`frim-gpu doctor`: a report to paste into an issue. It fails only if a back end is faulty."""
+"""`frim-gpu doctor`: a report to send. It fails if a back end is faulty, or a GPU is unusable."""
 
 import argparse
 

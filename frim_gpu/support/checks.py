@@ -65,7 +65,8 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
 
 def real_array(name: str, values: ArrayLike, masked: float = np.nan) -> Array:
     """Return `values` as a real array, with `masked` in place of its masked entries."""
-    array = np.asarray(values)
+    dlpack_only = hasattr(values, "__dlpack__") and not hasattr(values, "__array__")
+    array = np.from_dlpack(values) if dlpack_only else np.asarray(values)  # type: ignore[arg-type]
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
     if array is values:

@@ -3,8 +3,9 @@
 import os
 import weakref
 from collections.abc import Callable
+from typing import Any
 
-_AFTER_FORK: "weakref.WeakKeyDictionary[object, weakref.WeakMethod]" = weakref.WeakKeyDictionary()
+_AFTER_FORK: weakref.WeakKeyDictionary[Any, Callable[[Any], None]] = weakref.WeakKeyDictionary()
 
 
 def usable_cores() -> int:
@@ -14,15 +15,14 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def after_fork(method: Callable[[], None]) -> None:
+def after_fork(method: Any) -> None:
     """Call a bound method in each forked child, for as long as its object lives."""
-    _AFTER_FORK[method.__self__] = weakref.WeakMethod(method)  # type: ignore[attr-defined]
+    _AFTER_FORK[method.__self__] = method.__func__
 
 
 def _mend() -> None:
-    for reference in list(_AFTER_FORK.values()):
-        if method := reference():
-            method()
+    for owner, function in list(_AFTER_FORK.items()):
+        function(owner)
 
 
 if hasattr(os, "register_at_fork"):

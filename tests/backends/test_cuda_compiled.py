@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import frim_gpu as fg
-from frim_gpu.backends.cuda.backend import MAX_THREADS
-from frim_gpu.backends.cuda.device import TEAMS, kernel_source
+from frim_gpu.backends.cuda.device import kernel_source
+from frim_gpu.backends.cuda.driver import find_driver
+from frim_gpu.backends.cuda.plan import MAX_THREADS
 from frim_gpu.backends.cuda.structs import struct
 from tests import nvrtc
 from tests.conftest import why_no_gpu
@@ -22,13 +23,12 @@ realx = pytest.importorskip("cupyx")
 
 @pytest.mark.slow
 @pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
-@pytest.mark.parametrize("team", TEAMS)
-def test_it_compiles_within_the_limits_of_its_launch(team, architecture):
-    assert f"MAX_THREADS = {MAX_THREADS};" in kernel_source(False)
-    for instance, (registers, spilled, shared) in nvrtc.resources(team, architecture).items():
+def test_it_compiles_within_the_limits_of_its_launch(architecture):
+    assert f"MAX_THREADS = {MAX_THREADS};" in kernel_source()
+    for registers, spilled, shared in nvrtc.resources(architecture).values():
         assert registers * MAX_THREADS <= 65536
         assert shared == 0  # The launch may ask for all of it as dynamic shared memory.
-        assert spilled == 0 or instance.dtype == "float64"
+        assert spilled == 0
 
 
 def parameters(function):
@@ -79,7 +79,7 @@ def test_the_standin_packs_arguments_as_cupy_does(value):
 
 
 def test_with_no_device_auto_falls_back_and_cuda_raises(cli):
-    if not why_no_gpu():
+    if find_driver():
         pytest.skip("there is a GPU")
     arguments = fg.ShackHartmann.annular(4), fg.Kolmogorov(1.0)
     assert fg.Reconstructor(*arguments).skipped_backends == {"cuda": why_no_gpu()}

@@ -1,16 +1,23 @@
 """What only the emulator can show. The numerical tests are in test_backends.py."""
 
 import os
+import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import frim_gpu as fg
 from frim_gpu.backends.cuda import backend as cuda
-from frim_gpu.backends.cuda.device import kernel_source
+from frim_gpu.backends.cuda.device import NOTHING, PATCH, VALUES, kernel_source
+from frim_gpu.benchmark.entrants import variant
+from frim_gpu.system.tiles.patches import PARTS, SUMS
+from frim_gpu.system.tiles.stages import TERMS
+from frim_gpu.system.tiles.tables import GROUP_BITS
 from tests import oracles
 from tests.emulator import compiler, standin
 
@@ -28,40 +35,79 @@ def build(sensor=SENSOR, **options):
 
 @pytest.fixture
 def machine(monkeypatch):
-    return standin.install(monkeypatch)
+    return standin.install(monkeypatch, multiProcessorCount=12)
 
 
-@pytest.fixture(params=["block", "grid"])
-def team(request, monkeypatch):
-    if request.param == "grid":
-        monkeypatch.setattr(cuda, "BLOCK_NODES", 0)
-    return request.param
+def numpy_twin(rec):
+    return variant(rec, "numpy", rec._problem.iterations)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+# The processors and shared bytes of a GPU, and what a block then keeps in shared memory.
+GPUS = {"large": (12, 99_000, PATCH), "few": (1, 9_000, VALUES), "tiny": (3, 2_400, NOTHING)}
+
+
+def become(machine, gpu):
+    processors, room, level = GPUS[gpu]
+    machine.properties |= {"multiProcessorCount": processors, "sharedMemPerBlockOptin": room}
+    return level
+
+
+@pytest.mark.parametrize("gpu", GPUS)
 @pytest.mark.parametrize("prior", PRIORS)
-def test_the_order_of_threads_changes_no_bit(machine, team, prior, dtype):
-    rec = build(prior=prior, dtype=dtype)
+def test_the_order_of_threads_and_blocks_changes_no_bit(machine, gpu, prior):
+    level = become(machine, gpu)
+    rec = build(prior=prior, noise=0.1)
+    assert rec._backend.plan.instance.in_shared == level
+    assert len(rec._problem.modes)
+
+    def exercise(rec):
+        rec.reset()
+        singles = [rec.step(SLOPES[0]), rec.step(SLOPES[0]), *rec.reconstruct(SLOPES[:2])]
+        return np.array([*singles, *rec.reconstruct(SLOPES)])
+
     results = []
     for machine.order in standin.ORDERS:
-        rec.reset()
-        results.append([*rec.reconstruct(SLOPES), rec.step(SLOPES[0]), rec.step(SLOPES[0])])
+        results.append(exercise(rec))
     assert np.array_equal(results[0], results[1])
     assert np.array_equal(results[0], results[2])
-    expected = build(prior=prior, backend="numpy", dtype="float64").reconstruct(SLOPES)
-    assert oracles.relative(results[0][:3], expected) < 1e-4
-    assert (machine.launches[-1].grid_barriers > 0) == (team == "grid")
+    assert oracles.relative(results[0], exercise(numpy_twin(rec))) < 1e-4
 
 
-@pytest.mark.parametrize("room", [256, 6_000, 14_000, 99_000])
-def test_shared_memory_is_used_where_it_fits(machine, room):
-    machine.properties["sharedMemPerBlockOptin"] = room
-    found = build().reconstruct(SLOPES)
-    assert oracles.relative(found, build(backend="numpy").reconstruct(SLOPES)) < 1e-4
-    assert min(room / 2, 15_000) < machine.launches[-1].shared <= room
+def test_a_short_batch_takes_the_grid_and_a_long_one_a_block_for_each_frame(machine):
+    rec = build()
+    rec.reconstruct(SLOPES[:2])
+    rec.reconstruct(SLOPES)
+    short, long = machine.launches[-2:]
+    assert (short.blocks, short.grid_barriers) == (11, 2 * 4)
+    assert (long.blocks, long.grid_barriers) == (3, 0)
 
 
-def test_a_frame_is_one_launch_on_the_callers_stream(machine, team):
+@pytest.mark.parametrize(
+    ("n", "prior"),
+    [
+        (24, fg.ASAP(radius=11.0)),  # Rows longer than a warp.
+        pytest.param(70, fg.ASAP(5, "lexicographic"), marks=pytest.mark.slow),
+        pytest.param(300, fg.FRiM(), marks=pytest.mark.slow),
+    ],
+    ids=["wide rows", "whole closures", "many tiles"],
+)
+def test_a_small_gpu_takes_any_factor_and_size(machine, n, prior):
+    machine.properties |= {"multiProcessorCount": 2, "sharedMemPerBlockOptin": 64 * 1024}
+    sensor = fg.ShackHartmann.annular(n, 0.3)
+    rec = build(sensor, prior=prior, preconditioner="jacobi")
+    slopes = np.random.default_rng(0).normal(size=sensor.n_slopes)
+    assert oracles.relative(rec.step(slopes), numpy_twin(rec).step(slopes)) < 1e-4
+
+
+def test_it_converges_at_almost_no_noise(machine):
+    sensor = fg.ShackHartmann.annular(12, 0.3)
+    screen = oracles.fourier_screens(sensor, 1.0, 1)[0]
+    phase = build(sensor, noise=1e-8, iterations=2000).reconstruct(sensor.slopes(screen))
+    assert oracles.relative(sensor.slopes(phase), sensor.slopes(screen)) < 1e-3
+    assert oracles.error(sensor, phase, screen) < 0.01 * np.var(screen)
+
+
+def test_a_frame_is_one_launch_on_the_callers_stream(machine):
     rec = build(iterations=None, tolerance=0.1, device=1)
     with standin.Device(1):
         slopes, out = standin.asarray(SLOPES), standin.empty(SENSOR.nodes.shape, np.float32)
@@ -90,54 +136,119 @@ def test_a_long_host_batch_crosses_in_chunks(machine, monkeypatch):
     assert np.array_equal(rec.report.residual, residual)
 
 
-@pytest.mark.parametrize(("n", "most"), [(128, 0), (256, 16)])
-def test_grid_barriers_per_iteration(machine, n, most):
-    sensor = fg.ShackHartmann.annular(n, 1 / 3)
-    build(sensor, preconditioner="jacobi", iterations=1).step(np.ones(sensor.n_slopes))
-    two, one = machine.launches[-3].grid_barriers, machine.launches[-1].grid_barriers
-    assert one * (not most) == 0
-    assert (most > 0) <= two - one <= most
+class Tensor:
+    """An array of a library that has a stream of its own, as PyTorch and JAX do."""
+
+    def __init__(self, array, log):
+        self._array, self._log = array, log
+
+    def __dlpack_device__(self):
+        return 2, 0
+
+    def __dlpack__(self, stream=None, max_version=None):
+        if max_version:
+            return self._array._values.__dlpack__(max_version=max_version)
+        self._log.append(f"stream {stream} waits for theirs")
+        return self._array
 
 
-@pytest.mark.parametrize(
-    ("barrier", "grid"),
-    [
-        ("team.sync();  // The phase of p is whole.", False),
-        ("if (k > 0) sync();\n            stage(k, range", False),
-        ("else if (k > 0) sync();", True),
-    ],
-)
-def test_a_missing_barrier_is_caught(machine, monkeypatch, barrier, grid):
-    if grid:
-        monkeypatch.setattr(cuda, "BLOCK_NODES", 0)
-    assert kernel_source(grid).count(barrier) == 1
-    without = barrier.replace("team.sync()", "").replace("sync()", "")
-    machine.edit = lambda code: code.replace(barrier, without)
+class LibraryTensor(Tensor):
+    def __array_namespace__(self):
+        return SimpleNamespace(from_dlpack=lambda _: self._log.append("theirs waits for ours"))
+
+
+def test_the_arrays_of_other_libraries_are_ordered_both_ways(machine):
+    rec, log = build(), machine.launches
+    expected = rec.reconstruct(SLOPES[0])
+    slopes, phase = standin.asarray(SLOPES[0]), standin.zeros(SENSOR.nodes.shape, np.float32)
+    machine.stream, out = standin.Stream(7), LibraryTensor(phase, log)
+    log.clear()
+    machine.counts.clear()
+    assert rec.step(LibraryTensor(slopes, log), out) is out
+    assert log[:2] + log[3:] == ["stream 7 waits for theirs"] * 2 + ["theirs waits for ours"] * 2
+    assert not machine.counts
+    assert np.array_equal(phase.get(), expected)
+    # With no way to reach the library's stream, the host waits.
+    assert np.array_equal(rec.reconstruct(Tensor(slopes, log)).get(), expected)
+    assert machine.counts["synchronisations"] == 1
+    phase._values.flags.writeable = False
+    with pytest.raises(ValueError, match="read-only"):
+        rec.step(slopes, out)
+
+
+@pytest.mark.parametrize("prior", PRIORS)
+def test_an_iteration_has_one_grid_barrier(machine, prior):
+    rec, counts = build(prior=prior), []
+    for iterations in (1, 2, 5):
+        rec._backend.limit(iterations)
+        rec.reconstruct(SLOPES[0])
+        counts.append(machine.launches[-1].grid_barriers)
+    assert counts == [3, 4, 7]  # The first residual takes one, and the coarse solve another.
+
+
+BARRIER = r"(?:__syncthreads|cooperative_groups::this_grid\(\)\.sync)\(\);.*"
+BARRIERS = re.findall(BARRIER, kernel_source())
+
+
+def without(barrier):
+    assert kernel_source().count(barrier) == 1
+    return lambda code: code.replace(barrier, ";")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("barrier", BARRIERS, ids=lambda line: line.partition("// ")[2])
+def test_any_missing_barrier_is_caught(barrier):
+    """In a process of its own, since a kernel that reads a record too early may crash."""
+    result = in_new_process(f"hunt({barrier!r})")
+    caught = re.search("differs from NumPy|threads diverged", result.stderr)
+    assert caught or result.returncode == -signal.SIGSEGV, result.stderr
+
+
+def hunt(barrier):
+    machine = standin.install(pytest.MonkeyPatch(), multiProcessorCount=12)
+    machine.edit = without(barrier)
+    build(noise=0.1)
+
+
+def test_a_faulty_kernel_is_refused_and_auto_falls_back(machine):
+    machine.edit = without(next(line for line in BARRIERS if "stage before" in line))
+    sensor = fg.ShackHartmann.annular(12)
     with pytest.raises(fg.BackendUnavailableError, match="differs from NumPy"):
-        build()
+        build(sensor)
     with pytest.warns(RuntimeWarning, match="differs from NumPy"):
-        rec = build(backend="auto")
+        rec = build(sensor, backend="auto")
     assert rec.backend == "numba"
     assert "differs from NumPy" in rec.skipped_backends["cuda"]
 
 
-@pytest.mark.parametrize("prior", PRIORS)
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_structs_match_their_c_namesakes(machine, prior, dtype):
-    build(prior=prior, dtype=dtype)
-    launch = machine.launches[-1]
-    real, _, kind = launch.name.removeprefix("solve<").removesuffix(">").split(", ")
-    names = [f"Sensor<{real}>", kind, f"Solver<{real}>", "Memory"]
-    structs = {name: a.dtype for name, a in zip(names, launch.args, strict=False)}
-    if "lower" in structs[kind].names:
-        structs[f"Sliced<{real}>"] = structs[kind]["lower"]
-    compiler.check_layouts(kernel_source(False), structs)
+@pytest.mark.parametrize(("dtype", "gpu"), [("float32", "large"), ("float64", "tiny")])
+def test_structs_and_records_match_their_c_namesakes(machine, dtype, gpu):
+    become(machine, gpu)
+    plan = build(dtype=dtype)._backend.plan
+    real, index, _ = plan.instance.name.removeprefix("solve<").split(", ")
+    sensor, solver, layout = (argument.dtype for argument in machine.launches[0].args[:3])
+    tiles, patches = plan.tiles.records.dtype, plan.patches.records.dtype
+    structs = {
+        f"Sensor<{real}>": sensor,
+        f"Solver<{real}>": solver,
+        f"Modes<{real}>": solver["modes"],
+        f"Coarse<{real}>": solver["coarse"],
+        f"Plan<{real}>": layout,
+        "TileLayout": layout["tile"],
+        "PatchLayout": layout["patch"],
+        f"Task<{real}, {index}>": plan.tiles.tasks.dtype,
+        f"Port<{real}>": tiles["ports"].base,
+        f"Cell<{index}>": tiles["cells"].base,
+        "Node": patches["nodes"].base,
+        "Gather": patches["gathers"].base,
+    }
+    constants = {"TERMS": TERMS, "GROUP_BITS": GROUP_BITS, "PARTS": PARTS, "SUMS": SUMS}
+    compiler.check_layouts(kernel_source(), structs, constants | {"PATCH": PATCH, "VALUES": VALUES})
 
 
-def test_the_standin_refuses_what_a_device_would(machine, monkeypatch):
-    monkeypatch.setattr(cuda, "BLOCK_NODES", 0)
-    kernel = build()._backend._kernel
-    args = machine.launches[-1].args
+def test_the_standin_refuses_what_a_device_would(machine):
+    kernel = build()._backend.plan._kernel
+    args = machine.launches[0].args
     for message, (blocks, threads, arguments, shared) in {
         "arguments": (1, 32, (*args[:-1], 1), 256),
         "block size": (1, 2048, args, 256),
@@ -151,37 +262,39 @@ def test_the_standin_refuses_what_a_device_would(machine, monkeypatch):
 @pytest.mark.slow
 def test_doctor_compares_every_kernel(machine, cli):
     report = cli("doctor").split("cuda: emulator, sm_80")[1].splitlines()[1:]
-    assert len(report) == 12
+    assert len(report) == 18
     assert all(line.endswith(": ok") for line in report)
-    assert len({launch.name for launch in machine.launches}) == 8
+    assert len({launch.name for launch in machine.launches}) == 6
 
 
-SANITISED = """
-import pytest
-from tests.backends.test_cuda_emulated import *
-machine = standin.install(pytest.MonkeyPatch(), sanitise=True)
-sensor = fg.ShackHartmann(np.ones((9, 14), bool))
-for cuda.BLOCK_NODES, prior, unknowns in [(0, fg.ASAP(), "u"), (0, None, "w"), (999, None, "u")]:
-    for room in (256, 99_000):
-        machine.properties["sharedMemPerBlockOptin"] = room
-        rec = build(sensor, prior=prior, unknowns=unknowns)
-print("clean", flush=True)
-rec._backend._sensor["ny"] += 1
-rec.step(np.ones(sensor.n_slopes))
-"""
+def in_new_process(call, **environment):
+    return subprocess.run(
+        [sys.executable, "-c", f"from tests.backends.test_cuda_emulated import *; {call}"],
+        env=os.environ | environment,
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+    )
+
+
+def overrun():
+    machine = standin.install(pytest.MonkeyPatch(), sanitise=True)
+    for gpu in GPUS:
+        become(machine, gpu)
+        build(unknowns="w")
+        build(prior=fg.ASAP(), dtype="float64" if gpu == "large" else "float32")
+        rec = build(noise=0.1)
+    print("clean", flush=True)
+    rec._backend._sensors[rec._backend.plan]["n_valid"] += 8
+    rec.step(SLOPES[0])
 
 
 @pytest.mark.slow
 def test_address_sanitizer_finds_nothing_but_a_planted_overrun():
     library = subprocess.check_output(["g++", "-print-file-name=libasan.so"], text=True).strip()
     cxx = subprocess.check_output(["g++", "-print-file-name=libstdc++.so"], text=True).strip()
-    environment = {"LD_PRELOAD": f"{library} {cxx}", "ASAN_OPTIONS": "detect_leaks=0"}
-    result = subprocess.run(
-        [sys.executable, "-c", SANITISED],
-        env=os.environ | environment,
-        cwd=Path(__file__).parents[2],
-        capture_output=True,
-        text=True,
+    result = in_new_process(
+        "overrun()", LD_PRELOAD=f"{library} {cxx}", ASAN_OPTIONS="detect_leaks=0"
     )
     assert result.stdout == "clean\n", result.stderr
     assert "ERROR: AddressSanitizer" in result.stderr

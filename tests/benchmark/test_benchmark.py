@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from frim_gpu.benchmark.peers import DENSE, DIRECT, MULTIGRID, fourier
+from frim_gpu.benchmark.peers import DENSE, DIRECT, MULTIGRID, fourier, peers
 from frim_gpu.benchmark.survey import contenders
 from frim_gpu.benchmark.workload import Workload
 from tests.emulator import standin
@@ -42,3 +42,12 @@ def test_the_gpu_rows_run(monkeypatch):
     machine.counts.clear()
     assert len([contender.clock(contender.call) for contender in resident]) == 7
     assert not machine.counts["to host"] + machine.counts["to device"]
+
+
+@pytest.mark.emulated
+def test_a_missing_cublas_costs_only_its_row(monkeypatch):
+    standin.install(monkeypatch)
+    monkeypatch.setattr(standin.cupy, "dot", lambda *_: __import__("libcublas"))
+    with pytest.warns(UserWarning, match="no row for cuBLAS.*libcublas"):
+        names = [contender.name for contender in peers(Workload(6, frames=2), gpu=True)]
+    assert names[-1] == DENSE

@@ -10,7 +10,15 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 CACHE = HERE.parents[1] / "build" / "emulator"
-FLAGS = ["-std=c++17", "-O1", "-shared", "-fPIC", "-fvisibility=hidden", "-U_FORTIFY_SOURCE"]
+FLAGS = [
+    "-std=c++17",
+    "-O1",
+    "-fno-strict-aliasing",
+    "-shared",
+    "-fPIC",
+    "-fvisibility=hidden",
+    "-U_FORTIFY_SOURCE",
+]
 SANITISE = ["-fsanitize=address,bounds", "-fno-sanitize-recover=all", "--param=asan-stack=0"]
 
 EXPORTS = """
@@ -39,19 +47,18 @@ def build(code, name, sanitise):
     return library
 
 
-def check_layouts(code, structs):
+def check_layouts(code, structs, constants):
     """Fail unless each C++ struct has the names, offsets and types of its NumPy dtype."""
-    lines = []
-    for name, dtype in structs.items():
-        lines.append(f"static_assert(sizeof({name}) == {dtype.itemsize});")
+    lines = [f"static_assert({name} == {value});" for name, value in constants.items()]
+    for k, (name, dtype) in enumerate(structs.items()):
+        lines.append(f"using S{k} = {name}; static_assert(sizeof(S{k}) == {dtype.itemsize});")
         for field, (kind, offset) in dtype.fields.items():
-            member = f"decltype({name}::{field})"
-            trait = {"u": "pointer", "i": "integral", "f": "floating_point", "V": "class"}[
-                kind.kind
-            ]
-            lines.append(f"static_assert(offsetof({name}, {field}) == {offset});")
+            member = f"decltype(S{k}::{field})"
+            traits = {"u": "unsigned", "i": "integral", "f": "floating_point", "V": "class"}
+            trait = "pointer" if kind == "u8" else traits[kind.base.kind]
+            lines.append(f"static_assert(offsetof(S{k}, {field}) == {offset});")
             lines.append(f"static_assert(sizeof({member}) == {kind.itemsize});")
-            lines.append(f"static_assert(std::is_{trait}_v<{member}>);")
+            lines.append(f"static_assert(std::is_{trait}_v<std::remove_extent_t<{member}>>);")
     text = (HERE / "emulator.h").read_text() + code + "\n".join(lines)
     command = ["g++", "-std=c++17", "-fsyntax-only", f"-I{HERE}", "-xc++", "-"]
     subprocess.run(command, input=text, text=True, check=True)

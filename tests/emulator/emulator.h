@@ -27,11 +27,15 @@
 
 #define __device__
 #define __global__
-#define __shared__
+#define __shared__ __attribute__((visibility("hidden")))
 #define __launch_bounds__(threads, blocks)
 
 struct { unsigned x; } threadIdx, blockIdx, blockDim, gridDim;
-double shared_memory[256 * 1024 / sizeof(double)];
+using std::max;
+using std::min;
+
+// The kernels declare their shared memory as an array, of a type of their own.
+alignas(16) char emulated_shared[256 * 1024] asm("shared_memory");
 
 namespace emulator {
 
@@ -99,16 +103,16 @@ struct Launch {
 
     State run_block(int block, std::vector<char>& shared) {
         blockIdx.x = block;
-        std::memcpy(shared_memory, shared.data(), shared.size());
+        std::memcpy(emulated_shared, shared.data(), shared.size());
         State state;
         while ((state = together(blockDim.x / 32, [&](int w) { return run_warp(w); })) == AT_BLOCK)
             block_barriers += block == 0;
-        std::memcpy(shared.data(), shared_memory, shared.size());
+        std::memcpy(shared.data(), emulated_shared, shared.size());
         return state;
     }
 
     void run(size_t shared_bytes, bool cooperative) {
-        static constexpr size_t MOST = 16 * 1024;
+        static constexpr size_t MOST = 96 * 1024;
         static char* stacks = static_cast<char*>(mmap(nullptr, MOST * STACK, PROT_READ | PROT_WRITE,
             MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0));
         fibres.resize(gridDim.x * blockDim.x);
@@ -121,8 +125,8 @@ struct Launch {
             context.uc_stack.ss_size = STACK;
             makecontext(&context, +[] { body(); wait(DONE); }, 0);
         }
-        ASAN_POISON_MEMORY_REGION(shared_memory, sizeof shared_memory);
-        ASAN_UNPOISON_MEMORY_REGION(shared_memory, shared_bytes);
+        ASAN_POISON_MEMORY_REGION(emulated_shared, sizeof emulated_shared);
+        ASAN_UNPOISON_MEMORY_REGION(emulated_shared, shared_bytes);
         std::vector<std::vector<char>> shared(gridDim.x, std::vector<char>(shared_bytes, -1));  // NaN
         while (together(gridDim.x, [&](int b) { return run_block(b, shared[b]); }) == AT_GRID) {
             if (!cooperative) throw "a grid barrier in a launch that is not cooperative";
@@ -180,9 +184,14 @@ const char* launch(void (*kernel)(P...), void** arguments, const long* shape, lo
 inline void __syncthreads() { emulator::wait(emulator::AT_BLOCK); }
 
 template <class T>
-T __shfl_xor_sync(unsigned, T value, int distance) {
+T __shfl_sync(unsigned, T value, int source) {
     double* lanes = emulator::lanes[emulator::current->turn ^= 1];
     lanes[threadIdx.x % 32] = value;
     emulator::wait(emulator::AT_WARP);
-    return T(lanes[(threadIdx.x % 32) ^ distance]);
+    return T(lanes[source]);
+}
+
+template <class T>
+T __shfl_xor_sync(unsigned mask, T value, int distance) {
+    return __shfl_sync(mask, value, (threadIdx.x % 32) ^ distance);
 }

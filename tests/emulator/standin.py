@@ -108,6 +108,10 @@ def asarray(a, dtype=None, order=None):
     return array
 
 
+def from_dlpack(array, *, device=None, copy=None):
+    return array.__dlpack__(stream=machine.stream.ptr)  # The stand-in's capsule is the array.
+
+
 def copyto(dst, src, casting="same_kind", where=None):
     np.copyto(dst._values, src._values, casting)
 
@@ -245,7 +249,7 @@ def namespace(*members, **named):
 
 cupyx = namespace(empty_pinned)
 cupy = namespace(
-    *(ndarray, empty, zeros, asarray, copyto, dot, RawModule, RawKernel),
+    *(ndarray, empty, zeros, asarray, from_dlpack, copyto, dot, RawModule, RawKernel),
     cuda=namespace(
         *(Device, Stream, Event, get_current_stream, get_elapsed_time),
         runtime=namespace(getDeviceCount, getDeviceProperties),

@@ -1,22 +1,20 @@
 """The host side of the CUDA back end: memory, transfers and the launch."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from frim_gpu.backends.cuda import structs
-from frim_gpu.backends.cuda.device import Device, Instance
-from frim_gpu.backends.cuda.structs import WARP
-from frim_gpu.priors.frim import FractalFactor
+from frim_gpu.backends import parity
+from frim_gpu.backends.cuda.device import PATCH, Device
+from frim_gpu.backends.cuda.plan import Plan, padded_width
+from frim_gpu.backends.cuda.structs import struct
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import Problem, Tuning
+from frim_gpu.system.problem import MAX_SLOPE, MAX_WEIGHT, RESTART, Problem, Tuning
 
-BLOCK_NODES = 129 * 129
-"""Up to this many grid nodes, one block solves a frame. Beyond, the whole grid does."""
-
-MAX_THREADS = 512
-"""The kernel's launch bound."""
+BATCH_UNKNOWNS = 100_000
+"""Up to this size a long batch gives each block a frame. Beyond it, one frame fills the GPU."""
 
 _TRANSFER = 2**24  # The most slopes of a NumPy batch that cross the bus at a time.
 
@@ -41,55 +39,66 @@ class _Mirror:
 class CudaBackend:
     """Takes NumPy arrays through pinned buffers, and CuPy arrays where they lie."""
 
-    def __init__(
-        self, problem: Problem, tuning: Tuning, device: Device, team: str | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, tuning: Tuning, device: Device, most: int = PATCH) -> None:
         self.device, self._problem = device, problem
-        nodes, dtype = problem.sensor.nodes.size, problem.dtype
-        team = team or ("BlockTeam" if nodes <= BLOCK_NODES else "GridTeam")
+        dtype, sensor = problem.dtype, problem.sensor
         with device.context:
-            if problem.whitened and isinstance(problem.factor, FractalFactor):
-                self.instance = Instance(dtype.name, team, "Fractal")
-                self._prior, field = structs.fractal(device, problem.factor, dtype)
-            else:
-                self.instance = Instance(dtype.name, team, "Triangular")
-                self._prior, field = structs.triangular(device, problem)
-            self._kernel = device.compile(self.instance)
-            self._threads = min(MAX_THREADS, WARP * -(-nodes // (8 * WARP)))
-            self._plan_memory(field)
-            self._weights = device.cupy.empty(problem.sensor.n_slopes, dtype)
-            self._diagonal = device.cupy.empty(problem.size, dtype)
+            self.plan = self.batch_plan = Plan(problem, device, alone=False, most=most)
+            if len(self.plan.patches.records) > 1 and problem.size <= BATCH_UNKNOWNS:
+                self.batch_plan = Plan(problem, device, alone=True, most=most)
+            # A lone block takes about this many times longer over a frame than the whole grid.
+            self.batch_from = max(1, sensor.n_slopes // 320)
+            self._upload_problem()
+            lengths = sensor.n_slopes, problem.size, len(problem.modes), padded_width(problem)
             # One spare value each, so that no array is empty.
-            self._modes = device.upload(np.append(problem.modes, 0), dtype)
-            self._gains = device.cupy.empty(len(problem.modes) + 1, dtype)
-            self._coarse = device.upload(np.append(problem.coarse, 0), dtype)
-            self._curvatures = device.cupy.empty(len(problem.coarse) + 1, dtype)
-            self._sensor = structs.sensor(device, problem, self._weights)
-            self._warm, self._cold = device.cupy.zeros((2, self._stride), dtype)
+            self._tuned = [device.cupy.empty(length + 1, dtype) for length in lengths]
+            self._sensors = {plan: self._sensor(plan) for plan in (self.plan, self.batch_plan)}
             self._outcome = _Mirror(device, (1, 2), np.float64)
             self._mirrors = self._allocate_mirrors(1)
         self._frames = 0
         self.tune(tuning)
 
     def tune(self, tuning: Tuning) -> None:
-        dtype = self._problem.dtype
+        sources = tuning.weights, tuning.diagonal, tuning.gains, tuning.curvatures
         with self.device.context:
             stream = self.device.stream()
-            sources = [tuning.weights, tuning.diagonal]
-            sources += [np.append(values, 0) for values in (tuning.gains, tuning.curvatures)]
-            targets = self._weights, self._diagonal, self._gains, self._curvatures
-            for target, values in zip(targets, sources, strict=True):
-                target.set(np.ascontiguousarray(values, dtype), stream=stream)
+            padded = [np.zeros(len(target), target.dtype) for target in self._tuned]
+            for target, host, values in zip(self._tuned, padded, sources, strict=True):
+                host[: len(values)] = values
+                target.set(host, stream=stream)
             stream.synchronize()  # The copies read from temporaries.
         self._ridge = tuning.ridge
         self.limit(self._problem.iterations)
 
     def limit(self, iterations: int) -> None:
         """Change the most iterations of a solve."""
-        self._problem = replace(self._problem, iterations=iterations)
-        names = "diagonal", "modes", "gains", "coarse", "curvatures"
-        arrays = {name: getattr(self, f"_{name}") for name in names}
-        self._solver = structs.solver(self._problem, arrays, self._ridge)
+        self._problem = problem = replace(self._problem, iterations=iterations)
+        _, diagonal, gains, curvatures = self._tuned
+        self._solver = struct(
+            problem.dtype,
+            modes=struct(
+                rows=self._modes, gains=gains, count=len(problem.modes), size=problem.size
+            ),
+            coarse=struct(**self._coarse, curvatures=curvatures, width=padded_width(problem)),
+            diagonal=diagonal,
+            pistons=self._pistons,
+            whitened=problem.whitened,
+            iterations=iterations,
+            ridge=self._ridge,
+            tolerance=problem.tolerance,
+            restart=RESTART,
+            tiny=np.finfo(problem.dtype).tiny,
+            huge=np.finfo(problem.dtype).max,
+        )
+
+    def difference(self, tuning: Tuning) -> float:
+        """Return how far the results of either plan lie from NumPy's, on test frames."""
+        usual, found = self.batch_from, []
+        for frames in [2] if self.batch_plan is self.plan else [2, 1]:
+            self.batch_from = frames  # The test's batch has two.
+            found.append(parity.difference(self, self._problem, tuning))
+        self.batch_from = usual
+        return float(np.max(found))
 
     def solve(self, slopes: Any, weights: Any, out: Any) -> None:
         self._run(slopes, weights, out, warm=False)
@@ -100,7 +109,7 @@ class CudaBackend:
     def reset(self) -> None:
         with self.device.context:
             self.device.stream()
-            self._warm.fill(0)
+            self.plan.saved.fill(0)
 
     def outcome(self) -> Array:
         if not self._frames:
@@ -111,17 +120,32 @@ class CudaBackend:
         residual[residual == -1], residual[residual == -2] = np.nan, np.inf
         return outcome
 
-    def _plan_memory(self, field: int) -> None:
-        """Choose what goes in shared memory, and the most blocks of a launch."""
-        properties, itemsize = self.device.properties, self._problem.dtype.itemsize
-        processors, cooperative = properties["multiProcessorCount"], self.instance.cooperative
-        room = 0 if cooperative else properties["sharedMemPerBlockOptin"] // itemsize
-        self._layout, shared = structs.memory(self._problem, field, processors * cooperative, room)
-        self._stride, self._shared_bytes = int(self._layout["stride"]), shared * itemsize
-        self._blocks = self.device.resident_blocks(self._kernel, self._threads, self._shared_bytes)
-        if cooperative:  # More blocks would only make each grid barrier slower.
-            useful = -(-self._problem.sensor.nodes.size // self._threads)
-            self._blocks = min(self._blocks, processors, useful)
+    def _upload_problem(self) -> None:
+        problem, upload = self._problem, partial(self.device.upload, dtype=self._problem.dtype)
+        nodes, k, width = problem.sensor.nodes, len(problem.coarse), padded_width(problem)
+        pistons = np.bincount(problem.index[nodes], minlength=problem.size) / nodes.sum()
+        if problem.whitened:
+            pistons = problem.factor.recursion.colour_transposed(pistons)
+        analysis, synthesis = np.zeros((2, width + 1, max(width, 1)))
+        analysis[:k, :k], synthesis[:k, :k] = problem.coarse, problem.coarse.T
+        synthesis[-1, :k] = problem.coarse @ pistons[:k]
+        self._coarse = {"analysis": upload(analysis), "synthesis": upload(synthesis)}
+        self._modes, self._pistons = upload(np.append(problem.modes, 0)), upload(pistons)
+        self._inside = self.device.upload(nodes, bool)
+
+    def _sensor(self, plan: Plan) -> np.void:
+        sensor = self._problem.sensor
+        return struct(
+            self._problem.dtype,
+            numbers=plan.numbers,
+            inside=self._inside,
+            weights=self._tuned[0],
+            n_valid=sensor.n_slopes // 2,
+            width=sensor.nodes.shape[1],
+            n_nodes=sensor.nodes.size,
+            max_slope=MAX_SLOPE,
+            max_factor=MAX_WEIGHT,
+        )
 
     def _allocate_mirrors(self, frames: int) -> list[_Mirror]:
         sensor = self._problem.sensor
@@ -132,13 +156,14 @@ class CudaBackend:
         self._frames = frames = len(slopes)
         if not frames:
             return
+        plan = self.batch_plan if frames > self.batch_from else self.plan
         with self.device.context:
             stream = self.device.stream()
             if frames > len(self._outcome.host):
                 stream.synchronize()  # No work may be pending on memory that is freed.
                 self._outcome = _Mirror(self.device, (frames, 2), np.float64)
             if not isinstance(slopes, np.ndarray):
-                self._launch(slopes, weights, out, self._outcome.device, warm)
+                self._launch(plan, slopes, weights, out, self._outcome.device, warm)
                 return
             chunk = min(frames, max(1, _TRANSFER // slopes.shape[1]))
             if chunk > len(self._mirrors[0].host):
@@ -149,19 +174,13 @@ class CudaBackend:
                 sent, own = into.send(slopes[part], stream), None
                 if weights is not None:
                     own = factors.send(weights if len(weights) == 1 else weights[part], stream)
-                self._launch(sent, own, back.device, self._outcome.device[part], warm)
+                self._launch(plan, sent, own, back.device, self._outcome.device[part], warm)
                 np.copyto(out[part], back.fetch(len(sent), stream))
 
-    def _launch(self, slopes: Any, weights: Any, out: Any, outcome: Any, warm: bool) -> None:
-        teams = 1 if self.instance.cooperative else min(len(slopes), self._blocks)
-        if teams * self._stride > len(self._cold):
-            self.device.stream().synchronize()
-            self._cold = self.device.cupy.empty(teams * self._stride, self._problem.dtype)
+    def _launch(
+        self, plan: Plan, slopes: Any, weights: Any, out: Any, outcome: Any, warm: bool
+    ) -> None:
         counts = len(slopes), 0 if weights is None else len(weights), warm
-        arguments = (
-            *(self._sensor, self._prior, self._solver, self._layout),
-            *(self._warm if warm else self._cold, slopes, slopes if weights is None else weights),
-            *(out, outcome, *map(np.int32, counts)),
-        )
-        blocks = self._blocks if self.instance.cooperative else teams
-        self._kernel((blocks,), (self._threads,), arguments, shared_mem=self._shared_bytes)
+        arrays = slopes, slopes if weights is None else weights, out, outcome
+        before = self._sensors[plan], self._solver
+        plan.launch(before, (*arrays, *map(np.int32, counts)), len(slopes))

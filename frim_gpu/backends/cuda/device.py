@@ -9,33 +9,30 @@ from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.support.checks import Array
 
 OPTIONS = ("--std=c++17",)
-TEAMS = ("BlockTeam", "GridTeam")
+
+NOTHING, VALUES, PATCH = range(3)
+"""What a block keeps in shared memory: nothing of size, a tile's values, or its whole patch."""
 
 
 class Instance(NamedTuple):
-    """One instantiation of the solver's template."""
+    """One instantiation of the solver's template: its precision, and what is in shared memory."""
 
     dtype: str
-    team: str
-    prior: str
-
-    @property
-    def cooperative(self) -> bool:
-        return self.team == "GridTeam"
+    in_shared: int
 
     @property
     def name(self) -> str:
         real = {"float32": "float", "float64": "double"}[self.dtype]
-        return f"solve<{real}, {self.team}<{real}>, {self.prior}<{real}>>"
+        return f"solve<{real}, unsigned{' short' * bool(self.in_shared)}, {self.in_shared}>"
 
 
-def kernel_source(cooperative: bool) -> str:
-    """Return the kernels as one text. Only the grid team needs a CUDA header."""
+def kernel_source() -> str:
+    """Return the kernels as one text."""
     package = Path(__file__).parents[2]
     folder = package / "kernels"  # Where the wheel puts them; in a checkout they are one up.
     folder = folder if folder.is_dir() else package.parent / "kernels"
-    names = ["team", *["grid_team"] * cooperative, "fried", "descent", "fractal", "triangular"]
-    text = "\n".join((folder / f"{name}.cu").read_text("utf-8") for name in [*names, "solve"])
+    names = "block", "sweep", "tile", "patch", "coarse", "solve"
+    text = "\n".join((folder / f"{name}.cu").read_text("utf-8") for name in names)
     # CuPy writes the source out in the locale's encoding, and the comments hold formulas.
     return text.encode("ascii", "replace").decode()
 
@@ -62,6 +59,8 @@ class Device:
         self.cupy, self.pinned = cupy, cupyx.empty_pinned
         self.context = cupy.cuda.Device(index)
         self.properties = cupy.cuda.runtime.getDeviceProperties(self.context.id)
+        if not self.properties["cooperativeLaunch"]:
+            raise BackendUnavailableError("this GPU cannot make cooperative launches")
         with self.context:
             self._stream = cupy.cuda.get_current_stream()
             self._handover = cupy.cuda.Event(disable_timing=True)
@@ -71,7 +70,7 @@ class Device:
         p = self.properties
         return (
             f"{p['name'].decode()}, sm_{p['major']}{p['minor']}, {p['multiProcessorCount']} SMs, "
-            f"{p['sharedMemPerBlockOptin'] // 1024} KB shared, CuPy {self.cupy.__version__}"
+            f"{p['sharedMemPerBlockOptin'] // 1024} KB shared"
         )
 
     def stream(self) -> Any:
@@ -89,17 +88,17 @@ class Device:
         self._uploads.append(self.cupy.asarray(np.ascontiguousarray(array, dtype)))
         return self._uploads[-1]
 
+    def upload_records(self, records: Array) -> Any:
+        """Do the same with a structured array, as bytes."""
+        return self.upload(records.view(np.uint8), np.uint8)
+
     def compile(self, instance: Instance) -> Any:
         """Return a kernel that may use all of a block's shared memory."""
-        if instance.cooperative and not self.properties["cooperativeLaunch"]:
-            raise BackendUnavailableError(
-                "this sensor needs cooperative launches, which the GPU lacks"
-            )
         module = self.cupy.RawModule(
-            code=kernel_source(instance.cooperative),
+            code=kernel_source(),
             options=OPTIONS,
             name_expressions=[instance.name],
-            enable_cooperative_groups=instance.cooperative,
+            enable_cooperative_groups=True,
         )
         kernel = module.get_function(instance.name)
         kernel.max_dynamic_shared_size_bytes = self.properties["sharedMemPerBlockOptin"]

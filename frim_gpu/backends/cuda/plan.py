@@ -1,0 +1,196 @@
+"""Fitting a problem to a GPU: the size of the tiles, the blocks, and what goes in shared memory."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from frim_gpu.backends.cuda.device import NOTHING, PATCH, VALUES, Device, Instance
+from frim_gpu.backends.cuda.structs import struct
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import Problem
+from frim_gpu.system.tiles.closures import Cut, cut
+from frim_gpu.system.tiles.patches import SUMS, Patches, deal
+from frim_gpu.system.tiles.stages import WARP
+from frim_gpu.system.tiles.tables import Tiles, pack
+
+MAX_THREADS = 512
+"""The kernel's launch bound."""
+
+SHAPES = ((8, 8), (8, 16), (16, 16), (16, 32), (32, 32))
+"""The tiles to choose from. On powers of two, a tile's nodes share most of their ancestors."""
+
+_LARGE_SHAPES = (64, 64), (4096, 4096)  # For a factor whose closures are most of the pupil.
+_SMALL_SENSOR = 16  # Up to this width one tile is quickest, since it needs no grid barrier.
+_BATCH_THREADS = 128  # Several small blocks keep a processor busier than one large one.
+_BATCH_BYTES = 2**29  # The most memory that the blocks of a batch may take.
+
+
+class Plan:
+    """A kernel with its tables and memory. A frame takes the whole grid or, if `alone`, one block.
+
+    Attributes
+    ----------
+    tiles : Tiles
+    patches : Patches
+    instance : Instance
+    threads, shared_bytes : int
+        Of a block.
+    teams : int
+        How many frames can be solved at once.
+    """
+
+    def __init__(self, problem: Problem, device: Device, alone: bool, most: int = PATCH) -> None:
+        self._problem, self._device = problem, device
+        self.tiles, level = _choose_tiles(problem, device, alone, min(most, VALUES))
+        self.threads = _BATCH_THREADS if alone else _count_threads(self.tiles)
+        self.patches = deal(problem, self.tiles, 1 if alone else self._place(level, None))
+        count = len(self.patches.records)
+        whole = level == VALUES and most == PATCH and self.patches.tiles_each == 1 and not alone
+        resident = self._place(PATCH, self.patches) if whole else 0
+        if resident < count:
+            resident = self._place(level, self.patches)
+        affordable = max(1, _BATCH_BYTES // max(self._work_bytes, 1))
+        self.teams = min(resident, affordable) if count == 1 else 1
+
+        self.numbers = device.upload(self.patches.numbers, np.int32)
+        self._tables = {
+            "tiles": device.upload_records(self.patches.tiles),
+            "tasks": device.upload_records(self.tiles.tasks),
+            "patches": device.upload_records(self.patches.records),
+            "slices": device.upload(self.tiles.slices, np.int32),
+        }
+        self.saved = device.cupy.zeros(self.patches.records["nodes"].shape, problem.dtype)
+        self._mail_length = _round_up(2 * self.patches.box + padded_width(problem) + count, 4)
+        self._allocate(1)
+
+    def launch(self, before: tuple[Any, ...], after: tuple[Any, ...], frames: int) -> None:
+        """Launch the kernel, with these arguments before and after the plan's own."""
+        teams = min(frames, self.teams)
+        if teams > self._allocated:
+            self._device.stream().synchronize()  # No work may be pending on memory that is freed.
+            self._allocate(teams)
+        blocks, arguments = teams * len(self.patches.records), (*before, self._struct, *after)
+        self._kernel((blocks,), (self.threads,), arguments, shared_mem=self.shared_bytes)
+
+    def _place(self, level: int, patches: Patches | None) -> int:
+        """Lay the memory out for a kernel, and return how many of its blocks can be resident."""
+        layout = _memory_layout(self._problem, self.tiles, patches, level)
+        self._offsets, self.shared_bytes, self._work_bytes = layout
+        if self.shared_bytes > self._device.properties["sharedMemPerBlockOptin"]:
+            return 0
+        self.instance = Instance(self._problem.dtype.name, level)
+        self._kernel = self._device.compile(self.instance)
+        return self._device.resident_blocks(self._kernel, self.threads, self.shared_bytes)
+
+    def _allocate(self, teams: int) -> None:
+        tiles, patches, cupy = self.tiles, self.patches, self._device.cupy
+        self._allocated, count = teams, len(patches.records)
+        self._work = cupy.empty(max(teams * count * self._work_bytes, 16), np.uint8)
+        self._mail = cupy.zeros(teams * self._mail_length, self._problem.dtype)
+        self._struct = struct(
+            **self._tables,
+            work=self._work,
+            mail=self._mail,
+            saved=self.saved,
+            tile=struct(
+                **_record_layout(tiles.records),
+                n_tasks=tiles.tasks.shape[1],
+                n_cells=tiles.records["cells"].shape[1],
+                first_node=tiles.first_node,
+                first_pull=tiles.first_pull,
+            ),
+            patch=struct(
+                **_record_layout(patches.records),
+                count=count,
+                n_nodes=patches.records["nodes"].shape[1],
+                n_tiles=patches.tiles_each,
+                sum_slots=patches.sum_slots,
+                box=patches.box,
+            ),
+            **self._offsets,
+            work_chunks=self._work_bytes // 16,
+            mail_length=self._mail_length,
+        )
+
+
+def padded_width(problem: Problem) -> int:
+    """Return the size of the coarse solve, rounded up to whole loads."""
+    return _round_up(len(problem.coarse), 4)
+
+
+def _choose_tiles(problem: Problem, device: Device, alone: bool, level: int) -> tuple[Tiles, int]:
+    """Return the smallest tiles that each get a processor, and where their values can be kept."""
+    mask, properties = problem.sensor.mask, device.properties
+    processors = properties["multiProcessorCount"]
+    if alone or max(mask.shape) <= _SMALL_SENSOR:
+        processors = 1
+    places = np.argwhere(mask)
+    shapes: list[tuple[int, int]] = []
+    for shape in SHAPES:  # The smaller ones stay, in case this one does not fit.
+        shapes.insert(0, shape)
+        if np.unique(places // shape @ [max(mask.shape), 1]).size <= processors:
+            break
+    for pieces in _cuts(problem, shapes if level == VALUES else []):
+        tiles = pack(problem, pieces, np.uint16)
+        room = properties["sharedMemPerBlockOptin"]
+        if tiles and _memory_layout(problem, tiles, None, VALUES)[1] <= room:
+            return tiles, VALUES
+    tiles = pack(problem, next(_cuts(problem, [shapes[0], *_LARGE_SHAPES])), np.uint32)
+    if tiles is None:
+        raise ValueError(f"the factor of {problem.size} points is too large for the CUDA back end")
+    return tiles, NOTHING
+
+
+def _cuts(problem: Problem, shapes: Iterable[tuple[int, int]]) -> Iterator[Cut]:
+    return filter(None, (cut(problem, shape) for shape in shapes))
+
+
+def _count_threads(tiles: Tiles) -> int:
+    """Return a thread for each unknown and for every two tasks, and a warp for the sums."""
+    down, both = tiles.records["counts"][:, 3:].T
+    wanted = max(tiles.first_node + WARP, int(np.max([down, both - down])) // 2)
+    return min(MAX_THREADS, _round_up(wanted, WARP))
+
+
+def _memory_layout(
+    problem: Problem, tiles: Tiles, patches: Patches | None, level: int
+) -> tuple[dict[str, int], int, int]:
+    """Return the offset of each of a block's buffers, and its bytes of shared and global memory."""
+    real, modes = problem.dtype.itemsize, len(problem.modes)
+    sizes = {
+        NOTHING: {
+            "warp_sums": SUMS * WARP // 2 * real,
+            "mode_states": 4 * modes * real,
+            "amounts": modes * real,
+            "coarse_room": (2 * padded_width(problem) + 1) * real,
+        },
+        VALUES: {"values": tiles.n_values * real},
+    }
+    if patches is not None:
+        nodes = patches.records["nodes"].shape[1]
+        sizes[PATCH] = {
+            "tile_record": tiles.records.itemsize * (level == PATCH),
+            "patch_record": patches.records.itemsize * (level == PATCH),
+            "states": 4 * nodes * real,
+            "z": nodes * real,
+            "y": (nodes + SUMS + modes) * real,
+            "diagonal": nodes * real,
+            "readings": 4 * patches.tiles_each * patches.numbers.shape[1] * real,
+        }
+    offsets, ends = {}, {"shared": 0, "global": 0}
+    for needed, buffers in sizes.items():
+        memory = "shared" if level >= needed else "global"
+        for name, size in buffers.items():
+            offsets[name], ends[memory] = ends[memory], ends[memory] + _round_up(size, 16)
+    return offsets, ends["shared"], ends["global"]
+
+
+def _record_layout(records: Array) -> dict[str, int]:
+    """Return a record's size, and the offset of each table after its counts."""
+    tables = list(dict(records.dtype.fields or {}).items())[1:]
+    return {"bytes": records.itemsize, **{name: field[1] for name, field in tables}}
+
+
+def _round_up(value: int, multiple: int) -> int:
+    return value + -value % multiple

@@ -1,0 +1,120 @@
+"""Dealing the tiles out to blocks, and what the blocks then exchange.
+
+A block's tiles form a patch. It holds one copy of each unknown that they need, and adds up their
+pulls on it. Where patches share an unknown, each writes its part to a box in global memory. After
+a grid barrier each adds up all the parts in the same order, so all copies keep the same bits. The
+dot products of conjugate gradients travel in the box too, as unknowns that every patch shares.
+
+The record types mirror their namesakes in kernels/patch.cu.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import Problem
+from frim_gpu.system.tiles.closures import ranks
+from frim_gpu.system.tiles.stages import WARP, thread_bits
+from frim_gpu.system.tiles.tables import GROUP_BITS, Tiles, aligned, check_range
+
+PARTS = 8
+"""The parts of a shared unknown that one thread adds up."""
+
+MAX_PATCHES = WARP * PARTS
+
+SUMS = 4
+"""The sums that every exchange carries, before one for each learned mode."""
+
+_NODE = np.dtype([(name, np.int32) for name in ("unknown", "slot", "owned")])
+_GATHER = np.dtype([(name, np.int32) for name in ("parts", "target")])
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """The tables of all the patches, padded to one size.
+
+    Attributes
+    ----------
+    tiles : (tiles,) structured
+        The records of `Tiles`, whose ports now name their patch's nodes.
+    records : (patches,) structured
+        "counts" of nodes, coarse nodes, gathers and tiles. "nodes", each with its unknown, its
+        slot in the box or -1, and whether this patch is the one that counts it in a sum.
+        "gathers", each of `PARTS` slots. A target past the nodes is one of the sums.
+    numbers : (tiles, cells) int32
+        The number of each tile's subapertures in the sensor, or -1.
+    tiles_each : int
+        In every patch but the last.
+    sum_slots : int
+        The slots of each sum. The sums come first in the box.
+    box : int
+        The slots in all. Those that no patch writes must stay zero.
+    """
+
+    tiles: Array
+    records: Array
+    numbers: Array
+    tiles_each: int
+    sum_slots: int
+    box: int
+
+
+def deal(problem: Problem, tiles: Tiles, blocks: int) -> Patches:
+    """Deal the tiles out evenly, to as few blocks as will take no longer than this many."""
+    cut, size, sums = tiles.cut, problem.size, SUMS + len(problem.modes)
+    each = -(-cut.count // min(blocks, MAX_PATCHES))
+    count = -(-cut.count // each)
+    keys, node_of_copy = np.unique(
+        cut.copy_tiles // each * size + cut.closures.indices, return_inverse=True
+    )
+    patch, unknown = np.divmod(keys, size)
+    place, turn = ranks(patch), ranks(unknown)
+    n_nodes = int(place.max()) + 1
+
+    # What is shared is numbered with the sums first, and then the unknowns.
+    holders = np.concatenate([np.full(sums, count), np.bincount(unknown, minlength=size)])
+    bits = thread_bits(holders, PARTS)
+    slots = np.where((holders > 1) | (np.arange(len(holders)) < sums), PARTS << bits, 0)
+    first_slot = np.cumsum(slots) - slots
+    shared = holders[sums + unknown] > 1
+
+    every_patch, every_sum = np.indices((count, sums)).reshape(2, -1)
+    gathered = np.concatenate([every_sum, sums + unknown[shared]])
+    gathers = _gathers(
+        np.concatenate([every_patch, patch[shared]]),
+        np.concatenate([n_nodes + every_sum, place[shared]]),
+        first_slot[gathered],
+        bits[gathered],
+    )
+    n_gathers = np.bincount(gathers[0])
+    tables = [("nodes", _NODE, n_nodes), ("gathers", _GATHER, n_gathers.max())]
+    records = np.zeros(count, aligned([("counts", np.int32, 4), *tables]))
+    coarse = np.bincount(patch[unknown < len(problem.coarse)], minlength=count)
+    n_tiles = np.bincount(np.arange(cut.count) // each)
+    records["counts"] = np.column_stack([np.bincount(patch), coarse, n_gathers, n_tiles])
+    nodes, at = records["nodes"], (patch, place)
+    nodes["unknown"][at], nodes["owned"][at] = unknown, turn == 0
+    nodes["slot"][at] = np.where(shared, first_slot[sums + unknown] + turn, -1)
+    at = gathers[0], ranks(gathers[0])
+    records["gathers"]["parts"][at], records["gathers"]["target"][at] = gathers[1:]
+
+    linked = tiles.records.copy()
+    linked["ports"]["node"][cut.copy_tiles, ranks(cut.copy_tiles)] = place[node_of_copy]
+    numbers = np.full(linked["cells"].shape, -1, np.int32)
+    numbers[cut.cell_tiles, ranks(cut.cell_tiles)] = np.arange(len(cut.cell_tiles))
+
+    box = int(slots.sum())
+    check_range("a patch's node", linked["ports"]["node"], n_nodes)
+    check_range("an unknown", nodes["unknown"], size)
+    check_range("a slot", nodes["slot"], box, -1)
+    check_range("a gather's slots", records["gathers"]["parts"], box // PARTS)
+    check_range("a gather's target", records["gathers"]["target"] >> GROUP_BITS, n_nodes + sums)
+    return Patches(linked, records, numbers, each, int(slots[0]), box)
+
+
+def _gathers(patch: Array, target: Array, slot: Array, bits: Array) -> tuple[Array, Array, Array]:
+    """Return the patch, parts and target of each thread, with the widest sums first."""
+    order = np.lexsort([-bits, patch])
+    row = np.repeat(order, 1 << bits[order])
+    return patch[row], slot[row] // PARTS + ranks(row), target[row] << GROUP_BITS | bits[row]

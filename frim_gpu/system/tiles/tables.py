@@ -1,0 +1,154 @@
+"""The tiles as plain arrays: tasks for a block's registers, and a record for its shared memory.
+
+The record types mirror their namesakes in kernels/sweep.cu and kernels/tile.cu.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import Problem
+from frim_gpu.system.tiles.closures import Cut, corners, ranks
+from frim_gpu.system.tiles.stages import TERMS, WARP, Rows, program, thread_bits
+
+GROUP_BITS = 3
+"""The low bits of a target, which hold log₂ of the number of threads that share its sum."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    """The tables of all the tiles, padded to one size.
+
+    Attributes
+    ----------
+    cut : Cut
+    records : (tiles,) structured
+        "counts" of unknowns, nodes, subapertures, tasks going down, and tasks in all. "ports",
+        one for each unknown, with the value and gain that give its pull. "cells".
+    tasks : (tiles, tasks) structured
+        Stage by stage, each in whole warps. A spare task writes to the last value.
+    slices : (tiles, tasks / 32) int32
+        The stage of each warp's tasks, with log₂ of its widest row's threads in the low bits.
+    first_node, first_pull, n_values : int
+        The layout of a tile's values, which start with its unknowns.
+    """
+
+    cut: Cut
+    records: Array
+    tasks: Array
+    slices: Array
+    first_node: int
+    first_pull: int
+    n_values: int
+
+
+def aligned(fields: list[tuple[Any, ...]]) -> np.dtype:
+    """Return a record type whose size, and each of whose arrays of records, suit 16-byte loads."""
+    formats = [np.dtype((kind, *shape) if shape else kind) for _, kind, *shape in fields]
+    offsets, end = [], 0
+    for kind in formats:
+        offsets.append(end + -end % (16 if kind.base.names else kind.base.itemsize))
+        end = offsets[-1] + kind.itemsize
+    layout: Any = {"names": [field[0] for field in fields], "formats": formats, "offsets": offsets}
+    layout["itemsize"] = end + -end % 16
+    return np.dtype(layout)
+
+
+def pack(problem: Problem, cut: Cut, index: Any) -> Tiles | None:
+    """Build the tables, unless a tile has more values than this unsigned type can index."""
+    steps, real = program(problem, cut), problem.dtype
+    counts = np.array([np.bincount(tiles, minlength=cut.count) for tiles in steps.tiles])
+    firsts = np.cumsum([0, *counts.max(axis=1)])
+    first_node, first_pull, spare = map(int, firsts[1:])
+    if spare << GROUP_BITS > np.iinfo(index).max:
+        return None
+    tile_of = np.concatenate(steps.tiles)
+    local = np.concatenate([firsts[kind] + ranks(tiles) for kind, tiles in enumerate(steps.tiles)])
+
+    down, up = (np.unique(rows.stages, return_inverse=True)[1] for rows in (steps.down, steps.up))
+    n_down = int(down.max()) + 1
+    sweeps = steps.down._replace(stages=down), steps.up._replace(stages=n_down + up)
+    bounds, places = _schedule(sweeps, tile_of, cut.count)
+    task = aligned([("weights", real, TERMS), ("sources", index, TERMS), ("target", index)])
+    tasks = np.zeros((cut.count, bounds.max()), task)
+    tasks["target"] = spare << GROUP_BITS
+    for rows, first in zip(sweeps, places, strict=True):
+        _fill_tasks(tasks, rows, first, tile_of, local)
+    starts = np.arange(0, tasks.shape[1], WARP)
+    stages = np.array([np.searchsorted(row, starts, "right") - 1 for row in bounds])
+    slices = stages << GROUP_BITS | tasks["target"][:, ::WARP] % 2**GROUP_BITS
+
+    port = np.dtype([("gain", real), ("node", np.int32), ("source", np.int32)], align=True)
+    cell = aligned([("corners", index, 4), ("place", np.int32), ("writes", np.int32)])
+    tables = [("ports", port, first_node), ("cells", cell, counts[2].max() // 2)]
+    records = np.zeros(cut.count, aligned([("counts", np.int32, 5), *tables]))
+    records["counts"] = np.column_stack([counts.T // [1, 1, 2], bounds[:, [n_down, -1]]])
+    results = steps.results.tocoo()
+    at = tile_of[results.row], local[results.row]
+    records["ports"]["gain"][at], records["ports"]["source"][at] = results.data, local[results.col]
+    _fill_cells(records["cells"], problem, cut, local[steps.corners])
+
+    tiles = Tiles(cut, records, tasks, slices.astype(np.int32), first_node, first_pull, spare + 1)
+    _check(tiles, problem.sensor.nodes.shape)
+    return tiles
+
+
+def _schedule(sweeps: tuple[Rows, Rows], tile_of: Array, count: int) -> tuple[Array, list[Array]]:
+    """Return the bounds of each tile's stages, and the first task of each row of each sweep.
+
+    Wide rows go first in a stage, so that the threads of every row lie aligned within a warp.
+    """
+    tiles = np.concatenate([tile_of[rows.targets] for rows in sweeps])
+    stages = np.concatenate([rows.stages for rows in sweeps])
+    threads = 1 << thread_bits(np.concatenate([np.diff(rows.matrix.indptr) for rows in sweeps]))
+    sizes = np.zeros((count, stages.max() + 1), np.int64)
+    np.add.at(sizes, (tiles, stages), threads)
+    bounds = np.pad(sizes + -sizes % WARP, [(0, 0), (1, 0)]).cumsum(axis=1)
+    order, first = np.lexsort([-threads, stages, tiles]), np.empty_like(threads)
+    first[order] = np.cumsum(threads[order]) - threads[order]
+    first += (bounds[:, :-1] - (sizes.cumsum().reshape(sizes.shape) - sizes))[tiles, stages]
+    return bounds, np.split(first, [len(sweeps[0].targets)])
+
+
+def _fill_tasks(tasks: Array, rows: Rows, first: Array, tile_of: Array, local: Array) -> None:
+    """Deal each row's terms round its threads. A spare term is zero times the row's first."""
+    matrix, lengths = rows.matrix, np.diff(rows.matrix.indptr)
+    bits = thread_bits(lengths)
+    row = np.repeat(np.arange(len(bits)), 1 << bits)
+    thread = ranks(row)
+    at = tile_of[rows.targets[row]], first[row] + thread
+    tasks["target"][at] = (local[rows.targets] << GROUP_BITS | bits)[row]
+    sources, weights = np.append(local[matrix.indices], 0), np.append(matrix.data, 0)
+    for term in range(TERMS):
+        offset = thread + (term << bits[row])
+        real = offset < lengths[row]
+        entry = matrix.indptr[row] + offset * real
+        tasks["sources"][(*at, term)] = sources[entry] * (lengths[row] > 0)
+        tasks["weights"][(*at, term)] = weights[entry] * real
+
+
+def _fill_cells(cells: Array, problem: Problem, cut: Cut, values: Array) -> None:
+    """Say where each subaperture is, and at which of its corners it alone writes the phase."""
+    at, nodes = (cut.cell_tiles, ranks(cut.cell_tiles)), corners(problem)
+    writes = np.zeros(nodes.size, bool)
+    writes[np.unique(nodes, return_index=True)[1]] = True
+    cells["corners"][at], cells["writes"][at] = values, writes.reshape(-1, 4) @ [1, 2, 4, 8]
+    cells["place"][at] = np.ravel_multi_index(np.nonzero(problem.sensor.mask), problem.index.shape)
+
+
+def _check(tiles: Tiles, grid: tuple[int, ...]) -> None:
+    """Check every index once, since the kernel does not."""
+    tasks, ports, cells = tiles.tasks, tiles.records["ports"], tiles.records["cells"]
+    values = tasks["sources"], tasks["target"] >> GROUP_BITS, ports["source"], cells["corners"]
+    for indices in values:
+        check_range("a tile's value", indices, tiles.n_values)
+    check_range("a tile's task", tiles.records["counts"][:, 3:], tasks.shape[1] + 1)
+    check_range("a subaperture's place", cells["place"], (grid[0] - 1) * grid[1] - 1)
+
+
+def check_range(name: str, indices: Array, stop: int, start: int = 0) -> None:
+    """Refuse a table whose indices would lead the kernel astray."""
+    if indices.size and not start <= indices.min() <= indices.max() < stop:
+        raise ValueError(f"the index of {name} is out of range")

@@ -1,0 +1,94 @@
+// What the threads of a block do together.
+//
+// These files are concatenated, not included, because CuPy's cache does not look inside included
+// files. They use only gathers, barriers, and sums in a fixed order, so every result repeats.
+
+#include <cooperative_groups.h>
+
+constexpr int WARP = 32, MAX_THREADS = 512;
+constexpr unsigned ALL_LANES = 0xffffffffu;
+
+// The low bits of a target hold log₂ of the number of threads that share its sum.
+constexpr int GROUP_BITS = 3, GROUP_MASK = (1 << GROUP_BITS) - 1;
+
+// A thread has few items, so unrolling would gain nothing.
+#define FOR_EACH(i, count) \
+    _Pragma("unroll 1") for (int i = threadIdx.x; i < (count); i += blockDim.x)
+
+// The same in whole warps, as shuffles need. The last warp may run past `stop`.
+#define FOR_WARPS(i, start, stop)                                                   \
+    _Pragma("unroll 1") for (int i = (start) + threadIdx.x, end_ = (stop) + lane(); \
+                             i < end_; i += blockDim.x)
+
+// Values that are read with as few loads as can be.
+template <class T, int N>
+struct alignas(16) Pack {
+    T at[N];
+};
+
+extern __shared__ Pack<int, 4> shared_memory[];
+
+template <class T>
+__device__ T* in_shared(int offset) {
+    return reinterpret_cast<T*>(reinterpret_cast<char*>(shared_memory) + offset);
+}
+
+__device__ inline int lane() { return threadIdx.x % WARP; }
+__device__ inline int group_size(int target) { return 1 << (target & GROUP_MASK); }
+
+// Reads a struct in 16-byte loads, where the compiler would take a load for each small field.
+template <class Record>
+__device__ Record load_whole(const Record* record) {
+    using Words = Pack<int, sizeof(Record) / sizeof(int)>;
+    const Words words = *reinterpret_cast<const Words*>(record);
+    Record result;
+    memcpy(&result, &words, sizeof result);
+    return result;
+}
+
+// Copies a record whose size is a multiple of 16 bytes, with several loads in flight.
+__device__ inline void copy_record(const char* record, int bytes, int offset) {
+    using Chunk = Pack<int, 4>;
+    constexpr int AHEAD = 2;
+    const Chunk* from = reinterpret_cast<const Chunk*>(record);
+    Chunk* to = in_shared<Chunk>(offset);
+    const int last = bytes / sizeof(Chunk) - 1;
+#pragma unroll 1
+    for (int i = threadIdx.x; i <= last; i += AHEAD * blockDim.x) {
+        Chunk chunks[AHEAD];
+#pragma unroll
+        for (int k = 0; k < AHEAD; ++k) chunks[k] = from[min(int(i + k * blockDim.x), last)];
+#pragma unroll
+        for (int k = 0; k < AHEAD; ++k)
+            if (i + k * blockDim.x <= last) to[i + k * blockDim.x] = chunks[k];
+    }
+}
+
+// Sums over each aligned group of `threads` lanes. All of them get the same bits.
+template <int THREADS = WARP, class T>
+__device__ T lane_sum(T value) {
+#pragma unroll
+    for (int distance = 1; distance < THREADS; distance *= 2)
+        value += __shfl_xor_sync(ALL_LANES, value, distance);
+    return value;
+}
+
+// The same for groups of mixed sizes, of which the warp's largest is `widest`.
+template <class T>
+__device__ T row_sum(T term, int threads, int widest) {
+#pragma unroll
+    for (int distance = 1; distance < WARP; distance *= 2) {
+        if (distance >= widest) break;
+        const T other = __shfl_xor_sync(ALL_LANES, term, distance);
+        term += distance < threads ? other : 0;
+    }
+    return term;
+}
+
+template <class T>
+__device__ T warp_largest(T value) {
+#pragma unroll
+    for (int distance = 1; distance < WARP; distance *= 2)
+        value = fmax(value, __shfl_xor_sync(ALL_LANES, value, distance));
+    return value;
+}

@@ -1,0 +1,95 @@
+// The two dense corrections: the learned modes in the preconditioner, and the coarse solve.
+
+// Q = diag(diagonal) + Zᵀ diag(gains) Z. Z r follows the same recurrence as r, from the Z A z
+// that each exchange carries, so the modes cost no barrier of their own.
+template <class T>
+struct Modes {
+    const T *rows, *gains;  // Z is (count, size).
+    int count, size;
+
+    // Posts this patch's part of Z y, a warp to a mode.
+    __device__ void project(const Patch<T>& patch) const {
+        FOR_EACH(k, count * WARP) {
+            const T* row = rows + (long long)(k / WARP) * size;
+            T part = 0;
+#pragma unroll 4
+            for (int i = lane(); i < patch.n_nodes(); i += WARP)
+                part += row[patch.node(i).unknown] * patch.y[i];
+            part = lane_sum(part);
+            if (lane() == 0) patch.post(SUMS + k / WARP, part);
+        }
+    }
+
+    // Returns one entry of Zᵀ amounts.
+    __device__ T combine(const T* amounts, int unknown) const {
+        T sum = 0;
+#pragma unroll 8
+        for (int j = 0; j < count; ++j) sum += amounts[j] * rows[(long long)j * size + unknown];
+        return sum;
+    }
+};
+
+// x[:k] += V diag(1 / (heaviest × curvatures + ridge)) Vᵀ r[:k]. Every block finds all the
+// amounts for itself, which is quicker than another grid barrier. Rows are padded with zeros.
+template <class T>
+struct Coarse {
+    const T* analysis;    // (width, width): Vᵀ.
+    const T* synthesis;   // (width + 1, width): V, and the piston of each of its columns.
+    const T* curvatures;  // (width,)
+    int width;
+
+    static constexpr int THREADS = 8;             // For each row.
+    static constexpr int AHEAD = 20 / sizeof(T);  // The loads that each has in flight.
+
+    // Calls `use(i, product)` with `vector` times row `row_of(i)` of a matrix, for i below `count`.
+    template <class RowOf, class Use>
+    __device__ void multiply(const T* matrix, const T* vector, int count, RowOf row_of,
+                             Use use) const {
+        using Quad = Pack<T, 4>;
+        const Quad* column = reinterpret_cast<const Quad*>(vector);
+        const int quads = width >> 2;
+        FOR_WARPS(k, 0, count * THREADS) {
+            const int i = min(int(unsigned(k) / THREADS), count - 1);
+            const Quad* row = reinterpret_cast<const Quad*>(matrix + row_of(i) * width);
+            T sum = 0;
+#pragma unroll 1
+            for (int j = unsigned(k) % THREADS; j < quads; j += AHEAD * THREADS) {
+                Quad entries[AHEAD];
+#pragma unroll
+                for (int n = 0; n < AHEAD; ++n) entries[n] = row[min(j + n * THREADS, quads - 1)];
+#pragma unroll
+                for (int n = 0; n < AHEAD; ++n) {
+                    const Quad v = column[min(j + n * THREADS, quads - 1)];
+                    const T *a = entries[n].at, *b = v.at;
+                    const T product = (a[0] * b[0] + a[1] * b[1]) + (a[2] * b[2] + a[3] * b[3]);
+                    sum = fma(T(j + n * THREADS < quads), product, sum);
+                }
+            }
+            sum = lane_sum<THREADS>(sum);
+            if (k == i * THREADS) use(i, sum);
+        }
+    }
+
+    // Adds the correction to x, and returns its piston. `room` holds 2 × width + 1 values.
+    __device__ T solve(const Patch<T>& patch, const T* residual, const T* peaks, T ridge, T* room,
+                       T* x) const {
+        T *r = room, *amounts = room + width, *piston = amounts + width;
+        T heaviest = 0;
+        for (int i = lane(); i < patch.layout.count; i += WARP) heaviest = fmax(heaviest, peaks[i]);
+        heaviest = warp_largest(heaviest);
+        FOR_EACH(i, width) {
+            r[i] = residual[i];
+            amounts[i] = 1 / (heaviest * curvatures[i] + ridge);
+        }
+        __syncthreads();  // The residual is whole.
+        multiply(analysis, r, width, [](int j) { return j; },
+                 [&](int j, T overlap) { amounts[j] *= overlap; });
+        __syncthreads();  // The amounts are whole.
+        const int own = patch.n_coarse();
+        multiply(synthesis, amounts, own + 1,
+                 [&](int i) { return i < own ? patch.node(i).unknown : width; },
+                 [&](int i, T change) { i < own ? x[i] += change : *piston = change; });
+        __syncthreads();  // The correction is whole.
+        return *piston;
+    }
+};

@@ -1,0 +1,86 @@
+// A block's patch of tiles, and the exchange by which the patches of a frame agree.
+// frim_gpu/system/tiles/patches.py explains it.
+
+constexpr int PARTS = 8, HALF = WARP / 2;
+static_assert(MAX_THREADS <= HALF * WARP, "half a warp must be able to add up all the warps");
+
+// The sums that an exchange can carry, besides those of the learned modes.
+constexpr int SUMS = 4;
+
+struct Node {
+    int unknown, slot, owned;
+};
+
+struct Gather {
+    int parts, target;
+};
+
+// The size of a patch's record, where its tables lie in it, and the layout of the box.
+struct PatchLayout {
+    int bytes, nodes, gathers;
+    int count, n_nodes, n_tiles, sum_slots, box;
+};
+
+template <class T>
+struct Patch {
+    const PatchLayout& layout;
+    const char* record;
+    int index;
+    T* y;          // The pull on each node, and then the sums.
+    T* warp_sums;  // In shared memory.
+    T* boxes;      // Two, so that one can be written while slower blocks still read the other.
+    int turn = 0;
+
+    __device__ int count(int k) const { return reinterpret_cast<const int*>(record)[k]; }
+    __device__ int n_nodes() const { return count(0); }
+    __device__ int n_coarse() const { return count(1); }
+    __device__ int n_gathers() const { return count(2); }
+    __device__ int n_tiles() const { return count(3); }
+    __device__ Node node(int i) const {
+        return reinterpret_cast<const Node*>(record + layout.nodes)[i];
+    }
+    __device__ T sum(int k) const { return y[layout.n_nodes + k]; }
+    __device__ T* box() const { return boxes + turn * layout.box; }
+
+    // Gives the next exchange this patch's part of a sum.
+    __device__ void post(int k, T part) const { box()[k * layout.sum_slots + index] = part; }
+
+    // Hands in each thread's share of sums k and k + 1, which take half a warp each.
+    // A barrier must follow.
+    __device__ void offer(int k, T first, T second) const {
+        const bool low = lane() < HALF;
+        const T other = __shfl_xor_sync(ALL_LANES, low ? second : first, HALF);
+        const T share = lane_sum<HALF>((low ? first : second) + other);
+        if (lane() % HALF == 0) warp_sums[(k + !low) * HALF + threadIdx.x / WARP] = share;
+    }
+
+    // Replaces y and the sums by their totals over the patches. `sums` of them were offered.
+    __device__ void exchange(int sums) {
+        // The last warps take the sums, since they have the fewest nodes.
+        for (unsigned i = blockDim.x - 1 - threadIdx.x; i < sums * HALF; i += blockDim.x) {
+            const T part = lane_sum<HALF>(i % HALF < blockDim.x / WARP ? warp_sums[i] : 0);
+            if (i % HALF == 0) post(i / HALF, part);
+        }
+        FOR_EACH(i, n_nodes()) {
+            const int slot = node(i).slot;
+            const T part = y[i];
+            if (slot >= 0) box()[slot] = part;
+        }
+        if (layout.count > 1) cooperative_groups::this_grid().sync();  // The box is whole.
+        else __syncthreads();  // The box of a lone patch is whole.
+        const Gather* gathers = reinterpret_cast<const Gather*>(record + layout.gathers);
+        const int stop = n_gathers();
+        FOR_WARPS(i, 0, stop) {
+            const Gather gather = gathers[min(i, stop - 1)];
+            const auto parts = reinterpret_cast<const Pack<T, PARTS>*>(box())[gather.parts];
+            const int threads = group_size(gather.target);
+            const int widest = __shfl_sync(ALL_LANES, threads, 0);
+            const T* p = parts.at;
+            const T term = ((p[0] + p[1]) + (p[2] + p[3])) + ((p[4] + p[5]) + (p[6] + p[7]));
+            const T total = row_sum(term, threads, widest);
+            if (i < stop) y[gather.target >> GROUP_BITS] = total;
+        }
+        turn ^= 1;
+        __syncthreads();  // The totals are whole.
+    }
+};

@@ -1,0 +1,84 @@
+// A level-scheduled triangular solve, as stages of gathers with a barrier between each two.
+// frim_gpu/system/tiles builds the tables, and checks every index in them.
+
+constexpr int TERMS = 5;
+
+// One thread's part of a gather. A long row is shared by neighbouring threads.
+template <class T, class Index>
+struct alignas(16) Task {
+    T weights[TERMS];
+    Index sources[TERMS], target;
+};
+
+// A range of a tile's tasks. The block takes them in rounds, DEPTH to a thread, and decodes a
+// round into registers. Little then stands between one barrier and the next but the gather itself.
+template <class T, class Index, int DEPTH>
+struct Sweep {
+    struct Decoded {
+        T weights[TERMS], *sources[TERMS], *target;
+        int code;  // Its slice, and below that its own group, or -1. Registers are scarce.
+    };
+
+    const Task<T, Index>* tasks;
+    const int* slices;  // For each warp's worth of tasks: their stage, and their widest row.
+    int start, stop;
+    bool held;          // Whether there is one round, and it is in registers already.
+    Decoded round[DEPTH];
+    int first_stage, last_stage;
+
+    __device__ void decode(int first, T* values) {
+        const int last = max(min(first + DEPTH * int(blockDim.x), stop) - 1, 0);
+        Task<T, Index> loaded[DEPTH];
+        int slice[DEPTH];
+#pragma unroll
+        for (int k = 0; k < DEPTH; ++k) {
+            const unsigned i = min(int(first + k * blockDim.x + threadIdx.x), last);
+            loaded[k] = load_whole(tasks + i), slice[k] = slices[i / WARP];
+        }
+        first_stage = slices[unsigned(min(first, last)) / WARP] >> GROUP_BITS;
+        last_stage = slices[unsigned(last) / WARP] >> GROUP_BITS;
+#pragma unroll
+        for (int k = 0; k < DEPTH; ++k) {
+            Decoded& task = round[k];
+#pragma unroll
+            for (int j = 0; j < TERMS; ++j) {
+                task.weights[j] = loaded[k].weights[j];
+                task.sources[j] = values + loaded[k].sources[j];
+            }
+            task.target = values + (loaded[k].target >> GROUP_BITS);
+            const bool valid = int(first + k * blockDim.x + threadIdx.x) <= last;
+            task.code = valid ? slice[k] << GROUP_BITS | (loaded[k].target & GROUP_MASK) : -1;
+        }
+    }
+
+    // Keeps the tasks in registers from now on, if they are one round.
+    __device__ void hold(T* values) {
+        decode(start, values);
+        held = stop - start <= DEPTH * int(blockDim.x);
+    }
+
+    // Runs the stages, with a barrier before each and after the last.
+    __device__ void run(T* values) {
+#pragma unroll 1
+        for (int first = start; first < stop; first += DEPTH * blockDim.x) {
+            if (!held) decode(first, values);
+#pragma unroll 1
+            for (int stage = first_stage; stage <= last_stage; ++stage) {
+                __syncthreads();  // The values of the stage before are whole.
+#pragma unroll
+                for (int k = 0; k < DEPTH; ++k)
+                    if (round[k].code >> 2 * GROUP_BITS == stage) gather(round[k]);
+            }
+        }
+        __syncthreads();  // The sweep's results are whole.
+    }
+
+    __device__ static void gather(const Decoded& task) {
+        T v[TERMS];
+#pragma unroll
+        for (int j = 0; j < TERMS; ++j) v[j] = *task.sources[j];
+        const T* w = task.weights;
+        const T term = (w[0] * v[0] + w[1] * v[1] + w[2] * v[2]) + (w[3] * v[3] + w[4] * v[4]);
+        *task.target = row_sum(term, group_size(task.code), group_size(task.code >> GROUP_BITS));
+    }
+};
