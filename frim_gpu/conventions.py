@@ -6,8 +6,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from frim_gpu import units
 from frim_gpu.sensor import numbering
 from frim_gpu.support import checks
+from frim_gpu.support.arrays import AS_GIVEN
 from frim_gpu.support.checks import Array
 
 LAYOUTS = ("xy", "yx", "interleaved", "interleaved-yx")
@@ -40,17 +42,21 @@ class Convention:
         Radians across a subaperture per unit of the source. Negative flips both axes.
     flip : {None, "x", "y"}
         One axis whose slopes have the opposite sign.
+    unit : str, optional
+        The source's unit, to which a quantity is converted first. `in_unit` sets it.
     """
 
     layout: str = "xy"
     order: str = "row"
     scale: float = 1.0
     flip: str | None = None
+    unit: str | None = None
 
     def __post_init__(self) -> None:
         checks.choice("layout", self.layout, LAYOUTS)
         checks.choice("order", self.order, ORDERS)
         checks.choice("flip", self.flip, FLIPS)
+        checks.choice("unit", self.unit, (None, *units.SLOPE_UNITS))
         if checks.number("scale", self.scale) == 0:
             raise ValueError("scale must not be 0")
 
@@ -64,12 +70,42 @@ class Convention:
         order, sign = PACKAGES[checks.choice("convention", name, PACKAGES)]
         return cls(order=order, scale=sign * checks.number("scale", scale))
 
+    def in_unit(
+        self,
+        unit: str,
+        *,
+        wavelength: float | None = None,
+        pitch: float | None = None,
+        plate_scale: float | None = None,
+    ) -> Self:
+        """Return this convention for slopes in a physical unit. Its `scale` stays as a factor.
+
+        Parameters
+        ----------
+        unit : str
+            A tilt: "arcsec", "mas", "mrad" or "urad". A spot's shift: "pixel". A difference
+            across a subaperture: "rad", "waves", "nm" or "um".
+        wavelength : float
+            In metres. The phase and r0 will be at this wavelength.
+        pitch : float
+            The side of a subaperture in metres, where the tilt is measured: on the sky's side of
+            a telescope, or at the lenslets.
+        plate_scale : float
+            For pixels: that tilt in arcseconds, for a shift of one pixel.
+        """
+        if self.unit is not None:
+            raise ValueError(f"this convention is already in {self.unit!r}")
+        scale = self.scale * units.slope_scale(unit, wavelength, pitch, plate_scale)
+        return replace(self, scale=scale, unit=unit)
+
     def convert(self, slopes: ArrayLike, mask: ArrayLike) -> Array:
         """Turn the source's slopes, (..., 2M) or (..., 2, M), into frim-gpu's (..., 2M) radians.
 
         `mask` is boolean, (ny, nx), or an index map, whose indices replace `order`.
         """
-        slopes = checks.real_array("slopes", slopes)
+        # A scale with no unit is per whatever unit the source has.
+        unit = self.unit or ("rad" if abs(self.scale) == 1 else AS_GIVEN)
+        slopes = checks.real_array("slopes", slopes, unit="cycle" if unit == "waves" else unit)
         source, factor = self.mapping(mask)
         if slopes.shape[-2:] == (2, source.size // 2) and not self.layout.startswith("interleaved"):
             slopes = slopes.reshape(*slopes.shape[:-2], -1)

@@ -1,5 +1,6 @@
 """The object that users hold: it checks input, and hands frames to a back end."""
 
+import copy
 import threading
 import warnings
 from dataclasses import dataclass
@@ -135,7 +136,8 @@ class Reconstructor:
             backend = "cuda"
         checks.choice("preconditioner", preconditioner, preconditioners.KINDS)
         coarse = checks.flag("coarse", coarse)
-        self._threads = checks.integer("threads", threads, high=backends.MAX_THREADS)
+        threads = checks.integer("threads", threads, high=backends.MAX_THREADS)
+        self._request = backend, device, threads
         whitened = checks.choice("unknowns", unknowns, ("u", "w")) == "u"
         self.sensor = sensor
         self.dtype = np.dtype(checks.choice("dtype", np.dtype(dtype).name, _TOLERANCES))
@@ -159,8 +161,7 @@ class Reconstructor:
         balance = self._weigh(self._noise, self._r0)
         self._problem, self._tuner = set_up(problem, *balance, preconditioner, coarse)
         self._tuning = self._tune(self._noise, self._r0)
-        self._attach(backend, device)
-        self._batch = True
+        self._attach()
 
     def reconstruct(self, slopes: Any, *, weights: ArrayLike | None = None) -> Array:
         """Solve one frame or a batch, each from zero. The state of `step` is left alone.
@@ -271,14 +272,33 @@ class Reconstructor:
         iterations, residual = outcome.T
         return Report(iterations.astype(int), residual.copy(), residual <= self._tolerance)
 
-    def _attach(self, backend: str, device: int | None) -> None:
+    def __getstate__(self) -> dict[str, Any]:
+        """The set-up and the warm start. A copy shares the former, which never changes."""
+        own = {"_backend", "_host", "_gpu", "_lock"}
+        with self._lock:
+            state = {name: value for name, value in vars(self).items() if name not in own}
+            return state | {"_warm_start": self._backend.warm_start()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        warm_start = vars(self).pop("_warm_start")
+        self._attach()
+        if self.backend == state["backend"]:  # On another machine, "auto" may choose another.
+            self._backend.resume(warm_start)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Reconstructor":
+        return copy.copy(self)
+
+    def _attach(self) -> None:
         """Hand the finished set-up to a back end."""
-        chosen = backends.select(backend, self._problem, self._tuning, device, self._threads)
+        name, device, threads = self._request
+        chosen = backends.select(name, self._problem, self._tuning, device, threads)
         self.backend, self._backend, self.skipped_backends = chosen
         self._host, self._gpu = Staging(self.sensor, self.dtype), None
         if isinstance(self._backend, CudaBackend):
             self._gpu = Staging(self.sensor, self.dtype, self._backend.device)
         self._lock = threading.Lock()  # Back ends release the GIL, and own their memory.
+        self._batch = True
         after_fork(self._unlock)
 
     def _unlock(self) -> None:
@@ -317,7 +337,7 @@ class Reconstructor:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _check_noise(self, noise: ArrayLike) -> Array:
-        noise = checks.finite_array("noise", noise)
+        noise = checks.finite_array("noise", noise, unit="rad")
         if noise.shape not in ((), (self.sensor.n_slopes,)):
             raise ValueError(
                 f"noise must be one number or {self.sensor.n_slopes}, one per slope, "

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from frim_gpu.support import checks
+from frim_gpu.support.arrays import AS_GIVEN
 from frim_gpu.support.checks import Array
 
 MAX_SUBAPERTURES = 4096
@@ -107,7 +108,7 @@ class ShackHartmann:
 
     def slopes(self, phase: ArrayLike) -> Array:
         """Apply S (FRiM, Eq. 11): phase (..., ny + 1, nx + 1) to slopes (..., 2M), in radians."""
-        phase = checks.real_array("phase", phase)
+        phase = checks.real_array("phase", phase, unit="rad")
         if phase.shape[-2:] != self.nodes.shape:
             raise ValueError(f"phase must end in shape {self.nodes.shape}, got {phase.shape}")
         slopes = self.matrix @ phase.reshape(-1, self.nodes.size).T
@@ -115,7 +116,7 @@ class ShackHartmann:
 
     def adjoint(self, slopes: ArrayLike) -> Array:
         """Apply Sᵀ: slopes (..., 2M) to the grid of nodes (..., ny + 1, nx + 1)."""
-        slopes = checks.real_array("slopes", slopes)
+        slopes = checks.real_array("slopes", slopes, unit="rad")
         if slopes.shape[-1:] != (self.n_slopes,):
             raise ValueError(f"slopes must end in length {self.n_slopes}, got {slopes.shape}")
         grid = slopes.reshape(-1, self.n_slopes) @ self.matrix
@@ -145,7 +146,7 @@ def check_grid(shape: tuple[int, ...]) -> None:
 def fill_fraction(pupil: ArrayLike, n: int) -> Array:
     """Return the lit fraction of each subaperture, with `n` across the image's longer side."""
     n = checks.integer("n", n, high=MAX_SUBAPERTURES)
-    image = checks.real_array("pupil", pupil).astype(np.float64)
+    image = checks.real_array("pupil", pupil, unit=AS_GIVEN).astype(np.float64)
     image[np.isnan(image)] = 0
     if image.ndim != 2 or not image.any() or image.min() < 0 or np.isinf(image).any():
         raise ValueError(

@@ -44,11 +44,11 @@ class Kolmogorov(Turbulence):
     r0: float
 
     def __post_init__(self) -> None:
-        checks.length("r0", self.r0)
+        checks.settle(self, r0=checks.length("r0", self.r0))
 
     def structure(self, distance: ArrayLike) -> Array:
         """Return the mean squared phase difference at each distance, in rad²."""
-        return 6.88 * (np.asarray(distance, np.float64) / self.r0) ** (5 / 3)
+        return 6.88 * (_metres(distance) / self.r0) ** (5 / 3)
 
     def variance(self, extent: float) -> float:
         """Return a stand-in for the infinite variance, in rad².
@@ -66,8 +66,8 @@ class VonKarman(Turbulence):
     outer_scale: float = 25.0
 
     def __post_init__(self) -> None:
-        checks.length("r0", self.r0)
-        checks.length("outer_scale", self.outer_scale)
+        checks.settle(self, r0=checks.length("r0", self.r0))
+        checks.settle(self, outer_scale=checks.length("outer_scale", self.outer_scale))
 
     def covariance(self, distance: ArrayLike) -> Array:
         """Return the covariance of the phase at each distance, in rad²."""
@@ -75,7 +75,7 @@ class VonKarman(Turbulence):
 
     def structure(self, distance: ArrayLike) -> Array:
         """Return the mean squared phase difference at each distance, in rad²."""
-        x = 2 * np.pi * np.asarray(distance, np.float64) / self.outer_scale
+        x = 2 * np.pi * _metres(distance) / self.outer_scale
         far = np.maximum(x, 0.01)
         bessel = 1 - 2 * (far / 2) ** _NU * kv(_NU, far) / gamma(_NU)
         # Near zero that difference cancels, so its series takes over.
@@ -117,13 +117,13 @@ class Covariance(Turbulence):
         if not callable(self.function):
             raise TypeError(f"function must be callable, got {self.function!r}")
         if self.r0 is not None:
-            checks.length("r0", self.r0)
+            checks.settle(self, r0=checks.length("r0", self.r0))
         checks.positive("the covariance at distance 0", self.variance(0.0))
 
     def covariance(self, distance: ArrayLike) -> Array:
         """Return the covariance of the phase at each distance, in rad²."""
-        distance = np.asarray(distance, np.float64)
-        values = checks.finite_array("the covariance", self.function(distance.ravel()))
+        distance = _metres(distance)
+        values = checks.finite_array("the covariance", self.function(distance.ravel()), "rad**2")
         if values.size != distance.size:
             raise ValueError(
                 f"the covariance function gave {values.size} values for {distance.size} distances"
@@ -146,3 +146,7 @@ def check_turbulence(turbulence: object) -> Turbulence:
             f"turbulence must be a Kolmogorov, VonKarman or Covariance, got {turbulence!r}"
         )
     return turbulence
+
+
+def _metres(distance: ArrayLike) -> Array:
+    return checks.real_array("distance", distance, unit="m").astype(np.float64, copy=False)

@@ -1,8 +1,12 @@
-"""Zernike coefficients of a phase."""
+"""Zernike coefficients of a phase, and the circle on which they are defined."""
 
 import math
+import warnings
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
 from scipy.special import eval_jacobi
 
 from frim_gpu.sensor import ShackHartmann
@@ -12,22 +16,106 @@ from frim_gpu.support.checks import Array
 MAX_ENTRIES = 2**27
 """The most modes times nodes."""
 
+_OVERHANG = 1.25  # How far past its circle a round pupil's nodes can lie, in subapertures.
 
-def zernike_matrix(sensor: ShackHartmann, count: int) -> Array:
+
+class Circle(NamedTuple):
+    """A centre, from the grid's corner, and a radius, all in subapertures."""
+
+    x: float
+    y: float
+    radius: float
+
+    def __str__(self) -> str:
+        return f"centre ({self.x:g}, {self.y:g}) and radius {self.radius:g}, in subapertures"
+
+
+def zernike_matrix(sensor: ShackHartmann, count: int, circle: ArrayLike | None = None) -> Array:
     """Return the least-squares fit of Noll's Z2 to Z(count + 1), as (count, (ny + 1)(nx + 1)).
 
-    `matrix @ phase.ravel()` gives coefficients in radians RMS. Z2 is x and Z3 is y. The unit
-    circle is centred on the box around the valid subapertures, and spans its longer side.
+    `matrix @ phase.ravel()` gives coefficients in radians RMS. Z2 is x and Z3 is y.
+
+    Parameters
+    ----------
+    sensor : ShackHartmann
+    count : int
+    circle : (x, y, radius), optional
+        The unit circle, in subapertures from node (0, 0). Nodes well outside it are left out.
+        By default it spans the valid subapertures, without a few strays. There is a warning if
+        those are not round.
     """
-    points = sensor.points @ [1, 1j]
-    most = min(len(points) - 1, MAX_ENTRIES // sensor.nodes.size)
+    return fit_zernikes(sensor, count, circle)[0]
+
+
+def fit_zernikes(
+    sensor: ShackHartmann, count: int, circle: ArrayLike | None
+) -> tuple[Array, Circle]:
+    """Return that matrix, and the circle that it uses."""
+    circle, is_round = _span(sensor.mask) if circle is None else (_check(circle), True)
+    offsets = sensor.points @ [1, 1j] / sensor.pitch - complex(circle.x, circle.y)
+    used = abs(offsets) <= (circle.radius + _OVERHANG if is_round else np.inf)
+    if not used.any():
+        raise ValueError(f"the Zernike circle, of {circle}, lies outside the pupil")
+    most = min(int(used.sum()) - 1, MAX_ENTRIES // sensor.nodes.size)
     count = checks.integer("the number of Zernike modes", count, high=most)
-    low, high = sensor.points.min(axis=0), sensor.points.max(axis=0)
-    unit = (points - (low + high) @ [1, 1j] / 2) / ((high - low).max() / 2)
-    modes = np.column_stack([_noll(j, unit) for j in range(1, count + 2)])
+    modes = np.column_stack([_noll(j, offsets[used] / circle.radius) for j in range(1, count + 2)])
     matrix = np.zeros((count, sensor.nodes.size))
-    matrix[:, sensor.nodes.ravel()] = np.linalg.pinv(modes, rtol=1e-10)[1:]
-    return matrix
+    matrix[:, np.flatnonzero(sensor.nodes)[used]] = np.linalg.pinv(modes, rtol=1e-10)[1:]
+    return matrix, circle
+
+
+def _check(circle: ArrayLike) -> Circle:
+    values = checks.finite_array("circle", circle)
+    if values.shape != (3,):
+        raise ValueError(f"circle must be x, y and a radius, got shape {values.shape}")
+    return Circle(
+        float(values[0]), float(values[1]), checks.length("the circle's radius", values[2])
+    )
+
+
+def _span(mask: Array) -> tuple[Circle, bool]:
+    """Return the circle that spans a mask, and whether it is a round pupil's."""
+    body = _without_strays(mask)
+    strays = int(mask.sum() - body.sum())
+    circle, inner = _around(mask), _around(body) if body.any() else None
+    if inner and inner != circle and strays <= max(2, mask.sum() / 50) and _is_round(body, inner):
+        circle, is_round, fault = inner, True, f"{strays} of its subapertures stray outside"
+    elif is_round := _is_round(mask, circle):
+        return circle, True
+    else:
+        fault = "it does not match"
+    warnings.warn(
+        f"the mask is not round: {fault} the Zernike circle, of {circle}. "
+        "Set the circle if the beam's is another",
+        stacklevel=4,
+    )
+    return circle, is_round
+
+
+def _around(mask: Array) -> Circle:
+    cells = np.argwhere(mask)[:, ::-1]
+    low, high = cells.min(axis=0), cells.max(axis=0) + 1
+    x, y = (low + high) / 2
+    return Circle(float(x), float(y), float((high - low).max() / 2))
+
+
+def _without_strays(mask: Array) -> Array:
+    """Drop the outer rows and columns that are far too short to be a circle's."""
+    least = 0.7 * math.sqrt(math.sqrt(mask.sum() / math.pi))
+    rows, columns = (ndimage.binary_fill_holes(mask.sum(axis=axis) >= least) for axis in (1, 0))
+    solid = ndimage.binary_opening(mask, np.ones((2, 2)))
+    return mask & (rows & solid.any(axis=1))[:, None] & (columns & solid.any(axis=0))
+
+
+def _is_round(mask: Array, circle: Circle) -> bool:
+    """Whether a mask reaches its circle all the way round, and no further."""
+    offsets = (np.argwhere(mask) + 0.5) @ [1j, 1] - complex(circle.x, circle.y)
+    directions = np.exp(2j * np.pi * np.arange(16) / 16)
+    reach = np.array([(offsets * direction).real.max() for direction in directions])
+    slack = 0.03 * circle.radius  # Segmented pupils are only nearly round.
+    return bool(
+        -1.1 - slack <= reach.min() - circle.radius <= reach.max() - circle.radius <= 0.5 + slack
+    )
 
 
 def _noll(j: int, position: Array) -> Array:

@@ -56,6 +56,12 @@ class NumpyBackend:
     def reset(self) -> None:
         self._state[:] = 0
 
+    def warm_start(self) -> list[Array]:
+        return [self._state.copy()]
+
+    def resume(self, warm_start: list[Array]) -> None:
+        (self._state[:],) = warm_start
+
     def outcome(self) -> Array:
         return self._outcome
 

@@ -1,6 +1,7 @@
 """Matrix-vector products that write into a given array, for loops that must not allocate."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,18 @@ Product = Callable[[Array, Array], object]
 def product(matrix: Any, dtype: np.dtype) -> Product:
     """Return `f(x, out)`, which sets `out = matrix @ x`. Both must be contiguous and of `dtype`.
 
-    A sparse product allocates only where Numba is missing.
+    A sparse product allocates only where Numba is missing. Either kind can be pickled.
     """
     if not sparse.issparse(matrix):
-        return np.ascontiguousarray(matrix, dtype).dot
+        return partial(np.dot, np.ascontiguousarray(matrix, dtype))
     rows = sparse.csr_array(matrix, dtype=dtype, copy=True)
     rows.check_format(full_check=True)
     try:
-        from frim_gpu.backends.numba.product import sparse_product
+        from frim_gpu.backends.numba.product import SparseProduct
     except ImportError:
-        return lambda x, out: np.copyto(out, rows @ x)
-    return sparse_product(rows)
+        return partial(_allocating, rows)
+    return SparseProduct(rows)
+
+
+def _allocating(matrix: sparse.csr_array, x: Array, out: Array) -> None:
+    np.copyto(out, matrix @ x)

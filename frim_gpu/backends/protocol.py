@@ -30,5 +30,11 @@ class Backend(Protocol):
     def reset(self) -> None:
         """Forget the last step's solution."""
 
+    def warm_start(self) -> list[Array]:
+        """Return a copy of the last step's solution, in whatever form `resume` takes."""
+
+    def resume(self, warm_start: list[Array]) -> None:
+        """Go on from the warm start of another back end of this kind, on the same problem."""
+
     def outcome(self) -> Array:
         """Return the iterations and the residual of each frame of the last call, as (T, 2)."""

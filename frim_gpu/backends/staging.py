@@ -73,8 +73,10 @@ class Staging:
         if on_gpu(out) == on_host or not (on_gpu(out) or hasattr(out, "__dlpack__")):
             place, kind = "host" if on_host else "GPU", type(out).__name__
             raise TypeError(f"out must be a float array on the slopes' {place}, got {kind}")
+        if str(getattr(out, "unit", "rad")) != "rad":
+            raise TypeError(f"out takes radians, and has the unit '{out.unit}'")
         if on_host:
-            view = out if isinstance(out, np.ndarray) else np.from_dlpack(out)
+            view = np.asarray(out) if isinstance(out, np.ndarray) else np.from_dlpack(out)
             writable = view.flags.writeable
         else:
             view = self._real("out", out, 0)
@@ -119,7 +121,7 @@ class Staging:
                 "the host or, with the CUDA back end, all on the GPU"
             )
         if self._device is None:
-            return checks.real_array(name, values, masked)
+            return checks.real_array(name, values, masked, "rad" if name == "slopes" else "")
         array = values
         if not isinstance(values, self.xp.ndarray):  # Either makes our stream wait for the array's.
             view = self.xp.from_dlpack if hasattr(values, "__dlpack__") else self.xp.asarray

@@ -3,7 +3,6 @@
 Each runs the fewest iterations that reach an accuracy, so that all are timed at equal error.
 """
 
-import copy
 import time
 import tracemalloc
 import warnings
@@ -41,9 +40,10 @@ def set_up(work: Workload, prior: str) -> tuple[Reconstructor, dict[str, float]]
 
 def variant(rec: Reconstructor, backend: str, iterations: int, threads: int = 1) -> Reconstructor:
     """Return `rec` on another back end and with other iterations, sharing its set-up."""
-    other = copy.copy(rec)
-    other._problem, other._threads = replace(rec._problem, iterations=iterations), threads
-    other._attach(backend, None)
+    state, other = rec.__getstate__(), Reconstructor.__new__(Reconstructor)
+    state["_problem"] = replace(rec._problem, iterations=iterations)
+    other.__setstate__(state | {"_request": (backend, None, threads)})
+    other.reset()
     return other
 
 
@@ -86,16 +86,17 @@ def _modes(
     cold_facts, warm_facts = ({"iterations": rec._problem.iterations} for rec in (cold, warm))
     size = int(np.clip(_BATCH_NODES // work.sensor.nodes.size, 8, 1024))
     batch = np.resize(work.slopes, (2 if cold.backend == "numpy" else size, work.sensor.n_slopes))
+    threaded = cold._request[2] > 1
     places: list[tuple[str, Any, Any]] = [("", np.asarray, wall_clock)]
     if cold._gpu is not None:
         places.append((", no transfer", cold._gpu.xp.asarray, gpu_clock(cold._gpu.xp)))
     for suffix, place, clock in places:
         pair = [place(frame) for frame in work.successive_frames]
-        row = partial(Contender, clock=clock, settle=0.005 * (cold._threads > 1))
+        row = partial(Contender, clock=clock, settle=0.005 * threaded)
         solve = alternating(cold.reconstruct, pair)
         yield row(f"{name}, {COLD}{suffix}", solve, error, facts=cold_facts | facts)
         step = alternating(warm.step, pair, warm.step(pair[0]))
         yield row(f"{name}, {STEP}{suffix}", step, tracking, facts=warm_facts)
-        if cold._threads == 1:  # A batch takes every core in any case.
+        if not threaded:  # A batch takes every core in any case.
             solve = partial(cold.reconstruct, place(batch))
             yield row(f"{name}, {BATCH}{suffix}", solve, error, len(batch), facts=cold_facts)

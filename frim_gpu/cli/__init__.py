@@ -11,7 +11,6 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from frim_gpu import __version__
-from frim_gpu.backends.protocol import BackendUnavailableError
 
 _COMMANDS = {
     "reconstruct": "turn a file of slopes into phases",
@@ -21,8 +20,6 @@ _COMMANDS = {
     "bench": "measure latency and throughput on this machine",
     "doctor": "show which back ends work here, and why not",
 }
-
-_EXPECTED = ValueError, TypeError, ImportError, MemoryError, BrokenExecutor, BackendUnavailableError
 
 
 class _Parser(argparse.ArgumentParser):
@@ -37,7 +34,21 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. Bad input ends in one line on stderr."""
-    argv = sys.argv[1:] if argv is None else argv
+    # SIGTERM unwinds like Ctrl-C, so that partial files are removed.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        return _run(_parse(sys.argv[1:] if argv is None else argv))
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except ImportError as error:  # An interrupted import of a compiled module can end this way.
+        _say("error", error)
+        return 1
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="frim-gpu", description="Real-time wavefront reconstruction.")
     parser.add_argument("--version", action="version", version=f"frim-gpu {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -47,23 +58,22 @@ def main(argv: Sequence[str] | None = None) -> int:
             module = import_module(f"frim_gpu.cli.{name}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
-    arguments = parser.parse_args(argv)
+    return parser.parse_args(argv)
 
-    # SIGTERM unwinds like Ctrl-C, so that partial files are removed.
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+
+def _run(arguments: argparse.Namespace) -> int:
+    from frim_gpu.backends.protocol import BackendUnavailableError
+
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             return int(arguments.run(arguments) or 0)
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
-    except _EXPECTED as error:
+    except MemoryError as error:
+        _say("error", f"out of memory. {error}")
+    except (ValueError, TypeError, BrokenExecutor, BackendUnavailableError) as error:
         _say("error", error)
-    except KeyboardInterrupt:
-        _say("error", "interrupted")
-        return 130
-    finally:
-        signal.signal(signal.SIGTERM, previous)
     return 1
 
 

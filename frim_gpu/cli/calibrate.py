@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from frim_gpu.cli import inputs
-from frim_gpu.formats.arrays import read_array
+from frim_gpu.formats.times import read_times
 from frim_gpu.support import checks, plots
 from frim_gpu.support.checks import Array
 from frim_gpu.telemetry import modal
@@ -17,6 +17,7 @@ from frim_gpu.telemetry.calibration import calibrate_stream
 from frim_gpu.telemetry.dataset import Dataset
 from frim_gpu.temporal import fit_power_law
 from frim_gpu.temporal.power_law import MAX_SAMPLES, MIN_SAMPLES
+from frim_gpu.zernike import fit_zernikes
 
 _NOLL = {"tip": 2, "tilt": 3, "focus": 4}
 
@@ -27,7 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("temporal fit of white noise plus a power law").add_argument
     add("--mode", help="tip, tilt, focus, or a Noll index")
     add("--rate", type=float, metavar="HZ", help="frames per second, if the file has no times")
-    add("--times", metavar="FILE", help="each frame's time in seconds")
+    add("--times", metavar="FILE", help="each frame's time, in seconds unless its name says")
+    add("--times-key", metavar="KEY", help="which column holds them, by name or number")
     add("--plot", metavar="PNG", help="draw the series and its spectrum (default mode: tip)")
 
 
@@ -38,7 +40,9 @@ def run(args: argparse.Namespace) -> None:
         inputs.advise(dataset)
         found = calibrate_stream(dataset.sensor, dataset.read, dataset.frames.count)
         summary: dict[str, Any] = {"version": 1, **asdict(found), "frames": dataset.frames.count}
-        if args.mode or args.plot or args.times or args.rate is not None:
+        summary |= {"pitch": dataset.sensor.pitch, "pitch_assumed": not dataset.pitch_known}
+        notes = list(dataset.notes)
+        if args.mode or args.plot or args.times or args.times_key or args.rate is not None:
             mode = args.mode or "tip"
             noll = _NOLL.get(mode) or (int(mode) if mode.isdecimal() else 0)
             if noll < 2:
@@ -46,12 +50,14 @@ def run(args: argparse.Namespace) -> None:
                     f"--mode must be tip, tilt, focus or an index from 2, got {mode!r}"
                 )
             figure = stack.enter_context(plots.figure(args.plot, 12, 4)) if args.plot else None
-            times, series = _times(args, dataset), modal.series(dataset, noll)
+            modes, circle = fit_zernikes(dataset.sensor, noll - 1, args.circle)
+            notes.append(f"Zernike circle: {circle}")
+            times, series = _times(args, dataset), modal.series(dataset, modes[-1])
             fit = fit_power_law(times, series)
-            summary["temporal"] = {"noll": noll, **asdict(fit)}
+            summary["temporal"] = {"noll": noll, "circle": circle._asdict(), **asdict(fit)}
             if figure is not None:
                 modal.draw(figure, times, series, fit, f"Z{noll}")
-    print(json.dumps(summary, indent=2) if args.json else _text(summary))
+    print(json.dumps(summary, indent=2) if args.json else "\n".join([*notes, _text(summary)]))
 
 
 def _times(args: argparse.Namespace, dataset: Dataset) -> Array:
@@ -59,9 +65,12 @@ def _times(args: argparse.Namespace, dataset: Dataset) -> Array:
         "the frames of a temporal fit", dataset.frames.count, MIN_SAMPLES, MAX_SAMPLES
     )
     if args.times:
-        return read_array(args.times, "times", MAX_SAMPLES).ravel()
+        return read_times(args.times, args.times_key, count)
     if args.rate is not None:
-        return np.arange(count) / checks.positive("rate", args.rate)
+        numbers = dataset.frames.numbers()  # They show which frames were dropped.
+        return (np.arange(count) if numbers is None else numbers) / checks.positive(
+            "rate", args.rate
+        )
     if (times := dataset.frames.times()) is None:
         raise ValueError(f"{args.slopes} has no time stamps; give --rate or --times")
     return times

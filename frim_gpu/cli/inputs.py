@@ -2,58 +2,116 @@
 
 import argparse
 import warnings
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from frim_gpu import units
 from frim_gpu.conventions import FLIPS, LAYOUTS, ORDERS, PACKAGES, STACKED_MASKS, resolve_convention
+from frim_gpu.support import checks
 from frim_gpu.telemetry.dataset import Dataset, Source
+from frim_gpu.telemetry.open_loop import SIGNS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("input").add_argument
-    add("slopes", metavar="SLOPES", help="FITS, .npy, .npz, text, AOT telemetry or a recording")
-    add("--mask", help="valid subapertures: boolean, or an index map (AOT files hold their own)")
+    add("slopes", metavar="SLOPES", help="FITS, NumPy, MATLAB, HDF5, text, AOT or a recording")
+    add("--mask", help="valid subapertures: boolean, lit fractions, or an index map")
+    add("--threshold", type=float, default=0.5, metavar="F", help="the least valid lit fraction")
     add("--pitch", type=float, metavar="M", help="subaperture size (default: 1 m)")
     add("--convention", choices=PACKAGES, type=str.lower, help="another package's order and sign")
-    add("--layout", choices=LAYOUTS, help="of x and y in a frame (default: xy)")
+    add("--layout", choices=LAYOUTS, help="of x and y in a frame (default: as named, or xy)")
     add("--order", choices=ORDERS, help="of the subapertures (default: row)")
-    add("--scale", type=float, default=1.0, metavar="K", help="radians per unit of slope")
     add("--flip", choices=FLIPS[1:], help="an axis whose slopes have the opposite sign")
     add("--y-slopes", metavar="FILE", help="the y slopes, when SLOPES holds only x")
-    add("--key", help="which array of a .npz or FITS file holds the slopes")
+    add("--key", help="which array or column holds the slopes")
+    add("--y-key", metavar="KEY", help="which holds the y slopes, when --key names only x")
     add("--frames", choices=("rows", "columns"), help="needed only if the shape is ambiguous")
-    add("--sensor", metavar="UID", help="which sensor of an AOT file")
+    add(
+        "--missing", type=float, action="append", metavar="V", help="a value that marks a lost spot"
+    )
+    circle = "the Zernike circle, in subapertures from the grid's corner"
+    add("--circle", type=float, nargs=3, metavar=("X", "Y", "R"), help=circle)
+    add = parser.add_argument_group("units").add_argument
+    add("--unit", choices=units.SLOPE_UNITS, help="of a slope (default: rad across a subaperture)")
+    add("--wavelength", type=float, metavar="M", help="of the phase and r0, such as 633e-9")
+    add("--plate-scale", type=float, metavar="ARCSEC", help="the tilt for a shift of one pixel")
+    add("--scale", type=float, default=1.0, metavar="K", help="a factor on the slopes")
+    add = parser.add_argument_group("AOT telemetry").add_argument
+    add("--sensor", metavar="UID", help="which sensor")
+    add("--delay", type=float, metavar="FRAMES", help="of the loop, for a file that states none")
+    add(
+        "--mirror-sign",
+        choices=SIGNS,
+        default="minus",
+        help="of the mirror's term (default: minus)",
+    )
     add("--residual", action="store_true", help="do not rebuild a closed loop's open-loop slopes")
 
 
 def load(args: argparse.Namespace, stack: ExitStack) -> Dataset:
     """Open the slopes that the arguments describe."""
-    return Source(
+    if args.wavelength is not None:
+        units.check_wavelength(args.wavelength)
+    if args.plate_scale is not None and args.unit not in (None, "pixel"):
+        raise ValueError(f"--plate-scale is for pixels, and --unit is {args.unit}")
+    source = Source(
         args.slopes,
         resolve_convention(
             args.convention, args.scale, layout=args.layout, order=args.order, flip=args.flip
         ),
+        layout_given=args.layout is not None,
         mask=args.mask,
         stacked_mask=args.convention in STACKED_MASKS,
-        pitch=args.pitch,
+        threshold=checks.number("--threshold", args.threshold, 0, 1),
+        pitch=None if args.pitch is None else checks.length("pitch", args.pitch),
+        unit=args.unit,
+        wavelength=args.wavelength,
+        plate_scale=args.plate_scale,
         y_path=args.y_slopes,
         key=args.key,
+        y_key=args.y_key,
+        times_key=None if getattr(args, "times", None) else getattr(args, "times_key", None),
         along=args.frames,
+        markers=args.missing or [],
         sensor=args.sensor,
         open_loop=not args.residual,
-    ).open(stack)
+        delay=None if args.delay is None else checks.number("--delay", args.delay, 0, 1e6),
+        mirror_sign=args.mirror_sign,
+    )
+    with asking_for_flags():
+        return source.open(stack)
+
+
+@contextmanager
+def asking_for_flags() -> Iterator[None]:
+    """Name the flag that a unit needs."""
+    try:
+        yield
+    except units.MissingError as error:
+        flag = error.setting.replace("_", "-")
+        raise ValueError(f"the unit {error.unit} needs --{flag}") from error
 
 
 def advise(dataset: Dataset) -> None:
     """Warn if other flags would fit the slopes far better."""
-    if better := dataset.better_convention():
-        flags = [
+    choices = [
+        " ".join(
             f"--{field} {value}" if value else f"no --{field}"
             for field, value in vars(better).items()
             if value != getattr(dataset.convention, field)
-        ]
-        warnings.warn(f"the slopes would fit far better with {' '.join(flags)}", stacklevel=1)
+        )
+        for better in dataset.better_conventions()
+    ]
+    if len(choices) > 1:
+        warnings.warn(
+            "these readings tie, and are mirror images of each other, so only a known aberration "
+            "can tell which is right: the slopes would fit far better with "
+            + ", or with ".join(sorted(choices, key=len, reverse=True)),
+            stacklevel=1,
+        )
+    elif choices:
+        warnings.warn(f"the slopes would fit far better with {choices[0]}", stacklevel=1)
 
 
 def protect(args: argparse.Namespace, outputs: Iterable[str | None]) -> None:

@@ -1,6 +1,7 @@
 """`frim-gpu reconstruct`: a file of slopes in, a file of phases out."""
 
 import argparse
+import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -8,30 +9,28 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from frim_gpu import __version__, backends
+from frim_gpu import __version__, backends, units
 from frim_gpu.cli import inputs
 from frim_gpu.formats.output import array_writer
 from frim_gpu.priors import resolve_prior
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.sensor import ShackHartmann
-from frim_gpu.support import checks, plots
+from frim_gpu.support import plots
 from frim_gpu.support.checks import Array
-from frim_gpu.telemetry.calibration import Calibration, calibrate_stream
 from frim_gpu.telemetry.dataset import Dataset
+from frim_gpu.telemetry.defaults import choose_statistics
 from frim_gpu.telemetry.misfit import misfit_sums, usable
 from frim_gpu.turbulence import Kolmogorov, VonKarman
-from frim_gpu.zernike import zernike_matrix
+from frim_gpu.zernike import Circle, fit_zernikes
+
+_POOR_FIT = 3  # The RMS misfit over the noise. A right model leaves about 0.7.
+_ROUNDING = 0.02  # A relative misfit that is too small to matter.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_arguments(parser)
     add = parser.add_argument_group("solver").add_argument
-    add(
-        "--r0",
-        type=float,
-        metavar="M",
-        help="Fried parameter (default: estimated, or the pitch if --noise is given)",
-    )
+    add("--r0", type=float, metavar="M", help="Fried parameter (default: chosen from the slopes)")
     add("--noise", type=float, metavar="RAD", help="of a slope (default: estimated)")
     add("--outer-scale", type=float, metavar="M", help="von Karman's (default: Kolmogorov)")
     add("--prior", default="frim", help="frim (default), asap, or a saved factor's .npz")
@@ -39,93 +38,112 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--backend", choices=("auto", *backends.NAMES), default="auto")
     add("--dtype", choices=("float32", "float64"), default="float32")
     add = parser.add_argument_group("output").add_argument
-    add("-o", "--output", required=True, metavar="OUT", help="the phase in radians: .fits or .npy")
+    add("-o", "--output", required=True, metavar="OUT", help="the phase: .fits, .npy or .csv")
+    add("--output-unit", choices=units.PHASE_UNITS, default="rad", help="default: rad")
     add("--zernike", type=int, metavar="N", help="write Noll Z2 to Z(N+1) in place of the phase")
     add("--plot", metavar="PNG", help="draw the first frame's slopes and phase")
 
 
 def run(args: argparse.Namespace) -> None:
     inputs.protect(args, [args.output, args.plot])
+    with inputs.asking_for_flags():
+        scale, unit = units.phase_scale(args.output_unit, args.wavelength), args.output_unit
     with ExitStack() as stack:
         dataset = inputs.load(args, stack)
         sensor, frames = dataset.sensor, dataset.frames
-        r0, noise, estimates = _statistics(args, dataset)
+        r0, noise, notes = choose_statistics(dataset, args.r0, args.noise)
         turbulence = Kolmogorov(r0) if args.outer_scale is None else VonKarman(r0, args.outer_scale)
+        prior = resolve_prior(args.prior, Path())
         rec = Reconstructor(
-            sensor,
-            turbulence,
-            noise,
-            resolve_prior(args.prior, Path()),
-            args.backend,
-            args.dtype,
-            args.iterations,
+            sensor, turbulence, noise, prior, args.backend, args.dtype, args.iterations
         )
-        modes = None if args.zernike is None else zernike_matrix(sensor, args.zernike)
+        modes, circle = None, None
+        if args.zernike is not None:
+            modes, circle = fit_zernikes(sensor, args.zernike, args.circle)
+            notes.append(f"Zernike circle: {circle}")
         shape = sensor.nodes.shape if modes is None else (len(modes),)
         shape = shape if frames.single else (frames.count, *shape)
-        write = stack.enter_context(array_writer(args.output, shape, rec.dtype, _cards(args, rec)))
+        cards = _cards(args, dataset, rec, circle)
+        write = stack.enter_context(array_writer(args.output, shape, rec.dtype, cards))
         figure = stack.enter_context(plots.figure(args.plot, 13, 3.8)) if args.plot else None
 
-        sums, iterations = np.zeros(3), 0
-        with tqdm(total=frames.count, unit="frame", delay=2, mininterval=0.5) as progress:
+        sums, iterations, squares, peak = np.zeros(3), 0, 0.0, 0.0
+        bar = tqdm(total=frames.count, unit="frame", delay=2, mininterval=0.5, disable=None)
+        with bar as progress:
             for slopes in dataset:
                 phases = rec.reconstruct(slopes)
-                write(phases if modes is None else phases.reshape(len(phases), -1) @ modes.T)
+                values = phases if modes is None else phases.reshape(len(phases), -1) @ modes.T
+                write(values * scale)
                 sums += misfit_sums(sensor, slopes, phases)
                 iterations += rec.report.iterations.sum()
+                inside = phases[:, sensor.nodes].astype(np.float64) * scale
+                squares, peak = (
+                    squares + inside.var(axis=1).sum(),
+                    max(peak, np.ptp(inside, 1).max()),
+                )
                 if figure is not None and not figure.axes:
-                    _draw(figure, sensor, slopes[0], phases[0])
+                    _draw(figure, sensor, slopes[0], phases[0] * scale, unit)
                 progress.update(len(slopes))
-        misfit, power, present = sums
-        if not present:
+        if not sums[-1]:
             raise ValueError(f"{args.slopes}: every slope is missing")
+
+        content = "phase" if modes is None else f"Noll Z2 to Z{len(modes) + 1}"
+        lines = [
+            *dataset.notes,
+            *notes,
+            f"wrote {args.output}: {content} in {unit.replace('rad', 'radians')}, shape {shape}",
+            f"{rec.backend}, {iterations / frames.count:.1f} iterations per frame",
+            f"phase: {np.sqrt(squares / frames.count):.4g} {unit} RMS, {peak:.4g} peak to valley",
+            *_judge_fit(sums, noise, frames.count * sensor.n_slopes),
+        ]
         inputs.advise(dataset)
-
-    content = "phase" if modes is None else f"Noll Z2 to Z{len(modes) + 1}"
-    print(f"{estimates}wrote {args.output}: {content} in radians, shape {shape}")
-    print(f"{rec.backend}, {iterations / frames.count:.1f} iterations per frame")
-    if missing := frames.count * sensor.n_slopes - int(present):
-        print(f"missing slopes: {missing}")
-    print(f"slope misfit: {np.sqrt(misfit / power) if power else 0:.3f}")
+    print(*lines, sep="\n")
 
 
-def _statistics(args: argparse.Namespace, dataset: Dataset) -> tuple[float, float, str]:
-    """Return r0 and the noise, and a line on any that were not given."""
-    pitch = dataset.sensor.pitch
-    r0 = pitch if args.r0 is None else checks.length("r0", args.r0)
-    if args.noise is not None:
-        return r0, args.noise, f"r0 {r0:g} m: assumed, from the pitch\n" * (args.r0 is None)
-    try:
-        found, how = (
-            calibrate_stream(dataset.sensor, dataset.read, dataset.frames.count),
-            "estimated",
+def _judge_fit(sums: Array, noise: float, total: int) -> list[str]:
+    """Return lines on how well the phase explains the slopes, and warn if that is badly."""
+    misfit, power, present = sums
+    found, allowed = np.sqrt([misfit / power, noise**2 * present / power]) if power else (0.0, 1.0)
+    if found > max(_POOR_FIT * allowed, _ROUNDING):
+        warnings.warn(
+            f"the misfit of {found:.3f} is {found / allowed:.3g} times what the noise explains: "
+            "check the layout and the mask, and that the noise, r0 and iterations suit the slopes",
+            stacklevel=1,
         )
-    except ValueError as error:
-        found, how = Calibration(noise=0.1, r0=r0), f"assumed, because {error}"
-    r0 = found.r0 if args.r0 is None else r0
-    # Synthetic slopes can have no noise at all, and then nothing would hold the unseen modes.
-    noise = max(found.noise, 0.01 * (pitch / r0) ** (5 / 6))
-    return r0, noise, f"r0 {r0:.4g} m and " * (args.r0 is None) + f"noise {noise:.4g} rad: {how}\n"
+    missing = [f"missing slopes: {total - int(present)}"] * (present < total).item()
+    good = f"a good misfit is below {min(allowed, 1):.2g}, the noise over the RMS slope"
+    return [*missing, good, f"slope misfit: {found:.3f}"]
 
 
-def _cards(args: argparse.Namespace, rec: Reconstructor) -> dict[str, tuple[Any, str]]:
-    return {
-        "BUNIT": ("rad", "phase, at the wavelength of R0"),
-        "PITCH": (rec.sensor.pitch, "[m] spacing of the nodes"),
+def _cards(
+    args: argparse.Namespace, dataset: Dataset, rec: Reconstructor, circle: Circle | None
+) -> dict[str, tuple[Any, str]]:
+    assumed = "" if dataset.pitch_known else ", assumed"
+    cards: dict[str, tuple[Any, str]] = {
+        "BUNIT": (args.output_unit, "of the phase, at the wavelength of R0"),
+        "WAVELEN": (args.wavelength, "[m] wavelength"),
+        "PITCH": (rec.sensor.pitch, f"[m] spacing of the nodes{assumed}"),
         "R0": (rec.r0, "[m] Fried parameter"),
-        **({"L0": (args.outer_scale, "[m] outer scale")} if args.outer_scale else {}),
+        "L0": (args.outer_scale, "[m] outer scale"),
         "NOISE": (rec.noise, "[rad] standard deviation of a slope"),
-        **({"ZERNIKE": (2, "Noll index of the first coefficient")} if args.zernike else {}),
         "PRIOR": (Path(args.prior).name, "of the phase"),
         "SLOPES": (Path(args.slopes).name, "input file"),
         "CREATOR": (f"frim-gpu {__version__}", ""),
     }
+    if circle is not None:
+        cards |= {
+            "ZERNIKE": (2, "Noll index of the first coefficient"),
+            "ZERN_X": (circle.x, "[subapertures] centre, from node (0, 0)"),
+            "ZERN_Y": (circle.y, "[subapertures] centre, from node (0, 0)"),
+            "ZERN_R": (circle.radius, "[subapertures] radius of the unit circle"),
+        }
+    return {key: card for key, card in cards.items() if card[0] is not None}
 
 
-def _draw(figure: Any, sensor: ShackHartmann, slopes: Array, phase: Array) -> None:
+def _draw(figure: Any, sensor: ShackHartmann, slopes: Array, phase: Array, unit: str) -> None:
     maps = np.zeros((2, *sensor.mask.shape))
     maps[:, sensor.mask] = usable(slopes).reshape(2, -1)
     left, middle, right = figure.subplots(1, 3)
     plots.show_map(left, maps[0], sensor.mask, "x slopes", "rad", sensor.pitch)
     plots.show_map(middle, maps[1], sensor.mask, "y slopes", "rad", sensor.pitch)
-    plots.show_map(right, phase, sensor.nodes, "Phase", "rad", sensor.pitch)
+    plots.show_map(right, phase, sensor.nodes, "Phase", unit, sensor.pitch)

@@ -9,7 +9,7 @@ from typing import Any
 
 from frim_gpu.simulation import Config, figure, simulate, sweep
 from frim_gpu.simulation.config import PRESETS, load_with_sweep
-from frim_gpu.simulation.sweeps import dask_executor, local_executor
+from frim_gpu.simulation.executors import dask_executor, local_executor
 from frim_gpu.support import plots
 
 
@@ -30,17 +30,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dask", metavar="ADDRESS", help="run on this Dask scheduler")
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace) -> int:
     config, grid = Config.preset(args.preset), None
     if args.config:
         config, grid = load_with_sweep(args.config, args.preset)
-    progress = sys.stderr.isatty() or not args.json
+    progress = sys.stderr.isatty()
     output = _sweep(args, config, grid, progress) if grid else _single(args, config, progress)
+    summaries = output if isinstance(output, list) else [output]
     if args.json:
         print(json.dumps(output, indent=2))
-        return
-    for summary in output if isinstance(output, list) else [output]:
-        _print(summary)
+    else:
+        for summary in summaries:
+            _print(summary)
+    return any("error" in summary for summary in summaries)
 
 
 def _single(args: argparse.Namespace, config: Config, progress: bool) -> dict[str, Any]:
@@ -65,6 +67,9 @@ def _sweep(args: argparse.Namespace, config: Config, grid: Any, progress: bool) 
 def _print(summary: dict[str, Any]) -> None:
     if "parameters" in summary:
         print("\n" + ", ".join(f"{key} = {value}" for key, value in summary["parameters"].items()))
+    if "error" in summary:
+        print(f"failed: {summary['error']}")
+        return
     strehl = f"Strehl at {summary['wavelength_m'] * 1e9:g} nm"
     print(f"{'controller':18}{strehl:>18}{'residual':>12}")
     for name, row in summary["controllers"].items():

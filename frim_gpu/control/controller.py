@@ -1,6 +1,8 @@
 """Pseudo-open-loop control."""
 
+import copy
 import math
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -102,11 +104,10 @@ class PseudoOpenLoop:
         self.commands, self._target, self._seen = np.zeros((3, count), dtype)
         self._past = list(np.zeros((int(self._lag) + 1, count), dtype))  # The newest first.
         self.open_loop_slopes, self._added = np.zeros((2, sensor.n_slopes), dtype)
-        self._flat_phase = self.phase.reshape(-1)
 
     def step(self, slopes: ArrayLike, *, weights: ArrayLike | None = None) -> Array:
         """Take (2M,) residual slopes in radians, and return `commands`. It allocates no array."""
-        measured = checks.real_array("slopes", slopes)
+        measured = checks.real_array("slopes", slopes, unit="rad")
         if measured.shape != self.open_loop_slopes.shape:
             raise ValueError(
                 f"slopes must have shape {self.open_loop_slopes.shape}, got {measured.shape}"
@@ -158,7 +159,7 @@ class PseudoOpenLoop:
         leak = self.leak if leak is None else checks.number("leak", leak, 0, 1)
         stroke = self.stroke if stroke is None else stroke
         if stroke != math.inf:
-            stroke = checks.positive("stroke", stroke)
+            stroke = checks.positive("stroke", stroke, unit="rad")
         closed = self.closed if closed is None else checks.flag("closed", closed)
         self.gain, self.leak, self.stroke, self.closed = gain, leak, stroke, closed
         # Rounded down in float32, so that no cast of a command can pass the stroke.
@@ -167,15 +168,21 @@ class PseudoOpenLoop:
 
     def reset(self, commands: ArrayLike = 0.0) -> None:
         """Start again, from a mirror that holds `commands`."""
-        self.commands[:] = np.clip(checks.finite_array("commands", commands), -1e30, 1e30)
+        self.commands[:] = np.clip(
+            checks.finite_array("commands", commands, unit="rad"), -1e30, 1e30
+        )
         self._limit()
         self.skip(len(self._past))
         self.reconstructor.reset()
         self.phase.fill(0)
-        self._project(self._flat_phase, self._target)
+        self._project(self.phase.ravel(), self._target)
+
+    def __copy__(self) -> "PseudoOpenLoop":
+        """A copy goes on from the same state, with a reconstructor and a mirror of its own."""
+        return copy.deepcopy(self)
 
     def _integrate(self) -> None:
-        self._project(self._flat_phase, self._target)
+        self._project(self.phase.ravel(), self._target)
         self.held = not math.isfinite(self._target.sum())
         if not self.held:
             self._target *= self.gain
@@ -201,19 +208,20 @@ def _matrix(name: str, values: Any, rows: int | None, columns: int) -> Any:
 def _projection(sensor: ShackHartmann, mirror: Any, dtype: np.dtype) -> tuple[Product, int]:
     """Return F, and the number of commands."""
     if mirror is None:
-        return lambda phase, out: np.copyto(out, phase), sensor.nodes.size
+        return _pass_on, sensor.nodes.size
     if not isinstance(mirror, Mirror):
         return product(mirror, dtype), mirror.shape[0]
     steps = product(resampler(sensor, mirror.centres), dtype), mirror.tracker(dtype)
-    return _chain(*steps, np.zeros(len(mirror.centres), dtype)), len(mirror.centres)
+    return partial(_chain, *steps, np.zeros(len(mirror.centres), dtype)), len(mirror.centres)
 
 
-def _chain(first: Product, second: Product, between: Array) -> Product:
-    def apply(x: Array, out: Array) -> None:
-        first(x, between)
-        second(between, out)
+def _chain(first: Product, second: Product, between: Array, x: Array, out: Array) -> None:
+    first(x, between)
+    second(between, out)
 
-    return apply
+
+def _pass_on(phase: Array, out: Array) -> None:
+    np.copyto(out, phase)
 
 
 def _fried_model(sensor: ShackHartmann, mirror: Any, dtype: np.dtype) -> Product:
@@ -227,4 +235,4 @@ def _fried_model(sensor: ShackHartmann, mirror: Any, dtype: np.dtype) -> Product
         dense = mirror.toarray() if sparse.issparse(mirror) else mirror
         shapes = np.linalg.pinv(dense[:, inside], rtol=1e-6)
     steps = product(shapes, dtype), product(sensor.matrix[:, inside], dtype)
-    return _chain(*steps, np.zeros(inside.size, dtype))
+    return partial(_chain, *steps, np.zeros(inside.size, dtype))

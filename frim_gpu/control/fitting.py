@@ -4,6 +4,7 @@ A dead actuator, or one whose sample is missing, gets a zero command, and the ot
 interpolate theirs. Neither way starts its factorisation again when the actuators change.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -104,16 +105,16 @@ class SparseFit:
     def tracker(self, dtype: np.dtype) -> Product:
         """One iteration a frame, from the last frame's commands, on a thinner Φ."""
         iteration = _Iteration(thin(self._matrix), self._whitener, dtype)
-        state, live = np.zeros((2, len(self._live)), dtype)
+        return partial(self._track, iteration, *np.zeros((2, len(self._live)), dtype))
 
-        def track(values: Array, commands: Array) -> None:
-            if not values.dot(values) > 1e-3 * state.dot(state):
-                state.fill(0)  # After a wild frame or a reset, zero is the better start.
-            np.copyto(live, self._live)
-            iteration.improve(values, state, live, 1)
-            np.copyto(commands, state)
-
-        return track
+    def _track(
+        self, iteration: "_Iteration", state: Array, live: Array, values: Array, commands: Array
+    ) -> None:
+        if not values.dot(values) > 1e-3 * state.dot(state):
+            state.fill(0)  # After a wild frame or a reset, zero is the better start.
+        np.copyto(live, self._live)
+        iteration.improve(values, state, live, 1)
+        np.copyto(commands, state)
 
 
 class _Iteration:

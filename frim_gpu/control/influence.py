@@ -60,17 +60,18 @@ class Influence:
     coupling: float = 0.3
 
     def __post_init__(self) -> None:
-        checks.length("pitch", self.pitch)
+        checks.settle(self, pitch=checks.length("pitch", self.pitch))
         checks.choice("profile", self.profile, PROFILES)
-        checks.number("coupling", self.coupling, 0.01, 0.9)
+        checks.settle(self, coupling=checks.number("coupling", self.coupling, 0.01, 0.9))
 
     def __call__(self, distance: ArrayLike) -> Array:
         """Return the height at each distance, in metres, from the actuator."""
-        return PROFILES[self.profile][0](np.asarray(distance) / self._width)
+        metres = checks.real_array("distance", distance, unit="m")
+        return PROFILES[self.profile][0](metres / self._width)
 
     def gradient(self, offset: ArrayLike) -> Array:
         """Return the gradient per metre at (..., 2) offsets from the actuator. It is 0 there."""
-        offset = np.asarray(offset, np.float64)
+        offset = checks.real_array("offset", offset, unit="m").astype(np.float64, copy=False)
         distance = np.linalg.norm(offset, axis=-1, keepdims=True)
         slope = PROFILES[self.profile][1](distance / self._width) / self._width
         return slope * offset / np.where(distance > 0, distance, 1)
@@ -82,6 +83,8 @@ class Influence:
 
     def matrix(self, points: Array, centres: Array) -> Array | sparse.csr_array:
         """Return the (P, A) heights at `points` of actuators at `centres`, sparse if it pays."""
+        points = checks.real_array("points", points, unit="m")
+        centres = checks.real_array("centres", centres, unit="m")
         tree = KDTree(centres)
         some = points[:: 1 + len(points) // 50]
         each = tree.query_ball_point(some, self.reach, return_length=True).mean()

@@ -1,5 +1,6 @@
 """A deformable mirror, as a sum of radial basis functions."""
 
+import copy
 from collections.abc import Callable
 from typing import Self
 
@@ -121,7 +122,7 @@ class Mirror:
 
     def add(self, centre: ArrayLike) -> None:
         """Append an actuator at (x, y). A controller must then be built again."""
-        point = as_points("centre", np.reshape(centre, (1, -1)))
+        point = as_points("centre", checks.real_array("centre", centre, unit="m").reshape(1, -1))
         distance = cdist(point, self.centres)[0]
         if distance[self.alive].min() < 1e-3 * self.influence.pitch:
             raise ValueError(f"there is already an actuator at {point[0].tolist()}")
@@ -130,8 +131,11 @@ class Mirror:
         self.centres = checks.frozen(np.vstack([self.centres, point]))
         self.alive = checks.frozen(np.append(self.alive, True))
 
+    def __copy__(self) -> Self:
+        return copy.deepcopy(self)  # `disable` and `add` change the fit in place.
+
     def _vector(self, name: str, values: ArrayLike) -> Array:
-        vector = checks.real_array(name, values).astype(np.float64)
+        vector = checks.real_array(name, values, unit="rad").astype(np.float64)
         if vector.shape != self.alive.shape:
             raise ValueError(f"{name} must have shape {self.alive.shape}, got {vector.shape}")
         return vector
@@ -139,7 +143,7 @@ class Mirror:
 
 def as_points(name: str, values: ArrayLike) -> Array:
     """Return a checked copy of (P, 2) positions."""
-    points = checks.finite_array(name, values)
+    points = checks.finite_array(name, values, unit="m")
     if points.shape[1:] != (2,) or not points.size:
         raise ValueError(f"{name} must have shape (P, 2), got {points.shape}")
     return points.copy()

@@ -33,7 +33,7 @@ def fekete_points(
     They are in metres from the corner of the square around the pupil, like a sensor's points.
     """
     count = checks.integer("count", count, high=MAX_ACTUATORS)
-    outer = checks.positive("diameter", diameter) / 2
+    outer = checks.positive("diameter", diameter, unit="m") / 2
     inner = checks.number("obscuration", obscuration, 0, 0.99)
 
     def cartesian(polar: Array) -> Array:

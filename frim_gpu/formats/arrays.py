@@ -1,92 +1,147 @@
-"""Opening FITS, .npy, .npz and text files as arrays on disk. The content tells the format."""
+"""Opening a file of any format, which its content tells, and choosing an array in it by name."""
 
+import gzip
 import math
-import zipfile
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
-from frim_gpu.conventions import parse_mask
-from frim_gpu.formats.disk import DiskArray
-from frim_gpu.formats.fits import open_fits, open_image
-from frim_gpu.formats.npy import open_npy
+from frim_gpu.formats import fits, hdf5, npy
+from frim_gpu.formats.contents import Contents, Stored, Table
+from frim_gpu.formats.matlab import open_matlab
+from frim_gpu.formats.names import Role, listing, meaning
 from frim_gpu.formats.opening import naming, open_file, spool, starts_with
 from frim_gpu.formats.text import parse_text
-from frim_gpu.sensor import MAX_SUBAPERTURES, check_grid
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike
 
+Vet = Callable[[tuple[int, ...]], object]
 
-def open_array(
-    path: PathLike,
-    file: IO[bytes],
-    stack: ExitStack,
-    name: str,
-    key: str | None = None,
-    n_slopes: int | None = None,
-) -> DiskArray:
-    """Find the array in an open file.
+_LABELS = Role.TIME, Role.COUNTER, Role.POSITION
+_BINARY = ".fits", ".fit", ".fts", ".npy", ".npz", ".h5", ".hdf5"
+_SMALL_FILE = 2**20  # Even at zlib's best ratio, it unpacks to no more than a gigabyte.
 
-    Of several arrays, take the one called `key`, which must exist, or else the one called `name`.
+
+def open_contents(
+    path: PathLike, file: IO[bytes], stack: ExitStack, vet: Vet | None = None, mask: bool = False
+) -> Contents:
+    """List what an open file holds, without unpacking it.
+
+    A table of text, and a gzipped FITS file, must be unpacked even for that. `vet` is then
+    given each shape as soon as it is known, and may refuse it.
     """
+    packed = isinstance(file, gzip.GzipFile)
     with naming(path):
-        if starts_with(file, b"PK"):
-            with zipfile.ZipFile(file) as archive:
-                members = {m[:-4]: m for m in archive.namelist() if m.endswith(".npy")}
-                file = spool(stack, archive.open(_pick(members, name, key)))
-        if starts_with(file, b"\x93NUMPY"):
-            return open_npy(file)
-        if starts_with(file, b"SIMPLE  ="):
-            hdus = open_fits(file, stack)
-            names = [hdu.name for hdu in hdus]
-            images = {
-                hdu.name if hdu.name and names.count(hdu.name) == 1 else str(k): hdu
-                for k, hdu in enumerate(hdus)
-                if hdu.is_image and hdu.shape
-            }
-            return open_image(_pick(images, name, key), file, stack)
-        if str(path).lower().endswith((".fits", ".npy", ".npz")):
-            raise ValueError("it is damaged or truncated: it lacks its format's signature")
-        return parse_text(file, spool(stack), n_slopes)
+        if starts_with(file, npy.SIGNATURE):
+            return npy.open_npy(file, stack, packed)
+        if starts_with(file, fits.SIGNATURE):
+            return fits.open_arrays(fits.unpack(file, stack, vet) if packed else file, stack)
+        matlab = starts_with(file, b"MATLAB ") or str(path).lower().endswith(".mat")
+        if matlab or starts_with(file, b"PK\3\4") or starts_with(file, hdf5.SIGNATURE):
+            return _open_archive(spool(stack, file) if packed else file, stack, vet, matlab)
+        if str(path).lower().endswith(_BINARY):
+            raise ValueError("it is truncated, or not of the format that its name says")
+        return Contents(table=parse_text(file, spool(stack), vet, mask))
+
+
+def _open_archive(file: IO[bytes], stack: ExitStack, vet: Vet | None, matlab: bool) -> Contents:
+    if starts_with(file, b"MATLAB 7.3") or starts_with(file, hdf5.SIGNATURE):
+        return hdf5.open_hdf5(file, stack, starts_with(file, b"MATLAB"))
+    if matlab:
+        size, _ = file.seek(0, 2), file.seek(0)
+        return open_matlab(file, vet is None or size <= _SMALL_FILE)
+    return npy.open_npz(file, stack)
+
+
+def named(arrays: Iterable[str], key: str) -> str | None:
+    """Return the name that a user means by `key`: in any case, and the end of a path will do."""
+    for tail in (False, True):
+        ends = {name: name.rpartition("/")[2] if tail else name for name in arrays}
+        matches = [name for name, end in ends.items() if end.lower() == key.lower().strip("/")]
+        if matches:
+            return key if key in matches else only(matches, f"named {key!r}")
+    return None
+
+
+def only(names: list[str], what: str, flag: str = "") -> str:
+    """Return the one name, or refuse to guess among several."""
+    if len(names) > 1:
+        hint = f"; choose one with {flag}" if flag else ""
+        raise ValueError(f"it has several {what}: {listing(names)}{hint}")
+    return names[0]
+
+
+def unclaimed(arrays: dict[str, Stored], wanted: Role | None = None) -> list[str]:
+    """Return the arrays that might be what is wanted, since their names say nothing else."""
+
+    def claimed(name: str) -> bool:
+        role = meaning(name).role if name.strip("0123456789") else Role.UNKNOWN
+        vector = len(arrays[name].squeezed().shape) <= 1
+        return role != wanted and (
+            role in (Role.MASK, Role.POSITION) or (vector and role in _LABELS)
+        )
+
+    free = [name for name in arrays if not claimed(name)]
+    # A FITS file's own array, and the one in a calibration file of pyRTC.
+    usual = [name for name in free if name in ("PRIMARY", "data")]
+    unknown = [n for n in free if meaning(n).role != Role.OTHER and math.prod(arrays[n].shape) > 1]
+    return usual or unknown or free
+
+
+def pick(contents: Contents, name: str, role: Role | None = None) -> Stored:
+    """Return the array called `name`, or else the one with this role, or else the only one."""
+    arrays = contents.arrays
+    if (found := named(arrays, name)) is not None:
+        return arrays[found]
+    names = [n for n in arrays if n and meaning(n).role == role] or unclaimed(arrays, role)
+    if names:
+        return arrays[only(names, f"arrays, and none is named {name!r}")]
+    if (table := contents.table) is not None:
+        return table.columns([0] if table.values.shape[1] == 1 else data_columns(table))
+    raise ValueError(
+        f"it has no array named {name!r}" + f", only {listing([*arrays])}" * bool(arrays)
+    )
+
+
+def data_columns(table: Table) -> Array:
+    """Return a table's columns, without those named as labels or empty at either side."""
+    filled = np.flatnonzero(table.filled)
+    columns = np.arange(filled[0], filled[-1] + 1)
+    if not table.names:
+        return columns
+    meanings = [table.meanings[k] for k in columns]
+    unused = *_LABELS, Role.OTHER, Role.MASK
+    # Many names with one stem, even "frame1, frame2, …", are the data. They go by their numbers.
+    families: dict[str, list[tuple[int, int]]] = {}
+    for column, found in zip(columns, meanings, strict=True):
+        if found.number is not None and found.role != Role.OTHER:
+            families.setdefault(found.stem, []).append((found.number, column))
+    large = [family for family in families.values() if len(family) >= min(3, len(columns))]
+    if len(large) == 1 and len(dict(large[0])) == len(large[0]) > len(columns) / 2:
+        return np.array([column for _, column in sorted(large[0])])
+    kept = columns[[found.role not in unused or found.number is not None for found in meanings]]
+    if not kept.size:
+        raise ValueError(f"it has no column of data, only {listing(table.names)}")
+    return kept
+
+
+def limited_to(limit: int) -> Vet:
+    """Return a check that refuses any shape of more values than this."""
+
+    def vet(shape: tuple[int, ...]) -> None:
+        if math.prod(shape) > limit:
+            raise ValueError(f"shape {shape} is past the size limit of {limit} values")
+
+    return vet
 
 
 def read_array(path: PathLike, name: str, limit: int = 2**29) -> Array:
     """Read a whole array of at most `limit` values."""
     with ExitStack() as stack:
-        stored = open_array(path, open_file(path, stack), stack, name)
-        if math.prod(stored.shape) > limit:
-            raise ValueError(
-                f"{path}: shape {stored.shape} is past the size limit of {limit} values"
-            )
-        return stored.read()
-
-
-def read_mask(path: PathLike, stacked: bool = False) -> Array:
-    """Read and check a boolean mask or an index map, which may be `stacked` as (2n, n)."""
-    mask = read_array(path, "mask", 2 * MAX_SUBAPERTURES**2)
-    with naming(path):
-        if set(mask.shape[:-2]) == {1}:
-            mask = mask.reshape(mask.shape[-2:])
-        if stacked and mask.ndim == 2 and len(mask) == 2 * mask.shape[1]:
-            mask, other = np.split(mask, 2)
-            if not np.array_equal(mask, other):
-                raise ValueError("its halves, the masks of x and of y, must be the same")
-        check_grid(mask.shape)
-        parse_mask(mask)
-    return mask
-
-
-def _pick(arrays: dict[str, Any], name: str, key: str | None) -> Any:
-    wanted = (key or name).lower()
-    if matches := [array for found, array in arrays.items() if found.lower() == wanted]:
-        return matches[0]
-    # A FITS file's own array, and the one in a calibration file of pyRTC.
-    if key is None and (usual := arrays.keys() & {"PRIMARY", "data"}):
-        return arrays[usual.pop()]
-    if not arrays:
-        raise ValueError("it holds no array; a spreadsheet must be saved as CSV")
-    if key is None and len(arrays) == 1:
-        return next(iter(arrays.values()))
-    hint = "; choose one with --key" if name == "slopes" else ""
-    raise ValueError(f"it has no array named {wanted!r}, only {', '.join(map(repr, arrays))}{hint}")
+        contents = open_contents(path, open_file(path, stack), stack, vet := limited_to(limit))
+        with naming(path):
+            stored = pick(contents, name)
+            vet(stored.shape)
+            return stored.read()

@@ -9,6 +9,9 @@ import numpy as np
 
 from frim_gpu.support.checks import Array
 
+CHUNK = 2**21
+"""The number of values that are in memory at a time."""
+
 
 @dataclass(frozen=True)
 class DiskArray:

@@ -1,16 +1,14 @@
 """Telling from an array's shape how it holds frames of slopes."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from frim_gpu.formats.disk import DiskArray
+from frim_gpu.formats.contents import Stored
 from frim_gpu.support.checks import Array
-
-CHUNK = 2**21
-"""The number of values that are in memory at a time."""
 
 
 @dataclass(frozen=True)
@@ -20,9 +18,15 @@ class Frames:
     read: Callable[[int, int], Array]  # Returns frames `start` to `stop`, as (T, 2M).
     count: int
     single: bool = False  # One frame, with no time axis.
-    split: bool = False  # The shape already tells the two components apart.
-    maps: bool = False  # The shape already tells where each subaperture is.
+    split: bool = False  # The shape or the names already tell the two components apart.
+    maps: bool = False  # They already tell where each subaperture is.
+    unit: str | None = None  # That the file states.
     times: Callable[[], Array | None] = field(default=lambda: None)  # In seconds, if known.
+    numbers: Callable[[], Array | None] = field(default=lambda: None)  # Of the frames, if known.
+
+
+class ShapeError(ValueError):
+    """An array's shape fits no way of storing a mask's slopes."""
 
 
 class _Form(NamedTuple):
@@ -34,16 +38,18 @@ class _Form(NamedTuple):
 
 
 def pair_frames(x: Frames, y: Frames) -> Frames:
-    """Join the x slopes and the y slopes of two files."""
+    """Join the x slopes and the y slopes of two arrays."""
     if (x.count, x.maps) != (y.count, y.maps):
         raise ValueError(
             f"the x and y slopes must have one form and length, got {x.count} and {y.count} frames"
         )
+    if x.unit != y.unit and x.unit and y.unit:
+        raise ValueError(f"the x and y slopes must have one unit, got {x.unit} and {y.unit}")
     return replace(x, read=lambda *span: np.hstack([x.read(*span), y.read(*span)]), split=True)
 
 
 def find_frames(
-    array: DiskArray, valid: Array, along: str | None = None, components: int = 2
+    array: Stored, valid: Array, along: str | None = None, components: int = 2
 ) -> Frames:
     """Match an array's shape to a mask. Time runs `along` "rows", "columns", or whichever fits."""
     (ny, nx), m, c = valid.shape, int(valid.sum()), components
@@ -64,8 +70,11 @@ def find_frames(
     matches = {
         axis: form for axis, frame in readings for form in forms[::-1] if form.shape == frame
     }
+    if not matches and 1 in shape and len(shape) > 1:  # Stream loggers add axes of length 1.
+        with suppress(ShapeError):
+            return find_frames(array.squeezed(), valid, along, components)
     if not matches:
-        raise ValueError(
+        raise ShapeError(
             f"shape {shape} does not fit a {ny}x{nx} mask with {m} valid subapertures: expected "
             f"{c * m} slopes per frame, in {along or 'rows or columns'}, or {ny}x{nx} maps"
         )
@@ -82,4 +91,4 @@ def find_frames(
         slab = np.moveaxis(slab.reshape(-1, *form.unfolded), 1 + form.component_axis, 1)
         return (slab[..., valid] if maps else slab).reshape(len(slab), -1)
 
-    return Frames(read, 1 if single else shape[axis], single, len(form.shape) > 1, maps)
+    return Frames(read, 1 if single else shape[axis], single, len(form.shape) > 1, maps, array.unit)

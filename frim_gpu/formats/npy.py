@@ -1,15 +1,55 @@
-"""NumPy's .npy files."""
+"""NumPy's .npy and .npz files. Neither is ever unpickled."""
 
+import zipfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cache, partial
 from typing import IO
 
 import numpy as np
 
+from frim_gpu.formats.contents import Contents, Stored, from_records
 from frim_gpu.formats.disk import DiskArray
+from frim_gpu.formats.opening import spool
+from frim_gpu.support.checks import Array
+
+SIGNATURE = b"\x93NUMPY"
 
 
-def open_npy(file: IO[bytes]) -> DiskArray:
-    """Open the array of a file that is at its start."""
+def open_npy(file: IO[bytes], stack: ExitStack, packed: bool = False) -> Contents:
+    """Read the header of an array, or of a table of records. If `packed`, it is a stream."""
     old = np.lib.format.read_magic(file) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-    shape, fortran, dtype = read(file)
-    return DiskArray(file, file.tell(), dtype, shape, fortran)
+    (shape, fortran, dtype), offset = read(file), file.tell()
+
+    def on_disk(kind: np.dtype, shape: tuple[int, ...]) -> DiskArray:
+        source = (spool(stack, file), 0) if packed else (file, offset)
+        return DiskArray(*source, kind, shape, fortran)
+
+    if not dtype.names or len(shape) != 1 or dtype.hasobject:
+        if not packed:
+            on_disk(dtype, shape)  # This costs nothing, and names a wrong type or a short file.
+        return Contents({"": Stored(shape, lambda: on_disk(dtype, shape).read)})
+    records = cache(partial(on_disk, np.dtype(np.uint8), (*shape, dtype.itemsize)))
+    fields = {n: (dtype[n].shape, None) for n in dtype.names if dtype[n].base.kind in "biuf"}
+    return from_records(dict(fields), shape[0], partial(_field, records, dtype), stack)
+
+
+def open_npz(file: IO[bytes], stack: ExitStack) -> Contents:
+    """Read the header of each array in an archive."""
+    archive = stack.enter_context(zipfile.ZipFile(file))
+    members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+    if not members:
+        raise ValueError("it is a zip file with no .npy in it; unpack it, or save a sheet as CSV")
+    if any(member.flag_bits & 1 for member in members):
+        raise ValueError("it is encrypted")
+    arrays, table = dict[str, Stored](), None
+    for member in members:
+        found = open_npy(stack.enter_context(archive.open(member)), stack, packed=True)
+        arrays |= {name or member.filename[:-4]: array for name, array in found.arrays.items()}
+        table = table or found.table
+    return Contents(arrays, table)
+
+
+def _field(records: Callable[[], DiskArray], dtype: np.dtype, name: str, rows: slice) -> Array:
+    return records().read(0, rows.start, rows.stop).view(dtype)[name][:, 0]

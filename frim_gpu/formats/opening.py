@@ -1,6 +1,7 @@
-"""Opening a file for random access, whatever it holds, and naming it in errors."""
+"""Opening a file, whatever it holds, and naming it in errors."""
 
 import csv
+import errno
 import gzip
 import shutil
 import tempfile
@@ -20,8 +21,6 @@ _DAMAGE = (
     OSError,
     EOFError,
     KeyError,
-    TypeError,
-    RuntimeError,
     csv.Error,
     tokenize.TokenError,
     zipfile.BadZipFile,
@@ -30,15 +29,28 @@ _DAMAGE = (
 )
 
 
+class FileError(ValueError):
+    """A fault whose message already names its file."""
+
+
 @contextmanager
 def naming(path: PathLike) -> Iterator[None]:
     """Turn a failure to parse `path` into a ValueError that names the file."""
     try:
         yield
+    except FileError:
+        raise
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
+        raise FileError(f"{path}: {error}") from error
+    except (TypeError, RuntimeError) as error:  # The file may be sound, and use what we lack.
+        raise FileError(f"{path}: it cannot be read ({error})") from error
     except _DAMAGE as error:
-        raise ValueError(f"{path}: it is damaged or truncated ({error})") from error
+        if getattr(error, "errno", None) in (None, errno.EINVAL):  # That is a seek to nowhere.
+            raise FileError(f"{path}: it is damaged or truncated ({error})") from error
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            folder = tempfile.gettempdir()
+            raise FileError(f"no room to unpack {path} in {folder}; set TMPDIR") from error
+        raise FileError(f"{path}: {getattr(error, 'strerror', error)}") from error
 
 
 def spool(stack: ExitStack, source: Any = None) -> IO[bytes]:
@@ -51,12 +63,15 @@ def spool(stack: ExitStack, source: Any = None) -> IO[bytes]:
 
 
 def open_file(path: PathLike, stack: ExitStack) -> IO[bytes]:
-    """Open a file for random access, even if it is a pipe or gzipped."""
-    file: IO[bytes] = stack.enter_context(open(path, "rb"))  # noqa: SIM115
+    """Open a file that can be rewound, even if it is a pipe. A gzipped one becomes a stream."""
+    file: Any = stack.enter_context(open(path, "rb"))  # noqa: SIM115
     with naming(path):
         if not file.seekable():
             file = spool(stack, file)
-        return spool(stack, gzip.GzipFile(fileobj=file)) if starts_with(file, b"\x1f\x8b") else file
+        if starts_with(file, b"\x1f\x8b"):
+            file = stack.enter_context(gzip.GzipFile(fileobj=file, mode="rb"))
+            starts_with(file, b"?")  # So that a damaged start is named here.
+    return file
 
 
 def starts_with(file: IO[bytes], signature: bytes) -> bool:

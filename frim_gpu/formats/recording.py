@@ -11,8 +11,8 @@ from typing import IO
 
 import numpy as np
 
-from frim_gpu.formats.disk import DiskArray
-from frim_gpu.formats.frames import CHUNK, Frames
+from frim_gpu.formats.disk import CHUNK, DiskArray
+from frim_gpu.formats.frames import Frames
 from frim_gpu.formats.opening import naming
 from frim_gpu.sensor import MAX_SUBAPERTURES, ShackHartmann
 from frim_gpu.support import checks

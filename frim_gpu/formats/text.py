@@ -3,89 +3,133 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
-from itertools import chain, islice
-from typing import IO
+from collections.abc import Callable, Iterator
+from itertools import chain
+from typing import IO, NamedTuple
 
 import numpy as np
 
+from frim_gpu.formats.contents import Stored, Table
 from frim_gpu.formats.disk import DiskArray
+from frim_gpu.formats.names import Role, meaning, unit_of
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import encoding_of
 
 MAX_LINE = 2**27
 """The most characters in a line."""
 
+MAX_NAMES = 2**19
+"""The most columns, or rows, that can have names."""
+
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 2**21
+_PIECE = 2**18  # The characters of a line that are split into cells at a time.
 _WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(
     ["", "na", "n/a", "#n/a", "null", "none", "--"], np.nan
 )
-_LABELS = re.compile(r"((#|id|index|frames?|t|time(stamp)?|date(time)?|unnamed)([\W_].*)?)?", re.I)
+_WINDOWS_NAN = re.compile(r"[-+]?(nan\(\w*\)|1[.,]#(ind|[qs]nan|inf)\d*|∞)")
+_DIGITS = str.maketrans(",−d", ".-e", "'")
 # A spreadsheet's error, such as #DIV/0!, is a cell and not a comment.
-_IGNORED = re.compile(r"(^|\s)(#(?!N/A|[A-Z/0]+[!?])|%|//|```).*|[\ufeff\u200b\x1a]")
+_COMMENT = re.compile(r"(^|\s)(#(?!N/A|[A-Z/0]+[!?])|%|//|```)")
+_INVISIBLE = re.compile(r"[\ufeff\u200b\x1a]")
 _LONE_NUMBER = re.compile(r"[-+−]?\d+(,\d+)?(e[-+]?\d+)?|nan", re.I)
 _NOT_TWO_INTEGERS = re.compile(r",0\d|^[-−]0,|e|^[^,]*$", re.I)
 
-Line = tuple[int, str]
+_NUMBER, _EMPTY, _TEXT = range(3)
 
 
-def parse_text(file: IO[bytes], spool: IO[bytes], n_slopes: int | None) -> DiskArray:
-    """Convert a table to binary in `spool`. `n_slopes` is None when the table is a mask.
+class _Line(NamedTuple):
+    number: int
+    text: str
+    comment: str  # The last one on a line of its own, since the line before this.
+    gaps: int  # The rows of empty cells since then.
 
-    Titles, a header, comments, empty rows and a column of frame numbers or times are passed
-    over. An empty cell is NaN. A table of one row or one column of slopes becomes 1-D.
-    """
-    lines = _lines(file)
-    sample: list[Line] = []
-    size = 0
-    for line in islice(lines, _SAMPLE_LINES):
+
+class _Row(NamedTuple):
+    line: _Line
+    values: Array
+    kinds: Array
+    marks: set[str]  # The decimal marks in its numbers.
+
+
+def parse_text(
+    file: IO[bytes], spool: IO[bytes], vet: Callable[..., object] | None, mask: bool
+) -> Table:
+    """Convert a table to binary in `spool`. Titles, comments and empty rows are passed over."""
+    lines, sample, size = _lines(file), list[_Line](), 0
+    for line in lines:
         sample.append(line)
-        size += len(line[1])
-        if size > _SAMPLE_CHARACTERS and len(sample) > 4:
+        size += len(line.text)
+        if len(sample) == _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and len(sample) > 4):
             break
-    delimiter = _delimiter([text for _, text in sample], n_slopes is None)
-    rows = [_cells(text, delimiter) for _, text in sample]
-    first = _first_data_row(rows, n_slopes is None)
-    header = rows[first - 1] if first else []
-    kept = _data_columns(header, rows[first:], n_slopes)
-    order = _column_order(header[kept], kept.stop - kept.start)
+    delimiter = _delimiter([_start(line.text) for line in sample if line.text], mask)
+    rows = [_parse(line, delimiter) for line in sample if line.text]
+    first = _first_data_row(rows, mask)
+    width, opening = len(rows[first].values), rows[first].line.number
+    filled = np.zeros(width, bool)
+    for row in rows[first:]:
+        filled[: len(row.kinds)] |= row.kinds[:width] == _NUMBER
+    needed = width - int(filled[::-1].argmax())
+    names, units = _header(rows[:first], rows[first].line, delimiter, needed, width)
 
-    count, width, marks = 0, len(rows[first]), set()
-    for number, text in chain(sample[first:], lines):
-        cells = _cells(text, delimiter)
-        if len(cells) < kept.stop or _has_number(cells[kept.stop :]):
+    count, marks, faults = 0, set[str](), dict[int, str]()
+    gaps, row_names = list[int](), list[str]()
+    rest = chain((line for line in sample if not line.text), lines)
+    for row in chain(rows[first:], (_parse(line, delimiter) for line in rest)):
+        gaps += [count] * row.line.gaps if count < MAX_NAMES else []
+        if not row.line.text:
+            break
+        number, length = row.line.number, len(row.values)
+        if length < needed or (row.kinds[width:] == _NUMBER).any():
             raise ValueError(
-                f"line {number} has {len(cells)} values, but line {sample[first][0]} has {width}; "
+                f"line {number} has {length} values, but line {opening} has {width}; "
                 "the file may be truncated"
             )
-        joined = "".join(cells[kept])
-        marks |= {mark for mark in ".," if mark in joined}
-        if len(marks) > 1:
+        if len(marks := marks | row.marks) > 1:
             raise ValueError(
                 f"line {number}: both '.' and ',' occur in numbers, so the decimal mark is "
                 "ambiguous; use one, with no thousands separators"
             )
-        spool.write(_numbers(cells[kept], number)[order].tobytes())
+        _note_text(row, delimiter, width, faults)
+        if row.kinds[0] == _TEXT and len(row_names) == count < MAX_NAMES:
+            row_names.append(_cells(_start(row.line.text), delimiter)[0])
+        filled[:length] |= row.kinds[:width] == _NUMBER
+        spool.write(row.values[:width].data)
+        spool.write(np.full(max(width - length, 0), np.nan).data)
         count += 1
-    shape = (count, kept.stop - kept.start)
-    flat = n_slopes is not None and 1 in shape
-    return DiskArray(spool, 0, np.dtype(np.float64), (max(shape),) if flat else shape)
+        if vet:
+            vet((count, needed))
+    values = DiskArray(spool, 0, np.dtype(np.float64), (count, width))
+    stored = Stored(values.shape, lambda: values.read)
+    return Table(stored, names, units, filled, faults, gaps, row_names * (len(row_names) == count))
 
 
-def _lines(file: IO[bytes]) -> Iterator[Line]:
-    """Yield the numbered lines that hold something."""
+def _lines(file: IO[bytes]) -> Iterator[_Line]:
+    """Yield the lines that hold something, and then an empty one."""
     encoding = encoding_of(file.read(4))
     file.seek(0)
+    comment, gaps = "", 0
     # Numbers are ASCII, so a legacy code page can only garble a header.
     with io.TextIOWrapper(file, encoding, errors="replace") as stream:
         for number, line in enumerate(iter(lambda: stream.readline(MAX_LINE), ""), 1):
             if len(line) == MAX_LINE:
                 raise ValueError(f"line {number} is past the size limit of {MAX_LINE} characters")
             if "\0" in line:
-                raise ValueError("it is not FITS, .npy, .npz or text")
-            line = _IGNORED.sub("", line.rstrip("\n"))
+                raise ValueError("it is not FITS, NumPy, MATLAB, HDF5 or text")
+            line = _INVISIBLE.sub("", line.rstrip("\n"))
+            if remark := _COMMENT.search(line):
+                line, after = line[: remark.start()], line[remark.end() :]
+                comment = comment if line.strip() else after
             if line.strip(' \t\xa0,;|"'):
-                yield number, line
+                yield _Line(number, line, comment, gaps)
+                comment, gaps = "", 0
+            elif line.strip(" \xa0") and gaps < MAX_NAMES:
+                gaps += 1
+    yield _Line(0, "", "", gaps)
+
+
+def _start(text: str) -> str:
+    """Return enough of a line to judge it by."""
+    return text if len(text) < 4096 else text[:4096].rstrip("0123456789+-−.eE").rstrip(" ")
 
 
 def _delimiter(lines: list[str], integers: bool) -> str | None:
@@ -97,7 +141,7 @@ def _delimiter(lines: list[str], integers: bool) -> str | None:
     if any("," in line for line in numeric) and all(map(_LONE_NUMBER.fullmatch, numeric)):
         if any(map(_NOT_TWO_INTEGERS.search, numeric)):
             return None
-        if not integers:
+        if not integers and not any(map(_names_two_columns, lines)):
             raise ValueError(
                 f"{last!r} is ambiguous: it may be two integers, or one number with a decimal "
                 "comma; write the numbers with decimal points"
@@ -105,6 +149,11 @@ def _delimiter(lines: list[str], integers: bool) -> str | None:
     words = last.split()
     decimal_commas = len(words) > 1 and all(map(_LONE_NUMBER.fullmatch, words))
     return "," if "," in last and not decimal_commas else None
+
+
+def _names_two_columns(line: str) -> bool:
+    roles = [meaning(name).role for name in line.split(",") if name[:1].isalpha()]
+    return len(roles) == 2 and Role.UNKNOWN not in roles
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
@@ -118,85 +167,120 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip() for cell in line.split(delimiter)]
 
 
+def _pieces(text: str, delimiter: str | None) -> Iterator[list[str]]:
+    """Yield a line's cells a piece at a time, since as strings they take many times its memory."""
+    between, start = re.compile(re.escape(delimiter) if delimiter else r"\s"), 0
+    while cut := between.search(text, start + _PIECE):
+        if text.count('"', start, cut.start()) % 2:
+            cut = between.search(text, text.find('"', cut.start()) % len(text))
+        if not cut:
+            break
+        yield _cells(text[start : cut.start()], delimiter)
+        start = cut.end()
+    yield _cells(text[start:], delimiter)
+
+
+def _parse(line: _Line, delimiter: str | None) -> _Row:
+    marks: set[str] = set()
+    parts = [_convert(cells, marks) for cells in _pieces(line.text, delimiter)]
+    values, kinds = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return _Row(line, values, kinds, marks)
+
+
+def _convert(cells: list[str], marks: set[str]) -> tuple[Array, Array]:
+    """Return the cells' values and kinds. Halving keeps a stray word from slowing all of them."""
+    try:
+        values, kinds = np.array(cells, np.float64), np.zeros(len(cells), np.uint8)
+    except ValueError:
+        if len(cells) > 64:
+            halves = (
+                _convert(cells[: len(cells) // 2], marks),
+                _convert(cells[len(cells) // 2 :], marks),
+            )
+            return np.concatenate([h[0] for h in halves]), np.concatenate([h[1] for h in halves])
+        numbers = list(map(_number, cells))
+        values = np.array(numbers, np.float64)
+        pairs = zip(cells, numbers, strict=True)
+        kinds = np.array([_TEXT if n is None else _EMPTY * (not c) for c, n in pairs], np.uint8)
+        cells = [cell for cell, value in zip(cells, values, strict=True) if np.isfinite(value)]
+    joined = "".join(cells)
+    marks.update(mark for mark in ".," if mark in joined)
+    return values, kinds
+
+
 def _number(cell: str) -> float | None:
     cell = cell.lower()
     if cell in _WORDS:
         return _WORDS[cell]
     try:
-        return float(cell.translate(str.maketrans(",−d", ".-e", "'")))
+        return float(cell.translate(_DIGITS))
     except ValueError:
-        return None
+        return np.nan if _WINDOWS_NAN.fullmatch(cell) else None
 
 
-def _numbers(cells: list[str], line: int) -> Array:
-    try:
-        return np.array(cells, np.float64)
-    except ValueError:
-        values = [_number(cell) for cell in cells]
-    if None in values:
-        column = values.index(None)
-        raise ValueError(f"line {line}, value {column + 1}: {cells[column][:40]!r} is not a number")
-    return np.array(values, np.float64)
+def _note_text(row: _Row, delimiter: str | None, width: int, faults: dict[int, str]) -> None:
+    """Note the first text in each column. It is a fault only if that column is used."""
+    columns = np.flatnonzero(row.kinds[:width] == _TEXT)[:1000]
+    if new := set(columns.tolist()) - faults.keys():
+        for k, cell in enumerate(chain.from_iterable(_pieces(row.line.text, delimiter))):
+            if k in new:
+                faults[k] = f"line {row.line.number}, value {k + 1}: {cell[:40]!r} is not a number"
 
 
-def _has_number(cells: list[str]) -> bool:
-    return any(cell and _number(cell) is not None for cell in cells)
-
-
-def _column_order(names: list[str], width: int) -> Array:
-    """Follow a header that reads "y, x", or that numbers the columns, like "s1, s0, s2"."""
-    if [name.lower() for name in names] == ["y", "x"] and width == 2:
-        return np.array([1, 0])
-    stems = {name.rstrip("0123456789") for name in names}
-    if len(stems) == 1 and not stems & set(names) and len(set(names)) == width:
-        stem = stems.pop()
-        if stem.rstrip("_ ").isalpha():
-            return np.argsort([int(name.removeprefix(stem)) for name in names])
-    return np.arange(width)
-
-
-def _counts(cells: list[str]) -> bool:
-    """Whether the cells count up from 0 or 1, as labels do and measurements do not."""
-    start = int(cells[:1] == ["1"])
-    return len(cells) > 1 and all(cell == str(k) for k, cell in enumerate(cells, start))
-
-
-def _first_data_row(rows: list[list[str]], mask: bool) -> int:
+def _first_data_row(rows: list[_Row], mask: bool) -> int:
     """Skip titles and headers, but not a row of data with a slip in it."""
-    for k, cells in enumerate(rows):
-        filled = [cell for cell in cells if cell]
-        numeric = sum(_number(cell) is not None for cell in filled)
-        rest = rows[k + 1 :]
-        if (
-            rest
-            and _counts(filled)
-            and (not mask or (len(filled) > 2 and filled[0] == "0" and _boolean(rest)))
-        ):
-            continue
-        if numeric == len(filled) or (len(cells) == len(rows[-1]) and 2 * numeric >= len(cells)):
+    for k, row in enumerate(rows):
+        numbers, rest = row.values[row.kinds == _NUMBER], rows[k + 1 :]
+        plain = not (row.kinds == _TEXT).any()
+        # A header may just count the columns, as labels do and measurements do not.
+        start = int(numbers[:1].tolist() == [1])
+        counts = plain and len(numbers) > 1 and not row.marks and rest
+        if counts and np.array_equal(numbers, start + np.arange(len(numbers))):
+            boolean = all(np.isin(later.values[1:], (0, 1)).all() for later in rest)
+            if not mask or (len(numbers) > 2 and not start and boolean):
+                continue
+        like_data = len(row.kinds) == len(rows[-1].kinds) and 2 * len(numbers) >= len(row.kinds)
+        header_follows = any(_NUMBER not in later.kinds for later in rest[:3])
+        if plain or (like_data and not header_follows):
             return k
     raise ValueError("it holds no row of numbers")
 
 
-def _boolean(rows: list[list[str]]) -> bool:
-    return all(_number(cell) in (0, 1) for cells in rows for cell in cells[1:])
+def _header(
+    above: list[_Row], first: _Line, delimiter: str | None, needed: int, width: int
+) -> tuple[list[str], list[str]]:
+    """Return the columns' names and units, from the last rows or comment before the data."""
+
+    def split(text: str) -> list[str]:
+        if delimiter is None:  # A name may hold a space, or be followed by its unit.
+            ways = [re.split(gap, text.strip()) for gap in (r"\s+(?![\s(\[])", r"\s\s+|\t", r"\s+")]
+        else:
+            ways = [_cells(text, delimiter), text.split()]
+        ways += [["", *ways[0]]]  # R leaves the row names' column out.
+        cells = next((way for way in ways if needed <= len(way) <= width + 1), [])
+        return [cell.strip('"') for cell in [*cells, *[""] * width][:width]] if cells else []
+
+    if width > MAX_NAMES:
+        if any(len(row.kinds) >= needed for row in above):
+            raise ValueError(f"its header is past the size limit of {MAX_NAMES} names")
+        return [], []
+    rows = [split(row.line.text) for row in above[-2:] if len(row.kinds) <= 4 * width]
+    rows = [row for row in rows if row]
+    if len(rows) == 2 and _are_units(rows[1]):
+        return rows[0], rows[1]
+    if rows and _are_units(rows[-1]) and any(map(unit_of, rows[-1])):
+        return [], []
+    if rows:
+        return rows[-1], []
+    names = split(first.comment) if 0 < len(first.comment) < 64 * width + 64 else []
+    meanings = [meaning(name) for name in names if name]
+    known = [
+        found for found in meanings if found.role != Role.UNKNOWN and (found.stem or found.axis)
+    ]
+    # A comment counts as a header only if it is clearly not a sentence.
+    return (names, []) if len(meanings) >= needed and len(known) > 0.7 * len(meanings) else ([], [])
 
 
-def _data_columns(header: list[str], rows: list[list[str]], n_slopes: int | None) -> slice:
-    """Leave out a first column of labels, and columns with no number at either side."""
-    start, stop = 0, len(rows[0])
-
-    def column(k: int) -> list[str]:
-        return [cells[k] if k < len(cells) else "" for cells in rows]
-
-    def spare() -> bool:
-        return stop - start > 1 and stop - start != n_slopes
-
-    while spare() and not _has_number(column(stop - 1)):
-        stop -= 1
-    while spare() and not _has_number(column(start)):
-        start += 1
-    named = len(header) == len(rows[0]) and _LABELS.fullmatch(header[start])
-    if spare() and (named or (n_slopes is not None and len(rows) > 2 and _counts(column(start)))):
-        start += 1
-    return slice(start, stop)
+def _are_units(cells: list[str]) -> bool:
+    marked = [bool(unit_of(cell)) or cell[0] in "([" for cell in cells if cell]
+    return 2 * sum(marked) > len(marked)

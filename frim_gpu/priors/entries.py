@@ -34,7 +34,7 @@ def from_turbulence(
 
 def from_matrix(size: int, covariance: ArrayLike) -> Entries:
     """Look the entries up in a (size, size) matrix."""
-    matrix = checks.finite_array("covariance", covariance)
+    matrix = checks.finite_array("covariance", covariance, unit="rad**2")
     if matrix.shape != (size, size):
         raise ValueError(f"covariance must be {size}x{size}, like the points, got {matrix.shape}")
     if abs(matrix - matrix.T).max() > 1e-6 * abs(matrix).max():

@@ -3,11 +3,15 @@
 import math
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from frim_gpu.backends import MAX_THREADS
+from frim_gpu import units
+from frim_gpu.backends import MAX_THREADS, NAMES
 from frim_gpu.control.controller import MAX_DELAY
-from frim_gpu.support.configuration import Section, read_toml
+from frim_gpu.control.influence import PROFILES
+from frim_gpu.conventions import FLIPS, LAYOUTS, ORDERS
+from frim_gpu.sensor import MAX_SUBAPERTURES
+from frim_gpu.support.configuration import Section, one_of, read_toml
 from frim_gpu.support.files import PathLike
 
 LIVE = (
@@ -21,28 +25,32 @@ LIVE = (
 """The keys that may change while the loop runs."""
 
 Name = Annotated[str, Field(min_length=1, max_length=200)]
+Length = Annotated[float, Field(ge=1e-30, le=1e30)]
 
 
 class Sensor(Section):
     mask: str | None = None
-    subapertures: int = Field(default=20, ge=1)
+    subapertures: int = Field(default=20, ge=1, le=MAX_SUBAPERTURES)
     obscuration: float = Field(default=0.14, ge=0, lt=1)
-    pitch: float = Field(default=0.2, gt=0)
+    pitch: Length = 0.2
     convention: str | None = None
-    layout: str | None = None
-    order: str | None = None
-    flip: str | None = None
+    layout: Annotated[str | None, one_of((None, *LAYOUTS))] = None
+    order: Annotated[str | None, one_of((None, *ORDERS))] = None
+    flip: Annotated[str | None, one_of(FLIPS)] = None
+    unit: Annotated[str, one_of(units.SLOPE_UNITS)] = "rad"
+    wavelength: Annotated[float, AfterValidator(units.check_wavelength)] | None = None
+    plate_scale: float | None = Field(default=None, gt=0)
     scale: float = 1.0
     reference: str | None = None
 
 
 class Solver(Section):
-    r0: float = Field(default=0.15, gt=0)
-    outer_scale: float = Field(default=25.0, gt=0)
+    r0: Length = 0.15
+    outer_scale: Length = 25.0
     noise: float = Field(default=0.7, gt=0)
     prior: str = "frim"
     iterations: int = Field(default=1, ge=1)
-    backend: str = "auto"
+    backend: Annotated[str, one_of(("auto", *NAMES))] = "auto"
     threads: int = Field(default=1, ge=1, le=MAX_THREADS)
 
 
@@ -57,10 +65,11 @@ class Control(Section):
 
 class Output(Section):
     kind: Literal["phase", "commands", "modes"] = "commands"
+    unit: Annotated[str, one_of(units.PHASE_UNITS)] = "rad"
     scale: float = 1.0
     stroke: float = Field(default=math.inf, gt=0, allow_inf_nan=True)
-    profile: str = "gaussian"
-    coupling: float = 0.3
+    profile: Annotated[str, one_of(PROFILES)] = "gaussian"
+    coupling: float = Field(default=0.3, ge=0.01, le=0.9)
     matrix: str | None = None
     interaction: str | None = None
     truncation: float = Field(default=0.01, gt=0, lt=1)
@@ -112,6 +121,25 @@ class Config(Section):
             return cls.parse(values)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error
+
+    @model_validator(mode="after")
+    def _convertible(self) -> Self:
+        optics = self.sensor
+        try:
+            units.slope_scale(optics.unit, optics.wavelength, optics.pitch, optics.plate_scale)
+            units.phase_scale(self.output.unit, optics.wavelength)
+        except units.MissingError as error:
+            raise ValueError(f"the unit {error.unit!r} needs sensor.{error.setting}") from error
+        if optics.plate_scale is not None and optics.unit != "pixel":
+            raise ValueError('sensor.plate_scale needs sensor.unit = "pixel"')
+        if optics.scale == 0:
+            raise ValueError("sensor.scale must not be 0")
+        return self
+
+    @property
+    def output_scale(self) -> float:
+        """The output stream's units for one radian."""
+        return self.output.scale * units.phase_scale(self.output.unit, self.sensor.wavelength)
 
     @property
     def gain(self) -> float:

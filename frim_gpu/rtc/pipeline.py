@@ -1,6 +1,8 @@
 """From a stream's raw slopes to its output: units, the controller, and live changes."""
 
 import threading
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +10,17 @@ import numpy as np
 
 from frim_gpu.control import Mirror, PseudoOpenLoop
 from frim_gpu.conventions import STACKED_MASKS, parse_mask, resolve_convention
-from frim_gpu.formats.arrays import read_array, read_mask
+from frim_gpu.formats.arrays import read_array
+from frim_gpu.formats.masks import read_mask
 from frim_gpu.priors import resolve_prior
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.rtc.config import LIVE, Config
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
+from frim_gpu.support.configuration import blaming
 from frim_gpu.system.problem import MAX_WEIGHT
+from frim_gpu.telemetry.dataset import Source
 from frim_gpu.turbulence import VonKarman
 
 
@@ -33,33 +38,37 @@ class Pipeline:
     def __init__(self, config: Config, folder: Path) -> None:
         self.config, self.folder = config, folder
         optics, solver, output = config.sensor, config.reconstructor, config.output
-        if optics.mask is None:
-            mask = ShackHartmann.annular(optics.subapertures, optics.obscuration).mask
-        else:
-            mask = read_mask(folder / optics.mask, optics.convention in STACKED_MASKS)
-        self.sensor = ShackHartmann(parse_mask(mask)[0], optics.pitch)
-        convention = resolve_convention(
-            optics.convention,
-            optics.scale,
-            layout=optics.layout,
-            order=optics.order,
-            flip=optics.flip,
+        with blaming("sensor.mask" if optics.mask else "sensor.obscuration"):
+            if optics.mask is None:
+                mask = ShackHartmann.annular(optics.subapertures, optics.obscuration).mask
+            else:
+                mask = read_mask(folder / optics.mask, optics.convention in STACKED_MASKS)
+        self._mask, self.sensor = mask, ShackHartmann(parse_mask(mask)[0], optics.pitch)
+        with blaming("sensor.convention"):
+            order = optics.model_dump(include={"layout", "order", "flip"})
+            self._order = resolve_convention(optics.convention, 1.0, **order)
+        convention = replace(self._order, scale=self._order.scale * optics.scale).in_unit(
+            optics.unit, **optics.model_dump(include={"wavelength", "pitch", "plate_scale"})
         )
+        self._scale = config.output_scale
         self._source, factor = convention.mapping(mask)
         self._in_order = bool((np.diff(self._source) == 1).all())
         self._factor = factor.astype(np.float32)
         self._reference = self._per_slope("sensor.reference", optics.reference)
         self._weights = self._read_weights(config)
 
-        self._reconstructor = Reconstructor(
-            self.sensor,
-            VonKarman(solver.r0, solver.outer_scale),
-            solver.noise,
-            resolve_prior(solver.prior, folder),
-            solver.backend,
-            iterations=solver.iterations,
-            threads=solver.threads,
-        )
+        with blaming("reconstructor.prior"):
+            prior = resolve_prior(solver.prior, folder)
+        with blaming("reconstructor"):
+            self._reconstructor = Reconstructor(
+                self.sensor,
+                VonKarman(solver.r0, solver.outer_scale),
+                solver.noise,
+                prior,
+                solver.backend,
+                iterations=solver.iterations,
+                threads=solver.threads,
+            )
         mirror, interaction = self._corrector()
         self.controller = PseudoOpenLoop(
             self._reconstructor,
@@ -68,7 +77,7 @@ class Pipeline:
             gain=config.gain,
             leak=config.control.leak,
             delay=config.control.delay,
-            stroke=output.stroke / abs(output.scale) * (1 - 1e-6),  # Room for scaling to round up.
+            stroke=output.stroke / abs(self._scale) * (1 - 1e-6),  # Room for scaling to round up.
             feedback=config.feedback,
         )
         self.raw, self.slopes = np.ones((2, self.sensor.n_slopes), np.float32)
@@ -92,13 +101,13 @@ class Pipeline:
             self.slopes *= self._factor
             self.controller.skip(skipped)
             commands = self.controller.step(self.slopes, weights=self._weights)
-            np.multiply(commands, self.config.output.scale, out=self.output)
+            np.multiply(commands, self._scale, out=self.output)
         return not self.controller.held
 
     def resume(self, output: Array) -> None:
         """Start from what the mirror holds, so that it does not jump."""
         held = np.nan_to_num(output.ravel().astype(np.float64), posinf=0, neginf=0)
-        self.controller.reset(held.clip(-1e30, 1e30) / self.config.output.scale)
+        self.controller.reset(held.clip(-1e30, 1e30) / self._scale)
 
     def change(self, config: Config) -> list[str]:
         """Adopt all of a new configuration or none of it, and return the keys that changed."""
@@ -106,7 +115,8 @@ class Pipeline:
         if fixed := [key for key in keys if key not in LIVE]:
             raise ValueError(f"{fixed[0]} cannot change while the loop runs")
         weights = self._read_weights(config)
-        self._reconstructor.update(r0=config.reconstructor.r0, noise=config.reconstructor.noise)
+        with blaming("reconstructor"):
+            self._reconstructor.update(**config.reconstructor.model_dump(include={"r0", "noise"}))
         with self._lock:
             control = config.control
             self.controller.update(gain=config.gain, leak=control.leak, closed=control.closed)
@@ -114,13 +124,23 @@ class Pipeline:
         return keys
 
     def _per_slope(self, key: str, name: str | None) -> Array | None:
-        """Read a value for each slope, in the stream's order, and put them in ours."""
+        """Read a value for each slope, stored like a frame of the stream, into our order."""
         if name is None:
             return None
-        values = checks.finite_array(key, read_array(self.folder / name, key)).ravel()
-        if values.size != self._source.size:
-            raise ValueError(f"{key} must hold {self._source.size} values, got {values.size}")
-        return values[self._source].clip(-1e30, 1e30).astype(np.float32)
+        with blaming(key):
+            values = self._read_frame(self.folder / name, key.rpartition(".")[2])
+        return checks.finite_array(key, values).clip(-1e30, 1e30).astype(np.float32)
+
+    def _read_frame(self, path: Path, name: str) -> Array:
+        with suppress(ValueError):
+            if (vector := read_array(path, name).squeeze()).shape == self._source.shape:
+                return vector[self._source]
+        with ExitStack() as stack:  # Pairs or maps, whose shape or names tell x from y.
+            order = replace(self._order, scale=1.0, flip=None)
+            stored = Source(path, order, mask=self._mask, markers=None).open(stack)
+            if stored.frames.count != 1:
+                raise ValueError(f"it must hold one frame, got {stored.frames.count}")
+            return stored.read(0, 1)[0]
 
     def _read_weights(self, config: Config) -> Array | None:
         weights = self._per_slope("control.weights", config.control.weights)
@@ -132,20 +152,26 @@ class Pipeline:
         """Return the controller's `mirror` and `interaction`."""
         output, interaction = self.config.output, None
         if output.interaction:
-            measured = checks.finite_array(
-                "output.interaction", read_array(self.folder / output.interaction, "interaction")
-            )
+            with blaming("output.interaction"):
+                measured = read_array(self.folder / output.interaction, "interaction")
+            measured = checks.finite_array("output.interaction", measured)
             if measured.ndim != 2 or len(measured) != self._source.size:
                 raise ValueError(
                     f"output.interaction must be ({self._source.size}, A), got {measured.shape}"
                 )
             # It was measured as raw slopes that an output adds. The controller's are taken away.
-            interaction = -output.scale * self._factor[:, None] * measured[self._source]
+            interaction = -self._scale * self._factor[:, None] * measured[self._source]
         if output.kind == "phase":
             return None, interaction
         if output.kind == "commands":
             return Mirror.for_sensor(self.sensor, output.profile, output.coupling), interaction
         if output.matrix:
-            return read_array(self.folder / output.matrix, "matrix"), interaction
+            with blaming("output.matrix"):
+                matrix = checks.finite_array(
+                    "it", read_array(self.folder / output.matrix, "matrix")
+                )
+                if matrix.shape[1:] != (nodes := self.sensor.nodes.size,):
+                    raise ValueError(f"it must have shape (A, {nodes}), got {matrix.shape}")
+            return matrix, interaction
         assert interaction is not None
         return np.linalg.pinv(interaction, rtol=output.truncation) @ self.sensor.matrix, interaction

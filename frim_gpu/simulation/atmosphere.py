@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import product
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -12,7 +13,7 @@ from scipy import fft
 from frim_gpu.simulation.embedding import embed
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
-from frim_gpu.support.configuration import Section
+from frim_gpu.support.configuration import Section, measured_in
 from frim_gpu.turbulence import VonKarman
 
 MAX_OUTER_SCALE = 1e6
@@ -39,8 +40,8 @@ class Layer(Section):
     """
 
     fraction: float = Field(default=1.0, gt=0)
-    speed: float = Field(default=0.0, ge=0, le=1e4)
-    direction: float = 0.0
+    speed: Annotated[float, measured_in("m/s")] = Field(default=0.0, ge=0, le=1e4)
+    direction: Annotated[float, measured_in("deg")] = 0.0
 
 
 class Atmosphere:
@@ -74,7 +75,10 @@ class Atmosphere:
         if not layers or not all(isinstance(layer, Layer) for layer in layers):
             raise TypeError(f"layers must be one or more Layer objects, got {layers!r}")
         checks.number("outer_scale", turbulence.outer_scale, 0, MAX_OUTER_SCALE)
-        seed, pixel = checks.integer("seed", seed, 0, 2**64), checks.positive("pixel", pixel)
+        seed, pixel = (
+            checks.integer("seed", seed, 0, 2**64),
+            checks.positive("pixel", pixel, unit="m"),
+        )
         rows, columns = (checks.integer("shape", n, high=4097) for n in shape)
         self._shape, self._pixel = (rows, columns), pixel
         total = sum(layer.fraction for layer in layers)
@@ -90,7 +94,7 @@ class Atmosphere:
 
     def phase(self, time: float) -> Array:
         """Return the phase at a time in seconds: `shape`, in radians at the wavelength of r0."""
-        time = checks.number("time", time, -1e9, 1e9)
+        time = checks.number("time", time, -1e9, 1e9, unit="s")
         phase = np.zeros(self._shape)
         for screen, spacing, velocity in self._parts:
             phase += screen.at(-velocity * time / spacing, self._pixel / spacing, self._shape)

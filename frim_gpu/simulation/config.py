@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from frim_gpu import backends
 from frim_gpu.control.controller import MAX_DELAY
 from frim_gpu.control.influence import PROFILES
 from frim_gpu.simulation.atmosphere import MAX_OUTER_SCALE, Layer
 from frim_gpu.support import checks
-from frim_gpu.support.configuration import Section, merged, read_toml
+from frim_gpu.support.configuration import Section, measured_in, merged, one_of, read_toml
 from frim_gpu.support.files import PathLike
 
 SENSOR_WAVELENGTH = 500e-9
@@ -32,21 +32,23 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
 }
 
+Metres = Annotated[float, measured_in("m")]
+Hertz = Annotated[float, measured_in("Hz")]
 Controller = Literal["frim", "least-squares", "minimum-variance"]
 
 
 class Telescope(Section):
-    diameter: float = Field(default=8.0, ge=1e-4, le=1e3)
+    diameter: Metres = Field(default=8.0, ge=1e-4, le=1e3)
     obscuration: float = Field(default=0.14, ge=0, le=0.95)
     spiders: int = Field(default=0, ge=0, le=64)
-    spider_width: float = Field(default=0.0, ge=0)
-    shake: float = Field(default=0.0, ge=0, le=1e-2)
-    shake_corner: float = Field(default=1.0, ge=1e-3)
+    spider_width: Metres = Field(default=0.0, ge=0)
+    shake: Metres = Field(default=0.0, ge=0, le=1e-2)
+    shake_corner: Hertz = Field(default=1.0, ge=1e-3)
 
 
 class Seeing(Section):
-    r0: float = Field(default=0.15, ge=1e-6, le=1e4)
-    outer_scale: float = Field(default=25.0, ge=1e-4, le=MAX_OUTER_SCALE)
+    r0: Metres = Field(default=0.15, ge=1e-6, le=1e4)
+    outer_scale: Metres = Field(default=25.0, ge=1e-4, le=MAX_OUTER_SCALE)
     layers: list[Layer] = Field(
         default=[
             Layer(fraction=0.6, speed=8.0, direction=0.0),
@@ -71,14 +73,9 @@ class Sensor(Section):
 
 
 class Actuators(Section):
-    profile: str = "gaussian"
+    profile: Annotated[str, one_of(PROFILES)] = "gaussian"
     coupling: float = Field(default=0.3, ge=0.01, le=0.9)
-    stroke: float = Field(default=math.inf, gt=0, allow_inf_nan=True)
-
-    @field_validator("profile")
-    @classmethod
-    def _known(cls, name: str) -> str:
-        return str(checks.choice("it", name, PROFILES))
+    stroke: Metres = Field(default=math.inf, gt=0, allow_inf_nan=True)
 
 
 class Control(Section):
@@ -89,24 +86,19 @@ class Control(Section):
     leak: float = Field(default=0.0, ge=0, le=1)
     iterations: int = Field(default=3, ge=1, le=10_000)
     prior: Literal["frim", "asap"] = "frim"
-    backend: str = "auto"
+    backend: Annotated[str, one_of(("auto", *backends.NAMES))] = "auto"
     integrator_gain: float = Field(default=0.4, ge=0, le=10)
     integrator_leak: float = Field(default=0.001, ge=0, le=1)
     truncation: float = Field(default=0.02, ge=1e-6, lt=1)
-
-    @field_validator("backend")
-    @classmethod
-    def _known(cls, name: str) -> str:
-        return str(checks.choice("it", name, ("auto", *backends.NAMES)))
 
 
 class Config(Section):
     """A whole system, with the keys of the TOML file. See docs/simulation.md."""
 
     frames: int = Field(default=300, ge=5, le=10**7)
-    rate: float = Field(default=1000.0, ge=0.1)
+    rate: Hertz = Field(default=1000.0, ge=0.1)
     seed: int = Field(default=0, ge=0, lt=2**63)
-    wavelength: float = Field(default=1.65e-6, ge=1e-7, le=1e-3)
+    wavelength: Metres = Field(default=1.65e-6, ge=1e-7, le=1e-3)
     telescope: Telescope = Telescope()
     atmosphere: Seeing = Seeing()
     sensor: Sensor = Sensor()

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit
 
 from frim_gpu.support import checks
+from frim_gpu.support.arrays import AS_GIVEN
 from frim_gpu.support.checks import Array, Seed
 
 EXACT = 1e-10
@@ -120,7 +121,9 @@ def _embed(
     if math.prod(period) > MAX_POINTS:
         raise ValueError(f"an embedding of {period} is past the size limit of {MAX_POINTS} points")
     lags = np.ix_(*(np.rint(fft.fftfreq(m) * m) for m in period))
-    target = np.broadcast_to(checks.finite_array("the covariance", covariance(*lags)), period)
+    target = np.broadcast_to(
+        checks.finite_array("the covariance", covariance(*lags), unit=AS_GIVEN), period
+    )
     variance = checks.positive("the covariance at lag 0", target.flat[0])
     inside = reduce(np.logical_and, (abs(lag) < n for lag, n in zip(lags, shape, strict=True)))
 

@@ -11,6 +11,7 @@ from frim_gpu.sensor import ShackHartmann, fill_fraction, numbering
 from frim_gpu.simulation.atmosphere import Atmosphere
 from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config, Telescope
 from frim_gpu.support.checks import Array
+from frim_gpu.support.configuration import blaming
 from frim_gpu.temporal import Expansion
 from frim_gpu.turbulence import VonKarman
 
@@ -48,8 +49,11 @@ class Optics:
         )
         if not pupil.any():
             raise ValueError("telescope.spider_width leaves no pupil")
-        self.sensor = ShackHartmann.from_pupil(pupil, n, config.sensor.threshold, pitch)
-        self.mirror = Mirror.for_sensor(self.sensor, config.mirror.profile, config.mirror.coupling)
+        with blaming("sensor.threshold"):
+            self.sensor = ShackHartmann.from_pupil(pupil, n, config.sensor.threshold, pitch)
+        with blaming("mirror.profile and mirror.coupling"):
+            shape = config.mirror.profile, config.mirror.coupling
+            self.mirror = Mirror.for_sensor(self.sensor, *shape)
         self.stroke = config.mirror.stroke * 2 * np.pi / SENSOR_WAVELENGTH
 
         pixels = ShackHartmann(pupil, pitch / k)

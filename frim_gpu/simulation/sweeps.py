@@ -2,22 +2,21 @@
 
 import json
 import math
-import multiprocessing
 import os
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
+from contextlib import ExitStack
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from frim_gpu.simulation.config import Config
+from frim_gpu.simulation.executors import local_executor
 from frim_gpu.simulation.loop import simulate
-from frim_gpu.support import checks
 from frim_gpu.support.files import PathLike
 
 MAX_RUNS = 100_000
@@ -49,7 +48,8 @@ def sweep(
     Returns
     -------
     list of dict
-        For each combination in order, `Result.summary()` and its "parameters".
+        For each combination in order, `Result.summary()` and its "parameters". A run that fails
+        does not stop the others: it warns, and has an "error" and a "strehl" of None.
     """
     axes = dict(_axes(grid))
     if (count := math.prod(map(len, axes.values()))) > MAX_RUNS:
@@ -64,39 +64,26 @@ def sweep(
         stack.callback(lambda: [future.cancel() for future in futures])
         for future in tqdm(as_completed(futures), "sweep", len(futures), disable=not progress):
             key = futures[future]
-            done[key] = future.result()
-            if journal is not None:
+            done[key] = _outcome(future)
+            if journal is not None and "error" not in done[key]:
                 _append(Path(journal), {"config": json.loads(key), "result": done[key]})
-    return [{"parameters": point, **done[key]} for point, key in zip(points, keys, strict=True)]
+    results = [{"parameters": point, **done[key]} for point, key in zip(points, keys, strict=True)]
+    if failed := [result for result in results if "error" in result]:
+        first = f"{failed[0]['parameters']}: {failed[0]['error']}"
+        warnings.warn(f"{len(failed)} of {len(results)} runs failed, such as {first}", stacklevel=2)
+    return results
 
 
-@contextmanager
-def local_executor(workers: int | None = None) -> Iterator[Executor]:
-    """Yield a pool of processes with one BLAS thread each. On a failure, their runs are dropped."""
-    count = None if workers is None else checks.integer("workers", workers, high=4096)
-    before = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _one_thread) as pool:
-        try:
-            yield pool
-        except BaseException:
-            for child in set(multiprocessing.active_children()) - before:
-                child.terminate()
-            raise
-
-
-@contextmanager
-def dask_executor(address: str) -> Iterator[Executor]:
-    """Yield an executor on the Dask cluster whose scheduler is at `address`."""
+def _outcome(future: Future[dict[str, Any]]) -> dict[str, Any]:
+    """Return a run's summary, or else its error. What breaks all the runs is raised."""
     try:
-        from distributed import Client
-    except ImportError as error:
-        raise ImportError("a cluster needs Dask: install frim-gpu's 'dask' extra") from error
-    with Client(address, timeout=10, set_as_default=False) as client:
-        yield client.get_executor(pure=False)
-
-
-def _one_thread() -> None:
-    threadpool_limits(1)
+        return future.result()
+    except (BrokenExecutor, CancelledError):
+        raise
+    except Exception as error:
+        lost = type(error).__name__ == "KilledWorker"  # Dask's, whose message is a paragraph.
+        message = "each worker that took it was lost" if lost else " ".join(str(error).split())
+        return {"error": message or type(error).__name__, "strehl": None, "residual_nm": None}
 
 
 def _run(key: str) -> dict[str, Any]:

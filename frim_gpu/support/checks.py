@@ -8,12 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from frim_gpu.support.arrays import in_unit, unwrap
+
 Array = NDArray[Any]
 Seed = int | np.random.Generator | None
 
 
-def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
-    """Return `value` as a finite float between `low` and `high`, both included."""
+def number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, unit: str = ""
+) -> float:
+    """Return `value` as a finite float between `low` and `high`, both included.
+
+    Here and below, a quantity is converted to `unit`. By default it must have none.
+    """
+    value = in_unit(name, value, unit)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -26,17 +34,17 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: Any, unit: str = "") -> float:
     """Return `value` as a finite float above zero."""
-    result = number(name, value)
+    result = number(name, value, unit=unit)
     if result <= 0:
         raise ValueError(f"{name} must be positive, got {value}")
     return result
 
 
 def length(name: str, value: Any) -> float:
-    """Return `value` as a positive float, whose powers and ratios cannot overflow."""
-    return number(name, positive(name, value), 1e-30, 1e30)
+    """Return `value` as a positive float in metres, whose powers and ratios cannot overflow."""
+    return number(name, positive(name, value, "m"), 1e-30, 1e30)
 
 
 def integer(name: str, value: Any, low: int = 1, high: int = 2**31 - 1) -> int:
@@ -63,24 +71,19 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     return value
 
 
-def real_array(name: str, values: ArrayLike, masked: float = np.nan) -> Array:
+def real_array(
+    name: str, values: ArrayLike, masked: float = np.nan, unit: str | None = ""
+) -> Array:
     """Return `values` as a real array, with `masked` in place of its masked entries."""
-    dlpack_only = hasattr(values, "__dlpack__") and not hasattr(values, "__array__")
-    array = np.from_dlpack(values) if dlpack_only else np.asarray(values)  # type: ignore[arg-type]
+    array = values if type(values) is np.ndarray else unwrap(name, values, unit, masked)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
-    if array is values:
-        return array
-    if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
-        values = np.ma.stack(values)
-    if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), masked, array)
     return array
 
 
-def finite_array(name: str, values: ArrayLike) -> Array:
+def finite_array(name: str, values: ArrayLike, unit: str | None = "") -> Array:
     """Return `values` as a float64 array with no NaN or infinity."""
-    array = real_array(name, values).astype(np.float64, copy=False)
+    array = real_array(name, values, unit=unit).astype(np.float64, copy=False)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, got NaN or infinity")
     return array
@@ -99,3 +102,9 @@ def frozen(array: Array) -> Array:
     """Make `array` read-only, and return it."""
     array.flags.writeable = False
     return array
+
+
+def settle(owner: Any, **values: Any) -> None:
+    """Store checked values in the fields of a frozen dataclass."""
+    for name, value in values.items():
+        object.__setattr__(owner, name, value)

@@ -2,15 +2,47 @@
 
 import difflib
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+import numpy as np
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
 
+from frim_gpu.support import checks
+from frim_gpu.support.arrays import in_unit
 from frim_gpu.support.files import PathLike, encoding_of
 
 MAX_BYTES = 2**20
 """The largest TOML file."""
+
+MAX_DEPTH = 16
+"""The deepest nesting of its tables and arrays."""
+
+
+def measured_in(unit: str) -> BeforeValidator:
+    """Annotate a setting, so that in Python it may be a quantity."""
+    return BeforeValidator(lambda value: _plain(in_unit("it", value, unit)))
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
+
+
+def one_of(options: Collection[Any]) -> AfterValidator:
+    """Annotate a setting that must be one of some names."""
+    return AfterValidator(lambda value: checks.choice("it", value, options))
+
+
+@contextmanager
+def blaming(key: str) -> Iterator[None]:
+    """Put a setting's key before any complaint that arises from it."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(str(error) if key in str(error) else f"{key}: {error}") from error
+    except OSError as error:
+        raise ValueError(f"{key}: {error.filename}: {error.strerror}") from error
 
 
 class Section(BaseModel):
@@ -64,9 +96,24 @@ def read_toml(path: PathLike) -> dict[str, Any]:
             raise ValueError(f"it is past the size limit of {MAX_BYTES} bytes")
         # A legacy code page garbles only comments and file names, and a wrong name is reported.
         text = data.decode(encoding_of(data), errors="replace")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " "))
+        values = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " "))
+        _check_depth(values, MAX_DEPTH)
+    except RecursionError:
+        raise ValueError(f"{path}: it is nested more than {MAX_DEPTH} deep") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
+    return values
+
+
+def _check_depth(value: Any, room: int) -> None:
+    if room < 0:
+        raise RecursionError
+    if isinstance(value, dict):  # A quoted key is split at its dots, too.
+        for key, item in value.items():
+            _check_depth(item, room - 1 - key.count("."))
+    elif isinstance(value, list):
+        for item in value:
+            _check_depth(item, room - 1)
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -24,6 +24,10 @@ _VALUES = 2**20  # The most subapertures times frames that each statistic looks 
 _BLOCKS = 8
 
 
+class FewSlopesError(ValueError):
+    """There are too few valid slopes to calibrate on."""
+
+
 @dataclass(frozen=True)
 class Calibration:
     """The `noise` of a slope, in radians, and `r0`, in metres at the slopes' wavelength."""
@@ -37,7 +41,7 @@ def calibrate(sensor: ShackHartmann, slopes: ArrayLike) -> Calibration:
 
     The frames may be a time series or independent of each other. NaN is a missing slope.
     """
-    frames = np.atleast_2d(checks.real_array("slopes", slopes))
+    frames = np.atleast_2d(checks.real_array("slopes", slopes, unit="rad"))
     if frames.shape[1:] != (sensor.n_slopes,) or not len(frames):
         raise ValueError(f"slopes must have shape (T, {sensor.n_slopes}), got {frames.shape}")
     return calibrate_stream(sensor, lambda start, stop: frames[start:stop], len(frames))
@@ -47,6 +51,16 @@ def calibrate_stream(
     sensor: ShackHartmann, read: Callable[[int, int], Array], count: int
 ) -> Calibration:
     """Calibrate on a bounded sample of the `count` frames that `read(start, stop)` gives."""
+    noise, r0 = estimate(sensor, read, count)
+    if r0 is None:
+        raise ValueError("the slopes show no turbulence above their noise, so r0 is unknown")
+    return Calibration(noise, r0)
+
+
+def estimate(
+    sensor: ShackHartmann, read: Callable[[int, int], Array], count: int
+) -> tuple[float, float | None]:
+    """Return the noise, and r0 unless the slopes show no turbulence."""
 
     def sample(statistic: Callable[[Array, Array], Array], lag: int) -> Array:
         """Return a statistic of the frames or, with a lag, of their changes over it."""
@@ -65,7 +79,7 @@ def calibrate_stream(
     if not np.nansum(circulation**2):
         circulation = sample(curl, 0)
     if np.isfinite(circulation).sum() < 16:
-        raise ValueError(
+        raise FewSlopesError(
             "too few valid slopes to calibrate: it takes 16 groups of 2x2 subapertures"
         )
     variance = _white_part(circulation)
@@ -80,13 +94,13 @@ def calibrate_stream(
     ):
         lag, total = count // 2, moving
     if not total > 0:
-        raise ValueError("the slopes show no turbulence above their noise, so r0 is unknown")
+        return float(np.sqrt(variance)), None
     (_, pointwise), (aliasing, averaged) = _turbulence_model(1), _turbulence_model(8)
     share = np.clip(
         (_mean(sample(curl, lag) ** 2) - variance) / aliasing[0] * averaged / total, 0, 1
     )
     strength = total * (share / averaged + (1 - share) / pointwise)
-    return Calibration(float(np.sqrt(variance)), float(sensor.pitch * strength**-0.6))
+    return float(np.sqrt(variance)), float(sensor.pitch * strength**-0.6)
 
 
 def _mean(values: Array) -> float:

@@ -1,32 +1,50 @@
 """A file of slopes together with its sensor and its convention."""
 
-from collections.abc import Iterator
+import gzip
+import math
+import os
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import IO
+from functools import partial
+from typing import IO, NamedTuple
 
 import numpy as np
 
+from frim_gpu import units
 from frim_gpu.conventions import Convention, parse_mask
-from frim_gpu.formats import recording
+from frim_gpu.formats import masks, recording
 from frim_gpu.formats.aot import AotSensor, is_aot
-from frim_gpu.formats.arrays import open_array, read_mask
-from frim_gpu.formats.frames import CHUNK, Frames, find_frames, pair_frames
-from frim_gpu.formats.opening import naming, open_file, starts_with
+from frim_gpu.formats.arrays import open_contents
+from frim_gpu.formats.contents import Contents, in_memory
+from frim_gpu.formats.disk import CHUNK
+from frim_gpu.formats.frames import Frames, find_frames, pair_frames
+from frim_gpu.formats.lenslets import read_lenslets
+from frim_gpu.formats.markers import without_markers
+from frim_gpu.formats.opening import naming, open_file, spool, starts_with
+from frim_gpu.formats.slopes import Slopes, find_slopes, to_frames
+from frim_gpu.formats.times import own_numbers, own_times
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike
-from frim_gpu.telemetry.misfit import better_convention
+from frim_gpu.telemetry.misfit import better_conventions
+from frim_gpu.telemetry.open_loop import open_loop
+
+_LARGE = 2**25  # From this many values, a gzipped image must fit the mask before it is unpacked.
 
 
 @dataclass(frozen=True)
 class Dataset:
     """Frames on disk, and what it takes to turn them into frim-gpu's slopes."""
 
+    path: PathLike
     frames: Frames
     mask: Array  # Boolean, or an index map.
     sensor: ShackHartmann
     convention: Convention
+    pitch_known: bool
+    notes: list[str]  # What was taken from the file, or assumed, for the user to check.
 
     def __iter__(self) -> Iterator[Array]:
         """Yield all the slopes, a bounded number of frames at a time."""
@@ -36,14 +54,29 @@ class Dataset:
 
     def read(self, start: int, stop: int) -> Array:
         """Return (T, 2M) slopes in radians."""
-        return self.convention.convert(self.frames.read(start, stop), self.mask)
+        with naming(self.path):
+            return self.convention.convert(self.frames.read(start, stop), self.mask)
 
-    def better_convention(self) -> Convention | None:
-        """Return a convention that fits far better, judged on frames from all over the file."""
+    def sample(self) -> Array:
+        """Return some frames from all over the file, as it has them."""
         count = min(self.frames.count, max(1, CHUNK // 16 // self.mask.size), 64)
         times = np.linspace(0, self.frames.count - 1, count).astype(int)
-        sample = np.vstack([self.frames.read(t, t + 1) for t in times])
-        return better_convention(sample, self.mask, self.sensor.mask, self.convention)
+        with naming(self.path):
+            return np.vstack([self.frames.read(t, t + 1) for t in times])
+
+    def better_conventions(self) -> list[Convention]:
+        """Return the conventions that would fit far better, and equally well."""
+        found = better_conventions(self.sample(), self.mask, self.sensor.mask, self.convention)
+        possible = (c for c in found if not (self.frames.split and "interleaved" in c.layout))
+        return [c for c in possible if not self.frames.maps or c.order == "row"]
+
+
+class _Found(NamedTuple):
+    frames: Frames
+    mask: Array
+    pitch: float | None = None
+    named: str | None = None  # "xy" or "yx", if names give the order of the components.
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -52,51 +85,152 @@ class Source:
 
     path: PathLike
     convention: Convention
-    mask: PathLike | None = None
+    layout_given: bool = False
+    mask: PathLike | Array | None = None
     stacked_mask: bool = False
+    threshold: float = 0.5
     pitch: float | None = None
+    unit: str | None = None
+    wavelength: float | None = None
+    plate_scale: float | None = None
     y_path: PathLike | None = None
     key: str | None = None
+    y_key: str | None = None
+    times_key: str | None = None
     along: str | None = None
+    markers: Sequence[float] | None = ()  # Besides the usual ones. None looks for none at all.
     sensor: str | None = None
     open_loop: bool = True
+    delay: float | None = None
+    mirror_sign: str = "minus"
 
     def open(self, stack: ExitStack) -> Dataset:
         """Open the files, which stay open as long as `stack`."""
-        mask = None if self.mask is None else read_mask(self.mask, self.stacked_mask)
-        file, pitch = open_file(self.path, stack), 1.0
-        if starts_with(file, recording.SIGNATURE):
-            with naming(self.path):
-                recorded, frames = recording.open_recording(file, self.open_loop)
-            mask, pitch = recorded.mask, recorded.pitch
-        elif is_aot(file):
-            with naming(self.path):
-                telemetry = AotSensor(file, stack, self.sensor)
-                mask = telemetry.mask() if mask is None else mask
-                frames = telemetry.frames(parse_mask(mask)[0].sum(), self.open_loop)
-        elif mask is None:
-            raise ValueError(f"{self.path} does not hold its own mask; give one with --mask")
-        else:
-            valid = parse_mask(mask)[0]
-            frames = self._plain(self.path, file, stack, valid)
-            if self.y_path is not None:
-                y = self._plain(self.y_path, open_file(self.y_path, stack), stack, valid)
-                frames = pair_frames(frames, y)
+        mask = self.mask
+        if not isinstance(mask, np.ndarray | None):
+            mask = masks.read_mask(mask, self.stacked_mask, self.threshold)
+        found = self._find(open_file(self.path, stack), mask, stack)
+        frames, mask, notes = found.frames, found.mask, list(found.notes)
         if not frames.count:
             raise ValueError(f"{self.path}: it holds no frames")
+        pitch = found.pitch if self.pitch is None else self.pitch
+        if self.pitch is None:
+            how = "assumed; --pitch sets it" if pitch is None else "from the file"
+            notes.append(f"pitch {pitch or 1:g} m: {how}")
+        sensor = ShackHartmann(parse_mask(mask)[0], 1.0 if pitch is None else pitch)
 
-        sensor = ShackHartmann(parse_mask(mask)[0], pitch if self.pitch is None else self.pitch)
         convention = self.convention
         if frames.maps:
             mask, convention = sensor.mask, replace(convention, order="row")
         if frames.split:
-            convention = replace(
-                convention, layout="yx" if convention.layout.endswith("yx") else "xy"
-            )
-        return Dataset(frames, mask, sensor, convention)
+            layout = "yx" if convention.layout.endswith("yx") else "xy"
+            if found.named and self.layout_given and layout != found.named:
+                warnings.warn(f"--layout {layout} overrides the names in the file", stacklevel=1)
+            layout = layout if self.layout_given else found.named or layout
+            convention = replace(convention, layout=layout)
+        if unit := self._unit(frames.unit, notes):
+            optics = {"wavelength": self.wavelength, "plate_scale": self.plate_scale}
+            convention = convention.in_unit(unit, pitch=pitch, **optics)
+        return Dataset(self.path, frames, mask, sensor, convention, pitch is not None, notes)
 
-    def _plain(self, path: PathLike, file: IO[bytes], stack: ExitStack, valid: Array) -> Frames:
-        components = 2 if self.y_path is None else 1
-        array = open_array(path, file, stack, "slopes", self.key, components * int(valid.sum()))
-        with naming(path):
-            return find_frames(array, valid, self.along, components)
+    def _unit(self, stated: str | None, notes: list[str]) -> str | None:
+        """Return the slopes' unit: the user's, or else the file's if it can be converted."""
+        if self.unit is not None:
+            if stated not in (None, self.unit):
+                warnings.warn(f"--unit {self.unit} overrides the file's {stated}", stacklevel=1)
+            return self.unit
+        if self.plate_scale is not None:
+            return "pixel"
+        if stated in (None, "rad") or abs(self.convention.scale) != 1:
+            return None
+        # A length could be a spot's shift as well as a path, so it takes the user's word.
+        if stated == "waves" or (self.wavelength and stated in ("pixel", *units.ANGLES)):
+            notes.append(f"unit {stated}: from the file")
+            return stated
+        advice = "give --unit and --wavelength, or --scale"
+        warnings.warn(
+            f"the slopes are in {stated}, and are read as radians; {advice}", stacklevel=1
+        )
+        return None
+
+    def _find(self, file: IO[bytes], mask: Array | None, stack: ExitStack) -> _Found:
+        with naming(self.path):
+            recorded, aot = starts_with(file, recording.SIGNATURE), is_aot(file)
+            if (recorded or aot) and isinstance(file, gzip.GzipFile):
+                file = spool(stack, file)
+            if recorded:
+                sensor, frames = recording.open_recording(file, self.open_loop)
+                return _Found(without_markers(frames, self.markers), sensor.mask, sensor.pitch)
+            if aot:
+                telemetry = AotSensor(file, stack, self.sensor)
+                mask = telemetry.mask() if mask is None else mask
+                frames = without_markers(telemetry.frames(parse_mask(mask)[0].sum()), self.markers)
+                if self.open_loop:
+                    frames = open_loop(telemetry, frames, self.delay, self.mirror_sign)
+                return _Found(frames, mask)
+        if self.delay is not None:
+            raise ValueError(f"--delay is for AOT telemetry, and {self.path} is not")
+        contents = self._contents(self.path, file, mask, stack)
+        with naming(self.path):
+            found = self._plain(contents, mask, stack)
+        count = found.frames.count
+
+        def times() -> Array | None:
+            with naming(self.path):
+                return own_times(contents, self.times_key, count)
+
+        frames = replace(found.frames, times=times, numbers=partial(own_numbers, contents, count))
+        return found._replace(frames=without_markers(frames, self.markers))
+
+    def _contents(
+        self, path: PathLike, file: IO[bytes], mask: Array | None, stack: ExitStack
+    ) -> Contents:
+        def vet(shape: tuple[int, ...]) -> None:
+            if mask is not None and self.key is None and math.prod(shape) > _LARGE:
+                components = 2 if self.y_path is None else 1
+                unread = in_memory(np.broadcast_to(0.0, shape))
+                find_frames(unread, parse_mask(mask)[0], self.along, components)
+
+        return open_contents(path, file, stack, vet if starts_with(file, b"SIMPLE") else None)
+
+    def _plain(self, contents: Contents, mask: Array | None, stack: ExitStack) -> _Found:
+        """Read a file that is neither a recording nor AOT telemetry."""
+        parts, notes = self._parts(contents, mask, stack), tuple[str, ...]()
+        if mask is None and masks.holds_mask(contents):
+            mask = masks.load_mask(contents, self.stacked_mask, self.threshold)
+        valid = None if mask is None else parse_mask(mask)[0]
+        together = parts[0][1] is parts[-1][1]
+        named = ("".join(part for _, _, part in parts) if together else "") or None
+        if together and (lenslets := read_lenslets(parts[0][1], valid)):
+            mask = lenslets.mask if lenslets.frames.maps or mask is None else mask
+            return _Found(lenslets.frames, mask, lenslets.pitch, named)
+        if valid is None:
+            maps = [slopes.cells or slopes.parts[part][0] for _, slopes, part in parts]
+            valid = masks.implied_mask(maps)
+            if valid is None:
+                raise ValueError("it does not hold its own mask; give one with --mask")
+            notes = (f"mask: the {valid.sum()} subapertures that are not NaN",)
+        components = []
+        for path, slopes, part in parts:
+            with naming(path):
+                components.append(to_frames(slopes, part, valid, self.along, len(parts) == 1))
+        frames = components[0] if len(parts) == 1 else pair_frames(*components)
+        return _Found(frames, valid if mask is None else mask, None, named, notes)
+
+    def _parts(
+        self, contents: Contents, mask: Array | None, stack: ExitStack
+    ) -> list[tuple[PathLike, Slopes, str]]:
+        """Return the file, the slopes and the part of them for each component, or for both."""
+        if self.y_path is None and self.y_key is None:
+            slopes = find_slopes(contents, self.key)
+            return [(self.path, slopes, part) for part in slopes.parts]
+        y_path, y_contents = self.y_path or self.path, contents
+        one_file = os.path.samefile(y_path, self.path)
+        if not one_file:
+            y_contents = self._contents(y_path, open_file(y_path, stack), mask, stack)
+        x = find_slopes(contents, self.key, "x")
+        with naming(y_path):
+            y = find_slopes(y_contents, self.y_key or self.key, "y")
+        if one_file and "" in x.parts and (self.y_key or self.key) == self.key:
+            raise ValueError("the same array would be both x and y; name the other with --y-key")
+        return [(self.path, x, next(iter(x.parts))), (y_path, y, next(iter(y.parts)))]

@@ -12,6 +12,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import MAX_SLOPE
 
 _FAR_BETTER = 0.6  # As a ratio of the curl that is left.
+_TIE = 1.1
 
 
 def usable(slopes: Array) -> Array:
@@ -47,12 +48,13 @@ def _diagonals(slopes: Array, mask: Array) -> tuple[Array, Array]:
     return maps[:, 0] + maps[:, 1], maps[:, 0] - maps[:, 1]
 
 
-def better_convention(
+def better_conventions(
     frames: Array, mask: Array, valid: Array, given: Convention
-) -> Convention | None:
-    """Return a convention that fits the raw `frames` far better than `given`, if there is one.
+) -> list[Convention]:
+    """Return the conventions that fit the raw `frames` best, if that is far better than `given`.
 
-    The measure is the curl, which no phase can explain. A sign common to x and y leaves no trace.
+    The measure is the curl, which no phase can explain. A sign common to x and y leaves no trace,
+    and on a symmetric mask neither does a transposition, so several may tie.
     """
     frames = usable(frames)
     if len(frames) > 1:
@@ -68,14 +70,20 @@ def better_convention(
         # A handful of nodes would favour some convention by chance.
         return float(np.sqrt(np.mean(known**2))) if known.size >= 16 else np.inf
 
-    scores = {convention: spread(convention) for convention in _alternatives(given)}
-    best = min(scores, key=scores.__getitem__)
+    distinct: dict[bytes, Convention] = {}
+    for convention in _alternatives(given):
+        source, factor = convention.mapping(mask)
+        distinct.setdefault(source.tobytes() + np.sign(factor * factor[0]).tobytes(), convention)
+    scores = {convention: spread(convention) for convention in distinct.values()}
     rounding = 1e-6 * abs(given.scale) * np.nanmax(abs(frames), initial=0)
-    return best if scores[best] + rounding < _FAR_BETTER * scores[given] < np.inf else None
+    best = min(scores.values()) + rounding
+    if not best < _FAR_BETTER * scores[given] < np.inf:
+        return []
+    return [convention for convention, score in scores.items() if score <= _TIE * best]
 
 
 def _alternatives(given: Convention) -> Iterator[Convention]:
-    """Yield the conventions with `given` first, so that a tie changes as little as it can."""
+    """Yield the conventions with `given` first, so that of equal ones the nearest is kept."""
     for layout, order, flip in product(
         [given.layout, *LAYOUTS], [given.order, *ORDERS], [given.flip, None, "y"]
     ):

@@ -10,13 +10,11 @@ from frim_gpu.support.checks import Array
 from frim_gpu.telemetry.dataset import Dataset
 from frim_gpu.temporal import PowerLawFit, remove_trend
 from frim_gpu.turbulence import Kolmogorov
-from frim_gpu.zernike import zernike_matrix
 
 
-def series(dataset: Dataset, noll: int) -> Array:
-    """Return a mode's coefficient in each frame, in radians, with NaN for a dropped frame."""
+def series(dataset: Dataset, row: Array) -> Array:
+    """Return a row of the Zernike matrix times each frame's phase, or NaN if it was dropped."""
     sensor = dataset.sensor
-    row = zernike_matrix(sensor, noll - 1)[-1]
     # A weak prior, so that the series is hardly filtered.
     rec = Reconstructor(sensor, Kolmogorov(sensor.pitch), noise=0.3, tolerance=1e-4)
     parts = []

@@ -23,7 +23,7 @@ class Expansion:
     @classmethod
     def fourier(cls, spectrum: Spectrum, span: float, count: int, stretch: float = 1) -> Self:
         """The Fourier sum (Eq. 5) over `span` seconds. `stretch=4` gives its 4T form."""
-        step = 1 / (checks.positive("span", span) * checks.positive("stretch", stretch))
+        step = 1 / (checks.positive("span", span, unit="s") * checks.positive("stretch", stretch))
         frequencies = step * np.arange(1, checks.integer("count", count) + 1)
         return cls(frequencies, step * spectrum(frequencies))
 
@@ -35,7 +35,9 @@ class Expansion:
 
         `counts` are the odd numbers of points in the two parts, which share one.
         """
-        if not checks.positive("low", low) < turn < high:
+        named = {"low": low, "turn": turn, "high": high}
+        low, turn, high = (checks.positive(name, value, "Hz") for name, value in named.items())
+        if not low < turn < high:
             raise ValueError(f"the frequencies must rise, got {low}, {turn} and {high}")
         below, above = np.geomspace(low, turn, counts[0]), np.linspace(turn, high, counts[1])
         weights = np.pad(below * _simpson(counts[0], np.log(turn / low)), (0, counts[1] - 1))
@@ -49,8 +51,12 @@ class Expansion:
 
         Its powers can be negative. Unless they are not, it cannot be sampled.
         """
-        span, order = checks.positive("span", span), np.arange(checks.integer("count", count))
-        turn = max(1 / span, 2 * checks.positive("low", low))
+        span, order = (
+            checks.positive("span", span, unit="s"),
+            np.arange(checks.integer("count", count)),
+        )
+        low = checks.positive("low", low, "Hz")
+        turn = max(1 / span, 2 * low)
         reach = count + 200
         fine = cls.logarithmic(spectrum, low, turn, turn + reach / span, (1001, 32 * reach + 1))
         cycles = 2 * span * fine.frequencies
@@ -76,7 +82,9 @@ class Expansion:
         return np.random.default_rng(seed).normal(0, np.tile(np.sqrt(self.powers), 2))
 
     def _angles(self, times: ArrayLike) -> Array:
-        return 2 * np.pi * checks.finite_array("times", times)[..., None] * self.frequencies
+        return (
+            2 * np.pi * checks.finite_array("times", times, unit="s")[..., None] * self.frequencies
+        )
 
 
 def _simpson(count: int, width: float) -> Array:

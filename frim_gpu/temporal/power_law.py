@@ -13,6 +13,7 @@ from scipy import optimize
 from threadpoolctl import threadpool_limits
 
 from frim_gpu.support import checks
+from frim_gpu.support.arrays import AS_GIVEN
 from frim_gpu.support.checks import Array
 from frim_gpu.temporal.expansions import Expansion
 from frim_gpu.temporal.woodbury import LowRankCovariance, remove_trend
@@ -46,13 +47,17 @@ class PowerLawFit:
 
     def spectrum(self, frequencies: ArrayLike) -> Array:
         """Return the whole model, in unit² / Hz."""
-        law = self.amplitude * np.asarray(frequencies, float) ** -self.index
+        hertz = checks.real_array("frequencies", frequencies, unit="Hz").astype(float)
+        law = self.amplitude * hertz**-self.index
         return law + 2 * self.noise**2 / self.rate
 
 
 def fit_power_law(times: ArrayLike, values: ArrayLike) -> PowerLawFit:
     """Fit a series of 64 to 500,000 samples. Times are in seconds, and a NaN value is dropped."""
-    t, y = checks.finite_array("times", times), checks.real_array("values", values)
+    t, y = (
+        checks.finite_array("times", times, unit="s"),
+        checks.real_array("values", values, unit=AS_GIVEN),
+    )
     if t.ndim != 1 or t.shape != y.shape:
         raise ValueError(f"times and values must be alike and 1-D, got {t.shape} and {y.shape}")
     if (np.diff(t) <= 0).any():

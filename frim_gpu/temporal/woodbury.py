@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from frim_gpu.support import checks
+from frim_gpu.support.arrays import AS_GIVEN
 from frim_gpu.support.checks import Array
 
 
@@ -26,7 +27,7 @@ class LowRankCovariance:
 
     def __init__(self, variance: ArrayLike, basis: ArrayLike, powers: ArrayLike) -> None:
         self._basis = checks.finite_array("basis", basis)
-        noise = checks.finite_array("variance", variance)
+        noise = checks.finite_array("variance", variance, unit=AS_GIVEN)
         checks.positive("variance", noise.min())
         self._variance = np.broadcast_to(noise, len(self._basis))
         self._gram = self._basis.T @ (self._basis / self._variance[:, None])
@@ -40,7 +41,7 @@ class LowRankCovariance:
 
     def solve(self, values: ArrayLike) -> Array:
         """Return C⁻¹ values, for (n,) or (n, k) values (Eq. 3)."""
-        white = checks.finite_array("values", values).T / self._variance
+        white = checks.finite_array("values", values, unit=AS_GIVEN).T / self._variance
         inner = linalg.lu_solve(self._lu, (white @ self._basis * self._root).T, check_finite=False)
         return (white - (inner.T * self._root) @ self._basis.T / self._variance).T
 
@@ -52,10 +53,12 @@ class LowRankCovariance:
         """Fit (n, k) columns to (n,) values. Return k coefficients and their covariance."""
         weighted = self.solve(design).T
         covariance = np.linalg.inv(weighted @ np.asarray(design))
-        return covariance @ weighted @ checks.finite_array("values", values), covariance
+        return covariance @ weighted @ checks.finite_array(
+            "values", values, unit=AS_GIVEN
+        ), covariance
 
     def _factorise(self, powers: ArrayLike) -> None:
-        both = np.tile(checks.finite_array("powers", powers), 2)
+        both = np.tile(checks.finite_array("powers", powers, unit=AS_GIVEN), 2)
         if both.shape != self._basis.shape[1:]:
             raise ValueError(f"{both.size // 2} powers do not fit a basis of {self._basis.shape}")
         # Scaled by √|Φ|, the inner matrix needs no Φ⁻¹, which a red spectrum would ruin.
@@ -66,7 +69,10 @@ class LowRankCovariance:
 
 def remove_trend(times: ArrayLike, values: ArrayLike, degree: int = 2) -> Array:
     """Project the polynomials of time up to `degree` out of (n,) or (n, k) values."""
-    t, values = checks.finite_array("times", times), checks.finite_array("values", values)
+    t, values = (
+        checks.finite_array("times", times, unit="s"),
+        checks.finite_array("values", values, unit=AS_GIVEN),
+    )
     scaled = (t - t.mean()) / (np.ptp(t) or 1)
     trends = np.linalg.qr(np.vander(scaled, checks.integer("degree", degree, low=0) + 1)).Q
     return values - trends @ (trends.T @ values)

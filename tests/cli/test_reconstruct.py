@@ -199,7 +199,7 @@ def test_bad_arguments_are_named(cli):
         "in.npy --mask empty.npy": "mask is empty",
         "in.npy --mask huge.npy": "size limit",
         "in.npy -o in.npy": "would be overwritten",
-        "in.npy -o out.txt": ".fits or .npy",
+        "in.npy -o out.txt": ".csv, .fits or .npy",
         "in.npy --plot nowhere/a.png": "folder does not exist",
         "absent.npy": "absent.npy: No such file",
         "pickle.npy": "real numbers",

@@ -32,6 +32,13 @@ def test_phase_version_1():
     assert np.allclose(phase, [-1, 0, 1], atol=0.01)
 
 
+def test_phase_csv_version_1():
+    text = (DATA / "phase-v1.csv").read_text()
+    assert text.startswith("# FRIMVERS = 1 /")
+    assert "# BUNIT = rad" in text
+    assert np.allclose(np.loadtxt(DATA / "phase-v1.csv", delimiter=","), [-1, 0, 1], atol=0.01)
+
+
 def test_recording_version_1():
     recording = read_recording(DATA / "recording-v1.rec")
     assert (recording.sensor.mask.tolist(), recording.sensor.pitch) == ([[True, False, True]], 0.5)

@@ -10,6 +10,7 @@ import pytest
 from astropy.io import fits
 
 import frim_gpu as fg
+from frim_gpu.simulation import Atmosphere, Layer
 from tests import oracles
 
 RUN = "reconstruct --r0 1 --noise 0.2 --iterations 5 -o out.npy"
@@ -28,20 +29,19 @@ def by_index(slopes, index=INDEX):
     return stored
 
 
-def write_aot(measurements, index=INDEX, others=(), numbers=None, **loop):
+def write_aot(
+    measurements, index=INDEX, others=(), numbers=None, clock=None, own_clock=None, **loop
+):
     system = aotpy.AOSystem(ao_mode="SCAO", main_telescope=aotpy.MainTelescope("telescope"))
     system.sources = [aotpy.NaturalGuideStar("star")]
-    clock = (
-        None
-        if numbers is None
-        else aotpy.Time("clock", timestamps=[n / 500 for n in numbers], frame_numbers=numbers)
-    )
+    if numbers is not None:
+        clock = aotpy.Time("clock", timestamps=[n / 500 for n in numbers], frame_numbers=numbers)
     for name, data in [*others, ("HO", measurements)]:
         sensor = aotpy.ShackHartmann(
             name,
             source=system.sources[0],
             n_valid_subapertures=data.shape[-1],
-            measurements=aotpy.Image(f"{name} slopes", data.astype(np.float32)),
+            measurements=aotpy.Image(f"{name} slopes", data.astype(np.float32), time=own_clock),
             subaperture_mask=None if index is None else aotpy.Image(f"{name} mask", index),
         )
         system.wavefront_sensors.append(sensor)
@@ -96,6 +96,98 @@ def test_pseudo_open_loop_slopes(cli, monkeypatch, delay, numbers):
     assert np.allclose(np.load("out.npy"), solution(), atol=1e-3)
     cli(RUN, "aot.fits --residual")
     assert not np.allclose(np.load("out.npy"), solution(), atol=0.1)
+
+
+RANDOM = np.random.default_rng(0)
+COMMANDS, MATRIX = RANDOM.normal(size=(8, 5)), RANDOM.normal(size=(SENSOR.mask.sum(), 2, 5))
+LATE = COMMANDS[[0, 0, 1, 2, 3, 4, 5, 6]]  # As the sensor sees them, one frame on.
+
+
+def residuals(seen=LATE, matrix=MATRIX):
+    return by_index(SLOPES) + np.einsum("mda,ta->tdm", matrix, seen)
+
+
+def check_open_loop(cli, flags=""):
+    cli(RUN, "aot.fits", flags)
+    assert np.allclose(np.load("out.npy"), solution(), atol=1e-3)
+    assert not cli.err
+
+
+def test_the_delay_comes_from_the_flag_when_the_file_has_none(cli):
+    write_aot(residuals(), commands=COMMANDS, interaction_matrix=MATRIX, closed=True)
+    cli(RUN, "aot.fits")
+    assert "no delay (give --delay)" in cli.err
+    check_open_loop(cli, "--delay 1")
+
+
+@pytest.mark.parametrize("inverse", [False, True])
+def test_modal_matrices_and_reference_commands(cli, inverse):
+    to_modes, flat = RANDOM.normal(size=(3, 5)), RANDOM.normal(size=5)
+    modal = (
+        {"modes_to_commands": np.linalg.pinv(to_modes)}
+        if inverse
+        else {"commands_to_modes": to_modes}
+    )
+    stored = residuals(LATE @ to_modes.T, MATRIX[..., :3])
+    loop = {"commands": COMMANDS + flat, "ref_commands": flat, "closed": True}
+    write_aot(stored, modes_to_measurements=MATRIX[..., :3].copy(), **modal, **loop)
+    check_open_loop(cli, "--delay 1")
+
+
+def test_matrices_and_references_that_change_in_time(cli, monkeypatch):
+    monkeypatch.setattr("frim_gpu.telemetry.dataset.CHUNK", 600)
+    frame, flats = np.arange(8)[:, None], RANDOM.normal(size=(2, 5))
+    stored = residuals((LATE - flats[(frame[:, 0] >= 2) * 1]) * np.where(frame >= 5, 3, 1))
+
+    def changing(name, versions, frames):
+        return aotpy.Image(name, np.array(versions), time=aotpy.Time(name, frame_numbers=frames))
+
+    loop = {"commands": COMMANDS, "closed": True, "delay": 1, "numbers": list(range(100, 108))}
+    matrices = changing("matrices", [MATRIX, 3 * MATRIX], [100, 105])
+    write_aot(
+        stored,
+        interaction_matrix=matrices,
+        ref_commands=changing("flats", flats, [90, 102]),
+        **loop,
+    )
+    check_open_loop(cli)
+    write_aot(stored, interaction_matrix=changing("matrices", [MATRIX] * 2, [100, None]), **loop)
+    cli.refuses(RUN, "aot.fits", saying="does not say at which frames")
+
+
+def test_time_stamps_align_the_commands_when_there_are_no_frame_numbers(cli):
+    ticks = np.array([3, 4, 5, 7, 8, 9, 12, 13])  # The commands start earlier, and have no gaps.
+    commands = RANDOM.normal(size=(16, 5))
+    stamps = [
+        aotpy.Time(f"t{len(t)}", timestamps=(1.7e9 + t / 512).tolist())
+        for t in (ticks, np.arange(16))
+    ]
+    loop = {"commands": commands, "interaction_matrix": MATRIX, "closed": True, "delay": 2}
+    write_aot(residuals(commands[ticks - 2]), own_clock=stamps[0], clock=stamps[1], **loop)
+    check_open_loop(cli)
+
+
+@pytest.mark.parametrize("right", ["minus", "plus"])
+def test_the_wrong_sign_of_a_real_loop_is_noticed(cli, right):
+    air = Atmosphere(fg.VonKarman(1.0), SENSOR.nodes.shape, 1.0, [Layer(speed=0.05)])
+    truth = by_index(oracles.measure(SENSOR, np.array([air.phase(t) for t in range(200)]), 0.2))
+    matrix = by_index(SENSOR.matrix.T.toarray()).T
+    inverse, commands = (
+        np.linalg.pinv(matrix.transpose(1, 0, 2).reshape(-1, 100), 0.01),
+        np.zeros((202, 100)),
+    )
+    measured = np.empty_like(truth)
+    for t in range(200):  # An integrator with two frames of delay.
+        measured[t] = truth[t] + (matrix @ commands[t]).T
+        commands[t + 2] = commands[t + 1] - 0.4 * inverse @ measured[t].ravel()
+    stored = matrix if right == "minus" else -matrix
+    write_aot(measured, commands=commands[2:], interaction_matrix=stored.copy(), closed=True)
+    for sign in ("minus", "plus"):
+        cli(RUN, "aot.fits --delay 2 --mirror-sign", sign)
+        assert (f"more like turbulence with --mirror-sign {right}" in cli.err) == (sign != right)
+        if sign == right:
+            expected = solution(truth[..., INDEX[INDEX >= 0]].reshape(200, -1))
+            assert np.allclose(np.load("out.npy")[2:], expected[2:], atol=1e-2)
 
 
 def test_an_incomplete_or_inconsistent_file_is_named(cli):

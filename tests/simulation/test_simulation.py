@@ -1,12 +1,15 @@
 import json
 import runpy
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import frim_gpu as fg
 from frim_gpu.simulation import Config, simulate, sweep, sweeps
+from frim_gpu.simulation.config import load_with_sweep
 from frim_gpu.simulation.controllers import build_controller
 from frim_gpu.simulation.optics import Optics
 
@@ -193,3 +196,56 @@ def test_processes_and_a_dask_cluster_agree(cli):
     )
     assert local[0]["strehl"] != local[1]["strehl"]
     assert Path("a.sweep.jsonl").exists()
+
+
+def test_a_failed_run_leaves_the_others_and_is_tried_again_later(cli):
+    Path("a.toml").write_text(
+        TINY + "[sweep]\ntelescope.spiders = [64, 0]\ntelescope.spider_width = [9.0]"
+    )
+    config, grid = load_with_sweep("a.toml", "vlt")
+    with ThreadPoolExecutor(1) as pool, pytest.warns(UserWarning, match="1 of 2 runs failed"):
+        failed, finished = sweep(config, grid, pool, "journal")
+    assert "spider_width leaves no pupil" in failed["error"]
+    assert finished["strehl"] > 0
+    assert len(Path("journal").read_text().splitlines()) == 2
+
+
+def test_progress_stays_out_of_a_redirected_stderr(cli):
+    Path("a.toml").write_text(TINY)
+    cli("simulate a.toml")
+    assert not cli.err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fault", "saying"),
+    [
+        ("empty", "has no workers"),
+        ("version", f"has frim-gpu {fg.__version__}, and this is 9"),
+        ("workers", "lost its workers"),
+        ("scheduler", "lost its scheduler"),
+    ],
+)
+def test_a_cluster_that_fails_gives_one_line(cli, monkeypatch, fault, saying):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr("frim_gpu.simulation.executors.PATIENCE", 2.0)
+    if fault == "version":
+        monkeypatch.setattr("frim_gpu.simulation.executors.__version__", "9")
+    Path("a.toml").write_text(TINY + "[sweep]\nseed = [1, 2, 3]")
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    workers, stopped = int(fault != "empty"), threading.Event()
+    with LocalCluster(
+        n_workers=workers, threads_per_worker=1, processes=False, **options
+    ) as cluster:
+
+        def sabotage(_):
+            victim = cluster.scheduler if fault == "scheduler" else cluster.workers[0]
+            cluster.loop.add_callback(victim.close)
+            stopped.wait(60)
+
+        monkeypatch.setattr(sweeps, "simulate", sabotage)
+        try:
+            cli.refuses("simulate a.toml --dask", cluster.scheduler_address, saying=saying)
+        finally:
+            stopped.set()

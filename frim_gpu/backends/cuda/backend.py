@@ -44,7 +44,7 @@ class CudaBackend:
         dtype, sensor = problem.dtype, problem.sensor
         with device.context:
             self.plan = self.batch_plan = Plan(problem, device, alone=False, most=most)
-            if len(self.plan.patches.records) > 1 and problem.size <= BATCH_UNKNOWNS:
+            if self.plan.tiles.cut.count > 1 and problem.size <= BATCH_UNKNOWNS:
                 self.batch_plan = Plan(problem, device, alone=True, most=most)
             # A lone block takes about this many times longer over a frame than the whole grid.
             self.batch_from = max(1, sensor.n_slopes // 320)
@@ -110,6 +110,20 @@ class CudaBackend:
         with self.device.context:
             self.device.stream()
             self.plan.saved.fill(0)
+
+    def warm_start(self) -> list[Array]:
+        nodes, x = self.plan.patches.records["nodes"], np.zeros(self._problem.size)
+        owned = nodes["owned"] == 1
+        with self.device.context:
+            x[nodes["unknown"][owned]] = self.plan.saved.get(stream=self.device.stream())[owned]
+        return [x]
+
+    def resume(self, warm_start: list[Array]) -> None:
+        copies = warm_start[0][self.plan.patches.records["nodes"]["unknown"]]
+        copies, saved = np.ascontiguousarray(copies, self._problem.dtype), self.plan.saved
+        with self.device.context:
+            saved.set(copies, stream=self.device.stream())
+            self.device.stream().synchronize()
 
     def outcome(self) -> Array:
         if not self._frames:

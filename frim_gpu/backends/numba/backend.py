@@ -109,6 +109,14 @@ class NumbaBackend:
         work = self._warm.value
         work.cg.x[:] = work.w[:] = 0
 
+    def warm_start(self) -> list[Array]:
+        work = self._warm.value
+        return [work.cg.x.copy(), work.w.copy()]
+
+    def resume(self, warm_start: list[Array]) -> None:
+        work = self._warm.value
+        work.cg.x[:], work.w[:] = warm_start
+
     def outcome(self) -> Array:
         return self._outcome
 

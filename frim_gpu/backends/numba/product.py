@@ -1,7 +1,5 @@
 """A sparse matrix-vector product with no allocation, which SciPy does not offer."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 
@@ -11,20 +9,20 @@ from frim_gpu.backends.schedule import Sliced, slice_matrix
 from frim_gpu.support.checks import Array
 
 
-def sparse_product(matrix: sparse.csr_array) -> Callable[[Array, Array], None]:
-    """Return `f(x, out)`, compiled and ready."""
-    rows, columns = matrix.shape
-    sliced = tuple(slice_matrix(matrix, np.array([0, rows]), simd.LANES, matrix.dtype))
-    padded = simd.zeros(simd.round_up(rows), matrix.dtype)
+class SparseProduct:
+    """`f(x, out)`, compiled and ready."""
 
-    def apply(x: Array, out: Array) -> None:
-        if len(x) != columns:
-            raise ValueError(f"a {matrix.shape} matrix cannot multiply {len(x)} values")
-        _multiply(*sliced, x, padded)
-        np.copyto(out, padded[:rows])
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        rows, columns = self._shape = matrix.shape
+        self._sliced = tuple(slice_matrix(matrix, np.array([0, rows]), simd.LANES, matrix.dtype))
+        self._padded = simd.zeros(simd.round_up(rows), matrix.dtype)
+        self(np.zeros(columns, matrix.dtype), np.zeros(rows, matrix.dtype))
 
-    apply(np.zeros(columns, matrix.dtype), np.zeros(rows, matrix.dtype))
-    return apply
+    def __call__(self, x: Array, out: Array) -> None:
+        if len(x) != self._shape[1]:
+            raise ValueError(f"a {self._shape} matrix cannot multiply {len(x)} values")
+        _multiply(*self._sliced, x, self._padded)
+        np.copyto(out, self._padded[: self._shape[0]])
 
 
 @simd.cached

@@ -49,7 +49,7 @@ class ASAP(Prior):
         if isinstance(self.ordering, str):
             checks.choice("ordering", self.ordering, ORDERINGS)
         if self.radius is not None:
-            checks.number("radius", self.radius, low=0)
+            checks.settle(self, radius=checks.number("radius", self.radius, low=0, unit="m"))
 
     def factor(self, sensor: ShackHartmann | ArrayLike, turbulence: Turbulence) -> Factor:
         """Build the factor of a turbulence model."""
@@ -73,7 +73,7 @@ class ASAP(Prior):
         should be ten times that.
         """
         points = _points(sensor)
-        values = checks.real_array("samples", samples)
+        values = checks.real_array("samples", samples, unit="rad")
         if isinstance(sensor, ShackHartmann) and values.shape[1:] == sensor.nodes.shape:
             values = values[:, sensor.nodes]
         if values.shape[1:] != (len(points),):
@@ -118,7 +118,7 @@ class ASAP(Prior):
 def _points(sensor: ShackHartmann | ArrayLike) -> Array:
     if isinstance(sensor, ShackHartmann):
         return sensor.points
-    points = checks.finite_array("points", sensor).copy()
+    points = checks.finite_array("points", sensor, unit="m").copy()
     if points.ndim == 1:
         points = points[:, None]
     if points.ndim != 2 or not points.size or points.shape[1] > 3:
