@@ -98,6 +98,8 @@ def parse_text(
         count += 1
         if vet:
             vet((count, needed))
+    if rows[first].kinds[0] == _NUMBER and np.isnan(rows[first].values[0]):
+        gaps = []  # A map that spells NaN out would do so in an empty row, too.
     values = DiskArray(spool, 0, np.dtype(np.float64), (count, width))
     stored = Stored(values.shape, lambda: values.read)
     return Table(stored, names, units, filled, faults, gaps, row_names * (len(row_names) == count))
@@ -265,20 +267,25 @@ def _header(
             raise ValueError(f"its header is past the size limit of {MAX_NAMES} names")
         return [], []
     rows = [split(row.line.text) for row in above[-2:] if len(row.kinds) <= 4 * width]
-    rows = [row for row in rows if row]
-    if len(rows) == 2 and _are_units(rows[1]):
-        return rows[0], rows[1]
-    if rows and _are_units(rows[-1]) and any(map(unit_of, rows[-1])):
-        return [], []
-    if rows:
-        return rows[-1], []
-    names = split(first.comment) if 0 < len(first.comment) < 64 * width + 64 else []
-    meanings = [meaning(name) for name in names if name]
-    known = [
-        found for found in meanings if found.role != Role.UNKNOWN and (found.stem or found.axis)
+    # A spreadsheet pads a title to the table's width. A header names all but the first column.
+    headers = [
+        row for row in rows if row and row[needed - 1] and row[1:needed].count("") <= needed / 2
     ]
+    if len(rows) == 2 and rows[0] in headers and rows[1]:
+        names, units = rows
+        if _are_units(units) or (_count_known(names) and not _count_known(units)):
+            return names, units
+    if headers:
+        only_units = _are_units(headers[-1]) and any(map(unit_of, headers[-1]))
+        return ([], []) if only_units else (headers[-1], [])
+    names = split(first.comment) if 0 < len(first.comment) < 64 * width + 64 else []
     # A comment counts as a header only if it is clearly not a sentence.
-    return (names, []) if len(meanings) >= needed and len(known) > 0.7 * len(meanings) else ([], [])
+    return (names, []) if _count_known(names) > 0.7 * needed else ([], [])
+
+
+def _count_known(names: list[str]) -> int:
+    meanings = map(meaning, names)
+    return sum(found.role != Role.UNKNOWN and bool(found.stem or found.axis) for found in meanings)
 
 
 def _are_units(cells: list[str]) -> bool:

@@ -206,6 +206,8 @@ class Source:
             return _Found(lenslets.frames, mask, lenslets.pitch, named)
         if valid is None:
             maps = [slopes.cells or slopes.parts[part][0] for _, slopes, part in parts]
+            if maps[0].shape != maps[-1].shape:  # Only one of them ends its lines in a delimiter.
+                maps = [slopes.parts[part][0] for _, slopes, part in parts]
             valid = masks.implied_mask(maps)
             if valid is None:
                 raise ValueError("it does not hold its own mask; give one with --mask")

@@ -122,6 +122,8 @@ TEXTS = {
     "spaces-and-commas": table(delimiter=" ").replace(".", ",").encode(),
     "quoted": table([[f'"{v}"'.replace(".", ",") for v in row] for row in SLOPES]).encode(),
     "titled": f"Caméra 2, 2026\n\n{table([NAMES])}{table()}".encode("cp1252"),
+    "padded-title": (table([["Camera 2", *[""] * (2 * M - 1)]]) + table()).encode(),
+    "dashes-for-units": table([NAMES[::-1], ["-"] * 2 * M, *SLOPES[:, ::-1]]).encode(),
     "empty-rows": table(end="\n\n,,,\n").encode(),
     "trailing": table(end=",\r").encode(),
     "commented": f"# 5 frames\n{table(end=' # ok' + chr(10))}".encode(),
