@@ -110,6 +110,12 @@ def _judge_fit(sums: Array, noise: float, total: int) -> list[str]:
             "check the layout and the mask, and that the noise, r0 and iterations suit the slopes",
             stacklevel=1,
         )
+    if present <= total / 2:  # An empty column of x or y leaves a good fit to a wrong phase.
+        warnings.warn(
+            f"{1 - present / total:.0%} of the slopes are missing, so the phase is largely the "
+            "prior's guess: check that the file has both x and y, and that the mask is right",
+            stacklevel=1,
+        )
     missing = [f"missing slopes: {total - int(present)}"] * (present < total).item()
     good = f"a good misfit is below {min(allowed, 1):.2g}, the noise over the RMS slope"
     return [*missing, good, f"slope misfit: {found:.3f}"]

@@ -154,7 +154,14 @@ def test_an_empty_cell_is_a_missing_slope(cli):
     slopes[0, 0] = slopes[:, -1] = np.nan
     Path("in.csv").write_text(table(slopes).replace("nan", ""))
     assert "missing slopes: 6" in cli(RUN, "in.csv")
+    assert "are missing" not in cli.err
     check(slopes)
+
+
+def test_a_component_that_is_wholly_missing_is_warned_of(cli):
+    np.save("in.npy", np.hstack([X, np.full_like(Y, np.nan)]))
+    cli(RUN, "in.npy")
+    assert "50% of the slopes are missing" in cli.err
 
 
 @pytest.mark.parametrize(
