@@ -1,7 +1,7 @@
 """What every format comes down to: named arrays, or a table of named columns."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -101,9 +101,9 @@ class Table:
         pairs = zip(map(meaning, self.names), units, strict=True)
         return [found._replace(unit=found.unit or unit) for found, unit in pairs]
 
-    def columns(self, indices: Iterable[int]) -> Stored:
+    def columns(self, indices: list[int] | Array) -> Stored:
         """Return some columns, which must hold no text."""
-        chosen = np.fromiter(indices, np.intp)
+        chosen = np.asarray(indices, np.int32)
 
         def read(axis: int, start: int, stop: int | None) -> Array:
             if axis == 0:

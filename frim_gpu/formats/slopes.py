@@ -141,10 +141,13 @@ def _readings(table: Table) -> list[Stored]:
         return [table.columns(columns).squeezed()]
     own = columns[1:] if not table.names and _is_label(table, columns) else columns
     # A slope that is always missing leaves an empty column, and so does a delimiter at the end.
-    empty = np.setdiff1d(np.flatnonzero(~table.filled), list(table.faults))
-    before, after = empty[empty < columns[0]], empty[empty > columns[-1]]
-    sides = product([before[:0], before], [after[:0], after, after[:-1]])
-    return [table.columns(np.concatenate([left, own, right])).squeezed() for left, right in sides]
+    empty = ~table.filled
+    empty[list(table.faults)] = empty[columns.min() : columns.max() + 1] = False
+    sides, first = np.flatnonzero(empty).astype(np.int32), empty[: columns.min()].sum()
+    widest = np.concatenate([sides[:first], own, sides[first:]], dtype=np.int32)
+    end, width = first + len(own), len(widest)
+    spans = dict.fromkeys(product([first, 0], [end, width, max(end, width - 1)]))
+    return [table.columns(widest[start:stop]).squeezed() for start, stop in spans]
 
 
 def _is_label(table: Table, columns: Array) -> bool:

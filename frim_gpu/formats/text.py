@@ -183,10 +183,11 @@ def _pieces(text: str, delimiter: str | None) -> Iterator[list[str]]:
 
 
 def _parse(line: _Line, delimiter: str | None) -> _Row:
-    marks: set[str] = set()
-    parts = [_convert(cells, marks) for cells in _pieces(line.text, delimiter)]
-    values, kinds = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return _Row(line, values, kinds, marks)
+    marks, values, kinds = set[str](), bytearray(), bytearray()  # These grow without a copy.
+    for cells in _pieces(line.text, delimiter):
+        for whole, part in zip((values, kinds), _convert(cells, marks), strict=True):
+            whole.extend(part.data)
+    return _Row(line, np.frombuffer(values), np.frombuffer(kinds, np.uint8), marks)
 
 
 def _convert(cells: list[str], marks: set[str]) -> tuple[Array, Array]:
@@ -194,17 +195,17 @@ def _convert(cells: list[str], marks: set[str]) -> tuple[Array, Array]:
     try:
         values, kinds = np.array(cells, np.float64), np.zeros(len(cells), np.uint8)
     except ValueError:
-        if len(cells) > 64:
+        if len(distinct := set(cells)) > 64:
             halves = (
                 _convert(cells[: len(cells) // 2], marks),
                 _convert(cells[len(cells) // 2 :], marks),
             )
             return np.concatenate([h[0] for h in halves]), np.concatenate([h[1] for h in halves])
-        numbers = list(map(_number, cells))
-        values = np.array(numbers, np.float64)
-        pairs = zip(cells, numbers, strict=True)
-        kinds = np.array([_TEXT if n is None else _EMPTY * (not c) for c, n in pairs], np.uint8)
-        cells = [cell for cell, value in zip(cells, values, strict=True) if np.isfinite(value)]
+        numbers = {cell: _number(cell) for cell in distinct}
+        kind_of = {c: _TEXT if n is None else _EMPTY * (not c) for c, n in numbers.items()}
+        values = np.array(list(map(numbers.get, cells)), np.float64)
+        kinds = np.array(list(map(kind_of.get, cells)), np.uint8)
+        cells = [cell for cell, n in numbers.items() if n is not None and np.isfinite(n)]
     joined = "".join(cells)
     marks.update(mark for mark in ".," if mark in joined)
     return values, kinds
@@ -232,12 +233,13 @@ def _note_text(row: _Row, delimiter: str | None, width: int, faults: dict[int, s
 def _first_data_row(rows: list[_Row], mask: bool) -> int:
     """Skip titles and headers, but not a row of data with a slip in it."""
     for k, row in enumerate(rows):
-        numbers, rest = row.values[row.kinds == _NUMBER], rows[k + 1 :]
-        plain = not (row.kinds == _TEXT).any()
+        plain, rest = _TEXT not in row.kinds, rows[k + 1 :]
+        if plain and (row.marks or not rest):
+            return k
+        numbers = row.values[row.kinds == _NUMBER]
         # A header may just count the columns, as labels do and measurements do not.
         start = int(numbers[:1].tolist() == [1])
-        counts = plain and len(numbers) > 1 and not row.marks and rest
-        if counts and np.array_equal(numbers, start + np.arange(len(numbers))):
+        if plain and len(numbers) > 1 and numbers[0] == start and (np.diff(numbers) == 1).all():
             boolean = all(np.isin(later.values[1:], (0, 1)).all() for later in rest)
             if not mask or (len(numbers) > 2 and not start and boolean):
                 continue
