@@ -26,7 +26,7 @@ def test_set_up(benchmark, name, n):
 
 @numba.njit
 def solve_in_place(matrix, x):
-    triangular.accumulate(matrix, x, x, 1.0, False)
+    triangular.accumulate(0, len(matrix.rows), matrix, x, x, 1.0)
 
 
 @pytest.mark.parametrize("way", ["numba", "splu", "spsolve_triangular", "csr per level"])
