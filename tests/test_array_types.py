@@ -171,6 +171,7 @@ def test_a_copy_of_a_mirror_has_its_own_actuators():
     assert np.array_equal(mirror.fit(np.ones(len(mirror.centres))), before)
 
 
+@pytest.mark.slow
 def test_a_pool_of_processes_can_map_frames():
     rec = build()
     with multiprocessing.get_context("spawn").Pool(1) as pool:

@@ -52,6 +52,7 @@ def become(machine, gpu):
     return level
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gpu", GPUS)
 @pytest.mark.parametrize("prior", PRIORS)
 def test_the_order_of_threads_and_blocks_changes_no_bit(machine, gpu, prior):
@@ -82,12 +83,13 @@ def test_a_short_batch_takes_the_grid_and_a_long_one_a_block_for_each_frame(mach
     assert (long.blocks, long.grid_barriers) == (3, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "prior"),
     [
         (24, fg.ASAP(radius=11.0)),  # Rows longer than a warp.
-        pytest.param(70, fg.ASAP(5, "lexicographic"), marks=pytest.mark.slow),
-        pytest.param(300, fg.FRiM(), marks=pytest.mark.slow),
+        (70, fg.ASAP(5, "lexicographic")),
+        (300, fg.FRiM()),
     ],
     ids=["wide rows", "whole closures", "many tiles"],
 )
@@ -210,6 +212,7 @@ def hunt(barrier):
     build(noise=0.1)
 
 
+@pytest.mark.slow
 def test_a_faulty_kernel_is_refused_and_auto_falls_back(machine):
     machine.edit = without(next(line for line in BARRIERS if "stage before" in line))
     sensor = fg.ShackHartmann.annular(12)
@@ -221,6 +224,7 @@ def test_a_faulty_kernel_is_refused_and_auto_falls_back(machine):
     assert "differs from NumPy" in rec.skipped_backends["cuda"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "gpu"), [("float32", "large"), ("float64", "tiny")])
 def test_structs_and_records_match_their_c_namesakes(machine, dtype, gpu):
     become(machine, gpu)

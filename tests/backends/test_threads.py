@@ -110,6 +110,7 @@ assert not any(fork() for _ in range(5))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
 def test_a_forked_or_crowded_process_gets_the_same_answer():
     run_python(FORKS)

@@ -34,6 +34,7 @@ def test_the_fft_peer_inverts_slopes_that_vanish_at_the_rim():
     assert (found - bump)[work.sensor.nodes].std() < 0.02 * bump[work.sensor.nodes].std()
 
 
+@pytest.mark.slow
 @pytest.mark.emulated
 def test_the_gpu_rows_run(monkeypatch):
     machine = standin.install(monkeypatch)

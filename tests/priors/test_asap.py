@@ -126,6 +126,7 @@ def test_the_papers_ranking_at_five_nonzeros():
     assert error_of(fg.ASAP(1)) == pytest.approx(0.84, abs=0.06)  # The paper's diagonal factor.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ordering", ORDERINGS)
 def test_the_error_falls_with_more_nonzeros(ordering):
     assert np.all(np.diff([error_of(fg.ASAP(m, ordering)) for m in (5, 9, 13, 21)]) < 0)

@@ -54,6 +54,7 @@ def test_the_reported_error_is_the_true_one():
     assert embedding.error == pytest.approx(abs(achieved / 2 - (np.arange(10) < 4)).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer_scale", [2.0, 25.0, 100.0, 1e5])
 def test_the_kernels_give_the_structure_function_over_an_8_m_pupil(outer_scale):
     turbulence, lags = fg.VonKarman(0.15, outer_scale), np.arange(1, 161) * 0.05
@@ -66,6 +67,7 @@ def test_the_kernels_give_the_structure_function_over_an_8_m_pupil(outer_scale):
     assert found == pytest.approx(turbulence.structure(lags), rel=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time", [0.0, 0.5])
 def test_screens_have_it_too_even_half_a_pixel_off_the_lattice(time):
     turbulence = fg.VonKarman(0.3, 10.0)

@@ -33,6 +33,7 @@ def test_asap_is_within_two_percent_of_it(backend, noise):
     assert oracles.error(sensor, found, screens) < 1.02 * oracles.error(sensor, best, screens)
 
 
+@pytest.mark.slow
 def test_a_learned_prior_beats_kolmogorov_on_an_anisotropic_field(backend):
     sensor = fg.ShackHartmann.annular(20, 0.3)
     stretched = sensor.points @ [[1.5, 0.1], [1.0, -0.15]]
@@ -48,6 +49,7 @@ def test_a_learned_prior_beats_kolmogorov_on_an_anisotropic_field(backend):
     assert error(learned, 1.0) < 0.9 * min(error(fg.ASAP(), r0) for r0 in (1.0, 1.5, 2.0, 3.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [32, 64, 80, 128, 256])
 def test_ten_iterations_suffice_at_any_size(backend, n):
     sensor = fg.ShackHartmann.annular(n, 1 / 3)
@@ -79,6 +81,7 @@ def test_the_variants_rank_as_in_the_paper(backend):
     assert diagonal < error(6, "u", None) < on_w
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer_scale", [1e3, 1e12])
 @pytest.mark.parametrize("prior", [fg.FRiM(), fg.ASAP()], ids=["frim", "asap"])
 def test_a_very_large_outer_scale_is_as_good_as_kolmogorov(backend, prior, outer_scale):
