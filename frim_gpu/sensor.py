@@ -98,7 +98,7 @@ class ShackHartmann:
     def matrix(self) -> sparse.csr_array:
         """The Fried operator S, sparse, from the flattened grid of nodes to the 2M slopes."""
         index = np.arange(self.nodes.size, dtype=np.int32).reshape(self.nodes.shape)
-        corners = np.column_stack([corner[self.mask] for corner in _corners(index)])
+        corners = at_corners(index, self.mask)
         signs = np.repeat([[-1, 1, -1, 1], [-1, -1, 1, 1]], len(corners), axis=0)
         starts = np.arange(0, signs.size + 1, 4, dtype=np.int32)
         return sparse.csr_array(
@@ -161,6 +161,11 @@ def fill_fraction(pupil: ArrayLike, n: int) -> Array:
         return np.diff(np.clip(edges[:, None] - np.arange(pixels), 0, 1), axis=0) / side
 
     return overlap(image.shape[0]) @ (image / image.max()) @ overlap(image.shape[1]).T
+
+
+def at_corners(grid: Array, mask: Array) -> Array:
+    """Return (M, 4) values of a grid of nodes: those at each subaperture's corners, row by row."""
+    return np.column_stack([corner[mask] for corner in _corners(grid)])
 
 
 def _corners(grid: Array) -> list[Array]:

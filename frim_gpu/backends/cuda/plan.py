@@ -12,7 +12,7 @@ from frim_gpu.system.problem import Problem
 from frim_gpu.system.tiles.closures import Cut, cut
 from frim_gpu.system.tiles.patches import SUMS, Patches, deal
 from frim_gpu.system.tiles.stages import WARP
-from frim_gpu.system.tiles.tables import Tiles, pack
+from frim_gpu.system.tiles.tables import Tiles, pack, round_up
 
 MAX_THREADS = 512
 """The kernel's launch bound."""
@@ -61,7 +61,7 @@ class Plan:
             "slices": device.upload(self.tiles.slices, np.int32),
         }
         self.saved = device.cupy.zeros(self.patches.records["nodes"].shape, problem.dtype)
-        self._mail_length = _round_up(2 * self.patches.box + padded_width(problem) + count, 4)
+        self._mail_length = round_up(2 * self.patches.box + padded_width(problem) + count, 4)
         self._allocate(1)
 
     def launch(self, before: tuple[Any, ...], after: tuple[Any, ...], frames: int) -> None:
@@ -116,7 +116,7 @@ class Plan:
 
 def padded_width(problem: Problem) -> int:
     """Return the size of the coarse solve, rounded up to whole loads."""
-    return _round_up(len(problem.coarse), 4)
+    return round_up(len(problem.coarse), 4)
 
 
 def _choose_tiles(problem: Problem, device: Device, alone: bool, level: int) -> tuple[Tiles, int]:
@@ -150,7 +150,7 @@ def _count_threads(tiles: Tiles) -> int:
     """Return a thread for each unknown and for every two tasks, and a warp for the sums."""
     down, both = tiles.records["counts"][:, 3:].T
     wanted = max(tiles.first_node + WARP, int(np.max([down, both - down])) // 2)
-    return min(MAX_THREADS, _round_up(wanted, WARP))
+    return min(MAX_THREADS, round_up(wanted, WARP))
 
 
 def _memory_layout(
@@ -182,7 +182,7 @@ def _memory_layout(
     for needed, buffers in sizes.items():
         memory = "shared" if level >= needed else "global"
         for name, size in buffers.items():
-            offsets[name], ends[memory] = ends[memory], ends[memory] + _round_up(size, 16)
+            offsets[name], ends[memory] = ends[memory], ends[memory] + round_up(size, 16)
     return offsets, ends["shared"], ends["global"]
 
 
@@ -190,7 +190,3 @@ def _record_layout(records: Array) -> dict[str, int]:
     """Return a record's size, and the offset of each table after its counts."""
     tables = list(dict(records.dtype.fields or {}).items())[1:]
     return {"bytes": records.itemsize, **{name: field[1] for name, field in tables}}
-
-
-def _round_up(value: int, multiple: int) -> int:
-    return value + -value % multiple

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
+from frim_gpu.sensor import at_corners
 from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import Problem
 
@@ -51,8 +51,7 @@ class Cut:
 
 def corners(problem: Problem) -> Array:
     """Return the (M, 4) nodes at the subapertures' corners, row by row."""
-    index, mask = problem.index, problem.sensor.mask
-    return sliding_window_view(index, (2, 2))[mask].reshape(-1, 4)
+    return at_corners(problem.index, problem.sensor.mask)
 
 
 def cut(problem: Problem, shape: tuple[int, int]) -> Cut | None:

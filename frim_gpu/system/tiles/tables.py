@@ -44,15 +44,20 @@ class Tiles:
     n_values: int
 
 
+def round_up(size: Any, multiple: int) -> Any:
+    """Return a size, or an array of them, padded to a whole multiple."""
+    return size + -size % multiple
+
+
 def aligned(fields: list[tuple[Any, ...]]) -> np.dtype:
     """Return a record type whose size, and each of whose arrays of records, suit 16-byte loads."""
     formats = [np.dtype((kind, *shape) if shape else kind) for _, kind, *shape in fields]
     offsets, end = [], 0
     for kind in formats:
-        offsets.append(end + -end % (16 if kind.base.names else kind.base.itemsize))
+        offsets.append(round_up(end, 16 if kind.base.names else kind.base.itemsize))
         end = offsets[-1] + kind.itemsize
     layout: Any = {"names": [field[0] for field in fields], "formats": formats, "offsets": offsets}
-    layout["itemsize"] = end + -end % 16
+    layout["itemsize"] = round_up(end, 16)
     return np.dtype(layout)
 
 
@@ -105,7 +110,7 @@ def _schedule(sweeps: tuple[Rows, Rows], tile_of: Array, count: int) -> tuple[Ar
     threads = 1 << thread_bits(np.concatenate([np.diff(rows.matrix.indptr) for rows in sweeps]))
     sizes = np.zeros((count, stages.max() + 1), np.int64)
     np.add.at(sizes, (tiles, stages), threads)
-    bounds = np.pad(sizes + -sizes % WARP, [(0, 0), (1, 0)]).cumsum(axis=1)
+    bounds = np.pad(round_up(sizes, WARP), [(0, 0), (1, 0)]).cumsum(axis=1)
     order, first = np.lexsort([-threads, stages, tiles]), np.empty_like(threads)
     first[order] = np.cumsum(threads[order]) - threads[order]
     first += (bounds[:, :-1] - (sizes.cumsum().reshape(sizes.shape) - sizes))[tiles, stages]
