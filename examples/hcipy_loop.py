@@ -7,7 +7,7 @@ import hcipy
 import numpy as np
 
 import frim_gpu as fg
-from frim_gpu.control import PseudoOpenLoop
+from frim_gpu.control import PseudoOpenLoop, loop_noise
 
 DIAMETER, LENSLETS, PIXELS = 4.0, 12, 12  # Metres; across the pupil; across a lenslet.
 SENSING, SCIENCE, R0 = 0.7e-6, 2.2e-6, 0.3  # Metres. R0 is at the sensing wavelength.
@@ -51,18 +51,11 @@ interaction = np.column_stack(
     [scale * (centroids(light(0.1 * shape)) - reference) / 0.1 for shape in shapes.T]
 )
 
-# The commands that fit the phase, interpolated from the nodes across the pupil.
-lit = aperture > 0
-hats = [
-    np.maximum(1 - abs(x[lit, None] / PITCH + LENSLETS / 2 - np.arange(LENSLETS + 1)), 0)
-    for x in (grid.y, grid.x)
-]
-bilinear = np.einsum("py,px,yx->pyx", *hats, sensor.nodes).reshape(lit.sum(), -1)
-covered = bilinear.sum(axis=1) > 0.999
-fit = hcipy.inverse_tikhonov(shapes[lit][covered], 1e-3) @ bilinear[covered]
-
-rec = fg.Reconstructor(sensor, fg.VonKarman(R0, 25.0), noise=0.7, iterations=3)
-controller = PseudoOpenLoop(rec, fit, interaction=interaction, gain=0.6)
+turbulence, lit = fg.VonKarman(R0, 25.0), aperture > 0
+noise = loop_noise(sensor, turbulence, noise=0.5, gain=0.7)
+rec = fg.Reconstructor(sensor, turbulence, noise, iterations=3)
+controller = PseudoOpenLoop.from_interaction(rec, interaction, gain=0.7, delay=1)
+print(controller.registration)
 tikhonov, integral = hcipy.inverse_tikhonov(interaction, 3e-2), np.zeros(shapes.shape[1])
 
 

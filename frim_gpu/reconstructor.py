@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from frim_gpu import backends
 from frim_gpu.backends.cuda.backend import CudaBackend
 from frim_gpu.backends.cuda.foreign import on_gpu
+from frim_gpu.backends.protocol import Outlook
 from frim_gpu.backends.staging import Staging
 from frim_gpu.priors.factor import Factor, Prior, locate
 from frim_gpu.priors.frim import FRiM
@@ -152,6 +153,7 @@ class Reconstructor:
             stop = checks.integer("iterations", iterations), floor
         self._r0 = check_turbulence(turbulence).r0
         self._noise = self._check_noise(noise)
+        self._seeing = float(turbulence.structure(sensor.pitch)), self._r0
 
         prior = prior or FRiM()
         factor = prior if isinstance(prior, Factor) else prior.factor(sensor, turbulence)
@@ -212,11 +214,7 @@ class Reconstructor:
             return out
         staging = self._staging(slopes)
         with self._lock, staging.context:
-            frame = staging.native(staging.slopes(slopes, batch=False), staging.slope_buffer)
-            factors = None
-            if weights is not None:
-                factors = staging.weights(weights, frame.shape)
-                factors = staging.native(factors, staging.weight_buffer)
+            frame, factors = staging.frame(slopes, weights)
             target = staging.empty_phase() if out is None else staging.out(out)
             phase = target if staging.is_native(target) else staging.phase_buffer
             self._backend.step(frame, factors, phase)
@@ -245,6 +243,7 @@ class Reconstructor:
         with self._lock:
             self._backend.tune(tuning)
             self._r0, self._noise, self._tuning = r0, noise, tuning
+            self._publish()
 
     def control_matrix(self) -> Array:
         """Return the dense equivalent of a converged solve, ((ny + 1)(nx + 1), 2M).
@@ -274,7 +273,7 @@ class Reconstructor:
 
     def __getstate__(self) -> dict[str, Any]:
         """The set-up and the warm start. A copy shares the former, which never changes."""
-        own = {"_backend", "_host", "_gpu", "_lock"}
+        own = {"_backend", "_host", "_gpu", "_lock", "_outlook"}
         with self._lock:
             state = {name: value for name, value in vars(self).items() if name not in own}
             return state | {"_warm_start": self._backend.warm_start()}
@@ -294,12 +293,19 @@ class Reconstructor:
         name, device, threads = self._request
         chosen = backends.select(name, self._problem, self._tuning, device, threads)
         self.backend, self._backend, self.skipped_backends = chosen
-        self._host, self._gpu = Staging(self.sensor, self.dtype), None
+        frames = self.sensor.n_slopes, self.sensor.nodes.shape, self.dtype
+        self._host, self._gpu = Staging(*frames), None
         if isinstance(self._backend, CudaBackend):
-            self._gpu = Staging(self.sensor, self.dtype, self._backend.device)
+            self._gpu = Staging(*frames, self._backend.device)
+        self._publish()
         self._lock = threading.Lock()  # Back ends release the GIL, and own their memory.
         self._batch = True
         after_fork(self._unlock)
+
+    def _publish(self) -> None:
+        variance, r0 = self._seeing
+        variance *= (r0 / self._r0) ** (5 / 3) if r0 and self._r0 else 1
+        self._outlook = Outlook(self._backend, self._noise, variance)
 
     def _unlock(self) -> None:
         """Give up a frame that another thread was solving when the process forked."""

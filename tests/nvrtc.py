@@ -9,21 +9,23 @@ from frim_gpu.backends.cuda.device import OPTIONS, Instance, kernel_source
 ARCHITECTURES = (75, 80, 90, 120)
 
 
-def resources(architecture):
-    """Map each instance to its registers, bytes spilled and static shared bytes."""
+def compile_kernels(source, names, architecture):
+    """Return each name's mangled form, and the assembler's log."""
     import cupy
 
-    instances = [Instance(*kind) for kind in product(("float32", "float64"), range(3))]
     options = cupy._core.core.assemble_cupy_compiler_options(OPTIONS)
     options += ("-ftz=true", "--device-as-default-execution-space", "--ptxas-options=-v")
-    program = cupy.cuda.compiler._NVRTCProgram(
-        kernel_source(),
-        name_expressions=[instance.name for instance in instances],
-        method="cubin",
-    )
+    program = cupy.cuda.compiler._NVRTCProgram(source, name_expressions=names, method="cubin")
     log = io.StringIO()
     cubin, mangled = program.compile((*options, f"-arch=sm_{architecture}"), log)
     assert cubin
+    return mangled, log
+
+
+def resources(architecture):
+    """Map each instance to its registers, bytes spilled and static shared bytes."""
+    instances = [Instance(*kind) for kind in product(("float32", "float64"), range(3))]
+    mangled, log = compile_kernels(kernel_source(), [i.name for i in instances], architecture)
 
     def read(instance):
         text = log.getvalue().split(f"Compiling entry function '{mangled[instance.name]}'")[1]

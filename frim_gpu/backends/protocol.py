@@ -1,6 +1,6 @@
 """What the reconstructor asks of a back end."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import Tuning
@@ -38,3 +38,11 @@ class Backend(Protocol):
 
     def outcome(self) -> Array:
         """Return the iterations and the residual of each frame of the last call, as (T, 2)."""
+
+
+class Outlook(NamedTuple):
+    """What a control law needs to know of a reconstructor. A new one is made on each change."""
+
+    backend: Backend | None
+    noise: Array  # Radians: one number, or one for each slope.
+    slope_variance: float  # Of the turbulence, in rad².

@@ -8,7 +8,6 @@ import numpy as np
 from frim_gpu.backends.cuda import foreign
 from frim_gpu.backends.cuda.device import Device
 from frim_gpu.backends.cuda.foreign import on_gpu
-from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.system.problem import MAX_WEIGHT
 
@@ -17,10 +16,10 @@ class Staging:
     """Checks and buffers for arrays on the host or, given a device, on that GPU."""
 
     def __init__(
-        self, sensor: ShackHartmann, dtype: np.dtype, device: Device | None = None
+        self, length: int, shape: tuple[int, ...], dtype: np.dtype, device: Device | None = None
     ) -> None:
         self._device, self._dtype = device, dtype
-        self._length, self._shape = sensor.n_slopes, sensor.nodes.shape
+        self._length, self._shape = length, shape
         self._frame = (self._length,)
         self.xp = np if device is None else device.cupy
         self.context = nullcontext() if device is None else device.context
@@ -42,6 +41,15 @@ class Staging:
             and slopes.flags.carray
             and out.flags.carray
         )
+
+    def frame(self, slopes: Any, weights: Any) -> tuple[Any, Any]:
+        """Check one frame and any weights, and return them as a back end takes them."""
+        usual = type(slopes) is np.ndarray and slopes.dtype is self._dtype and not self._device
+        if not (usual and slopes.shape == self._frame and slopes.flags.carray):
+            slopes = self.native(self.slopes(slopes, batch=False), self.slope_buffer)
+        if weights is not None:
+            weights = self.native(self.weights(weights, self._frame), self.weight_buffer)
+        return slopes, weights
 
     def slopes(self, values: Any, batch: bool) -> Any:
         """Check one frame or, if `batch`, possibly many."""

@@ -108,10 +108,8 @@ class Influence:
         return float(brentq(lambda s: profile(s) - height, 0, 2 / height, maxiter=500))
 
 
-def thin(influences: Any) -> Any:
-    """Drop what lies below 1e-4 of the peak from a sparse matrix. That halves a frame's work."""
-    return (
-        influences.multiply(influences > 1e-4).tocsr()
-        if sparse.issparse(influences)
-        else influences
-    )
+def thin(influences: Any, least: float = 1e-4) -> Any:
+    """Drop what lies below `least` from a sparse matrix. That halves the work of a product."""
+    if not sparse.issparse(influences):
+        return influences
+    return influences.multiply(influences > least).tocsr()

@@ -16,7 +16,8 @@ from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 
-_DENSE_ACTUATORS = 250  # Up to here a dense solve is as quick as the sparse one, and exact.
+DENSE_ACTUATORS = 250
+"""Up to here a dense solve is as quick as the sparse one, and exact."""
 
 
 class Mirror:
@@ -43,7 +44,7 @@ class Mirror:
         self.centres, self.influence = checks.frozen(as_points("centres", centres)), influence
         self.alive = checks.frozen(np.ones(len(self.centres), bool))
         self._fit: DenseFit | SparseFit
-        if len(self.centres) <= _DENSE_ACTUATORS:
+        if len(self.centres) <= DENSE_ACTUATORS:
             self._fit = DenseFit(influence(cdist(self.centres, self.centres)))
         elif sparse.issparse(matrix := influence.matrix(self.centres, self.centres)):
             self._fit = SparseFit(matrix, self.centres, influence)
@@ -149,13 +150,13 @@ def as_points(name: str, values: ArrayLike) -> Array:
     return points.copy()
 
 
-def resampler(sensor: ShackHartmann, points: Array) -> sparse.csr_array:
+def resampler(sensor: ShackHartmann, points: Array, nearest: int = 12) -> sparse.csr_array:
     """Return the matrix from a flattened phase to its values at points, in the pupil or near it.
 
     Each is kriged from the nearest nodes under Kolmogorov's law. A point on a node just copies it.
     """
     nodes, targets = sensor.points / sensor.pitch, points / sensor.pitch
-    k = min(12, len(nodes))
+    k = min(nearest, len(nodes))
     distance, near = KDTree(nodes).query(targets, k)
     system = np.ones((len(points), k + 1, k + 1))
     system[:, :k, :k] = np.linalg.norm(nodes[near][:, None] - nodes[near][:, :, None], axis=-1)

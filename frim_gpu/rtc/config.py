@@ -61,6 +61,7 @@ class Control(Section):
     weights: str | None = None
     delay: float = Field(default=1.0, ge=1, le=MAX_DELAY)
     feedback: bool | None = None
+    predict: bool = False
 
 
 class Output(Section):

@@ -1,6 +1,7 @@
 """From a stream's raw slopes to its output: units, the controller, and live changes."""
 
 import threading
+import warnings
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -69,17 +70,7 @@ class Pipeline:
                 iterations=solver.iterations,
                 threads=solver.threads,
             )
-        mirror, interaction = self._corrector()
-        self.controller = PseudoOpenLoop(
-            self._reconstructor,
-            mirror,
-            interaction=interaction,
-            gain=config.gain,
-            leak=config.control.leak,
-            delay=config.control.delay,
-            stroke=output.stroke / abs(self._scale) * (1 - 1e-6),  # Room for scaling to round up.
-            feedback=config.feedback,
-        )
+        self.controller = self._build_controller()
         self.raw, self.slopes = np.ones((2, self.sensor.n_slopes), np.float32)
         self.output = np.zeros_like(self.controller.commands)
         self.shape = self.sensor.nodes.shape if output.kind == "phase" else self.output.shape
@@ -103,6 +94,11 @@ class Pipeline:
             commands = self.controller.step(self.slopes, weights=self._weights)
             np.multiply(commands, self._scale, out=self.output)
         return not self.controller.held
+
+    def prepare(self) -> None:
+        """Do what can wait until the output is out."""
+        with self._lock:
+            self.controller.prepare()
 
     def resume(self, output: Array) -> None:
         """Start from what the mirror holds, so that it does not jump."""
@@ -148,30 +144,44 @@ class Pipeline:
             checks.number("control.weights", extreme, 0, MAX_WEIGHT)
         return weights
 
-    def _corrector(self) -> tuple[Any, Array | None]:
-        """Return the controller's `mirror` and `interaction`."""
-        output, interaction = self.config.output, None
-        if output.interaction:
-            with blaming("output.interaction"):
-                measured = read_array(self.folder / output.interaction, "interaction")
-            measured = checks.finite_array("output.interaction", measured)
-            if measured.ndim != 2 or len(measured) != self._source.size:
-                raise ValueError(
-                    f"output.interaction must be ({self._source.size}, A), got {measured.shape}"
-                )
-            # It was measured as raw slopes that an output adds. The controller's are taken away.
-            interaction = -self._scale * self._factor[:, None] * measured[self._source]
-        if output.kind == "phase":
-            return None, interaction
-        if output.kind == "commands":
-            return Mirror.for_sensor(self.sensor, output.profile, output.coupling), interaction
+    def _build_controller(self) -> PseudoOpenLoop:
+        config, output, solver = self.config, self.config.output, self._reconstructor
+        options: dict[str, Any] = config.control.model_dump(
+            include={"leak", "delay", "predict"}
+        ) | {
+            "gain": config.gain,
+            "stroke": output.stroke
+            / abs(self._scale)
+            * (1 - 1e-6),  # Room for scaling to round up.
+            "feedback": config.feedback,
+        }
+        interaction, mirror = self._read_interaction(), None
         if output.matrix:
             with blaming("output.matrix"):
-                matrix = checks.finite_array(
+                mirror = checks.finite_array(
                     "it", read_array(self.folder / output.matrix, "matrix")
                 )
-                if matrix.shape[1:] != (nodes := self.sensor.nodes.size,):
-                    raise ValueError(f"it must have shape (A, {nodes}), got {matrix.shape}")
-            return matrix, interaction
-        assert interaction is not None
-        return np.linalg.pinv(interaction, rtol=output.truncation) @ self.sensor.matrix, interaction
+                if mirror.shape[1:] != (nodes := self.sensor.nodes.size,):
+                    raise ValueError(f"it must have shape (A, {nodes}), got {mirror.shape}")
+        elif output.kind != "phase" and interaction is not None:
+            with blaming("output.interaction"), warnings.catch_warnings(action="ignore"):
+                return PseudoOpenLoop.from_interaction(  # The server reports the kind of fit.
+                    solver, interaction, truncation=output.truncation, **options
+                )
+        elif output.kind == "commands":
+            drawn = Mirror.for_sensor(self.sensor, output.profile, output.coupling)
+            return PseudoOpenLoop(solver, drawn, **options)
+        return PseudoOpenLoop(solver, mirror, interaction=interaction, **options)
+
+    def _read_interaction(self) -> Array | None:
+        if not self.config.output.interaction:
+            return None
+        with blaming("output.interaction"):
+            measured = read_array(self.folder / self.config.output.interaction, "interaction")
+        measured = checks.finite_array("output.interaction", measured)
+        if measured.ndim != 2 or len(measured) != self._source.size:
+            raise ValueError(
+                f"output.interaction must be ({self._source.size}, A), got {measured.shape}"
+            )
+        # It was measured as raw slopes that an output adds. The controller's are taken away.
+        return -self._scale * self._factor[:, None] * measured[self._source]

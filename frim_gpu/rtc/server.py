@@ -59,6 +59,8 @@ class Server:
             stack.callback(helper.join)
             stack.callback(done.set)
             stack.enter_context(_real_time(config.loop.cpu))
+            if pipeline.controller.registration:
+                logger.info("the mirror: %s", pipeline.controller.registration)
             logger.info("ready: %r to %r", config.streams.slopes, config.streams.output)
             self._loop(output, frames)
 
@@ -84,6 +86,7 @@ class Server:
             usable = pipeline.process(source.skipped)
             latency = output.write(pipeline.output, source.count) - source.time
 
+            pipeline.prepare()
             stalled = False
             self._latencies.add(latency)
             counts["frames"] += 1

@@ -34,7 +34,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 Metres = Annotated[float, measured_in("m")]
 Hertz = Annotated[float, measured_in("Hz")]
-Controller = Literal["frim", "least-squares", "minimum-variance"]
+Controller = Literal["frim", "predictive", "least-squares", "minimum-variance"]
 
 
 class Telescope(Section):
@@ -58,6 +58,8 @@ class Seeing(Section):
         min_length=1,
         max_length=64,
     )
+    boiling: float = Field(default=0.0, ge=0, le=1)
+    lifetime: Annotated[float, measured_in("s")] = Field(default=1.0, ge=1e-6, le=1e6)
 
 
 class Sensor(Section):
@@ -76,6 +78,19 @@ class Actuators(Section):
     profile: Annotated[str, one_of(PROFILES)] = "gaussian"
     coupling: float = Field(default=0.3, ge=0.01, le=0.9)
     stroke: Metres = Field(default=math.inf, gt=0, allow_inf_nan=True)
+    rotation: Annotated[float, measured_in("deg")] = Field(default=0.0, ge=-360, le=360)
+    shift_x: Metres = Field(default=0.0, ge=-1e3, le=1e3)
+    shift_y: Metres = Field(default=0.0, ge=-1e3, le=1e3)
+    magnification: float = Field(default=1.0, ge=0.5, le=10)
+    flipped: bool = False
+    gain_spread: float = Field(default=0.0, ge=0, le=1)
+    calibration_noise: float = Field(default=0.0, ge=0, le=1)
+
+    @property
+    def as_drawn(self) -> bool:
+        """Whether a controller may be told where the actuators are, with no calibration."""
+        shape = self.model_dump(include={"profile", "coupling", "stroke"})
+        return self == Actuators(**shape)
 
 
 class Control(Section):
@@ -113,11 +128,13 @@ class Config(Section):
                 f"sensor.subapertures times sensor.oversampling is {n * self.sensor.oversampling}, "
                 f"past the size limit of {MAX_SAMPLES}"
             )
-        if n > MAX_DENSE_SUBAPERTURES and set(self.control.controllers) != {"frim"}:
+        if n > MAX_DENSE_SUBAPERTURES and set(self.control.controllers) - {"frim", "predictive"}:
             raise ValueError(
                 f"sensor.subapertures is {n}, past the dense baselines' size limit of "
                 f'{MAX_DENSE_SUBAPERTURES}; set control.controllers = ["frim"]'
             )
+        if "predictive" in self.control.controllers and not self.sensor.delay:
+            raise ValueError('the "predictive" controller needs a sensor.delay of at least 1')
         return self
 
     @classmethod

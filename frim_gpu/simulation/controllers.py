@@ -5,16 +5,13 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import linalg, sparse
 
-from frim_gpu.control.controller import PseudoOpenLoop
+from frim_gpu.control import PseudoOpenLoop, loop_noise
 from frim_gpu.priors import PRIORS, entries
 from frim_gpu.reconstructor import Reconstructor, Report
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.simulation.optics import Optics
 from frim_gpu.support.checks import Array
 from frim_gpu.turbulence import Turbulence
-
-MODEL_ERROR = 0.3
-"""What the Fried model misses of an averaged gradient, in rad² per (pitch / r0)^(5/3)."""
 
 
 class Controller(Protocol):
@@ -31,27 +28,24 @@ def build_controller(name: str, optics: Optics) -> Controller:
     control, sensor, turbulence = optics.config.control, optics.sensor, optics.turbulence
     if name == "least-squares":
         return Integrator(optics)
-    # The loop averages frames, so the prior must be weighed against the noise that gets through.
-    passed = min(control.gain, 1) / (2 - min(control.gain, 1))
-    noise = np.sqrt(
-        passed * optics.noise**2 + MODEL_ERROR * (sensor.pitch / turbulence.r0) ** (5 / 3)
-    )
+    noise = loop_noise(sensor, turbulence, optics.noise, control.gain)
     estimator: Any
-    if name == "frim":
+    if name == "minimum-variance":
+        estimator = DenseEstimator(sensor, turbulence, np.asarray(noise), optics.dead)
+    else:
         prior = PRIORS[control.prior]
         estimator = Reconstructor(
             sensor, turbulence, noise, prior, control.backend, iterations=control.iterations
         )
-    else:
-        estimator = DenseEstimator(sensor, turbulence, noise, optics.dead)
-    return PseudoOpenLoop(
-        estimator,
-        optics.mirror,
-        interaction=optics.interaction,
-        gain=control.gain,
-        leak=control.leak,
-        delay=max(optics.config.sensor.delay, 1),
-        stroke=optics.stroke,
+    options: dict[str, Any] = control.model_dump(include={"gain", "leak"}) | {
+        "delay": max(optics.config.sensor.delay, 1),
+        "stroke": optics.stroke,
+        "predict": name == "predictive",
+    }
+    if optics.config.mirror.as_drawn:
+        return PseudoOpenLoop(estimator, optics.mirror, **options)
+    return PseudoOpenLoop.from_interaction(
+        estimator, optics.interaction, truncation=control.truncation, **options
     )
 
 
@@ -59,22 +53,22 @@ class Integrator:
     """A leaky integrator on the truncated-SVD inverse of the interaction matrix."""
 
     def __init__(self, optics: Optics) -> None:
-        self._control, self._stroke = optics.config.control, optics.stroke
+        self.settings, self._stroke = optics.config.control, optics.stroke
         seen = sparse.diags_array(1.0 * ~optics.dead) @ optics.interaction
         normal = seen.T @ seen
         # The eigenvectors of Dᵀ D are D's singular vectors, at a fraction of the cost.
         power, modes = linalg.eigh(
             normal.toarray() if sparse.issparse(normal) else normal, driver="evd"
         )
-        kept = power > self._control.truncation**2 * power[-1]
+        kept = power > self.settings.truncation**2 * power[-1]
         modes = (modes[:, kept] / np.sqrt(power[kept])).astype(np.float32)
         self._matrix = modes @ (seen @ modes).T.astype(np.float32)
         self.commands = np.zeros(len(modes), np.float32)
 
     def step(self, slopes: Array) -> Array:
         error = self._matrix @ np.nan_to_num(slopes).astype(np.float32)
-        kept = (1 - self._control.integrator_leak) * self.commands
-        moved = kept + self._control.integrator_gain * error
+        kept = (1 - self.settings.integrator_leak) * self.commands
+        moved = kept + self.settings.integrator_gain * error
         self.commands = moved.clip(-self._stroke, self._stroke)
         return self.commands
 

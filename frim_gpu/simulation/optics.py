@@ -1,6 +1,7 @@
 """The simulated telescope, sensor and mirror, on a grid finer than the subapertures."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft, sparse
@@ -9,7 +10,8 @@ from frim_gpu.backends.products import product
 from frim_gpu.control.mirror import Mirror
 from frim_gpu.sensor import ShackHartmann, fill_fraction, numbering
 from frim_gpu.simulation.atmosphere import Atmosphere
-from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config, Telescope
+from frim_gpu.simulation.boiling import boil
+from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Actuators, Config, Telescope
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import blaming
 from frim_gpu.temporal import Expansion
@@ -33,7 +35,9 @@ class Optics:
     area : (P,) float
         The share of the pupil that each of those stands for.
     interaction : (2M, A) matrix
-        The true slopes of each actuator, as a calibration would measure them.
+        The slopes of each actuator, as a calibration measures them.
+    gains : (A,) float
+        The height of each actuator's influence.
     """
 
     def __init__(self, config: Config, sensor: ShackHartmann | None = None) -> None:
@@ -52,8 +56,7 @@ class Optics:
         with blaming("sensor.threshold"):
             self.sensor = ShackHartmann.from_pupil(pupil, n, config.sensor.threshold, pitch)
         with blaming("mirror.profile and mirror.coupling"):
-            shape = config.mirror.profile, config.mirror.coupling
-            self.mirror = Mirror.for_sensor(self.sensor, *shape)
+            self.mirror = _mount(self.sensor, config.mirror)
         self.stroke = config.mirror.stroke * 2 * np.pi / SENSOR_WAVELENGTH
 
         pixels = ShackHartmann(pupil, pitch / k)
@@ -61,9 +64,18 @@ class Optics:
         touching = (abs(pixels.matrix).sum(axis=0))[self.lit.ravel()]
         self.area = (touching / touching.sum()).astype(_FLOAT)
         self._gradients = _averaged_gradients(self.sensor, pixels, k)
-        influences = self.mirror.matrix(pixels.points)
+        workshop, influences = (
+            np.random.default_rng([config.seed, 5]),
+            self.mirror.matrix(pixels.points),
+        )
+        self.gains = workshop.lognormal(0, config.mirror.gain_spread, influences.shape[1])
+        influences = influences @ sparse.diags_array(self.gains)
         self._surface = product(influences, _FLOAT)
         self.interaction = self._gradients @ influences
+        if config.mirror.calibration_noise:
+            error = config.mirror.calibration_noise * abs(self.interaction).max()
+            noise = error * workshop.standard_normal(self.interaction.shape, _FLOAT)
+            self.interaction = noise + self.interaction.astype(_FLOAT)
 
         photons = config.sensor.photons * fill_fraction(pupil, n)[self.sensor.mask]
         self.noise = np.tile(
@@ -75,15 +87,10 @@ class Optics:
     def frames(self) -> Iterator[tuple[Array, Array]]:
         """Yield each frame's uncorrected phase, and the error of its slopes: NaN where lost."""
         config, count = self.config, self.noise.size
-        pixel = self.sensor.pitch / config.sensor.oversampling
-        rows, columns = self.lit.shape
-        air = Atmosphere(
-            self.turbulence, (rows, columns), pixel, config.atmosphere.layers, config.seed
-        )
         random = np.random.default_rng([config.seed, 2])
         shake = self._wind_shake()
-        for frame in range(config.frames):
-            phase = air.phase(frame / config.rate)[self.lit] + shake(frame / config.rate)
+        for frame, air in enumerate(self._air()):
+            phase = air[self.lit] + shake(frame / config.rate)
             lost = self.dead | np.tile(random.random(count // 2) < config.sensor.dropout, 2)
             errors = np.where(lost, np.nan, self.noise * random.standard_normal(count))
             yield (phase - phase @ self.area).astype(_FLOAT), errors
@@ -115,6 +122,16 @@ class Optics:
         size = 2 * (len(self.lit) - 1)
         return fft.fftshift(abs(fft.fft2(self.on_grid(self.field(phase)), (size, size))) ** 2)
 
+    def _air(self) -> Iterator[Array]:
+        """Yield the turbulence of each frame: what the wind carries, and what boils."""
+        config, seeing, (rows, columns) = self.config, self.config.atmosphere, self.lit.shape
+        grid = self.turbulence, (rows, columns), self.sensor.pitch / config.sensor.oversampling
+        frozen = Atmosphere(*grid, seeing.layers, config.seed)
+        boiling = boil(*grid, seeing.lifetime * config.rate, config.seed)
+        for frame in range(config.frames):
+            phase = np.sqrt(1 - seeing.boiling) * frozen.phase(frame / config.rate)
+            yield phase + np.sqrt(seeing.boiling) * next(boiling) if seeing.boiling else phase
+
     def _wind_shake(self) -> Callable[[float], Array | float]:
         """Return the telescope's tip and tilt as a function of time, with the spectrum of wind."""
         config, telescope = self.config, self.config.telescope
@@ -141,6 +158,20 @@ def slope_noise(photons: Array, read_noise: float, pixels: int) -> Array:
     `pixels` across.
     """
     return np.pi * np.sqrt(1 / (2 * photons) + (read_noise * pixels**2 / (2 * photons)) ** 2 / 3)
+
+
+def _mount(sensor: ShackHartmann, settings: Actuators) -> Mirror:
+    """Return a mirror for the sensor, moved about the centre of its grid."""
+    drawn = Mirror.for_sensor(sensor, settings.profile, settings.coupling)
+    if settings.as_drawn:
+        return drawn
+    centre = sensor.pitch * complex(*sensor.mask.shape[::-1]) / 2
+    places = drawn.centres @ [1, 1j] - centre
+    places = places.conj() if settings.flipped else places
+    places *= settings.magnification * np.exp(1j * np.radians(settings.rotation))
+    places += centre + complex(settings.shift_x, settings.shift_y)
+    influence = replace(drawn.influence, pitch=settings.magnification * sensor.pitch)
+    return Mirror(np.column_stack([places.real, places.imag]), influence)
 
 
 def _pupil(telescope: Telescope, pixels: int) -> Array:

@@ -17,7 +17,7 @@ POINTS = RANDOM.uniform(0, 10, (40, 2))
 
 @pytest.fixture(params=[DenseFit, SparseFit])
 def dm(request, monkeypatch):
-    monkeypatch.setattr(mirror, "_DENSE_ACTUATORS", 0 if request.param is SparseFit else 999)
+    monkeypatch.setattr(mirror, "DENSE_ACTUATORS", 0 if request.param is SparseFit else 999)
     built = Mirror(CENTRES, Influence(0.5))
     assert isinstance(built._fit, request.param)
     return built
@@ -32,7 +32,7 @@ def dense_fit(dm, phase, used):
 
 @pytest.mark.parametrize("profile", PROFILES)
 def test_each_profile_has_its_coupling_gradient_and_fit(profile, monkeypatch):
-    monkeypatch.setattr(mirror, "_DENSE_ACTUATORS", 0)
+    monkeypatch.setattr(mirror, "DENSE_ACTUATORS", 0)
     dm = Mirror(CENTRES, Influence(0.5, profile, 0.15))
     assert dm.influence([0, 0.5]) == pytest.approx([1, 0.15])
     commands = dm.fit(PHASE)

@@ -158,6 +158,10 @@ def dot(a, b, out=None):
     np.dot(a._values, b._values, out._values)
 
 
+def multiply(*arrays):
+    np.multiply(*(array._values for array in arrays))
+
+
 def get_current_stream(device_id=-1):
     return machine.stream
 
@@ -249,7 +253,7 @@ def namespace(*members, **named):
 
 cupyx = namespace(empty_pinned)
 cupy = namespace(
-    *(ndarray, empty, zeros, asarray, from_dlpack, copyto, dot, RawModule, RawKernel),
+    *(ndarray, empty, zeros, asarray, from_dlpack, copyto, dot, multiply, RawModule, RawKernel),
     cuda=namespace(
         *(Device, Stream, Event, get_current_stream, get_elapsed_time),
         runtime=namespace(getDeviceCount, getDeviceProperties),

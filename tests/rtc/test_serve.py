@@ -133,7 +133,7 @@ def test_bad_frames_stalls_and_restarts(bench):
     bench.camera()
     assert 2.9e-7 < abs(bench.exchange()).max() <= 3e-7
     summary = until(lambda: (s := bench.server.summary())["frames"] >= 6 and s)
-    assert (summary["unusable"], summary["restarts"]) == (3, 1)
+    assert (summary["unusable"], summary["restarts"]) == (4, 1)
 
 
 def test_only_the_newest_frame_is_taken(bench):

@@ -134,6 +134,11 @@ class CudaBackend:
         residual[residual == -1], residual[residual == -2] = np.nan, np.inf
         return outcome
 
+    @property
+    def device_outcome(self) -> Any:
+        """The same on the device, where a residual of NaN or infinity is negative."""
+        return self._outcome.device
+
     def _upload_problem(self) -> None:
         problem, upload = self._problem, partial(self.device.upload, dtype=self._problem.dtype)
         nodes, k, width = problem.sensor.nodes, len(problem.coarse), padded_width(problem)

@@ -1,5 +1,6 @@
 """A GPU through CuPy: finding it, compiling for it, and ordering work on its streams."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +10,8 @@ from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.support.checks import Array
 
 OPTIONS = ("--std=c++17",)
+REALS = {"float32": "float", "float64": "double"}
+SOLVER = "block", "sweep", "tile", "patch", "coarse", "solve"
 
 NOTHING, VALUES, PATCH = range(3)
 """What a block keeps in shared memory: nothing of size, a tile's values, or its whole patch."""
@@ -22,16 +25,15 @@ class Instance(NamedTuple):
 
     @property
     def name(self) -> str:
-        real = {"float32": "float", "float64": "double"}[self.dtype]
-        return f"solve<{real}, unsigned{' short' * bool(self.in_shared)}, {self.in_shared}>"
+        index = "unsigned short" if self.in_shared else "unsigned"
+        return f"solve<{REALS[self.dtype]}, {index}, {self.in_shared}>"
 
 
-def kernel_source() -> str:
-    """Return the kernels as one text."""
+def kernel_source(names: Sequence[str] = SOLVER) -> str:
+    """Return some files of kernels as one text."""
     package = Path(__file__).parents[2]
     folder = package / "kernels"  # Where the wheel puts them; in a checkout they are one up.
     folder = folder if folder.is_dir() else package.parent / "kernels"
-    names = "block", "sweep", "tile", "patch", "coarse", "solve"
     text = "\n".join((folder / f"{name}.cu").read_text("utf-8") for name in names)
     # CuPy writes the source out in the locale's encoding, and the comments hold formulas.
     return text.encode("ascii", "replace").decode()
@@ -92,15 +94,18 @@ class Device:
         """Do the same with a structured array, as bytes."""
         return self.upload(records.view(np.uint8), np.uint8)
 
-    def compile(self, instance: Instance) -> Any:
-        """Return a kernel that may use all of a block's shared memory."""
-        module = self.cupy.RawModule(
-            code=kernel_source(),
+    def module(self, files: Sequence[str], names: list[str], cooperative: bool = False) -> Any:
+        """Return a module with these instantiations of the templates in some files."""
+        return self.cupy.RawModule(
+            code=kernel_source(files),
             options=OPTIONS,
-            name_expressions=[instance.name],
-            enable_cooperative_groups=True,
+            name_expressions=names,
+            enable_cooperative_groups=cooperative,
         )
-        kernel = module.get_function(instance.name)
+
+    def compile(self, instance: Instance) -> Any:
+        """Return a solver that may use all of a block's shared memory."""
+        kernel = self.module(SOLVER, [instance.name], cooperative=True).get_function(instance.name)
         kernel.max_dynamic_shared_size_bytes = self.properties["sharedMemPerBlockOptin"]
         return kernel
 

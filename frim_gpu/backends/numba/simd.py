@@ -38,8 +38,10 @@ def cached(function: Callable[..., Any]) -> Any:
     Numba's cache looks only at the function's own file, so all the kernels' go into its name.
     """
     here = Path(__file__).parent
+    folders = {here, Path(function.__code__.co_filename).parent}
     sources = [
-        *sorted(here.glob("*.py")),
+        *sorted(path for folder in folders for path in folder.glob("*.py")),
+        here.parent / "arithmetic.py",
         here.parent / "schedule.py",
         here.parents[1] / "system" / "problem.py",
     ]
@@ -77,14 +79,15 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, LANES))
 
 
-def _lanes(indices: Sequence[int]) -> ir.Constant:
+def lanes(indices: Sequence[int]) -> ir.Constant:
+    """Return the lanes that a shuffle picks."""
     return ir.Constant(ir.VectorType(_INT, len(indices)), list(indices))
 
 
 def _broadcast(builder: Any, scalar: Any) -> Any:
     empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
     first = builder.insert_element(empty, scalar, _INT(0))
-    return builder.shuffle_vector(first, empty, _lanes([0] * LANES))
+    return builder.shuffle_vector(first, empty, lanes([0] * LANES))
 
 
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
@@ -92,7 +95,7 @@ def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
 
-def _address(context: Any, builder: Any, sig: Any, args: Any, count: Any = None) -> Any:
+def address(context: Any, builder: Any, sig: Any, args: Any, count: Any = None) -> Any:
     """Return a pointer to the vector at `args[0][args[1]]`, of which `count` lanes are used."""
     array = context.make_array(sig.args[0])(context, builder, args[0])
     index = context.cast(builder, args[1], sig.args[1], types.intp)
@@ -113,12 +116,12 @@ def _masked(
 ) -> tuple[str, Any, Any, Any]:
     """Return the name suffix, pointer, alignment and mask of an access to `args[2]` lanes."""
     count = context.cast(builder, args[2], sig.args[2], types.int32)
-    mask = builder.icmp_signed("<", _lanes(range(LANES)), _broadcast(builder, count))
+    mask = builder.icmp_signed("<", lanes(range(LANES)), _broadcast(builder, count))
     if first is not None:
-        after = builder.icmp_signed(">=", _lanes(range(LANES)), _broadcast(builder, first))
+        after = builder.icmp_signed(">=", lanes(range(LANES)), _broadcast(builder, first))
         mask = builder.and_(mask, after)
     suffix = f"v{LANES}f{sig.args[0].dtype.bitwidth}.p0"
-    return suffix, _address(context, builder, sig, args, count), _INT(4), mask
+    return suffix, address(context, builder, sig, args, count), _INT(4), mask
 
 
 @intrinsic
@@ -126,7 +129,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """Return `array[index : index + LANES]`."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, sig, args), align=4)
+        return builder.load(address(context, builder, sig, args), align=4)
 
     return VectorType(array.dtype)(array, index), emit
 
@@ -136,7 +139,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """Set `array[index : index + LANES]`."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, sig, args), align=4)
+        builder.store(args[2], address(context, builder, sig, args), align=4)
 
     return types.void(array, index, vector), emit
 
@@ -183,7 +186,7 @@ def gather(_: Any, indices: Any, index: Any, array: Any) -> Any:
     """
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        pairs = builder.bitcast(_address(context, builder, sig, args), _LONG.as_pointer())
+        pairs = builder.bitcast(address(context, builder, sig, args), _LONG.as_pointer())
         source = context.make_array(array)(context, builder, args[2])
         vector = context.get_value_type(sig.return_type)(None)
         for lane in range(LANES):
@@ -203,7 +206,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start to bring `array[index]` into the cache, to be written."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        pointer = _address(context, builder, sig, args, _INT(1))
+        pointer = address(context, builder, sig, args, _INT(1))
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _INT(1), _INT(3), _INT(1))
 
     return types.void(array, index), emit
@@ -224,15 +227,19 @@ def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Callable[[Vector], fl
 
     def reduce(_: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-            lanes = args[0]
+            sums = args[0]
             for step in (8, 4, 2, 1):
-                partner = _lanes([lane ^ step for lane in range(LANES)])
-                lanes = combine(builder, lanes, builder.shuffle_vector(lanes, lanes, partner))
-            return builder.extract_element(lanes, _INT(0))
+                partner = lanes([lane ^ step for lane in range(LANES)])
+                sums = combine(builder, sums, builder.shuffle_vector(sums, sums, partner))
+            return builder.extract_element(sums, _INT(0))
 
         return vector.dtype(vector), emit
 
     return intrinsic(reduce)
+
+
+def _smaller(builder: Any, first: Any, second: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", first, second), first, second)
 
 
 def _larger(builder: Any, first: Any, second: Any) -> Any:
@@ -246,6 +253,16 @@ total, largest = _reduction(ir.IRBuilder.fadd), _reduction(_larger)
 def maximum(_: Any, first: Any, second: Any) -> Any:
     """Return the larger of two vectors in each lane."""
     return first(first, second), lambda context, builder, sig, args: _larger(builder, *args)
+
+
+@intrinsic
+def clip(_: Any, vector: Any, bound: Any) -> Any:
+    """Return each lane of `vector`, held within ± that of `bound`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return _larger(builder, _smaller(builder, *args), builder.fneg(args[1]))
+
+    return vector(vector, bound), emit
 
 
 @intrinsic
@@ -265,7 +282,7 @@ def _shuffle(indices: Sequence[int]) -> Callable[..., Vector]:
 
     def pick(_: Any, first: Any, second: Any) -> Any:
         def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-            return builder.shuffle_vector(*args, _lanes(indices))
+            return builder.shuffle_vector(*args, lanes(indices))
 
         return first(first, second), emit
 

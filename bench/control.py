@@ -1,0 +1,146 @@
+"""The control step's speed, and its error beside a least-squares integrator's.
+
+python -m bench.control [speed] [bench] [flux]
+"""
+
+import sys
+import time
+from collections import deque
+
+import numpy as np
+
+import frim_gpu as fg
+from frim_gpu.benchmark.timing import Contender, alternating, race
+from frim_gpu.benchmark.workload import Workload
+from frim_gpu.control import Influence, Mirror, PseudoOpenLoop
+from frim_gpu.simulation import Config
+from frim_gpu.simulation.controllers import Integrator, build_controller
+from frim_gpu.simulation.optics import Optics
+
+NANOMETRES = 500 / (2 * np.pi)
+ASKEW = {"rotation": 7.0, "shift_x": 0.06, "shift_y": -0.04, "magnification": 1.04}
+ASKEW |= {"gain_spread": 0.15, "calibration_noise": 0.002}
+
+
+def latency_clock(controller):
+    def clock(call):
+        start = time.perf_counter()
+        call()
+        taken = time.perf_counter() - start
+        controller.prepare()
+        return taken
+
+    return clock
+
+
+def speed():
+    for n, counts in {48: [3], 80: [1, 3]}.items():
+        work = Workload(fg.ShackHartmann.annular(n, 0.14), frames=2)
+        sensor, frames = work.sensor, work.successive_frames
+        mirror, middle = Mirror.for_sensor(sensor), n / 2 * (1 + 1j)
+        z = (mirror.centres @ [1, 1j] - middle) * 1.04 * np.exp(0.12j) + middle + 0.3
+        askew = Mirror(np.column_stack([z.real, z.imag]), Influence(1.04))
+        matrix = sensor.matrix[:, np.flatnonzero(sensor.nodes)] @ askew.matrix(sensor.points)
+        for iterations in counts:
+            recs = [
+                fg.Reconstructor(sensor, work.turbulence, 1, iterations=iterations) for _ in "abcd"
+            ]
+            # The frames are replayed and cannot respond, so a leak keeps the commands bounded.
+            loops = {
+                "aligned": PseudoOpenLoop(recs[0], mirror, delay=2, leak=0.1),
+                "measured": PseudoOpenLoop.from_interaction(recs[1], matrix, leak=0.1),
+                "predicting": PseudoOpenLoop.from_interaction(
+                    recs[2], matrix, leak=0.1, predict=True
+                ),
+            }
+            field = [
+                Contender(
+                    "bare step", alternating(recs[3].step, frames, loops["aligned"].phase.copy()), 0
+                )
+            ]
+            for name, loop in loops.items():
+                call = alternating(loop.step, frames)
+                field.append(Contender(f"{name}, latency", call, 0, clock=latency_clock(loop)))
+                field.append(Contender(f"{name}, whole frame", call, 0))
+            dense = np.full((loop.registration.alive.sum(), sensor.n_slopes), 1e-6, np.float32)
+            field.append(Contender("dense product", alternating(dense.dot, frames), 0, settle=0.2))
+            rows = race(field, 1.0, rounds=10)
+            print(f"n = {n}, {iterations} iterations; prediction in use: {loop.predicting}")
+            for row in rows:
+                ratio = row["median_us"] / rows[0]["median_us"]
+                times = f"{row['median_us']:8.0f} us {ratio:7.2f}, p99 {row['p99_us']:.0f} us"
+                print(f"  {row['name']:24}{times}")
+
+
+def system(n, **changes):
+    return Config().replace({"sensor.subapertures": n, "telescope.diameter": 0.2 * n, **changes})
+
+
+def scan(optics, frames, name, settings, skip):
+    """Return the least RMS error in nm over some settings of a controller, and those settings."""
+    results, base = [], optics.config
+    for control in settings:
+        optics.config, before = base.replace({"control": control}), optics.config
+        if name != "least-squares":
+            controller = build_controller(name, optics)
+        elif not results or before.control.truncation != control["truncation"]:
+            controller = Integrator(optics)
+        else:  # Only the gain differs, so keep the matrix.
+            controller.settings, controller.commands = (
+                optics.config.control,
+                0 * controller.commands,
+            )
+        sent, variances = deque([controller.commands.copy()] * 2, 2), []
+        for phase, errors in frames:
+            residual = optics.correct(phase, sent[0])
+            sent.append(controller.step(optics.slopes(residual) + errors).copy())
+            variances.append(residual**2 @ optics.area)
+        results.append((NANOMETRES * np.sqrt(np.mean(variances[skip:])), *control.values()))
+    optics.config = base
+    return f"{(best := min(results))[0]:.1f} nm at {best[1:]}"
+
+
+def gains(*values):
+    return [{"gain": gain} for gain in values]
+
+
+def integrators(truncations, values):
+    return [{"truncation": t, "integrator_gain": gain} for t in truncations for gain in values]
+
+
+def bench():
+    optics = Optics(system(48, mirror=ASKEW, frames=400))
+    frames = list(optics.frames())
+    print("A misregistered 48 x 48 bench:", build_controller("frim", optics).registration)
+    print("  ours at the default gain:", scan(optics, frames, "frim", gains(0.7), 100))
+    print("  ours:", scan(optics, frames, "frim", gains(0.85, 1.0, 1.2), 100))
+    settings = integrators([0.03, 0.06, 0.12], [0.45, 0.55, 0.65])
+    print("  least squares:", scan(optics, frames, "least-squares", settings, 100))
+
+
+def flux():
+    boiling = {"boiling": 1.0, "lifetime": 1.0}
+    for photons, air, plain, theirs in [
+        (1000.0, {}, (1.2, 1.4, 1.6), (0.6, 0.7, 0.8)),
+        (100.0, {}, (1.1, 1.3, 1.5), (0.55, 0.65, 0.75)),
+        (30.0, {}, (0.8, 1.0, 1.2), (0.5, 0.6, 0.7)),
+        (10.0, {}, (0.55, 0.7, 0.9), (0.4, 0.5, 0.6)),
+        (3.0, {}, (0.3, 0.4, 0.55), (0.2, 0.3, 0.4)),
+        (30.0, boiling, (0.5, 0.7, 0.9), (0.4, 0.5, 0.6)),
+    ]:
+        optics = Optics(
+            system(20, rate=500.0, frames=2200, atmosphere=air, sensor={"photons": photons})
+        )
+        frames = list(optics.frames())
+        print(f"{photons:g} photons {air or ''}")
+        for name, settings in {
+            "least-squares": integrators([0.05, 0.1, 0.15], theirs),
+            "frim": gains(*plain),
+            "predictive": gains(0.3, 0.7),
+        }.items():
+            print(f"  {name}:", scan(optics, frames, name, settings, 1500), flush=True)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["speed", "bench", "flux"]:
+        {"speed": speed, "bench": bench, "flux": flux}[part]()

@@ -1,0 +1,179 @@
+"""A matrix between a grid and scattered points, each of which touches a 4 × 4 window of it.
+
+The grid is copied with each node beside the one below it, so that a window is two runs of eight
+values, and so one vector. Its weights are kept to 16 bits, which is finer than any mirror is
+known, so that they stay in the cache beside the solver.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from scipy import sparse
+
+from frim_gpu.backends.numba import simd
+from frim_gpu.backends.numba.simd import (
+    LANES,
+    Vector,
+    evens,
+    inline,
+    load,
+    load_first,
+    odds,
+    store,
+    store_first,
+)
+from frim_gpu.support.checks import Array
+
+SIDE = 4
+_HALF = LANES // 2
+
+
+def lay_out(matrix: sparse.csr_array, width: int | None) -> tuple[Any, tuple[Any, ...]] | None:
+    """Return the kernel and its tables, or None if neither rows nor columns fit in windows."""
+    if width is None or matrix.dtype != np.float32:
+        return None
+    if tables := _windows(matrix, width):
+        return _collect, (width, *_padded(*tables), _pairs(matrix.shape[1]))
+    if tables := _windows(matrix.T.tocsr(), width):
+        # A window that overlaps one just written must wait for it, so neighbours are kept apart.
+        y, x = np.divmod(tables[0], width)
+        order = np.lexsort([x, y, x % (SIDE + 1), y % (SIDE + 1)])
+        ordered = order.astype(np.uint32), *_padded(*(table[order] for table in tables))
+        return _spread, (width, *ordered, _pairs(matrix.shape[0]))
+    return None
+
+
+def _windows(matrix: sparse.csr_array, width: int) -> tuple[Array, Array, Array] | None:
+    """Return each row's first node, its scale, and its weights over that scale."""
+    height, rest = divmod(matrix.shape[1], width)
+    if rest or min(height, width) < SIDE or matrix.nnz < LANES / 3 * matrix.shape[0]:
+        return None
+    count, entries = matrix.shape[0], matrix.tocoo()
+    y, x = np.divmod(entries.col, width)
+    top, left = np.full(count, height - SIDE), np.full(count, width - SIDE)
+    np.minimum.at(top, entries.row, y)
+    np.minimum.at(left, entries.row, x)
+    y, x = y - top[entries.row], x - left[entries.row]
+    if max(y.max(initial=0), x.max(initial=0)) >= SIDE:
+        return None
+    weights = np.zeros((count, LANES))
+    weights[entries.row, y // 2 * _HALF + 2 * x + y % 2] = entries.data
+    scales = abs(weights).max(axis=1) / np.iinfo(np.int16).max
+    return top * width + left, scales, np.rint(weights / np.where(scales, scales, 1)[:, None])
+
+
+def _padded(origins: Array, scales: Array, weights: Array) -> list[Array]:
+    length = simd.round_up(len(origins))
+    sources, kinds = (origins, scales, weights.ravel()), (np.uint32, np.float32, np.int16)
+    tables = [
+        simd.zeros(length * k, np.dtype(t)) for k, t in zip((1, 1, LANES), kinds, strict=True)
+    ]
+    for table, source in zip(tables, sources, strict=True):
+        table[: len(source)] = source
+    return tables
+
+
+def _pairs(nodes: int) -> Array:
+    return simd.zeros(2 * simd.round_up(nodes), np.dtype(np.float32))
+
+
+@simd.cached
+def _collect(
+    width: int, origins: Array, scales: Array, weights: Array, pairs: Array, grid: Array, out: Array
+) -> None:
+    for i in range(0, len(grid) - width, LANES):
+        count = len(grid) - width - i
+        upper, lower = load_first(grid, i, count), load_first(grid, i + width, count)
+        store(pairs, 2 * i, simd.zip_low(upper, lower))
+        store(pairs, 2 * i + LANES, simd.zip_high(upper, lower))
+    tables = width, origins, weights, pairs
+    for k in range(0, len(out), LANES):
+        low = _fold(_four(*tables, k), _four(*tables, k + 4))
+        high = _fold(_four(*tables, k + 8), _four(*tables, k + 12))
+        store_first(out, k, len(out) - k, _fold(low, high) * load(scales, k))
+
+
+@inline
+def _four(width: int, origins: Array, weights: Array, pairs: Array, k: int) -> Vector:
+    """Return four partial sums for each of four windows."""
+    tables = width, origins, weights, pairs
+    low = _fold(_terms(*tables, k), _terms(*tables, k + 1))
+    return _fold(low, _fold(_terms(*tables, k + 2), _terms(*tables, k + 3)))
+
+
+@inline
+def _terms(width: int, origins: Array, weights: Array, pairs: Array, k: int) -> Vector:
+    origin = origins[np.uintp(k)]  # An unsigned index is not tested for wrapping around.
+    return _widen(weights, LANES * k) * _load_window(pairs, 2 * origin, 4 * width)
+
+
+@inline
+def _fold(first: Vector, second: Vector) -> Vector:
+    return evens(first, second) + odds(first, second)
+
+
+@simd.cached
+def _spread(
+    width: int,
+    order: Array,
+    origins: Array,
+    scales: Array,
+    weights: Array,
+    pairs: Array,
+    x: Array,
+    grid: Array,
+) -> None:
+    pairs[:] = 0
+    for k in range(len(order)):
+        place = pairs, 2 * origins[k], 4 * width
+        bump = _widen(weights, LANES * k) * (scales[k] * x[order[k]])
+        _store_window(*place, _load_window(*place) + bump)
+    for i in range(0, len(grid), LANES):
+        store_first(grid, i, len(grid) - i, evens(load(pairs, 2 * i), load(pairs, 2 * i + LANES)))
+    for i in range(0, len(grid) - width, LANES):
+        count, lower = len(grid) - width - i, odds(load(pairs, 2 * i), load(pairs, 2 * i + LANES))
+        store_first(grid, i + width, count, load_first(grid, i + width, count) + lower)
+
+
+@intrinsic
+def _widen(_: Any, array: Any, index: Any) -> Any:
+    """Return `array[index : index + LANES]`, from int16 to float32."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        whole = builder.load(simd.address(context, builder, sig, args), align=2)
+        return builder.sitofp(whole, context.get_value_type(sig.return_type))
+
+    return simd.VectorType(types.float32)(array, index), emit
+
+
+def _halves(context: Any, builder: Any, sig: Any, args: Any) -> list[Any]:
+    """Return pointers to the two halves of a window, given its array, start and stride."""
+    array, start, stride = args[:3]
+    kind, count = ir.VectorType(ir.FloatType(), _HALF).as_pointer(), ir.IntType(32)(_HALF)
+    starts = start, builder.add(start, stride)
+    return [
+        builder.bitcast(simd.address(context, builder, sig, (array, s), count), kind)
+        for s in starts
+    ]
+
+
+@intrinsic
+def _load_window(_: Any, pairs: Any, start: Any, stride: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        halves = (builder.load(half, align=4) for half in _halves(context, builder, sig, args))
+        return builder.shuffle_vector(*halves, simd.lanes(range(LANES)))
+
+    return simd.VectorType(pairs.dtype)(pairs, types.intp, types.intp), emit
+
+
+@intrinsic
+def _store_window(_: Any, pairs: Any, start: Any, stride: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        for k, half in enumerate(_halves(context, builder, sig, args)):
+            chosen = simd.lanes(range(_HALF * k, _HALF * (k + 1)))
+            builder.store(builder.shuffle_vector(args[3], args[3], chosen), half, align=4)
+
+    return types.void(pairs, types.intp, types.intp, vector), emit

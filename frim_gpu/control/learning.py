@@ -1,0 +1,100 @@
+"""Learning a predictor's stencil as the loop runs, and deciding whether to trust it."""
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from frim_gpu.support.checks import Array
+
+BATCH = 8
+"""The frames that are learned from at a time."""
+
+_MEMORY, _RECENT = 600, 100  # Frames: of the regression, and of the errors that judge it.
+_SOLVE_EVERY, _FIRST_TRIAL, _LONGEST_WAIT = 4, 24, 512  # Batches.
+_RIDGE = 1e-6
+_WORTHWHILE, _SUSPECT = 0.99, 1.1  # Ratios to the plain law's error.
+_REACH = 5.0  # The largest correction, over the RMS error of the plain law.
+
+
+class Learner:
+    """Least squares on a sample of nodes, from the phase now to the error `delay` frames on.
+
+    With a wrong model of the mirror, the estimates hold some of the loop's own commands, and an
+    oscillation would look very predictable. So the plain law's error is measured only while that
+    law is in charge. It is the bar that prediction must keep under, and it sets `limit`.
+
+    Attributes
+    ----------
+    coefficients : (F,) float
+    active : bool
+        Whether they should be used.
+    limit : float
+        The largest correction, in radians. A stable loop stays stable under a bounded input.
+    """
+
+    def __init__(self, nodes: int, features: int, delay: float) -> None:
+        self._lag, self._fraction = int(delay), delay % 1
+        self._history = np.zeros((self._lag + 1 + BATCH, nodes, features + 1), np.float32)
+        self._moments = np.zeros((features + 1, features + 1))
+        self.coefficients, self.active, self.limit = np.zeros(features), False, 0.0
+        self._unbroken = self._batches = 0
+        self._ratio, self._error, self._bar = 1.0, 0.0, 0.0
+        self._wait = self._patience = float(_FIRST_TRIAL)
+
+    def interrupt(self) -> None:
+        """Take note that frames were skipped, so that none is paired across the gap."""
+        self._unbroken = -BATCH
+
+    def learn(self, samples: Array, plain: Array) -> None:
+        """Take (BATCH, nodes, F + 1) features, of which the last is the phase itself.
+
+        `plain` holds the weights on them that give the plain law's estimate.
+        """
+        history = self._history
+        history[:-BATCH], history[-BATCH:] = history[BATCH:], samples
+        # A held frame's phase is zero throughout.
+        self._unbroken = self._unbroken + BATCH if samples[..., -1].any(axis=1).all() else 0
+        if self._unbroken < len(history):
+            return
+        earlier, later = (history[k : k + BATCH, :, -1] for k in (self._lag, self._lag + 1))
+        rows = history[:BATCH].reshape(-1, len(plain)).copy()
+        future = (earlier + self._fraction * (later - earlier)).ravel()
+        rows[:, -1] = future - rows @ plain.astype(np.float32)
+        moments = (rows.T @ rows).astype(np.float64) / len(rows)
+        if 0 < moments[-1, -1] < math.inf and np.isfinite(moments).all():
+            self._judge(moments)
+            self._fit(moments)
+
+    def _judge(self, moments: Array) -> None:
+        """Try the coefficients on frames that they have not met."""
+        weights = np.append(-self.coefficients, 1)
+        error, plain = weights @ moments @ weights, moments[-1, -1]
+        self._batches += 1
+        rate = max(BATCH / _RECENT, 1 / self._batches)
+        self._ratio += rate * (min(error / plain, 4) - self._ratio)
+        if self.active:
+            self._error += rate * (min(error, 4 * self._bar) - self._error)
+            if self._error > _SUSPECT * self._bar:
+                self._patience = min(2 * self._patience, _LONGEST_WAIT)
+                self.active, self._wait = False, self._patience
+            elif self._ratio > 1:
+                self.active, self._wait = False, _SOLVE_EVERY
+            self._patience = max(self._patience - 0.1, _FIRST_TRIAL)
+            return
+        # One glitch must not lift the bar, and the first frames' transient must soon leave it.
+        self._bar += 2 * rate * (min(plain, 4 * self._bar or plain) - self._bar) / (1 + rate)
+        self._wait -= 1
+        if self._wait <= 0 and self._ratio < _WORTHWHILE:
+            self.active, self._error = True, self._ratio * self._bar
+            self.limit = _REACH * math.sqrt(self._bar)
+
+    def _fit(self, moments: Array) -> None:
+        # Each batch weighs the same, so that a glitch is soon forgotten, like an old wind.
+        self._moments *= 1 - BATCH / (_MEMORY if self._ratio < 1 else _RECENT)
+        self._moments += moments / moments[-1, -1]
+        if self._batches % _SOLVE_EVERY == 0:
+            normal, right = self._moments[:-1, :-1], self._moments[:-1, -1]
+            ridge = _RIDGE * normal.trace() / len(normal) * np.eye(len(normal))
+            _, solution, failed = linalg.lapack.dposv(normal + ridge, right)
+            self.coefficients = self.coefficients if failed else solution

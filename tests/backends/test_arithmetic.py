@@ -1,0 +1,102 @@
+"""The control law's operations, on every back end against NumPy's."""
+
+import importlib
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+import frim_gpu as fg
+from frim_gpu.backends.numba.products import runs, windows
+from frim_gpu.backends.products import product
+from frim_gpu.control import PseudoOpenLoop
+from frim_gpu.control.learning import Learner
+from tests.conftest import choose
+from tests.control import benches
+from tests.emulator import standin
+
+SENSOR = fg.ShackHartmann.annular(7, 0.0, 0.2)
+MATRIX = benches.interaction(SENSOR, benches.actuators(SENSOR, 20, (0.03, 0.0)), 0.2)
+MATRIX[:, 30] = 0  # A dead actuator, so that the piston is chosen too.
+PLACES = ["numba", pytest.param("emulated-tile", marks=pytest.mark.emulated)]
+PLACES.append(pytest.param("cuda-tile", marks=pytest.mark.gpu))
+
+
+@given(st.integers(4, 21), st.integers(4, 21), st.integers(1, 70), st.integers(0, 99))
+def test_each_layout_of_a_product(height, width, count, seed):
+    random = np.random.default_rng(seed)
+    grids = np.zeros((count, height, width), np.float32)
+    for grid in grids[seed % 2 :]:
+        y, x = random.integers(height - 3), random.integers(width - 3)
+        grid[y : y + 4, x : x + 4] = random.normal(size=(4, 4))
+    local = sparse.csr_array(grids.reshape(count, -1))
+    fried = fg.ShackHartmann(np.ones((height, width))).matrix
+    scattered = sparse.random_array((count, height), density=0.3, rng=random)
+    assert runs.lay_out(fried)
+    assert windows.lay_out(local.T.tocsr(), width) or not local.nnz
+    for matrix in (local, local.T, fried, fried.T, scattered):
+        x, out = (random.normal(size=length).astype(np.float32) for length in matrix.shape[::-1])
+        pickle.loads(pickle.dumps(product(matrix, x.dtype, width)))(x, out)
+        assert np.allclose(out, matrix @ x, atol=1e-3)
+
+
+def eventful_frames(count):
+    random = np.random.default_rng(0)
+    frames = random.normal(0, 0.5, (count, SENSOR.n_slopes)) + random.normal(size=SENSOR.n_slopes)
+    frames[3], frames[5, ::7], frames[8, 11], frames[10] = np.nan, np.inf, 1e4, frames[10] + 90
+    return frames
+
+
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("place", PLACES)
+def test_a_loop_agrees_with_numpys(place, dtype, monkeypatch):
+    def learn(
+        self, samples, plain
+    ):  # A stencil that is in use at once, and depends on the samples.
+        self.active, self.limit = True, 0.5
+        self.coefficients = 0.01 * np.tanh(samples.mean(axis=(0, 1))[:-1] + 1)
+
+    monkeypatch.setattr(Learner, "learn", learn)
+    monkeypatch.setattr("frim_gpu.control.settling._WAIT", 0)
+    monkeypatch.setattr("frim_gpu.control.settling._RAMP", 1)
+    backend = choose(place, monkeypatch)
+    xp = importlib.import_module("cupy") if backend == "cuda" else np
+    options = {"delay": 1.5, "leak": 0.02, "stroke": 3.0, "max_change": 1.0, "predict": True}
+    ours, plain = (
+        PseudoOpenLoop.from_interaction(
+            benches.reconstructor(SENSOR, name, dtype=dtype, iterations=2), MATRIX, **options
+        )
+        for name in (backend, "numpy")
+    )
+    assert plain._loop.design.law.piston is not None
+    weights = np.linspace(0, 2, SENSOR.n_slopes)
+    for t, frame in enumerate(eventful_frames(36)):
+        library = np if t in (0, 20) else xp  # The loop follows the slopes to the GPU and back.
+        given = [frame, weights if t % 5 == 0 else None]
+        moved = [None if a is None else library.asarray(a) for a in given]
+        commands = ours.step(moved[0], weights=moved[1])
+        assert isinstance(commands, library.ndarray)
+        expected = plain.step(given[0], weights=given[1])
+        found = commands if library is np else commands.get()
+        assert np.allclose(found, expected, atol=3e-3 if dtype == "float32" else 1e-8), t
+        assert ours.held == plain.held == (t == 3)
+        for controller in (ours, plain):
+            controller.skip(t == 12)
+
+
+@pytest.mark.emulated
+def test_cupy_slopes_make_no_trip_through_the_host(monkeypatch):
+    machine = standin.install(monkeypatch)
+    rec = benches.reconstructor(SENSOR, "cuda", iterations=1)
+    controller = PseudoOpenLoop.from_interaction(rec, MATRIX)
+    frames = [standin.asarray(frame, np.float32) for frame in eventful_frames(18)]
+    controller.step(frames[0])
+    before, machine.stream = machine.counts.copy(), standin.Stream(7)
+    for frame in frames:
+        commands = controller.step(frame)
+    assert machine.counts == before  # No transfer, allocation or synchronisation.
+    assert {launch.stream for launch in machine.launches[-50:]} == {7}
+    assert np.array_equal(pickle.loads(pickle.dumps(controller)).commands, commands.get())
