@@ -114,7 +114,7 @@ def bench():
     print("A misregistered 48 x 48 bench:", build_controller("frim", optics).registration)
     print("  ours at the default gain:", scan(optics, frames, "frim", gains(0.7), 100))
     print("  ours:", scan(optics, frames, "frim", gains(0.85, 1.0, 1.2), 100))
-    settings = integrators([0.03, 0.06, 0.12], [0.45, 0.55, 0.65])
+    settings = integrators([0.03, 0.06, 0.12], [0.55, 0.65, 0.75])
     print("  least squares:", scan(optics, frames, "least-squares", settings, 100))
 
 

@@ -118,9 +118,8 @@ def _invert(sensor: ShackHartmann, matrix: Any, truncation: float) -> tuple[Arra
     power, modes = linalg.eigh(boost[:, None] * normal * boost, driver="evd")
     kept = power > truncation**2 * power[-1]
     modes = boost[:, None] * modes[:, kept] / np.sqrt(power[kept])
-    return modes @ (
-        modes.T @ (matrix.T @ sensor.matrix)
-    ), powers * boost**2 > truncation**2 * power[-1]
+    alive = powers * boost**2 > truncation**2 * power[-1]
+    return modes @ (modes.T @ (matrix.T @ sensor.matrix)), alive
 
 
 def _embedding(sensor: ShackHartmann) -> sparse.csr_array:

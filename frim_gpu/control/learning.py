@@ -8,7 +8,7 @@ from scipy import linalg
 from frim_gpu.support.checks import Array
 
 BATCH = 8
-"""The frames that are learned from at a time."""
+"""The frames that are judged together. The learner runs this far behind the loop."""
 
 _MEMORY, _RECENT = 600, 100  # Frames: of the regression, and of the errors that judge it.
 _SOLVE_EVERY, _FIRST_TRIAL, _LONGEST_WAIT = 4, 24, 512  # Batches.
@@ -35,10 +35,10 @@ class Learner:
 
     def __init__(self, nodes: int, features: int, delay: float) -> None:
         self._lag, self._fraction = int(delay), delay % 1
-        self._history = np.zeros((self._lag + 1 + BATCH, nodes, features + 1), np.float32)
-        self._moments = np.zeros((features + 1, features + 1))
+        self._history = [np.zeros((nodes, features + 1), np.float32) for _ in range(self._lag + 2)]
+        self._batch, self._moments = np.zeros((2, features + 1, features + 1))
         self.coefficients, self.active, self.limit = np.zeros(features), False, 0.0
-        self._unbroken = self._batches = 0
+        self._unbroken = self._paired = self._batches = 0
         self._ratio, self._error, self._bar = 1.0, 0.0, 0.0
         self._wait = self._patience = float(_FIRST_TRIAL)
 
@@ -46,25 +46,31 @@ class Learner:
         """Take note that frames were skipped, so that none is paired across the gap."""
         self._unbroken = -BATCH
 
-    def learn(self, samples: Array, plain: Array) -> None:
-        """Take (BATCH, nodes, F + 1) features, of which the last is the phase itself.
+    def learn(self, sample: Array, plain: Array) -> bool:
+        """Take a frame's (nodes, F + 1) features, of which the last is the phase itself.
 
-        `plain` holds the weights on them that give the plain law's estimate.
+        `plain` holds the weights on them that give the plain law's estimate. Every frame does a
+        share of the work, so that none is late. Return whether the attributes may have changed.
         """
         history = self._history
-        history[:-BATCH], history[-BATCH:] = history[BATCH:], samples
+        history.append(history.pop(0))
+        history[-1][:] = sample
         # A held frame's phase is zero throughout.
-        self._unbroken = self._unbroken + BATCH if samples[..., -1].any(axis=1).all() else 0
+        self._unbroken = self._unbroken + 1 if sample[:, -1].any() else min(self._unbroken + 1, 0)
         if self._unbroken < len(history):
-            return
-        earlier, later = (history[k : k + BATCH, :, -1] for k in (self._lag, self._lag + 1))
-        rows = history[:BATCH].reshape(-1, len(plain)).copy()
-        future = (earlier + self._fraction * (later - earlier)).ravel()
-        rows[:, -1] = future - rows @ plain.astype(np.float32)
-        moments = (rows.T @ rows).astype(np.float64) / len(rows)
+            return False
+        rows, earlier, later = history[0], history[-2][:, -1], history[-1][:, -1]
+        rows[:, -1] = earlier + self._fraction * (later - earlier) - rows @ plain
+        self._batch += rows.T @ rows
+        self._paired += 1
+        if self._paired % BATCH:
+            return False
+        moments = self._batch / (BATCH * len(rows))
+        self._batch.fill(0)
         if 0 < moments[-1, -1] < math.inf and np.isfinite(moments).all():
             self._judge(moments)
             self._fit(moments)
+        return True
 
     def _judge(self, moments: Array) -> None:
         """Try the coefficients on frames that they have not met."""

@@ -46,10 +46,8 @@ class Loop:
         def product(matrix: Any) -> Any:
             return None if matrix is None else arithmetic.product(matrix, width)
 
-        count, slopes = (
-            law.fit.shape[0],
-            sensor.matrix if law.interaction is None else law.interaction,
-        )
+        count = law.fit.shape[0]
+        slopes = sensor.matrix if law.interaction is None else law.interaction
         self._fit, self._piston = product(law.fit), product(law.piston)
         modelled = design.feedback and law.interaction is None
         self._shape = product(law.shapes if modelled or law.reuse else None)
@@ -72,27 +70,13 @@ class Loop:
         self._closed_for, self.pending = 0, False
 
     def step(
-        self,
-        slopes: Any,
-        weights: Any,
-        limit: float,
-        gain: float,
-        leak: float,
-        change: float,
+        self, slopes: Any, weights: Any, limit: float, gain: float, leak: float, change: float
     ) -> None:
         """Turn a frame into commands, each of which moves by at most `change`."""
         ops, past, target = self.arithmetic, self._past, self._target
         given = self._no_weights if weights is None else weights
-        ops.admit(
-            slopes,
-            given,
-            past[-2],
-            past[-1],
-            self.design.delay % 1,
-            limit,
-            self.opened,
-            self._total,
-        )
+        mirror = past[-2], past[-1], self.design.delay % 1
+        ops.admit(slopes, given, *mirror, limit, self.opened, self._total)
         self._solve(self.opened, self.phase, weights=weights)
         ops.judge(self._outcome)
 
@@ -155,7 +139,7 @@ class Loop:
         for target, values in zip(self._arrays(), arrays, strict=True):
             self.arithmetic.put(target, values)
         if self.predictor:
-            self.predictor.learner, self.predictor.frames = learning
+            self.predictor.resume(*learning)
 
     def _remember(self) -> None:
         if self._shape:

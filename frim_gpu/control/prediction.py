@@ -5,6 +5,7 @@ the command takes effect. It reads the 5 × 5 nodes around each node, in this fr
 running means, and so can shift the phase with several winds at once, and smooth its noise.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,8 @@ class Predictor:
             zeros(sensor.nodes.size) for _ in range(4)
         )
         self._batch = zeros(BATCH, self._nodes * _TAPS)
-        self._fetched = np.zeros(self._batch.shape, arithmetic.dtype)
+        self._room = np.zeros(self._batch.shape, arithmetic.dtype)
+        self._plain = np.zeros(_TAPS, np.float32)
         self.reset()
 
     @property
@@ -50,9 +52,14 @@ class Predictor:
 
     def reset(self) -> None:
         """Forget what was learned."""
-        self.learner, self.frames = Learner(self._nodes, _TAPS - 1, self._delay), 0
         for array in self.arrays:
             array.fill(0)
+        self.resume(Learner(self._nodes, _TAPS - 1, self._delay), 0)
+
+    def resume(self, learner: Learner, frames: int) -> None:
+        """Go on from another predictor, whose `arrays` have been copied."""
+        self.learner, self.frames = learner, frames
+        self._fetched = self._arithmetic.get(self._batch, self._room)
 
     def steer(self, phase: Any, gain: float, target: Any) -> None:
         """Add to `target` what moves the plain law's output by this frame's correction."""
@@ -67,28 +74,31 @@ class Predictor:
     def prepare(self, gain: float) -> None:
         """Learn from this frame, and work out the next correction as far as the past gives it."""
         ops, gain = self._arithmetic, min(gain, 1.0)
+        self._learn(gain)
         self._sample(self._planes, self._batch[self.frames % BATCH])
         self.frames += 1
         for share, mean in zip(_RATES, self._means, strict=True):
             rate = max(share * gain, 1 / self.frames)
             ops.blend(mean, 1 - rate, mean, rate, self._now)
-        if self.frames % BATCH == 0:
-            self._learn(gain)
         if self.learner.active:
             past = self._past_planes, self._past_taps
             ops.correlate(*past, self._width, self._zero, np.inf, self._carried)
 
     def _learn(self, gain: float) -> None:
-        plain = np.zeros(_TAPS)
-        plain[-1], plain[_AREA - 1 + _CENTRE] = 1, 1 - gain
-        samples = self._arithmetic.get(self._batch, self._fetched)
-        self.learner.learn(samples.reshape(BATCH, self._nodes, _TAPS), plain)
+        """Learn from the oldest sample. A GPU hands them over a batch at a time."""
+        if self.frames % BATCH == 0:
+            self._fetched = self._arithmetic.get(self._batch, self._room)
+        self._plain[-1], self._plain[_AREA - 1 + _CENTRE] = 1, 1 - gain
+        sample = self._fetched[self.frames % BATCH].reshape(self._nodes, _TAPS)
+        if not self.learner.learn(sample, self._plain):
+            return
         if self.learner.active:
             self._arithmetic.put(self._taps, self.learner.coefficients @ _features()[:-1])
         else:
             self._last.fill(0)
 
 
+@cache
 def _features() -> Any:
     """Return the matrix from the taps' values to small differences, and last the node's phase."""
     features = np.eye(_TAPS)

@@ -53,11 +53,11 @@ def eventful_frames(count):
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("place", PLACES)
 def test_a_loop_agrees_with_numpys(place, dtype, monkeypatch):
-    def learn(
-        self, samples, plain
-    ):  # A stencil that is in use at once, and depends on the samples.
+    def learn(self, sample, plain):
+        """A stencil that is in use at once, and depends on the samples."""
         self.active, self.limit = True, 0.5
-        self.coefficients = 0.01 * np.tanh(samples.mean(axis=(0, 1))[:-1] + 1)
+        self.coefficients = 0.01 * np.tanh(sample.mean(axis=0)[:-1] + 1)
+        return True
 
     monkeypatch.setattr(Learner, "learn", learn)
     monkeypatch.setattr("frim_gpu.control.settling._WAIT", 0)
