@@ -1,21 +1,24 @@
 """`serve` at n = 80 with one iteration, beside the bare computation and a dense product.
 
-A second process writes a frame, waits for the answer, and writes the next.
+A second process writes a frame each millisecond, or as soon after as the last is answered.
 """
 
 import argparse
+import logging
 import multiprocessing
 import os
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pyshmem
 
+from bench.soak import resident_mb
 from frim_gpu.benchmark.workload import Workload
 from frim_gpu.rtc.config import Config
-from frim_gpu.rtc.pipeline import Pipeline
+from frim_gpu.rtc.pipeline import Pipeline, Verdict
 from frim_gpu.rtc.server import Server
 from frim_gpu.rtc.streams import attach
 
@@ -33,7 +36,7 @@ class DensePipeline(Pipeline):
         if self.matrix is None:
             self.matrix = np.full((self.output.size, self.raw.size), 1e-6, np.float32)
         self.matrix.dot(self.raw, out=self.output)
-        return True
+        return Verdict.SOUND
 
 
 class Stopwatch:
@@ -45,10 +48,10 @@ class Stopwatch:
 
     def __call__(self, skipped):
         start = time.perf_counter()
-        usable = self.process(skipped)
+        verdict = self.process(skipped)
         self.times[self.count] = time.perf_counter() - start
         self.count += 1
-        return usable
+        return verdict
 
 
 def produce(names, frames, done):
@@ -58,16 +61,11 @@ def produce(names, frames, done):
         while (reply := attach(names["output"], readonly=True)) is None:
             time.sleep(0.01)
         while not done.value:
-            before = reply.count
+            before, due = reply.count, time.monotonic() + 1e-3
             camera.write(frames[before % 2])
-            try:
+            with suppress(TimeoutError):
                 reply.wait_for_count(after=before, timeout=1)
-            except TimeoutError:
-                continue
-
-
-def resident_mb():
-    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
+            time.sleep(max(0, due - time.monotonic()))
 
 
 def run(label, pipeline, count):
@@ -77,6 +75,7 @@ def run(label, pipeline, count):
     for k in range(min(count, 2000)):
         pipeline.raw[:] = frames[k % 2]
         pipeline.process(0)
+        pipeline.prepare()
     alone, watch.count = np.nanmedian(watch.times) * 1e6, 0
 
     context = multiprocessing.get_context("spawn")
@@ -104,11 +103,12 @@ def run(label, pipeline, count):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frames", type=int, default=100_000)
+    parser.add_argument("--frames", type=int, default=20_000)
+    logging.disable()
     total = parser.parse_args().frames
     for kind in ("phase", "commands"):
         settings = {"sensor": {"subapertures": 80}, "streams": NAMES, "output": {"kind": kind}}
         # The frames are replayed and cannot respond, so a leak keeps the commands bounded.
         config = Config.parse({**settings, "control": {"leak": 0.1}})
         run(kind, Pipeline(config, Path()), total)
-    run("dense product", DensePipeline(config), max(total // 100, 200))
+    run("dense product", DensePipeline(config), max(total // 20, 200))

@@ -4,10 +4,14 @@ import argparse
 import json
 import logging
 import signal
-from contextlib import ExitStack
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from frim_gpu.rtc.config import Config
+from frim_gpu.rtc.console import Console, Extras, say_last
 from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.support import checks
 
@@ -23,27 +27,66 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--simulate", action="store_true", help="start a simulated sensor and mirror as well")
     add("--frames", type=int, metavar="N", help="stop after this many")
+    add("--actuators", action="store_true", help="only print each output's position, as CSV")
 
 
 def run(args: argparse.Namespace) -> None:
-    # These need an extra, whose absence should be one line, and should not break --help.
-    from frim_gpu.rtc.hardware import simulated_hardware
-    from frim_gpu.rtc.server import Server
-
+    if sys.platform not in ("linux", "darwin"):
+        raise ValueError(f"serve runs on Linux and macOS, and this platform is {sys.platform}")
     if args.config is None and not args.simulate:
         raise ValueError("serve needs a CONFIG.toml, or --simulate")
     if args.frames is not None:
         checks.integer("frames", args.frames, high=2**63)
     config = Config.load(args.config) if args.config else Config()
-    pipeline = Pipeline(config, args.config.parent if args.config else Path())
+    folder = args.config.parent if args.config else Path()
+    if args.actuators:
+        _print_actuators(Pipeline(config, folder))
+        return
+    # These need an extra, whose absence should be one line, and should not break --help.
+    from frim_gpu.rtc.hardware import simulated_hardware
+    from frim_gpu.rtc.server import Server
+
+    pipeline = Pipeline(config, folder)
     server = Server(pipeline, args.config)
+    with _stopping_on_signals(server.stop):
+        with ExitStack() as stack:
+            hardware = args.simulate and simulated_hardware(config, pipeline.sensor)
+            strehl = hardware and stack.enter_context(hardware)
+            stack.enter_context(
+                _logging(lambda: {"simulated Strehl": f"{strehl() or 0:.3f}"} if strehl else {})
+            )
+            server.run(args.frames)
+        say_last(json.dumps(server.summary() | ({"strehl": strehl()} if strehl else {}), indent=2))
+
+
+def _print_actuators(pipeline: Pipeline) -> None:
+    if pipeline.actuators is None:
+        found = pipeline.controller.registration
+        raise ValueError(f"the outputs have no positions: {found or 'they are modes'}")
+    print("index,x_m,y_m")
+    for index, (x, y) in enumerate(pipeline.actuators):
+        print(f"{index},{x:z.6g},{y:z.6g}")
+
+
+@contextmanager
+def _stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    numbers += [signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) != signal.SIG_IGN)  # Not nohup.
     with ExitStack() as stack:
-        logger, handler = logging.getLogger("frim_gpu"), logging.StreamHandler()
+        for number in numbers:
+            stack.callback(signal.signal, number, signal.signal(number, lambda *_: stop()))
+        yield
+
+
+@contextmanager
+def _logging(extras: Extras) -> Iterator[None]:
+    """Send messages, and warnings from any thread, through a console that cannot block them."""
+    logger = logging.getLogger("frim_gpu")
+    with closing(Console(extras)) as console, warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: logger.warning("%s", message)
         logger.setLevel(logging.INFO)
-        logger.addHandler(handler)
-        stack.callback(logger.removeHandler, handler)
-        for number in (signal.SIGINT, signal.SIGTERM):
-            stack.callback(signal.signal, number, signal.signal(number, lambda *_: server.stop()))
-        strehl = args.simulate and stack.enter_context(simulated_hardware(config, pipeline.sensor))
-        server.run(args.frames)
-    print(json.dumps(server.summary() | ({"strehl": strehl()} if strehl else {}), indent=2))
+        logger.addHandler(console)
+        try:
+            yield
+        finally:
+            logger.removeHandler(console)

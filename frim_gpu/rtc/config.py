@@ -62,6 +62,8 @@ class Control(Section):
     delay: float = Field(default=1.0, ge=1, le=MAX_DELAY)
     feedback: bool | None = None
     predict: bool = False
+    max_slope: float | None = Field(default=None, gt=0)
+    hold_repeats: bool | None = None
 
 
 class Output(Section):
@@ -69,6 +71,7 @@ class Output(Section):
     unit: Annotated[str, one_of(units.PHASE_UNITS)] = "rad"
     scale: float = 1.0
     stroke: float = Field(default=math.inf, gt=0, allow_inf_nan=True)
+    max_change: float = Field(default=math.inf, gt=0, allow_inf_nan=True)
     profile: Annotated[str, one_of(PROFILES)] = "gaussian"
     coupling: float = Field(default=0.3, ge=0.01, le=0.9)
     matrix: str | None = None
@@ -153,6 +156,18 @@ class Config(Section):
         """By default the sensor looks through a mirror, unless the output is a phase."""
         given = self.control.feedback
         return self.output.kind != "phase" if given is None else given
+
+    @property
+    def hold_repeats(self) -> bool:
+        """By default a repeated frame is ignored wherever it could wind the commands up."""
+        given = self.control.hold_repeats
+        return self.feedback if given is None else given
+
+    @property
+    def stated(self) -> set[str]:
+        """The dotted keys that the file gave."""
+        tables = self.model_dump(exclude_unset=True)
+        return {f"{table}.{key}" for table, keys in tables.items() for key in keys}
 
     def changes(self, other: "Config") -> list[str]:
         """Return the dotted keys that differ."""

@@ -20,6 +20,8 @@ from frim_gpu.simulation.optics import Optics
 RATE = 200.0
 """Frames per second of the clock. Each frame is a millisecond of simulated time."""
 
+_ANY_OUTPUT = {"stroke", "max_change", "profile", "coupling"}
+
 
 @contextmanager
 def simulated_hardware(config: Config, sensor: ShackHartmann) -> Iterator[Callable[[], Any]]:
@@ -28,7 +30,7 @@ def simulated_hardware(config: Config, sensor: ShackHartmann) -> Iterator[Callab
         sensor=Sensor(
             **config.sensor.model_dump(include={"mask", "subapertures", "obscuration", "pitch"})
         ),
-        output=Output(**config.output.model_dump(include={"stroke", "profile", "coupling"})),
+        output=Output(**config.output.model_dump(include=_ANY_OUTPUT)),
     )
     for key in config.changes(plain):
         if key.startswith(("sensor.", "output.")):
@@ -54,7 +56,8 @@ def simulated_hardware(config: Config, sensor: ShackHartmann) -> Iterator[Callab
         yield lambda: strehl.value if strehl.value >= 0 else None
     finally:
         process.terminate()
-        process.join()
+        process.join(2.0)
+        process.kill()
 
 
 def _run(
@@ -70,21 +73,15 @@ def _run(
         slopes, shape=(sensor.n_slopes,), notify=True, auto_unlink=True
     ) as camera:
         due, recent = time.monotonic(), 0.0
-        for frame, (phase, errors) in enumerate(optics.frames()):
+        for phase, errors in optics.frames():
             if not (parent and parent.is_alive()):
                 return
             time.sleep(max(0.0, due - time.monotonic()))
             due = max(due, time.monotonic() - 1 / RATE) + 1 / RATE
-            if mirror := mirror or streams.attach(output, readonly=True):
+            if mirror := mirror or streams.attach(output):
                 with suppress(TimeoutError, streams.pyshmem.InconsistentStreamError):
                     commands = mirror.read(timeout=streams.PATIENCE)
             residual = optics.correct(phase, commands)
             camera.write(optics.slopes(residual) + errors)
             time.sleep(0.4 / RATE)  # Leave a shared core to the controller while it answers.
             strehl.value = recent = 0.95 * recent + 0.05 * abs(optics.field(residual).sum()) ** 2
-            if frame % RATE == RATE - 1:
-                wavelength = config.wavelength * 1e6
-                print(
-                    f"simulated telescope: Strehl {recent:.3f} at {wavelength:g} um",
-                    file=sys.stderr,
-                )

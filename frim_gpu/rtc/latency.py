@@ -5,6 +5,10 @@ from array import array
 
 import numpy as np
 
+from frim_gpu.support.checks import Array
+
+Percentiles = dict[str, float | None]
+
 _SHORTEST = 1e-6
 _BINS_PER_E = 100  # So a percentile is good to half a percent.
 _BINS = 2000  # Up to eight minutes.
@@ -15,7 +19,7 @@ class Latencies:
 
     def __init__(self) -> None:
         self._counts = array("q", bytes(8 * _BINS))
-        self._longest = 0.0
+        self._longest, self._seen = 0.0, np.zeros(_BINS, int)
 
     def add(self, seconds: float) -> None:
         """Count one."""
@@ -23,16 +27,21 @@ class Latencies:
         self._counts[min(int(place), _BINS - 1)] += 1
         self._longest = max(self._longest, seconds)
 
-    def summary(self) -> dict[str, float | None]:
+    def summary(self) -> Percentiles:
         """Return the median, p99, p99.9 and max in microseconds, or None for each if empty."""
-        below = np.cumsum(self._counts)
-        places = np.searchsorted(below, below[-1] * np.array([0.5, 0.99, 0.999]))
-        seconds = [
-            *np.minimum(_SHORTEST * np.exp((places + 0.5) / _BINS_PER_E), self._longest),
-            self._longest,
-        ]
-        names = "median", "p99", "p99.9", "max"
+        return self._percentiles(np.array(self._counts))
+
+    def recent(self) -> Percentiles:
+        """Return the same, of those added since the last call."""
+        before, self._seen = self._seen, np.array(self._counts)
+        return self._percentiles(self._seen - before)
+
+    def _percentiles(self, counts: Array) -> Percentiles:
+        below = np.cumsum(counts)
+        places = np.searchsorted(below, below[-1] * np.array([0.5, 0.99, 0.999, 1]))
+        places = np.add(places, [0.5, 0.5, 0.5, 1])  # The middles of bins, and the top of the last.
+        seconds = np.minimum(_SHORTEST * np.exp(places / _BINS_PER_E), self._longest)
         return {
-            n: round(float(s) * 1e6, 1) if below[-1] else None
-            for n, s in zip(names, seconds, strict=True)
+            name: round(float(value) * 1e6, 1) if below[-1] else None
+            for name, value in zip(("median", "p99", "p99.9", "max"), seconds, strict=True)
         }

@@ -4,6 +4,7 @@ import threading
 import warnings
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from enum import Enum
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,14 @@ from frim_gpu.telemetry.dataset import Source
 from frim_gpu.turbulence import VonKarman
 
 
+class Verdict(Enum):
+    """What a frame was found to be. Only a sound one moves the mirror."""
+
+    SOUND = None
+    UNUSABLE = "no slope is usable; the mirror holds"
+    REPEATED = "the camera is repeating one frame; the mirror holds"
+
+
 class Pipeline:
     """Built from a configuration, whose file names start from `folder`, and then warmed up.
 
@@ -34,6 +43,8 @@ class Pipeline:
         Where a frame goes before `process`.
     slopes, output : float32
         The frame in radians, and what `process` made of it.
+    actuators : (A, 2) float or None
+        x and y of each output in metres, with NaN for one that is not driven. None for modes.
     """
 
     def __init__(self, config: Config, folder: Path) -> None:
@@ -70,19 +81,28 @@ class Pipeline:
                 iterations=solver.iterations,
                 threads=solver.threads,
             )
-        self.controller = self._build_controller()
+        self.controller, self.actuators = self._build_controller()
         self.raw, self.slopes = np.ones((2, self.sensor.n_slopes), np.float32)
         self.output = np.zeros_like(self.controller.commands)
         self.shape = self.sensor.nodes.shape if output.kind == "phase" else self.output.shape
-        self._lock = threading.Lock()
+        self._lock, self._hold_repeats = threading.Lock(), config.hold_repeats
+        self._last_bits, self._bits = bytearray(self.raw.nbytes), self.raw.data.cast("B")
+        self._last = np.frombuffer(self._last_bits, np.float32)
         for _ in range(3):
+            self.raw += 1
             self.process(0)
+        self._last.fill(np.nan)
         self.controller.update(closed=config.control.closed)
-        self.controller.reset()
+        self.resume(np.zeros_like(self.output))
 
-    def process(self, skipped: int) -> bool:
-        """Turn `raw` into `output`, after `skipped` frames. Return whether it was usable."""
+    def process(self, skipped: int) -> Verdict:
+        """Turn `raw` into `output`, after `skipped` frames."""
         with self._lock, np.errstate(over="ignore", invalid="ignore"):
+            # Light is noisy, so only a camera that has stopped can give the same bits again.
+            if self._hold_repeats and self._last_bits == self._bits and not self.controller.held:
+                self.controller.skip(skipped + 1)
+                return Verdict.REPEATED
+            np.copyto(self._last, self.raw)
             if self._in_order:
                 np.copyto(self.slopes, self.raw)
             else:
@@ -93,7 +113,7 @@ class Pipeline:
             self.controller.skip(skipped)
             commands = self.controller.step(self.slopes, weights=self._weights)
             np.multiply(commands, self._scale, out=self.output)
-        return not self.controller.held
+        return Verdict.UNUSABLE if self.controller.held else Verdict.SOUND
 
     def prepare(self) -> None:
         """Do what can wait until the output is out."""
@@ -103,10 +123,15 @@ class Pipeline:
     def resume(self, output: Array) -> None:
         """Start from what the mirror holds, so that it does not jump."""
         held = np.nan_to_num(output.ravel().astype(np.float64), posinf=0, neginf=0)
-        self.controller.reset(held.clip(-1e30, 1e30) / self._scale)
+        with self._lock:
+            self.controller.reset(held.clip(-1e30, 1e30) / self._scale)
+            np.multiply(self.controller.commands, self._scale, out=self.output)
 
     def change(self, config: Config) -> list[str]:
         """Adopt all of a new configuration or none of it, and return the keys that changed."""
+        # A file that was saved cut short is still valid TOML, and would bring defaults back.
+        if dropped := sorted(self.config.stated - config.stated):
+            raise ValueError(f"{dropped[0]} is gone from the file; write the value that you want")
         keys = self.config.changes(config)
         if fixed := [key for key in keys if key not in LIVE]:
             raise ValueError(f"{fixed[0]} cannot change while the loop runs")
@@ -121,7 +146,7 @@ class Pipeline:
 
     def _per_slope(self, key: str, name: str | None) -> Array | None:
         """Read a value for each slope, stored like a frame of the stream, into our order."""
-        if name is None:
+        if not name:
             return None
         with blaming(key):
             values = self._read_frame(self.folder / name, key.rpartition(".")[2])
@@ -144,16 +169,16 @@ class Pipeline:
             checks.number("control.weights", extreme, 0, MAX_WEIGHT)
         return weights
 
-    def _build_controller(self) -> PseudoOpenLoop:
+    def _build_controller(self) -> tuple[PseudoOpenLoop, Array | None]:
+        """Return the controller, and where its outputs act."""
         config, output, solver = self.config, self.config.output, self._reconstructor
-        options: dict[str, Any] = config.control.model_dump(
-            include={"leak", "delay", "predict"}
-        ) | {
+        unit = abs(self._scale) * (1 + 1e-6)  # With room for scaling to round up.
+        options: dict[str, Any] = {
+            **config.control.model_dump(include={"leak", "delay", "predict", "max_slope"}),
             "gain": config.gain,
-            "stroke": output.stroke
-            / abs(self._scale)
-            * (1 - 1e-6),  # Room for scaling to round up.
             "feedback": config.feedback,
+            "stroke": output.stroke / unit,
+            "max_change": output.max_change / unit,
         }
         interaction, mirror = self._read_interaction(), None
         if output.matrix:
@@ -161,17 +186,22 @@ class Pipeline:
                 mirror = checks.finite_array(
                     "it", read_array(self.folder / output.matrix, "matrix")
                 )
-                if mirror.shape[1:] != (nodes := self.sensor.nodes.size,):
-                    raise ValueError(f"it must have shape (A, {nodes}), got {mirror.shape}")
+                if mirror.shape[1:] != (count := self.sensor.nodes.size,):
+                    raise ValueError(f"it must have shape (A, {count}), got {mirror.shape}")
         elif output.kind != "phase" and interaction is not None:
             with blaming("output.interaction"), warnings.catch_warnings(action="ignore"):
-                return PseudoOpenLoop.from_interaction(  # The server reports the kind of fit.
+                loop = PseudoOpenLoop.from_interaction(  # The server reports the kind of fit.
                     solver, interaction, truncation=output.truncation, **options
                 )
+            found = loop.registration
+            return loop, found.centres if found and found.local else None
         elif output.kind == "commands":
             drawn = Mirror.for_sensor(self.sensor, output.profile, output.coupling)
-            return PseudoOpenLoop(solver, drawn, **options)
-        return PseudoOpenLoop(solver, mirror, interaction=interaction, **options)
+            return PseudoOpenLoop(solver, drawn, **options), drawn.centres
+        nodes = np.argwhere(np.ones(self.sensor.nodes.shape))[:, ::-1] * self.sensor.pitch
+        places = np.where(self.sensor.nodes.reshape(-1, 1), nodes, np.nan)
+        loop = PseudoOpenLoop(solver, mirror, interaction=interaction, **options)
+        return loop, places if mirror is None else None
 
     def _read_interaction(self) -> Array | None:
         if not self.config.output.interaction:

@@ -12,7 +12,7 @@ from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 
 _RING_BYTES, _RING_FRAMES = 2**26, 4096
-_FLUSH = 0.05  # Seconds.
+_FLUSH, _LAST_WAIT = 0.05, 5.0  # Seconds.
 
 logger = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ class Recorder:
         self._columns = [self._ring[name] for name in record.names or ()]
         self._taken = self.written = self.dropped = 0
         self._stop = threading.Event()
-        self._thread = threading.Thread(target=self._drain, name="recorder")
+        self._thread = threading.Thread(target=self._drain, name="recorder", daemon=True)
         self._thread.start()
 
     def add(self, *fields: float | Array) -> None:
@@ -51,17 +51,17 @@ class Recorder:
         self._taken += 1
 
     def close(self) -> None:
-        """Write what is queued."""
+        """Write what is queued, unless the disk hangs."""
         self._stop.set()
-        self._thread.join()
-        self._file.close()
+        self._thread.join(_LAST_WAIT)
         self.dropped += self._taken - self.written
 
     def _drain(self) -> None:
         try:
-            while not self._stop.wait(_FLUSH):
+            with self._file:
+                while not self._stop.wait(_FLUSH):
+                    self._flush()
                 self._flush()
-            self._flush()
         except OSError as error:
             logger.warning("recording stopped, and the loop goes on: %s", error)
 

@@ -1,39 +1,39 @@
-"""The real-time loop, and the thread that does everything else."""
+"""The real-time loop, and the threads that do everything that could wait."""
 
 import gc
 import logging
+import math
 import os
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from frim_gpu.rtc.config import Config
-from frim_gpu.rtc.latency import Latencies
+from frim_gpu.rtc.health import LOCKED, STALLED, WAITING, Health
 from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.rtc.recorder import Recorder
 from frim_gpu.rtc.streams import Input, Output
+from frim_gpu.rtc.watcher import Watcher
 
-_WATCH = 0.2  # Seconds between looks at the configuration.
+_LOOK = 0.2  # Seconds between a helper thread's looks.
 
 logger = logging.getLogger(__name__)
 
 
 class Server:
-    """Runs a pipeline between its streams. `path` is the file to watch for live changes."""
+    """Runs a pipeline between its streams. `path` is the file to watch for live changes.
+
+    The thread that calls `run` only counts. Others log, and a status is logged as its `Status`.
+    """
 
     def __init__(self, pipeline: Pipeline, path: Path | None = None) -> None:
-        self._pipeline, self._path = pipeline, path
+        self._pipeline, self._path, self._health = pipeline, path, Health(pipeline)
         self._input = Input(pipeline.config.streams.slopes, pipeline.raw, pipeline.config.loop.spin)
-        self._latencies = Latencies()
         self._recorder: Recorder | None = None
-        names = "frames", "skipped", "missed_deadlines", "unusable", "stalls", "changes", "refused"
-        self._counts = dict.fromkeys(names, 0)
         self._stopping = self._reconnect = False
-        self._stamp: object = None
 
     def stop(self) -> None:
         """End the loop after this frame. A signal handler may call it."""
@@ -46,110 +46,117 @@ class Server:
         with ExitStack() as stack:
             stack.enter_context(closing(self._input)).connect()
             output = stack.enter_context(closing(Output(config.streams.output, pipeline.shape)))
-            pipeline.resume(output.connect())
+            self._connect(output)
             if config.loop.record:
-                recorder = Recorder(
-                    pipeline.folder / config.loop.record, pipeline.sensor, pipeline.shape
-                )
+                path = pipeline.folder / config.loop.record
+                recorder = Recorder(path, pipeline.sensor, pipeline.shape)
                 self._recorder = stack.enter_context(closing(recorder))
-                logger.info("recording to %s", recorder.path)
-            done = threading.Event()
-            helper = threading.Thread(target=self._keep_house, args=(output, done), name="watcher")
-            helper.start()
-            stack.callback(helper.join)
-            stack.callback(done.set)
+            _check_cpu(config.loop.cpu)
+            if self._path:
+                watcher = Watcher(pipeline, self._path, self._health.counts)
+                stack.enter_context(_helper("watcher", _LOOK, watcher.look))
+            interval = min(_LOOK, config.loop.status)
+            stack.enter_context(_helper("reporter", interval, self._reports(output).__next__))
             stack.enter_context(_real_time(config.loop.cpu))
-            if pipeline.controller.registration:
-                logger.info("the mirror: %s", pipeline.controller.registration)
-            logger.info("ready: %r to %r", config.streams.slopes, config.streams.output)
             self._loop(output, frames)
 
     def summary(self) -> dict[str, Any]:
         """Return the counts and the latency, from slopes published to output published."""
-        summary = {"version": 1, **self._counts, "restarts": max(0, self._input.attachments - 1)}
+        restarts = max(0, self._input.attachments - 1)
+        summary = {"version": 1, **self._health.counts, "restarts": restarts}
         if recorder := self._recorder:
             summary |= {"recorded": recorder.written, "not_recorded": recorder.dropped}
-        return {**summary, "latency_us": self._latencies.summary()}
+        return {**summary, "latency_us": self._health.latencies.summary()}
 
     def _loop(self, output: Output, frames: int | None) -> None:
-        pipeline, source, counts = self._pipeline, self._input, self._counts
-        settings, stalled = pipeline.config.loop, True
-        while not self._stopping and counts["frames"] != frames:
+        pipeline, source, health = self._pipeline, self._input, self._health
+        while not self._stopping and health.counts["frames"] != frames:
             if self._reconnect:
-                pipeline.resume(output.connect())
-                self._reconnect = False
+                self._connect(output)
             if not source.read():
-                if not stalled and time.time() - source.time > settings.stall:
-                    stalled, counts["stalls"] = True, counts["stalls"] + 1
-                    logger.warning("the slopes have stalled; the mirror holds")
+                late = time.time() - source.time > pipeline.config.loop.stall
+                if late and health.trouble not in (WAITING, STALLED):
+                    health.trouble = STALLED
+                    health.counts["stalls"] += 1
                 continue
-            usable = pipeline.process(source.skipped)
-            latency = output.write(pipeline.output, source.count) - source.time
-
+            verdict = pipeline.process(source.skipped)
+            # Taking frames that the mirror cannot answer would wind the commands up.
+            while (published := output.write(pipeline.output, source.frame_id)) is None:
+                health.trouble = LOCKED
+                if self._stopping:
+                    return
             pipeline.prepare()
-            stalled = False
-            self._latencies.add(latency)
-            counts["frames"] += 1
-            counts["skipped"] += source.skipped
-            counts["unusable"] += not usable
-            counts["missed_deadlines"] += latency > settings.deadline
+            health.count(verdict, source.skipped, published - source.time)
             if self._recorder is not None:
                 slopes = pipeline.slopes, pipeline.controller.open_loop_slopes
                 self._recorder.add(source.count, source.time, *slopes, pipeline.output)
 
-    def _keep_house(self, output: Output, done: threading.Event) -> None:
-        interval = self._pipeline.config.loop.status
-        status = check = time.monotonic()
-        seen = None
-        while not done.wait(min(_WATCH, interval)):
-            # A file must stand still for one look, so that a half-written one is never taken.
-            previous, seen = seen, self._files()
-            if previous == seen != self._stamp:
-                self._reload(first=self._stamp is None)
-                self._stamp = seen
-            now = time.monotonic()
-            if now - check >= 1:
-                check, self._reconnect = now, self._reconnect or output.replaced()
-            if now - status >= interval:
+    def _connect(self, output: Output) -> None:
+        while (held := output.connect()) is None and not self._stopping:
+            self._health.trouble = LOCKED
+        if held is not None:
+            self._pipeline.resume(held)
+        self._reconnect = False
+
+    def _reports(self, output: Output) -> Iterator[None]:
+        """Say what has happened since the last look, and then pause until the next."""
+        config, health = self._pipeline.config, self._health
+        self._introduce()
+        trouble, stalls = health.trouble, 0
+        status = checked = time.monotonic()
+        while True:
+            yield
+            now, was, trouble = time.monotonic(), trouble, health.trouble
+            if stalls != (stalls := health.counts["stalls"]) and was != STALLED:
+                logger.warning(was := STALLED)  # It may be over already.
+            if was == STALLED != trouble:
+                logger.info("the stall has ended, and the loop resumes")
+            if trouble not in (was, None, STALLED):
+                logger.warning(trouble)
+            elif trouble is None and was not in (None, WAITING, STALLED):
+                logger.info("the loop has resumed")
+            if now - checked >= 1:
+                checked = now
+                if not self._reconnect and output.replaced():
+                    self._reconnect = True
+            if now - status >= config.loop.status:
                 status = now
-                logger.info("%s", _status_line(self.summary()))
+                logger.info(health.status())
 
-    def _files(self) -> object:
-        """Return something that changes whenever the watched files do."""
-        weights = self._pipeline.config.control.weights
-        stamps: list[object] = []
-        for path in (self._path, weights and self._pipeline.folder / weights):
-            try:
-                found = os.stat(path) if path else None
-                stamps.append(found and (found.st_mtime_ns, found.st_size, found.st_ino))
-            except OSError:
-                stamps.append(None)
-        return stamps
-
-    def _reload(self, first: bool) -> None:
-        if self._path is None:
-            return
-        try:
-            keys = self._pipeline.change(Config.load(self._path))
-        except (ValueError, TypeError, OSError) as error:
-            self._counts["refused"] += 1
-            logger.warning("change refused, and the loop goes on: %s", error)
-            return
-        if keys or not first:
-            self._counts["changes"] += bool(keys)
-            logger.info("changed: %s", ", ".join(keys) or "files read again")
+    def _introduce(self) -> None:
+        config, controller = self._pipeline.config, self._pipeline.controller
+        if self._recorder:
+            logger.info("recording to %s", self._recorder.path)
+        if controller.registration:
+            logger.info("the mirror: %s", controller.registration)
+        if config.output.kind != "phase" and math.isinf(config.output.stroke):
+            logger.warning("output.stroke is not set, so nothing limits the mirror's commands")
+        logger.info("ready: %r to %r", config.streams.slopes, config.streams.output)
 
 
-def _status_line(summary: dict[str, Any]) -> str:
-    if not summary["frames"]:
-        return "waiting for slopes"
-    latency = ", ".join(
-        f"{name} {value:.0f}" for name, value in summary["latency_us"].items() if value
-    )
-    return (
-        f"{summary['frames']} frames, {summary['skipped']} skipped, "
-        f"{summary['missed_deadlines']} late; latency in us: {latency}"
-    )
+@contextmanager
+def _helper(name: str, interval: float, task: Callable[[], object]) -> Iterator[None]:
+    """Repeat a task on another thread. If a file holds that thread up, it is left behind."""
+    done = threading.Event()
+
+    def repeat() -> None:
+        task()
+        while not done.wait(interval):
+            task()
+
+    thread = threading.Thread(target=repeat, name=name, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join(1.0)
+
+
+def _check_cpu(cpu: int | None) -> None:
+    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
+    if cpu is not None and cpu not in allowed:
+        raise ValueError(f"loop.cpu is {cpu}, but this process can pin to {sorted(allowed)}")
 
 
 @contextmanager
@@ -157,12 +164,7 @@ def _real_time(cpu: int | None) -> Iterator[None]:
     """Keep the garbage collector and the other threads out of this thread's way."""
     with ExitStack() as stack:
         if cpu is not None:
-            allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
-            if cpu not in allowed:
-                raise ValueError(
-                    f"loop.cpu is {cpu}, but this process can pin to {sorted(allowed)}"
-                )
-            stack.callback(os.sched_setaffinity, 0, allowed)
+            stack.callback(os.sched_setaffinity, 0, os.sched_getaffinity(0))
             os.sched_setaffinity(0, {cpu})
         stack.callback(sys.setswitchinterval, sys.getswitchinterval())
         sys.setswitchinterval(5e-5)  # The longest that another thread may keep the GIL from it.

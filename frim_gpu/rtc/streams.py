@@ -6,6 +6,7 @@ import math
 import os
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,21 +22,44 @@ except ImportError as error:
 PATIENCE = 0.05
 """The seconds that a wait lasts, and so the time that it takes to notice a signal."""
 
+_MAKE_ON_HOST = "create it with no gpu_device"
+_UNREADABLE = TimeoutError, pyshmem.InconsistentStreamError, pyshmem.StaleStreamError
+
 
 def attach(name: str, readonly: bool = False) -> Any:
     """Open a stream, or return None if it is absent or only half made."""
     try:
         return pyshmem.open(name, gpu_device=False, readonly=readonly)
     except (FileNotFoundError, ValueError, pyshmem.StaleStreamError):
-        return None
+        found = _describe(name)
+    if found.get("gpu_enabled") and not found["cpu_mirror"]:
+        raise ValueError(f"stream {name!r} is on a GPU only; {_MAKE_ON_HOST}")
+    return None
 
 
 def generation(name: str) -> str | None:
     """Return the identity of the stream that now has this name."""
+    return _describe(name).get("instance_id")
+
+
+def _describe(name: str) -> dict[str, Any]:
     try:
-        return str(pyshmem.stat(name)["instance_id"])
+        return dict(pyshmem.stat(name))
     except (FileNotFoundError, ValueError):
-        return None
+        return {}
+
+
+def _mend(stream: Any) -> None:
+    """Mark as abandoned a write whose writer was killed.
+
+    A stream's sequence is odd during a write. If the next writer begins before any reader has
+    noticed the kill, it is odd between writes for ever after, and nobody can read the stream.
+    """
+    if stream.write_sequence % 2:
+        with suppress(TimeoutError, InterruptedError), stream.locked(timeout=0):
+            if stream.write_sequence > 0 and stream.write_sequence % 2:
+                with stream.write_view_locked():
+                    raise InterruptedError
 
 
 def has_live_owner(name: str) -> bool:
@@ -54,12 +78,15 @@ class Input:
     ----------
     count, skipped, time
         Of the last frame: its number, the frames passed over before it, and when it was written.
+    frame_id : int
+        Its producer's label for it or, if that sets none, its number.
     """
 
     def __init__(self, name: str, raw: Array, spin: float) -> None:
         self._name, self._raw, self._spin = name, raw, spin
         self._stream: Any = None
         self.count, self.skipped, self.time, self.attachments = 0, 0, 0.0, 0
+        self.frame_id, self._labelled = 0, False
 
     def read(self) -> bool:
         """Wait briefly for a new frame, copy it to `raw`, and return whether there was one."""
@@ -77,14 +104,14 @@ class Input:
             frame = self._stream.read_publication(timeout=PATIENCE, out=self._buffer)
         except TimeoutError:
             return self._check()
-        except (pyshmem.InconsistentStreamError, pyshmem.StaleStreamError):
-            time.sleep(PATIENCE)  # Its writer died in the middle of a frame.
+        except _UNREADABLE:
+            time.sleep(PATIENCE / 10)  # Its writer died in the middle of a frame.
             return self._check()
-        self.skipped, self.count, self.time = (
-            frame.count - self.count - 1,
-            frame.count,
-            frame.write_time,
-        )
+        if frame.count <= self.count:  # A frame half written, in a stream that needs mending.
+            return self._check()
+        self.skipped, self.count = frame.count - self.count - 1, frame.count
+        self.time, self._labelled = frame.write_time, self._labelled or frame.frame_id != 0
+        self.frame_id = frame.frame_id if self._labelled else frame.count
         if self._flat is not self._raw:
             with np.errstate(over="ignore"):
                 np.copyto(self._raw, self._flat)
@@ -92,7 +119,7 @@ class Input:
 
     def connect(self) -> None:
         """Attach if the stream is there. A wrong shape raises ValueError."""
-        self._stream = stream = attach(self._name, readonly=True)
+        self._stream = stream = attach(self._name)  # Not read-only, or it could not be mended.
         if stream is None:
             return
         if math.prod(stream.shape) != self._raw.size or stream.dtype.kind not in "iuf":
@@ -105,7 +132,7 @@ class Input:
         self._buffer = self._flat.reshape(stream.shape)
         # A frame that has only just been written counts. An old one would steer the mirror wrong.
         self.count = max(0, stream.count - (stream.age < 4 * PATIENCE))
-        self.attachments += 1
+        self.attachments, self._labelled = self.attachments + 1, False
 
     def close(self) -> None:
         """Let go of the stream."""
@@ -116,6 +143,8 @@ class Input:
     def _check(self) -> bool:
         if generation(self._name) != self._stream.instance_id:
             self.close()
+        else:
+            _mend(self._stream)
         return False
 
 
@@ -138,11 +167,14 @@ class Output:
             os.close(self._marker)
             raise ValueError(f"another controller is writing to stream {name!r}") from None
 
-    def connect(self) -> Array:
-        """Attach or create, and return what the stream holds. A wrong shape raises ValueError."""
+    def connect(self) -> Array | None:
+        """Attach or create. Return what the stream holds, or None if its lock hides that."""
         if self._stream is not None:
             self._stream.close()
+        self._stream = None
         self._stream = stream = attach(self._name)
+        if stream and stream.gpu_enabled:  # A write from the host would reach only its copy.
+            raise ValueError(f"the output stream {self._name!r} is on a GPU; {_MAKE_ON_HOST}")
         if stream and (
             math.prod(stream.shape) != math.prod(self._shape) or stream.dtype not in ("f4", "f8")
         ):
@@ -158,28 +190,46 @@ class Output:
             os.pwrite(self._marker, stream.instance_id.encode(), 0)
         self._identity = stream.instance_id
         self._cast = None if stream.dtype == np.float32 else np.zeros(math.prod(stream.shape))
-        try:
-            return stream.read(timeout=1.0)
-        except (TimeoutError, pyshmem.InconsistentStreamError):
-            return np.zeros(stream.shape)
+        _mend(stream)
+        with suppress(*_UNREADABLE):
+            return stream.read(timeout=PATIENCE)
+        # A killed writer left a mixture of two frames, which is still nearer than zero.
+        with suppress(TimeoutError), stream.locked(timeout=PATIENCE):
+            return stream.read(safe=False).copy()
+        return None
 
     def replaced(self) -> bool:
         """Whether the name now belongs to another stream, as after a corrector's restart."""
         return generation(self._name) not in (self._identity, None)
 
-    def write(self, values: Array, frame: int) -> float:
-        """Publish, with the slopes' frame number as `frame_id`. Return the time of publication."""
+    def write(self, values: Array, frame_id: int) -> float | None:
+        """Publish, and return when. Return None if another process keeps the stream locked."""
+        stream = self._stream
         if self._cast is not None:
             np.copyto(self._cast, values)
             values = self._cast
-        self._stream.write(values.reshape(self._stream.shape), frame_id=frame)
-        return float(self._stream.write_time)
+        try:
+            stream.acquire(timeout=PATIENCE, poll_interval=1e-5)
+        except TimeoutError:
+            return None
+        try:
+            stream.write_locked(values.reshape(stream.shape), frame_id=frame_id)
+        finally:
+            stream.release()
+        if stream.write_sequence % 2:  # Another writer was killed, and ours cannot be read.
+            _mend(stream)
+            return None
+        return float(stream.write_time)
 
     def close(self) -> None:
         """Remove what is ours, and leave what is not."""
-        if self._stream is not None:
-            ours = self._is_ours() and generation(self._name) == self._stream.instance_id
-            self._stream.unlink() if ours else self._stream.close()
+        if stream := self._stream:
+            if self._is_ours() and generation(self._name) == stream.instance_id:
+                with suppress(TimeoutError):  # Removing a locked stream would wait for ever.
+                    with stream.locked(timeout=10 * PATIENCE):
+                        pass
+                    stream.unlink()
+            stream.close()
         self._path.unlink(missing_ok=True)
         os.close(self._marker)
 

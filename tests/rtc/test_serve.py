@@ -1,13 +1,7 @@
 import gc
 import json
 import os
-import secrets
 import signal
-import subprocess
-import sys
-import threading
-import time
-from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -17,74 +11,9 @@ import pytest
 import frim_gpu as fg
 from frim_gpu.rtc.config import Config
 from frim_gpu.rtc.latency import Latencies
-from frim_gpu.rtc.pipeline import Pipeline
-from frim_gpu.rtc.server import Server
 from frim_gpu.telemetry import read_recording
 from tests import oracles
-
-SENSOR = fg.ShackHartmann.annular(8, 0.14, 0.2)
-SLOPES = SENSOR.slopes(oracles.fourier_screens(SENSOR, 0.15, 1)[0]).astype(np.float32)
-
-
-def until(condition):
-    deadline = time.monotonic() + 120
-    while not (result := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-    return result
-
-
-class Bench:
-    """The other ends of a controller's streams, in lock step with it."""
-
-    def __init__(self, folder, stack):
-        self.path, self.log, self.stack = folder / "serve.toml", folder / "log", stack
-        self.slopes, self.output = (f"frim-test-{secrets.token_hex(4)}" for _ in range(2))
-        for name in (self.slopes, self.output):
-            stack.callback(pyshmem.unlink_quiet, name)
-
-    def configure(self, *lines):
-        streams = f"streams = {{slopes = '{self.slopes}', output = '{self.output}'}}"
-        self.path.write_text("\n".join(["sensor.subapertures = 8", streams, *lines]))
-        return self
-
-    def camera(self, size=SENSOR.n_slopes):
-        pyshmem.unlink_quiet(self.slopes)
-        self.producer = pyshmem.create(self.slopes, shape=(size,), notify=True)
-
-    def thread(self):
-        self.server = Server(Pipeline(Config.load(self.path), self.path.parent), self.path)
-        thread = threading.Thread(target=self.server.run)
-        thread.start()
-        self.stack.callback(thread.join)
-        self.stack.callback(self.server.stop)
-        return thread
-
-    def process(self):
-        with self.log.open("w") as log:
-            command = [sys.executable, "-m", "frim_gpu", "serve", self.path]
-            process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True)
-        self.stack.enter_context(process)
-        self.stack.callback(process.kill)
-        until(lambda: "ready" in self.log.read_text() or process.poll() is not None)
-        return process
-
-    def exchange(self, slopes=SLOPES):
-        until(lambda: self.output in pyshmem.list_streams())
-        with pyshmem.open(self.output) as reply:
-            before = reply.count
-            while True:  # A frame that is written before the controller attaches is too old for it.
-                self.producer.write(slopes)
-                try:
-                    return reply.read_after(before, timeout=2)
-                except TimeoutError:
-                    assert self.producer.count < 500
-
-
-@pytest.fixture
-def bench(tmp_path):
-    with ExitStack() as stack:
-        yield Bench(tmp_path, stack)
+from tests.rtc.rig import SENSOR, SLOPES, until
 
 
 def phase_of(slopes, r0=0.15, noise=0.7, **options):
@@ -109,12 +38,12 @@ def test_live_changes_lose_no_frame_and_bad_ones_are_refused(bench, caplog):
     change("changes", *live)
     expected = phase_of(SLOPES, 0.4, 2.0, weights=weights)
     for bad in ("control.gain = 9", "control.gian = 1", "sensor.pitch = 1.0", "= 1"):
-        change("refused", bad)
+        change("refused", *live, bad)
     assert np.allclose(bench.exchange(), expected, atol=1e-3)
     assert "sensor.pitch cannot change" in caplog.text
     change("changes", *live, "control.gain = 0.5", "control.leak = 0.5")
     assert np.allclose(bench.exchange(), expected / 2, atol=1e-3)
-    change("changes", *live, "control.closed = false")
+    change("changes", *live, "control.gain = 0.5", "control.leak = 0.5", "control.closed = false")
     assert np.array_equal(bench.exchange(), bench.exchange(-SLOPES))
     until(lambda: bench.server.summary()["frames"] == bench.producer.count)
     assert bench.server.summary()["skipped"] == 0

@@ -1,0 +1,140 @@
+"""`frim-gpu serve` and a telescope in two processes, each of which is killed and stalled at random.
+
+After each fault, frames must flow again, and the residual must come back.
+"""
+
+import argparse
+import ctypes
+import json
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import numpy as np
+import pyshmem
+
+from bench.plant import SENSOR, SUBAPERTURES, Plant
+from frim_gpu.rtc.streams import attach
+
+STROKE, RECOVERY = 25.0, 400
+FAULTS = ["kill serve", "stall serve", "kill camera", "kill camera in a write", "stall camera"]
+FAULTS += ["make the slopes' stream again"]
+
+
+class Shared(ctypes.Structure):
+    _fields_ = (
+        ("frames", ctypes.c_long),
+        ("unsafe", ctypes.c_long),
+        ("squares", ctypes.c_double),
+        ("die", ctypes.c_bool),
+    )
+
+
+def telescope(slopes, output, shared):
+    """Write a frame, and wait a while for its answer."""
+    plant = Plant(0)
+    plant.random = np.random.default_rng(shared.frames)
+    camera = attach(slopes) or pyshmem.create(slopes, shape=(SENSOR.n_slopes,), notify=True)
+    mirror, commands = attach(output), np.zeros(plant.matrix.shape[1], "f4")
+    while True:
+        residual, before = plant.residual(shared.frames, commands), mirror.count
+        with camera.write_view() as view:
+            view[:] = residual + plant.noise()
+            if shared.die:
+                os.kill(os.getpid(), signal.SIGKILL)
+        with suppress(TimeoutError, pyshmem.InconsistentStreamError):
+            commands = mirror.read_after(before, timeout=0.02)
+            shared.unsafe += not abs(commands).max() <= STROKE
+            shared.squares += 0.01 * (np.mean(residual**2) - shared.squares)
+            shared.frames += 1
+
+
+class Rig:
+    def __init__(self, stack):
+        self.context = multiprocessing.get_context("forkserver")
+        self.context.set_forkserver_preload(["bench.plant"])
+        self.shared = self.context.RawValue(Shared)
+        self.names = [f"frim-faults-{os.getpid()}-{end}" for end in ("in", "out")]
+        self.path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "serve.toml")
+        self.path.write_text(
+            f"sensor.subapertures = {SUBAPERTURES}\noutput.stroke = {STROKE}\nloop.stall = 0.1\n"
+            f"streams = {{slopes = '{self.names[0]}', output = '{self.names[1]}'}}\n"
+        )
+        for name in self.names:
+            stack.callback(pyshmem.unlink_quiet, name)
+        pyshmem.create(self.names[1], shape=(Plant(0).matrix.shape[1],), notify=True)
+        self.start_serve()
+        self.start_camera()
+        stack.callback(lambda: (self.camera.kill(), self.serve.kill(), self.serve.wait()))
+
+    def start_serve(self):
+        command = [sys.executable, "-m", "frim_gpu", "serve", self.path]
+        self.serve = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+
+    def start_camera(self):
+        self.shared.die = False
+        self.camera = self.context.Process(target=telescope, args=(*self.names, self.shared))
+        self.camera.start()
+
+    def inflict(self, fault, seconds):
+        if fault.startswith("stall"):
+            pid = self.serve.pid if fault == "stall serve" else self.camera.pid
+            os.kill(pid, signal.SIGSTOP)
+            time.sleep(seconds)
+            os.kill(pid, signal.SIGCONT)
+        elif fault == "kill serve":
+            self.serve.kill()
+            self.serve.communicate()
+            self.start_serve()
+        else:
+            self.shared.die = fault == "kill camera in a write"
+            self.camera.join(None if self.shared.die else 0)
+            self.camera.kill()
+            self.camera.join()
+            if fault == "make the slopes' stream again":
+                pyshmem.unlink(self.names[0])
+            self.start_camera()
+
+    def go_on(self, frames):
+        """Wait for so many more answers, and return the recent RMS residual."""
+        goal, deadline = self.shared.frames + frames, time.monotonic() + 180
+        while self.shared.frames < goal:
+            assert self.serve.poll() is None, "serve has exited"
+            assert time.monotonic() < deadline, "the loop has not resumed"
+            time.sleep(0.005)
+        return np.sqrt(self.shared.squares)
+
+
+def run(frames, seed=0):
+    """Return each fault's worst residual over a clean one's, their counts, and the totals."""
+    random, worst, tried = np.random.default_rng(seed), Counter(), Counter()
+    with ExitStack() as stack:
+        rig = Rig(stack)
+        clean = rig.go_on(2 * RECOVERY)
+        while rig.shared.frames < frames:
+            for fault in random.permutation(FAULTS).tolist():
+                rig.go_on(random.integers(1000))
+                rig.inflict(fault, random.uniform(0.01, 0.5))
+                worst[fault] = max(worst[fault], rig.go_on(RECOVERY) / clean)
+                tried[fault] += 1
+        rig.serve.terminate()
+        summary = json.loads(rig.serve.communicate(timeout=60)[0])
+        assert (rig.serve.returncode, summary["unusable"]) == (0, 0)
+    return worst, tried, rig.shared
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--frames", type=int, default=100_000)
+    parser.add_argument("--seed", type=int, default=0)
+    worst, tried, shared = run(**vars(parser.parse_args()))
+    print(f"{shared.frames} frames answered, of which {shared.unsafe} NaN or past the stroke")
+    for fault, ratio in worst.most_common():
+        print(f"{fault:32}{tried[fault]:4} times; then at worst {ratio:.2f} of the clean residual")

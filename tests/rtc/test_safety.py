@@ -1,0 +1,259 @@
+"""What goes wrong in a night, and what the mirror and the engineer see of it."""
+
+import json
+import logging
+import os
+import pty
+import select
+import subprocess
+import sys
+import tracemalloc
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pyshmem
+import pytest
+
+import frim_gpu as fg
+from bench import faults, soak
+from frim_gpu.control import Mirror
+from frim_gpu.rtc.config import Config
+from frim_gpu.rtc.health import Health
+from frim_gpu.rtc.pipeline import Pipeline, Verdict
+from frim_gpu.rtc.watcher import Watcher
+from tests import oracles
+from tests.rtc.rig import SENSOR, SLOPES, until
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def pipeline_of(**tables):
+    return Pipeline(Config.parse({"sensor": {"subapertures": 8}, **tables}), Path())
+
+
+def feed(pipeline, slopes, health=None):
+    pipeline.raw[:] = slopes
+    verdict = pipeline.process(0)
+    if health:
+        health.count(verdict, 0, 1e-4)
+    return verdict
+
+
+def test_a_file_that_is_cut_anywhere_changes_nothing(tmp_path):
+    text = "sensor.subapertures = 8\n[control]\nclosed = false\ngain = 0.125\n"
+    (path := tmp_path / "serve.toml").write_text(text)
+    pipeline, counts = Pipeline(Config.load(path), tmp_path), {"changes": 0, "refused": 0}
+    (watcher := Watcher(pipeline, path, counts)).reload()
+    for length in range(len(text) - 1):
+        path.write_text(text[:length])
+        watcher.reload()
+    assert counts == {"changes": 0, "refused": len(text) - 1}
+    assert (pipeline.controller.closed, pipeline.controller.gain) == (False, 0.125)
+    path.write_text(text.replace("125", "1"))
+    watcher.reload()
+    assert pipeline.controller.gain == 0.1
+
+
+def test_a_wild_slope_is_missing_and_a_change_is_limited():
+    ours, lost = (pipeline_of(output={"max_change": 2e-8, "scale": -1e-7}) for _ in range(2))
+    feed(ours, np.append(1e4, SLOPES[1:]))
+    feed(lost, np.append(np.nan, SLOPES[1:]))
+    assert np.array_equal(ours.output, lost.output)
+    assert 1.99e-8 < abs(ours.output).max() <= 2e-8
+    assert feed(pipeline_of(control={"max_slope": 0.1}), SLOPES * 0 + 50) is Verdict.UNUSABLE
+
+
+def test_a_repeated_frame_holds_the_mirror_unless_that_is_turned_off():
+    held, wound = pipeline_of(), pipeline_of(control={"hold_repeats": False})
+    assert feed(held, SLOPES) is Verdict.SOUND
+    first = held.output.copy()
+    for _ in range(50):
+        assert (feed(held, SLOPES), feed(wound, SLOPES)) == (Verdict.REPEATED, Verdict.SOUND)
+    assert np.array_equal(held.output, first)
+    assert abs(wound.output).max() > 10 * abs(first).max()
+    assert feed(held, np.append(SLOPES[:-1], 0)) is Verdict.SOUND
+    assert [feed(held, np.nan) for _ in range(2)] == [Verdict.UNUSABLE] * 2
+
+
+def test_the_status_tells_the_truth_and_counting_allocates_no_array():
+    sensor, random = fg.ShackHartmann.annular(24, 0.14, 0.2), np.random.default_rng(0)
+    slopes = sensor.slopes(oracles.fourier_screens(sensor, 0.1, 70))
+    slopes += random.normal(0, 1.5, slopes.shape)
+    slopes[:, :5] = np.nan
+    tables = {"control": {"feedback": False}, "output": {"stroke": 9.0}}
+    health = Health(pipeline := pipeline_of(sensor={"subapertures": 24}, **tables))
+    for frames in slopes.reshape(10, 7, -1):
+        full = []
+        for frame in frames:
+            feed(pipeline, frame, health)
+            full.append(np.sum(abs(pipeline.output) > 8.999))
+        status = health.status()
+    assert (status.state, status.missing, status.saturated) == ("closed", 5, np.mean(full))
+    assert status.saturated > 0
+    assert status.residual == pytest.approx(np.sqrt(np.nanmean(frames**2)), rel=1e-5)
+    assert (status.r0, status.noise) == pytest.approx((0.1, 1.5), rel=0.15)
+    tracemalloc.start()
+    for _ in range(30):
+        feed(pipeline, np.nan, health)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < pipeline.raw.nbytes
+    line = str(health.status())
+    assert all(
+        part in line for part in ("no slope is usable", "30 unusable", f"slopes: {sensor.n_slopes}")
+    )
+
+
+def test_troubles_and_their_ends_are_reported_but_not_by_the_loop(bench, caplog):
+    caplog.set_level(logging.INFO)
+    bench.configure("loop.stall = 0.5").camera()
+    loop = bench.thread()
+    for slopes, message in [(SLOPES, "repeating one frame"), (SLOPES * np.nan, "no slope is")]:
+        until(lambda s=slopes, m=message: bench.exchange(s).size and m in caplog.text)
+    until(lambda: "stalled" in caplog.text)
+    until(lambda: bench.exchange().size and "the stall has ended" in caplog.text)
+    assert "output.stroke is not set" in caplog.text
+    assert loop.ident not in {record.thread for record in caplog.records}
+
+
+def test_the_producers_frame_id_is_forwarded_and_else_the_count(bench):
+    bench.configure().camera()
+    bench.thread()
+    bench.exchange()
+    with pyshmem.open(bench.output) as output:
+        assert output.frame_id == bench.producer.count
+        for label in (2**64 - 1, 0, 77):
+            bench.exchange(frame_id=label)
+            assert output.frame_id == label
+
+
+KILLED_IN_A_WRITE = """
+import os, sys, pyshmem
+with pyshmem.open(sys.argv[1]).write_view():
+    os.kill(os.getpid(), 9)
+"""
+
+
+@pytest.mark.parametrize("noticed", [True, False])
+@pytest.mark.parametrize("end", ["slopes", "output"])
+def test_it_resumes_after_a_writer_is_killed_in_a_write(bench, end, noticed):
+    bench.configure("loop.stall = 0.1", "control.feedback = false").camera()
+    thread = bench.thread()
+    before = bench.exchange()
+    with subprocess.Popen([sys.executable, "-c", KILLED_IN_A_WRITE, getattr(bench, end)]) as writer:
+        # Until it is reaped, its process still seems to be alive.
+        os.waitid(os.P_PID, writer.pid, os.WEXITED | (0 if noticed else os.WNOWAIT))
+        frames = bench.server.summary()["frames"]
+        until(lambda: bench.producer.write(SLOPES) or bench.server.summary()["frames"] > frames)
+        assert abs(bench.exchange()).max() > abs(before).max()
+    assert thread.is_alive()
+
+
+def test_an_output_that_is_kept_locked_stops_neither_the_reports_nor_the_shutdown(bench, caplog):
+    bench.configure().camera()
+    thread = bench.thread()
+    bench.exchange()
+    with pyshmem.open(bench.output) as output, output.locked():
+        bench.producer.write(-SLOPES)
+        until(lambda: "keeps the output locked" in caplog.text)
+        bench.server.stop()
+        thread.join(60)
+        assert not thread.is_alive()
+
+
+@pytest.mark.parametrize(
+    ("end", "mirrored"), [("slopes", False), ("output", False), ("output", True)]
+)
+def test_a_stream_on_a_gpu_is_refused_by_name(bench, cli, monkeypatch, end, mirrored):
+    bench.configure("output.kind = 'phase'").camera()
+    pyshmem.create(bench.output, shape=SENSOR.nodes.shape)
+    name, decode = getattr(bench, end), pyshmem._shared._decode_metadata_header
+
+    def on_a_gpu(segment, expected_name=None):
+        gpu = {"gpu_enabled": True, "cpu_mirror": mirrored, "device_index": 0}
+        return decode(segment, expected_name=expected_name) | (gpu if expected_name == name else {})
+
+    monkeypatch.setattr("pyshmem._shared._decode_metadata_header", on_a_gpu)
+    cli.refuses("serve", bench.path, saying=f"{name!r} is on a GPU")
+
+
+def test_another_platform_is_refused(cli, monkeypatch):
+    cli("serve --simulate --actuators")
+    monkeypatch.setattr(sys, "platform", "win32")
+    cli.refuses("serve --simulate", saying="runs on Linux and macOS")
+
+
+def test_the_actuators_order_and_positions(bench, cli):
+    table = np.loadtxt(
+        cli("serve --actuators", bench.configure().path).splitlines()[1:], delimiter=","
+    )
+    assert np.allclose(table[:, 1:], Mirror.for_sensor(SENSOR).centres)
+    np.save(bench.path.parent / "modes.npy", fg.zernike_matrix(SENSOR, 3))
+    bench.configure("output = {kind = 'modes', matrix = 'modes.npy'}")
+    cli.refuses("serve --actuators", bench.path, saying="they are modes")
+
+
+@pytest.mark.slow
+def test_a_full_pipe_blocks_neither_the_loop_nor_a_live_change_nor_the_shutdown(bench):
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    with suppress(BlockingIOError):
+        while True:
+            os.write(writer, b"x")
+    os.set_blocking(writer, True)
+    settings = "loop = {stall = 0.01, status = 0.01}", "control.hold_repeats = false"
+    bench.configure(*settings).camera()
+    process = bench.launch(stderr=writer, stdout=writer)
+    assert not np.array_equal(bench.exchange(), bench.exchange())
+    with pytest.raises(subprocess.TimeoutExpired):
+        process.wait(0.5)  # A stall.
+    bench.configure(*settings, "control.closed = false")
+    until(lambda: np.array_equal(bench.exchange(), bench.exchange()))
+    process.terminate()
+    assert process.wait(60) == 0
+    assert bench.output not in pyshmem.list_streams()
+    os.close(reader), os.close(writer)
+
+
+@pytest.mark.slow
+def test_the_examples_and_the_live_view(bench, tmp_path, monkeypatch):
+    def start(name, **options):
+        source = (EXAMPLES / name).read_text().replace("frim-slopes", bench.slopes)
+        command = [sys.executable, "-u", "-c", source.replace("frim-output", bench.output)]
+        process = bench.stack.enter_context(subprocess.Popen(command, **options))
+        bench.stack.callback(process.kill)
+        return process
+
+    monkeypatch.setenv("TERM", "xterm")
+    bench.path.write_text(f"streams = {{slopes = '{bench.slopes}', output = '{bench.output}'}}")
+    (screen, terminal), shown = pty.openpty(), bytearray()
+    server = bench.launch(stderr=terminal)
+    start("camera.py")
+
+    def shows(text):
+        shown.extend(os.read(screen, 2**16) if select.select([screen], [], [], 0)[0] else b"")
+        return text in shown
+
+    until(lambda: shows(b"rad RMS"))
+    assert b"\x1b[2K" in shown  # The table is drawn over the last one.
+    assert b"largest command" in start("mirror.py", stdout=subprocess.PIPE).stdout.readline()
+    server.terminate()
+    assert json.loads(server.communicate(timeout=60)[0])["frames"] > 0
+    os.close(screen), os.close(terminal)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("predict", [False, True])
+def test_a_short_soak(predict):
+    _, tried, counts, _ = soak.soak(20_000, seed=1, predict=predict)  # It checks as it goes.
+    assert set(tried) == set(soak.FAULTS)
+    assert all(counts[name] for name in ("skipped", "unusable", "repeated", "saturated", "refused"))
+
+
+@pytest.mark.slow
+def test_kills_and_stalls_on_both_sides():
+    worst, tried, totals = faults.run(2000)
+    assert set(tried) == set(faults.FAULTS)
+    assert not totals.unsafe
+    assert max(worst.values()) < 1.5
