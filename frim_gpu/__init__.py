@@ -9,9 +9,9 @@ if TYPE_CHECKING:
     from frim_gpu.priors.asap.prior import ASAP as ASAP
     from frim_gpu.priors.factor import Factor as Factor
     from frim_gpu.priors.frim import FRiM as FRiM
-    from frim_gpu.reconstructor import ConvergenceWarning as ConvergenceWarning
     from frim_gpu.reconstructor import Reconstructor as Reconstructor
     from frim_gpu.sensor import ShackHartmann as ShackHartmann
+    from frim_gpu.solver import ConvergenceWarning as ConvergenceWarning
     from frim_gpu.turbulence import Covariance as Covariance
     from frim_gpu.turbulence import Kolmogorov as Kolmogorov
     from frim_gpu.turbulence import VonKarman as VonKarman
@@ -25,7 +25,7 @@ _HOMES = {
     "ASAP": "priors.asap.prior",
     "BackendUnavailableError": "backends.protocol",
     "Convention": "conventions",
-    "ConvergenceWarning": "reconstructor",
+    "ConvergenceWarning": "solver",
     "Covariance": "turbulence",
     "FRiM": "priors.frim",
     "Factor": "priors.factor",

@@ -123,6 +123,21 @@ class ShackHartmann:
         return grid.reshape(*slopes.shape[:-1], *self.nodes.shape)
 
 
+def averaged_gradients(sensor: ShackHartmann, light: Array) -> sparse.csr_array:
+    """Return the matrix from a phase to its mean gradient over each subaperture's light.
+
+    `light` has k × k pixels for each subaperture, and the phase is on their flattened corners.
+    """
+    k = len(light) // len(sensor.mask)
+    owner = numbering(sensor.mask).repeat(k, axis=0).repeat(k, axis=1)
+    lit = (owner >= 0) & (light > 0)
+    totals = np.bincount(owner[lit], light[lit], sensor.n_slopes // 2)
+    if not totals.all():
+        raise ValueError(f"the pupil leaves {np.sum(totals == 0)} valid subapertures dark")
+    mean = sparse.csr_array((k * light[lit] / totals[owner[lit]], (owner[lit], range(lit.sum()))))
+    return sparse.block_diag([mean, mean], format="csr") @ ShackHartmann(lit).matrix
+
+
 def numbering(mask: Array) -> Array:
     """Return each valid subaperture's place in row-major order, and -1 elsewhere."""
     return np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)

@@ -12,6 +12,7 @@ from frim_gpu.backends.cuda.backend import CudaBackend
 from frim_gpu.backends.cuda.device import Device
 from frim_gpu.backends.numpy import NumpyBackend
 from frim_gpu.backends.protocol import Backend, BackendUnavailableError
+from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.problem import Problem, Tuning
 
 NAMES = ("cuda", "numba", "numpy")
@@ -20,13 +21,17 @@ NAMES = ("cuda", "numba", "numpy")
 MAX_THREADS = 1024
 """The most threads that can be asked for."""
 
+NO_CUDA = "tomography has no CUDA back end yet; use numba or numpy"
+
+AnyProblem = Problem | LayeredProblem
+
 
 class _FaultyError(BackendUnavailableError):
     """There is a device, and the kernels fail on it."""
 
 
 def select(
-    name: str, problem: Problem, tuning: Tuning, device: int | None = None, threads: int = 1
+    name: str, problem: AnyProblem, tuning: Tuning, device: int | None = None, threads: int = 1
 ) -> tuple[str, Backend, dict[str, str]]:
     """Build a back end. Return its name, itself, and why "auto" passed over the faster ones."""
     if name != "auto":
@@ -53,9 +58,11 @@ def host_arithmetic(dtype: np.dtype, compiled: bool) -> Arithmetic:
 
 
 def _build(
-    name: str, problem: Problem, tuning: Tuning, device: int | None, threads: int
+    name: str, problem: AnyProblem, tuning: Tuning, device: int | None, threads: int
 ) -> Backend:
     if name == "cuda":
+        if isinstance(problem, LayeredProblem):
+            raise BackendUnavailableError(NO_CUDA)
         return _proven_cuda(problem, tuning, device)
     if name == "numba":
         try:

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from frim_gpu.sensor import remove_piston
 from frim_gpu.support.checks import Array
 from frim_gpu.system.descent import conjugate_gradients
+from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.problem import MAX_SLOPE, RESTART, Problem, Tuning
 
 
@@ -16,11 +16,11 @@ class NumpyBackend:
     _to_phase: Callable[[Array], Array]
     _from_phase: Callable[[Array], Array]
 
-    def __init__(self, problem: Problem, tuning: Tuning) -> None:
+    def __init__(self, problem: Problem | LayeredProblem, tuning: Tuning) -> None:
         self._problem = problem
-        self._fried = problem.fried.astype(problem.dtype)
-        self._fried_t = self._fried.T.tocsr()
-        recursion = problem.factor.recursion
+        self._sensing = problem.sensing.astype(problem.dtype)
+        self._sensing_t = self._sensing.T.tocsr()
+        recursion = problem.recursion
         if problem.whitened:
             cast = recursion.astype(problem.dtype)
             self._to_phase, self._from_phase = cast.colour, cast.colour_transposed
@@ -31,17 +31,17 @@ class NumpyBackend:
             self._to_phase = self._from_phase = _identity
             self._precision = lambda x: transposed @ (whitener @ x)
         self._modes = problem.modes.reshape(-1, problem.size).astype(problem.dtype)
-        self._coarse = problem.coarse.astype(problem.dtype)
-        self._state = np.zeros(problem.size, problem.dtype)
+        self._last = self._state = np.zeros(problem.size, problem.dtype)
         self._outcome = np.empty((0, 2))
         self.tune(tuning)
 
     def tune(self, tuning: Tuning) -> None:
-        self._weights = tuning.weights.astype(self._problem.dtype)
+        coarse = self._problem.coarse if tuning.coarse is None else tuning.coarse
+        self._tuning, self._coarse = tuning, coarse.astype(self._problem.dtype)
         self._diagonal = tuning.diagonal.astype(self._problem.dtype)
         self._gains = tuning.gains.astype(self._problem.dtype)
         self._curvatures = tuning.curvatures.astype(self._problem.dtype)
-        self._ridge = tuning.ridge
+        self._ridge = np.asarray(tuning.ridge * tuning.stiffness, self._problem.dtype)
 
     def solve(self, slopes: Array, weights: Array | None, out: Array) -> None:
         self._outcome = np.empty((len(slopes), 2))
@@ -65,6 +65,9 @@ class NumpyBackend:
     def outcome(self) -> Array:
         return self._outcome
 
+    def solution(self) -> Array:
+        return self._last.copy()
+
     def _precondition(self, r: Array) -> Array:
         return self._diagonal * r + (self._gains * (self._modes @ r)) @ self._modes
 
@@ -73,24 +76,25 @@ class NumpyBackend:
         self, x: Array, slopes: Array, factors: Array | None, out: Array
     ) -> tuple[int, float]:
         """Improve `x` in place, and write its phase to `out`."""
-        problem = self._problem
+        problem, self._last = self._problem, x
         present = abs(slopes) <= MAX_SLOPE
-        data = np.where(present, slopes, 0)
-        weights = present * self._weights * (1 if factors is None else factors)
+        shares = present * (1.0 if factors is None else factors)
         out[:] = 0
-        if not weights.any():
+        if not (shares * self._tuning.weights).astype(problem.dtype).any():
             return 0, np.nan
+        root = problem.whitening(self._tuning, shares)
+        data, root_t = root @ np.where(present, slopes, 0), root.T
 
         def sense(v: Array) -> Array:
-            return self._fried @ self._to_phase(v)
+            return root @ (self._sensing @ self._to_phase(v))
 
         def gradient(v: Array, misfit: Array) -> Array:
-            pull = self._from_phase(self._fried_t @ (weights * misfit))
+            pull = self._from_phase(self._sensing_t @ (root_t @ misfit))
             return pull + self._ridge * self._precision(v)
 
-        energy = weights @ data**2
+        energy = data @ data
         misfit = sense(x) - data
-        if not weights @ misfit**2 <= RESTART * energy or energy == 0:
+        if not misfit @ misfit <= RESTART * energy or energy == 0:
             x[:], misfit = 0, -data
         r = -gradient(x, misfit)
         goal = max(problem.tolerance**2 * energy, np.finfo(problem.dtype).tiny)
@@ -104,14 +108,14 @@ class NumpyBackend:
             x[:] = 0
             return iterations, np.inf
         if rho > goal:
-            self._solve_coarse(x, r, 1 if factors is None else factors[present].max())
-        out[:] = remove_piston(self._to_phase(x)[problem.index], problem.sensor.nodes)
+            self._solve_coarse(x, r, shares.max())
+        out[:] = problem.read_out(self._to_phase(x))
         return iterations, np.sqrt(rho / energy) if energy else 0.0
 
     def _solve_coarse(self, x: Array, r: Array, heaviest: float) -> None:
-        """Solve for the first k unknowns, as if every slope had the `heaviest` factor."""
-        vectors, k = self._coarse, len(self._coarse)
-        x[:k] += vectors @ r[:k] / (heaviest * self._curvatures + self._ridge) @ vectors
+        """Solve for the coarsest unknowns, as if every slope had the `heaviest` factor."""
+        vectors, k = self._coarse, self._problem.coarsest
+        x[k] += vectors @ r[k] / (heaviest * self._curvatures + self._tuning.ridge) @ vectors
 
 
 def _identity(x: Array) -> Array:

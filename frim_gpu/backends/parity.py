@@ -16,7 +16,7 @@ LIMITS = {"float32": 1e-3, "float64": 1e-8}
 def difference(backend: Backend, problem: Problem, tuning: Tuning) -> float:
     """Return the relative difference over a cold solve and two steps, or NaN if there is one."""
     random = np.random.default_rng(0)
-    slopes = problem.fried @ problem.factor.recursion.colour(random.normal(size=problem.size))
+    slopes = problem.sensing @ problem.factor.recursion.colour(random.normal(size=problem.size))
     slopes = (slopes / slopes.std() + random.normal(0, 0.3, (2, slopes.size))).astype(problem.dtype)
     slopes[1, 2::17] = np.nan
     weights = random.uniform(0.5, 1, slopes.shape).astype(problem.dtype)

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from frim_gpu.support.checks import Array
+from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.system.problem import Tuning
 
 
@@ -46,3 +47,4 @@ class Outlook(NamedTuple):
     backend: Backend | None
     noise: Array  # Radians: one number, or one for each slope.
     slope_variance: float  # Of the turbulence, in rad².
+    beams: tuple[Beam, ...] = ()  # The guide stars, if there are several sensors.

@@ -38,7 +38,7 @@ def peers(work: Workload, gpu: bool) -> Iterator[Contender]:
     rec = Reconstructor(work.sensor, work.turbulence, work.noise, backend="numpy")
     problem, tuning = rec._problem, rec._tuning
     data, prior = problem.sparse_terms(tuning.weights)
-    system, transposed = (data + tuning.ridge * prior).tocsr(), problem.fried.T.tocsr()
+    system, transposed = (data + tuning.ridge * prior).tocsr(), problem.sensing.T.tocsr()
     factors = factorise(system)
 
     def direct(slopes: Array) -> Array:

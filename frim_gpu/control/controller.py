@@ -299,7 +299,7 @@ class PseudoOpenLoop:
 
     def _follow_reconstructor(self) -> None:
         """Take up its r0 and noise, which say what is wild and which slopes to trust."""
-        self._outlook = _, noise, variance = getattr(self.reconstructor, "_outlook", UNKNOWN)
+        self._outlook = _, noise, variance, _ = getattr(self.reconstructor, "_outlook", UNKNOWN)
         usual, loop = float(np.median(noise)), self._loop
         wild = self._max_slope or max(_WILD * math.sqrt(variance + usual**2), _LEAST_WILD)
         self._wild = min(wild, MAX_SLOPE)

@@ -1,5 +1,6 @@
 """The level-scheduled recursion that both priors come down to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -45,6 +46,17 @@ class Recursion:
         checks.finite_array("the weights", parents.data)
         if not (abs(self.gains).sum(axis=1) > 0).all() or np.isinf(self.gains.data).any():
             raise ValueError("the gains must be finite and not zero")
+
+    @classmethod
+    def join(cls, parts: "Sequence[Recursion]") -> "tuple[Recursion, list[Array]]":
+        """Return independent recursions as one, and the number that each one's nodes get in it."""
+        depths = [np.repeat(range(len(p.levels) - 1), np.diff(p.levels)) for p in parts]
+        order = np.argsort(depth := np.concatenate(depths), kind="stable")
+        parents = sparse.block_diag([part.parents for part in parts], format="csr")
+        gains = sparse.block_diag([part.gains for part in parts], format="csr")
+        levels = np.append(0, np.cumsum(np.bincount(depth)))
+        numbers = np.split(np.argsort(order), np.cumsum([len(d) for d in depths])[:-1])
+        return cls(levels, parents[order][:, order], gains[order][:, order]), numbers
 
     def colour(self, u: Array) -> Array:
         """Return K u, from the first level to the last."""

@@ -7,9 +7,10 @@ from scipy import linalg, sparse
 
 from frim_gpu.control import PseudoOpenLoop, loop_noise
 from frim_gpu.priors import PRIORS, entries
-from frim_gpu.reconstructor import Reconstructor, Report
+from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.simulation.optics import Optics
+from frim_gpu.solver import Report
 from frim_gpu.support.checks import Array
 from frim_gpu.turbulence import Turbulence
 

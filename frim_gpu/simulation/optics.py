@@ -8,7 +8,7 @@ from scipy import fft, sparse
 
 from frim_gpu.backends.products import product
 from frim_gpu.control.mirror import Mirror
-from frim_gpu.sensor import ShackHartmann, fill_fraction, numbering
+from frim_gpu.sensor import ShackHartmann, averaged_gradients, fill_fraction
 from frim_gpu.simulation.atmosphere import Atmosphere
 from frim_gpu.simulation.boiling import boil
 from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Actuators, Config, Telescope
@@ -63,7 +63,7 @@ class Optics:
         self.lit = pixels.nodes
         touching = (abs(pixels.matrix).sum(axis=0))[self.lit.ravel()]
         self.area = (touching / touching.sum()).astype(_FLOAT)
-        self._gradients = _averaged_gradients(self.sensor, pixels, k)
+        self._gradients = averaged_gradients(self.sensor, pupil)[:, self.lit.ravel()].astype(_FLOAT)
         workshop, influences = (
             np.random.default_rng([config.seed, 5]),
             self.mirror.matrix(pixels.points),
@@ -181,13 +181,3 @@ def _pupil(telescope: Telescope, pixels: int) -> Array:
         along = (axis + 1j * axis[:, None]) * np.exp(-2j * np.pi * arm / telescope.spiders)
         lit &= (along.real < 0) | (abs(along.imag) >= telescope.spider_width / 2)
     return lit
-
-
-def _averaged_gradients(sensor: ShackHartmann, pixels: ShackHartmann, k: int) -> sparse.csr_array:
-    """Return the matrix from a phase to its mean gradient over each subaperture's lit pixels."""
-    owner = numbering(sensor.mask).repeat(k, axis=0).repeat(k, axis=1)[pixels.mask]
-    used = np.flatnonzero(owner >= 0)
-    weights = k / np.bincount(owner[used])[owner[used]]
-    mean = sparse.csr_array((weights, (owner[used], used)), (sensor.n_slopes // 2, owner.size))
-    fine = pixels.matrix[:, np.flatnonzero(pixels.nodes)]
-    return (sparse.block_diag([mean, mean], format="csr") @ fine).astype(_FLOAT)

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import Problem
+from frim_gpu.system.problem import DataTerm
 
 MAX_SIZE = 288
 """The most unknowns in the coarse solve."""
@@ -25,12 +25,18 @@ def coarse_size(unknowns: int) -> int:
     return min(unknowns, MAX_SIZE, 16 * math.ceil(math.sqrt(unknowns) / 16))
 
 
-def coarse_block(problem: Problem, weights: Array) -> tuple[Array, Array]:
-    """Return the eigenvectors of B's coarse block as rows, (k, k), and its eigenvalues, (k,)."""
-    k, data = coarse_size(problem.size), problem.data_term(weights)
-    columns = [
-        data.apply(np.eye(problem.size, min(data.batch, k - first), -first))[:k].copy()
-        for first in range(0, k, data.batch)
-    ]
-    curvatures, vectors = np.linalg.eigh(np.hstack(columns))
+def coarse_block(data: DataTerm, unknowns: Array) -> Array:
+    """Return the block of B for k of the unknowns, (k, k)."""
+    columns = []
+    for first in range(0, len(unknowns), data.batch):
+        chosen = unknowns[first : first + data.batch]
+        units = np.zeros((data.root.shape[1], len(chosen)))
+        units[chosen, range(len(chosen))] = 1
+        columns.append(data.apply(units)[unknowns])
+    return np.hstack(columns)
+
+
+def diagonalise(block: Array) -> tuple[Array, Array]:
+    """Return a block's eigenvectors as rows, (k, k), and its eigenvalues, (k,)."""
+    curvatures, vectors = np.linalg.eigh(block)
     return vectors.T.copy(), curvatures.clip(_LEAST_CURVATURE * curvatures[-1])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import Problem
+from frim_gpu.system.problem import DataTerm, Problem
 
 KINDS = ("optimal", "jacobi", None)
 
@@ -20,7 +20,7 @@ class Diagonals:
     diagonal: tuple[Array, Array | float]  # Aᵢᵢ.
     squares: tuple[Array, Array, Array | float]  # Σⱼ Aᵢⱼ².
 
-    def at(self, ridge: float) -> Array:
+    def at(self, ridge: Array | float) -> Array:
         """Return the diagonal of Q ≈ A⁻¹."""
         diagonal = self.diagonal[0] + ridge * self.diagonal[1]
         if self.kind is None:
@@ -38,8 +38,12 @@ def measure_diagonals(problem: Problem, weights: Array, kind: str | None) -> Dia
         b, p = problem.sparse_terms(weights)
         bb, bp, pp = (product.sum(axis=1) for product in (b * b, b * p, p * p))
         return Diagonals(kind, (b.diagonal(), p.diagonal()), (bb, 2 * bp, pp))
+    return probe_diagonals(problem.data_term(weights), kind)
 
-    data, random = problem.data_term(weights), np.random.default_rng(0)
+
+def probe_diagonals(data: DataTerm, kind: str | None) -> Diagonals:
+    """Estimate the rows of B + λ I from its responses to random signs."""
+    (n_slopes, size), random = data.root.shape, np.random.default_rng(0)
 
     def signs(length: int) -> Array:
         return 2.0 * random.integers(2, size=(length, data.batch), dtype=np.int8) - 1
@@ -47,10 +51,10 @@ def measure_diagonals(problem: Problem, weights: Array, kind: str | None) -> Dia
     def power(response: Array) -> Array:
         return np.einsum("ij,ij->i", response, response) / _PROBES
 
-    diagonal, squares = np.zeros((2, problem.size))
+    diagonal, squares = np.zeros((2, size))
     for _ in range(_PROBES // data.batch):
-        diagonal += power(data.pull(signs(len(weights))))
+        diagonal += power(data.pull(signs(n_slopes)))
         if kind == "optimal":
-            squares += power(data.apply(signs(problem.size)))
+            squares += power(data.apply(signs(size)))
     # The two estimates are independent, but a row's squares must include its diagonal's.
     return Diagonals(kind, (diagonal, 1.0), (np.maximum(squares, diagonal**2), 2 * diagonal, 1.0))

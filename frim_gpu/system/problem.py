@@ -10,6 +10,7 @@ equations are (B + λ P) x = b, with, for each choice of unknowns x:
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -61,8 +62,28 @@ class Problem:
         """The number of unknowns."""
         return len(self.factor.order)
 
+    @property
+    def n_slopes(self) -> int:
+        """The length of a frame."""
+        return self.sensor.n_slopes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of a phase."""
+        return self.sensor.nodes.shape
+
+    @property
+    def recursion(self) -> Recursion:
+        """K."""
+        return self.factor.recursion
+
+    @property
+    def coarsest(self) -> Array:
+        """The unknowns of the coarse solve."""
+        return np.arange(len(self.coarse))
+
     @cached_property
-    def fried(self) -> sparse.csr_array:
+    def sensing(self) -> sparse.csr_array:
         """S, from the recursion's nodes to the slopes."""
         matrix = self.sensor.matrix
         columns = self.index.ravel().astype(np.int32)[matrix.indices]
@@ -71,12 +92,20 @@ class Problem:
 
     def data_term(self, weights: Array) -> "DataTerm":
         """Return B for the unknowns u."""
-        return DataTerm(self.factor.recursion, (self.fried * np.sqrt(weights)[:, None]).tocsr())
+        return DataTerm(self.factor.recursion, (self.sensing * np.sqrt(weights)[:, None]).tocsr())
+
+    def whitening(self, tuning: "Tuning", factors: Array) -> Any:
+        """Return W^½ for a frame with these factors on its weights."""
+        return sparse.diags_array(np.sqrt(tuning.weights * factors).astype(self.dtype))
+
+    def read_out(self, w: Array) -> Array:
+        """Return the phase, from the recursion's nodes."""
+        return remove_piston(w[self.index], self.sensor.nodes)
 
     def sparse_terms(self, weights: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Return B and P for the unknowns w."""
         whitener = self.factor.recursion.whitener
-        return self.fried.T @ (self.fried * weights[:, None]).tocsr(), whitener.T @ whitener
+        return self.sensing.T @ (self.sensing * weights[:, None]).tocsr(), whitener.T @ whitener
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +113,7 @@ class DataTerm:
     """B = Hᵀ H with H = W^½ S K, as set-up applies it: to (N, T) unknowns, in float64."""
 
     recursion: Recursion
-    root: sparse.csr_array  # W^½ S.
+    root: Any  # W^½ S, as a sparse matrix or a linear operator.
 
     @property
     def batch(self) -> int:
@@ -113,6 +142,10 @@ class Tuning:
     diagonal: Array  # (N,): the preconditioner is Q = diag(diagonal) + Zᵀ diag(gains) Z.
     gains: Array  # (m,)
     curvatures: Array  # (k,): at least the eigenvalues of B's coarse block, with these weights.
+    # Only tomography has the rest.
+    correlations: Array = field(default_factory=lambda: np.empty(0))  # (M,): of x and y's noise.
+    stiffness: Array | float = 1.0  # (N,): factors on λ, for layers whose strength has changed.
+    coarse: Array | None = None  # (k, k): takes the place of the problem's.
 
 
 def factorise(system: sparse.csr_array) -> SuperLU:
@@ -134,7 +167,7 @@ def control_matrix(problem: Problem, tuning: Tuning) -> Array:
     matrix = np.empty((sensor.nodes.size, sensor.n_slopes), problem.dtype)
     for start in range(0, sensor.n_slopes, 64):
         block = slice(start, start + 64)
-        responses = solver.solve(problem.fried[block].T.toarray() * tuning.weights[block]).T
+        responses = solver.solve(problem.sensing[block].T.toarray() * tuning.weights[block]).T
         phases = remove_piston(responses[:, problem.index], sensor.nodes)
         matrix[:, block] = phases.reshape(len(phases), -1).T
     return matrix

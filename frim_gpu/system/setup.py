@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from frim_gpu.support.checks import Array
-from frim_gpu.system.coarse import coarse_block
+from frim_gpu.system.coarse import coarse_block, coarse_size, diagonalise
 from frim_gpu.system.modes import learn_modes
 from frim_gpu.system.preconditioners import Diagonals, measure_diagonals
 from frim_gpu.system.problem import Problem, Tuning
@@ -40,7 +40,8 @@ def set_up(
     if not coarse:
         return problem, tuner
     modes, mode_curvatures = learn_modes(problem, tuner.tune(weights, ridge))
-    vectors, coarse_curvatures = coarse_block(problem, weights)
+    block = coarse_block(problem.data_term(weights), np.arange(coarse_size(problem.size)))
+    vectors, coarse_curvatures = diagonalise(block)
     return (
         replace(problem, modes=modes, coarse=vectors),
         replace(tuner, mode_curvatures=mode_curvatures, coarse_curvatures=coarse_curvatures),

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
+from typing import Any
 
 import numba
 import numpy as np
@@ -9,16 +10,14 @@ import numpy as np
 from frim_gpu.backends.numba import simd, solver
 from frim_gpu.backends.numba.coarse import build_coarse
 from frim_gpu.backends.numba.descent import Descent
-from frim_gpu.backends.numba.fractal import build_fractal
-from frim_gpu.backends.numba.fried import Weights, build_grid
+from frim_gpu.backends.numba.layered.layout import LayeredLayout
+from frim_gpu.backends.numba.layout import SensorLayout
 from frim_gpu.backends.numba.pinning import Pinned
-from frim_gpu.backends.numba.planes import end, position
 from frim_gpu.backends.numba.team import Crew
-from frim_gpu.backends.numba.triangular import build_triangular
-from frim_gpu.priors.frim import FractalFactor
 from frim_gpu.support.checks import Array
 from frim_gpu.support.machine import usable_cores
-from frim_gpu.system.problem import Problem, Tuning
+from frim_gpu.system.layered.problem import LayeredProblem
+from frim_gpu.system.problem import Tuning
 
 _NODES_PER_THREAD = 50_000  # Less work than this takes no longer than starting a thread.
 
@@ -26,26 +25,18 @@ _NODES_PER_THREAD = 50_000  # Less work than this takes no longer than starting 
 class NumbaBackend:
     """One compiled call per frame, which `threads` share, or per core's share of a batch."""
 
-    def __init__(self, problem: Problem, tuning: Tuning, threads: int = 1) -> None:
+    def __init__(self, problem: Any, tuning: Tuning, threads: int = 1) -> None:
         self._problem = problem
-        self._grid = build_grid(problem.sensor)
-        planes, dtype = self._grid.planes, problem.dtype
-        self._cells = position(planes, *np.nonzero(problem.sensor.mask))
-        self._weights = simd.zeros(end(planes), dtype)
-        self._prior: solver.Prior
-        if problem.whitened and isinstance(problem.factor, FractalFactor):
-            pupil = problem.index[problem.sensor.nodes]
-            layout = build_fractal(problem.factor, pupil, planes, dtype)
-            self._prior, self._slots, self._work_length = layout
-        else:
-            self._prior, self._slots, self._work_length = build_triangular(problem, planes)
-        self._diagonal = simd.zeros(simd.round_up(self._slots.max() + 1), dtype)
+        layered = isinstance(problem, LayeredProblem)
+        self._layout = layout = LayeredLayout(problem) if layered else SensorLayout(problem)
+        self._slots = layout.slots
+        self._diagonal = simd.zeros(simd.round_up(self._slots.max() + 1), problem.dtype)
         self._coarse = build_coarse(problem, self._slots, len(self._diagonal))
         self._crew = Crew(threads)
-        self._no_factors = np.empty(0, dtype)
+        self._no_factors = np.empty(0, problem.dtype)
         self._step_outcome = np.zeros((1, 2))
         self._outcome = np.empty((0, 2))
-        self._warm = self._allocate()
+        self._last = self._warm = self._allocate()
         self._cold = [self._allocate()]
         self.tune(tuning)
 
@@ -60,13 +51,13 @@ class NumbaBackend:
         problem, coarse = self._problem, self._coarse
         self._diagonal[self._slots] = tuning.diagonal
         coarse.gains[:], coarse.curvatures[: len(coarse.slots)] = tuning.gains, tuning.curvatures
-        x, y = tuning.weights.reshape(2, -1)
-        self._weights[self._cells] = x / 2
+        if tuning.coarse is not None:
+            coarse.vectors[: len(coarse.slots), : len(coarse.slots)] = tuning.coarse
         system = solver.System(
-            self._grid,
-            self._prior,
+            self._layout.grid,
+            self._layout.prior,
             tuning.weights.astype(problem.dtype),
-            Weights(self._weights, np.array_equal(x, y)),
+            self._layout.prepare(tuning),
             coarse,
             tuning.ridge,
             problem.iterations,
@@ -82,6 +73,7 @@ class NumbaBackend:
         shares = min(shares, usable_cores(), numba.config.NUMBA_NUM_THREADS) if shares > 1 else 1
         while len(self._cold) < shares:
             self._cold.append(self._allocate())
+        self._last = self._cold[shares - 1]
 
         def solve(crew: Crew, work: Pinned, part: slice) -> None:
             own = factors if len(factors) == 1 else factors[part]
@@ -102,8 +94,9 @@ class NumbaBackend:
     def step(self, slopes: Array, weights: Array | None, out: Array, warm: bool = True) -> None:
         self._outcome = outcome = self._step_outcome
         team, factors = self._crew.team.address, self._no_factors if weights is None else weights
-        system, work = self._system.address, (self._warm if warm else self._cold[0]).address
-        self._solve(team, system, work, warm, slopes, factors, out, outcome)
+        self._last = work = self._warm if warm else self._cold[0]
+        rows = out if out.ndim == 2 else out.reshape(-1, out.shape[-1])
+        self._solve(team, self._system.address, work.address, warm, slopes, factors, rows, outcome)
 
     def reset(self) -> None:
         work = self._warm.value
@@ -120,12 +113,14 @@ class NumbaBackend:
     def outcome(self) -> Array:
         return self._outcome
 
+    def solution(self) -> Array:
+        return self._last.value.cg.x[self._slots]
+
     def _allocate(self) -> Pinned:
-        dtype, planes = self._problem.dtype, self._grid.planes
-        size = len(self._diagonal)
-        x, shared = simd.zeros(size, dtype), simd.zeros(2 * max(size, end(planes)), dtype)
+        dtype, size = self._problem.dtype, len(self._diagonal)
+        data, *lengths = self._layout.lengths
+        x, shared = simd.zeros(size, dtype), simd.zeros(max(2 * size, data), dtype)
         cg = Descent(x, shared[:size], shared[size : 2 * size], self._diagonal)
         amounts = max(len(self._coarse.modes), 2 * len(self._coarse.vectors))
-        lengths = self._work_length, self._work_length, 2 * end(planes), amounts
-        w, pull, weights, room = (simd.zeros(length, dtype) for length in lengths)
+        w, pull, weights, room = (simd.zeros(n, dtype) for n in (*lengths, amounts))
         return Pinned(solver.Workspace(cg, w, pull, shared, weights, room))

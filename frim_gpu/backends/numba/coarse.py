@@ -9,6 +9,7 @@ from frim_gpu.backends.numba.descent import GRAIN, Descent
 from frim_gpu.backends.numba.simd import LANES, kernel, load, store
 from frim_gpu.backends.numba.team import Team, banded
 from frim_gpu.support.checks import Array
+from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.problem import Problem
 
 
@@ -22,15 +23,17 @@ class Coarse(NamedTuple):
     slots: Array  # Of the coarsest unknowns.
 
 
-def build_coarse(problem: Problem, slots: Array, length: int) -> Coarse:
+def build_coarse(problem: Problem | LayeredProblem, slots: Array, length: int) -> Coarse:
     """Lay the dense arrays out, for unknowns at `slots` in vectors of this length."""
-    m, k, dtype = len(problem.modes), len(problem.coarse), problem.dtype
+    m, k, dtype = len(problem.modes), len(problem.coarsest), problem.dtype
     modes = simd.zeros(m * length, dtype).reshape(m, length)
     modes[:, slots] = problem.modes.reshape(m, problem.size)
     width = simd.round_up(k)
     vectors = simd.zeros(width * width, dtype).reshape(width, width)
-    vectors[:k, :k] = problem.coarse
-    return Coarse(modes, np.zeros(m, dtype), vectors, np.zeros(width, dtype), slots[:k].copy())
+    vectors[: len(problem.coarse), : len(problem.coarse)] = problem.coarse
+    return Coarse(
+        modes, np.zeros(m, dtype), vectors, np.zeros(width, dtype), slots[problem.coarsest]
+    )
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The sensor's side of the solve: slopes in, Sᵀ W S, and phase out."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,17 @@ def build_grid(sensor: ShackHartmann) -> Grid:
     slope_runs = runs(planes, sensor.mask, numbering(sensor.mask))
     node_runs = runs(planes, sensor.nodes, np.arange(sensor.nodes.size).reshape(sensor.nodes.shape))
     return Grid(planes, slope_runs, node_runs, int(sensor.nodes.sum()))
+
+
+def admit(team: Team, grid: Grid, arrays: Any) -> tuple[Weights, float]:
+    """Fill the data, and return the frame's weights and their largest factor, or 0 for none.
+
+    The `tuned` weights serve a frame that changes none of them, if x and y weigh alike.
+    """
+    base, tuned, slopes, factors, data, room = arrays
+    if not len(factors) and tuned.alike and read_slopes(team, grid, slopes, data):
+        return tuned, 1.0
+    return Weights(room, False), weigh_slopes(team, grid, slopes, base, factors, data, room)
 
 
 @inline
@@ -152,11 +163,11 @@ def _subaperture(
     return pull_x + pull_y, pull_x - pull_y, pull_x * x + pull_y * y, energy
 
 
-@inline
 def sense(
-    team: Team, planes: Planes, w: Array, weights: Weights, data: Array | None, pull: Array
+    team: Team, grid: Grid, w: Array, weights: Weights, data: Array | None, pull: Array
 ) -> tuple[float, float]:
     """Set pull = Sᵀ W (S w − d) in one pass, and return χ² and dᵀ W d."""
+    planes = grid.planes
     grain = max(GRAIN, 8 * planes.stride)  # Each band works through one more row than it owns.
     return _sense(team, planes.span, grain, planes, w, weights, data, pull)
 
@@ -207,7 +218,6 @@ def _sense(
     return simd.total(chi2), simd.total(energy)
 
 
-@inline
 def write_phase(team: Team, grid: Grid, w: Array, out: Array) -> None:
     """Write w in row-major order, with zero mean over the pupil and 0 outside it."""
     table = grid.node_runs

@@ -13,7 +13,7 @@ from numba.extending import NativeValue, intrinsic, models, register_model, unbo
 from frim_gpu.backends.numba import simd
 from frim_gpu.support.checks import Array
 
-_WORDS = 256  # The room for one value.
+_WORDS = 512  # The room for one value.
 
 
 class Pinned:
@@ -48,6 +48,17 @@ def unpin(_: Any, pointer: Any) -> Any:
         return context.unpack_value(builder, pointer.dtype, args[0])
 
     return pointer.dtype(pointer), emit
+
+
+@intrinsic
+def unpin_like(_: Any, example: Any, address: Any) -> Any:
+    """Do the same for an address that is a plain number, given a value of the same type."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        pointer = builder.inttoptr(args[1], context.get_data_type(example).as_pointer())
+        return context.unpack_value(builder, example, pointer)
+
+    return example(example, numba.int64), emit
 
 
 @intrinsic

@@ -38,9 +38,8 @@ def cached(function: Callable[..., Any]) -> Any:
     Numba's cache looks only at the function's own file, so all the kernels' go into its name.
     """
     here = Path(__file__).parent
-    folders = {here, Path(function.__code__.co_filename).parent}
     sources = [
-        *sorted(path for folder in folders for path in folder.glob("*.py")),
+        *sorted(here.rglob("*.py")),
         here.parent / "arithmetic.py",
         here.parent / "schedule.py",
         here.parents[1] / "system" / "problem.py",
@@ -293,6 +292,7 @@ _ZIPPED = [lane // 2 + lane % 2 * LANES for lane in range(2 * LANES)]
 zip_low, zip_high = _shuffle(_ZIPPED[:LANES]), _shuffle(_ZIPPED[LANES:])
 evens, odds = _shuffle(range(0, 2 * LANES, 2)), _shuffle(range(1, 2 * LANES, 2))
 shift = _shuffle(range(LANES - 1, 2 * LANES - 1))  # The second, led by the first's last lane.
+unshift = _shuffle(range(1, LANES + 1))  # The first from its lane 1 on, and the second's lane 0.
 
 
 def _arithmetic(function: Callable[..., Any], instruction: str) -> None:

@@ -3,38 +3,24 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import overload
 
-from frim_gpu.backends.numba import fractal, simd, triangular
+from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.coarse import Coarse, add_modes, project, solve_coarse
 from frim_gpu.backends.numba.descent import GRAIN, Descent, Move, Turn, clear
-from frim_gpu.backends.numba.fractal import Fractal
-from frim_gpu.backends.numba.fried import (
-    Grid,
-    Weights,
-    blank,
-    read_slopes,
-    sense,
-    weigh_slopes,
-    write_phase,
-)
+from frim_gpu.backends.numba.dispatch import admit, contract, expand, sense, write_phase
+from frim_gpu.backends.numba.fried import blank
 from frim_gpu.backends.numba.pinning import unpin
-from frim_gpu.backends.numba.simd import OPTIONS
-from frim_gpu.backends.numba.team import Team
-from frim_gpu.backends.numba.triangular import Triangular
 from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import RESTART
-
-Prior = Fractal | Triangular
 
 
 class System(NamedTuple):
     """The problem and its tuning, as the kernels take them."""
 
-    grid: Grid
-    prior: Prior
+    grid: Any  # The tables of one sensor, or of several stars.
+    prior: Any  # Those of one factor, or of several layers.
     weights: Array
-    planes: Weights  # The same, ready for a frame that changes none, if x and y weigh alike.
+    prepared: Any  # What else `admit` needs to know of the weights.
     coarse: Coarse
     ridge: float
     iterations: int
@@ -44,7 +30,7 @@ class System(NamedTuple):
 class Workspace(NamedTuple):
     """The memory of one frame. Between frames, `w` holds the phase of `cg.x`.
 
-    `data` is done with before r and p are needed, so it shares their memory, and their cache.
+    `data` is done with before r and p are needed, so it shares their memory and their cache.
     """
 
     cg: Descent
@@ -53,24 +39,6 @@ class Workspace(NamedTuple):
     data: Array
     weights: Array
     amounts: Array  # Of the learned modes, and then room for the coarse solve.
-
-
-def _expand(team: Team, prior: Prior, cg: Descent, turn: Turn, w: Array) -> float:
-    raise NotImplementedError("compiled only")
-
-
-def _contract(team: Team, prior: Prior, w: Array, pull: Array, cg: Descent, move: Move) -> float:
-    raise NotImplementedError("compiled only")
-
-
-@overload(_expand, jit_options=OPTIONS, strict=False)
-def _select_expand(team: Any, prior: Any, cg: Any, turn: Any, w: Any) -> Any:
-    return (fractal if prior.instance_class is Fractal else triangular).expand
-
-
-@overload(_contract, jit_options=OPTIONS, strict=False)
-def _select_contract(team: Any, prior: Any, w: Any, pull: Any, cg: Any, move: Any) -> Any:
-    return (fractal if prior.instance_class is Fractal else triangular).contract
 
 
 @simd.cached
@@ -99,33 +67,30 @@ def solve(
         rows = len(out) // len(outcome)
         frame, phase = slopes[t * length : (t + 1) * length], out[t * rows : (t + 1) * rows]
         own = factors[t * length : (t + 1) * length] if len(factors) > length else factors
-        weights, heaviest = system.planes, 1.0
-        if len(own) or not weights.alike or not read_slopes(team, grid, frame, work.data):
-            weights = Weights(work.weights, False)
-            arrays = frame, system.weights, own, work.data, work.weights
-            heaviest = weigh_slopes(team, grid, *arrays)
-            if heaviest == 0:
-                blank(phase, 0, phase.size)
-                outcome[t, 0], outcome[t, 1] = 0, np.nan
-                continue
+        arrays = system.weights, system.prepared, frame, own, work.data, work.weights
+        weights, heaviest = admit(team, grid, arrays)
+        if heaviest == 0:
+            blank(phase, 0, phase.size)
+            outcome[t, 0], outcome[t, 1] = 0, np.nan
+            continue
         for cold in (not warm, True):
             if cold:
                 clear(team, len(w), 4 * GRAIN, w)
                 clear(team, len(cg.x), 4 * GRAIN, cg.x)
-            chi2, energy = sense(team, grid.planes, w, weights, work.data, pull)
+            chi2, energy = sense(team, grid, w, weights, work.data, pull)
             if cold or (energy > 0 and chi2 <= RESTART * energy):
                 break
 
         goal = max(system.tolerance**2 * energy, np.finfo(w.dtype).tiny)
         move, iteration, rho = Move(0.0, ridge, True), 0, np.inf
         while True:
-            previous, rho = rho, _contract(team, prior, w, pull, cg, move)
+            previous, rho = rho, contract(team, prior, w, pull, cg, move)
             rho += project(team, coarse, cg, work.amounts)
             if iteration == system.iterations or not rho > goal:
                 break
             beta = add_modes(team, coarse, cg, work.amounts, rho / previous)
-            curvature = ridge * _expand(team, prior, cg, Turn(beta, False), w)
-            curvature += sense(team, grid.planes, w, weights, None, pull)[0]
+            curvature = ridge * expand(team, prior, cg, Turn(beta, False), w)
+            curvature += sense(team, grid, w, weights, None, pull)[0]
             move, iteration = Move(rho / curvature, ridge, False), iteration + 1
 
         outcome[t, 0], outcome[t, 1] = iteration, np.sqrt(rho / energy) if energy else 0.0
@@ -135,5 +100,5 @@ def solve(
                 clear(team, len(vector), 4 * GRAIN, vector)
         elif rho > goal:
             solve_coarse(coarse, cg, heaviest, ridge, work.amounts)
-        _expand(team, prior, cg, Turn(0.0, True), w)
+        expand(team, prior, cg, Turn(0.0, True), w)
         write_phase(team, grid, w, phase)

@@ -78,6 +78,12 @@ class Crew:
             self._dismissal.detach()
 
 
+@inline
+def alone(team: Team) -> Team:
+    """Return a team that shares nothing out, for the summing loops within a band."""
+    return Team(team.board[:0], team.sums)
+
+
 def banded(body: Callable[..., Any], largest: bool = False) -> Callable[..., Sums]:
     """Turn `body(start, stop, *args)` into `loop(team, length, grain, *args)`.
 
@@ -89,7 +95,7 @@ def banded(body: Callable[..., Any], largest: bool = False) -> Callable[..., Sum
 
 @kernel
 def _total(team: Team, length: int, grain: int, task: int, arguments: int) -> Sums:
-    if length < 2 * grain:
+    if length < 2 * grain or not len(team.board):
         return sync.run_task(task, arguments, 0, length)
     first = second = 0.0
     for band in range(_share(team, length, grain, task, arguments)):

@@ -1,0 +1,92 @@
+"""Tomography's set-up and speed, beside pyTomoAO and the dense product.
+
+python -m bench.tomography [kapa] [elt] [sizes]
+"""
+
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+import frim_gpu as fg
+from frim_gpu.benchmark.timing import Contender, alternating, race
+from frim_gpu.tomography import GuideStar, Tomography
+
+HEIGHTS = [0, 500, 1000, 2000, 4000, 8000, 16000]
+FRACTIONS = [0.456, 0.130, 0.044, 0.051, 0.117, 0.093, 0.111]
+
+
+def ours(n, lasers, radius, diameter, **options):
+    sensor = fg.ShackHartmann.annular(n, 0.28 if lasers == 6 else 0.0, diameter / n)
+    angles = 2 * np.pi * np.arange(lasers) / lasers
+    stars = [
+        GuideStar(sensor, radius * np.array([np.cos(a), np.sin(a)]), 90e3, 0.7) for a in angles
+    ]
+    return Tomography(stars, fg.VonKarman(0.155), HEIGHTS, FRACTIONS, 3, **options)
+
+
+def theirs():
+    from pyTomoAO import example_config, tomographicReconstructor
+
+    tomographicReconstructor(example_config("kapa"), force_cpu=True).build_reconstructor(alpha=0.01)
+
+
+def _measure(build, *arguments):
+    start = time.perf_counter()
+    build(*arguments)
+    return time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def set_up(label, *call):
+    """Time it in a new process. The first of two runs fills the compiler's cache."""
+    for _ in range(2):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            seconds, peak = pool.submit(_measure, *call).result()
+    print(f"{label}: set-up in {seconds:.1f} s; the whole process peaks at {peak:.0f} MB")
+
+
+def speed(n, lasers, radius, diameter):
+    solver = ours(n, lasers, radius, diameter)
+    pair = solver.__getstate__() | {"_request": ("numba", None, 2)}
+    (threaded := object.__new__(Tomography)).__setstate__(pair)
+    random = np.random.default_rng(0)
+    first = random.standard_normal(solver.n_slopes, np.float32)
+    frames = first, first + random.standard_normal(solver.n_slopes, np.float32) / 3
+    out = solver.step(first)
+    dense = np.full((solver.sensor.nodes.sum(), solver.n_slopes), 1e-6, np.float32)
+    field = [
+        Contender("dense product", alternating(dense.dot, frames), 0, settle=0.2),
+        Contender("one thread", alternating(solver.step, frames, out), 0),
+        Contender("two threads", alternating(threaded.step, frames, out), 0),
+    ]
+    rows = race(field, 1.5, rounds=5)
+    assert solver.report.iterations == threaded.report.iterations == 3
+    times = (
+        f"{r['name']} {r['median_us']:.0f} us ({rows[0]['median_us'] / r['median_us']:.1f}x)"
+        for r in rows
+    )
+    print(f"{lasers} lasers of {n} x {n}, {solver.n_slopes} slopes:", ", ".join(times), flush=True)
+
+
+def kapa():
+    set_up("KAPA, ours", ours, 20, 4, 7.6, 10.0)
+    set_up("KAPA, pyTomoAO", theirs)
+    speed(20, 4, 7.6, 10.0)
+
+
+def elt():
+    set_up("ELT", ours, 74, 6, 34.0, 39.0)
+    speed(74, 6, 34.0, 39.0)
+
+
+def sizes():
+    for n in (24, 32, 40, 56):
+        speed(n, 6, 34.0 * n / 74, 39.0 * n / 74)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["kapa", "elt", "sizes"]:
+        {"kapa": kapa, "elt": elt, "sizes": sizes}[part]()

@@ -1,0 +1,1 @@
+"""Tomography's steps of the solver: `layers` as its prior, and `stars` as its sensor."""

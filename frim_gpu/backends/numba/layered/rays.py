@@ -1,0 +1,149 @@
+"""S and Sᵀ, between the layers' planes and the stars' cells.
+
+Each star has a block of cells, one for each subaperture of its grid, in rows of whole vectors.
+The x slopes of all the stars come first, and the y slopes lie `half` further on.
+
+A star that sees a layer at half its pitch, as one shift, reads 4 × 4 nodes for each cell. Those
+are unit-stride loads from the four planes, with separable weights. Any other star, and the phase
+that is written out, go through sparse rows.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from frim_gpu.backends.numba import simd
+from frim_gpu.backends.numba.simd import LANES, Vector, inline, kernel, load, store
+from frim_gpu.backends.numba.team import banded
+from frim_gpu.support.checks import Array
+
+SHIFT = np.dtype(
+    [(name, np.int64) for name in ("cell", "rows", "width", "stride", "n00", "n01", "n10", "n11")]
+    + [(name, np.float64) for name in ("down", "across", "amplitude")]
+)
+"""A star's view of a layer: its first cell, its rows and their width in cells, the layer's stride,
+the places of the first cell's first 2 × 2 nodes, and how far past them its corner lies."""
+
+
+class Rows(NamedTuple):
+    """A sparse matrix for each layer, from its places in w to the same `targets`."""
+
+    targets: Array  # (R,)
+    starts: Array  # (L, R + 1)
+    places: Array
+    values: Array
+
+
+class Rays(NamedTuple):
+    """All of S."""
+
+    shifts: Array  # (L, stars that see shifts)
+    others: Rows
+    half: int
+
+
+@inline
+def _taps(fraction: float, scale: float, like: Array) -> tuple[Vector, ...]:
+    """Return four weights for an edge's mean, and two for the difference between edges."""
+    near, far, zero = scale * (1 - fraction), scale * fraction, simd.zero(like)
+    mean = zero + near / 4, zero + (near / 2 + far / 4), zero + (near / 4 + far / 2), zero + far / 4
+    return (*mean, zero + near, zero + far)
+
+
+@banded
+def gather_shifts(start: int, stop: int, rays: Rays, w: Array, cells: Array) -> None:
+    """Set some rows of cells to the slopes of the layers. A row counts as `LANES` of the range."""
+    for layer in range(len(rays.shifts)):
+        for shift in rays.shifts[layer]:
+            rows = range(start // LANES, min(stop // LANES, shift.rows))
+            _gather(shift, rows, layer > 0, rays.half, w, cells)
+
+
+@inline
+def _gather(shift: Any, rows: Any, adding: bool, half: int, w: Array, cells: Array) -> None:
+    y0, y1, y2, y3, up, down = _taps(shift.down, shift.amplitude, w)
+    x0, x1, x2, x3, left, right = _taps(shift.across, 1.0, w)
+    n00, n01, n10, n11 = shift.n00, shift.n01, shift.n10, shift.n11
+    first, width, s = shift.cell, shift.width, shift.stride
+    for row in rows:
+        next_edge = next_rise = simd.zero(w)
+        for j in range(width - LANES, -1, -LANES):  # Leftward, since a cell needs the next lane.
+            i, cell = row * s + j, first + row * width + j
+            a, b, c, d = (
+                load(w, n00 + i),
+                load(w, n10 + i),
+                load(w, n00 + i + s),
+                load(w, n10 + i + s),
+            )
+            mean_even, rise_even = (
+                (y0 * a + y1 * b) + (y2 * c + y3 * d),
+                up * (c - a) + down * (d - b),
+            )
+            a, b, c, d = (
+                load(w, n01 + i),
+                load(w, n11 + i),
+                load(w, n01 + i + s),
+                load(w, n11 + i + s),
+            )
+            mean_odd, rise_odd = (
+                (y0 * a + y1 * b) + (y2 * c + y3 * d),
+                up * (c - a) + down * (d - b),
+            )
+            edge, rise = left * mean_even + right * mean_odd, x2 * rise_even + x3 * rise_odd
+            x = simd.unshift(edge, next_edge) - edge
+            y = simd.unshift(rise, next_rise) + x0 * rise_even + x1 * rise_odd
+            if adding:
+                x, y = x + load(cells, cell), y + load(cells, cell + half)
+            store(cells, cell, x)
+            store(cells, cell + half, y)
+            next_edge, next_rise = edge, rise
+
+
+@kernel
+def scatter(rays: Rays, layer: int, cells: Array, w: Array) -> None:
+    """Add Sᵀ times the cells to one layer."""
+    for shift in rays.shifts[layer]:
+        _scatter(shift, rays.half, cells, w)
+    targets, starts, places, values = rays.others
+    for row in range(len(targets)):
+        value = cells[targets[row]]
+        for k in range(starts[layer, row], starts[layer, row + 1]):
+            w[places[k]] += values[k] * value
+
+
+@inline
+def _scatter(shift: Any, half: int, cells: Array, w: Array) -> None:
+    """A row of zeros lies above and below the cells, and a column of them to their right."""
+    y0, y1, y2, y3, up, down = _taps(shift.down, shift.amplitude, w)
+    x0, x1, x2, x3, left, right = _taps(shift.across, 1.0, w)
+    n00, n01, n10, n11 = shift.n00, shift.n01, shift.n10, shift.n11
+    first, width, s = shift.cell, shift.width, shift.stride
+    for row in range(shift.rows + 1):
+        last_x = last_above = last_rise = simd.zero(w)
+        for j in range(0, width, LANES):
+            i, cell = row * s + j, first + row * width + j
+            x, above = load(cells, cell), load(cells, cell - width)
+            rise = load(cells, half + cell - width) - load(cells, half + cell)
+            here, there = simd.shift(last_x, x) - x, simd.shift(last_above, above) - above
+            top, bottom = y0 * here + y2 * there, y1 * here + y3 * there
+            before = simd.shift(last_rise, rise)
+            even, odd = x0 * rise + x2 * before, x1 * rise + x3 * before
+            store(w, n00 + i, load(w, n00 + i) + left * top + up * even)
+            store(w, n01 + i, load(w, n01 + i) + right * top + up * odd)
+            store(w, n10 + i, load(w, n10 + i) + left * bottom + down * even)
+            store(w, n11 + i, load(w, n11 + i) + right * bottom + down * odd)
+            last_x, last_above, last_rise = x, above, rise
+
+
+@banded
+def gather_rows(start: int, stop: int, rows: Rows, w: Array, out: Array) -> None:
+    """Set some of the targets in `out`, counting as if it were flat."""
+    targets, starts, places, values = rows
+    for row in range(np.uint64(start), np.uint64(stop)):
+        total = w.dtype.type(0)
+        for layer in range(len(starts)):
+            part = w.dtype.type(0)
+            for k in range(starts[layer, row], starts[layer, row + np.uint64(1)]):
+                part += values[k] * w[places[k]]
+            total += part
+        out.flat[targets[row]] = total

@@ -1,0 +1,164 @@
+"""The stars' side of the solve: slopes in, W, and phase out. `rays.py` describes the cells.
+
+W is that of `system/layered/whitening.py`. Here the ignored modes are fitted and taken away.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from frim_gpu.backends.numba import simd
+from frim_gpu.backends.numba.fried import blank
+from frim_gpu.backends.numba.layered.rays import Rays, Rows, gather_rows, gather_shifts
+from frim_gpu.backends.numba.simd import LANES, Vector, inline, kernel, load, store
+from frim_gpu.backends.numba.team import Team, banded
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import MAX_SLOPE
+
+STAR = np.dtype([(name, np.int64) for name in ("pair", "count", "cell", "last_cell", "ignored")])
+"""A star's first subaperture and their number, its range of cells, and its ignored modes."""
+
+ROOM = LANES
+"""The values that follow the weights for each star: the inverse of its modes' 3 × 3 moments."""
+
+
+class Stars(NamedTuple):
+    """A frame's weights are three planes of cells, for xx, yy and xy, and then each star's room."""
+
+    stars: Array
+    cells: Array  # That of each subaperture.
+    focus: Array  # The slopes of focus, in cells.
+    rays: Rays
+    rows: int  # The most that a star which sees shifts has.
+    reading: Rows
+    n_nodes: int
+
+
+def admit(team: Team, grid: Stars, arrays: Any) -> tuple[Array, float]:
+    """Fill the data, and return the frame's weights and their largest factor, or 0 for none."""
+    return arrays[5], _admit(team, LANES * len(grid.stars), LANES, grid, arrays)[0]
+
+
+@partial(banded, largest=True)
+def _admit(start: int, stop: int, grid: Stars, arrays: Any) -> float:
+    base, correlations, slopes, factors, data, weights = arrays
+    half, heaviest, real = grid.rays.half, 0.0, data.dtype.type
+    for k in range(start // LANES, stop // LANES):
+        star = grid.stars[k]
+        for first in (star.cell, half + star.cell):
+            data[first : first + star.last_cell - star.cell] = 0
+        for pair in range(star.pair, star.pair + star.count):
+            x, y, cell = star.pair + pair, star.pair + pair + star.count, grid.cells[pair]
+            f, g = real(abs(slopes[x]) <= MAX_SLOPE), real(abs(slopes[y]) <= MAX_SLOPE)
+            data[cell], data[half + cell] = slopes[x] if f else 0, slopes[y] if g else 0
+            if len(factors):
+                f, g = f * factors[x], g * factors[y]
+            xx, yy, xy, correlation = f * base[x], g * base[y], real(0), correlations[pair]
+            if correlation and f and g:
+                scale = real(1) / (real(1) - correlation * correlation * min(f, g) / max(f, g))
+                xy = -scale * correlation * min(f, g) * np.sqrt(base[x]) * np.sqrt(base[y])
+                xx, yy = scale * xx, scale * yy
+            weights[cell], weights[half + cell], weights[2 * half + cell] = xx, yy, xy
+            heaviest = max(heaviest, max(f, g) if xx + yy > 0 else 0)
+        if star.ignored:
+            _invert_moments(grid, k, weights)
+            for _ in range(2):  # What rounding leaves of a large tilt would pass for a signal.
+                _remove_modes(grid, k, weights, data)
+    return heaviest
+
+
+@inline
+def _weigh(weights: Array, half: int, i: int, x: Vector, y: Vector) -> tuple[Vector, Vector]:
+    xy = load(weights, 2 * half + i)
+    return load(weights, i) * x + xy * y, load(weights, half + i) * y + xy * x
+
+
+@kernel
+def _invert_moments(grid: Stars, k: int, weights: Array) -> None:
+    """Invert Tᵀ W T for the ignored modes T, by sweeps that pass over any which is not seen."""
+    star, half = grid.stars[k], grid.rays.half
+    xx = yy = xy = xf = yf = ff = simd.zero(weights)
+    for i in range(star.cell, star.last_cell, LANES):
+        xx, yy = xx + load(weights, i), yy + load(weights, half + i)
+        xy += load(weights, 2 * half + i)
+        x, y = load(grid.focus, i), load(grid.focus, half + i)
+        pull_x, pull_y = _weigh(weights, half, i, x, y)
+        xf, yf, ff = xf + pull_x, yf + pull_y, ff + (pull_x * x + pull_y * y)
+    m = weights[3 * half + ROOM * k :]
+    for place, sums in enumerate((xx, xy, xf, xy, yy, yf, xf, yf, ff)):
+        m[place] = simd.total(sums)
+    sizes = m[0], m[4], m[8]
+    for p in range(3):
+        inverse = 1 / m[4 * p] if p < star.ignored and m[4 * p] > 1e-5 * sizes[p] else 0.0
+        others = (p + 1) % 3, (p + 2) % 3
+        for i in others:
+            for j in others:
+                m[3 * i + j] -= m[3 * i + p] * inverse * m[3 * p + j]
+        for i in others:
+            m[3 * i + p], m[3 * p + i] = -inverse * m[3 * i + p], inverse * m[3 * p + i]
+        m[4 * p] = inverse
+
+
+@kernel
+def _remove_modes(grid: Stars, k: int, weights: Array, cells: Array) -> None:
+    star, half, focus = grid.stars[k], grid.rays.half, grid.focus
+    tips = tilts = focuses = simd.zero(cells)
+    focused = star.ignored > 2
+    for i in range(star.cell, star.last_cell, LANES):
+        x, y = _weigh(weights, half, i, load(cells, i), load(cells, half + i))
+        tips, tilts = tips + x, tilts + y
+        if focused:
+            focuses += x * load(focus, i) + y * load(focus, half + i)
+    a, b, c = simd.total(tips), simd.total(tilts), simd.total(focuses)
+    m = weights[3 * half + ROOM * k :]
+    defocus = m[6] * a + m[7] * b + m[8] * c
+    for axis in range(2):
+        tilt = m[3 * axis] * a + m[3 * axis + 1] * b + m[3 * axis + 2] * c
+        for i in range(axis * half + star.cell, axis * half + star.last_cell, LANES):
+            left = load(cells, i) - tilt
+            store(cells, i, left - defocus * load(focus, i) if focused else left)
+
+
+def sense(
+    team: Team, grid: Stars, w: Array, weights: Array, data: Array | None, pull: Array
+) -> tuple[float, float]:
+    """Set pull = W (S w − d) in the cells, and return χ² and dᵀ W d."""
+    gather_shifts(team, LANES * grid.rows, 8 * LANES, grid.rays, w, pull)
+    gather_rows(team, len(grid.rays.others.targets), 512, grid.rays.others, w, pull)
+    return _misfit(team, LANES * len(grid.stars), LANES, grid, weights, data, pull)
+
+
+@banded
+def _misfit(
+    start: int, stop: int, grid: Stars, weights: Array, data: Array | None, pull: Array
+) -> tuple[float, float]:
+    half, chi2, energy = grid.rays.half, simd.zero(pull), simd.zero(pull)
+    for k in range(start // LANES, stop // LANES):
+        if grid.stars[k].ignored:
+            _remove_modes(grid, k, weights, pull)
+        for i in range(grid.stars[k].cell, grid.stars[k].last_cell, LANES):
+            x, y = load(pull, i), load(pull, half + i)
+            if data is not None:
+                data_x, data_y = load(data, i), load(data, half + i)
+                pull_x, pull_y = _weigh(weights, half, i, data_x, data_y)
+                energy += pull_x * data_x + pull_y * data_y
+                x, y = x - data_x, y - data_y
+            pull_x, pull_y = _weigh(weights, half, i, x, y)
+            chi2 += pull_x * x + pull_y * y
+            store(pull, i, pull_x)
+            store(pull, half + i, pull_y)
+    return simd.total(chi2), simd.total(energy)
+
+
+def write_phase(team: Team, grid: Stars, w: Array, out: Array) -> None:
+    """Write the phase in each direction, with zero mean over the pupil and 0 outside it."""
+    targets = grid.reading.targets
+    blank(out, 0, out.size)
+    gather_rows(team, len(targets), 512, grid.reading, w, out)
+    for first in range(0, len(targets), grid.n_nodes):
+        piston = 0.0
+        for node in targets[first : first + grid.n_nodes]:
+            piston += out.flat[node] / grid.n_nodes
+        for node in targets[first : first + grid.n_nodes]:
+            out.flat[node] -= piston

@@ -1,0 +1,1 @@
+"""Tomography's linear system: several sensors that look through several layers."""

@@ -1,0 +1,120 @@
+"""The system of `system/problem.py`, with S for all the stars and K for all the layers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from frim_gpu.priors.factor import Prior, locate
+from frim_gpu.priors.recursion import Recursion
+from frim_gpu.sensor import ShackHartmann, remove_piston
+from frim_gpu.support.checks import Array
+from frim_gpu.system.layered.geometry import Beam, LayerGrid, lay_grids
+from frim_gpu.system.layered.whitening import whitening
+from frim_gpu.system.problem import Problem, Tuning
+from frim_gpu.turbulence import Turbulence
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """A layer's prior, as if a sensor covered its footprint."""
+
+    grid: LayerGrid
+    problem: Problem
+    nodes: Array  # The number of each of its recursion's nodes among those of all the layers.
+    amplitude: float  # Its phase is this times the recursion's, whose r0 is that of all the layers.
+
+
+@dataclass(frozen=True, eq=False)
+class LayeredProblem:
+    """What stays fixed for the life of a tomographic reconstructor. Its fields are `Problem`'s."""
+
+    beams: tuple[Beam, ...]
+    main: Beam  # That whose rays set the layers' spacing.
+    layers: tuple[Layer, ...]
+    recursion: Recursion
+    sensing: sparse.csr_array
+    reading: sparse.csr_array  # From the recursion's nodes to `sensor.nodes`, in each direction.
+    sensor: ShackHartmann
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    iterations: int
+    tolerance: float
+    coarsest: Array = field(default_factory=lambda: np.empty(0, np.intp))
+
+    whitened = True
+    modes = coarse = np.empty((0, 0))
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return self.sensing.shape[1]
+
+    @property
+    def n_slopes(self) -> int:
+        """The length of a frame."""
+        return self.sensing.shape[0]
+
+    def whitening(self, tuning: Tuning, factors: Array) -> Any:
+        """Return W^½ for a frame with these factors on its weights."""
+        return whitening(self.beams, tuning.weights, tuning.correlations, factors, self.dtype)
+
+    def read_out(self, w: Array) -> Array:
+        """Return the phase in each direction, from the recursion's nodes."""
+        phases = np.zeros(self.shape)
+        phases[..., self.sensor.nodes] = (self.reading @ w).reshape(*self.shape[:-2], -1)
+        return remove_piston(phases, self.sensor.nodes)
+
+
+def build(
+    beams: Sequence[Beam],
+    targets: Sequence[Beam],
+    shape: tuple[int, ...],
+    profile: tuple[Array, Array],
+    prior: Prior,
+    turbulence: Turbulence,
+    *solve: Any,
+) -> LayeredProblem:
+    """Trace the beams through the layers of a profile: their heights and their fractions.
+
+    If `shape` has no axis for the `targets`, the phase is their mean. `solve` is the dtype, the
+    iterations and the tolerance.
+    """
+    main, sensor = max(beams, key=lambda beam: beam.sensor.n_slopes), targets[0].sensor
+    grids, amplitudes = lay_grids([*beams, *targets], main, profile[0]), np.sqrt(profile[1])
+    problems, sensing, reading = [], [], []
+    for grid, amplitude in zip(grids, amplitudes, strict=True):
+        slopes = sparse.vstack([_slopes(grid, beam) for beam in beams], "csr")
+        views = [grid.interpolation(target, np.flatnonzero(sensor.nodes)) for target in targets]
+        phase: Any = sparse.vstack(views, "csr") if len(shape) == 3 else sum(views) / len(views)
+        footprint = _footprint(grid, np.concatenate([slopes.indices, phase.indices]))
+        factor = prior.factor(footprint, turbulence)
+        problems.append(Problem(footprint, factor, locate(factor, footprint), True, *solve))
+        sensing.append(amplitude * slopes)
+        reading.append(amplitude * phase)
+    recursion, numbers = Recursion.join([problem.recursion for problem in problems])
+    layers = tuple(map(Layer, grids, problems, numbers, amplitudes))
+    nodes = np.concatenate([layer.nodes[layer.problem.index.ravel()] for layer in layers])
+
+    def joined(parts: list[sparse.csr_array]) -> sparse.csr_array:
+        whole = sparse.hstack(parts, "csr")
+        whole.check_format(full_check=True)
+        entries = whole.data, nodes.astype(np.int32)[whole.indices], whole.indptr.astype(np.int32)
+        return sparse.csr_array(entries, (whole.shape[0], recursion.levels[-1]))
+
+    operators = recursion, joined(sensing), joined(reading)
+    return LayeredProblem(tuple(beams), main, layers, *operators, sensor, shape, *solve)
+
+
+def _slopes(grid: LayerGrid, beam: Beam) -> sparse.csr_array:
+    used = np.flatnonzero(np.bincount(beam.gradients.indices))
+    return beam.gradients[:, used] @ grid.interpolation(beam, used)
+
+
+def _footprint(grid: LayerGrid, used: Array) -> ShackHartmann:
+    """Return a sensor whose nodes include the `used` ones of a layer, and few others."""
+    mask, (rows, columns) = np.zeros(np.subtract(grid.shape, 1), bool), grid.shape
+    mask[np.minimum(used // columns, rows - 2), np.minimum(used % columns, columns - 2)] = True
+    return ShackHartmann(mask, grid.spacing)

@@ -1,0 +1,298 @@
+"""The reconstructor for several guide stars."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from frim_gpu.backends import NO_CUDA
+from frim_gpu.backends.protocol import BackendUnavailableError, Outlook
+from frim_gpu.priors.factor import Prior
+from frim_gpu.priors.frim import FRiM
+from frim_gpu.sensor import ShackHartmann
+from frim_gpu.solver import Solver
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
+from frim_gpu.system.layered.geometry import Beam
+from frim_gpu.system.layered.problem import build
+from frim_gpu.system.layered.setup import set_up
+from frim_gpu.system.problem import Tuning
+from frim_gpu.system.setup import weigh
+from frim_gpu.tomography.stars import (
+    ARCSECOND,
+    GuideStar,
+    check_directions,
+    check_noise,
+    split_noise,
+)
+from frim_gpu.turbulence import Turbulence, check_turbulence
+
+MAX_STARS = MAX_LAYERS = 64
+MAX_DIRECTIONS = 1024
+
+_WEAKEST = 1e-8  # The fraction that stands for an empty layer.
+_WEAKEST_AT_SET_UP = 1e-3  # So that the preconditioner still serves if that layer grows.
+
+
+@dataclass(frozen=True, eq=False)
+class LayerPhase:
+    """The estimate of one layer.
+
+    Attributes
+    ----------
+    height : float
+    x, y : 1-D ndarray
+        The positions of its columns and its rows, in metres from the axis.
+    phase : (len(y), len(x)) ndarray
+        In radians, with zero mean, and NaN where no beam passes.
+    """
+
+    height: float
+    x: Array
+    y: Array
+    phase: Array
+
+
+class Tomography(Solver):
+    """The minimum-variance estimate of the phase from several guide stars, in O(N).
+
+    `reconstruct`, `step`, `reset` and `report` are as on a `Reconstructor`. Their slopes and
+    weights are the stars' frames, one after another: (Σ 2M,) or (T, Σ 2M). To drop a star, make
+    its slopes NaN.
+
+    Parameters
+    ----------
+    stars : sequence of GuideStar
+    turbulence : Kolmogorov, VonKarman or Covariance
+        Of all the layers together, along the line of sight.
+    heights : (L,) array_like
+        The layers' distances along the line of sight, in metres.
+    fractions : (L,) array_like
+        Their relative strengths, Cn² dh. They are scaled to add up to 1.
+    iterations : int, optional
+        Run this many, for a fixed latency. By default, run until converged.
+    directions : (2,) or (D, 2) array_like
+        Where the phase is wanted, in arcseconds. A list gives a phase of (D, ny + 1, nx + 1).
+    average : bool
+        Give the mean over the `directions` instead, as a ground-layer mirror needs.
+    sensor : ShackHartmann, optional
+        The phase is on its nodes. By default it is the first star's.
+    prior : FRiM or ASAP, optional
+        For each layer. `FRiM()` by default.
+    oversampling : int
+        A layer's samples across a subaperture of the largest sensor, from 1 to 4. The Numba back
+        end is tuned for 2.
+    backend : {"auto", "numba", "numpy"}
+    dtype, tolerance, max_iterations, coarse
+        As for a `Reconstructor`.
+    threads : int
+        How many share one frame on the Numba back end. More than the layers do not help.
+
+    Attributes
+    ----------
+    stars : tuple of GuideStar
+        As they were given. `noise` has what is in use.
+    n_slopes : int
+        Σ 2M.
+    sensor, dtype, backend, skipped_backends
+        As on a `Reconstructor`.
+    """
+
+    def __init__(
+        self,
+        stars: Sequence[GuideStar],
+        turbulence: Turbulence,
+        heights: ArrayLike,
+        fractions: ArrayLike,
+        iterations: int | None = None,
+        *,
+        directions: ArrayLike = (0.0, 0.0),
+        average: bool = False,
+        sensor: ShackHartmann | None = None,
+        prior: Prior | None = None,
+        oversampling: int = 2,
+        backend: str = "auto",
+        dtype: DTypeLike = "float32",
+        tolerance: float | None = None,
+        max_iterations: int = 10_000,
+        coarse: bool = True,
+        threads: int = 1,
+    ) -> None:
+        super().__init__(backend, dtype, iterations, tolerance, max_iterations, threads)
+        if backend == "cuda":
+            raise BackendUnavailableError(NO_CUDA)
+        self.stars = _check_stars(stars)
+        self.sensor = self.stars[0].sensor if sensor is None else sensor
+        if not isinstance(self.sensor, ShackHartmann):
+            raise TypeError(f"sensor must be a ShackHartmann, got {type(sensor).__name__}")
+        if not isinstance(prior, Prior | None):
+            raise TypeError(f"prior must be FRiM() or ASAP(), got {prior!r}")
+        self.heights = checks.frozen(_check_heights(heights, self.stars))
+        self._fractions = self._check_fractions(fractions)
+        self._noise = tuple(np.asarray(star.noise) for star in self.stars)
+        self._r0 = self._factor_r0 = check_turbulence(turbulence).r0
+        self._variance = float(turbulence.structure(max(s.sensor.pitch for s in self.stars)))
+        coarse = checks.flag("coarse", coarse) and iterations is not None
+
+        wanted = check_directions("directions", directions)
+        checks.integer("the number of directions", wanted.size // 2, high=MAX_DIRECTIONS)
+        targets = [Beam(self.sensor, ARCSECOND * pair) for pair in wanted.reshape(-1, 2)]
+        leading = () if checks.flag("average", average) else wanted.shape[:-1]
+        beams = _beams(self.stars, checks.integer("oversampling", oversampling, high=4))
+        profile = self.heights, np.maximum(self._fractions, _WEAKEST_AT_SET_UP)
+        weights, correlations, _ = self._weigh(self._noise, self._r0)
+        shape, solve = (*leading, *self.sensor.nodes.shape), (self.dtype, *self._stop)
+        problem = build(beams, targets, shape, profile, prior or FRiM(), turbulence, *solve)
+        self._tuner = set_up(problem, weights, correlations, coarse)
+        self._problem, self.n_slopes = self._tuner.problem, problem.n_slopes
+        self._tuning = self._tune(self._noise, self._r0, self._fractions)
+        self._attach()
+
+    def update(
+        self, *, r0: float | None = None, noise: Any = None, fractions: ArrayLike | None = None
+    ) -> None:
+        """Change the turbulence or the noise between two frames, with no rebuild.
+
+        It keeps the warm start. A refused value changes nothing.
+
+        Parameters
+        ----------
+        r0 : float
+            In metres.
+        noise : float, (Σ 2M,) array_like, or sequence
+            One number for all the slopes, one for each, or what a `GuideStar` takes for each star.
+        fractions : (L,) array_like
+            The layers' relative strengths. One may be 0.
+        """
+        if r0 is not None and self._r0 is None:
+            raise ValueError("r0 cannot change, because the turbulence was given without one")
+        r0 = self._r0 if r0 is None else checks.length("r0", r0)
+        noise = self._noise if noise is None else self._check_noise(noise)
+        shares = self._fractions if fractions is None else self._check_fractions(fractions)
+        tuning = self._tune(noise, r0, shares)
+        with self._lock:
+            self._backend.tune(tuning)
+            self._r0, self._noise, self._fractions, self._tuning = r0, noise, shares, tuning
+            self._outlook = self._look_out()
+
+    @property
+    def layers(self) -> list[LayerPhase]:
+        """The layers of the last frame that `reconstruct` or `step` solved."""
+        backend: Any = self._backend
+        with self._lock:
+            usable = np.isfinite(backend.outcome()[-1:, 1]).any()
+            unknowns = backend.solution() if usable else np.zeros(self._problem.size)
+        values, found = self._problem.recursion.colour(unknowns), []
+        for layer in self._problem.layers:
+            grid, inside = layer.grid, layer.problem.sensor.nodes
+            phase = np.where(
+                inside, layer.amplitude * layer.problem.read_out(values[layer.nodes]), np.nan
+            )
+            x, y = (grid.corner[k] + grid.spacing * np.arange(grid.shape[1 - k]) for k in (0, 1))
+            found.append(LayerPhase(grid.height, x, y, phase))
+        return found
+
+    @property
+    def r0(self) -> float | None:
+        """The Fried parameter in use, in metres."""
+        return self._r0
+
+    @property
+    def noise(self) -> tuple[float | Array, ...]:
+        """Each star's noise in use, in the form in which it was given."""
+        return tuple(noise if noise.ndim else float(noise) for noise in self._noise)
+
+    @property
+    def fractions(self) -> Array:
+        """The layers' shares of the turbulence in use, (L,)."""
+        return self._fractions
+
+    def _look_out(self) -> Outlook:
+        variance = self._variance * self._calm(self._r0) ** (-5 / 3)
+        return Outlook(self._backend, self._split(self._noise)[0], variance, self._problem.beams)
+
+    def _calm(self, r0: float | None) -> float:
+        return r0 / self._factor_r0 if r0 and self._factor_r0 else 1.0
+
+    def _split(self, noise: Sequence[Array]) -> list[Array]:
+        parts = map(split_noise, noise, (star.sensor for star in self.stars))
+        return [np.concatenate(part) for part in zip(*parts, strict=True)]
+
+    def _weigh(self, noise: Sequence[Array], r0: float | None) -> tuple[Array, Array, float]:
+        deviations, correlations = self._split(noise)
+        weights, ridge = weigh(deviations, self._calm(r0))
+        if not (1e-20 <= ridge <= 1e20 and weights.min() >= 1e-30):
+            span = f"{deviations.min():g} to {deviations.max():g}"
+            raise ValueError(f"noise of {span} is too extreme to solve with, at r0 {r0}")
+        return weights, correlations, ridge
+
+    def _tune(self, noise: Sequence[Array], r0: float | None, fractions: Array) -> Tuning:
+        tuning = self._tuner.tune(*self._weigh(noise, r0), np.maximum(fractions, _WEAKEST))
+        if not tuning.diagonal.min() > 1e-30:
+            raise ValueError(f"r0 {r0} is too small to solve with")
+        return tuning
+
+    def _check_fractions(self, fractions: ArrayLike) -> Array:
+        values = np.atleast_1d(checks.finite_array("fractions", fractions))
+        if values.shape != self.heights.shape:
+            raise ValueError(
+                f"fractions must be {len(self.heights)}, one for each height, got {values.shape}"
+            )
+        if values.min() < 0 or not values.any():
+            raise ValueError(f"fractions must be 0 or more, and not all 0, got {values.tolist()}")
+        values = values / values.max()
+        return checks.frozen(values / values.sum())
+
+    def _check_noise(self, noise: Any) -> tuple[Array, ...]:
+        count, ends = len(self.stars), np.cumsum([star.sensor.n_slopes for star in self.stars])
+        if not isinstance(noise, Sequence) and not np.ndim(noise):
+            noise = [noise] * count
+        elif len(noise) == self.n_slopes:
+            noise = np.split(checks.finite_array("noise", noise, "rad"), ends[:-1])
+        if len(noise) != count:
+            raise ValueError(
+                f"noise must be one number, one item for each of the {count} stars, or "
+                f"{self.n_slopes} numbers, got {len(noise)}"
+            )
+        sensors = (star.sensor for star in self.stars)
+        return tuple(map(checks.frozen, map(check_noise, noise, sensors)))
+
+
+def _check_stars(stars: Any) -> tuple[GuideStar, ...]:
+    if not isinstance(stars, Sequence) or not all(isinstance(s, GuideStar) for s in stars):
+        raise TypeError(f"stars must be a list of GuideStar objects, got {type(stars).__name__}")
+    if not stars:
+        raise ValueError("there are no stars: tomography needs at least one GuideStar")
+    checks.integer("the number of stars", len(stars), high=MAX_STARS)
+    return tuple(stars)
+
+
+def _check_heights(heights: ArrayLike, stars: Sequence[GuideStar]) -> Array:
+    values = np.atleast_1d(checks.finite_array("heights", heights, "m")).copy()
+    if values.ndim != 1 or not 0 < len(values) <= MAX_LAYERS:
+        raise ValueError(f"heights must list 1 to {MAX_LAYERS} layers, got shape {values.shape}")
+    checks.number("heights", values.min(), low=0)
+    if values.max() >= (lowest := min(star.height for star in stars)):
+        raise ValueError(
+            f"a layer at a height of {values.max():g} m is not below the laser star at {lowest:g} m"
+        )
+    return values
+
+
+def _beams(stars: Sequence[GuideStar], oversampling: int) -> list[Beam]:
+    """Sample every sensor about as finely as the one with the most slopes."""
+    spacing = max(stars, key=lambda star: star.sensor.n_slopes).sensor.pitch / oversampling
+    return [
+        Beam(
+            star.sensor,
+            ARCSECOND * np.asarray(star.direction),
+            star.height,
+            samples=math.ceil(star.sensor.pitch / spacing * (1 - 1e-9)),
+            ignored=0 if math.isinf(star.height) else 2 + star.ignore_focus,
+            pupil=None if star.pupil is None else np.asarray(star.pupil),
+        )
+        for star in stars
+    ]
