@@ -14,7 +14,8 @@ from frim_gpu.benchmark.timing import Contender, alternating, race
 from frim_gpu.benchmark.workload import Workload
 from frim_gpu.control import Influence, Mirror, PseudoOpenLoop
 from frim_gpu.simulation import Config
-from frim_gpu.simulation.controllers import Integrator, build_controller
+from frim_gpu.simulation.baselines import Integrator
+from frim_gpu.simulation.controllers import build_controller
 from frim_gpu.simulation.optics import Optics
 
 NANOMETRES = 500 / (2 * np.pi)

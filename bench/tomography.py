@@ -12,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import frim_gpu as fg
+from frim_gpu.benchmark.entrants import variant
 from frim_gpu.benchmark.timing import Contender, alternating, race
 from frim_gpu.tomography import GuideStar, Tomography
 
@@ -50,8 +51,7 @@ def set_up(label, *call):
 
 def speed(n, lasers, radius, diameter):
     solver = ours(n, lasers, radius, diameter)
-    pair = solver.__getstate__() | {"_request": ("numba", None, 2)}
-    (threaded := object.__new__(Tomography)).__setstate__(pair)
+    threaded = variant(solver, "numba", 3, threads=2)
     random = np.random.default_rng(0)
     first = random.standard_normal(solver.n_slopes, np.float32)
     frames = first, first + random.standard_normal(solver.n_slopes, np.float32) / 3

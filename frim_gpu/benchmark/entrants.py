@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,7 +19,10 @@ from frim_gpu.benchmark.timing import Contender, alternating, gpu_clock, wall_cl
 from frim_gpu.benchmark.workload import Workload
 from frim_gpu.priors import PRIORS
 from frim_gpu.reconstructor import Reconstructor
+from frim_gpu.solver import Solver
 from frim_gpu.support.machine import usable_cores
+
+AnySolver = TypeVar("AnySolver", bound=Solver)
 
 COLD, STEP, BATCH = "from zero to 5%", "step to 25%", "batch to 5%"
 
@@ -38,9 +41,9 @@ def set_up(work: Workload, prior: str) -> tuple[Reconstructor, dict[str, float]]
     return rec, {"set_up_s": seconds, "memory_mb": peak / 1e6}
 
 
-def variant(rec: Reconstructor, backend: str, iterations: int, threads: int = 1) -> Reconstructor:
+def variant(rec: AnySolver, backend: str, iterations: int, threads: int = 1) -> AnySolver:
     """Return `rec` on another back end and with other iterations, sharing its set-up."""
-    state, other = rec.__getstate__(), Reconstructor.__new__(Reconstructor)
+    state, other = rec.__getstate__(), object.__new__(type(rec))
     state["_problem"] = replace(rec._problem, iterations=iterations)
     other.__setstate__(state | {"_request": (backend, None, threads)})
     other.reset()

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from frim_gpu.simulation import Config, figure, simulate, sweep
-from frim_gpu.simulation.config import PRESETS, load_with_sweep
+from frim_gpu.simulation.config import load_with_sweep
 from frim_gpu.simulation.executors import dask_executor, local_executor
+from frim_gpu.simulation.presets import PRESETS
 from frim_gpu.support import plots
 
 
@@ -20,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--preset",
         choices=PRESETS,
         default="vlt",
-        help="8 m and 40x40 (default), or 39 m and 80x80",
+        help="an 8 m (default) or a 39 m on one star; a 10 m on four lasers, or a 39 m on six",
     )
     add("--json", action="store_true", help="print the result as JSON")
     add("--plot", metavar="PNG", help="draw the residual, the phase maps and the PSF")
@@ -78,3 +79,7 @@ def _print(summary: dict[str, Any]) -> None:
         )
         print(f"{name:18}{figures:>30}")
     print(f"{'uncorrected':18}{summary['uncorrected_nm']:27.0f} nm")
+    if angles := summary.get("field_arcsec"):
+        print(f"\n{'Strehl at arcsec':18}" + "".join(f"{angle:7.3g}" for angle in angles))
+        for name, row in summary["controllers"].items():
+            print(f"{name:18}" + "".join(f"{value:7.3f}" for value in row["field_strehl"] or ()))

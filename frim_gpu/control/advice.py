@@ -43,18 +43,21 @@ def loop_noise(
     checks.number("noise", single.min(), low=0)
     r0 = check_turbulence(turbulence).r0
     strength = (sensor.pitch / r0) ** (5 / 3) if r0 else turbulence.structure(sensor.pitch) / 6.88
-    passed = min(gain, 1) / (2 - min(gain, 1))
-    result = np.sqrt(passed * single**2 + MODEL_ERROR * strength)
+    result = np.sqrt(passed_noise(gain) * single**2 + MODEL_ERROR * strength)
     return result if result.ndim else float(result)
+
+
+def passed_noise(gain: float) -> float:
+    """Return the share of a frame's noise variance that a loop lets through."""
+    return min(gain, 1) / (2 - min(gain, 1))
 
 
 def warn_if_unsafe(reconstructor: Reconstructor, mirror: Mirror | None, law: Law) -> None:
     """Warn if a law's fit and its interaction matrix disagree so much that it can run away."""
     samples = resampler(reconstructor.sensor, mirror.centres) if mirror and law.reuse else None
 
-    def fit(
-        phase: Array,
-    ) -> Array:  # Where the loop ends up, which a local fit takes frames to reach.
+    def fit(phase: Array) -> Array:
+        """Return where the loop ends up, which a local fit takes frames to reach."""
         return mirror.fit(samples @ phase) if mirror and samples is not None else law.fit @ phase
 
     if (growth := _disagreement(reconstructor, fit, law.interaction)) > _SAFE_GROWTH:

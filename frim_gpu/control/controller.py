@@ -17,7 +17,7 @@ from frim_gpu.backends.cuda.foreign import on_gpu
 from frim_gpu.backends.numpy import NumpyBackend
 from frim_gpu.backends.staging import Staging
 from frim_gpu.control import advice, law
-from frim_gpu.control.estimator import UNKNOWN, Estimator, outcome_of
+from frim_gpu.control.estimator import UNKNOWN, Estimator, outcome_of, sensing_of
 from frim_gpu.control.loop import Design, Loop
 from frim_gpu.control.mirror import Mirror
 from frim_gpu.control.registration import Registration
@@ -46,7 +46,8 @@ class PseudoOpenLoop:
 
     Parameters
     ----------
-    reconstructor : Reconstructor
+    reconstructor : Reconstructor or Tomography
+        With tomography, the mirror is in the pupil, and every star sees it.
     mirror : Mirror or (A, (ny + 1)(nx + 1)) matrix, optional
         A matrix maps the flattened phase to commands or modes. By default the command is the
         flattened phase itself.
@@ -99,10 +100,14 @@ class PseudoOpenLoop:
         self._settings(gain, leak, stroke, True, max_change)
         timing = checks.number("delay", delay, 1, MAX_DELAY), bool(feedback)
         predict = checks.flag("predict", predict)
-        found = law.describe(sensor, mirror, interaction, bool(feedback))
+        if len(getattr(getattr(reconstructor, "_problem", None), "shape", ())) > 2:
+            raise ValueError("a mirror takes one phase, so give one direction, or average=True")
+        sensing = sensing_of(reconstructor)
+        found = law.describe(sensor, sensing, mirror, interaction, bool(feedback))
         if feedback and interaction is not None and isinstance(reconstructor, Reconstructor):
             advice.warn_if_unsafe(reconstructor, self._mirror, found)
-        self._attach(Design(sensor, found, *timing, predict), gpu=False)
+        settle = bool(feedback) and sensing is sensor.matrix  # No mirror can null several stars.
+        self._attach(Design(sensor, sensing, found, *timing, predict, settle), gpu=False)
 
     @classmethod
     def from_interaction(
@@ -136,6 +141,8 @@ class PseudoOpenLoop:
         """
         if wrong := options.keys() & {"mirror", "interaction"}:
             raise TypeError(f"from_interaction finds the {wrong.pop()} by itself")
+        if getattr(reconstructor, "_outlook", UNKNOWN).beams:
+            raise TypeError("from_interaction is for one sensor; with tomography, give a Mirror")
         sensor = reconstructor.sensor
         measured = law.as_matrix("matrix", matrix, sensor.n_slopes, None)
         if not abs(measured).max():

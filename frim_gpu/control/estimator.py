@@ -6,10 +6,13 @@ from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from frim_gpu.backends.protocol import Outlook
+from frim_gpu.control.mirror import resampler
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
+from frim_gpu.system.layered.geometry import Beam
 
 UNKNOWN = Outlook(None, np.ones(()), math.inf)
 """For an estimator that has no `_outlook` of its own."""
@@ -30,6 +33,23 @@ class Estimator(Protocol):
 
     def reset(self) -> None:
         """Forget the past frames."""
+
+
+def sensing_of(estimator: Estimator) -> sparse.csr_array:
+    """Return the matrix from a phase in the pupil, on the estimator's grid, to all its slopes."""
+    sensor, beams = estimator.sensor, getattr(estimator, "_outlook", UNKNOWN).beams
+    return (
+        sparse.vstack([_sensing(sensor, beam) for beam in beams], "csr") if beams else sensor.matrix
+    )
+
+
+def _sensing(sensor: ShackHartmann, beam: Beam) -> sparse.csr_array:
+    if beam.sensor.pitch == sensor.pitch and np.array_equal(beam.sensor.mask, sensor.mask):
+        return sensor.matrix
+    used = np.unique(beam.gradients.indices)
+    points = np.column_stack(np.divmod(used, beam.shape[1]))[:, ::-1] * beam.spacing(0)
+    points += beam.corner(0) - Beam(sensor, beam.direction).corner(0)
+    return beam.gradients[:, used] @ resampler(sensor, points)
 
 
 def outcome_of(estimator: Estimator) -> Callable[[], Array]:

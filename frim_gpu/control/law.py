@@ -40,14 +40,16 @@ class Law:
         return replace(self, fit=fit + shares @ fit[dead])
 
 
-def describe(sensor: ShackHartmann, mirror: Any, interaction: Any, feedback: bool) -> Law:
-    """Return the law for the `mirror` and `interaction` of a `PseudoOpenLoop`."""
+def describe(
+    sensor: ShackHartmann, sensing: Any, mirror: Any, interaction: Any, feedback: bool
+) -> Law:
+    """Return the law for the `mirror` and `interaction` of a `PseudoOpenLoop`, given its S."""
     if isinstance(mirror, Law):
         law = mirror
     elif isinstance(mirror, Mirror):
         law = _for_mirror(sensor, mirror)
     elif mirror is None:
-        law = Law(sparse.eye_array(sensor.nodes.size, format="csr"), interaction=sensor.matrix)
+        law = Law(sparse.eye_array(sensor.nodes.size, format="csr"), interaction=sensing)
     else:
         law = Law(fit := as_matrix("mirror", mirror, None, sensor.nodes.size))
         if feedback and interaction is None:  # The shapes are those that the fit gives back.
@@ -56,7 +58,7 @@ def describe(sensor: ShackHartmann, mirror: Any, interaction: Any, feedback: boo
     if not feedback or interaction is None:
         return law
     return replace(
-        law, interaction=as_matrix("interaction", interaction, sensor.n_slopes, law.fit.shape[0])
+        law, interaction=as_matrix("interaction", interaction, sensing.shape[0], law.fit.shape[0])
     )
 
 

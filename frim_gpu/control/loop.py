@@ -20,10 +20,12 @@ class Design:
     """All that a loop is built from."""
 
     sensor: ShackHartmann
+    sensing: Any  # S, from the flattened phase to the slopes of every star.
     law: Law
     delay: float
     feedback: bool
     predict: bool
+    settle: bool
 
 
 class Loop:
@@ -47,23 +49,21 @@ class Loop:
             return None if matrix is None else arithmetic.product(matrix, width)
 
         count = law.fit.shape[0]
-        slopes = sensor.matrix if law.interaction is None else law.interaction
+        slopes = design.sensing if law.interaction is None else law.interaction
         self._fit, self._piston = product(law.fit), product(law.piston)
         modelled = design.feedback and law.interaction is None
         self._shape = product(law.shapes if modelled or law.reuse else None)
         self._sense = product(slopes if design.feedback else None)
-        self.settler = (
-            settling.Settler(sensor.matrix, self._fit, count, arithmetic)
-            if design.feedback
-            else None
-        )
+        self.settler = None
+        if design.settle:
+            self.settler = settling.Settler(sensor.matrix, self._fit, count, arithmetic)
         self.predictor = Predictor(sensor, arithmetic, design.delay) if design.predict else None
 
         self.commands, self.bounds, self._fitted, self._bias = (zeros(count) for _ in range(4))
         self._phase, self._surface, self._target = (zeros(sensor.nodes.size) for _ in range(3))
         self.phase, self._level = self._phase.reshape(*sensor.nodes.shape), zeros(1)
         self._sensed = self._surface if modelled else self.commands
-        self.opened, self._no_weights = zeros(sensor.n_slopes), zeros(1)[:0]
+        self.opened, self._no_weights = zeros(design.sensing.shape[0]), zeros(1)[:0]
         self._total = self.settler.total if self.settler else zeros(len(self.opened))
         # The mirror's slopes in each of the last frames, with the newest first.
         self._past = [zeros(len(self.opened)) for _ in range(int(design.delay) + 1)]

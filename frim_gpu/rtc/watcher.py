@@ -1,5 +1,6 @@
 """Live changes: noticing that the configuration was saved, and adopting or refusing it."""
 
+import gc
 import logging
 import os
 from pathlib import Path
@@ -26,6 +27,9 @@ class Watcher:
         if previous == self._seen != self._taken:
             self.reload()
             self._taken = self._seen
+            gc.collect(
+                0
+            )  # Reading a file leaves a few cycles, and the loop has stopped the collector.
 
     def reload(self) -> None:
         """Adopt all that the file now says, or none of it."""

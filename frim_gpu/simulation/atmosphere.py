@@ -7,6 +7,8 @@ from itertools import product
 from typing import Annotated
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 from pydantic import Field
 from scipy import fft
 
@@ -14,6 +16,7 @@ from frim_gpu.simulation.embedding import embed
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import Section, measured_in
+from frim_gpu.tomography.stars import ARCSECOND, check_directions
 from frim_gpu.turbulence import VonKarman
 
 MAX_OUTER_SCALE = 1e6
@@ -37,11 +40,14 @@ class Layer(Section):
         In metres per second.
     direction : float
         Towards which it moves, in degrees from +x to +y.
+    height : float
+        Its distance along the line of sight, in metres.
     """
 
     fraction: float = Field(default=1.0, gt=0)
     speed: Annotated[float, measured_in("m/s")] = Field(default=0.0, ge=0, le=1e4)
     direction: Annotated[float, measured_in("deg")] = 0.0
+    height: Annotated[float, measured_in("m")] = Field(default=0.0, ge=0, le=1e6)
 
 
 class Atmosphere:
@@ -90,14 +96,25 @@ class Atmosphere:
             scaled = (kernel * np.sqrt(layer.fraction / total)).astype("f8" if band else "f4")
             screen = _Screen(scaled, (seed, k, band))
             velocity = layer.speed * np.exp(1j * np.radians(layer.direction))
-            self._parts.append((screen, spacing, velocity))
+            self._parts.append((screen, spacing, velocity, layer.height))
 
-    def phase(self, time: float) -> Array:
-        """Return the phase at a time in seconds: `shape`, in radians at the wavelength of r0."""
+    def phase(self, time: float, direction: ArrayLike = (0, 0), height: float = math.inf) -> Array:
+        """Return the phase at a time in seconds: `shape`, in radians at the wavelength of r0.
+
+        The star is at `direction`, x and y in arcseconds, and `height` metres away.
+        """
         time = checks.number("time", time, -1e9, 1e9, unit="s")
-        phase = np.zeros(self._shape)
-        for screen, spacing, velocity in self._parts:
-            phase += screen.at(-velocity * time / spacing, self._pixel / spacing, self._shape)
+        angle = ARCSECOND * complex(*check_directions("direction", direction).reshape(2))
+        if height != math.inf and checks.length("height", height) <= max(p[3] for p in self._parts):
+            raise ValueError(f"a star at a height of {height:g} m is not above every layer")
+        phase, centre = (
+            np.zeros(self._shape),
+            self._pixel * (complex(*self._shape[::-1]) - 1 - 1j) / 2,
+        )
+        for screen, spacing, velocity, altitude in self._parts:
+            cone = altitude / height
+            corner = cone * centre + altitude * angle - velocity * time
+            phase += screen.at(corner / spacing, (1 - cone) * self._pixel / spacing, self._shape)
         return phase
 
 
@@ -171,13 +188,13 @@ class _Screen:
 def _interpolator(start: float, step: float, count: int, dtype: np.dtype) -> tuple[int, Array]:
     """Return the first pixel that evenly spaced samples need, and their windowed-sinc matrix."""
     first = math.floor(start)
-    # With this rounding, adding a step is exact, so that rows of one fraction agree on it.
-    below, fraction = np.divmod(round((start - first) * 2**32) / 2**32 + step * np.arange(count), 1)
-    taps = np.arange(2 * _TAPS)
-    offset = taps + 1 - _TAPS - fraction[: round(1 / step), None]  # The fractions repeat.
-    weights = np.sinc(offset) * np.cos(np.pi / 2 * offset / _TAPS) ** 2
-    weights /= weights.sum(axis=1, keepdims=True)
+    below, fraction = np.divmod(start - first + step * np.arange(count), 1)
+    # In sinc(t − f), only the sine's sign depends on the tap. The sum scales the rest away.
+    taps, fraction = np.arange(1 - _TAPS, 1 + _TAPS), np.maximum(fraction, 1e-12)[:, None]
+    turn, lag = np.pi / _TAPS * taps, np.pi / _TAPS * fraction
+    window = 1 + np.cos(turn) * np.cos(lag) + np.sin(turn) * np.sin(lag)
+    weights = (-1.0) ** taps * window / (taps - fraction)
     matrix = np.zeros((count, int(below[-1]) + taps.size), dtype)
-    for row, column in enumerate(below.astype(int).tolist()):
-        matrix[row, column : column + taps.size] = weights[row % len(weights)]
+    places = sliding_window_view(matrix, taps.size, axis=1, writeable=True)
+    places[np.arange(count), below.astype(int)] = weights / weights.sum(axis=1, keepdims=True)
     return first + 1 - _TAPS, matrix

@@ -10,9 +10,12 @@ from frim_gpu import backends
 from frim_gpu.control.controller import MAX_DELAY
 from frim_gpu.control.influence import PROFILES
 from frim_gpu.simulation.atmosphere import MAX_OUTER_SCALE, Layer
+from frim_gpu.simulation.presets import PRESETS
 from frim_gpu.support import checks
 from frim_gpu.support.configuration import Section, measured_in, merged, one_of, read_toml
 from frim_gpu.support.files import PathLike
+from frim_gpu.tomography.estimate import MAX_STARS
+from frim_gpu.tomography.stars import MAX_ANGLE
 
 SENSOR_WAVELENGTH = 500e-9
 """The wavelength of r0, of the sensor and of every phase in radians."""
@@ -23,17 +26,12 @@ MAX_SAMPLES = 2048
 MAX_DENSE_SUBAPERTURES = 100
 """The widest sensor for the two baselines, whose set-up is O(N³)."""
 
-PRESETS: dict[str, dict[str, Any]] = {
-    "vlt": {},
-    "elt": {
-        "wavelength": 2.2e-6,
-        "telescope": {"diameter": 39.0, "obscuration": 0.28, "spiders": 6, "spider_width": 0.3},
-        "sensor": {"subapertures": 80, "photons": 500.0},
-    },
-}
+MAX_DENSE_SLOPES = 12_000
+"""The most slopes of all the stars for the exact dense estimate."""
 
 Metres = Annotated[float, measured_in("m")]
 Hertz = Annotated[float, measured_in("Hz")]
+Arcseconds = Annotated[float, measured_in("arcsec")]
 Controller = Literal["frim", "predictive", "least-squares", "minimum-variance"]
 
 
@@ -72,6 +70,17 @@ class Sensor(Section):
     dead: float = Field(default=0.0, ge=0, lt=1)
     dropout: float = Field(default=0.0, ge=0, lt=1)
     delay: int = Field(default=2, ge=0, le=MAX_DELAY)
+
+
+class Star(Section):
+    x: Arcseconds = Field(default=0.0, ge=-MAX_ANGLE, le=MAX_ANGLE)
+    y: Arcseconds = Field(default=0.0, ge=-MAX_ANGLE, le=MAX_ANGLE)
+    height: Metres = Field(default=math.inf, gt=0, allow_inf_nan=True)
+    subapertures: int | None = Field(default=None, ge=1)
+    photons: float | None = Field(default=None, ge=1e-3, le=1e12)
+    thickness: Metres = Field(default=0.0, ge=0, le=1e5)
+    launch_x: Metres = Field(default=0.0, ge=-1e3, le=1e3)
+    launch_y: Metres = Field(default=0.0, ge=-1e3, le=1e3)
 
 
 class Actuators(Section):
@@ -114,6 +123,8 @@ class Config(Section):
     rate: Hertz = Field(default=1000.0, ge=0.1)
     seed: int = Field(default=0, ge=0, lt=2**63)
     wavelength: Metres = Field(default=1.65e-6, ge=1e-7, le=1e-3)
+    field: Arcseconds | None = Field(default=None, ge=0, le=MAX_ANGLE)
+    stars: list[Star] = Field(default=[], max_length=MAX_STARS)
     telescope: Telescope = Telescope()
     atmosphere: Seeing = Seeing()
     sensor: Sensor = Sensor()
@@ -137,9 +148,43 @@ class Config(Section):
             raise ValueError('the "predictive" controller needs a sensor.delay of at least 1')
         return self
 
+    @model_validator(mode="after")
+    def _possible_stars(self) -> Self:
+        if not self.stars:
+            return self
+        samples = self.sensor.subapertures * self.sensor.oversampling
+        sizes = [star.subapertures or self.sensor.subapertures for star in self.stars]
+        highest = max(layer.height for layer in self.atmosphere.layers)
+        for k, (star, size) in enumerate(zip(self.stars, sizes, strict=True)):
+            if samples % size or size > self.sensor.subapertures:
+                raise ValueError(
+                    f"stars.{k}.subapertures must divide the {samples} samples across the pupil, "
+                    f"and be at most sensor.subapertures, got {size}"
+                )
+            if star.height <= highest:
+                raise ValueError(f"stars.{k}.height must be above the layer at {highest:g} m")
+        if self.sensor.subapertures not in sizes:
+            raise ValueError("at least one of the stars must have all of sensor.subapertures")
+        if not self.mirror.as_drawn:
+            raise ValueError("with stars, the mirror cannot be misregistered or uneven")
+        slopes = round(sum(math.pi / 2 * size**2 for size in sizes))
+        if slopes > MAX_DENSE_SLOPES and "minimum-variance" in self.control.controllers:
+            raise ValueError(
+                f"the stars have about {slopes} slopes, past the size limit of {MAX_DENSE_SLOPES} "
+                'for "minimum-variance"; leave it out of control.controllers'
+            )
+        return self
+
+    @property
+    def field_angles(self) -> list[float]:
+        """Arcseconds along x at which the Strehl ratio is taken, if there is a field at all."""
+        widest = max((max(math.hypot(s.x, s.y), 10.0) for s in self.stars), default=0.0)
+        radius = min(widest, MAX_ANGLE) if self.field is None else self.field
+        return [radius * k / 5 for k in range(6)] if radius else []
+
     @classmethod
     def preset(cls, name: str) -> Self:
-        """Return a built-in system: "vlt", which is the default, or "elt"."""
+        """Return a built-in system: "vlt", which is the default, "elt", "kapa" or "elt-lasers"."""
         return cls.parse(PRESETS[checks.choice("preset", name, PRESETS)])
 
     @classmethod

@@ -12,9 +12,10 @@ SIZE = 13, 7
 
 
 def draw(figure: Any, result: Result) -> None:
-    """Draw every residual over time, and the first controller's phase maps and PSF."""
+    """Draw each controller over time and across any field, and the first one's maps and PSF."""
     config = result.config
-    axes = figure.subplot_mosaic([["time"] * 3, ["before", "after", "psf"]], height_ratios=[3, 4])
+    top = ["time", "time", "field" if config.field_angles else "time"]
+    axes = figure.subplot_mosaic([top, ["before", "after", "psf"]], height_ratios=[3, 4])
     time = np.arange(config.frames) / config.rate
     axes["time"].semilogy(time, result.uncorrected.history_nm, color="0.5", label="uncorrected")
     for order, (name, p) in enumerate(result.controllers.items()):
@@ -22,6 +23,10 @@ def draw(figure: Any, result: Result) -> None:
         axes["time"].semilogy(time, p.history_nm, label=label, lw=1, zorder=9 - order)
     axes["time"].set(xlabel="time (s)", ylabel="RMS wavefront error (nm)", xlim=(0, time[-1]))
     axes["time"].legend(loc="center right")
+    if config.field_angles:
+        for p in result.controllers.values():
+            axes["field"].plot(config.field_angles, p.field_strehl, "o-", lw=1, ms=3)
+        axes["field"].set(xlabel="angle from the axis (arcsec)", ylabel="Strehl ratio", ylim=(0, 1))
 
     name, first = next(iter(result.controllers.items()))
     pixel = config.telescope.diameter / (len(first.residual_map_nm) - 1)

@@ -1,12 +1,13 @@
 """The closed loop: every controller meets the same turbulence and the same noise."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from frim_gpu.simulation.asterism import Asterism
 from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config
 from frim_gpu.simulation.controllers import Controller, build_controller
 from frim_gpu.simulation.optics import Optics
@@ -36,6 +37,8 @@ class Performance:
         The last frame's error, with NaN outside the pupil.
     psf : 2-D ndarray
         The long exposure, at two pixels per λ / D. A perfect one peaks at 1.
+    field_strehl : 1-D ndarray
+        The Strehl ratio at each of `Config.field_angles`, from the frames of that exposure.
     """
 
     strehl: float
@@ -44,6 +47,7 @@ class Performance:
     history_nm: Array
     residual_map_nm: Array
     psf: Array
+    field_strehl: Array = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +65,7 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """Return the figures for JSON. Those at the top are the first controller's."""
-        controllers = {
+        controllers: dict[str, dict[str, Any]] = {
             name: {
                 "strehl": None if p.diverged else p.strehl,
                 "residual_nm": None if p.diverged else p.residual_nm,
@@ -69,11 +73,15 @@ class Result:
             }
             for name, p in self.controllers.items()
         }
+        angles = self.config.field_angles
+        for name, p in self.controllers.items() if angles else ():
+            controllers[name]["field_strehl"] = None if p.diverged else p.field_strehl.tolist()
         return {
             "version": FORMAT_VERSION,
             **next(iter(controllers.values())),
             "wavelength_m": self.config.wavelength,
             "uncorrected_nm": self.uncorrected.residual_nm,
+            **({"field_arcsec": angles} if angles else {}),
             "controllers": controllers,
         }
 
@@ -86,17 +94,19 @@ def simulate(config: Config | None = None, progress: bool = False) -> Result:
     config = Config() if config is None else config
     if not isinstance(config, Config):
         raise TypeError(f"config must be a Config, got {type(config).__name__}")
-    optics = Optics(config)
+    optics = Asterism(config) if config.stars else Optics(config)
     names = tqdm(
         dict.fromkeys(config.control.controllers), "set-up", disable=not progress, leave=False
     )
     loops = {name: _Loop(optics, build_controller(name, optics)) for name in names}
-    uncorrected = _Camera(optics)
+    uncorrected, off_axis = _Camera(optics), [((x, 0), np.inf) for x in config.field_angles]
     frames = tqdm(optics.frames(), "loop", config.frames, False, unit="frame", disable=not progress)
     for frame, (phase, errors) in enumerate(frames):
-        uncorrected.record(frame, phase)
+        imaged = off_axis and frame in uncorrected.imaged
+        views = optics.anisoplanatism(frame, off_axis) if imaged else []
+        uncorrected.record(frame, phase, views)
         for loop in loops.values():
-            loop.advance(frame, phase, errors)
+            loop.advance(frame, phase, errors, views)
     reference = uncorrected.variances
     performances = {name: loop.camera.develop(reference) for name, loop in loops.items()}
     return Result(config, performances, uncorrected.develop(reference))
@@ -109,14 +119,14 @@ class _Loop:
         self._pipeline = deque([controller.commands.copy()] * delay, maxlen=delay)
         self._running = True
 
-    def advance(self, frame: int, phase: Array, errors: Array) -> None:
+    def advance(self, frame: int, phase: Array, errors: Array, views: list[Array]) -> None:
         if not self._running:
             return
         residual = self._optics.correct(phase, self._pipeline[0])
         self._pipeline.append(self._controller.step(self._optics.slopes(residual) + errors).copy())
         if self._optics.config.sensor.delay == 0:
             residual = self._optics.correct(phase, self._pipeline[0])
-        self.camera.record(frame, residual)
+        self.camera.record(frame, residual, views)
         self._running = abs(residual).max() < 1e4 * max(abs(phase).max(), 1)  # Before it overflows.
 
 
@@ -127,16 +137,18 @@ class _Camera:
         self._optics = optics
         frames = optics.config.frames
         self._settled = min(frames // 5, 100)
-        self._imaged = range(self._settled, frames, max(1, frames // _IMAGES))
+        self.imaged = range(self._settled, frames, max(1, frames // _IMAGES))
         self.variances, self._strehls = np.full((2, frames), np.nan)
         self._psf: Any = 0.0
+        self._field = np.zeros(len(optics.config.field_angles))
 
-    def record(self, frame: int, phase: Array) -> None:
+    def record(self, frame: int, phase: Array, views: list[Array]) -> None:
         self._last = phase
         self.variances[frame] = phase**2 @ self._optics.area
         self._strehls[frame] = abs(self._optics.field(phase).sum()) ** 2
-        if frame in self._imaged:
-            self._psf += self._optics.image(phase) / len(self._imaged)
+        if frame in self.imaged:
+            self._psf += self._optics.image(phase) / len(self.imaged)
+            self._field += [abs(self._optics.field(phase + view).sum()) ** 2 for view in views]
 
     def develop(self, uncorrected: Array) -> Performance:
         end = slice(-self._settled, None)
@@ -150,4 +162,5 @@ class _Camera:
             residual_map_nm=np.where(self._optics.lit, self._optics.on_grid(self._last), np.nan)
             * _NANOMETRES,
             psf=np.zeros([2 * len(self._optics.lit) - 2] * 2) + self._psf,
+            field_strehl=self._field * (np.nan if diverged else 1 / len(self.imaged)),
         )

@@ -1,7 +1,8 @@
 """The simulated telescope, sensor and mirror, on a grid finer than the subapertures."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import fft, sparse
@@ -30,6 +31,8 @@ class Optics:
     noise : (2M,) float
         The standard deviation of each slope.
     dead : (2M,) bool
+    pupil : 2-D bool
+        The pixels that are lit.
     lit : 2-D bool
         The samples that touch the pupil.
     area : (P,) float
@@ -51,6 +54,7 @@ class Optics:
             if sensor is None
             else sensor.mask.repeat(k, 0).repeat(k, 1)
         )
+        self.pupil = pupil
         if not pupil.any():
             raise ValueError("telescope.spider_width leaves no pupil")
         with blaming("sensor.threshold"):
@@ -77,23 +81,35 @@ class Optics:
             noise = error * workshop.standard_normal(self.interaction.shape, _FLOAT)
             self.interaction = noise + self.interaction.astype(_FLOAT)
 
-        photons = config.sensor.photons * fill_fraction(pupil, n)[self.sensor.mask]
-        self.noise = np.tile(
-            slope_noise(photons, config.sensor.read_noise, config.sensor.pixels), 2
-        )
-        lost = np.random.default_rng([config.seed, 1]).permutation(photons.size)
-        self.dead = np.tile(lost < int(config.sensor.dead * photons.size), 2)
+        self.noise = np.tile(self.noise_of(self.sensor, config.sensor.photons), 2)
+        self.dead = self.dead_of(self.sensor, np.random.default_rng([config.seed, 1]))
+        rows, columns = self.lit.shape
+        self._grid = self.turbulence, (rows, columns), pitch / k
+        self._frozen = Atmosphere(*self._grid, config.atmosphere.layers, config.seed)
+
+    def noise_of(self, sensor: ShackHartmann, photons: float) -> Array:
+        """Return the noise of each of a sensor's subapertures, given the photons in a full one."""
+        fill = fill_fraction(self.pupil, max(sensor.mask.shape))[sensor.mask]
+        return slope_noise(photons * fill, self.config.sensor.read_noise, self.config.sensor.pixels)
+
+    def dead_of(self, sensor: ShackHartmann, random: np.random.Generator) -> Array:
+        """Choose the slopes of a sensor that never work."""
+        count = sensor.n_slopes // 2
+        return np.tile(random.permutation(count) < int(self.config.sensor.dead * count), 2)
 
     def frames(self) -> Iterator[tuple[Array, Array]]:
         """Yield each frame's uncorrected phase, and the error of its slopes: NaN where lost."""
-        config, count = self.config, self.noise.size
-        random = np.random.default_rng([config.seed, 2])
-        shake = self._wind_shake()
+        random, shake = np.random.default_rng([self.config.seed, 2]), self._wind_shake()
         for frame, air in enumerate(self._air()):
-            phase = air[self.lit] + shake(frame / config.rate)
-            lost = self.dead | np.tile(random.random(count // 2) < config.sensor.dropout, 2)
-            errors = np.where(lost, np.nan, self.noise * random.standard_normal(count))
-            yield (phase - phase @ self.area).astype(_FLOAT), errors
+            phase = air[self.lit] + shake(frame / self.config.rate)
+            yield (phase - phase @ self.area).astype(_FLOAT), self._errors(frame, random)
+
+    def anisoplanatism(self, frame: int, stars: Sequence[tuple[Any, float]]) -> list[Array]:
+        """Return what each star, a direction and a height, sees beyond the phase on axis."""
+        time, share = frame / self.config.rate, np.sqrt(1 - self.config.atmosphere.boiling)
+        on_axis = self._frozen.phase(time)
+        views = (self._frozen.phase(time, *star) - on_axis for star in stars)
+        return [(share * view[self.lit]).astype(_FLOAT) for view in views]
 
     def correct(self, phase: Array, commands: Array) -> Array:
         """Return what the mirror leaves of a phase, less its piston."""
@@ -122,14 +138,18 @@ class Optics:
         size = 2 * (len(self.lit) - 1)
         return fft.fftshift(abs(fft.fft2(self.on_grid(self.field(phase)), (size, size))) ** 2)
 
+    def _errors(self, frame: int, random: np.random.Generator) -> Array:
+        lost = self.dead | np.tile(
+            random.random(len(self.dead) // 2) < self.config.sensor.dropout, 2
+        )
+        return np.where(lost, np.nan, self.noise * random.standard_normal(len(lost)))
+
     def _air(self) -> Iterator[Array]:
         """Yield the turbulence of each frame: what the wind carries, and what boils."""
-        config, seeing, (rows, columns) = self.config, self.config.atmosphere, self.lit.shape
-        grid = self.turbulence, (rows, columns), self.sensor.pitch / config.sensor.oversampling
-        frozen = Atmosphere(*grid, seeing.layers, config.seed)
-        boiling = boil(*grid, seeing.lifetime * config.rate, config.seed)
+        config, seeing = self.config, self.config.atmosphere
+        boiling = boil(*self._grid, seeing.lifetime * config.rate, config.seed)
         for frame in range(config.frames):
-            phase = np.sqrt(1 - seeing.boiling) * frozen.phase(frame / config.rate)
+            phase = np.sqrt(1 - seeing.boiling) * self._frozen.phase(frame / config.rate)
             yield phase + np.sqrt(seeing.boiling) * next(boiling) if seeing.boiling else phase
 
     def _wind_shake(self) -> Callable[[float], Array | float]:

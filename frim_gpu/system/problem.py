@@ -114,11 +114,12 @@ class DataTerm:
 
     recursion: Recursion
     root: Any  # W^½ S, as a sparse matrix or a linear operator.
+    room: int = 2**20  # The values in a batch of unknowns.
 
     @property
     def batch(self) -> int:
         """How many columns to apply it to at once: a power of two that bounds the memory."""
-        return int(np.clip(2 ** np.floor(np.log2(2**20 / self.root.shape[1])), 2, 16))
+        return int(np.clip(2 ** np.floor(np.log2(self.room / self.root.shape[1])), 2, 16))
 
     def sense(self, u: Array) -> Array:
         """Return H u."""

@@ -9,7 +9,8 @@ from scipy.signal import lfilter
 import frim_gpu as fg
 from frim_gpu.control import Mirror, PseudoOpenLoop, loop_noise
 from frim_gpu.simulation import Config
-from frim_gpu.simulation.controllers import Integrator, build_controller
+from frim_gpu.simulation.baselines import Integrator
+from frim_gpu.simulation.controllers import build_controller
 from frim_gpu.simulation.optics import Optics
 from tests import oracles
 from tests.control import benches

@@ -111,6 +111,9 @@ def _grid(beams: Sequence[Beam], main: Beam, height: float) -> LayerGrid:
     firsts = np.array([beam.corner(height) for beam in beams]) - anchor
     spans = [np.subtract(beam.shape[::-1], 1) * beam.spacing(height) for beam in beams]
     low = np.floor(firsts.min(axis=0) / spacing + 1e-10)
+    # The main sensor's corners go on odd columns and even rows. On FRiM's coarser nodes, whose
+    # statistics differ from their neighbours', they would leave about 10% more error.
+    low -= (low + np.array([1, 0])) % 2
     # The last cell is whole even where a ray lies on its near edge, so no weight lacks a node.
     high = np.floor((firsts + spans).max(axis=0) / spacing + 1e-6) + 1
     if (side := (high - low).max()) > MAX_SIDE + 1:

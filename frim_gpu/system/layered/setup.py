@@ -60,7 +60,7 @@ def set_up(
 ) -> LayeredTuner:
     """Measure the preconditioner and, if `coarse`, choose and measure the coarse solve."""
     root = whitening(problem.beams, weights, correlations, np.ones(len(weights)), np.dtype(float))
-    data = DataTerm(problem.recursion, root @ aslinearoperator(problem.sensing))
+    data = DataTerm(problem.recursion, root @ aslinearoperator(problem.sensing), room=2**22)
     block = np.empty((0, 0))
     if coarse:
         problem = replace(problem, coarsest=_coarsest(problem))

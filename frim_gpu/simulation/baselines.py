@@ -1,0 +1,136 @@
+"""What a simulation compares us with: the integrator, and the exact dense estimate."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from frim_gpu.backends.protocol import Outlook
+from frim_gpu.priors import entries
+from frim_gpu.sensor import ShackHartmann
+from frim_gpu.simulation.asterism import Asterism
+from frim_gpu.simulation.covariances import covariance
+from frim_gpu.simulation.optics import Optics
+from frim_gpu.solver import Report
+from frim_gpu.support.checks import Array
+from frim_gpu.system.layered.geometry import Beam
+from frim_gpu.system.layered.whitening import whitening
+from frim_gpu.tomography import GuideStar
+from frim_gpu.tomography.stars import split_noise
+from frim_gpu.turbulence import Turbulence
+
+
+class Integrator:
+    """A leaky integrator on the truncated-SVD inverse of the interaction matrix."""
+
+    def __init__(self, optics: Optics) -> None:
+        self.settings, self._stroke = optics.config.control, optics.stroke
+        seen = sparse.diags_array(1.0 * ~optics.dead) @ optics.interaction
+        normal = seen.T @ seen
+        # The eigenvectors of Dᵀ D are D's singular vectors, at a fraction of the cost.
+        power, modes = linalg.eigh(
+            normal.toarray() if sparse.issparse(normal) else normal, driver="evd"
+        )
+        kept = power > self.settings.truncation**2 * power[-1]
+        modes = (modes[:, kept] / np.sqrt(power[kept])).astype(np.float32)
+        self._matrix = modes @ (seen @ modes).T.astype(np.float32)
+        self.commands = np.zeros(len(modes), np.float32)
+
+    def step(self, slopes: Array) -> Array:
+        error = self._matrix @ np.nan_to_num(slopes).astype(np.float32)
+        kept = (1 - self.settings.integrator_leak) * self.commands
+        moved = kept + self.settings.integrator_gain * error
+        self.commands = moved.clip(-self._stroke, self._stroke)
+        return self.commands
+
+
+class AveragingIntegrator(Integrator):
+    """The same, on the plain average of the stars' sensors.
+
+    Tip and tilt come from the natural stars, and are left alone if there is none.
+    """
+
+    def __init__(self, optics: Asterism) -> None:
+        super().__init__(optics)
+        self._stars, self._sensor = optics.stars, optics.sensor
+        self._ends = np.cumsum([star.sensor.n_slopes for star in optics.stars])[:-1]
+
+    def step(self, slopes: Array) -> Array:
+        shapes, tilts = [], [np.full((2, 1), np.nan)]
+        for star, part in zip(self._stars, np.split(slopes, self._ends), strict=True):
+            tilt = _mean(axes := part.reshape(2, -1), axis=1)[:, None]
+            if star.sensor is self._sensor:
+                shapes.append(axes - tilt)
+            if np.isinf(star.height):
+                tilts.append(tilt * self._sensor.pitch / star.sensor.pitch)
+        return super().step((_mean(shapes, 0) + np.nan_to_num(_mean(tilts, 0))).ravel())
+
+
+def _mean(values: Any, axis: int) -> Array:
+    return np.ma.masked_invalid(values).mean(axis).filled(np.nan)
+
+
+class DenseEstimator:
+    """FRiM's Eq. 5 with the exact covariance, as one matrix, in the place of a `Reconstructor`.
+
+    A matrix cannot drop a slope for one frame, so the last estimate stands in for a lost one.
+    """
+
+    dtype = np.dtype(np.float32)
+    report = Report(iterations=0, residual=0.0, converged=True)
+
+    def __init__(
+        self, sensor: ShackHartmann, turbulence: Turbulence, noise: Array, dead: Array
+    ) -> None:
+        self.sensor, self._last = sensor, np.zeros(sensor.nodes.shape)
+        fried = sparse.diags_array(1.0 * ~dead) @ sensor.matrix[:, np.flatnonzero(sensor.nodes)]
+        every = np.arange(len(sensor.points))
+        cross = fried @ entries.from_turbulence(sensor.points, turbulence)(every, every)
+        total = fried @ cross.T
+        total[np.diag_indices_from(total)] += noise**2
+        gain = linalg.cho_solve(linalg.cho_factor(total, overwrite_a=True), cross).T
+        self._matrix = (gain - gain.mean(axis=0)).astype(self.dtype)
+
+    def step(self, slopes: Array, out: Array, *, weights: None = None) -> Array:
+        filled = np.where(np.isfinite(slopes), slopes, self.sensor.slopes(self._last))
+        self._last[self.sensor.nodes] = self._matrix @ filled.astype(self.dtype)
+        out[:] = self._last
+        return out
+
+    def reset(self) -> None:
+        self._last.fill(0)
+
+
+class DenseTomography:
+    """The same for several stars, with the exact covariances of their averaged gradients.
+
+    The last value of a lost slope stands in for it.
+    """
+
+    dtype, report = DenseEstimator.dtype, DenseEstimator.report
+
+    def __init__(self, optics: Asterism, stars: list[GuideStar]) -> None:
+        self.sensor, layers = optics.sensor, optics.config.atmosphere.layers
+        heights, fractions = np.array([(layer.height, layer.fraction) for layer in layers]).T
+        air = optics.turbulence, heights, fractions
+        nodes = sparse.eye_array(self.sensor.nodes.size, format="csr")[self.sensor.nodes.ravel()]
+        seen = [(beam, beam.gradients) for beam in optics.beams]
+        parts = (split_noise(np.asarray(star.noise), star.sensor) for star in stars)
+        noise, correlations = map(np.concatenate, zip(*parts, strict=True))
+        working = 1.0 * ~np.concatenate(optics.dead_slopes)
+        root = whitening(optics.beams, noise**-2.0, correlations, working, np.dtype(float))
+        cross = root @ covariance(seen, [(Beam(self.sensor, np.zeros(2)), nodes)], *air)
+        total = root @ (root @ covariance(seen, seen, *air)).T
+        total[np.diag_indices_from(total)] += 1
+        gain = (root.T @ linalg.cho_solve(linalg.cho_factor(total, overwrite_a=True), cross)).T
+        self._matrix = (gain - gain.mean(axis=0)).astype(self.dtype)
+        self._last = np.zeros(len(noise), self.dtype)
+        self._outlook = Outlook(None, noise, np.inf, tuple(optics.beams))
+
+    def step(self, slopes: Array, out: Array, *, weights: None = None) -> Array:
+        np.copyto(self._last, slopes, where=np.isfinite(slopes))
+        out[self.sensor.nodes] = self._matrix @ self._last
+        return out
+
+    def reset(self) -> None:
+        self._last.fill(0)
