@@ -16,7 +16,7 @@ demo: .venv/plot.installed $(CUPY)
 test: $(TESTS)
 	$(PYTEST) -m "not slow"
 
-test-slow: $(TESTS) .venv/pyrtc.installed
+test-slow: $(TESTS) .venv/pyrtc.installed .venv/simulators.installed
 	$(PYTEST) -m slow
 
 lint: .venv/lint.installed

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 
-_ARCSECOND = math.pi / 648_000
+ARCSECOND = math.pi / 648_000
 
 PHASES = {"rad": 1.0, "waves": 2 * math.pi}
 """In radians."""
@@ -16,7 +16,7 @@ PHASES = {"rad": 1.0, "waves": 2 * math.pi}
 LENGTHS = {"nm": 1e-9, "um": 1e-6, "mm": 1e-3, "m": 1.0}
 """In metres."""
 
-ANGLES = {"arcsec": _ARCSECOND, "mas": _ARCSECOND / 1000, "mrad": 1e-3, "urad": 1e-6}
+ANGLES = {"arcsec": ARCSECOND, "mas": ARCSECOND / 1000, "mrad": 1e-3, "urad": 1e-6}
 """In radians of tilt."""
 
 SLOPE_UNITS = (*PHASES, "pixel", *ANGLES, "nm", "um")
@@ -42,7 +42,7 @@ def slope_scale(unit: str, wavelength: Any, pitch: Any, plate_scale: Any) -> flo
     ).items():
         if value is None:
             raise MissingError(unit, setting)
-    angle = ANGLES.get(unit) or checks.positive("plate_scale", plate_scale, "arcsec") * _ARCSECOND
+    angle = ANGLES.get(unit) or checks.positive("plate_scale", plate_scale, "arcsec") * ARCSECOND
     return 2 * math.pi * checks.length("pitch", pitch) * angle / check_wavelength(wavelength)
 
 

@@ -2,9 +2,13 @@
 
 import ast
 import importlib
+import os
 import re
 import runpy
+import subprocess
+import sys
 import tomllib
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -14,6 +18,7 @@ from frim_gpu.rtc.config import Config
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FOLLOWED = [ROOT / "README.md", ROOT / "docs/tutorial.md"]
 
 
 def blocks(page, language):
@@ -23,12 +28,38 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {})
+    if page not in FOLLOWED:
+        exec("\n".join(blocks(page, "python")), {})
     for values in map(tomllib.loads, blocks(page, "toml")):
         values.pop("sweep", None)
-        (Config if "streams" in values else simulation.Config).parse(values)
-    for link in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / link).exists()
+        preset = simulation.Config.preset(values.pop("preset", "vlt"))
+        Config.parse(values) if "streams" in values else preset.replace(values)
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        path = page.parent / (target or page.name)
+        assert path.exists()
+        headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M) if anchor else []
+        assert not anchor or anchor in [re.sub(r"\W+", "-", h.lower()).strip("-") for h in headings]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", FOLLOWED, ids=lambda page: page.name)
+def test_a_newcomer_can_follow_it_in_an_empty_folder(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    session = {}
+    with ExitStack() as stack:
+        background = []
+        for language, text in re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.S):
+            if language == "python":
+                exec(text, session)
+            elif language == "toml":
+                Path(text.split()[1]).write_text(text)
+            elif text.endswith(" &\n"):
+                background.append(stack.enter_context(subprocess.Popen(text.split()[:-1])))
+                stack.callback(background[-1].kill)
+            elif not text.startswith("pip install"):  # That block is for a clone. CI runs it.
+                subprocess.run(["sh", "-e", "-c", text], check=True)
+        assert [process.wait(60) for process in background] == [0] * len(background)
 
 
 def test_the_demo(tmp_path, monkeypatch):
@@ -47,6 +78,14 @@ def test_the_public_names_are_those_of_the_manual():
     for module, names, *_ in table_rows("api.md")[1:]:
         exported = importlib.import_module(module.strip(" `")).__all__
         assert sorted(exported) == sorted(re.findall(r"`(\w+)`", names))
+
+
+def test_no_gpl_package_is_imported():
+    for path in (ROOT / "frim_gpu").rglob("*.py"):
+        source = path.read_text("utf-8")
+        assert not re.search(
+            r"^\s*(import|from) (OOPAO|soapy|pyrtc|aotools)\b", source, re.M | re.I
+        )
 
 
 def test_imports_point_down():

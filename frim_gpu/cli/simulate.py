@@ -11,6 +11,7 @@ from frim_gpu.simulation import Config, figure, simulate, sweep
 from frim_gpu.simulation.config import load_with_sweep
 from frim_gpu.simulation.executors import dask_executor, local_executor
 from frim_gpu.simulation.presets import PRESETS
+from frim_gpu.simulation.saving import NAMES, save_frames
 from frim_gpu.support import plots
 
 
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--json", action="store_true", help="print the result as JSON")
     add("--plot", metavar="PNG", help="draw the residual, the phase maps and the PSF")
+    add("--save", metavar="FOLDER", help="write the mask, the open-loop slopes and the true phase")
     add = parser.add_argument_group("for a file with a [sweep] table").add_argument
     add("--journal", metavar="FILE", help="results, to resume from (default: CONFIG.sweep.jsonl)")
     add("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
@@ -51,6 +53,9 @@ def _single(args: argparse.Namespace, config: Config, progress: bool) -> dict[st
         raise ValueError("--journal, --workers and --dask need a file with a [sweep] table")
     with ExitStack() as stack:
         canvas = stack.enter_context(plots.figure(args.plot, *figure.SIZE)) if args.plot else None
+        if args.save:
+            save_frames(config, Path(args.save))
+            print(f"wrote {', '.join(NAMES)} in {Path(args.save).resolve()}", file=sys.stderr)
         result = simulate(config, progress)
         if canvas is not None:
             figure.draw(canvas, result)
@@ -58,8 +63,9 @@ def _single(args: argparse.Namespace, config: Config, progress: bool) -> dict[st
 
 
 def _sweep(args: argparse.Namespace, config: Config, grid: Any, progress: bool) -> Any:
-    if args.plot:
-        raise ValueError("--plot draws one simulation, and this file has a [sweep] table")
+    if args.plot or args.save:
+        flag = "--plot draws" if args.plot else "--save writes"
+        raise ValueError(f"{flag} one simulation, and this file has a [sweep] table")
     journal = args.journal or Path(args.config).with_suffix(".sweep.jsonl")
     with dask_executor(args.dask) if args.dask else local_executor(args.workers) as executor:
         return sweep(config, grid, executor, journal, progress)

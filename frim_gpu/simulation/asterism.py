@@ -12,7 +12,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import blaming
 from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.tomography import GuideStar, elongated_noise
-from frim_gpu.tomography.stars import ARCSECOND
+from frim_gpu.units import ARCSECOND
 
 _JITTER = 2.0  # A laser's own tip and tilt, RMS, in radians across a subaperture.
 _LEAST_NOISE = 1e-6
@@ -69,3 +69,8 @@ class Asterism(Optics):
             seen = self._each[k] @ view + noise.T.ravel()
             errors.append(np.where(self.dead_slopes[k] | dropped, np.nan, seen))
         return np.concatenate(errors)
+
+
+def build_optics(config: Config) -> Optics:
+    """Return the telescope that a configuration describes, with one sensor or with several."""
+    return Asterism(config) if config.stars else Optics(config)

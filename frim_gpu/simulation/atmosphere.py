@@ -16,8 +16,9 @@ from frim_gpu.simulation.embedding import embed
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import Section, measured_in
-from frim_gpu.tomography.stars import ARCSECOND, check_directions
+from frim_gpu.tomography.stars import check_directions
 from frim_gpu.turbulence import VonKarman
+from frim_gpu.units import ARCSECOND
 
 MAX_OUTER_SCALE = 1e6
 """In metres."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from frim_gpu.simulation.asterism import Asterism
+from frim_gpu.simulation.asterism import build_optics
 from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config
 from frim_gpu.simulation.controllers import Controller, build_controller
 from frim_gpu.simulation.optics import Optics
@@ -94,7 +94,7 @@ def simulate(config: Config | None = None, progress: bool = False) -> Result:
     config = Config() if config is None else config
     if not isinstance(config, Config):
         raise TypeError(f"config must be a Config, got {type(config).__name__}")
-    optics = Asterism(config) if config.stars else Optics(config)
+    optics = build_optics(config)
     names = tqdm(
         dict.fromkeys(config.control.controllers), "set-up", disable=not progress, leave=False
     )

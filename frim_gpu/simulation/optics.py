@@ -97,11 +97,16 @@ class Optics:
         count = sensor.n_slopes // 2
         return np.tile(random.permutation(count) < int(self.config.sensor.dead * count), 2)
 
-    def frames(self) -> Iterator[tuple[Array, Array]]:
-        """Yield each frame's uncorrected phase, and the error of its slopes: NaN where lost."""
-        random, shake = np.random.default_rng([self.config.seed, 2]), self._wind_shake()
-        for frame, air in enumerate(self._air()):
-            phase = air[self.lit] + shake(frame / self.config.rate)
+    def phases(self) -> Iterator[Array]:
+        """Yield each frame's uncorrected phase on the whole grid, lit or not."""
+        shake = self._wind_shake()
+        return (air + shake(frame / self.config.rate) for frame, air in enumerate(self._air()))
+
+    def frames(self, phases: Iterator[Array] | None = None) -> Iterator[tuple[Array, Array]]:
+        """Yield each of the `phases` over `lit`, and the error of its slopes: NaN where lost."""
+        random = np.random.default_rng([self.config.seed, 2])
+        for frame, grid in enumerate(phases or self.phases()):
+            phase = grid[self.lit]
             yield (phase - phase @ self.area).astype(_FLOAT), self._errors(frame, random)
 
     def anisoplanatism(self, frame: int, stars: Sequence[tuple[Any, float]]) -> list[Array]:
@@ -166,8 +171,8 @@ class Optics:
         random = np.random.default_rng([config.seed, 3])
         size = telescope.shake * 2 * np.pi / SENSOR_WAVELENGTH / np.sqrt(wind.powers.sum())
         amplitudes = size * np.column_stack([wind.draw(random), wind.draw(random)])
-        planes = np.argwhere(self.lit) - self.area @ np.argwhere(self.lit)
-        planes /= np.sqrt(self.area @ planes**2)
+        planes = np.moveaxis(np.indices(self.lit.shape), 0, -1) - self.area @ np.argwhere(self.lit)
+        planes /= np.sqrt(self.area @ planes[self.lit] ** 2)
         return lambda time: planes @ (wind.basis(time) @ amplitudes)
 
 

@@ -22,13 +22,13 @@ from frim_gpu.system.layered.setup import set_up
 from frim_gpu.system.problem import Tuning
 from frim_gpu.system.setup import weigh
 from frim_gpu.tomography.stars import (
-    ARCSECOND,
     GuideStar,
     check_directions,
     check_noise,
     split_noise,
 )
 from frim_gpu.turbulence import Turbulence, check_turbulence
+from frim_gpu.units import ARCSECOND
 
 MAX_STARS = MAX_LAYERS = 64
 MAX_DIRECTIONS = 1024

@@ -11,8 +11,7 @@ from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.arrays import AS_GIVEN, in_unit
 from frim_gpu.support.checks import Array
-
-ARCSECOND = math.pi / 180 / 3600
+from frim_gpu.units import ARCSECOND
 
 MAX_ANGLE = 3600.0
 """The furthest that a direction may be from the axis, in arcseconds along x or y."""

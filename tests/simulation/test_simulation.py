@@ -1,11 +1,11 @@
 import json
-import runpy
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 import frim_gpu as fg
 from frim_gpu.simulation import Config, simulate, sweep, sweeps
@@ -92,11 +92,16 @@ def test_20000_frames_with_dropouts_show_no_drift_or_waffle():
     assert (late[1:] < 1.25 * early[1:]).all()
 
 
-@pytest.mark.slow
-def test_the_loop_closes_in_hcipy():
-    example = runpy.run_path(str(EXAMPLES / "hcipy_loop.py"))
-    assert example["uncorrected"] < 0.3
-    assert example["ours"] > max(0.85, example["theirs"] - 0.01)
+def test_saved_frames_are_the_truth_and_replace_only_their_own_kind(cli, tmp_path):
+    small = "frames = 5\nsensor = {subapertures = 12, photons = inf}\ntelescope.diameter = 2.4"
+    (tmp_path / "a.toml").write_text(small + "\ncontrol.controllers = ['least-squares']")
+    for _ in range(2):
+        cli("simulate a.toml --save out")
+    cli("reconstruct out/slopes.fits --mask out/mask.fits --pitch 0.2 --r0 0.15 -o phase.fits")
+    phase, truth = fits.getdata("phase.fits"), fits.getdata("out/truth.fits")
+    assert np.std(phase - truth) < 0.2 * truth.std()
+    fits.writeto("mask.fits", np.ones((2, 2)))
+    cli.refuses("simulate a.toml --save .", saying="would be overwritten")
 
 
 @pytest.mark.slow

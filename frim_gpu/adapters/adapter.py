@@ -1,0 +1,140 @@
+"""What all the adapters share: a loop that takes and gives another package's units."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from frim_gpu import units
+from frim_gpu.control import PseudoOpenLoop, loop_noise
+from frim_gpu.control.law import as_matrix
+from frim_gpu.conventions import Convention, parse_mask
+from frim_gpu.reconstructor import Reconstructor
+from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
+from frim_gpu.telemetry.calibration import FewSlopesError, estimate
+from frim_gpu.telemetry.misfit import curl, divergence
+from frim_gpu.turbulence import VonKarman
+
+TILT = 0.5
+"""The tilt that measures a sensor's scale, in radians across a subaperture."""
+
+_R0_WAVELENGTH = 500e-9
+_FIRST_GUESS = 0.5  # Of the noise, in radians.
+_SAMPLED = range(10, 26)  # The frames that give the noise, once the loop has closed.
+_MOST_CURL = 0.7  # Over the divergence. A true gradient has little, and a scrambled one as much.
+
+
+@dataclass(frozen=True, eq=False)
+class Camera:
+    """Another package's Shack-Hartmann sensor."""
+
+    mask: Array  # Boolean, or an index map.
+    pitch: float
+    wavelength: float
+    convention: Convention
+    read: Callable[[Any], tuple[Array, Array]]  # Gives the (2M,) signal, and (M,) "has light".
+
+
+def measure_scale(signal_of: Callable[[float], Array]) -> float:
+    """Return the radians for a unit of signal, given the signal of a tilt along both axes."""
+    response = np.median(signal_of(TILT) - signal_of(-TILT)) / (2 * TILT)
+    if not abs(response) > 0:
+        raise ValueError("the sensor does not respond to a tilt, so its scale is unknown")
+    return float(1 / response)
+
+
+class Adapter:
+    """A `PseudoOpenLoop` in another package's units. `from_hcipy` and `from_oopao` build one.
+
+    Parameters
+    ----------
+    r0, outer_scale : float
+        In metres. r0 is at 500 nm, whatever the sensor's wavelength.
+    noise : float, optional
+        The standard deviation of a slope, in radians across a subaperture. By default it is
+        estimated from the first 26 frames.
+    iterations, backend
+        As for a `Reconstructor`.
+    gain, delay, **options
+        As for `PseudoOpenLoop.from_interaction`, such as `predict=True`. The default delay is for
+        a loop that gives the mirror its commands before the next measurement.
+
+    Attributes
+    ----------
+    loop : PseudoOpenLoop
+        With the mirror's `registration`, and the `phase` in radians at the sensor's wavelength.
+    scale : float
+        Radians across a subaperture for a unit of the package's signal.
+    noise : float
+        That of one frame, in radians.
+    """
+
+    def __init__(
+        self,
+        camera: Camera,
+        matrix: Any,
+        r0: float,
+        outer_scale: float = 25.0,
+        *,
+        noise: float | None = None,
+        gain: float = 0.7,
+        delay: float = 1,
+        iterations: int = 3,
+        backend: str = "auto",
+        **options: Any,
+    ) -> None:
+        self._read, self.scale = camera.read, camera.convention.scale
+        self._source, self._factor = camera.convention.mapping(camera.mask)
+        self._subaperture = Convention(order=camera.convention.order).mapping(camera.mask)[0]
+        self._sensor = sensor = ShackHartmann(parse_mask(camera.mask)[0], camera.pitch)
+        longer = units.check_wavelength(camera.wavelength) / _R0_WAVELENGTH
+        self._turbulence = VonKarman(checks.length("r0", r0) * longer ** (6 / 5), outer_scale)
+        self.noise = _FIRST_GUESS if noise is None else noise
+        self._sample: list[Array] | None = [] if noise is None else None
+
+        added = as_matrix("matrix", matrix, sensor.n_slopes, None)[self._source]
+        taken_away = -self._factor[:, None] * added
+        _warn_if_scrambled(taken_away, sensor)
+        assumed = loop_noise(sensor, self._turbulence, self.noise, gain)
+        self._solver = Reconstructor(
+            sensor, self._turbulence, assumed, None, backend, iterations=iterations
+        )
+        self.loop = PseudoOpenLoop.from_interaction(
+            self._solver, taken_away, gain, delay, **options
+        )
+
+    def step(self, measurement: Any) -> Array:
+        """Return the mirror's whole commands, with the unit and the sign that the package takes."""
+        signal, lit = self._read(measurement)
+        slopes = signal[self._source] * self._factor
+        slopes[~np.tile(lit, 2)[self._subaperture]] = np.nan
+        commands = self.loop.step(slopes).astype(np.float64)
+        if self._sample is not None:
+            self._estimate_noise(self._sample)
+        return commands
+
+    def reset(self) -> None:
+        """Start again from a flat mirror."""
+        self.loop.reset()
+
+    def _estimate_noise(self, sample: list[Array]) -> None:
+        sample.append(self.loop.open_loop_slopes.copy())
+        if len(sample) == _SAMPLED.stop:
+            frames, self._sample = np.array(sample[_SAMPLED.start :]), None
+            with suppress(FewSlopesError):
+                self.noise, _ = estimate(self._sensor, lambda a, b: frames[a:b], len(frames))
+            assumed = loop_noise(self._sensor, self._turbulence, self.noise, self.loop.gain)
+            self._solver.update(noise=assumed)
+
+
+def _warn_if_scrambled(matrix: Any, sensor: ShackHartmann) -> None:
+    columns = (matrix @ np.random.default_rng(0).standard_normal((matrix.shape[1], 8))).T
+    around, outward = (np.nansum(f(columns, sensor.mask) ** 2) for f in (curl, divergence))
+    if around > _MOST_CURL * outward > 1e-6 * np.sum(columns**2):
+        message = "the interaction matrix does not hold gradients in this sensor's order"
+        warnings.warn(f"{message}; was it measured with another mask or layout?", stacklevel=4)
