@@ -41,7 +41,9 @@ def telescope(slopes, output, shared):
     """Write a frame, and wait a while for its answer."""
     plant = Plant(0)
     plant.random = np.random.default_rng(shared.frames)
-    camera = attach(slopes) or pyshmem.create(slopes, shape=(SENSOR.n_slopes,), notify=True)
+    while not (camera := attach(slopes)):
+        with suppress(FileExistsError):  # Then `serve` has yet to mend it.
+            pyshmem.create(slopes, shape=(SENSOR.n_slopes,), notify=True).close()
     mirror, commands = attach(output), np.zeros(plant.matrix.shape[1], "f4")
     while True:
         residual, before = plant.residual(shared.frames, commands), mirror.count

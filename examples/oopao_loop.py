@@ -25,9 +25,9 @@ star = Source("R", magnitude=8, display_properties=False)
 star * tel
 atm = Atmosphere(tel, 0.15, 25, [8, 12, 22], [0.6, 0.25, 0.15], [0, 70, 160], [0, 0, 0])
 atm.initializeAtmosphere(tel)
-dm = DeformableMirror(tel, SIZE, mechCoupling=0.3, print_dm_properties=False)
+dm = DeformableMirror(tel, SIZE, mechCoupling=0.3, floating_precision=32, print_dm_properties=False)
 wfs = ShackHartmann(SIZE, tel, lightRatio=0.5, shannon_sampling=True)
-calibration = InteractionMatrix(star, tel, dm, wfs, np.eye(dm.nValidAct), stroke=1e-9)
+calibration = InteractionMatrix(star, tel, dm, wfs, np.eye(dm.nValidAct), stroke=1e-8)
 screens = [atm.update() or OPD_map(atm.OPD.copy()) for _ in range(FRAMES)]
 wfs.cam.photonNoise = True
 

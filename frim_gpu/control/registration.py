@@ -19,6 +19,7 @@ MAX_MISFIT = 0.22
 _PROFILES = "gaussian", "matern-5/2", "matern-3/2"
 _LEAST_ERROR = 0.02  # Of a slope, over an actuator's largest: no model is better than that.
 _SEEN = 7.0  # The signal-to-noise ratio of a column. Noise alone reaches about 5 somewhere.
+_FLAKY = 0.03  # The largest share of subapertures that may be left out of the fit.
 _SAMPLE, _LEAST_ACTUATORS, _LARGEST_RADIUS = 40, 16, 10
 
 
@@ -93,12 +94,18 @@ def unregistered(matrix: Any, reason: str) -> Registration:
     return Registration(np.ones(count, bool), *unknown, reason)
 
 
-def register(sensor: ShackHartmann, matrix: Any) -> Registration:
-    """Fit one influence function, and each actuator's place and gain, to a (2M, A) matrix."""
+def register(
+    sensor: ShackHartmann, matrix: Any, ignored: Array | None = None, tries: int = 3
+) -> Registration:
+    """Fit one influence function, and each actuator's place and gain, to a (2M, A) matrix.
+
+    The subapertures whose numbers are `ignored` take no part. It `tries` so often to add to them.
+    """
     if matrix.shape[1] < _LEAST_ACTUATORS or min(sensor.mask.shape) < 3:
         return unregistered(matrix, "there are too few commands to tell actuators from modes")
     not_local = unregistered(matrix, "the commands are modes, or their influences are not local")
-    errors = _row_errors(matrix)
+    errors, ignored = _row_errors(matrix), np.empty(0, int) if ignored is None else ignored
+    errors.reshape(2, -1)[:, ignored] = np.inf
     nodes, strength, width = _strongest_nodes(sensor, matrix, errors)
     if (radius := math.ceil(2.2 * width + 1.5)) > _LARGEST_RADIUS:
         return not_local
@@ -125,7 +132,14 @@ def register(sensor: ShackHartmann, matrix: Any) -> Registration:
     misfit = math.sqrt(max(near + far, 0) / np.sum(models[sample] ** 2))
     # Something that is strong and is no bump, such as a tip-tilt mirror, spoils the model too.
     odd = misses > np.sum(models**2, axis=1) + 4 * rows.shape[1]
-    if not misfit <= MAX_MISFIT or odd.any() or _has_tilts(matrix, errors, ~alive):
+    if not misfit <= MAX_MISFIT:
+        return not_local
+    if odd.any():  # So does a dim subaperture whose centroid jumps, but that can be left out.
+        worst = rows[odd, abs(columns.values - models)[odd].argmax(axis=1)]
+        suspects = np.union1d(ignored, worst % (sensor.n_slopes // 2))
+        few = len(ignored) < len(suspects) <= 2 + _FLAKY * sensor.n_slopes / 2
+        return register(sensor, matrix, suspects, tries - 1) if few and tries else not_local
+    if _has_tilts(matrix, errors, ~alive):
         return not_local
     if alive[sample].mean() < 0.9 or alive.sum() < _LEAST_ACTUATORS // 2:
         return unregistered(matrix, "the actuators do not stand out from the matrix's noise")

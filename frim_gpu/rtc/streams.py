@@ -43,10 +43,13 @@ def generation(name: str) -> str | None:
 
 
 def _describe(name: str) -> dict[str, Any]:
+    """A stream is "damaged" while half made, or if a process was killed as it took the lock."""
     try:
         return dict(pyshmem.stat(name))
-    except (FileNotFoundError, ValueError):
+    except FileNotFoundError:
         return {}
+    except ValueError:
+        return {"damaged": True}
 
 
 def _mend(stream: Any) -> None:
@@ -141,7 +144,11 @@ class Input:
         self._stream = None
 
     def _check(self) -> bool:
-        if generation(self._name) != self._stream.instance_id:
+        found = _describe(self._name)
+        if "damaged" in found:  # Nobody can open it until a process that has it takes the lock.
+            with suppress(TimeoutError), self._stream.locked(timeout=0):
+                pass
+        elif found.get("instance_id") != self._stream.instance_id:
             self.close()
         else:
             _mend(self._stream)
@@ -186,6 +193,10 @@ class Output:
             stream.unlink()
             stream = None
         if stream is None:
+            if "damaged" in _describe(self._name):
+                if not os.pread(self._marker, 64, 0):
+                    raise ValueError(f"stream {self._name!r} is damaged; create it again")
+                pyshmem.unlink(self._name)
             self._stream = stream = pyshmem.create(self._name, shape=self._shape, notify=True)
             os.pwrite(self._marker, stream.instance_id.encode(), 0)
         self._identity = stream.instance_id

@@ -66,6 +66,16 @@ def test_it_finds_the_actuators(degrees, magnification, flipped, coupling, unit)
     assert not controller.commands[~found.alive].any()
 
 
+def test_a_centroid_that_jumps_during_calibration_spoils_nothing():
+    matrix, clean = ALIGNED.copy(), build(ALIGNED).registration
+    for row in (0, 5):  # On the rim, where the actuators are faint.
+        matrix[row, abs(matrix[row]) > 1e-3] = 3.0
+    found = build(matrix).registration
+    assert found.local
+    both = found.alive & clean.alive
+    assert found.gains[both] == pytest.approx(clean.gains[both], rel=0.3)
+
+
 def test_a_sparse_matrix_in_any_order():
     order = np.random.default_rng(0).permutation(ALIGNED.shape[1])
     found = build(sparse.csc_array(ALIGNED * (abs(ALIGNED) > 1e-4))[:, order]).registration

@@ -46,6 +46,7 @@ def test_it_learns_a_wind_and_then_its_reverse(delay):
     assert ours[1300:].mean() < 0.4 * plain[1300:].mean()
 
 
+@pytest.mark.slow
 def test_lost_frames_and_glitches_do_not_spoil_it_and_its_memory_is_bounded():
     slopes, random = blown(0.1 * np.arange(1500)), np.random.default_rng(1)
     spoilt = slopes.copy()
@@ -62,6 +63,7 @@ def test_lost_frames_and_glitches_do_not_spoil_it_and_its_memory_is_bounded():
     assert kept < 20_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "delay"), [(1.5, 2), (0.5, 2), (0.5, 1)])
 def test_a_wrong_model_of_the_bench_does_not_make_it_unstable(scale, delay):
     slopes = blown(0.05 * np.arange(3000))

@@ -39,6 +39,19 @@ def test_phase_csv_version_1():
     assert np.allclose(np.loadtxt(DATA / "phase-v1.csv", delimiter=","), [-1, 0, 1], atol=0.01)
 
 
+def test_saved_simulation_version_1(cli):
+    folder = DATA / "simulation-v1"
+    cli(
+        "reconstruct --r0 0.15 --pitch 0.2 -o a.npy --noise 0.3",
+        folder / "slopes.fits",
+        "--mask",
+        folder / "mask.fits",
+    )
+    truth, header = fits.getdata(folder / "truth.fits", header=True)
+    assert (header["FRIMVERS"], header["PITCH"]) == (1, 0.2)
+    assert np.std(np.load("a.npy") - truth) < 0.4 * truth.std()
+
+
 def test_recording_version_1():
     recording = read_recording(DATA / "recording-v1.rec")
     assert (recording.sensor.mask.tolist(), recording.sensor.pitch) == ([[True, False, True]], 0.5)

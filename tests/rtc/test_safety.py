@@ -21,6 +21,7 @@ from frim_gpu.control import Mirror
 from frim_gpu.rtc.config import Config
 from frim_gpu.rtc.health import Health
 from frim_gpu.rtc.pipeline import Pipeline, Verdict
+from frim_gpu.rtc.streams import attach
 from frim_gpu.rtc.watcher import Watcher
 from tests import oracles
 from tests.rtc.rig import SENSOR, SLOPES, until
@@ -148,6 +149,22 @@ def test_it_resumes_after_a_writer_is_killed_in_a_write(bench, end, noticed):
         until(lambda: bench.producer.write(SLOPES) or bench.server.summary()["frames"] > frames)
         assert abs(bench.exchange()).max() > abs(before).max()
     assert thread.is_alive()
+
+
+def test_a_header_that_a_kill_has_left_half_written(bench, cli):
+    def tear(stream):
+        stream._metadata.set_lock_owner(os.getpid(), 0)
+        assert attach(stream.name) is None
+
+    bench.configure().camera()
+    tear(pyshmem.create(bench.output, shape=(3,)))
+    cli.refuses("serve", bench.path, saying="is damaged")
+    pyshmem.unlink(bench.output)
+    bench.thread()
+    bench.exchange()
+    bench.producer._metadata.set_lock_owner(os.getpid(), 0)
+    until(lambda: attach(bench.slopes)).close()  # As a producer that starts again would.
+    assert bench.exchange(-SLOPES).any()
 
 
 def test_an_output_that_is_kept_locked_stops_neither_the_reports_nor_the_shutdown(bench, caplog):

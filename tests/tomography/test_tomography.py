@@ -98,7 +98,9 @@ def test_changes_between_frames_equal_a_rebuild(backend):
         with pytest.raises(ValueError, match=r"fractions|noise"):
             ours.update(**wrong)
     stars = [replace(star, noise=own) for star, own in zip(STARS, noise, strict=True)]
-    new = Tomography(stars[:2] + stars[3:], fg.VonKarman(0.25), PROFILE[0], fractions)
+    new = Tomography(
+        stars[:2] + stars[3:], fg.VonKarman(0.25), PROFILE[0], fractions, backend=backend
+    )
     dropped = SLOPES[0].copy()
     dropped[ENDS[1] : ENDS[2]] = np.nan
     expected = new.reconstruct(dropped[np.isfinite(dropped)])
@@ -140,6 +142,22 @@ def test_numba_takes_numpys_steps_whatever_the_threads(prior):
             solver.update(fractions=[1, t, 2])
     assert np.array_equal(copy.copy(ours).step(SLOPES[0]), ours.step(SLOPES[0]))
     assert np.allclose(ours.reconstruct(SLOPES), plain.reconstruct(SLOPES), atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(12))
+def test_numba_agrees_on_any_geometry(seed):
+    random, stars = np.random.default_rng(seed), []
+    for _ in range(random.integers(1, 4)):
+        mask = random.random(random.choice([1, 2, 3, 7, 15, 16, 17], 2)) < 0.8
+        mask[0, 0] = True
+        sensor = fg.ShackHartmann(mask, random.choice([0.5, 0.5, 0.7]))
+        stars.append(GuideStar(sensor, random.normal(0, 15, 2), random.choice([9e4, 9e4, np.inf])))
+    heights = random.choice([0, 1e3, 7e3, 2e4], random.integers(1, 4))
+    options = {"stars": stars, "profile": (heights, heights + 1e3), "sensor": SENSOR}
+    plain, ours = (build(name, 2, **options) for name in ("numpy", "numba"))
+    slopes = random.normal(size=ours.n_slopes)
+    assert np.allclose(ours.reconstruct(slopes), plain.reconstruct(slopes), atol=0.02)
 
 
 @pytest.mark.slow

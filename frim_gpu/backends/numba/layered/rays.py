@@ -61,7 +61,7 @@ def gather_shifts(start: int, stop: int, rays: Rays, w: Array, cells: Array) -> 
 
 @inline
 def _gather(shift: Any, rows: Any, adding: bool, half: int, w: Array, cells: Array) -> None:
-    y0, y1, y2, y3, up, down = _taps(shift.down, shift.amplitude, w)
+    vertical = _taps(shift.down, shift.amplitude, w)
     x0, x1, x2, x3, left, right = _taps(shift.across, 1.0, w)
     n00, n01, n10, n11 = shift.n00, shift.n01, shift.n10, shift.n11
     first, width, s = shift.cell, shift.width, shift.stride
@@ -69,26 +69,8 @@ def _gather(shift: Any, rows: Any, adding: bool, half: int, w: Array, cells: Arr
         next_edge = next_rise = simd.zero(w)
         for j in range(width - LANES, -1, -LANES):  # Leftward, since a cell needs the next lane.
             i, cell = row * s + j, first + row * width + j
-            a, b, c, d = (
-                load(w, n00 + i),
-                load(w, n10 + i),
-                load(w, n00 + i + s),
-                load(w, n10 + i + s),
-            )
-            mean_even, rise_even = (
-                (y0 * a + y1 * b) + (y2 * c + y3 * d),
-                up * (c - a) + down * (d - b),
-            )
-            a, b, c, d = (
-                load(w, n01 + i),
-                load(w, n11 + i),
-                load(w, n01 + i + s),
-                load(w, n11 + i + s),
-            )
-            mean_odd, rise_odd = (
-                (y0 * a + y1 * b) + (y2 * c + y3 * d),
-                up * (c - a) + down * (d - b),
-            )
+            mean_even, rise_even = _column(w, n00 + i, n10 + i, s, vertical)
+            mean_odd, rise_odd = _column(w, n01 + i, n11 + i, s, vertical)
             edge, rise = left * mean_even + right * mean_odd, x2 * rise_even + x3 * rise_odd
             x = simd.unshift(edge, next_edge) - edge
             y = simd.unshift(rise, next_rise) + x0 * rise_even + x1 * rise_odd
@@ -97,6 +79,14 @@ def _gather(shift: Any, rows: Any, adding: bool, half: int, w: Array, cells: Arr
             store(cells, cell, x)
             store(cells, cell + half, y)
             next_edge, next_rise = edge, rise
+
+
+@inline
+def _column(w: Array, top: int, second: int, stride: int, taps: Any) -> tuple[Vector, Vector]:
+    """Return the mean along a cell's side, and the rise along it, from four nodes of a column."""
+    y0, y1, y2, y3, up, down = taps
+    a, b, c, d = load(w, top), load(w, second), load(w, top + stride), load(w, second + stride)
+    return (y0 * a + y1 * b) + (y2 * c + y3 * d), up * (c - a) + down * (d - b)
 
 
 @kernel
