@@ -17,7 +17,7 @@ test: $(TESTS)
 	$(PYTEST) -m "not slow"
 
 test-slow: $(TESTS) .venv/pyrtc.installed .venv/simulators.installed
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow --dist=worksteal
 
 lint: .venv/lint.installed
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """`serve` at n = 80 with one iteration, beside the bare computation and a dense product.
 
 A second process writes a frame each millisecond, or as soon after as the last is answered.
+It is pinned to one core, and the loop to another.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from frim_gpu.rtc.pipeline import Pipeline, Verdict
 from frim_gpu.rtc.server import Server
 from frim_gpu.rtc.streams import attach
 
+CORES = sorted(os.sched_getaffinity(0))
 NAMES = {"slopes": f"frim-bench-{os.getpid()}-in", "output": f"frim-bench-{os.getpid()}-out"}
 
 
@@ -55,6 +57,7 @@ class Stopwatch:
 
 
 def produce(names, frames, done):
+    os.sched_setaffinity(0, CORES[:1])
     with pyshmem.create(
         names["slopes"], shape=frames[0].shape, notify=True, auto_unlink=True
     ) as camera:
@@ -103,12 +106,12 @@ def run(label, pipeline, count):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frames", type=int, default=20_000)
+    parser.add_argument("--frames", type=int, default=15_000)
     logging.disable()
     total = parser.parse_args().frames
     for kind in ("phase", "commands"):
         settings = {"sensor": {"subapertures": 80}, "streams": NAMES, "output": {"kind": kind}}
         # The frames are replayed and cannot respond, so a leak keeps the commands bounded.
-        config = Config.parse({**settings, "control": {"leak": 0.1}})
+        config = Config.parse({**settings, "control": {"leak": 0.1}, "loop": {"cpu": CORES[-1]}})
         run(kind, Pipeline(config, Path()), total)
     run("dense product", DensePipeline(config), max(total // 20, 200))

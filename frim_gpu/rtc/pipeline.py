@@ -65,7 +65,7 @@ class Pipeline:
         self._scale = config.output_scale
         self._source, factor = convention.mapping(mask)
         self._in_order = bool((np.diff(self._source) == 1).all())
-        self._factor = factor.astype(np.float32)
+        self._factor = (factor if np.ptp(factor) else factor[:1]).astype(np.float32)
         self._reference = self._per_slope("sensor.reference", optics.reference)
         self._weights = self._read_weights(config)
 
@@ -91,6 +91,7 @@ class Pipeline:
         for _ in range(3):
             self.raw += 1
             self.process(0)
+            self.prepare()
         self._last.fill(np.nan)
         self.controller.update(closed=config.control.closed)
         self.resume(np.zeros_like(self.output))
@@ -102,23 +103,22 @@ class Pipeline:
             if self._hold_repeats and self._last_bits == self._bits and not self.controller.held:
                 self.controller.skip(skipped + 1)
                 return Verdict.REPEATED
-            np.copyto(self._last, self.raw)
-            if self._in_order:
-                np.copyto(self.slopes, self.raw)
-            else:
-                self.raw.take(self._source, out=self.slopes, mode="wrap")
+            frame = self.raw
+            if not self._in_order:
+                frame = frame.take(self._source, out=self.slopes, mode="wrap")
             if self._reference is not None:
-                self.slopes -= self._reference
-            self.slopes *= self._factor
+                frame = np.subtract(frame, self._reference, out=self.slopes)
+            np.multiply(frame, self._factor, out=self.slopes)
             self.controller.skip(skipped)
             commands = self.controller.step(self.slopes, weights=self._weights)
             np.multiply(commands, self._scale, out=self.output)
         return Verdict.UNUSABLE if self.controller.held else Verdict.SOUND
 
     def prepare(self) -> None:
-        """Do what can wait until the output is out."""
+        """Do what can wait until the output is out. Call it before `raw` changes again."""
         with self._lock:
             self.controller.prepare()
+            np.copyto(self._last, self.raw)
 
     def resume(self, output: Array) -> None:
         """Start from what the mirror holds, so that it does not jump."""

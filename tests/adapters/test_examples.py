@@ -27,6 +27,7 @@ def height(controller, matrix):
 def test_hcipy():
     example = run("hcipy")
     assert example["ours"][0] < 1.05 * example["theirs"][0] < 120
+    assert np.std(example["screens"][1] - example["screens"][0]) > 0.05  # There is wind.
     optics, estimator, flat, matrix = map(example.get, ["optics", "estimator", "flat", "matrix"])
     controller = from_hcipy(optics, estimator, flat, matrix, r0=0.2)
     assert height(controller, matrix) == pytest.approx(4 * np.pi / 700e-9, rel=0.05)
@@ -45,6 +46,7 @@ def test_oopao():
     pytest.importorskip("OOPAO")
     example = run("oopao")
     assert example["ours"][0] < 1.05 * example["theirs"][0] < 100
+    assert np.std(example["screens"][1].OPD - example["screens"][0].OPD) > 1e-8  # There is wind.
     wfs, star = example["wfs"], example["star"]
     before = wfs.signal.copy(), star.OPD.copy()
     controller = from_oopao(wfs, example["calibration"], example["atm"])

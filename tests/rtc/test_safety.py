@@ -36,6 +36,7 @@ def pipeline_of(**tables):
 def feed(pipeline, slopes, health=None):
     pipeline.raw[:] = slopes
     verdict = pipeline.process(0)
+    pipeline.prepare()
     if health:
         health.count(verdict, 0, 1e-4)
     return verdict
