@@ -13,7 +13,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system import preconditioners
 from frim_gpu.system.problem import Problem, Tuning, control_matrix
 from frim_gpu.system.setup import set_up, weigh
-from frim_gpu.turbulence import Turbulence, check_turbulence
+from frim_gpu.turbulence import Turbulence
 
 
 class Reconstructor(Solver):
@@ -90,22 +90,24 @@ class Reconstructor(Solver):
             raise TypeError(f"sensor must be a ShackHartmann, got {type(sensor).__name__}")
         if not isinstance(prior, Prior | Factor | None):
             raise TypeError(f"prior must be FRiM(), ASAP() or a built factor, got {prior!r}")
-        super().__init__(backend, dtype, iterations, tolerance, max_iterations, threads, device)
+        super().__init__(
+            turbulence, backend, dtype, iterations, tolerance, max_iterations, threads, device
+        )
         checks.choice("preconditioner", preconditioner, preconditioners.KINDS)
         coarse = checks.flag("coarse", coarse)
         whitened = checks.choice("unknowns", unknowns, ("u", "w")) == "u"
         self.sensor = sensor
-        self._r0 = check_turbulence(turbulence).r0
         self._noise = self._check_noise(noise)
-        self._seeing = float(turbulence.structure(sensor.pitch)), self._r0
 
         prior = prior or FRiM()
         factor = prior if isinstance(prior, Factor) else prior.factor(sensor, turbulence)
         self._factor_r0 = factor.r0 or self._r0
+        variance = float(turbulence.structure(sensor.pitch))
+        self._factor_variance = variance * self._r0_ratio(self._r0) ** (5 / 3)
         problem = Problem(sensor, factor, locate(factor, sensor), whitened, self.dtype, *self._stop)
         coarse = coarse and iterations is not None and whitened and preconditioner == "optimal"
-        balance = self._weigh(self._noise, self._r0)
-        self._problem, self._tuner = set_up(problem, *balance, preconditioner, coarse)
+        weights, ridge = self._weigh(self._noise, self._r0)
+        self._problem, self._tuner = set_up(problem, weights, ridge, preconditioner, coarse)
         self._tuning = self._tune(self._noise, self._r0)
         self._attach()
 
@@ -115,15 +117,10 @@ class Reconstructor(Solver):
         It costs a few passes over the nodes, and keeps the warm start. A refused value changes
         nothing.
         """
-        if r0 is not None and self._r0 is None:
-            raise ValueError("r0 cannot change, because the turbulence was given without one")
-        r0 = self._r0 if r0 is None else checks.length("r0", r0)
+        r0 = self._check_r0(r0)
         noise = self._noise if noise is None else self._check_noise(noise)
-        tuning = self._tune(noise, r0)
-        with self._lock:
-            self._backend.tune(tuning)
-            self._r0, self._noise, self._tuning = r0, noise, tuning
-            self._outlook = self._look_out()
+        with self._retuning(self._tune(noise, r0)):
+            self._r0, self._noise = r0, noise
 
     def control_matrix(self) -> Array:
         """Return the dense equivalent of a converged solve, ((ny + 1)(nx + 1), 2M).
@@ -133,24 +130,17 @@ class Reconstructor(Solver):
         return control_matrix(self._problem, self._tuning)
 
     @property
-    def r0(self) -> float | None:
-        """The Fried parameter in use, in metres."""
-        return self._r0
-
-    @property
     def noise(self) -> float | Array:
         """The noise in use, in radians: one number, or (2M,)."""
         return self._noise if self._noise.ndim else float(self._noise)
 
     def _look_out(self) -> Outlook:
-        variance, r0 = self._seeing
-        variance *= (r0 / self._r0) ** (5 / 3) if r0 and self._r0 else 1
+        variance = self._factor_variance * self._r0_ratio(self._r0) ** (-5 / 3)
         return Outlook(self._backend, self._noise, variance)
 
     def _weigh(self, noise: Array, r0: float | None) -> tuple[Array, float]:
         """Return the relative weights and the ridge."""
-        calm = r0 / self._factor_r0 if r0 and self._factor_r0 else 1.0
-        weights, ridge = weigh(np.broadcast_to(noise, self.sensor.n_slopes), calm)
+        weights, ridge = weigh(np.broadcast_to(noise, self.sensor.n_slopes), self._r0_ratio(r0))
         if not 1e-30 <= ridge <= 1e30:
             raise ValueError(f"noise {noise.min():g} is too extreme to solve with, at r0 {r0}")
         return weights, ridge

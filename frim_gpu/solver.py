@@ -1,9 +1,11 @@
-"""What one sensor's reconstructor and tomography share: handing checked frames to a back end."""
+"""What a reconstructor and tomography share: handing checked frames and settings to a back end."""
 
 import copy
 import threading
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -20,6 +22,7 @@ from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.machine import after_fork
 from frim_gpu.system.problem import Tuning
+from frim_gpu.turbulence import Turbulence, check_turbulence
 
 _TOLERANCES = {"float32": 1e-5, "float64": 1e-9}
 
@@ -61,6 +64,7 @@ class Solver(ABC):
 
     def __init__(
         self,
+        turbulence: Turbulence,
         backend: str,
         dtype: DTypeLike,
         iterations: int | None,
@@ -69,6 +73,7 @@ class Solver(ABC):
         threads: int,
         device: int | None = None,
     ) -> None:
+        self._r0 = self._factor_r0 = check_turbulence(turbulence).r0
         checks.choice("backend", backend, ("auto", *backends.NAMES))
         if device is not None:
             device = checks.integer("device", device, low=0)
@@ -152,6 +157,11 @@ class Solver(ABC):
             self._backend.reset()
 
     @property
+    def r0(self) -> float | None:
+        """The Fried parameter in use, in metres."""
+        return self._r0
+
+    @property
     def report(self) -> Report:
         """How the last `reconstruct` or `step` went. Before the first, an empty batch."""
         outcome = self._backend.outcome()
@@ -190,6 +200,27 @@ class Solver(ABC):
         self._lock = threading.Lock()  # Back ends release the GIL, and own their memory.
         self._batch = True
         after_fork(self._unlock)
+
+    def _check_r0(self, r0: float | None) -> float | None:
+        """Return the r0 that an update asks for, or else the present one."""
+        if r0 is None:
+            return self._r0
+        if self._r0 is None:
+            raise ValueError("r0 cannot change, because the turbulence was given without one")
+        return checks.length("r0", r0)
+
+    def _r0_ratio(self, r0: float | None) -> float:
+        """Return r0 over that of the factor, or 1 if the turbulence has none."""
+        return r0 / self._factor_r0 if r0 and self._factor_r0 else 1.0
+
+    @contextmanager
+    def _retuning(self, tuning: Tuning) -> Iterator[None]:
+        """Adopt a tuning between two frames. The block records the settings that it came from."""
+        with self._lock:
+            self._backend.tune(tuning)
+            self._tuning = tuning
+            yield
+            self._outlook = self._look_out()
 
     @abstractmethod
     def _look_out(self) -> Outlook:

@@ -48,3 +48,4 @@ class Outlook(NamedTuple):
     noise: Array  # Radians: one number, or one for each slope.
     slope_variance: float  # Of the turbulence, in rad².
     beams: tuple[Beam, ...] = ()  # The guide stars, if there are several sensors.
+    several_directions: bool = False  # Whether the phase is a stack of them.

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from frim_gpu.control.kriging import resampler
 from frim_gpu.control.law import Law
-from frim_gpu.control.mirror import Mirror, resampler
+from frim_gpu.control.mirror import Mirror
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks

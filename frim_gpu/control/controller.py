@@ -17,7 +17,7 @@ from frim_gpu.backends.cuda.foreign import on_gpu
 from frim_gpu.backends.numpy import NumpyBackend
 from frim_gpu.backends.staging import Staging
 from frim_gpu.control import advice, law
-from frim_gpu.control.estimator import UNKNOWN, Estimator, outcome_of, sensing_of
+from frim_gpu.control.estimator import Estimator, outcome_of, outlook_of, sensing_of
 from frim_gpu.control.loop import Design, Loop
 from frim_gpu.control.mirror import Mirror
 from frim_gpu.control.registration import Registration
@@ -98,16 +98,17 @@ class PseudoOpenLoop:
         self._alive = self._mirror.alive if self._mirror else None
         self._max_slope = None if max_slope is None else _limit("max_slope", max_slope)
         self._settings(gain, leak, stroke, True, max_change)
-        timing = checks.number("delay", delay, 1, MAX_DELAY), bool(feedback)
+        delay = checks.number("delay", delay, 1, MAX_DELAY)
+        feedback = bool(feedback)
         predict = checks.flag("predict", predict)
-        if len(getattr(getattr(reconstructor, "_problem", None), "shape", ())) > 2:
+        if outlook_of(reconstructor).several_directions:
             raise ValueError("a mirror takes one phase, so give one direction, or average=True")
         sensing = sensing_of(reconstructor)
-        found = law.describe(sensor, sensing, mirror, interaction, bool(feedback))
+        found = law.describe(sensor, sensing, mirror, interaction, feedback)
         if feedback and interaction is not None and isinstance(reconstructor, Reconstructor):
             advice.warn_if_unsafe(reconstructor, self._mirror, found)
-        settle = bool(feedback) and sensing is sensor.matrix  # No mirror can null several stars.
-        self._attach(Design(sensor, sensing, found, *timing, predict, settle), gpu=False)
+        settle = feedback and sensing is sensor.matrix  # No mirror can null several stars.
+        self._attach(Design(sensor, sensing, found, delay, feedback, predict, settle), gpu=False)
 
     @classmethod
     def from_interaction(
@@ -141,14 +142,15 @@ class PseudoOpenLoop:
         """
         if wrong := options.keys() & {"mirror", "interaction"}:
             raise TypeError(f"from_interaction finds the {wrong.pop()} by itself")
-        if getattr(reconstructor, "_outlook", UNKNOWN).beams:
+        if outlook_of(reconstructor).beams:
             raise TypeError("from_interaction is for one sensor; with tomography, give a Mirror")
         sensor = reconstructor.sensor
         measured = law.as_matrix("matrix", matrix, sensor.n_slopes, None)
         if not abs(measured).max():
             raise ValueError("matrix is all zeros: no command moves a slope")
-        choices = checks.flag("dense", dense), checks.number("truncation", truncation, 0, 1)
-        found, registration = law.for_interaction(sensor, measured, *choices)
+        dense = checks.flag("dense", dense)
+        truncation = checks.number("truncation", truncation, 0, 1)
+        found, registration = law.for_interaction(sensor, measured, dense, truncation)
         loop = cls(reconstructor, found, gain=gain, delay=delay, **options)  # type: ignore[arg-type]
         loop.registration = registration
         if not (registration.local or dense):
@@ -166,7 +168,7 @@ class PseudoOpenLoop:
             self._attach(self._loop.design, not self._on_gpu, self._saved())
         if self._mirror and self._mirror.alive is not self._alive:
             self._drop_dead_actuators(self._mirror)
-        if getattr(self.reconstructor, "_outlook", UNKNOWN) is not self._outlook:
+        if outlook_of(self.reconstructor) is not self._outlook:
             self._follow_reconstructor()
         loop, change = self._loop, self.max_change if self.closed else 0.0
         with loop.arithmetic.turn():
@@ -256,7 +258,7 @@ class PseudoOpenLoop:
     def _attach(self, design: Design, gpu: bool, saved: Any = None) -> None:
         """Build the loop on the host or on the GPU."""
         solver = self.reconstructor
-        backend, device = getattr(solver, "_outlook", UNKNOWN).backend, None
+        backend, device = outlook_of(solver).backend, None
         self._cuda, self._on_gpu = isinstance(backend, CudaBackend), gpu
         arithmetic: Arithmetic
         if gpu and isinstance(backend, CudaBackend):
@@ -306,7 +308,8 @@ class PseudoOpenLoop:
 
     def _follow_reconstructor(self) -> None:
         """Take up its r0 and noise, which say what is wild and which slopes to trust."""
-        self._outlook = _, noise, variance, _ = getattr(self.reconstructor, "_outlook", UNKNOWN)
+        self._outlook = outlook_of(self.reconstructor)
+        noise, variance = self._outlook.noise, self._outlook.slope_variance
         usual, loop = float(np.median(noise)), self._loop
         wild = self._max_slope or max(_WILD * math.sqrt(variance + usual**2), _LEAST_WILD)
         self._wild = min(wild, MAX_SLOPE)

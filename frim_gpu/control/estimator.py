@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from frim_gpu.backends.protocol import Outlook
-from frim_gpu.control.mirror import resampler
+from frim_gpu.control.kriging import resampler
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.geometry import Beam
 
-UNKNOWN = Outlook(None, np.ones(()), math.inf)
-"""For an estimator that has no `_outlook` of its own."""
+_UNKNOWN = Outlook(None, np.ones(()), math.inf)
 
 
 class Estimator(Protocol):
@@ -35,9 +34,14 @@ class Estimator(Protocol):
         """Forget the past frames."""
 
 
+def outlook_of(estimator: Estimator) -> Outlook:
+    """Return what is known of an estimator's settings. Of a user's own, that is nothing."""
+    return getattr(estimator, "_outlook", _UNKNOWN)
+
+
 def sensing_of(estimator: Estimator) -> sparse.csr_array:
     """Return the matrix from a phase in the pupil, on the estimator's grid, to all its slopes."""
-    sensor, beams = estimator.sensor, getattr(estimator, "_outlook", UNKNOWN).beams
+    sensor, beams = estimator.sensor, outlook_of(estimator).beams
     return (
         sparse.vstack([_sensing(sensor, beam) for beam in beams], "csr") if beams else sensor.matrix
     )
@@ -54,5 +58,5 @@ def _sensing(sensor: ShackHartmann, beam: Beam) -> sparse.csr_array:
 
 def outcome_of(estimator: Estimator) -> Callable[[], Array]:
     """Return the quickest way to a frame's iterations and residual."""
-    backend = getattr(estimator, "_outlook", UNKNOWN).backend
+    backend = outlook_of(estimator).backend
     return backend.outcome if backend else lambda: np.array([0, estimator.report.residual])

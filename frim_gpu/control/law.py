@@ -8,8 +8,9 @@ from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
 from frim_gpu.control.influence import thin
+from frim_gpu.control.kriging import resampler
 from frim_gpu.control.local_fit import SIDES, fit_locally
-from frim_gpu.control.mirror import DENSE_ACTUATORS, Mirror, resampler
+from frim_gpu.control.mirror import DENSE_ACTUATORS, Mirror
 from frim_gpu.control.registration import Registration, register, unregistered
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks

@@ -13,7 +13,7 @@ from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
 from frim_gpu.control.influence import Influence, thin
-from frim_gpu.control.mirror import resampler
+from frim_gpu.control.kriging import resampler
 from frim_gpu.priors.frim import FRiM
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array

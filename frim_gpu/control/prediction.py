@@ -12,8 +12,8 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from frim_gpu.backends.arithmetic import STENCIL, Arithmetic
+from frim_gpu.control.kriging import resampler
 from frim_gpu.control.learning import BATCH, Learner
-from frim_gpu.control.mirror import resampler
 from frim_gpu.sensor import ShackHartmann
 
 _RATES = 1.0, 0.4, 0.14  # Of the running means, over the loop's gain. The first is the plain law.

@@ -148,9 +148,17 @@ def register(
     coupling = float(PROFILES[shape.profile][0](np.array(pitch / sensor.pitch / shape.width)))
     if not 0.01 <= coupling <= 0.9:
         return unregistered(matrix, f"the actuators' coupling is {coupling:.3f}")
-    influence = Influence(pitch, shape.profile, coupling)
-    found = alive, centres, gains * alive, "", influence, misfit, pitch / sensor.pitch
-    return Registration(*found, rotation, flipped, shift)
+    return Registration(
+        alive,
+        centres,
+        gains * alive,
+        influence=Influence(pitch, shape.profile, coupling),
+        misfit=misfit,
+        magnification=pitch / sensor.pitch,
+        rotation=rotation,
+        flipped=flipped,
+        shift=shift,
+    )
 
 
 def _dense(matrix: Any) -> Array:

@@ -92,9 +92,8 @@ def _on_grid(points: Array) -> tuple[Array, float]:
         cells[order, axis] = np.rint(np.diff(offsets[order, axis], prepend=0) / step).cumsum()
     offsets, centred = offsets - offsets.mean(axis=0), cells - cells.mean(axis=0)
     step = np.sum(offsets * centred) / np.sum(centred**2)
-    if not abs(offsets - step * centred).max() < step / 4 or len(np.unique(cells, axis=0)) < len(
-        cells
-    ):
+    distinct = len(np.unique(cells, axis=0)) == len(cells)
+    if not (distinct and abs(offsets - step * centred).max() < step / 4):
         raise ValueError("its positions must be distinct, and on a square grid along x and y")
     check_grid(tuple(int(n) + 1 for n in cells.max(axis=0)))
     return cells[:, ::-1].astype(np.intp), float(f"{step:.7g}")

@@ -14,22 +14,20 @@ from frim_gpu.formats.opening import naming, open_file
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike
 
+_MAX_COLUMNS = 64  # Of an array that holds the times among other things.
+
 _Series = dict[str, tuple[Meaning, Callable[[], Array]]]
 
 
 def read_times(path: PathLike, key: str | None, count: int) -> Array:
     """Read a time in seconds for each of `count` frames, from a file that is there for them."""
     with ExitStack() as stack:
-        vet = limited_to(64 * count)
+        vet = limited_to(_MAX_COLUMNS * count)
         contents = open_contents(path, open_file(path, stack), stack, vet)
         with naming(path):
             if not (series := _series(contents, count)):
-                found = (
-                    contents.table.values
-                    if contents.table
-                    else [*contents.arrays.values(), None][0]
-                )
-                shape = found.shape if found else "nothing"
+                held = [contents.table.values] if contents.table else [*contents.arrays.values()]
+                shape = held[0].shape if held else "nothing"
                 raise ValueError(f"it must hold a time for each of {count} frames, got {shape}")
             if (times := _times(series, key)) is not None:
                 return times
@@ -59,17 +57,13 @@ def own_numbers(contents: Contents, count: int) -> Array | None:
 def _series(contents: Contents, count: int) -> _Series:
     """Return whatever has one value for each frame. A column with no name goes by its number."""
     series: _Series = {}
+    alone = len(contents.arrays) == 1
     for name, stored in contents.arrays.items():
         shape, unit = stored.squeezed().shape, stored.unit
         if shape == (count,):
             found = _meaning(name)
             series[name] = found._replace(unit=found.unit or unit), stored.squeezed().read
-        elif (
-            len(contents.arrays) == 1
-            and shape[:1] == (count,)
-            and shape[1:] <= (64,)
-            and len(shape) == 2
-        ):
+        elif alone and len(shape) == 2 and shape[0] == count and shape[1] <= _MAX_COLUMNS:
             series = {
                 str(k + 1): (_meaning(""), partial(_column, stored.squeezed(), k))
                 for k in range(shape[1])

@@ -30,10 +30,14 @@ class Asterism(Optics):
     beams : list of Beam
         Their rays, at the simulation's own sampling.
     dead_slopes : list of (2M,) bool
+    heights, fractions : (L,) float
+        Of the layers.
     """
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
+        self.heights = np.array([layer.height for layer in config.atmosphere.layers])
+        self.fractions = np.array([layer.fraction for layer in config.atmosphere.layers])
         random = np.random.default_rng([config.seed, 1])
         self.stars = [self._guide_star(star) for star in config.stars]
         self.beams = [self._beam(star) for star in self.stars]

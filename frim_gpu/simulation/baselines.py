@@ -16,7 +16,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.system.layered.whitening import whitening
 from frim_gpu.tomography import GuideStar
-from frim_gpu.tomography.stars import split_noise
+from frim_gpu.tomography.stars import stack_noise
 from frim_gpu.turbulence import Turbulence
 
 
@@ -110,13 +110,11 @@ class DenseTomography:
     dtype, report = DenseEstimator.dtype, DenseEstimator.report
 
     def __init__(self, optics: Asterism, stars: list[GuideStar]) -> None:
-        self.sensor, layers = optics.sensor, optics.config.atmosphere.layers
-        heights, fractions = np.array([(layer.height, layer.fraction) for layer in layers]).T
-        air = optics.turbulence, heights, fractions
+        self.sensor = optics.sensor
+        air = optics.turbulence, optics.heights, optics.fractions
         nodes = sparse.eye_array(self.sensor.nodes.size, format="csr")[self.sensor.nodes.ravel()]
         seen = [(beam, beam.gradients) for beam in optics.beams]
-        parts = (split_noise(np.asarray(star.noise), star.sensor) for star in stars)
-        noise, correlations = map(np.concatenate, zip(*parts, strict=True))
+        noise, correlations = stack_noise([star.noise for star in stars], stars)
         working = 1.0 * ~np.concatenate(optics.dead_slopes)
         root = whitening(optics.beams, noise**-2.0, correlations, working, np.dtype(float))
         cross = root @ covariance(seen, [(Beam(self.sensor, np.zeros(2)), nodes)], *air)

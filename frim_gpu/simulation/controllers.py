@@ -65,16 +65,19 @@ def _single(optics: Optics, exact: bool) -> Any:
 
 
 def _tomography(optics: Asterism, exact: bool) -> Any:
-    control, layers = optics.config.control, optics.config.atmosphere.layers
+    control = optics.config.control
     floor = _MODEL_ERROR * (optics.sensor.pitch / optics.turbulence.r0) ** (5 / 3) * np.eye(2)
     share = passed_noise(control.gain)
     stars = [replace(s, noise=share * np.asarray(s.noise) + floor) for s in optics.stars]
     if exact:
         return DenseTomography(optics, stars)
-    heights, fractions = np.array([(layer.height, layer.fraction) for layer in layers]).T
-    options: dict[str, Any] = {
-        "sensor": optics.sensor,
-        "prior": PRIORS[control.prior],
-        "backend": control.backend,
-    }
-    return Tomography(stars, optics.turbulence, heights, fractions, control.iterations, **options)
+    return Tomography(
+        stars,
+        optics.turbulence,
+        optics.heights,
+        optics.fractions,
+        control.iterations,
+        sensor=optics.sensor,
+        prior=PRIORS[control.prior],
+        backend=control.backend,
+    )

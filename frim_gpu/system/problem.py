@@ -146,7 +146,7 @@ class Tuning:
     # Only tomography has the rest.
     correlations: Array = field(default_factory=lambda: np.empty(0))  # (M,): of x and y's noise.
     stiffness: Array | float = 1.0  # (N,): factors on λ, for layers whose strength has changed.
-    coarse: Array | None = None  # (k, k): takes the place of the problem's.
+    coarse: Array | None = None  # (k, k): Vᵀ, which there follows the layers' strengths.
 
 
 def factorise(system: sparse.csr_array) -> SuperLU:

@@ -48,8 +48,8 @@ def set_up(
     )
 
 
-def weigh(noise: Array, calm: float) -> tuple[Array, float]:
-    """Return the relative weights and the ridge, for an r0 that is `calm` times the factor's."""
+def weigh(noise: Array, r0_ratio: float) -> tuple[Array, float]:
+    """Return the relative weights and the ridge, for an r0 of `r0_ratio` times the factor's."""
     least = noise.min()
     with np.errstate(over="ignore"):
-        return (least / noise) ** 2, float(least**2 * np.float64(calm) ** (5 / 3))
+        return (least / noise) ** 2, float(least**2 * np.float64(r0_ratio) ** (5 / 3))

@@ -89,16 +89,16 @@ def estimate(
 
     # A static offset is told from turbulence only if the record outlasts the turbulence.
     lag, total = 0, turbulent(0)
-    if count >= 8 and 0.1 * total < (moving := turbulent(count // 2)) < 1.15 * turbulent(
-        count // 4
-    ):
-        lag, total = count // 2, moving
+    if count >= 8:
+        moving = turbulent(count // 2)
+        if 0.1 * total < moving < 1.15 * turbulent(count // 4):
+            lag, total = count // 2, moving
     if not total > 0:
         return float(np.sqrt(variance)), None
     (_, pointwise), (aliasing, averaged) = _turbulence_model(1), _turbulence_model(8)
-    share = np.clip(
-        (_mean(sample(curl, lag) ** 2) - variance) / aliasing[0] * averaged / total, 0, 1
-    )
+    # Aliasing tells how far the sensor averages the gradient, which lowers the divergence.
+    aliased = _mean(sample(curl, lag) ** 2) - variance
+    share = np.clip(aliased / aliasing[0] * averaged / total, 0, 1)
     strength = total * (share / averaged + (1 - share) / pointwise)
     return float(np.sqrt(variance)), float(sensor.pitch * strength**-0.6)
 
@@ -144,8 +144,10 @@ def _turbulence_model(samples: int) -> tuple[Array, float]:
 
 
 def _responses(covariance: Array) -> tuple[Array, float]:
-    """From the slopes' covariance on 3 × 3 subapertures: the curl's at each lag, and the
-    divergence's variance."""
+    """Return the curl's covariance at each lag, and the variance of the divergence.
+
+    `covariance` is that of the slopes of 3 × 3 subapertures.
+    """
     mask = np.ones((3, 3), bool)
     around, out = curl(np.eye(18), mask), divergence(np.eye(18), mask)[:, 0, 0]
     lagged = [around[:, 0, 0] @ covariance @ around[:, y, x] for y, x in _LAGS]

@@ -50,10 +50,8 @@ def choose_statistics(dataset: Dataset, r0: float | None, noise: float | None) -
         )
 
     try:
-        (noise, found), how = (
-            estimate(dataset.sensor, dataset.read, dataset.frames.count),
-            "estimated",
-        )
+        noise, found = estimate(dataset.sensor, dataset.read, dataset.frames.count)
+        how = "estimated"
     except FewSlopesError as error:
         noise, found, how = 0.01 * np.sqrt(power), None, f"assumed, because {error}"
     both = ""

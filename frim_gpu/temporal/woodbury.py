@@ -53,9 +53,8 @@ class LowRankCovariance:
         """Fit (n, k) columns to (n,) values. Return k coefficients and their covariance."""
         weighted = self.solve(design).T
         covariance = np.linalg.inv(weighted @ np.asarray(design))
-        return covariance @ weighted @ checks.finite_array(
-            "values", values, unit=AS_GIVEN
-        ), covariance
+        data = checks.finite_array("values", values, unit=AS_GIVEN)
+        return covariance @ weighted @ data, covariance
 
     def _factorise(self, powers: ArrayLike) -> None:
         both = np.tile(checks.finite_array("powers", powers, unit=AS_GIVEN), 2)

@@ -25,9 +25,9 @@ from frim_gpu.tomography.stars import (
     GuideStar,
     check_directions,
     check_noise,
-    split_noise,
+    stack_noise,
 )
-from frim_gpu.turbulence import Turbulence, check_turbulence
+from frim_gpu.turbulence import Turbulence
 from frim_gpu.units import ARCSECOND
 
 MAX_STARS = MAX_LAYERS = 64
@@ -121,7 +121,7 @@ class Tomography(Solver):
         coarse: bool = True,
         threads: int = 1,
     ) -> None:
-        super().__init__(backend, dtype, iterations, tolerance, max_iterations, threads)
+        super().__init__(turbulence, backend, dtype, iterations, tolerance, max_iterations, threads)
         if backend == "cuda":
             raise BackendUnavailableError(NO_CUDA)
         self.stars = _check_stars(stars)
@@ -133,8 +133,8 @@ class Tomography(Solver):
         self.heights = checks.frozen(_check_heights(heights, self.stars))
         self._fractions = self._check_fractions(fractions)
         self._noise = tuple(np.asarray(star.noise) for star in self.stars)
-        self._r0 = self._factor_r0 = check_turbulence(turbulence).r0
-        self._variance = float(turbulence.structure(max(s.sensor.pitch for s in self.stars)))
+        pitch = max(star.sensor.pitch for star in self.stars)
+        self._factor_variance = float(turbulence.structure(pitch))
         coarse = checks.flag("coarse", coarse) and iterations is not None
 
         wanted = check_directions("directions", directions)
@@ -144,8 +144,9 @@ class Tomography(Solver):
         beams = _beams(self.stars, checks.integer("oversampling", oversampling, high=4))
         profile = self.heights, np.maximum(self._fractions, _WEAKEST_AT_SET_UP)
         weights, correlations, _ = self._weigh(self._noise, self._r0)
-        shape, solve = (*leading, *self.sensor.nodes.shape), (self.dtype, *self._stop)
-        problem = build(beams, targets, shape, profile, prior or FRiM(), turbulence, *solve)
+        shape = (*leading, *self.sensor.nodes.shape)
+        prior = prior or FRiM()
+        problem = build(beams, targets, shape, profile, prior, turbulence, self.dtype, *self._stop)
         self._tuner = set_up(problem, weights, correlations, coarse)
         self._problem, self.n_slopes = self._tuner.problem, problem.n_slopes
         self._tuning = self._tune(self._noise, self._r0, self._fractions)
@@ -167,16 +168,11 @@ class Tomography(Solver):
         fractions : (L,) array_like
             The layers' relative strengths. One may be 0.
         """
-        if r0 is not None and self._r0 is None:
-            raise ValueError("r0 cannot change, because the turbulence was given without one")
-        r0 = self._r0 if r0 is None else checks.length("r0", r0)
+        r0 = self._check_r0(r0)
         noise = self._noise if noise is None else self._check_noise(noise)
         shares = self._fractions if fractions is None else self._check_fractions(fractions)
-        tuning = self._tune(noise, r0, shares)
-        with self._lock:
-            self._backend.tune(tuning)
-            self._r0, self._noise, self._fractions, self._tuning = r0, noise, shares, tuning
-            self._outlook = self._look_out()
+        with self._retuning(self._tune(noise, r0, shares)):
+            self._r0, self._noise, self._fractions = r0, noise, shares
 
     @property
     def layers(self) -> list[LayerPhase]:
@@ -196,11 +192,6 @@ class Tomography(Solver):
         return found
 
     @property
-    def r0(self) -> float | None:
-        """The Fried parameter in use, in metres."""
-        return self._r0
-
-    @property
     def noise(self) -> tuple[float | Array, ...]:
         """Each star's noise in use, in the form in which it was given."""
         return tuple(noise if noise.ndim else float(noise) for noise in self._noise)
@@ -211,19 +202,14 @@ class Tomography(Solver):
         return self._fractions
 
     def _look_out(self) -> Outlook:
-        variance = self._variance * self._calm(self._r0) ** (-5 / 3)
-        return Outlook(self._backend, self._split(self._noise)[0], variance, self._problem.beams)
-
-    def _calm(self, r0: float | None) -> float:
-        return r0 / self._factor_r0 if r0 and self._factor_r0 else 1.0
-
-    def _split(self, noise: Sequence[Array]) -> list[Array]:
-        parts = map(split_noise, noise, (star.sensor for star in self.stars))
-        return [np.concatenate(part) for part in zip(*parts, strict=True)]
+        variance = self._factor_variance * self._r0_ratio(self._r0) ** (-5 / 3)
+        deviations, _ = stack_noise(self._noise, self.stars)
+        several = len(self._problem.shape) > 2
+        return Outlook(self._backend, deviations, variance, self._problem.beams, several)
 
     def _weigh(self, noise: Sequence[Array], r0: float | None) -> tuple[Array, Array, float]:
-        deviations, correlations = self._split(noise)
-        weights, ridge = weigh(deviations, self._calm(r0))
+        deviations, correlations = stack_noise(noise, self.stars)
+        weights, ridge = weigh(deviations, self._r0_ratio(r0))
         if not (1e-20 <= ridge <= 1e20 and weights.min() >= 1e-30):
             span = f"{deviations.min():g} to {deviations.max():g}"
             raise ValueError(f"noise of {span} is too extreme to solve with, at r0 {r0}")

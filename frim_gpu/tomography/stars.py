@@ -1,6 +1,7 @@
 """Guide stars, and the noise of their spots."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -132,7 +133,7 @@ def check_noise(noise: Any, sensor: ShackHartmann) -> Array:
             f"got shape {array.shape}"
         )
     with np.errstate(all="ignore"):
-        deviations, correlations = split_noise(array, sensor)
+        deviations, correlations = _split_noise(array, sensor)
         lopsided = array.ndim == 3 and abs(array - array.mT).max() > 1e-6 * abs(array).max()
     if array.ndim == 3 and (lopsided or not abs(correlations).max() <= _MAX_CORRELATION):
         raise ValueError("each subaperture's noise must be a symmetric, positive definite matrix")
@@ -140,7 +141,14 @@ def check_noise(noise: Any, sensor: ShackHartmann) -> Array:
     return array
 
 
-def split_noise(noise: Array, sensor: ShackHartmann) -> tuple[Array, Array]:
+def stack_noise(noises: Sequence[Any], stars: Sequence[GuideStar]) -> tuple[Array, Array]:
+    """Return the deviations, (Σ 2M,), and the correlations, (Σ M,), of a noise for each star."""
+    parts = [_split_noise(noise, star.sensor) for noise, star in zip(noises, stars, strict=True)]
+    deviations, correlations = zip(*parts, strict=True)
+    return np.concatenate(deviations), np.concatenate(correlations)
+
+
+def _split_noise(noise: Array, sensor: ShackHartmann) -> tuple[Array, Array]:
     """Return each slope's standard deviation, (2M,), and the correlation of x with y, (M,)."""
     if noise.ndim < 3:
         return np.broadcast_to(noise, sensor.n_slopes), np.zeros(sensor.n_slopes // 2)

@@ -38,12 +38,10 @@ class LayeredTuner:
         if len(self.block):  # In unknowns that are scaled so that λ is the same for all.
             scale = stiffness[self.problem.coarsest] ** -0.5
             vectors, curvatures = diagonalise(scale[:, None] * self.block * scale)
-            vectors, curvatures = (
-                vectors * scale,
-                curvatures * self._stiffest(weights, correlations),
-            )
-        extras = correlations, stiffness, vectors
-        return Tuning(weights, ridge, diagonal, np.empty(0), curvatures, *extras)
+            vectors *= scale
+            curvatures *= self._stiffest(weights, correlations)
+        gains = np.empty(0)  # Tomography learns no modes.
+        return Tuning(weights, ridge, diagonal, gains, curvatures, correlations, stiffness, vectors)
 
     def _stiffest(self, weights: Array, correlations: Array) -> float:
         """Return the most that any subaperture's weight has grown, in any direction."""
