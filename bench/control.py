@@ -38,7 +38,8 @@ def speed():
     for n, counts in {48: [3], 80: [1, 3]}.items():
         work = Workload(fg.ShackHartmann.annular(n, 0.14), frames=2)
         sensor, frames = work.sensor, work.successive_frames
-        mirror, middle = Mirror.for_sensor(sensor), n / 2 * (1 + 1j)
+        mirror = Mirror.for_sensor(sensor)
+        middle = n / 2 * (1 + 1j)
         z = (mirror.centres @ [1, 1j] - middle) * 1.04 * np.exp(0.12j) + middle + 0.3
         askew = Mirror(np.column_stack([z.real, z.imag]), Influence(1.04))
         matrix = sensor.matrix[:, np.flatnonzero(sensor.nodes)] @ askew.matrix(sensor.points)
@@ -81,17 +82,17 @@ def scan(optics, frames, name, settings, skip):
     """Return the least RMS error in nm over some settings of a controller, and those settings."""
     results, base = [], optics.config
     for control in settings:
-        optics.config, before = base.replace({"control": control}), optics.config
+        before = optics.config
+        optics.config = base.replace({"control": control})
         if name != "least-squares":
             controller = build_controller(name, optics)
         elif not results or before.control.truncation != control["truncation"]:
             controller = Integrator(optics)
         else:  # Only the gain differs, so keep the matrix.
-            controller.settings, controller.commands = (
-                optics.config.control,
-                0 * controller.commands,
-            )
-        sent, variances = deque([controller.commands.copy()] * 2, 2), []
+            controller.settings = optics.config.control
+            controller.commands = 0 * controller.commands
+        sent = deque([controller.commands.copy()] * 2, 2)
+        variances = []
         for phase, errors in frames:
             residual = optics.correct(phase, sent[0])
             sent.append(controller.step(optics.slopes(residual) + errors).copy())

@@ -44,9 +44,11 @@ def telescope(slopes, output, shared):
     while not (camera := attach(slopes)):
         with suppress(FileExistsError):  # Then `serve` has yet to mend it.
             pyshmem.create(slopes, shape=(SENSOR.n_slopes,), notify=True).close()
-    mirror, commands = attach(output), np.zeros(plant.matrix.shape[1], "f4")
+    mirror = attach(output)
+    commands = np.zeros(plant.matrix.shape[1], "f4")
     while True:
-        residual, before = plant.residual(shared.frames, commands), mirror.count
+        residual = plant.residual(shared.frames, commands)
+        before = mirror.count
         with camera.write_view() as view:
             view[:] = residual + plant.noise()
             if shared.die:
@@ -116,7 +118,9 @@ class Rig:
 
 def run(frames, seed=0):
     """Return each fault's worst residual over a clean one's, their counts, and the totals."""
-    random, worst, tried = np.random.default_rng(seed), Counter(), Counter()
+    random = np.random.default_rng(seed)
+    worst = Counter()
+    tried = Counter()
     with ExitStack() as stack:
         rig = Rig(stack)
         clean = rig.go_on(2 * RECOVERY)

@@ -23,13 +23,16 @@ def structure_function(figure):
         spectra = np.fft.rfft2(a, (2 * n, 2 * n)).conj() * np.fft.rfft2(b, (2 * n, 2 * n))
         return np.fft.fftshift(np.fft.irfft2(spectra.mean(axis=0)))[1:, 1:]
 
-    ones, squares = np.ones((1, n, n)), np.mean(screens**2, axis=0, keepdims=True)
+    ones = np.ones((1, n, n))
+    squares = np.mean(screens**2, axis=0, keepdims=True)
     sums = (
         correlation(ones, squares) + correlation(squares, ones) - 2 * correlation(screens, screens)
     )
-    found, lag = sums / correlation(ones, ones), np.arange(1 - n, n)
+    found = sums / correlation(ones, ones)
+    lag = np.arange(1 - n, n)
     radius = np.hypot(lag, lag[:, None])
-    law, rings = TURBULENCE.structure(radius), np.arange(1, n)
+    law = TURBULENCE.structure(radius)
+    rings = np.arange(1, n)
     profile = np.array([found[np.rint(radius) == r].mean() for r in rings])
     expected = np.array([law[np.rint(radius) == r].mean() for r in rings])
     ratio = profile / expected

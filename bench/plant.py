@@ -19,7 +19,8 @@ class Plant:
         air = np.column_stack([np.cos(turn), np.sin(turn)]) @ SENSOR.slopes(screens)
         heights = Mirror.for_sensor(SENSOR).matrix(SENSOR.points)
         matrix = SENSOR.matrix[:, np.flatnonzero(SENSOR.nodes)] @ heights
-        self.air, self.matrix = air.astype("f4"), (matrix @ np.eye(matrix.shape[1])).astype("f4")
+        self.air = air.astype("f4")
+        self.matrix = (matrix @ np.eye(matrix.shape[1])).astype("f4")
 
     def residual(self, frame, commands):
         """The slopes that the mirror leaves, without noise."""

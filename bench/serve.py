@@ -45,7 +45,9 @@ class Stopwatch:
     """Times the computation inside the loop, so that a slow spell hits both figures."""
 
     def __init__(self, pipeline, frames):
-        self.times, self.count, self.process = np.full(frames, np.nan), 0, pipeline.process
+        self.times = np.full(frames, np.nan)
+        self.count = 0
+        self.process = pipeline.process
         pipeline.process = self
 
     def __call__(self, skipped):
@@ -64,7 +66,8 @@ def produce(names, frames, done):
         while (reply := attach(names["output"], readonly=True)) is None:
             time.sleep(0.01)
         while not done.value:
-            before, due = reply.count, time.monotonic() + 1e-3
+            before = reply.count
+            due = time.monotonic() + 1e-3
             camera.write(frames[before % 2])
             with suppress(TimeoutError):
                 reply.wait_for_count(after=before, timeout=1)
@@ -79,10 +82,13 @@ def run(label, pipeline, count):
         pipeline.raw[:] = frames[k % 2]
         pipeline.process(0)
         pipeline.prepare()
-    alone, watch.count = np.nanmedian(watch.times) * 1e6, 0
+    alone = np.nanmedian(watch.times) * 1e6
+    watch.count = 0
 
     context = multiprocessing.get_context("spawn")
-    done, server, memory = context.RawValue("b", 0), Server(pipeline), []
+    done = context.RawValue("b", 0)
+    server = Server(pipeline)
+    memory = []
     producer = context.Process(target=produce, args=(NAMES, frames, done), daemon=True)
     producer.start()
 
@@ -98,7 +104,8 @@ def run(label, pipeline, count):
     finally:
         done.value = 1
         producer.join()
-    latency, inside = server.summary()["latency_us"], np.median(watch.times) * 1e6
+    latency = server.summary()["latency_us"]
+    inside = np.median(watch.times) * 1e6
     print(f"{label}: {count} frames, latency in us {latency}")
     print(f"  computation: {alone:.0f} us alone, {inside:.0f} us inside the loop")
     print(f"  resident memory: {memory[0]:.1f} MB early, {memory[-1]:.1f} MB at the end")

@@ -72,7 +72,8 @@ FAULTS = [*BAD_FRAMES, *CHANGES, "repeated", "skipped", "stuck mirror", "cut fil
 
 class Soak:
     def __init__(self, folder, seed, predict):
-        self.plant, self.path = Plant(seed), Path(folder, "serve.toml")
+        self.plant = Plant(seed)
+        self.path = Path(folder, "serve.toml")
         self.random = self.plant.random
         self.fixed = {"n": SUBAPERTURES, "stroke": STROKE, "max_change": MAX_CHANGE}
         self.fixed["predict"] = str(predict).lower()
@@ -106,7 +107,8 @@ class Soak:
     def episode(self, fault=None):
         """Return the RMS residual slope at its end."""
         pipeline, plant, sent = self.pipeline, self.plant, self.sent
-        length, noise = self.random.integers(1, LONGEST_FAULT), plant.noise(PERIOD)
+        length = self.random.integers(1, LONGEST_FAULT)
+        noise = plant.noise(PERIOD)
         sent[:2], skipped = sent[-2:], 0
         self.edit(fault)
         for frame in range(PERIOD):
@@ -138,7 +140,9 @@ def resident_mb():
 
 def soak(frames, seed=0, predict=False):
     """Return the most episodes that each fault took, their counts, the loop's, and the memory."""
-    worst, tried, memory = Counter(), Counter(), []
+    worst = Counter()
+    tried = Counter()
+    memory = []
     with tempfile.TemporaryDirectory() as folder:
         plain = Soak(folder, seed, predict=False)  # Which is what prediction falls back to.
         clean = [plain.episode() for _ in range(2)][-1]
@@ -148,7 +152,8 @@ def soak(frames, seed=0, predict=False):
                 episodes, residual = 1, run.episode(fault)
                 while not residual < RECOVERED * clean:
                     assert episodes < MOST_EPISODES, f"no recovery from {fault}"
-                    episodes, residual = episodes + 1, run.episode()
+                    episodes = episodes + 1
+                    residual = run.episode()
                 worst[fault] = max(worst[fault], episodes)
                 tried[fault] += 1
             str(run.health.status())

@@ -15,7 +15,8 @@ from frim_gpu.benchmark.timing import race
 from frim_gpu.benchmark.workload import Workload
 from frim_gpu.support.machine import usable_cores
 
-ONE, ALL = "frim numba, ", f"frim numba, {usable_cores()} threads, "
+ONE = "frim numba, "
+ALL = f"frim numba, {usable_cores()} threads, "
 RACES = {
     40: [(DENSE, ONE + STEP)],
     64: [(ONE + COLD, ONE + BATCH)],
@@ -31,7 +32,8 @@ def speeds():
         field = {c.name: c for c in entrants(work, "frim", ["numba"])}
         for mode, converged in zip((COLD, STEP), work.converged, strict=True):
             ours = field[ONE + mode]
-            count, excess = ours.facts["iterations"], ours.error / converged
+            count = ours.facts["iterations"]
+            excess = ours.error / converged
             print(f"n = {n}, {mode}: {count} iterations, {excess:.2f} times the converged error")
         if pairs[0][0] == DENSE:
             field |= {c.name: c for c in peers(work, gpu=False)}

@@ -34,9 +34,11 @@ def test_triangular_solve(benchmark, way):
     """Solve (I − A) w = u at n = 128 in float32."""
     benchmark.group = "triangular solve"
     built = fg.ASAP().factor(fg.ShackHartmann.annular(128, 1 / 3), TURBULENCE).recursion
-    parents, size = built.parents.astype(np.float32), built.levels[-1]
+    parents = built.parents.astype(np.float32)
+    size = built.levels[-1]
     identity = sparse.eye_array(size, dtype=np.float32, format="csr")
-    system, u = (identity - parents).tocsc(), np.ones(size, np.float32)
+    system = (identity - parents).tocsc()
+    u = np.ones(size, np.float32)
     sliced = slice_matrix(parents, built.levels, simd.LANES, u.dtype)
     work = simd.zeros(size + simd.LANES, u.dtype)
 

@@ -1,6 +1,6 @@
-"""Tomography's set-up and speed, beside pyTomoAO and the dense product.
+"""Tomography's set-up, speed and error, beside pyTomoAO and dense algebra.
 
-python -m bench.tomography [kapa] [elt] [sizes]
+python -m bench.tomography [kapa] [elt] [sizes] [accuracy]
 """
 
 import multiprocessing
@@ -15,6 +15,7 @@ import frim_gpu as fg
 from frim_gpu.benchmark.entrants import variant
 from frim_gpu.benchmark.timing import Contender, alternating, race
 from frim_gpu.tomography import GuideStar, Tomography
+from tests.tomography import sky
 
 HEIGHTS = [0, 500, 1000, 2000, 4000, 8000, 16000]
 FRACTIONS = [0.456, 0.130, 0.044, 0.051, 0.117, 0.093, 0.111]
@@ -87,6 +88,21 @@ def sizes():
         speed(n, 6, 34.0 * n / 74, 39.0 * n / 74)
 
 
+def accuracy():
+    """Print our error variance over that of the exact estimate, on frames of the exact law."""
+    sensor = fg.ShackHartmann.annular(14, 0.2, 0.5)
+    for radius, noise in [(7.6, 0.5), (17.5, 1.0)]:
+        stars = sky.lasers(sensor, radius, noise)
+        truth = sky.Sky(stars)
+        slopes, phase = truth.draw(256)
+        exact = truth.error(truth.estimate(slopes), phase)
+        for iterations in (3, 10, None):
+            solver = Tomography(stars, sky.TURBULENCE, sky.HEIGHTS, sky.FRACTIONS, iterations)
+            ratio = truth.error(solver.reconstruct(slopes), phase) / exact
+            print(f"{radius} arcsec, {noise} rad, {iterations or 'all'} iterations: {ratio:.2f}")
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["kapa", "elt", "sizes"]:
-        {"kapa": kapa, "elt": elt, "sizes": sizes}[part]()
+    parts = {"kapa": kapa, "elt": elt, "sizes": sizes, "accuracy": accuracy}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -11,7 +11,8 @@ PHOTONS, FRAMES, RATE = 30, 150, 1000  # Per lenslet and frame; in all; per seco
 
 grid = hcipy.make_pupil_grid(LENSLETS * 10, DIAMETER)
 aperture = hcipy.make_circular_aperture(DIAMETER)(grid)
-flat, small = hcipy.Wavefront(aperture, WAVELENGTH), grid.scaled(BEAM / DIAMETER)
+flat = hcipy.Wavefront(aperture, WAVELENGTH)
+small = grid.scaled(BEAM / DIAMETER)
 lenslets = hcipy.MicroLensArray(small, hcipy.make_pupil_grid(LENSLETS, BEAM), 0.035)
 sensor = hcipy.ShackHartmannWavefrontSensorOptics(small, lenslets)
 optics = hcipy.OpticalSystem([hcipy.Magnifier(BEAM / DIAMETER), sensor])
@@ -40,7 +41,8 @@ screens = [air.evolve_until(frame / RATE) or air.phase_for(WAVELENGTH) for frame
 
 def residual(control):
     """Run the loop, and return its RMS wavefront error in nanometres."""
-    random, variances = np.random.default_rng(2), []
+    random = np.random.default_rng(2)
+    variances = []
     mirror.flatten()
     for screen in screens:
         variances.append(np.var((screen + mirror.phase_for(WAVELENGTH))[aperture > 0]))

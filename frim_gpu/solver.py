@@ -113,7 +113,8 @@ class Solver(ABC):
                 self._backend.step(slopes, None, out, warm=False)
                 self._finish(self._host, batch=False)
             return out
-        staging, length = self._staging(slopes), self._problem.n_slopes
+        staging = self._staging(slopes)
+        length = self._problem.n_slopes
         with self._lock, staging.context:
             checked = staging.slopes(slopes, batch=True)
             frames = staging.native(checked).reshape(-1, length)
@@ -193,7 +194,8 @@ class Solver(ABC):
         chosen = backends.select(name, self._problem, self._tuning, device, threads)
         self.backend, self._backend, self.skipped_backends = chosen
         frames = self._problem.n_slopes, self._problem.shape, self.dtype
-        self._host, self._gpu = Staging(*frames), None
+        self._host = Staging(*frames)
+        self._gpu = None
         if isinstance(self._backend, CudaBackend):
             self._gpu = Staging(*frames, self._backend.device)
         self._outlook = self._look_out()

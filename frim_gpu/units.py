@@ -37,9 +37,9 @@ def slope_scale(unit: str, wavelength: Any, pitch: Any, plate_scale: Any) -> flo
     if unit in PHASE_UNITS:
         return 1 / phase_scale(unit, wavelength)
     needs = {"wavelength": wavelength, "pitch": pitch}
-    for setting, value in (
-        needs | {"plate_scale": plate_scale} if unit == "pixel" else needs
-    ).items():
+    if unit == "pixel":
+        needs["plate_scale"] = plate_scale
+    for setting, value in needs.items():
         if value is None:
             raise MissingError(unit, setting)
     angle = ANGLES.get(unit) or checks.positive("plate_scale", plate_scale, "arcsec") * ARCSECOND

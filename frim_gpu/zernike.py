@@ -77,9 +77,12 @@ def _span(mask: Array) -> tuple[Circle, bool]:
     """Return the circle that spans a mask, and whether it is a round pupil's."""
     body = _without_strays(mask)
     strays = int(mask.sum() - body.sum())
-    circle, inner = _around(mask), _around(body) if body.any() else None
+    circle = _around(mask)
+    inner = _around(body) if body.any() else None
     if inner and inner != circle and strays <= max(2, mask.sum() / 50) and _is_round(body, inner):
-        circle, is_round, fault = inner, True, f"{strays} of its subapertures stray outside"
+        circle = inner
+        is_round = True
+        fault = f"{strays} of its subapertures stray outside"
     elif is_round := _is_round(mask, circle):
         return circle, True
     else:
@@ -94,7 +97,8 @@ def _span(mask: Array) -> tuple[Circle, bool]:
 
 def _around(mask: Array) -> Circle:
     cells = np.argwhere(mask)[:, ::-1]
-    low, high = cells.min(axis=0), cells.max(axis=0) + 1
+    low = cells.min(axis=0)
+    high = cells.max(axis=0) + 1
     x, y = (low + high) / 2
     return Circle(float(x), float(y), float((high - low).max() / 2))
 

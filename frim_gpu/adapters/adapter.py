@@ -125,7 +125,8 @@ class Adapter:
     def _estimate_noise(self, sample: list[Array]) -> None:
         sample.append(self.loop.open_loop_slopes.copy())
         if len(sample) == _SAMPLED.stop:
-            frames, self._sample = np.array(sample[_SAMPLED.start :]), None
+            frames = np.array(sample[_SAMPLED.start :])
+            self._sample = None
             with suppress(FewSlopesError):
                 self.noise, _ = estimate(self._sensor, lambda a, b: frames[a:b], len(frames))
             assumed = loop_noise(self._sensor, self._turbulence, self.noise, self.loop.gain)

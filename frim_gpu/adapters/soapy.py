@@ -32,7 +32,9 @@ class Frim:
     def __init__(self, config: Any, dms: dict[int, Any], wfss: dict[int, Any], *_: Any) -> None:
         if len(wfss) != 1 or not hasattr(wfss[0], "pupil_subap_coords"):
             raise ValueError("frim-gpu needs exactly one WFS, of type ShackHartmann")
-        self._config, self._mirrors, self._wfs = config, list(dms.values()), wfss[0]
+        self._config = config
+        self._mirrors = list(dms.values())
+        self._wfs = wfss[0]
         settings = self._wfs.config
         if settings.removeTT not in (False, "False") or settings.GSHeight:
             raise ValueError("frim-gpu needs a natural star, and removeTT: False")
@@ -54,7 +56,8 @@ class Frim:
         self._units = np.concatenate(sizes)
 
         n = wfs.config.nxSubaps
-        mask, pixels = np.zeros((n, n), bool), config.sim.pupilSize / n
+        mask = np.zeros((n, n), bool)
+        pixels = config.sim.pupilSize / n
         mask[tuple(np.rint(wfs.pupil_subap_coords / pixels).astype(int).T)] = True
         nanometres = wfs.config.wavelength * 1e9 / (2 * np.pi)
         ramp = nanometres / pixels * np.indices(self._surfaces.shape[1:]).sum(axis=0)

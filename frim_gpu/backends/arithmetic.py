@@ -123,7 +123,8 @@ class Arithmetic:
         `history` holds the running means of the push, and then those of its size. An actuator
         that is at its bound is not pushed.
         """
-        push, (mean, size) = np.where(abs(commands) < bounds, push, 0), history.reshape(2, -1)
+        push = np.where(abs(commands) < bounds, push, 0)
+        mean, size = history.reshape(2, -1)
         mean += RECENT * (push - mean)
         size += RECENT * (abs(push) - size)
         steadiness = abs(mean).sum() / (size.sum() or 1)
@@ -136,7 +137,8 @@ class Arithmetic:
 
         `out` is a grid `width` wide. Each plane is that grid with a margin of half a stencil.
         """
-        height, taps = len(out) // width, taps.reshape(-1, STENCIL, STENCIL)
+        height = len(out) // width
+        taps = taps.reshape(-1, STENCIL, STENCIL)
         planes = planes.reshape(len(taps), height + STENCIL - 1, -1)
         terms = (
             tap * planes[p, y : y + height, x : x + width]

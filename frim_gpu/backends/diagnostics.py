@@ -80,7 +80,8 @@ def _compare(label: str, measure: Callable[[Problem, Tuning], float]) -> Iterato
             faulty = not difference <= parity.LIMITS[dtype]
             verdict = f"{difference:.1e} from numpy: {'MISMATCH' if faulty else 'ok'}"
         except Exception as error:  # Whatever it is, the report must show it and go on.
-            faulty, verdict = True, f"FAILED: {type(error).__name__}: {error}"
+            faulty = True
+            verdict = f"FAILED: {type(error).__name__}: {error}"
         yield f"  {label}{dtype} {prior} {unknowns}: {verdict}", faulty
 
 

@@ -83,7 +83,8 @@ class NumpyBackend:
         if not (shares * self._tuning.weights).astype(problem.dtype).any():
             return 0, np.nan
         root = problem.whitening(self._tuning, shares)
-        data, root_t = root @ np.where(present, slopes, 0), root.T
+        data = root @ np.where(present, slopes, 0)
+        root_t = root.T
 
         def sense(v: Array) -> Array:
             return root @ (self._sensing @ self._to_phase(v))

@@ -53,7 +53,8 @@ class Staging:
 
     def slopes(self, values: Any, batch: bool) -> Any:
         """Check one frame or, if `batch`, possibly many."""
-        array, length = self._real("slopes", values, np.nan), self._length
+        array = self._real("slopes", values, np.nan)
+        length = self._length
         if array.shape[-1:] != (length,) or array.ndim > 1 + batch:
             expected = f"({length},) or (T, {length})" if batch else f"({length},)"
             raise ValueError(
@@ -79,7 +80,8 @@ class Staging:
         """Check an array that is to take a phase, and return a view of it in our own library."""
         on_host = self._device is None
         if on_gpu(out) == on_host or not (on_gpu(out) or hasattr(out, "__dlpack__")):
-            place, kind = "host" if on_host else "GPU", type(out).__name__
+            place = "host" if on_host else "GPU"
+            kind = type(out).__name__
             raise TypeError(f"out must be a float array on the slopes' {place}, got {kind}")
         if str(getattr(out, "unit", "rad")) != "rad":
             raise TypeError(f"out takes radians, and has the unit '{out.unit}'")

@@ -36,14 +36,16 @@ def set_up(work: Workload, prior: str) -> tuple[Reconstructor, dict[str, float]]
     rec = Reconstructor(
         work.sensor, work.turbulence, work.noise, PRIORS[prior], "numpy", iterations=10
     )
-    seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+    seconds = time.perf_counter() - start
+    peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return rec, {"set_up_s": seconds, "memory_mb": peak / 1e6}
 
 
 def variant(rec: AnySolver, backend: str, iterations: int, threads: int = 1) -> AnySolver:
     """Return `rec` on another back end and with other iterations, sharing its set-up."""
-    state, other = rec.__getstate__(), object.__new__(type(rec))
+    state = rec.__getstate__()
+    other = object.__new__(type(rec))
     state["_problem"] = replace(rec._problem, iterations=iterations)
     other.__setstate__(state | {"_request": (backend, None, threads)})
     other.reset()
@@ -85,7 +87,8 @@ def _modes(
     work: Workload, name: str, cold: Reconstructor, warm: Reconstructor, facts: dict[str, float]
 ) -> Iterator[Contender]:
     """Yield one back end's rows. On a GPU each comes twice, with and without the transfers."""
-    error, tracking = work.error(cold.reconstruct), work.tracking_error(warm.step)
+    error = work.error(cold.reconstruct)
+    tracking = work.tracking_error(warm.step)
     cold_facts, warm_facts = ({"iterations": rec._problem.iterations} for rec in (cold, warm))
     size = int(np.clip(_BATCH_NODES // work.sensor.nodes.size, 8, 1024))
     batch = np.resize(work.slopes, (2 if cold.backend == "numpy" else size, work.sensor.n_slopes))

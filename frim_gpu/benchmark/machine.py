@@ -14,14 +14,17 @@ from frim_gpu.backends.cuda.driver import find_driver
 
 # For each node and iteration in float32. The paper counts the operations. The Numba passes make
 # 19 loads and stores, over 8 arrays.
-_OPERATIONS, _BYTES, _ARRAYS = 34, 19 * 4, 8
+_OPERATIONS = 34
+_BYTES = 19 * 4
+_ARRAYS = 8
 
 
 def describe() -> dict[str, Any]:
     """Return the processor, its number of cores, and the GPU if there is one."""
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    cpu, driver = model[1] if model else platform.machine(), find_driver()
+    cpu = model[1] if model else platform.machine()
+    driver = find_driver()
     return {"cpu": cpu, "cores": os.cpu_count(), "gpu": str(driver) if driver else None}
 
 

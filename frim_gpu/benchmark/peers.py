@@ -38,7 +38,8 @@ def peers(work: Workload, gpu: bool) -> Iterator[Contender]:
     rec = Reconstructor(work.sensor, work.turbulence, work.noise, backend="numpy")
     problem, tuning = rec._problem, rec._tuning
     data, prior = problem.sparse_terms(tuning.weights)
-    system, transposed = (data + tuning.ridge * prior).tocsr(), problem.sensing.T.tocsr()
+    system = (data + tuning.ridge * prior).tocsr()
+    transposed = problem.sensing.T.tocsr()
     factors = factorise(system)
 
     def direct(slopes: Array) -> Array:
@@ -70,7 +71,8 @@ def fourier(work: Workload) -> Solve:
     Outside the pupil, x slopes are continued along y and y slopes along x, and a seam makes each
     row and column periodic. That is only approximate at the rim, which sets its error.
     """
-    sensor, n = work.sensor, len(work.sensor.mask)
+    sensor = work.sensor
+    n = len(work.sensor.mask)
     size = fft.next_fast_len(n + 2, real=True)
     number = numbering(sensor.mask)
 
@@ -83,7 +85,8 @@ def fourier(work: Workload) -> Solve:
         continued(sensor.mask, number),
         continued(sensor.mask.T, number.T).T + number.max() + 1,
     )
-    y, x = np.exp(2j * np.pi * fft.fftfreq(size))[:, None], np.exp(2j * np.pi * fft.rfftfreq(size))
+    y = np.exp(2j * np.pi * fft.fftfreq(size))[:, None]
+    x = np.exp(2j * np.pi * fft.rfftfreq(size))
     response = np.array([(x - 1) * (y + 1) / 2, (y - 1) * (x + 1) / 2])
     frequency = np.hypot(fft.fftfreq(size)[:, None], fft.rfftfreq(size))
     ridge = work.noise**2 / 0.0229 * frequency ** (11 / 3) + 1e-12
@@ -116,7 +119,8 @@ def _dense(work: Workload, rec: Reconstructor, converged: float, gpu: bool) -> I
     true = shape[0] <= _TRUE_MATRIX
     # Its time does not depend on its entries, and its error is that of the direct solve.
     matrix = rec.control_matrix()[inside.ravel()] if true else np.full(shape, 1e-3, np.float32)
-    out, phase = np.empty(shape[0], np.float32), np.zeros(inside.shape)
+    out = np.empty(shape[0], np.float32)
+    phase = np.zeros(inside.shape)
 
     def solve(slopes: Array) -> Array:
         phase[inside] = matrix @ slopes

@@ -53,7 +53,8 @@ def survey(sizes: Sequence[int], backends: Sequence[str], seconds: float) -> dic
 def table(report: dict[str, Any]) -> str:
     """Return the results as text. Times are per frame, in float32."""
     cpu, cores, gpu = (report["machine"][key] for key in ("cpu", "cores", "gpu"))
-    lines, last = [f"{cpu}, {cores} cores, {gpu or 'no GPU'}"], None
+    lines = [f"{cpu}, {cores} cores, {gpu or 'no GPU'}"]
+    last = None
     for row in report["results"]:
         if row["n"] != last:
             last = row["n"]

@@ -29,7 +29,8 @@ class Workload:
 
     def __init__(self, n: int | ShackHartmann, noise: float = 1.0, frames: int = 16) -> None:
         self.sensor = n if isinstance(n, ShackHartmann) else ShackHartmann.annular(n, 1 / 3)
-        self.turbulence, self.noise = VonKarman(1.0, 2000.0), noise
+        self.turbulence = VonKarman(1.0, 2000.0)
+        self.noise = noise
         rows, columns = self.sensor.nodes.shape
         self._air = Atmosphere(
             self.turbulence, (rows, columns), 1.0, [Layer(speed=1, direction=30)]

@@ -52,7 +52,8 @@ def run(args: argparse.Namespace) -> None:
             figure = stack.enter_context(plots.figure(args.plot, 12, 4)) if args.plot else None
             modes, circle = fit_zernikes(dataset.sensor, noll - 1, args.circle)
             notes.append(f"Zernike circle: {circle}")
-            times, series = _times(args, dataset), modal.series(dataset, modes[-1])
+            times = _times(args, dataset)
+            series = modal.series(dataset, modes[-1])
             fit = fit_power_law(times, series)
             summary["temporal"] = {"noll": noll, "circle": circle._asdict(), **asdict(fit)}
             if figure is not None:

@@ -47,7 +47,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     inputs.protect(args, [args.output, args.plot])
     with inputs.asking_for_flags():
-        scale, unit = units.phase_scale(args.output_unit, args.wavelength), args.output_unit
+        scale = units.phase_scale(args.output_unit, args.wavelength)
+        unit = args.output_unit
     with ExitStack() as stack:
         dataset = inputs.load(args, stack)
         sensor, frames = dataset.sensor, dataset.frames
@@ -67,7 +68,10 @@ def run(args: argparse.Namespace) -> None:
         write = stack.enter_context(array_writer(args.output, shape, rec.dtype, cards))
         figure = stack.enter_context(plots.figure(args.plot, 13, 3.8)) if args.plot else None
 
-        sums, iterations, squares, peak = np.zeros(3), 0, 0.0, 0.0
+        sums = np.zeros(3)
+        iterations = 0
+        squares = 0.0
+        peak = 0.0
         bar = tqdm(total=frames.count, unit="frame", delay=2, mininterval=0.5, disable=None)
         with bar as progress:
             for slopes in dataset:
@@ -77,10 +81,8 @@ def run(args: argparse.Namespace) -> None:
                 sums += misfit_sums(sensor, slopes, phases)
                 iterations += rec.report.iterations.sum()
                 inside = phases[:, sensor.nodes].astype(np.float64) * scale
-                squares, peak = (
-                    squares + inside.var(axis=1).sum(),
-                    max(peak, np.ptp(inside, 1).max()),
-                )
+                squares = squares + inside.var(axis=1).sum()
+                peak = max(peak, np.ptp(inside, 1).max())
                 if figure is not None and not figure.axes:
                     _draw(figure, sensor, slopes[0], phases[0] * scale, unit)
                 progress.update(len(slopes))

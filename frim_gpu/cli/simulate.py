@@ -34,7 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    config, grid = Config.preset(args.preset), None
+    config = Config.preset(args.preset)
+    grid = None
     if args.config:
         config, grid = load_with_sweep(args.config, args.preset)
     progress = sys.stderr.isatty()

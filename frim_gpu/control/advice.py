@@ -40,7 +40,8 @@ def loop_noise(
     gain : float
         That of the `PseudoOpenLoop`.
     """
-    single, gain = checks.finite_array("noise", noise, "rad"), checks.number("gain", gain, 0, 2)
+    single = checks.finite_array("noise", noise, "rad")
+    gain = checks.number("gain", gain, 0, 2)
     checks.number("noise", single.min(), low=0)
     r0 = check_turbulence(turbulence).r0
     strength = (sensor.pitch / r0) ** (5 / 3) if r0 else turbulence.structure(sensor.pitch) / 6.88
@@ -77,7 +78,8 @@ def _disagreement(
     F R D is what a command comes back as when the sensor does not answer it, as when its spots
     saturate. If that is larger than the command, the commands run away.
     """
-    solver, growth = copy.copy(reconstructor), []
+    solver = copy.copy(reconstructor)
+    growth = []
     commands = fit(np.random.default_rng(0).standard_normal(solver.sensor.nodes.size).cumsum())
     for _ in range(16):
         slopes = interaction @ commands.astype(interaction.dtype)

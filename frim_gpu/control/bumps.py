@@ -67,13 +67,16 @@ class Columns:
         axis = np.linspace(1 - self.radius, self.radius - 1, 17)
         places = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
         templates = shape.slopes(places, self.radius).T
-        match, power = self.values * self.weights @ templates, self.weights**2 @ templates**2
+        match = self.values * self.weights @ templates
+        power = self.weights**2 @ templates**2
         odd = 0.0
         if usual is None:
             power += 1e-3 * power.max()
         else:
-            stiffness, odd = (_GAIN_SPREAD * usual) ** -2, _ODD_SIGN * (match * usual < 0)
-            match, power = match + stiffness * np.copysign(usual, match), power + stiffness
+            stiffness = (_GAIN_SPREAD * usual) ** -2
+            odd = _ODD_SIGN * (match * usual < 0)
+            match = match + stiffness * np.copysign(usual, match)
+            power = power + stiffness
         best = np.argmax(match**2 / power - odd, axis=1)
         return places[best], (match / power)[np.arange(len(best)), best]
 
@@ -81,7 +84,8 @@ class Columns:
         self, shape: Shape, places: Array, gains: Array, usual: float, steps: int
     ) -> tuple[Array, Array, Array]:
         """Take Gauss-Newton steps. Return the places, the gains and the model of `values`."""
-        nudge, expected = 1e-4 * shape.width, np.copysign(usual, gains)
+        nudge = 1e-4 * shape.width
+        expected = np.copysign(usual, gains)
         # Besides the prior on the gain, some damping, for a column that holds only noise.
         stiffness = np.array([shape.width**-2, shape.width**-2, (_GAIN_SPREAD * usual) ** -2])
         for _ in range(steps):

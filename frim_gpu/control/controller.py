@@ -170,7 +170,8 @@ class PseudoOpenLoop:
             self._drop_dead_actuators(self._mirror)
         if outlook_of(self.reconstructor) is not self._outlook:
             self._follow_reconstructor()
-        loop, change = self._loop, self.max_change if self.closed else 0.0
+        loop = self._loop
+        change = self.max_change if self.closed else 0.0
         with loop.arithmetic.turn():
             frame, factors = self._staging.frame(slopes, weights)
             loop.step(frame, factors, self._wild, self.gain, self.leak, change)
@@ -227,7 +228,8 @@ class PseudoOpenLoop:
 
     def reset(self, commands: ArrayLike = 0.0) -> None:
         """Start again, from a mirror that holds `commands`."""
-        values, bound = checks.finite_array("commands", commands, unit="rad"), self._bound()
+        values = checks.finite_array("commands", commands, unit="rad")
+        bound = self._bound()
         with self._loop.arithmetic.turn():
             self._loop.reset(np.broadcast_to(values.clip(-bound, bound), self.commands.shape))
         self.reconstructor.reset()
@@ -258,11 +260,14 @@ class PseudoOpenLoop:
     def _attach(self, design: Design, gpu: bool, saved: Any = None) -> None:
         """Build the loop on the host or on the GPU."""
         solver = self.reconstructor
-        backend, device = outlook_of(solver).backend, None
-        self._cuda, self._on_gpu = isinstance(backend, CudaBackend), gpu
+        backend = outlook_of(solver).backend
+        device = None
+        self._cuda = isinstance(backend, CudaBackend)
+        self._on_gpu = gpu
         arithmetic: Arithmetic
         if gpu and isinstance(backend, CudaBackend):
-            arithmetic, device = CudaArithmetic(solver.dtype, backend), backend.device
+            arithmetic = CudaArithmetic(solver.dtype, backend)
+            device = backend.device
         else:
             arithmetic = backends.host_arithmetic(
                 solver.dtype, not isinstance(backend, NumpyBackend)
@@ -298,10 +303,12 @@ class PseudoOpenLoop:
             self._loop.arithmetic.put(self._loop.bounds, alive * self._bound())
 
     def _drop_dead_actuators(self, mirror: Mirror) -> None:
-        before, design = np.asarray(self._alive), self._loop.design
+        before = np.asarray(self._alive)
+        design = self._loop.design
         if len(mirror.alive) != len(before):
             raise ValueError("the mirror has gained an actuator, so build the controller again")
-        dead, self._alive = np.flatnonzero(before & ~mirror.alive), mirror.alive
+        dead = np.flatnonzero(before & ~mirror.alive)
+        self._alive = mirror.alive
         if dead.size:
             design = replace(design, law=design.law.without(mirror, dead))
             self._attach(design, self._on_gpu, self._saved())
@@ -310,7 +317,8 @@ class PseudoOpenLoop:
         """Take up its r0 and noise, which say what is wild and which slopes to trust."""
         self._outlook = outlook_of(self.reconstructor)
         noise, variance = self._outlook.noise, self._outlook.slope_variance
-        usual, loop = float(np.median(noise)), self._loop
+        usual = float(np.median(noise))
+        loop = self._loop
         wild = self._max_slope or max(_WILD * math.sqrt(variance + usual**2), _LEAST_WILD)
         self._wild = min(wild, MAX_SLOPE)
         if loop.settler:

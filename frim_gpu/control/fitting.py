@@ -82,7 +82,8 @@ class SparseFit:
         except ValueError as error:
             raise ValueError(_TOO_CLOSE) from error
         rank = np.argsort(factor.order)
-        self._matrix, self._whitener = matrix, factor.recursion.whitener[rank][:, rank]
+        self._matrix = matrix
+        self._whitener = factor.recursion.whitener[rank][:, rank]
         self._live = np.ones(len(centres), np.float32)
         self._exact: _Iteration | None = None
 
@@ -90,10 +91,12 @@ class SparseFit:
         self._live[actuator] = 0
 
     def add(self, column: Array) -> None:
-        row, one = sparse.csr_array(column[None]), sparse.eye_array(1)
+        row = sparse.csr_array(column[None])
+        one = sparse.eye_array(1)
         self._matrix = sparse.block_array([[self._matrix, row.T], [row, one]], format="csr")
         self._whitener = sparse.block_diag([self._whitener, one], format="csr")
-        self._live, self._exact = np.append(self._live, np.float32(1)), None
+        self._live = np.append(self._live, np.float32(1))
+        self._exact = None
 
     def solve(self, values: Array, missing: Array) -> Array:
         self._exact = self._exact or _Iteration(self._matrix, self._whitener, values.dtype)
@@ -131,7 +134,8 @@ class _Iteration:
         influence(x, q)
         np.subtract(values, q, out=r)
         p.fill(0)
-        goal, previous = 1e-22 * values.dot(values), np.inf
+        goal = 1e-22 * values.dot(values)
+        previous = np.inf
         for _ in range(iterations):
             r *= live
             whiten(r, q)

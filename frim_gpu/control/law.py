@@ -33,7 +33,8 @@ class Law:
 
     def without(self, mirror: Mirror, dead: Array) -> "Law":
         """Return the law in which the mirror's live actuators take over from some dead ones."""
-        fit, near = self.fit, mirror.influence(cdist(mirror.centres[dead], mirror.centres))
+        fit = self.fit
+        near = mirror.influence(cdist(mirror.centres[dead], mirror.centres))
         shares = np.array([mirror.fit(heights) for heights in near]).T
         shares[dead] = -np.eye(len(dead))
         if sparse.issparse(fit):
@@ -80,13 +81,15 @@ def as_matrix(name: str, values: Any, rows: int | None, columns: int | None) -> 
 
 def _for_mirror(sensor: ShackHartmann, mirror: Mirror) -> Law:
     """The mirror's surface meets the phase at the live actuators."""
-    heights, alive = mirror.matrix(sensor.points), mirror.alive
+    heights = mirror.matrix(sensor.points)
+    alive = mirror.alive
     large = len(alive) > DENSE_ACTUATORS and min(sensor.nodes.shape) >= SIDES[0]
     if large and sparse.issparse(heights):
         local = fit_locally(sensor, mirror.influence, mirror.centres, alive, interpolate=True)
         if local.is_good or len(alive) * sensor.nodes.size > 2**26:
             return Law(local.fit, local.shapes, reuse=local.reuse)
-    live, fit = mirror.centres[alive], np.zeros((len(alive), sensor.nodes.size))
+    live = mirror.centres[alive]
+    fit = np.zeros((len(alive), sensor.nodes.size))
     samples = resampler(sensor, live).toarray()
     fit[alive] = linalg.cho_solve(linalg.cho_factor(mirror.influence(cdist(live, live))), samples)
     return Law(fit, _embedding(sensor) @ thin(heights))

@@ -34,10 +34,13 @@ class Learner:
     """
 
     def __init__(self, nodes: int, features: int, delay: float) -> None:
-        self._lag, self._fraction = int(delay), delay % 1
+        self._lag = int(delay)
+        self._fraction = delay % 1
         self._history = [np.zeros((nodes, features + 1), np.float32) for _ in range(self._lag + 2)]
         self._batch, self._moments = np.zeros((2, features + 1, features + 1))
-        self.coefficients, self.active, self.limit = np.zeros(features), False, 0.0
+        self.coefficients = np.zeros(features)
+        self.active = False
+        self.limit = 0.0
         self._unbroken = self._paired = self._batches = 0
         self._ratio, self._error, self._bar = 1.0, 0.0, 0.0
         self._wait = self._patience = float(_FIRST_TRIAL)
@@ -59,7 +62,9 @@ class Learner:
         self._unbroken = self._unbroken + 1 if sample[:, -1].any() else min(self._unbroken + 1, 0)
         if self._unbroken < len(history):
             return False
-        rows, earlier, later = history[0], history[-2][:, -1], history[-1][:, -1]
+        rows = history[0]
+        earlier = history[-2][:, -1]
+        later = history[-1][:, -1]
         rows[:, -1] = earlier + self._fraction * (later - earlier) - rows @ plain
         self._batch += rows.T @ rows
         self._paired += 1
@@ -75,7 +80,8 @@ class Learner:
     def _judge(self, moments: Array) -> None:
         """Try the coefficients on frames that they have not met."""
         weights = np.append(-self.coefficients, 1)
-        error, plain = weights @ moments @ weights, moments[-1, -1]
+        error = weights @ moments @ weights
+        plain = moments[-1, -1]
         self._batches += 1
         rate = max(BATCH / _RECENT, 1 / self._batches)
         self._ratio += rate * (min(error / plain, 4) - self._ratio)

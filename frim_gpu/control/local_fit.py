@@ -49,7 +49,8 @@ def fit_locally(
     """Fit the live actuators to the phase: at their centres, or by least squares in the pupil."""
     ideal = _IdealFit(sensor, influence, centres[alive], interpolate)
     shapes = _shapes(sensor, influence, centres[alive], ideal.flat)
-    factor, random = FRiM().factor(sensor, Kolmogorov(sensor.pitch)), np.random.default_rng(0)
+    factor = FRiM().factor(sensor, Kolmogorov(sensor.pitch))
+    random = np.random.default_rng(0)
 
     def draw(count: int) -> Array:
         screens = factor.sample(count, random)[:, : sensor.nodes.size] * sensor.nodes.ravel()
@@ -82,18 +83,22 @@ class _IdealFit:
         def heights(points: Array) -> sparse.csr_array:
             return thin(sparse.csr_array(influence.matrix(points, centres)))
 
-        ones, self.piston = sensor.nodes.ravel() * 1.0, None
+        ones = sensor.nodes.ravel() * 1.0
+        self.piston = None
         if interpolate:
-            self._solver, self._right = factorise(heights(centres)), resampler(sensor, centres)
+            self._solver = factorise(heights(centres))
+            self._right = resampler(sensor, centres)
             self.flat = self.solve(ones)
             return
         cells = (np.argwhere(sensor.mask)[:, ::-1] + 0.5) * sensor.pitch
         points = np.vstack([sensor.points, cells, centres])
         areas = np.repeat([0.5, _ANCHOR], [len(points) - len(centres), len(centres)])
-        surface, phase = heights(points), resampler(sensor, points)
+        surface = heights(points)
+        phase = resampler(sensor, points)
         weighted = surface.T @ sparse.diags_array(areas)
         normal = thin(weighted @ surface, 1e-7) + _RIDGE * sparse.eye_array(len(centres))
-        self._solver, self._right = factorise(normal), weighted @ phase
+        self._solver = factorise(normal)
+        self._right = weighted @ phase
         self.flat = self.solve(ones)
         # Where the mirror cannot be flat, as at a dead actuator, the phase should be near zero.
         sag = 1 - surface @ self.flat
@@ -106,7 +111,8 @@ class _IdealFit:
 
 def _shapes(sensor: ShackHartmann, influence: Influence, centres: Array, flat: Array) -> Any:
     """Return each actuator's heights at the nodes, in as few entries as serve."""
-    nodes, places = np.flatnonzero(sensor.nodes), centres / sensor.pitch
+    nodes = np.flatnonzero(sensor.nodes)
+    places = centres / sensor.pitch
     whole = thin(sparse.csr_array(influence.matrix(sensor.points, centres))).tocoo()
     kept = np.ones(whole.nnz, bool)
     if not np.allclose(places, np.rint(places), rtol=0, atol=1e-6):
@@ -116,7 +122,8 @@ def _shapes(sensor: ShackHartmann, influence: Influence, centres: Array, flat: A
     entries = whole.data[kept], (nodes[whole.row[kept]], whole.col[kept])
     shapes = sparse.csr_array(entries, (sensor.nodes.size, len(centres)))
     # What was cut would show as a ripple on a large smooth phase, so put it back node by node.
-    scale, cut = np.ones(sensor.nodes.size), (shapes @ flat)[nodes]
+    scale = np.ones(sensor.nodes.size)
+    cut = (shapes @ flat)[nodes]
     scale[nodes] = np.where(cut > 0.5, whole @ flat / np.maximum(cut, 0.5), 1)
     return sparse.diags_array(scale) @ shapes
 
@@ -136,7 +143,8 @@ def _windows(sensor: ShackHartmann, centres: Array, side: int) -> Array:
 
 def _regress(windows: Array, screens: Array, commands: Array) -> sparse.csr_array:
     """Return the weights on each window that best give (A, T) commands from (nodes, T) screens."""
-    weights, size = np.empty(windows.shape), windows.shape[1]
+    weights = np.empty(windows.shape)
+    size = windows.shape[1]
     for start in range(0, len(windows), 256):
         part = slice(start, start + 256)
         seen = screens[windows[part]]

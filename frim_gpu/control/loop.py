@@ -42,7 +42,9 @@ class Loop:
         outcome: Callable[[], Array],
     ) -> None:
         self._solve, self._outcome = solve, outcome
-        sensor, law, width = design.sensor, design.law, design.sensor.nodes.shape[1]
+        sensor = design.sensor
+        law = design.law
+        width = design.sensor.nodes.shape[1]
         self.design, self.arithmetic, zeros = design, arithmetic, arithmetic.zeros
 
         def product(matrix: Any) -> Any:
@@ -61,9 +63,11 @@ class Loop:
 
         self.commands, self.bounds, self._fitted, self._bias = (zeros(count) for _ in range(4))
         self._phase, self._surface, self._target = (zeros(sensor.nodes.size) for _ in range(3))
-        self.phase, self._level = self._phase.reshape(*sensor.nodes.shape), zeros(1)
+        self.phase = self._phase.reshape(*sensor.nodes.shape)
+        self._level = zeros(1)
         self._sensed = self._surface if modelled else self.commands
-        self.opened, self._no_weights = zeros(design.sensing.shape[0]), zeros(1)[:0]
+        self.opened = zeros(design.sensing.shape[0])
+        self._no_weights = zeros(1)[:0]
         self._total = self.settler.total if self.settler else zeros(len(self.opened))
         # The mirror's slopes in each of the last frames, with the newest first.
         self._past = [zeros(len(self.opened)) for _ in range(int(design.delay) + 1)]

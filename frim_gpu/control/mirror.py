@@ -40,7 +40,8 @@ class Mirror:
     def __init__(self, centres: ArrayLike, influence: Influence) -> None:
         if not isinstance(influence, Influence):
             raise TypeError(f"influence must be an Influence, got {influence!r}")
-        self.centres, self.influence = checks.frozen(as_points("centres", centres)), influence
+        self.centres = checks.frozen(as_points("centres", centres))
+        self.influence = influence
         self.alive = checks.frozen(np.ones(len(self.centres), bool))
         self._fit: DenseFit | SparseFit
         if len(self.centres) <= DENSE_ACTUATORS:
@@ -70,7 +71,8 @@ class Mirror:
 
     def gradient(self, commands: ArrayLike, points: ArrayLike) -> Array:
         """Return the (P, 2) gradient of the surface, in radians per metre."""
-        points, commands = as_points("points", points), self._vector("commands", commands)
+        points = as_points("points", points)
+        commands = self._vector("commands", commands)
         point, actuator = self.matrix(points).nonzero()
         terms = self.influence.gradient(points[point] - self.centres[actuator]).T
         return np.column_stack(

@@ -26,17 +26,23 @@ class Predictor:
     """The stencil's memory, wherever the loop runs, and its learner on the host."""
 
     def __init__(self, sensor: ShackHartmann, arithmetic: Arithmetic, delay: float) -> None:
-        self._arithmetic, self._delay, self._width = arithmetic, delay, sensor.nodes.shape[1]
-        padded, zeros = np.pad(sensor.nodes, _MARGIN), arithmetic.zeros
+        self._arithmetic = arithmetic
+        self._delay = delay
+        self._width = sensor.nodes.shape[1]
+        padded = np.pad(sensor.nodes, _MARGIN)
+        zeros = arithmetic.zeros
         self._extend = arithmetic.product(_extension(sensor, padded))
         self._nodes = min(_SAMPLE, int(padded.sum()))
         self._sample = arithmetic.product(_sampling(padded, self._nodes))
-        planes, self._taps = zeros((1 + len(_RATES)) * padded.size), zeros(_TAPS)
-        self._planes, self._past_planes = planes, planes[padded.size :]
+        planes = zeros((1 + len(_RATES)) * padded.size)
+        self._taps = zeros(_TAPS)
+        self._planes = planes
+        self._past_planes = planes[padded.size :]
         self._now, *self._means = (
             planes[k : k + padded.size] for k in range(0, len(planes), padded.size)
         )
-        self._present_taps, self._past_taps = self._taps[:_AREA], self._taps[_AREA:]
+        self._present_taps = self._taps[:_AREA]
+        self._past_taps = self._taps[_AREA:]
         self._zero, self._carried, self._correction, self._last = (
             zeros(sensor.nodes.size) for _ in range(4)
         )
@@ -73,7 +79,8 @@ class Predictor:
 
     def prepare(self, gain: float) -> None:
         """Learn from this frame, and work out the next correction as far as the past gives it."""
-        ops, gain = self._arithmetic, min(gain, 1.0)
+        ops = self._arithmetic
+        gain = min(gain, 1.0)
         self._learn(gain)
         self._sample(self._planes, self._batch[self.frames % BATCH])
         self.frames += 1

@@ -104,7 +104,8 @@ def register(
     if matrix.shape[1] < _LEAST_ACTUATORS or min(sensor.mask.shape) < 3:
         return unregistered(matrix, "there are too few commands to tell actuators from modes")
     not_local = unregistered(matrix, "the commands are modes, or their influences are not local")
-    errors, ignored = _row_errors(matrix), np.empty(0, int) if ignored is None else ignored
+    errors = _row_errors(matrix)
+    ignored = np.empty(0, int) if ignored is None else ignored
     errors.reshape(2, -1)[:, ignored] = np.inf
     nodes, strength, width = _strongest_nodes(sensor, matrix, errors)
     if (radius := math.ceil(2.2 * width + 1.5)) > _LARGEST_RADIUS:
@@ -179,7 +180,8 @@ def _strongest_nodes(
     """Return each column's (x, y) node of greatest power, that power, and a guess at the width."""
     squares = (sparse.diags_array(1 / errors) @ matrix).astype(np.float32) ** 2
     power = abs(sensor.matrix).T.astype(np.float32) @ squares
-    places, strength = power.argmax(axis=0), _dense(power.max(axis=0)).ravel()
+    places = power.argmax(axis=0)
+    strength = _dense(power.max(axis=0)).ravel()
     strong = np.argsort(strength)[len(strength) // 2 :: max(1, len(strength) // 64)]
     # A Gaussian's squared gradient is over half of its peak on about 3.4 width² of area.
     area = np.median(np.sum(_dense(power[:, strong]) > strength[strong] / 2, axis=0))
@@ -189,7 +191,8 @@ def _strongest_nodes(
 
 def _rows_around(sensor: ShackHartmann, nodes: Array, radius: int) -> Array:
     """Return the x slopes, then the y slopes, in a square about each node, or -1 for none."""
-    cells, steps = np.pad(numbering(sensor.mask), radius, constant_values=-1), np.arange(2 * radius)
+    cells = np.pad(numbering(sensor.mask), radius, constant_values=-1)
+    steps = np.arange(2 * radius)
     x = cells[nodes[:, 1, None, None] + steps[:, None], nodes[:, 0, None, None] + steps]
     return np.hstack([x, np.where(x < 0, -1, x + sensor.n_slopes // 2)]).reshape(len(nodes), -1)
 

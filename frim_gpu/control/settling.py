@@ -25,7 +25,9 @@ class Settler:
     """Moves a bias by `total`, the sum of the last slopes, each as far as it has our `trust`."""
 
     def __init__(self, fried: Any, fit: Product, count: int, arithmetic: Arithmetic) -> None:
-        self._arithmetic, self._fit, self._pull = arithmetic, fit, arithmetic.product(fried.T)
+        self._arithmetic = arithmetic
+        self._fit = fit
+        self._pull = arithmetic.product(fried.T)
         lengths = fried.shape[0], fried.shape[0], fried.shape[1], count, 2 * count
         self.total, self.trust, self._phase, self._push, self.history = map(
             arithmetic.zeros, lengths

@@ -42,7 +42,9 @@ class AotSensor:
     """
 
     def __init__(self, file: IO[bytes], stack: ExitStack, name: str | None) -> None:
-        self._file, self._stack, self._hdus = file, stack, open_fits(file, stack)
+        self._file = file
+        self._stack = stack
+        self._hdus = open_fits(file, stack)
         sensors = {
             row["UID"]: row
             for row in self._rows("AOT_WAVEFRONT_SENSORS")

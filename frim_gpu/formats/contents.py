@@ -60,7 +60,8 @@ def decode(
     shape: tuple[int, ...], rows: Callable[[slice], Array], stack: ExitStack, fortran: bool = False
 ) -> DiskArray:
     """Copy what another library reads to a temporary file in float64, some rows at a time."""
-    file, step = spool(stack), max(1, CHUNK // max(1, math.prod(shape[1:])))
+    file = spool(stack)
+    step = max(1, CHUNK // max(1, math.prod(shape[1:])))
     for start in range(0, shape[0], step):
         file.write(np.asarray(rows(slice(start, start + step)), np.float64).tobytes())
     return DiskArray(file, 0, np.dtype(np.float64), shape[::-1] if fortran else shape, fortran)
@@ -121,7 +122,8 @@ class Table:
 
     def column(self, index: int) -> Array:
         """Return one column, read a bounded number of rows at a time."""
-        stored, (rows, width) = self.columns([index]), self.values.shape
+        stored = self.columns([index])
+        rows, width = self.values.shape
         step = max(1, CHUNK // width)
         return np.concatenate([stored.read(0, k, k + step)[:, 0] for k in range(0, rows, step)])
 
@@ -160,6 +162,7 @@ def from_records(
     def rows(part: slice) -> Array:
         return np.column_stack([read(name, part) for name in fields])
 
-    shape, units = (count, len(fields)), [unit or "" for _, unit in fields.values()]
+    shape = (count, len(fields))
+    units = [unit or "" for _, unit in fields.values()]
     values = Stored(shape, lambda: decode(shape, rows, stack).read)
     return Contents(table=Table(values, list(fields), units, np.ones(len(fields), bool)))

@@ -42,7 +42,8 @@ class DiskArray:
         if self.fortran:
             shape, axis = shape[::-1], len(shape) - 1 - axis
         count = len(range(shape[axis])[start:stop])
-        outer, inner = math.prod(shape[:axis]), math.prod(shape[axis + 1 :]) * self.dtype.itemsize
+        outer = math.prod(shape[:axis])
+        inner = math.prod(shape[axis + 1 :]) * self.dtype.itemsize
         raw = np.empty((outer, count * inner), np.uint8)
         for k, piece in enumerate(raw):
             self.file.seek(self.offset + (k * shape[axis] + start) * inner)

@@ -89,7 +89,8 @@ def _open_table(hdu: Any, stack: ExitStack) -> Contents:
     columns = [column for column in columns if not re.match(r"\d*[PQX]", str(column.format))]
 
     def read(name: str, rows: slice) -> Array:
-        values, null = hdu.data[name][rows], hdu.columns[name].null
+        values = hdu.data[name][rows]
+        null = hdu.columns[name].null
         return values if null is None else np.where(values == null, np.nan, values)
 
     fields = {

@@ -52,7 +52,9 @@ def find_frames(
     array: Stored, valid: Array, along: str | None = None, components: int = 2
 ) -> Frames:
     """Match an array's shape to a mask. Time runs `along` "rows", "columns", or whichever fits."""
-    (ny, nx), m, c = valid.shape, int(valid.sum()), components
+    ny, nx = valid.shape
+    m = int(valid.sum())
+    c = components
     forms = [
         _Form((c * m,), (c, m), 0),
         _Form((c, m), (c, m), 0),

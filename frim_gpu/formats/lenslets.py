@@ -30,7 +30,8 @@ def read_lenslets(slopes: Slopes, valid: Array | None) -> Lenslets | None:
     table = slopes.table
     if table is None or len(slopes.parts) != 2 or len(slopes.columns) != 2:
         return None
-    rows, others = table.values.shape[0], set(range(len(table.names))) - set(slopes.columns)
+    rows = table.values.shape[0]
+    others = set(range(len(table.names))) - set(slopes.columns)
 
     def having(*roles: Role) -> list[int]:
         return [k for k in sorted(others) if table.meanings[k].role in roles and table.filled[k]]
@@ -86,11 +87,13 @@ def _on_grid(points: Array) -> tuple[Array, float]:
     step = np.median(KDTree(points).query(points, [2])[0])
     if not step > 0:
         raise ValueError("its positions repeat, and no column tells the frames apart")
-    offsets, cells = points - points.min(axis=0), np.empty(points.shape)
+    offsets = points - points.min(axis=0)
+    cells = np.empty(points.shape)
     for axis in range(2):  # Counting the gaps keeps an error in the step from adding up.
         order = np.argsort(offsets[:, axis])
         cells[order, axis] = np.rint(np.diff(offsets[order, axis], prepend=0) / step).cumsum()
-    offsets, centred = offsets - offsets.mean(axis=0), cells - cells.mean(axis=0)
+    offsets = offsets - offsets.mean(axis=0)
+    centred = cells - cells.mean(axis=0)
     step = np.sum(offsets * centred) / np.sum(centred**2)
     distinct = len(np.unique(cells, axis=0)) == len(cells)
     if not (distinct and abs(offsets - step * centred).max() < step / 4):
@@ -107,7 +110,8 @@ def _place(cells: Array, usable: Array, valid: Array | None) -> tuple[Array, Arr
         valid = np.append(usable, False)[rows]
     elif rows.shape != valid.shape:  # The mask may have a border.
         inside = np.argwhere(valid)
-        low, high = inside.min(axis=0), inside.max(axis=0) + 1
+        low = inside.min(axis=0)
+        high = inside.max(axis=0) + 1
         if rows.shape != tuple(high - low):
             raise ValueError(
                 f"its positions span {rows.shape}, and the mask {tuple((high - low).tolist())}"

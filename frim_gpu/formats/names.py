@@ -104,7 +104,8 @@ def meaning(name: str) -> Meaning:
     index = next((int(word[-9:]) for word in reversed(words) if word.isdecimal()), None)
     axis = next((word for word in words if word in ("x", "y")), None)
     words = [word for word in words if not word.isdecimal() and word != axis]
-    stem, roles = " ".join(words), {_ROLES.get(word) for word in words}
+    stem = " ".join(words)
+    roles = {_ROLES.get(word) for word in words}
     role = next((role for role in _WORDS if role in roles), Role.UNKNOWN)
     if stem in _GRID_AXES and index is None:
         role, stem, axis = Role.POSITION, "", _GRID_AXES[stem]

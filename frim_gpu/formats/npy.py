@@ -20,7 +20,8 @@ def open_npy(file: IO[bytes], stack: ExitStack, packed: bool = False) -> Content
     """Read the header of an array, or of a table of records. If `packed`, it is a stream."""
     old = np.lib.format.read_magic(file) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-    (shape, fortran, dtype), offset = read(file), file.tell()
+    shape, fortran, dtype = read(file)
+    offset = file.tell()
 
     def on_disk(kind: np.dtype, shape: tuple[int, ...]) -> DiskArray:
         source = (spool(stack, file), 0) if packed else (file, offset)

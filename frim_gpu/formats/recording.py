@@ -47,7 +47,8 @@ def read_recording(path: PathLike) -> Recording:
 def open_recording(file: IO[bytes], open_loop: bool) -> tuple[ShackHartmann, Frames]:
     """Open a recording's slopes for streaming."""
     sensor, record, rows = _parse(file)
-    count, step = rows.shape[0], max(1, CHUNK // record.itemsize)
+    count = rows.shape[0]
+    step = max(1, CHUNK // record.itemsize)
 
     def field(name: str, start: int, stop: int) -> Array:
         return rows.read(0, start, stop).view(record)[name][:, 0].copy()

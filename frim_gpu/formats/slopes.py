@@ -143,7 +143,8 @@ def _readings(table: Table) -> list[Stored]:
     # A slope that is always missing leaves an empty column, and so does a delimiter at the end.
     empty = ~table.filled
     empty[list(table.faults)] = empty[columns.min() : columns.max() + 1] = False
-    sides, first = np.flatnonzero(empty).astype(np.int32), empty[: columns.min()].sum()
+    sides = np.flatnonzero(empty).astype(np.int32)
+    first = empty[: columns.min()].sum()
     widest = np.concatenate([sides[:first], own, sides[first:]], dtype=np.int32)
     end, width = first + len(own), len(widest)
     spans = dict.fromkeys(product([first, 0], [end, width, max(end, width - 1)]))

@@ -21,7 +21,8 @@ MAX_LINE = 2**27
 MAX_NAMES = 2**19
 """The most columns, or rows, that can have names."""
 
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 2**21
+_SAMPLE_LINES = 1000
+_SAMPLE_CHARACTERS = 2**21
 _PIECE = 2**18  # The characters of a line that are split into cells at a time.
 _WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(
     ["", "na", "n/a", "#n/a", "null", "none", "--"], np.nan
@@ -55,7 +56,9 @@ def parse_text(
     file: IO[bytes], spool: IO[bytes], vet: Callable[..., object] | None, mask: bool
 ) -> Table:
     """Convert a table to binary in `spool`. Titles, comments and empty rows are passed over."""
-    lines, sample, size = _lines(file), list[_Line](), 0
+    lines = _lines(file)
+    sample = list[_Line]()
+    size = 0
     for line in lines:
         sample.append(line)
         size += len(line.text)
@@ -64,21 +67,25 @@ def parse_text(
     delimiter = _delimiter([_start(line.text) for line in sample if line.text], mask)
     rows = [_parse(line, delimiter) for line in sample if line.text]
     first = _first_data_row(rows, mask)
-    width, opening = len(rows[first].values), rows[first].line.number
+    width = len(rows[first].values)
+    opening = rows[first].line.number
     filled = np.zeros(width, bool)
     for row in rows[first:]:
         filled[: len(row.kinds)] |= row.kinds[:width] == _NUMBER
     needed = width - int(filled[::-1].argmax())
     names, units = _header(rows[:first], rows[first].line, delimiter, needed, width)
 
-    count, marks, faults = 0, set[str](), dict[int, str]()
+    count = 0
+    marks = set[str]()
+    faults = dict[int, str]()
     gaps, row_names = list[int](), list[str]()
     rest = chain((line for line in sample if not line.text), lines)
     for row in chain(rows[first:], (_parse(line, delimiter) for line in rest)):
         gaps += [count] * row.line.gaps if count < MAX_NAMES else []
         if not row.line.text:
             break
-        number, length = row.line.number, len(row.values)
+        number = row.line.number
+        length = len(row.values)
         if length < needed or (row.kinds[width:] == _NUMBER).any():
             raise ValueError(
                 f"line {number} has {length} values, but line {opening} has {width}; "
@@ -171,7 +178,8 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 def _pieces(text: str, delimiter: str | None) -> Iterator[list[str]]:
     """Yield a line's cells a piece at a time, since as strings they take many times its memory."""
-    between, start = re.compile(re.escape(delimiter) if delimiter else r"\s"), 0
+    between = re.compile(re.escape(delimiter) if delimiter else r"\s")
+    start = 0
     while cut := between.search(text, start + _PIECE):
         if text.count('"', start, cut.start()) % 2:
             cut = between.search(text, text.find('"', cut.start()) % len(text))
@@ -193,7 +201,8 @@ def _parse(line: _Line, delimiter: str | None) -> _Row:
 def _convert(cells: list[str], marks: set[str]) -> tuple[Array, Array]:
     """Return the cells' values and kinds. Halving keeps a stray word from slowing all of them."""
     try:
-        values, kinds = np.array(cells, np.float64), np.zeros(len(cells), np.uint8)
+        values = np.array(cells, np.float64)
+        kinds = np.zeros(len(cells), np.uint8)
     except ValueError:
         if len(distinct := set(cells)) > 64:
             halves = (
@@ -233,7 +242,8 @@ def _note_text(row: _Row, delimiter: str | None, width: int, faults: dict[int, s
 def _first_data_row(rows: list[_Row], mask: bool) -> int:
     """Skip titles and headers, but not a row of data with a slip in it."""
     for k, row in enumerate(rows):
-        plain, rest = _TEXT not in row.kinds, rows[k + 1 :]
+        plain = _TEXT not in row.kinds
+        rest = rows[k + 1 :]
         if plain and (row.marks or not rest):
             return k
         numbers = row.values[row.kinds == _NUMBER]

@@ -33,7 +33,8 @@ def whitening_error(
         return float(np.sqrt(squares(np.arange(size)).sum()) / size)
     edges = np.unique([0, *(size >> shift for shift in range(size.bit_length()))])
     each = max(1, (probes or 400) // len(edges))
-    random, total = np.random.default_rng(0), 0.0
+    random = np.random.default_rng(0)
+    total = 0.0
     for low, high in pairwise(edges):
         rows = low + random.choice(high - low, min(each, high - low), replace=False)
         blocks = np.array_split(rows, min(rows.size, 1 + rows.size * size // 2**19))

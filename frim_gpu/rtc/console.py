@@ -26,9 +26,11 @@ class Console(logging.Handler):
 
     def __init__(self, extras: Extras = dict) -> None:
         super().__init__()
-        self._extras, self._file = extras, _unbuffered(sys.stderr)
+        self._extras = extras
+        self._file = _unbuffered(sys.stderr)
         self._records: deque[logging.LogRecord] = deque(maxlen=_BACKLOG)
-        self._news, self._closing = threading.Event(), False
+        self._news = threading.Event()
+        self._closing = False
         self._thread = threading.Thread(target=self._show, name="console", daemon=True)
         self._thread.start()
 

@@ -66,12 +66,13 @@ def _run(
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The controller decides when to stop.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     threadpool_limits(1)
-    optics, parent = Optics(config, sensor), multiprocessing.parent_process()
-    commands, mirror = np.zeros(len(optics.mirror.centres), np.float32), None
+    optics = Optics(config, sensor)
+    parent = multiprocessing.parent_process()
+    commands = np.zeros(len(optics.mirror.centres), np.float32)
+    mirror = None
     streams.pyshmem.unlink_quiet(slopes)
-    with streams.pyshmem.create(
-        slopes, shape=(sensor.n_slopes,), notify=True, auto_unlink=True
-    ) as camera:
+    shape = (sensor.n_slopes,)
+    with streams.pyshmem.create(slopes, shape=shape, notify=True, auto_unlink=True) as camera:
         due, recent = time.monotonic(), 0.0
         for phase, errors in optics.frames():
             if not (parent and parent.is_alive()):

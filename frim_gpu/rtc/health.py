@@ -70,7 +70,8 @@ class Health:
 
     def __init__(self, pipeline: Pipeline) -> None:
         self._pipeline, controller = pipeline, pipeline.controller
-        self.counts, self.latencies = dict.fromkeys(_OF_FRAMES + _OTHERS, 0), Latencies()
+        self.counts = dict.fromkeys(_OF_FRAMES + _OTHERS, 0)
+        self.latencies = Latencies()
         self.trouble: str | None = WAITING
         self._deadline = pipeline.config.loop.deadline
         self._lost = np.zeros(len(pipeline.slopes), bool)
@@ -79,7 +80,8 @@ class Health:
         self._stroke = np.float32(min(0.9999 * controller.stroke, 1e30))
         self._sampled = 0
         self._residuals, self._sample = np.zeros((2, _SAMPLE, len(self._lost)), np.float32)
-        self._before, self._since = self.counts.copy(), time.monotonic()
+        self._before = self.counts.copy()
+        self._since = time.monotonic()
         self._residual = self._r0 = self._noise = math.nan
 
     def count(self, verdict: Verdict, skipped: int, latency: float) -> None:
@@ -103,8 +105,9 @@ class Health:
 
     def status(self) -> Status:
         """Return how the loop has done since the last call."""
-        before, self._before = self._before, self.counts.copy()
-        since, self._since = self._since, time.monotonic()
+        before, since = self._before, self._since
+        self._before = self.counts.copy()
+        self._since = time.monotonic()
         new = {name: total - before[name] for name, total in self._before.items()}
         if self._sampled == _SAMPLE:
             self._study_sample()

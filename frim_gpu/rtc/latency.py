@@ -19,7 +19,8 @@ class Latencies:
 
     def __init__(self) -> None:
         self._counts = array("q", bytes(8 * _BINS))
-        self._longest, self._seen = 0.0, np.zeros(_BINS, int)
+        self._longest = 0.0
+        self._seen = np.zeros(_BINS, int)
 
     def add(self, seconds: float) -> None:
         """Count one."""
@@ -33,7 +34,8 @@ class Latencies:
 
     def recent(self) -> Percentiles:
         """Return the same, of those added since the last call."""
-        before, self._seen = self._seen, np.array(self._counts)
+        before = self._seen
+        self._seen = np.array(self._counts)
         return self._percentiles(self._seen - before)
 
     def _percentiles(self, counts: Array) -> Percentiles:

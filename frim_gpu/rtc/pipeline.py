@@ -55,7 +55,8 @@ class Pipeline:
                 mask = ShackHartmann.annular(optics.subapertures, optics.obscuration).mask
             else:
                 mask = read_mask(folder / optics.mask, optics.convention in STACKED_MASKS)
-        self._mask, self.sensor = mask, ShackHartmann(parse_mask(mask)[0], optics.pitch)
+        self._mask = mask
+        self.sensor = ShackHartmann(parse_mask(mask)[0], optics.pitch)
         with blaming("sensor.convention"):
             order = optics.model_dump(include={"layout", "order", "flip"})
             self._order = resolve_convention(optics.convention, 1.0, **order)
@@ -85,8 +86,10 @@ class Pipeline:
         self.raw, self.slopes = np.ones((2, self.sensor.n_slopes), np.float32)
         self.output = np.zeros_like(self.controller.commands)
         self.shape = self.sensor.nodes.shape if output.kind == "phase" else self.output.shape
-        self._lock, self._hold_repeats = threading.Lock(), config.hold_repeats
-        self._last_bits, self._bits = bytearray(self.raw.nbytes), self.raw.data.cast("B")
+        self._lock = threading.Lock()
+        self._hold_repeats = config.hold_repeats
+        self._last_bits = bytearray(self.raw.nbytes)
+        self._bits = self.raw.data.cast("B")
         self._last = np.frombuffer(self._last_bits, np.float32)
         for _ in range(3):
             self.raw += 1
@@ -180,7 +183,8 @@ class Pipeline:
             "stroke": output.stroke / unit,
             "max_change": output.max_change / unit,
         }
-        interaction, mirror = self._read_interaction(), None
+        interaction = self._read_interaction()
+        mirror = None
         if output.matrix:
             with blaming("output.matrix"):
                 mirror = checks.finite_array(

@@ -30,7 +30,9 @@ class Server:
     """
 
     def __init__(self, pipeline: Pipeline, path: Path | None = None) -> None:
-        self._pipeline, self._path, self._health = pipeline, path, Health(pipeline)
+        self._pipeline = pipeline
+        self._path = path
+        self._health = Health(pipeline)
         self._input = Input(pipeline.config.streams.slopes, pipeline.raw, pipeline.config.loop.spin)
         self._recorder: Recorder | None = None
         self._stopping = self._reconnect = False
@@ -106,9 +108,14 @@ class Server:
         status = checked = time.monotonic()
         while True:
             yield
-            now, was, trouble = time.monotonic(), trouble, health.trouble
-            if stalls != (stalls := health.counts["stalls"]) and was != STALLED:
-                logger.warning(was := STALLED)  # It may be over already.
+            now = time.monotonic()
+            was = trouble
+            trouble = health.trouble
+            known = stalls
+            stalls = health.counts["stalls"]
+            if stalls > known and was != STALLED:  # Even if it is over already.
+                logger.warning(STALLED)
+                was = STALLED
             if was == STALLED != trouble:
                 logger.info("the stall has ended, and the loop resumes")
             if trouble not in (was, None, STALLED):

@@ -112,7 +112,8 @@ class Input:
             return self._check()
         if frame.count <= self.count:  # A frame half written, in a stream that needs mending.
             return self._check()
-        self.skipped, self.count = frame.count - self.count - 1, frame.count
+        self.skipped = frame.count - self.count - 1
+        self.count = frame.count
         self.time, self._labelled = frame.write_time, self._labelled or frame.frame_id != 0
         self.frame_id = frame.frame_id if self._labelled else frame.count
         if self._flat is not self._raw:
@@ -135,7 +136,8 @@ class Input:
         self._buffer = self._flat.reshape(stream.shape)
         # A frame that has only just been written counts. An old one would steer the mirror wrong.
         self.count = max(0, stream.count - (stream.age < 4 * PATIENCE))
-        self.attachments, self._labelled = self.attachments + 1, False
+        self.attachments = self.attachments + 1
+        self._labelled = False
 
     def close(self) -> None:
         """Let go of the stream."""

@@ -23,13 +23,13 @@ class Watcher:
 
     def look(self) -> None:
         """Read the files if they have changed, and have then stood still since the last look."""
-        previous, self._seen = self._seen, self._stamps()
+        previous = self._seen
+        self._seen = self._stamps()
         if previous == self._seen != self._taken:
             self.reload()
             self._taken = self._seen
-            gc.collect(
-                0
-            )  # Reading a file leaves a few cycles, and the loop has stopped the collector.
+            # Reading a file leaves a few cycles, and the loop has stopped the collector.
+            gc.collect(0)
 
     def reload(self) -> None:
         """Adopt all that the file now says, or none of it."""

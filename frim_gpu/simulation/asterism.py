@@ -53,13 +53,15 @@ class Asterism(Optics):
                 pitch = config.telescope.diameter / n
                 sensor = ShackHartmann.from_pupil(self.pupil, n, config.sensor.threshold, pitch)
         round_spot = self.noise_of(sensor, star.photons or config.sensor.photons).clip(_LEAST_NOISE)
-        launch, height = (star.launch_x, star.launch_y), min(star.height, 1e30)
+        launch = (star.launch_x, star.launch_y)
+        height = min(star.height, 1e30)
         noise = elongated_noise(sensor, round_spot, launch, star.thickness, height)
         pupil = None if sensor is self.sensor else self.pupil
         return GuideStar(sensor, (star.x, star.y), star.height, noise, pupil=pupil)
 
     def _beam(self, star: GuideStar) -> Beam:
-        direction, samples = np.asarray(star.direction), len(self.pupil) // len(star.sensor.mask)
+        direction = np.asarray(star.direction)
+        samples = len(self.pupil) // len(star.sensor.mask)
         ignored = 2 * math.isfinite(star.height)
         return Beam(star.sensor, ARCSECOND * direction, star.height, samples, ignored, self.pupil)
 

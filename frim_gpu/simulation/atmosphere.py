@@ -82,12 +82,11 @@ class Atmosphere:
         if not layers or not all(isinstance(layer, Layer) for layer in layers):
             raise TypeError(f"layers must be one or more Layer objects, got {layers!r}")
         checks.number("outer_scale", turbulence.outer_scale, 0, MAX_OUTER_SCALE)
-        seed, pixel = (
-            checks.integer("seed", seed, 0, 2**64),
-            checks.positive("pixel", pixel, unit="m"),
-        )
+        seed = checks.integer("seed", seed, 0, 2**64)
+        pixel = checks.positive("pixel", pixel, unit="m")
         rows, columns = (checks.integer("shape", n, high=4097) for n in shape)
-        self._shape, self._pixel = (rows, columns), pixel
+        self._shape = (rows, columns)
+        self._pixel = pixel
         total = sum(layer.fraction for layer in layers)
         self._parts = []
         for (k, layer), (band, (spacing, kernel)) in product(
@@ -108,10 +107,8 @@ class Atmosphere:
         angle = ARCSECOND * complex(*check_directions("direction", direction).reshape(2))
         if height != math.inf and checks.length("height", height) <= max(p[3] for p in self._parts):
             raise ValueError(f"a star at a height of {height:g} m is not above every layer")
-        phase, centre = (
-            np.zeros(self._shape),
-            self._pixel * (complex(*self._shape[::-1]) - 1 - 1j) / 2,
-        )
+        phase = np.zeros(self._shape)
+        centre = self._pixel * (complex(*self._shape[::-1]) - 1 - 1j) / 2
         for screen, spacing, velocity, altitude in self._parts:
             cone = altitude / height
             corner = cone * centre + altitude * angle - velocity * time
@@ -125,11 +122,15 @@ def bands(turbulence: VonKarman, pixel: float) -> list[tuple[float, Array]]:
     A kernel must span the outer scale. So a large one is split: what each larger outer scale adds
     is smooth, and can be drawn on coarser pixels.
     """
-    outer, inner = turbulence.outer_scale / pixel, 0.0
-    strength, result = (pixel / turbulence.r0) ** (5 / 6), []
+    outer = turbulence.outer_scale / pixel
+    inner = 0.0
+    strength = (pixel / turbulence.r0) ** (5 / 6)
+    result = []
     while outer > _WIDEST:
         result.append((pixel, strength * _kernel(inner, _WIDEST / 2)))
-        outer, inner, pixel = outer / _COARSER, _WIDEST / 2 / _COARSER, pixel * _COARSER
+        outer = outer / _COARSER
+        inner = _WIDEST / 2 / _COARSER
+        pixel = pixel * _COARSER
         strength *= _COARSER ** (5 / 6)
     return [*result, (pixel, strength * _kernel(inner, outer))]
 
@@ -154,13 +155,15 @@ class _Screen:
 
     def __init__(self, kernel: Array, key: tuple[int, ...]) -> None:
         self._kernel, self._key = kernel, key
-        self._patch, self._corner = np.empty((0, 0)), np.zeros(2, int)
+        self._patch = np.empty((0, 0))
+        self._corner = np.zeros(2, int)
 
     def at(self, origin: complex, step: float, shape: tuple[int, int]) -> Array:
         """Return the field on a grid that starts at x + iy. Lengths are in pixels."""
         top, rows = _interpolator(origin.imag, step, shape[0], self._kernel.dtype)
         left, columns = _interpolator(origin.real, step, shape[1], self._kernel.dtype)
-        corner, size = np.array([top, left]), np.array([rows.shape[1], columns.shape[1]])
+        corner = np.array([top, left])
+        size = np.array([rows.shape[1], columns.shape[1]])
         start = corner - self._corner
         if (start < 0).any() or (start + size > self._patch.shape).any():
             self._corner, start = corner - _AHEAD, np.array([_AHEAD, _AHEAD])
@@ -191,7 +194,8 @@ def _interpolator(start: float, step: float, count: int, dtype: np.dtype) -> tup
     first = math.floor(start)
     below, fraction = np.divmod(start - first + step * np.arange(count), 1)
     # In sinc(t − f), only the sine's sign depends on the tap. The sum scales the rest away.
-    taps, fraction = np.arange(1 - _TAPS, 1 + _TAPS), np.maximum(fraction, 1e-12)[:, None]
+    taps = np.arange(1 - _TAPS, 1 + _TAPS)
+    fraction = np.maximum(fraction, 1e-12)[:, None]
     turn, lag = np.pi / _TAPS * taps, np.pi / _TAPS * fraction
     window = 1 + np.cos(turn) * np.cos(lag) + np.sin(turn) * np.sin(lag)
     weights = (-1.0) ** taps * window / (taps - fraction)

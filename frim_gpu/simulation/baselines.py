@@ -82,7 +82,8 @@ class DenseEstimator:
     def __init__(
         self, sensor: ShackHartmann, turbulence: Turbulence, noise: Array, dead: Array
     ) -> None:
-        self.sensor, self._last = sensor, np.zeros(sensor.nodes.shape)
+        self.sensor = sensor
+        self._last = np.zeros(sensor.nodes.shape)
         fried = sparse.diags_array(1.0 * ~dead) @ sensor.matrix[:, np.flatnonzero(sensor.nodes)]
         every = np.arange(len(sensor.points))
         cross = fried @ entries.from_turbulence(sensor.points, turbulence)(every, every)

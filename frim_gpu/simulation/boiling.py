@@ -24,7 +24,8 @@ def boil(
     """
     stream = Layer(speed=1.0, direction=35.0)
     fresh = Atmosphere(turbulence, shape, pixel, [stream], seed + 2**63)
-    random, kept = np.random.default_rng([seed, 4]), math.exp(-1 / lifetime)
+    random = np.random.default_rng([seed, 4])
+    kept = math.exp(-1 / lifetime)
     phase = fresh.phase(0.0)
     for frame in count(1):
         yield phase

@@ -1,5 +1,7 @@
 """The exact covariances between what beams see through layers, for the dense estimate."""
 
+import math
+
 import numpy as np
 from scipy import sparse
 
@@ -35,10 +37,9 @@ def covariance(
 
     def block(first: Beam, left: sparse.csr_array, second: Beam, right: sparse.csr_array) -> Array:
         ours, theirs = np.unique(left.indices), np.unique(right.indices)
-        (y, x), (v, u) = np.divmod(ours, first.shape[1]), np.divmod(theirs, second.shape[1])
-        if all(
-            np.isclose(first.spacing(h), second.spacing(h), atol=0, rtol=1e-12) for h in heights
-        ):
+        y, x = np.divmod(ours, first.shape[1])
+        v, u = np.divmod(theirs, second.shape[1])
+        if all(math.isclose(first.spacing(h), second.spacing(h), rel_tol=1e-12) for h in heights):
             # Only the difference between two points then matters, so each is worked out once.
             down, across = (
                 np.arange(1 - m, n) for n, m in zip(first.shape, second.shape, strict=True)

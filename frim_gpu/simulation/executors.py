@@ -49,7 +49,8 @@ def dask_executor(address: str) -> Iterator[Executor]:
             raise ConnectionError(f"no Dask scheduler answers at {address}") from error
         stack.callback(_close, client)
         _check_workers(client, address)
-        done, faults = threading.Event(), list[str]()
+        done = threading.Event()
+        faults = list[str]()
         stack.callback(done.set)
         threading.Thread(target=_watch, args=(client, done, faults), daemon=True).start()
         try:

@@ -99,7 +99,8 @@ def simulate(config: Config | None = None, progress: bool = False) -> Result:
         dict.fromkeys(config.control.controllers), "set-up", disable=not progress, leave=False
     )
     loops = {name: _Loop(optics, build_controller(name, optics)) for name in names}
-    uncorrected, off_axis = _Camera(optics), [((x, 0), np.inf) for x in config.field_angles]
+    uncorrected = _Camera(optics)
+    off_axis = [((x, 0), np.inf) for x in config.field_angles]
     frames = tqdm(optics.frames(), "loop", config.frames, False, unit="frame", disable=not progress)
     for frame, (phase, errors) in enumerate(frames):
         imaged = off_axis and frame in uncorrected.imaged
@@ -114,7 +115,9 @@ def simulate(config: Config | None = None, progress: bool = False) -> Result:
 
 class _Loop:
     def __init__(self, optics: Optics, controller: Controller) -> None:
-        self._optics, self._controller, self.camera = optics, controller, _Camera(optics)
+        self._optics = optics
+        self._controller = controller
+        self.camera = _Camera(optics)
         delay = max(optics.config.sensor.delay, 1)
         self._pipeline = deque([controller.commands.copy()] * delay, maxlen=delay)
         self._running = True

@@ -68,10 +68,8 @@ class Optics:
         touching = (abs(pixels.matrix).sum(axis=0))[self.lit.ravel()]
         self.area = (touching / touching.sum()).astype(_FLOAT)
         self._gradients = averaged_gradients(self.sensor, pupil)[:, self.lit.ravel()].astype(_FLOAT)
-        workshop, influences = (
-            np.random.default_rng([config.seed, 5]),
-            self.mirror.matrix(pixels.points),
-        )
+        workshop = np.random.default_rng([config.seed, 5])
+        influences = self.mirror.matrix(pixels.points)
         self.gains = workshop.lognormal(0, config.mirror.gain_spread, influences.shape[1])
         influences = influences @ sparse.diags_array(self.gains)
         self._surface = product(influences, _FLOAT)
@@ -111,7 +109,8 @@ class Optics:
 
     def anisoplanatism(self, frame: int, stars: Sequence[tuple[Any, float]]) -> list[Array]:
         """Return what each star, a direction and a height, sees beyond the phase on axis."""
-        time, share = frame / self.config.rate, np.sqrt(1 - self.config.atmosphere.boiling)
+        time = frame / self.config.rate
+        share = np.sqrt(1 - self.config.atmosphere.boiling)
         on_axis = self._frozen.phase(time)
         views = (self._frozen.phase(time, *star) - on_axis for star in stars)
         return [(share * view[self.lit]).astype(_FLOAT) for view in views]
@@ -162,7 +161,8 @@ class Optics:
         config, telescope = self.config, self.config.telescope
         if not telescope.shake:
             return lambda _: 0.0
-        corner, nyquist = telescope.shake_corner, config.rate / 2
+        corner = telescope.shake_corner
+        nyquist = config.rate / 2
         # Log-spaced frequencies share no period, so the shake never repeats.
         low, turn = min(corner, nyquist) / 1000, 0.9 * nyquist
         wind = Expansion.logarithmic(

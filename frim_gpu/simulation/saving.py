@@ -24,8 +24,10 @@ def save_frames(config: Config, folder: Path) -> None:
     for path in filter(Path.exists, paths):
         if not _is_ours(path):
             raise ValueError(f"{path} is not from a simulation, and would be overwritten")
-    optics, k = build_optics(config), config.sensor.oversampling
-    sensor, count = optics.sensor, len(optics.slopes(optics.area))
+    optics = build_optics(config)
+    k = config.sensor.oversampling
+    sensor = optics.sensor
+    count = len(optics.slopes(optics.area))
     cards: dict[str, tuple[Any, str]] = {
         "CREATOR": (_CREATOR, ""),
         "PITCH": (sensor.pitch, "[m] side of a subaperture"),

@@ -18,7 +18,8 @@ def in_unit(name: str, value: Any, unit: str | None) -> Any:
     if hasattr(value, "m_as"):
         found, convert = value.units, value.m_as
     elif hasattr(getattr(value, "unit", None), "to"):  # A Quantity, a table's column or NDData.
-        found, numbers = value.unit, value.value if hasattr(value, "value") else value.data
+        found = value.unit
+        numbers = value.value if hasattr(value, "value") else value.data
 
         def convert(wanted: Any) -> Any:
             return np.asarray(getattr(numbers, "unmasked", numbers)) * found.to(wanted)

@@ -64,7 +64,8 @@ class Section(BaseModel):
     def _explain(cls, fault: Mapping[str, Any]) -> str:
         key = ".".join(map(str, fault["loc"]))
         if fault["type"] == "extra_forbidden":
-            paths, typed = cls._keys(), str(fault["loc"][-1])
+            paths = cls._keys()
+            typed = str(fault["loc"][-1])
             paths.sort(key=lambda path: not path.startswith(str(fault["loc"][0])))
             close = difflib.get_close_matches(typed, [p.rpartition(".")[2] for p in paths], 1)
             meant = [path for path in paths if [path.rpartition(".")[2]] == close]

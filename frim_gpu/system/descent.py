@@ -23,6 +23,7 @@ def conjugate_gradients(
         yield rho
         p = z + rho / previous * p
         q = apply(p)
-        alpha, previous = rho / np.vecdot(p.T, q.T), rho
+        alpha = rho / np.vecdot(p.T, q.T)
+        previous = rho
         x += alpha * p
         r -= alpha * q

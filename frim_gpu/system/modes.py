@@ -62,10 +62,12 @@ def _simulate(
     problem: Problem, tuning: Tuning, frames: int, random: np.random.Generator
 ) -> tuple[Array, Array]:
     """Solve frames drawn from the prior. Return late − early and truth − late, both (N, frames)."""
-    data, diagonal = problem.data_term(tuning.weights), tuning.diagonal[:, None]
+    data = problem.data_term(tuning.weights)
+    diagonal = tuning.diagonal[:, None]
     truth = random.standard_normal((problem.size, frames))
     noise = random.normal(0, np.sqrt(tuning.ridge), (len(tuning.weights), frames))
-    x, r = np.zeros_like(truth), data.pull(data.sense(truth) + noise)
+    x = np.zeros_like(truth)
+    r = data.pull(data.sense(truth) + noise)
     descent = conjugate_gradients(
         lambda p: data.apply(p) + tuning.ridge * p, lambda r: diagonal * r, x, r
     )

@@ -43,7 +43,8 @@ def measure_diagonals(problem: Problem, weights: Array, kind: str | None) -> Dia
 
 def probe_diagonals(data: DataTerm, kind: str | None) -> Diagonals:
     """Estimate the rows of B + λ I from its responses to random signs."""
-    (n_slopes, size), random = data.root.shape, np.random.default_rng(0)
+    n_slopes, size = data.root.shape
+    random = np.random.default_rng(0)
 
     def signs(length: int) -> Array:
         return 2.0 * random.integers(2, size=(length, data.batch), dtype=np.int8) - 1

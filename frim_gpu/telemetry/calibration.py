@@ -95,7 +95,8 @@ def estimate(
             lag, total = count // 2, moving
     if not total > 0:
         return float(np.sqrt(variance)), None
-    (_, pointwise), (aliasing, averaged) = _turbulence_model(1), _turbulence_model(8)
+    _, pointwise = _turbulence_model(1)
+    aliasing, averaged = _turbulence_model(8)
     # Aliasing tells how far the sensor averages the gradient, which lowers the divergence.
     aliased = _mean(sample(curl, lag) ** 2) - variance
     share = np.clip(aliased / aliasing[0] * averaged / total, 0, 1)
@@ -149,6 +150,7 @@ def _responses(covariance: Array) -> tuple[Array, float]:
     `covariance` is that of the slopes of 3 × 3 subapertures.
     """
     mask = np.ones((3, 3), bool)
-    around, out = curl(np.eye(18), mask), divergence(np.eye(18), mask)[:, 0, 0]
+    around = curl(np.eye(18), mask)
+    out = divergence(np.eye(18), mask)[:, 0, 0]
     lagged = [around[:, 0, 0] @ covariance @ around[:, y, x] for y, x in _LAGS]
     return np.array(lagged), float(out @ covariance @ out)

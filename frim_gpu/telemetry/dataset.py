@@ -110,7 +110,9 @@ class Source:
         if not isinstance(mask, np.ndarray | None):
             mask = masks.read_mask(mask, self.stacked_mask, self.threshold)
         found = self._find(open_file(self.path, stack), mask, stack)
-        frames, mask, notes = found.frames, found.mask, list(found.notes)
+        frames = found.frames
+        mask = found.mask
+        notes = list(found.notes)
         if not frames.count:
             raise ValueError(f"{self.path}: it holds no frames")
         pitch = found.pitch if self.pitch is None else self.pitch
@@ -121,7 +123,8 @@ class Source:
 
         convention = self.convention
         if frames.maps:
-            mask, convention = sensor.mask, replace(convention, order="row")
+            mask = sensor.mask
+            convention = replace(convention, order="row")
         if frames.split:
             layout = "yx" if convention.layout.endswith("yx") else "xy"
             if found.named and self.layout_given and layout != found.named:
@@ -155,7 +158,8 @@ class Source:
 
     def _find(self, file: IO[bytes], mask: Array | None, stack: ExitStack) -> _Found:
         with naming(self.path):
-            recorded, aot = starts_with(file, recording.SIGNATURE), is_aot(file)
+            recorded = starts_with(file, recording.SIGNATURE)
+            aot = is_aot(file)
             if (recorded or aot) and isinstance(file, gzip.GzipFile):
                 file = spool(stack, file)
             if recorded:
@@ -195,7 +199,8 @@ class Source:
 
     def _plain(self, contents: Contents, mask: Array | None, stack: ExitStack) -> _Found:
         """Read a file that is neither a recording nor AOT telemetry."""
-        parts, notes = self._parts(contents, mask, stack), tuple[str, ...]()
+        parts = self._parts(contents, mask, stack)
+        notes = tuple[str, ...]()
         if mask is None and masks.holds_mask(contents):
             mask = masks.load_mask(contents, self.stacked_mask, self.threshold)
         valid = None if mask is None else parse_mask(mask)[0]
@@ -226,7 +231,8 @@ class Source:
         if self.y_path is None and self.y_key is None:
             slopes = find_slopes(contents, self.key)
             return [(self.path, slopes, part) for part in slopes.parts]
-        y_path, y_contents = self.y_path or self.path, contents
+        y_path = self.y_path or self.path
+        y_contents = contents
         one_file = os.path.samefile(y_path, self.path)
         if not one_file:
             y_contents = self._contents(y_path, open_file(y_path, stack), mask, stack)

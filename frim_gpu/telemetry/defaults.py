@@ -53,7 +53,9 @@ def choose_statistics(dataset: Dataset, r0: float | None, noise: float | None) -
         noise, found = estimate(dataset.sensor, dataset.read, dataset.frames.count)
         how = "estimated"
     except FewSlopesError as error:
-        noise, found, how = 0.01 * np.sqrt(power), None, f"assumed, because {error}"
+        noise = 0.01 * np.sqrt(power)
+        found = None
+        how = f"assumed, because {error}"
     both = ""
     if r0 is None:
         predicted = _SLOPE_VARIANCE * (pitch / found) ** (5 / 3) if found else np.inf

@@ -32,7 +32,8 @@ def draw(figure: Any, times: Array, values: Array, fit: PowerLawFit, name: str) 
 
     # Gaps would leak the strong low frequencies everywhere, so for the picture they are bridged.
     kept = np.isfinite(values)
-    t, y = times[kept] - times[kept][0], remove_trend(times[kept], values[kept])
+    t = times[kept] - times[kept][0]
+    y = remove_trend(times[kept], values[kept])
     ticks = np.arange(min(t[-1] * fit.rate, 4 * len(t))) / fit.rate
     even = y[np.searchsorted((t[1:] + t[:-1]) / 2, ticks)]
     frequency, power = signal.welch(even, fit.rate, nperseg=len(even) // 4)

@@ -61,10 +61,12 @@ def _modal(loop: dict[str, Any]) -> bool:
 
 
 def _mirror_term(sensor: AotSensor, loop: dict[str, Any], delay: float) -> Term:
-    commands, (count, _, n_valid) = sensor.image(loop["COMMANDS"]), sensor.slopes.shape
+    commands = sensor.image(loop["COMMANDS"])
+    count, _, n_valid = sensor.slopes.shape
     if len(commands.shape) != 2 or not commands.shape[0]:
         raise ValueError(f"commands must have shape (T, A), got {commands.shape}")
-    actuators, sent = commands.shape[1], sensor.clock_of(loop["COMMANDS"], [loop])
+    actuators = commands.shape[1]
+    sent = sensor.clock_of(loop["COMMANDS"], [loop])
     place = _align(sensor.clock, sent, count, commands.shape[0], delay, loop["FRAMERATE"])
 
     def changing(column: str, shape: tuple[int | None, ...]) -> "_Changing":
@@ -83,8 +85,11 @@ def _mirror_term(sensor: AotSensor, loop: dict[str, Any], delay: float) -> Term:
 
     def term(start: int, stop: int) -> Array:
         part = place[start:stop]
-        first, below, above = int(part[0]), np.floor(part).astype(int), np.ceil(part).astype(int)
-        near, fraction = commands.read(0, first, above[-1] + 1), (part - below)[:, None]
+        first = int(part[0])
+        below = np.floor(part).astype(int)
+        above = np.ceil(part).astype(int)
+        near = commands.read(0, first, above[-1] + 1)
+        fraction = (part - below)[:, None]
         values = (1 - fraction) * near[below - first] + fraction * near[above - first]
         if reference is not None:
             values = reference.apply(np.subtract, values, start)
@@ -101,15 +106,18 @@ class _Changing:
     def __init__(
         self, sensor: AotSensor, loop: dict[str, Any], column: str, shape: tuple[int | None, ...]
     ) -> None:
-        self._stored, self._column = sensor.image(loop[column]), column
-        name, found = column.lower().replace("_", " "), self._stored.shape
+        self._stored = sensor.image(loop[column])
+        self._column = column
+        name = column.lower().replace("_", " ")
+        found = self._stored.shape
         self.shape, count = found[-len(shape) :], sensor.slopes.shape[0]
         fits = all(want in (None, have) for want, have in zip(shape, self.shape, strict=False))
         if not fits or len(found) - len(shape) not in (0, 1):
             raise ValueError(
                 f"the {name} must have shape {shape}, got {found}".replace("None", "m")
             )
-        self._timed, self._versions = len(found) > len(shape), np.zeros(count, int)
+        self._timed = len(found) > len(shape)
+        self._versions = np.zeros(count, int)
         if self._timed and found[0] > 1:
             changes = sensor.clock_of(loop[column], [loop])
             pairs = zip(changes, sensor.clock, strict=True)
@@ -175,7 +183,8 @@ def _looks_reversed(measured: Array, mirror: Array) -> bool:
     if len(measured) < 8:
         return False
     measured, mirror = (np.nan_to_num(a, posinf=0, neginf=0) for a in (measured, mirror))
-    measured, mirror = measured - measured.mean(axis=0), mirror - mirror.mean(axis=0)
+    measured = measured - measured.mean(axis=0)
+    mirror = mirror - mirror.mean(axis=0)
     if np.sum((measured - mirror) ** 2) < 0.25 * np.sum((measured + mirror) ** 2):
         return True
     moves = np.diff(mirror, axis=0)

@@ -39,7 +39,8 @@ class Expansion:
         low, turn, high = (checks.positive(name, value, "Hz") for name, value in named.items())
         if not low < turn < high:
             raise ValueError(f"the frequencies must rise, got {low}, {turn} and {high}")
-        below, above = np.geomspace(low, turn, counts[0]), np.linspace(turn, high, counts[1])
+        below = np.geomspace(low, turn, counts[0])
+        above = np.linspace(turn, high, counts[1])
         weights = np.pad(below * _simpson(counts[0], np.log(turn / low)), (0, counts[1] - 1))
         weights[-counts[1] :] += _simpson(counts[1], high - turn)
         frequencies = np.concatenate([below, above[1:]])
@@ -51,10 +52,8 @@ class Expansion:
 
         Its powers can be negative. Unless they are not, it cannot be sampled.
         """
-        span, order = (
-            checks.positive("span", span, unit="s"),
-            np.arange(checks.integer("count", count)),
-        )
+        span = checks.positive("span", span, unit="s")
+        order = np.arange(checks.integer("count", count))
         low = checks.positive("low", low, "Hz")
         turn = max(1 / span, 2 * low)
         reach = count + 200

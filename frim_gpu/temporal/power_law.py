@@ -54,17 +54,16 @@ class PowerLawFit:
 
 def fit_power_law(times: ArrayLike, values: ArrayLike) -> PowerLawFit:
     """Fit a series of 64 to 500,000 samples. Times are in seconds, and a NaN value is dropped."""
-    t, y = (
-        checks.finite_array("times", times, unit="s"),
-        checks.real_array("values", values, unit=AS_GIVEN),
-    )
+    t = checks.finite_array("times", times, unit="s")
+    y = checks.real_array("values", values, unit=AS_GIVEN)
     if t.ndim != 1 or t.shape != y.shape:
         raise ValueError(f"times and values must be alike and 1-D, got {t.shape} and {y.shape}")
     if (np.diff(t) <= 0).any():
         raise ValueError(
             f"times must increase, and sample {np.argmax(np.diff(t) <= 0) + 1} does not"
         )
-    t, y = t[np.isfinite(y)], y[np.isfinite(y)].astype(np.float64)
+    t = t[np.isfinite(y)]
+    y = y[np.isfinite(y)].astype(np.float64)
     checks.integer("the number of usable samples", len(t), MIN_SAMPLES, MAX_SAMPLES)
     if not remove_trend(t, y).std() > 1e-12 * abs(y).max():
         raise ValueError("the series is constant or a pure trend, so it has no spectrum")
@@ -128,6 +127,7 @@ def _fit(t: Array, y: Array, length: float, most: int) -> tuple[float, float, fl
         bounds=[(0.2, 8), (-15, 18)],
         options={"eps": 1e-4},
     )
-    index, white = float(best.x[0]), profile(best.x)[1]
+    index = float(best.x[0])
+    white = profile(best.x)[1]
     amplitude = float(white * np.exp(best.x[1]) * pivot**index)
     return index, amplitude, white * max(1 - law(best.x)[1] / 2, 0)

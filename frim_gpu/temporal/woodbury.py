@@ -68,10 +68,8 @@ class LowRankCovariance:
 
 def remove_trend(times: ArrayLike, values: ArrayLike, degree: int = 2) -> Array:
     """Project the polynomials of time up to `degree` out of (n,) or (n, k) values."""
-    t, values = (
-        checks.finite_array("times", times, unit="s"),
-        checks.finite_array("values", values, unit=AS_GIVEN),
-    )
+    t = checks.finite_array("times", times, unit="s")
+    values = checks.finite_array("values", values, unit=AS_GIVEN)
     scaled = (t - t.mean()) / (np.ptp(t) or 1)
     trends = np.linalg.qr(np.vander(scaled, checks.integer("degree", degree, low=0) + 1)).Q
     return values - trends @ (trends.T @ values)

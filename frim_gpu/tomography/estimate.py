@@ -181,7 +181,8 @@ class Tomography(Solver):
         with self._lock:
             usable = np.isfinite(backend.outcome()[-1:, 1]).any()
             unknowns = backend.solution() if usable else np.zeros(self._problem.size)
-        values, found = self._problem.recursion.colour(unknowns), []
+        values = self._problem.recursion.colour(unknowns)
+        found = []
         for layer in self._problem.layers:
             grid, inside = layer.grid, layer.problem.sensor.nodes
             phase = np.where(
@@ -233,7 +234,8 @@ class Tomography(Solver):
         return checks.frozen(values / values.sum())
 
     def _check_noise(self, noise: Any) -> tuple[Array, ...]:
-        count, ends = len(self.stars), np.cumsum([star.sensor.n_slopes for star in self.stars])
+        count = len(self.stars)
+        ends = np.cumsum([star.sensor.n_slopes for star in self.stars])
         if not isinstance(noise, Sequence) and not np.ndim(noise):
             noise = [noise] * count
         elif len(noise) == self.n_slopes:

@@ -93,10 +93,8 @@ def elongated_noise(
         A round spot's full width at half maximum, in arcseconds.
     """
     count = sensor.n_slopes // 2
-    deviation, launch = (
-        checks.finite_array("noise", noise, "rad"),
-        checks.finite_array("launch", launch, "m"),
-    )
+    deviation = checks.finite_array("noise", noise, "rad")
+    launch = checks.finite_array("launch", launch, "m")
     if deviation.shape not in ((), (count,)):
         raise ValueError(f"noise must be one number or {count}, got shape {deviation.shape}")
     if launch.shape != (2,):

@@ -99,9 +99,8 @@ def test_the_others_take_over_from_an_actuator_that_dies_in_the_loop(n):
         commands = controller.step(slopes)
     errors = (mirror.surface(commands, mirror.centres) - phase)[mirror.alive]
     assert commands[dead] == 0
-    assert (
-        abs(errors[np.hypot(*(mirror.centres - n / 2).T)[mirror.alive] < n / 2]).max() < 0.1
-    )  # 0.35 if they did not.
+    inside = np.hypot(*(mirror.centres - n / 2).T)[mirror.alive] < n / 2
+    assert abs(errors[inside]).max() < 0.1  # 0.35 if they did not.
 
 
 @pytest.mark.parametrize(("profile", "coupling"), [("gaussian", 0.5), ("matern-3/2", 0.3)])

@@ -69,7 +69,8 @@ class FrimControl(BaseProcessingObj):
         self._arguments = -cpuArray(intmat.intmat), r0, L0
         self._options: dict[str, Any] = {"noise": noise, "gain": gain, "predict": predict}
 
-        flat, length = np.zeros(intmat.intmat.shape[1], self.dtype), int(delay) + 2
+        flat = np.zeros(intmat.intmat.shape[1], self.dtype)
+        length = int(delay) + 2
         self._queue = deque([flat] * length, length)
         commands = self.to_xp(flat.copy())
         self.outputs["out_comm"] = BaseValue(value=commands, target_device_idx=target_device_idx)
@@ -78,10 +79,8 @@ class FrimControl(BaseProcessingObj):
     def setup(self) -> None:
         """Build the controller, now that the sensor knows its true field."""
         super().setup()
-        pitch, wavelength = (
-            self._diameter / self._sh.subap_on_diameter,
-            self._sh.wavelength_in_nm / 1e9,
-        )
+        pitch = self._diameter / self._sh.subap_on_diameter
+        wavelength = self._sh.wavelength_in_nm / 1e9
         layout = "interleaved" if self._slopec.slopes.interleave else "xy"
         half_field = self._sh.subap_real_fov_arcsec / 2  # Which is a slope of 1.
         convention = Convention(layout, "column", half_field / self._optical_gain)
@@ -100,7 +99,9 @@ class FrimControl(BaseProcessingObj):
 
     def trigger_code(self) -> None:
         self._queue.append(self.controller.step(self.local_inputs["in_slopes"]))
-        older, newer, out = self._queue[0], self._queue[1], self.outputs["out_comm"]
+        older = self._queue[0]
+        newer = self._queue[1]
+        out = self.outputs["out_comm"]
         out.value[:] = self.to_xp(newer + self._delay % 1 * (older - newer))
         out.generation_time = self.current_time
 

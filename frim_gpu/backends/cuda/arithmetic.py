@@ -43,7 +43,8 @@ class CudaArithmetic(Arithmetic):
 
     def __init__(self, dtype: np.dtype, backend: CudaBackend) -> None:
         self.dtype, self._backend, self._device = dtype, backend, backend.device
-        self.xp, names = self._device.cupy, kernel_names(dtype.name)
+        self.xp = self._device.cupy
+        names = kernel_names(dtype.name)
         with self.turn():
             module = self._device.module(SOURCES, list(names.values()))
             self._kernels = {key: module.get_function(name) for key, name in names.items()}
@@ -94,7 +95,8 @@ class CudaArithmetic(Arithmetic):
 
     def admit(self, slopes: Any, weights: Any, *rest: Any) -> None:
         given = len(weights) > 0
-        sizes, limits = (len(slopes) // 2, int(given)), (LARGEST_TILT, LARGEST_OFFSET)
+        sizes = (len(slopes) // 2, int(given))
+        limits = (LARGEST_TILT, LARGEST_OFFSET)
         self._launch(
             "admit", len(slopes), *sizes, *limits, slopes, weights if given else slopes, *rest
         )

@@ -23,7 +23,8 @@ class _Mirror:
     """Rows of pinned memory, with their twins on the device."""
 
     def __init__(self, device: Device, shape: tuple[int, ...], dtype: Any) -> None:
-        self.host, self.device = device.pinned(shape, dtype), device.cupy.empty(shape, dtype)
+        self.host = device.pinned(shape, dtype)
+        self.device = device.cupy.empty(shape, dtype)
 
     def send(self, rows: Array, stream: Any) -> Any:
         host, device = self.host[: len(rows)], self.device[: len(rows)]
@@ -112,7 +113,8 @@ class CudaBackend:
             self.plan.saved.fill(0)
 
     def warm_start(self) -> list[Array]:
-        nodes, x = self.plan.patches.records["nodes"], np.zeros(self._problem.size)
+        nodes = self.plan.patches.records["nodes"]
+        x = np.zeros(self._problem.size)
         owned = nodes["owned"] == 1
         with self.device.context:
             x[nodes["unknown"][owned]] = self.plan.saved.get(stream=self.device.stream())[owned]
@@ -120,7 +122,8 @@ class CudaBackend:
 
     def resume(self, warm_start: list[Array]) -> None:
         copies = warm_start[0][self.plan.patches.records["nodes"]["unknown"]]
-        copies, saved = np.ascontiguousarray(copies, self._problem.dtype), self.plan.saved
+        copies = np.ascontiguousarray(copies, self._problem.dtype)
+        saved = self.plan.saved
         with self.device.context:
             saved.set(copies, stream=self.device.stream())
             self.device.stream().synchronize()
@@ -140,8 +143,11 @@ class CudaBackend:
         return self._outcome.device
 
     def _upload_problem(self) -> None:
-        problem, upload = self._problem, partial(self.device.upload, dtype=self._problem.dtype)
-        nodes, k, width = problem.sensor.nodes, len(problem.coarse), padded_width(problem)
+        problem = self._problem
+        upload = partial(self.device.upload, dtype=self._problem.dtype)
+        nodes = problem.sensor.nodes
+        k = len(problem.coarse)
+        width = padded_width(problem)
         pistons = np.bincount(problem.index[nodes], minlength=problem.size) / nodes.sum()
         if problem.whitened:
             pistons = problem.factor.recursion.colour_transposed(pistons)
@@ -190,7 +196,8 @@ class CudaBackend:
             into, factors, back = self._mirrors
             for start in range(0, frames, chunk):
                 part = slice(start, start + chunk)
-                sent, own = into.send(slopes[part], stream), None
+                sent = into.send(slopes[part], stream)
+                own = None
                 if weights is not None:
                     own = factors.send(weights if len(weights) == 1 else weights[part], stream)
                 self._launch(plan, sent, own, back.device, self._outcome.device[part], warm)

@@ -46,7 +46,8 @@ def find_driver() -> Driver | None:
 
     gpus = []
     for index in range(0 if status else ask(cuda.cuDeviceGetCount)):
-        device, name = ask(cuda.cuDeviceGet, index), ctypes.create_string_buffer(256)
+        device = ask(cuda.cuDeviceGet, index)
+        name = ctypes.create_string_buffer(256)
         cuda.cuDeviceGetName(name, len(name), device)
         major, minor = (ask(cuda.cuDeviceGetAttribute, key, device) for key in (_MAJOR, _MINOR))
         gpus.append((name.value.decode(errors="replace"), (major, minor)))

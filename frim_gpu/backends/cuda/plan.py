@@ -70,7 +70,8 @@ class Plan:
         if teams > self._allocated:
             self._device.stream().synchronize()  # No work may be pending on memory that is freed.
             self._allocate(teams)
-        blocks, arguments = teams * len(self.patches.records), (*before, self._struct, *after)
+        blocks = teams * len(self.patches.records)
+        arguments = (*before, self._struct, *after)
         self._kernel((blocks,), (self.threads,), arguments, shared_mem=self.shared_bytes)
 
     def _place(self, level: int, patches: Patches | None) -> int:
@@ -157,7 +158,8 @@ def _memory_layout(
     problem: Problem, tiles: Tiles, patches: Patches | None, level: int
 ) -> tuple[dict[str, int], int, int]:
     """Return the offset of each of a block's buffers, and its bytes of shared and global memory."""
-    real, modes = problem.dtype.itemsize, len(problem.modes)
+    real = problem.dtype.itemsize
+    modes = len(problem.modes)
     sizes = {
         NOTHING: {
             "warp_sums": SUMS * WARP // 2 * real,

@@ -37,7 +37,8 @@ class NumbaArithmetic(Arithmetic):
     def __init__(self, dtype: np.dtype) -> None:
         super().__init__(dtype)
         # Compile now, and keep the entry points, so that no frame pays for dispatch.
-        real, vector = numba.float64, numba.typeof(self.zeros(1))
+        real = numba.float64
+        vector = numba.typeof(self.zeros(1))
         given = vector.copy(readonly=True)
         signatures = {
             _admit: (*[given] * 4, real, real, vector, vector),
@@ -112,7 +113,9 @@ def _admit_some(
     count: int,
 ) -> Vector:
     """Leave those past the limit out of `total`, and return 1 for each of them."""
-    slope, added, zero = load_first(slopes, i, count), load_first(newer, i, count), simd.zero(total)
+    slope = load_first(slopes, i, count)
+    added = load_first(newer, i, count)
+    zero = simd.zero(total)
     if fraction:
         added += fraction * (load_first(older, i, count) - added)
     store_first(opened, i, count, slope + added)
@@ -167,10 +170,8 @@ def _integrate(
     change: float,
     bounds: Array,
 ) -> None:
-    arguments, whole = (
-        (commands, kept, gain, fitted, bias, change, bounds),
-        len(bias) // LANES * LANES,
-    )
+    arguments = (commands, kept, gain, fitted, bias, change, bounds)
+    whole = len(bias) // LANES * LANES
     for i in range(0, whole, LANES):
         _integrate_some(*arguments, i, LANES)
     _integrate_some(*arguments, whole, len(bias) - whole)

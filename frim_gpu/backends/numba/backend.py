@@ -93,7 +93,8 @@ class NumbaBackend:
 
     def step(self, slopes: Array, weights: Array | None, out: Array, warm: bool = True) -> None:
         self._outcome = outcome = self._step_outcome
-        team, factors = self._crew.team.address, self._no_factors if weights is None else weights
+        team = self._crew.team.address
+        factors = self._no_factors if weights is None else weights
         self._last = work = self._warm if warm else self._cold[0]
         rows = out if out.ndim == 2 else out.reshape(-1, out.shape[-1])
         self._solve(team, self._system.address, work.address, warm, slopes, factors, rows, outcome)
@@ -117,9 +118,11 @@ class NumbaBackend:
         return self._last.value.cg.x[self._slots]
 
     def _allocate(self) -> Pinned:
-        dtype, size = self._problem.dtype, len(self._diagonal)
+        dtype = self._problem.dtype
+        size = len(self._diagonal)
         data, *lengths = self._layout.lengths
-        x, shared = simd.zeros(size, dtype), simd.zeros(max(2 * size, data), dtype)
+        x = simd.zeros(size, dtype)
+        shared = simd.zeros(max(2 * size, data), dtype)
         cg = Descent(x, shared[:size], shared[size : 2 * size], self._diagonal)
         amounts = max(len(self._coarse.modes), 2 * len(self._coarse.vectors))
         w, pull, weights, room = (simd.zeros(n, dtype) for n in (*lengths, amounts))

@@ -25,7 +25,9 @@ class Coarse(NamedTuple):
 
 def build_coarse(problem: Problem | LayeredProblem, slots: Array, length: int) -> Coarse:
     """Lay the dense arrays out, for unknowns at `slots` in vectors of this length."""
-    m, k, dtype = len(problem.modes), len(problem.coarsest), problem.dtype
+    m = len(problem.modes)
+    k = len(problem.coarsest)
+    dtype = problem.dtype
     modes = simd.zeros(m * length, dtype).reshape(m, length)
     modes[:, slots] = problem.modes.reshape(m, problem.size)
     width = simd.round_up(k)
@@ -79,14 +81,19 @@ def _add_modes(start: int, stop: int, modes: Array, p: Array, amounts: Array, be
 @kernel
 def solve_coarse(coarse: Coarse, cg: Descent, heaviest: float, ridge: float, room: Array) -> None:
     """Solve for the coarsest unknowns. Eigenvectors go in fours, so that their sums overlap."""
-    k, width, vectors = len(coarse.slots), len(coarse.vectors), coarse.vectors
+    k = len(coarse.slots)
+    width = len(coarse.vectors)
+    vectors = coarse.vectors
     residual, change = room[:width], room[width : 2 * width]
     for i in range(0, 2 * width, LANES):
         store(room, i, simd.zero(room))
     for i in range(k):
         residual[i] = cg.r[coarse.slots[i]]
     for j in range(0, k, 4):
-        v0, v1, v2, v3 = vectors[j], vectors[j + 1], vectors[j + 2], vectors[j + 3]
+        v0 = vectors[j]
+        v1 = vectors[j + 1]
+        v2 = vectors[j + 2]
+        v3 = vectors[j + 3]
         s0 = s1 = s2 = s3 = simd.zero(room)
         for i in range(0, width, LANES):
             r = load(residual, i)

@@ -25,4 +25,6 @@ def _step(name: str) -> Callable[..., Any]:
 
 
 expand, contract = _step("expand"), _step("contract")
-admit, sense, write_phase = _step("admit"), _step("sense"), _step("write_phase")
+admit = _step("admit")
+sense = _step("sense")
+write_phase = _step("write_phase")

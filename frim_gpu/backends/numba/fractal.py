@@ -114,7 +114,9 @@ def _bridge(scale: Scale, planes: Planes, finer: Planes) -> Array:
 
 def expand(team: Team, prior: Fractal, cg: Descent, turn: Turn, w: Array) -> float:
     """Make the turn, set w = K u for its result u, and return uᵀ u."""
-    scales, rim, norm = prior.scales, prior.rim, simd.zero(w)
+    scales = prior.scales
+    rim = prior.rim
+    norm = simd.zero(w)
     for i in range(0, len(cg.x) - scales[-1].first, LANES):
         u = direction(cg, scales[-1].first + i, turn)
         store(w, prior.rim_values + i, u)
@@ -127,7 +129,9 @@ def expand(team: Team, prior: Fractal, cg: Descent, turn: Turn, w: Array) -> flo
 
     total = np.float64(simd.total(norm))
     for k in range(len(scales) - 1):
-        scale, following, s = scales[k], scales[k + 1], _stencil(prior, k)
+        scale = scales[k]
+        following = scales[k + 1]
+        s = _stencil(prior, k)
         planes = _planes(scale)
         total += _centres(team, planes.span, GRAIN, planes, s, scale.first, cg, turn, w)[0]
         total += _edges(team, planes.span, GRAIN, planes, s, scale.first, cg, turn, w)[0]
@@ -143,8 +147,11 @@ def contract(team: Team, prior: Fractal, w: Array, pull: Array, cg: Descent, mov
     """Make the move, with Kᵀ pull as the data's part of A p. Return rᵀ Q r. It overwrites pull."""
     scales, rim, rho = prior.scales, prior.rim, 0.0
     for k in range(len(scales) - 2, -1, -1):
-        scale, following, s = scales[k], scales[k + 1], _stencil(prior, k)
-        planes, bridge = _planes(scale), prior.runs[scale.first_run : following.first_run]
+        scale = scales[k]
+        following = scales[k + 1]
+        s = _stencil(prior, k)
+        planes = _planes(scale)
+        bridge = prior.runs[scale.first_run : following.first_run]
         _from_finer(team, len(bridge), _RUNS, bridge, pull)
         # With the rim cleared, the gathers below need no special case, even across a row's end.
         for e in range(np.uint64(scale.first_rim), np.uint64(following.first_rim)):
@@ -171,7 +178,9 @@ def contract(team: Team, prior: Fractal, w: Array, pull: Array, cg: Descent, mov
 def _centres(
     start: int, stop: int, planes: Planes, s: Stencil, first: int, cg: Descent, turn: Turn, w: Array
 ) -> float:
-    (c, _, _, z), row, norm = origins(planes), planes.stride, simd.zero(w)
+    c, _, _, z = origins(planes)
+    row = planes.stride
+    norm = simd.zero(w)
     for i in range(start, stop, LANES):
         u = direction(cg, first + 2 * planes.span + i, turn)
         top = load(w, c + i) + load(w, c + i + 1)
@@ -185,9 +194,12 @@ def _centres(
 def _edges(
     start: int, stop: int, planes: Planes, s: Stencil, first: int, cg: Descent, turn: Turn, w: Array
 ) -> float:
-    (c, h, v, z), row, norm = origins(planes), planes.stride, simd.zero(w)
+    c, h, v, z = origins(planes)
+    row = planes.stride
+    norm = simd.zero(w)
     for i in range(start, stop, LANES):
-        u_h, u_v = direction(cg, first + i, turn), direction(cg, first + planes.span + i, turn)
+        u_h = direction(cg, first + i, turn)
+        u_v = direction(cg, first + planes.span + i, turn)
         shared = load(w, c + i) + load(w, z + i)
         around_h = shared + load(w, c + i + 1) + load(w, z + i - row)
         around_v = shared + load(w, c + i + row) + load(w, z + i - 1)
@@ -220,7 +232,10 @@ def _descend_planes(
     cg: Descent,
     move: Move,
 ) -> float:
-    (_, h, v, z), row, span, rho = origins(planes), planes.stride, planes.span, simd.zero(pull)
+    _, h, v, z = origins(planes)
+    row = planes.stride
+    span = planes.span
+    rho = simd.zero(pull)
     for i in range(start, stop, LANES):
         pull_h, pull_v = load(pull, h + i), load(pull, v + i)
         edges = (pull_h + load(pull, h + i + row)) + (pull_v + load(pull, v + i + 1))
@@ -236,7 +251,8 @@ def _descend_planes(
 
 @banded
 def _pull_coarser(start: int, stop: int, planes: Planes, s: Stencil, pull: Array) -> None:
-    (c, h, v, z), row = origins(planes), planes.stride
+    c, h, v, z = origins(planes)
+    row = planes.stride
     for i in range(start, stop, LANES):
         across = load(pull, h + i) + load(pull, h + i - 1)
         down = load(pull, v + i) + load(pull, v + i - row)

@@ -70,7 +70,8 @@ def admit(team: Team, grid: Grid, arrays: Any) -> tuple[Weights, float]:
 @inline
 def read_slopes(team: Team, grid: Grid, slopes: Array, data: Array) -> bool:
     """Fill the data for weights that are alike. Return True only if no slope is missing."""
-    table, m = grid.slope_runs, len(slopes) // 2
+    table = grid.slope_runs
+    m = len(slopes) // 2
     arrays = table, slopes[:m], slopes[m:], data, data[4 * grid.planes.spacing :]
     return _read_slopes(team, len(table), _RUNS, *arrays)[0] <= MAX_SLOPE**2 / 2
 
@@ -82,7 +83,8 @@ def _read_slopes(
     squares = simd.zero(x)
     for k in range(np.uint64(start), np.uint64(stop)):
         # Unaligned stores wait for their cache lines one by one, unless these are on their way.
-        run, ahead = table[k], table[min(k + np.uint64(3), np.uint64(stop - 1))]
+        run = table[k]
+        ahead = table[min(k + np.uint64(3), np.uint64(stop - 1))]
         for diagonal in (rising, falling):
             simd.prefetch(diagonal, ahead.even + LANES - 1)
             simd.prefetch(diagonal, ahead.odd + LANES - 1)
@@ -103,7 +105,8 @@ def weigh_slopes(
     """
     table, factor, weight = grid.slope_runs, 0.0, 0.0
     for axis in range(2):
-        source, target = axis * len(slopes) // 2, axis * 4 * grid.planes.spacing
+        source = axis * len(slopes) // 2
+        target = axis * 4 * grid.planes.spacing
         arrays = slopes[source:], base[source:], factors[source:], data[target:], weights[target:]
         peaks = _weigh_slopes(team, len(table), _RUNS, table, *arrays)
         factor, weight = max(factor, peaks[0]), max(weight, peaks[1])
@@ -193,7 +196,9 @@ def _sense(
     for i in range((start - s - 1) & -LANES, stop, LANES):
         w00, w01, w02 = load(w, c + i), load(w, h + i), load(w, c + i + 1)
         w10, w11, w12 = load(w, v + i), load(w, z + i), load(w, v + i + 1)
-        w20, w21, w22 = load(w, c + i + s), load(w, h + i + s), load(w, c + i + s + 1)
+        w20 = load(w, c + i + s)
+        w21 = load(w, h + i + s)
+        w22 = load(w, c + i + s + 1)
         p0, q0, e0, d0 = _subaperture(c + i, y, w11 - w00, w01 - w10, weights, data)
         p1, q1, e1, d1 = _subaperture(h + i, y, w12 - w01, w02 - w11, weights, data)
         p2, q2, e2, d2 = _subaperture(v + i, y, w21 - w10, w11 - w20, weights, data)

@@ -52,10 +52,12 @@ def position(planes: Planes, row: Array, column: Array) -> Array:
 def runs(planes: Planes, mask: Array, source: Array) -> Array:
     """Cut the rows of `mask` into runs. `source` is each node's place in a row-major buffer."""
     change = np.diff(np.pad(mask, [(0, 0), (1, 1)]).astype(np.int8))
-    (row, first), (_, last) = np.nonzero(change > 0), np.nonzero(change < 0)
+    row, first = np.nonzero(change > 0)
+    _, last = np.nonzero(change < 0)
     pieces = -((first - last) // (2 * LANES))
     within = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
-    row, column = np.repeat(row, pieces), np.repeat(first, pieces) + 2 * LANES * within
+    row = np.repeat(row, pieces)
+    column = np.repeat(first, pieces) + 2 * LANES * within
     table = np.empty(len(row), RUN)
     table["start"] = source[row, column]
     table["length"] = table["covered"] = np.minimum(np.repeat(last, pieces) - column, 2 * LANES)

@@ -25,7 +25,8 @@ def _external(function: Any, name: str, signature: Any) -> Any:
 if sys.platform == "win32":
     _yield, _sleep = ctypes.windll.kernel32.SwitchToThread, ctypes.windll.kernel32.Sleep
 else:
-    _yield, _sleep = ctypes.CDLL(None).sched_yield, ctypes.CDLL(None).usleep
+    _yield = ctypes.CDLL(None).sched_yield
+    _sleep = ctypes.CDLL(None).usleep
 yield_core = _external(_yield, "yield_core", types.void())
 nap = _external(_sleep, "nap", types.void(types.uint32))
 

@@ -289,8 +289,10 @@ def _shuffle(indices: Sequence[int]) -> Callable[..., Vector]:
 
 
 _ZIPPED = [lane // 2 + lane % 2 * LANES for lane in range(2 * LANES)]
-zip_low, zip_high = _shuffle(_ZIPPED[:LANES]), _shuffle(_ZIPPED[LANES:])
-evens, odds = _shuffle(range(0, 2 * LANES, 2)), _shuffle(range(1, 2 * LANES, 2))
+zip_low = _shuffle(_ZIPPED[:LANES])
+zip_high = _shuffle(_ZIPPED[LANES:])
+evens = _shuffle(range(0, 2 * LANES, 2))
+odds = _shuffle(range(1, 2 * LANES, 2))
 shift = _shuffle(range(LANES - 1, 2 * LANES - 1))  # The second, led by the first's last lane.
 unshift = _shuffle(range(1, LANES + 1))  # The first from its lane 1 on, and the second's lane 0.
 

@@ -60,12 +60,18 @@ def solve(
     Since pᵀ A p is a sum of squares, the step length is known before Kᵀ is applied. That pass
     can then update x and r as it goes, and A p is never stored.
     """
-    team, system, work = unpin(pinned_team), unpin(pinned_system), unpin(pinned_work)
+    team = unpin(pinned_team)
+    system = unpin(pinned_system)
+    work = unpin(pinned_work)
     grid, prior, coarse, ridge = system.grid, system.prior, system.coarse, system.ridge
-    cg, w, pull, length = work.cg, work.w, work.pull, len(system.weights)
+    cg = work.cg
+    w = work.w
+    pull = work.pull
+    length = len(system.weights)
     for t in range(len(outcome)):
         rows = len(out) // len(outcome)
-        frame, phase = slopes[t * length : (t + 1) * length], out[t * rows : (t + 1) * rows]
+        frame = slopes[t * length : (t + 1) * length]
+        phase = out[t * rows : (t + 1) * rows]
         own = factors[t * length : (t + 1) * length] if len(factors) > length else factors
         arrays = system.weights, system.prepared, frame, own, work.data, work.weights
         weights, heaviest = admit(team, grid, arrays)
@@ -82,16 +88,20 @@ def solve(
                 break
 
         goal = max(system.tolerance**2 * energy, np.finfo(w.dtype).tiny)
-        move, iteration, rho = Move(0.0, ridge, True), 0, np.inf
+        move = Move(0.0, ridge, True)
+        iteration = 0
+        rho = np.inf
         while True:
-            previous, rho = rho, contract(team, prior, w, pull, cg, move)
+            previous = rho
+            rho = contract(team, prior, w, pull, cg, move)
             rho += project(team, coarse, cg, work.amounts)
             if iteration == system.iterations or not rho > goal:
                 break
             beta = add_modes(team, coarse, cg, work.amounts, rho / previous)
             curvature = ridge * expand(team, prior, cg, Turn(beta, False), w)
             curvature += sense(team, grid, w, weights, None, pull)[0]
-            move, iteration = Move(rho / curvature, ridge, False), iteration + 1
+            move = Move(rho / curvature, ridge, False)
+            iteration = iteration + 1
 
         outcome[t, 0], outcome[t, 1] = iteration, np.sqrt(rho / energy) if energy else 0.0
         if not np.isfinite(rho):

@@ -99,7 +99,8 @@ def _total(team: Team, length: int, grain: int, task: int, arguments: int) -> Su
         return sync.run_task(task, arguments, 0, length)
     first = second = 0.0
     for band in range(_share(team, length, grain, task, arguments)):
-        first, second = first + team.sums[2 * band], second + team.sums[2 * band + 1]
+        first = first + team.sums[2 * band]
+        second = second + team.sums[2 * band + 1]
     return first, second
 
 
@@ -107,7 +108,8 @@ def _total(team: Team, length: int, grain: int, task: int, arguments: int) -> Su
 def _largest(team: Team, length: int, grain: int, task: int, arguments: int) -> Sums:
     first = second = -np.inf
     for band in range(_share(team, length, grain, task, arguments)):
-        first, second = max(first, team.sums[2 * band]), max(second, team.sums[2 * band + 1])
+        first = max(first, team.sums[2 * band])
+        second = max(second, team.sums[2 * band + 1])
     return first, second
 
 
@@ -117,7 +119,9 @@ def _share(team: Team, length: int, grain: int, task: int, arguments: int) -> in
 
     A thread is dealt the same part of every loop, which its cache therefore holds.
     """
-    board, seats, bands = team.board, _count_seats(team), min(max(length // grain, 1), MAX_BANDS)
+    board = team.board
+    seats = _count_seats(team)
+    bands = min(max(length // grain, 1), MAX_BANDS)
     board[_TASK], board[_ARGUMENTS], board[_LENGTH], board[_BANDS] = task, arguments, length, bands
     if seats == 1:
         for band in range(bands):
@@ -125,7 +129,8 @@ def _share(team: Team, length: int, grain: int, task: int, arguments: int) -> in
         return bands
     sync.publish(board, _DONE, 0)
     for seat in range(seats - 1, -1, -1):
-        first, last = -(-bands * seat // seats), -(-bands * (seat + 1) // seats)
+        first = -(-bands * seat // seats)
+        last = -(-bands * (seat + 1) // seats)
         if first < last:
             sync.publish(board, _word(seat, _QUEUE), (last << 32) + first)
             _wake(board, seat)
@@ -141,7 +146,9 @@ def _share(team: Team, length: int, grain: int, task: int, arguments: int) -> in
 @kernel
 def _take_bands(team: Team, own: int) -> None:
     """Run this seat's bands, and then whatever the others have not begun."""
-    board, seats, finished = team.board, _count_seats(team), 0
+    board = team.board
+    seats = _count_seats(team)
+    finished = 0
     for offset in range(seats):
         queue = _word((own + offset) % seats, _QUEUE)
         # A loop cannot end while we hold one of its bands, so the board then stands still.

@@ -35,7 +35,8 @@ def build_triangular(problem: Problem, planes: Planes) -> tuple[Triangular, Arra
     length = simd.round_up(problem.size)
     nodes = problem.index[problem.sensor.nodes]
     places = position(planes, *np.nonzero(problem.sensor.nodes))
-    node_at, place_of = np.zeros(end(planes), np.int32), np.zeros(length, np.int32)
+    node_at = np.zeros(end(planes), np.int32)
+    place_of = np.zeros(length, np.int32)
     node_at[places], place_of[nodes] = nodes, places
     gains = simd.zeros(length, problem.dtype)
     gains[: problem.size] = problem.factor.recursion.gains.diagonal()
@@ -61,7 +62,8 @@ def accumulate(
 
 def expand(team: Team, prior: Triangular, cg: Descent, turn: Turn, w: Array) -> float:
     """Make the turn, set w to the phase of its result x, and return xᵀ P x."""
-    nodes, length = w[len(prior.node_at) :], len(cg.x)
+    nodes = w[len(prior.node_at) :]
+    length = len(cg.x)
     x = cg.x if turn.last else cg.p
     norm = _load_nodes(team, length, GRAIN, prior.whitened, prior.gains, cg, turn, nodes)[0]
     _sweep(team, prior.lower, prior.levels, nodes if prior.whitened else x, nodes, 1.0, False)
@@ -76,11 +78,13 @@ def contract(
     team: Team, prior: Triangular, w: Array, pull: Array, cg: Descent, move: Move
 ) -> float:
     """Make the move, given the pull on the phase. Return rᵀ Q r."""
-    nodes, length = pull[len(prior.node_at) :], len(cg.x)
+    nodes = pull[len(prior.node_at) :]
+    length = len(cg.x)
     _from_planes(team, length, GRAIN, prior.place_of, pull, nodes)
     source, scale = nodes, 1.0
     if not prior.whitened:  # The prior's part is then λ Rᵀ R p, and `expand` has left R p in w.
-        source, scale = w[len(prior.node_at) :], move.ridge
+        source = w[len(prior.node_at) :]
+        scale = move.ridge
         move = Move(move.alpha, 0.0, move.first)
     _sweep(team, prior.upper, prior.levels, source, nodes, scale, True)
     return _descend_nodes(team, length, GRAIN, prior.whitened, prior.gains, nodes, cg, move)[0]
@@ -93,7 +97,8 @@ def _sweep(
     """Accumulate level by level. In place, that is a triangular solve."""
     for k in range(len(levels) - 1):
         level = len(levels) - 2 - k if up else k
-        first, count = levels[level], levels[level + 1] - levels[level]
+        first = levels[level]
+        count = levels[level + 1] - levels[level]
         _level(team, count, _SLICES, first, matrix, source, target, scale)
 
 

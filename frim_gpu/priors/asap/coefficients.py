@@ -70,7 +70,8 @@ def _levels(children: sparse.csr_array) -> Array:
     """Return the length of the longest chain of parents above each node."""
     waiting = np.bincount(children.indices, minlength=children.shape[0])
     level = np.zeros_like(waiting)
-    ready, depth = np.flatnonzero(waiting == 0), 0
+    ready = np.flatnonzero(waiting == 0)
+    depth = 0
     while ready.size:
         level[ready], depth = depth, depth + 1
         reached, count = np.unique(children[ready].indices, return_counts=True)

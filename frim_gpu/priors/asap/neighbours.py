@@ -43,7 +43,8 @@ def nearest_before(points: Array, eligible: Array, k: int) -> Array:
         # At least half of this tree is eligible for each of these points.
         stop = int(np.searchsorted(eligible, 2 * eligible[start]))
         tree = KDTree(points[: eligible[stop - 1]])
-        pending, wanted = np.arange(start, stop), 2 * k + 4
+        pending = np.arange(start, stop)
+        wanted = 2 * k + 4
         while pending.size:
             wanted = min(wanted, tree.n)
             blocks = np.array_split(pending, 1 + pending.size * wanted // _BLOCK)
@@ -71,7 +72,8 @@ def _search(
 
 def within_radius(points: Array, radius: float) -> Array:
     """Give each point all the earlier ones within `radius` (Eqs. 11 and 12)."""
-    tree, radius = KDTree(points), radius * (1 + 1e-9)
+    tree = KDTree(points)
+    radius = radius * (1 + 1e-9)
     some = points[:: 1 + len(points) // 100]
     check_entries(tree.query_ball_point(some, radius, return_length=True).mean() * len(points) / 2)
     parent, child = tree.query_pairs(radius, output_type="ndarray").T

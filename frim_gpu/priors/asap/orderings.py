@@ -42,7 +42,8 @@ def _dyadic_sites(points: Array) -> tuple[Array, Array]:
     A site whose cell holds no coarser point takes the nearest point in the cell. On a whole grid
     this is FRiM's hierarchy. On a pupil, the nodes on the rim stand in for the sites outside it.
     """
-    scale, site = np.full(len(points), -1), np.zeros(points.shape, np.int64)
+    scale = np.full(len(points), -1)
+    site = np.zeros(points.shape, np.int64)
     step = 2 ** np.ceil(np.log2(max(points.max(), 1)))
     depth = 0
     while (scale < 0).any():
@@ -80,7 +81,9 @@ def automatic(points: Array, k: int) -> Array:
             trees = _trees_by_reach(points, waiting, distances[waiting, -1])
             # Until the next rebuild, those far down the queue are seldom looked at.
             queue = waiting[np.argsort(potential[waiting], kind="stable")]
-            queued, heap, taken = potential[queue], [], 0
+            queued = potential[queue]
+            heap = []
+            taken = 0
         while True:
             if taken < len(queue) and (not heap or (queued[taken], queue[taken]) < heap[0]):
                 batch = queue[taken : taken + 64]

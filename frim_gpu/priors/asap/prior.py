@@ -79,7 +79,8 @@ class ASAP(Prior):
         if values.shape[1:] != (len(points),):
             raise ValueError(f"samples must have shape (T, {len(points)}), got {values.shape}")
         order, parents = self._structure(points)
-        count, needed = len(values), parents.shape[1] + 2
+        count = len(values)
+        needed = parents.shape[1] + 2
         if count < needed:
             raise ValueError(
                 f"too few samples: got {count}, and {needed} are the least that can do"
@@ -92,7 +93,8 @@ class ASAP(Prior):
 
     def _structure(self, points: Array) -> tuple[Array, Array]:
         """Return the order of the points, and the ranks of each one's parents."""
-        size, k = len(points), min(self.nonzeros, len(points)) - 1
+        size = len(points)
+        k = min(self.nonzeros, len(points)) - 1
         neighbours.check_entries(size * (k + 1))
         unit, spacing = neighbours.normalise(points)
         eligible = np.arange(size)

@@ -107,7 +107,8 @@ def lay_grids(beams: Sequence[Beam], main: Beam, heights: Array) -> list[LayerGr
 
 
 def _grid(beams: Sequence[Beam], main: Beam, height: float) -> LayerGrid:
-    spacing, anchor = main.spacing(height), main.corner(height)
+    spacing = main.spacing(height)
+    anchor = main.corner(height)
     firsts = np.array([beam.corner(height) for beam in beams]) - anchor
     spans = [np.subtract(beam.shape[::-1], 1) * beam.spacing(height) for beam in beams]
     low = np.floor(firsts.min(axis=0) / spacing + 1e-10)

@@ -82,8 +82,10 @@ def build(
     If `shape` has no axis for the `targets`, the phase is their mean. `solve` is the dtype, the
     iterations and the tolerance.
     """
-    main, sensor = max(beams, key=lambda beam: beam.sensor.n_slopes), targets[0].sensor
-    grids, amplitudes = lay_grids([*beams, *targets], main, profile[0]), np.sqrt(profile[1])
+    main = max(beams, key=lambda beam: beam.sensor.n_slopes)
+    sensor = targets[0].sensor
+    grids = lay_grids([*beams, *targets], main, profile[0])
+    amplitudes = np.sqrt(profile[1])
     problems, sensing, reading = [], [], []
     for grid, amplitude in zip(grids, amplitudes, strict=True):
         slopes = sparse.vstack([_slopes(grid, beam) for beam in beams], "csr")
@@ -115,6 +117,7 @@ def _slopes(grid: LayerGrid, beam: Beam) -> sparse.csr_array:
 
 def _footprint(grid: LayerGrid, used: Array) -> ShackHartmann:
     """Return a sensor whose nodes include the `used` ones of a layer, and few others."""
-    mask, (rows, columns) = np.zeros(np.subtract(grid.shape, 1), bool), grid.shape
+    mask = np.zeros(np.subtract(grid.shape, 1), bool)
+    rows, columns = grid.shape
     mask[np.minimum(used // columns, rows - 2), np.minimum(used % columns, columns - 2)] = True
     return ShackHartmann(mask, grid.spacing)

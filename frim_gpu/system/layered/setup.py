@@ -34,7 +34,8 @@ class LayeredTuner:
             stiffness[layer.nodes] = layer.amplitude**2 / fraction
         gain = weights.mean() / self.weights.mean()
         diagonal = self.diagonals.at(ridge * stiffness / gain) / gain
-        vectors, curvatures = self.block, np.empty(0)
+        vectors = self.block
+        curvatures = np.empty(0)
         if len(self.block):  # In unknowns that are scaled so that λ is the same for all.
             scale = stiffness[self.problem.coarsest] ** -0.5
             vectors, curvatures = diagonalise(scale[:, None] * self.block * scale)

@@ -63,7 +63,8 @@ def cut(problem: Problem, shape: tuple[int, int]) -> Cut | None:
         places = np.vstack([places, nodes.clip(0, np.subtract(sensor.mask.shape, 1)).astype(int)])
     tiles = np.unique(_z_order(places // shape), return_inverse=True)[1]
     cell_tiles, row_tiles = np.split(tiles, [sensor.n_slopes // 2])
-    count, recursion = int(tiles.max()) + 1, factor.recursion
+    count = int(tiles.max()) + 1
+    recursion = factor.recursion
 
     def members(tiles: Array, unknowns: Array) -> sparse.csr_array:
         return sparse.csr_array((np.ones(len(tiles), bool), (tiles, unknowns)), (count, size))
@@ -74,7 +75,8 @@ def cut(problem: Problem, shape: tuple[int, int]) -> Cut | None:
     elif count == 1:
         closures = members(np.zeros(size, int), np.arange(size))
     else:
-        parents, found = _pattern(recursion.parents) + _pattern(recursion.gains), closures
+        parents = _pattern(recursion.parents) + _pattern(recursion.gains)
+        found = closures
         while found.nnz:
             found = (found @ parents) > closures
             closures += found
@@ -86,7 +88,8 @@ def cut(problem: Problem, shape: tuple[int, int]) -> Cut | None:
 
 def ranks(groups: Array) -> Array:
     """Return each item's place among those of its group."""
-    counts, places = np.bincount(groups), np.empty(len(groups), np.intp)
+    counts = np.bincount(groups)
+    places = np.empty(len(groups), np.intp)
     firsts = np.repeat(np.cumsum(counts) - counts, counts)
     places[np.argsort(groups, kind="stable")] = np.arange(len(groups)) - firsts
     return places

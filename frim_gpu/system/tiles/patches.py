@@ -62,7 +62,9 @@ class Patches:
 
 def deal(problem: Problem, tiles: Tiles, blocks: int) -> Patches:
     """Deal the tiles out evenly, to as few blocks as will take no longer than this many."""
-    cut, size, sums = tiles.cut, problem.size, SUMS + len(problem.modes)
+    cut = tiles.cut
+    size = problem.size
+    sums = SUMS + len(problem.modes)
     each = -(-cut.count // min(blocks, MAX_PATCHES))
     count = -(-cut.count // each)
     keys, node_of_copy = np.unique(
@@ -93,7 +95,8 @@ def deal(problem: Problem, tiles: Tiles, blocks: int) -> Patches:
     coarse = np.bincount(patch[unknown < len(problem.coarse)], minlength=count)
     n_tiles = np.bincount(np.arange(cut.count) // each)
     records["counts"] = np.column_stack([np.bincount(patch), coarse, n_gathers, n_tiles])
-    nodes, at = records["nodes"], (patch, place)
+    nodes = records["nodes"]
+    at = (patch, place)
     nodes["unknown"][at], nodes["owned"][at] = unknown, turn == 0
     nodes["slot"][at] = np.where(shared, first_slot[sums + unknown] + turn, -1)
     at = gathers[0], ranks(gathers[0])

@@ -70,7 +70,8 @@ def program(problem: Problem, cut: Cut) -> Program:
     transposed = sparse.csr_array((transposed.data, sources, transposed.indptr), (width, width))
 
     # Most unknowns feed one node. Their pull is a multiple of that node's, and needs no stage.
-    lengths, last = np.diff(transposed.indptr), down.stages.max()
+    lengths = np.diff(transposed.indptr)
+    last = down.stages.max()
     stages = np.full(width, last + 1)
     stages[down.targets] = last - down.stages
     gathered = lengths > (np.arange(width) < copies)
@@ -130,14 +131,16 @@ def _substitute(rows: Rows, earlier: Rows) -> Rows:
 
 def _shorten(rows: Rows) -> Rows:
     """Continue any row that is too long for a warp in further stages, which add to its target."""
-    lengths, room = np.diff(rows.matrix.indptr), WARP * TERMS - 1
+    lengths = np.diff(rows.matrix.indptr)
+    room = WARP * TERMS - 1
     pieces = np.maximum(-(-lengths // room), 1)
     if pieces.max() == 1:
         return rows
     whole = np.repeat(np.arange(len(pieces)), pieces)
     piece = np.arange(len(whole)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
     starts = np.append(rows.matrix.indptr[whole] + room * piece, rows.matrix.nnz)
-    shape, targets = (len(whole), rows.matrix.shape[1]), rows.targets[whole]
+    shape = (len(whole), rows.matrix.shape[1])
+    targets = rows.targets[whole]
     matrix = sparse.csr_array((rows.matrix.data, rows.matrix.indices, starts), shape)
     carried = sparse.csr_array((1.0 * (piece > 0), (np.arange(len(whole)), targets)), shape)
     return Rows(targets, rows.stages[whole] * pieces.max() + piece, matrix + carried)

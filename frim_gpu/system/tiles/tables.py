@@ -63,7 +63,8 @@ def aligned(fields: list[tuple[Any, ...]]) -> np.dtype:
 
 def pack(problem: Problem, cut: Cut, index: Any) -> Tiles | None:
     """Build the tables, unless a tile has more values than this unsigned type can index."""
-    steps, real = program(problem, cut), problem.dtype
+    steps = program(problem, cut)
+    real = problem.dtype
     counts = np.array([np.bincount(tiles, minlength=cut.count) for tiles in steps.tiles])
     firsts = np.cumsum([0, *counts.max(axis=1)])
     first_node, first_pull, spare = map(int, firsts[1:])
@@ -111,7 +112,8 @@ def _schedule(sweeps: tuple[Rows, Rows], tile_of: Array, count: int) -> tuple[Ar
     sizes = np.zeros((count, stages.max() + 1), np.int64)
     np.add.at(sizes, (tiles, stages), threads)
     bounds = np.pad(round_up(sizes, WARP), [(0, 0), (1, 0)]).cumsum(axis=1)
-    order, first = np.lexsort([-threads, stages, tiles]), np.empty_like(threads)
+    order = np.lexsort([-threads, stages, tiles])
+    first = np.empty_like(threads)
     first[order] = np.cumsum(threads[order]) - threads[order]
     first += (bounds[:, :-1] - (sizes.cumsum().reshape(sizes.shape) - sizes))[tiles, stages]
     return bounds, np.split(first, [len(sweeps[0].targets)])
@@ -119,13 +121,15 @@ def _schedule(sweeps: tuple[Rows, Rows], tile_of: Array, count: int) -> tuple[Ar
 
 def _fill_tasks(tasks: Array, rows: Rows, first: Array, tile_of: Array, local: Array) -> None:
     """Deal each row's terms round its threads. A spare term is zero times the row's first."""
-    matrix, lengths = rows.matrix, np.diff(rows.matrix.indptr)
+    matrix = rows.matrix
+    lengths = np.diff(rows.matrix.indptr)
     bits = thread_bits(lengths)
     row = np.repeat(np.arange(len(bits)), 1 << bits)
     thread = ranks(row)
     at = tile_of[rows.targets[row]], first[row] + thread
     tasks["target"][at] = (local[rows.targets] << GROUP_BITS | bits)[row]
-    sources, weights = np.append(local[matrix.indices], 0), np.append(matrix.data, 0)
+    sources = np.append(local[matrix.indices], 0)
+    weights = np.append(matrix.data, 0)
     for term in range(TERMS):
         offset = thread + (term << bits[row])
         real = offset < lengths[row]
@@ -136,7 +140,8 @@ def _fill_tasks(tasks: Array, rows: Rows, first: Array, tile_of: Array, local: A
 
 def _fill_cells(cells: Array, problem: Problem, cut: Cut, values: Array) -> None:
     """Say where each subaperture is, and at which of its corners it alone writes the phase."""
-    at, nodes = (cut.cell_tiles, ranks(cut.cell_tiles)), corners(problem)
+    at = (cut.cell_tiles, ranks(cut.cell_tiles))
+    nodes = corners(problem)
     writes = np.zeros(nodes.size, bool)
     writes[np.unique(nodes, return_index=True)[1]] = True
     cells["corners"][at], cells["writes"][at] = values, writes.reshape(-1, 4) @ [1, 2, 4, 8]
@@ -145,7 +150,9 @@ def _fill_cells(cells: Array, problem: Problem, cut: Cut, values: Array) -> None
 
 def _check(tiles: Tiles, grid: tuple[int, ...]) -> None:
     """Check every index once, since the kernel does not."""
-    tasks, ports, cells = tiles.tasks, tiles.records["ports"], tiles.records["cells"]
+    tasks = tiles.tasks
+    ports = tiles.records["ports"]
+    cells = tiles.records["cells"]
     values = tasks["sources"], tasks["target"] >> GROUP_BITS, ports["source"], cells["corners"]
     for indices in values:
         check_range("a tile's value", indices, tiles.n_values)

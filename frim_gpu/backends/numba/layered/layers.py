@@ -45,7 +45,8 @@ def _expand(
 ) -> float:
     norm = 0.0
     for layer in prior.layers[start // LANES : stop // LANES]:
-        tables, own = unpin_like(prior.example, layer.address), w[layer.place : layer.last_place]
+        tables = unpin_like(prior.example, layer.address)
+        own = w[layer.place : layer.last_place]
         norm += layer.stiffness * dispatch.expand(team, tables, _part(cg, layer), turn, own)
     return norm
 
@@ -57,7 +58,8 @@ def _contract(
     rho = 0.0
     for k in range(start // LANES, stop // LANES):
         layer = prior.layers[k]
-        tables, own = unpin_like(prior.example, layer.address), w[layer.place : layer.last_place]
+        tables = unpin_like(prior.example, layer.address)
+        own = w[layer.place : layer.last_place]
         clear(team, len(own), GRAIN, own)
         scatter(prior.rays, k, pull, w)
         stiffer = Move(move.alpha, move.ridge * layer.stiffness, move.first)

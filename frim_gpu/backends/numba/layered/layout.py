@@ -26,7 +26,8 @@ class LayeredLayout:
         self._planes = [lay_out(layer.grid.shape) for layer in problem.layers]
         self._lay_out_layers()
         stars, cells, half = self._lay_out_stars()
-        cell_of, focus = np.empty(problem.n_slopes, np.intp), simd.zeros(2 * half, problem.dtype)
+        cell_of = np.empty(problem.n_slopes, np.intp)
+        focus = simd.zeros(2 * half, problem.dtype)
         cell_of[pairs(beams)] = cells, half + cells
         focus[cell_of] = np.concatenate([low_modes(beam.sensor)[:, 2] for beam in beams])
 
@@ -35,7 +36,8 @@ class LayeredLayout:
         shifts = self._shifts(stars, np.flatnonzero(shifted))
         rays = Rays(shifts, self._rows(problem.sensing[others], cell_of[others]), half)
         nodes = np.flatnonzero(np.broadcast_to(sensor.nodes, problem.shape))
-        reading, rows = self._rows(problem.reading, nodes), int(shifts["rows"].max(initial=0))
+        reading = self._rows(problem.reading, nodes)
+        rows = int(shifts["rows"].max(initial=0))
         self.grid = Stars(stars, cells, focus, rays, rows, reading, int(sensor.nodes.sum()))
         self.prior = Layers(self._layers, self._tables[0].value, rays)
         work = int(self._layers["last_place"][-1])
@@ -67,7 +69,8 @@ class LayeredLayout:
         """Return their table, each subaperture's cell, and the cells of one axis."""
         stars, cells, pair, free = [], [], 0, 0
         for beam in self._problem.beams:
-            mask, count = beam.sensor.mask, beam.sensor.n_slopes // 2
+            mask = beam.sensor.mask
+            count = beam.sensor.n_slopes // 2
             width = _width(mask)
             first = free + width
             stars.append((pair, count, first, first + len(mask) * width, beam.ignored))
@@ -78,11 +81,9 @@ class LayeredLayout:
     def _shifts(self, stars: Array, chosen: Array) -> Array:
         shifts: Any = np.empty((len(self._layers), len(chosen)), SHIFT)
         for (k, j), _ in np.ndenumerate(shifts):
-            layer, planes, beam = (
-                self._problem.layers[k],
-                self._planes[k],
-                self._problem.beams[chosen[j]],
-            )
+            layer = self._problem.layers[k]
+            planes = self._planes[k]
+            beam = self._problem.beams[chosen[j]]
             corner, within = layer.grid.place(beam, np.zeros(2))
             if corner.min() < 0 or (corner + beam.shape >= layer.grid.shape).any():
                 raise ValueError("a beam passes outside its layer")

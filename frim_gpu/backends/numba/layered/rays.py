@@ -45,7 +45,9 @@ class Rays(NamedTuple):
 @inline
 def _taps(fraction: float, scale: float, like: Array) -> tuple[Vector, ...]:
     """Return four weights for an edge's mean, and two for the difference between edges."""
-    near, far, zero = scale * (1 - fraction), scale * fraction, simd.zero(like)
+    near = scale * (1 - fraction)
+    far = scale * fraction
+    zero = simd.zero(like)
     mean = zero + near / 4, zero + (near / 2 + far / 4), zero + (near / 4 + far / 2), zero + far / 4
     return (*mean, zero + near, zero + far)
 
@@ -71,7 +73,8 @@ def _gather(shift: Any, rows: Any, adding: bool, half: int, w: Array, cells: Arr
             i, cell = row * s + j, first + row * width + j
             mean_even, rise_even = _column(w, n00 + i, n10 + i, s, vertical)
             mean_odd, rise_odd = _column(w, n01 + i, n11 + i, s, vertical)
-            edge, rise = left * mean_even + right * mean_odd, x2 * rise_even + x3 * rise_odd
+            edge = left * mean_even + right * mean_odd
+            rise = x2 * rise_even + x3 * rise_odd
             x = simd.unshift(edge, next_edge) - edge
             y = simd.unshift(rise, next_rise) + x0 * rise_even + x1 * rise_odd
             if adding:
@@ -85,7 +88,10 @@ def _gather(shift: Any, rows: Any, adding: bool, half: int, w: Array, cells: Arr
 def _column(w: Array, top: int, second: int, stride: int, taps: Any) -> tuple[Vector, Vector]:
     """Return the mean along a cell's side, and the rise along it, from four nodes of a column."""
     y0, y1, y2, y3, up, down = taps
-    a, b, c, d = load(w, top), load(w, second), load(w, top + stride), load(w, second + stride)
+    a = load(w, top)
+    b = load(w, second)
+    c = load(w, top + stride)
+    d = load(w, second + stride)
     return (y0 * a + y1 * b) + (y2 * c + y3 * d), up * (c - a) + down * (d - b)
 
 
@@ -114,7 +120,8 @@ def _scatter(shift: Any, half: int, cells: Array, w: Array) -> None:
             i, cell = row * s + j, first + row * width + j
             x, above = load(cells, cell), load(cells, cell - width)
             rise = load(cells, half + cell - width) - load(cells, half + cell)
-            here, there = simd.shift(last_x, x) - x, simd.shift(last_above, above) - above
+            here = simd.shift(last_x, x) - x
+            there = simd.shift(last_above, above) - above
             top, bottom = y0 * here + y2 * there, y1 * here + y3 * there
             before = simd.shift(last_rise, rise)
             even, odd = x0 * rise + x2 * before, x1 * rise + x3 * before

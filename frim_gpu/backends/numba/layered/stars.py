@@ -49,12 +49,18 @@ def _admit(start: int, stop: int, grid: Stars, arrays: Any) -> float:
         for first in (star.cell, half + star.cell):
             data[first : first + star.last_cell - star.cell] = 0
         for pair in range(star.pair, star.pair + star.count):
-            x, y, cell = star.pair + pair, star.pair + pair + star.count, grid.cells[pair]
-            f, g = real(abs(slopes[x]) <= MAX_SLOPE), real(abs(slopes[y]) <= MAX_SLOPE)
+            x = star.pair + pair
+            y = star.pair + pair + star.count
+            cell = grid.cells[pair]
+            f = real(abs(slopes[x]) <= MAX_SLOPE)
+            g = real(abs(slopes[y]) <= MAX_SLOPE)
             data[cell], data[half + cell] = slopes[x] if f else 0, slopes[y] if g else 0
             if len(factors):
                 f, g = f * factors[x], g * factors[y]
-            xx, yy, xy, correlation = f * base[x], g * base[y], real(0), correlations[pair]
+            xx = f * base[x]
+            yy = g * base[y]
+            xy = real(0)
+            correlation = correlations[pair]
             if correlation and f and g:
                 scale = real(1) / (real(1) - correlation * correlation * min(f, g) / max(f, g))
                 xy = -scale * correlation * min(f, g) * np.sqrt(base[x]) * np.sqrt(base[y])
@@ -102,7 +108,9 @@ def _invert_moments(grid: Stars, k: int, weights: Array) -> None:
 
 @kernel
 def _remove_modes(grid: Stars, k: int, weights: Array, cells: Array) -> None:
-    star, half, focus = grid.stars[k], grid.rays.half, grid.focus
+    star = grid.stars[k]
+    half = grid.rays.half
+    focus = grid.focus
     tips = tilts = focuses = simd.zero(cells)
     focused = star.ignored > 2
     for i in range(star.cell, star.last_cell, LANES):
@@ -133,7 +141,9 @@ def sense(
 def _misfit(
     start: int, stop: int, grid: Stars, weights: Array, data: Array | None, pull: Array
 ) -> tuple[float, float]:
-    half, chi2, energy = grid.rays.half, simd.zero(pull), simd.zero(pull)
+    half = grid.rays.half
+    chi2 = simd.zero(pull)
+    energy = simd.zero(pull)
     for k in range(start // LANES, stop // LANES):
         if grid.stars[k].ignored:
             _remove_modes(grid, k, weights, pull)

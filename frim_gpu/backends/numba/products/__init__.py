@@ -19,7 +19,8 @@ class SparseProduct:
     """`f(x, out)`, compiled and ready. `width` is that of a grid which x or out flattens."""
 
     def __init__(self, matrix: sparse.csr_array, width: int | None) -> None:
-        self._shape, self._recipe = matrix.shape, (matrix, width)
+        self._shape = matrix.shape
+        self._recipe = (matrix, width)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         kernel, tables = (
@@ -31,7 +32,8 @@ class SparseProduct:
             numba.typeof(vector).copy(readonly=True),
             numba.typeof(vector),
         )
-        self._multiply, self._dtype = partial(kernel.compile(kinds), *tables), matrix.dtype
+        self._multiply = partial(kernel.compile(kinds), *tables)
+        self._dtype = matrix.dtype
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SparseProduct, self._recipe

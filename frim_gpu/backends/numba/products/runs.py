@@ -18,7 +18,9 @@ _LEAST_FILL = 4  # Lanes in use, on average, for which the layout pays.
 
 def lay_out(matrix: sparse.csr_array) -> tuple[Any, tuple[Array, ...]] | None:
     """Return the kernel and its tables, or None if the runs are too short."""
-    lengths, starts, columns = np.diff(matrix.indptr), matrix.indptr[:-1], matrix.indices
+    lengths = np.diff(matrix.indptr)
+    starts = matrix.indptr[:-1]
+    columns = matrix.indices
     numbers = np.arange(len(lengths))
     row = np.repeat(numbers, lengths)
     shifted = columns == columns[np.arange(matrix.nnz) - lengths[row]] + 1
@@ -45,12 +47,10 @@ def lay_out(matrix: sparse.csr_array) -> tuple[Any, tuple[Array, ...]] | None:
 def _multiply(runs: Array, terms: Array, weights: Array, x: Array, out: Array) -> None:
     """A run is its first row and its first term. A term is a column and a place in `weights`."""
     for run in range(len(runs) // 2 - 1):
-        row, term, next_row, stop = (
-            runs[2 * run],
-            runs[2 * run + 1],
-            runs[2 * run + 2],
-            runs[2 * run + 3],
-        )
+        row = runs[2 * run]
+        term = runs[2 * run + 1]
+        next_row = runs[2 * run + 2]
+        stop = runs[2 * run + 3]
         count = next_row - row
         even = odd = simd.zero(out)  # Two sums, so that neither waits for the other.
         for k in range(term, stop):

@@ -51,7 +51,8 @@ def _windows(matrix: sparse.csr_array, width: int) -> tuple[Array, Array, Array]
     height, rest = divmod(matrix.shape[1], width)
     if rest or min(height, width) < SIDE or matrix.nnz < LANES / 3 * matrix.shape[0]:
         return None
-    count, entries = matrix.shape[0], matrix.tocoo()
+    count = matrix.shape[0]
+    entries = matrix.tocoo()
     y, x = np.divmod(entries.col, width)
     top, left = np.full(count, height - SIDE), np.full(count, width - SIDE)
     np.minimum.at(top, entries.row, y)
@@ -67,7 +68,8 @@ def _windows(matrix: sparse.csr_array, width: int) -> tuple[Array, Array, Array]
 
 def _padded(origins: Array, scales: Array, weights: Array) -> list[Array]:
     length = simd.round_up(len(origins))
-    sources, kinds = (origins, scales, weights.ravel()), (np.uint32, np.float32, np.int16)
+    sources = (origins, scales, weights.ravel())
+    kinds = (np.uint32, np.float32, np.int16)
     tables = [
         simd.zeros(length * k, np.dtype(t)) for k, t in zip((1, 1, LANES), kinds, strict=True)
     ]
@@ -86,7 +88,8 @@ def _collect(
 ) -> None:
     for i in range(0, len(grid) - width, LANES):
         count = len(grid) - width - i
-        upper, lower = load_first(grid, i, count), load_first(grid, i + width, count)
+        upper = load_first(grid, i, count)
+        lower = load_first(grid, i + width, count)
         store(pairs, 2 * i, simd.zip_low(upper, lower))
         store(pairs, 2 * i + LANES, simd.zip_high(upper, lower))
     tables = width, origins, weights, pairs
@@ -134,7 +137,8 @@ def _spread(
     for i in range(0, len(grid), LANES):
         store_first(grid, i, len(grid) - i, evens(load(pairs, 2 * i), load(pairs, 2 * i + LANES)))
     for i in range(0, len(grid) - width, LANES):
-        count, lower = len(grid) - width - i, odds(load(pairs, 2 * i), load(pairs, 2 * i + LANES))
+        count = len(grid) - width - i
+        lower = odds(load(pairs, 2 * i), load(pairs, 2 * i + LANES))
         store_first(grid, i + width, count, load_first(grid, i + width, count) + lower)
 
 
@@ -152,7 +156,8 @@ def _widen(_: Any, array: Any, index: Any) -> Any:
 def _halves(context: Any, builder: Any, sig: Any, args: Any) -> list[Any]:
     """Return pointers to the two halves of a window, given its array, start and stride."""
     array, start, stride = args[:3]
-    kind, count = ir.VectorType(ir.FloatType(), _HALF).as_pointer(), ir.IntType(32)(_HALF)
+    kind = ir.VectorType(ir.FloatType(), _HALF).as_pointer()
+    count = ir.IntType(32)(_HALF)
     starts = start, builder.add(start, stride)
     return [
         builder.bitcast(simd.address(context, builder, sig, (array, s), count), kind)
