@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The installs are not precompiled, so every new process would compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
 # The test processes already fill the cores.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=8
 

@@ -37,6 +37,15 @@ def pytest_report_header():
     return f"GPU: {find_driver() or 'none, so the CUDA kernels run only on the emulator'}"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Solving for w is rare, and would have Numba compile its solver twice more."""
+    for item in items:
+        params = item.callspec.params if hasattr(item, "callspec") else {}
+        if (params.get("backend"), params.get("unknowns")) == ("numba", "w"):
+            item.add_marker(pytest.mark.slow)
+
+
 def require_gpu():
     if why_no_gpu() and find_driver():
         pytest.fail(f"there is a GPU ({find_driver()}), but {why_no_gpu()}", pytrace=False)

@@ -21,7 +21,7 @@ from tests.emulator import standin
 SENSOR = fg.ShackHartmann.annular(7, 0.0, 0.2)
 MATRIX = benches.interaction(SENSOR, benches.actuators(SENSOR, 20, (0.03, 0.0)), 0.2)
 MATRIX[:, 30] = 0  # A dead actuator, so that the piston is chosen too.
-PLACES = ["numba", pytest.param("emulated-tile", marks=pytest.mark.emulated)]
+PLACES = ["numba", pytest.param("emulated-tile", marks=[pytest.mark.emulated, pytest.mark.slow])]
 PLACES.append(pytest.param("cuda-tile", marks=pytest.mark.gpu))
 
 
@@ -87,6 +87,7 @@ def test_a_loop_agrees_with_numpys(place, dtype, monkeypatch):
             controller.skip(t == 12)
 
 
+@pytest.mark.slow
 @pytest.mark.emulated
 def test_cupy_slopes_make_no_trip_through_the_host(monkeypatch):
     machine = standin.install(monkeypatch)

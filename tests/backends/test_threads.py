@@ -38,7 +38,7 @@ def helpers():
     [
         {},
         {"prior": fg.ASAP()},
-        {"unknowns": "w"},
+        pytest.param({"unknowns": "w"}, marks=pytest.mark.slow),
         pytest.param({"coarse": True, "noise": 0.1}, marks=pytest.mark.slow),
     ],
     ids=["frim", "asap", "w", "learned modes"],

@@ -66,6 +66,7 @@ def test_it_finds_the_actuators(degrees, magnification, flipped, coupling, unit)
     assert not controller.commands[~found.alive].any()
 
 
+@pytest.mark.slow
 def test_a_centroid_that_jumps_during_calibration_spoils_nothing():
     matrix, clean = ALIGNED.copy(), build(ALIGNED).registration
     for row in (0, 5):  # On the rim, where the actuators are faint.
@@ -93,6 +94,7 @@ def test_modes_get_the_dense_fit_which_keeps_a_faint_tilt():
     assert controller.commands == pytest.approx(modes, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_tip_tilt_mirror_beside_the_actuators_is_not_taken_for_dead():
     with pytest.warns(UserWarning, match="not local"):
         controller = build(np.column_stack([ALIGNED, np.repeat([0.1, 0], len(ALIGNED) // 2)]))

@@ -79,7 +79,8 @@ def test_at_low_flux_it_beats_the_integrator_at_its_best_gain():
 
 @pytest.mark.slow
 def test_20000_frames_with_dropouts_show_no_drift_or_waffle():
-    optics = Optics(SMALL.replace({"frames": 20_000, "sensor": {"dropout": 0.05, "delay": 1}}))
+    changes = {"sensor": {"dropout": 0.05, "delay": 1}, "atmosphere.layers": [{"direction": 20.0}]}
+    optics = Optics(SMALL.replace({"frames": 20_000, **changes}))
     controller = build_controller("frim", optics)
     checker = (-1) ** np.rint(optics.mirror.centres.sum(axis=1) / optics.sensor.pitch)
     series = []
@@ -92,6 +93,7 @@ def test_20000_frames_with_dropouts_show_no_drift_or_waffle():
     assert (late[1:] < 1.25 * early[1:]).all()
 
 
+@pytest.mark.slow
 def test_saved_frames_are_the_truth_and_replace_only_their_own_kind(cli, tmp_path):
     small = "frames = 5\nsensor = {subapertures = 12, photons = inf}\ntelescope.diameter = 2.4"
     (tmp_path / "a.toml").write_text(small + "\ncontrol.controllers = ['least-squares']")
@@ -124,6 +126,7 @@ def test_the_command_is_seeded_and_draws(cli):
     assert f"{first['strehl']:.3f}" in cli("simulate a.toml")
 
 
+@pytest.mark.slow
 def test_divergence_is_reported(cli):
     Path("a.toml").write_text(TINY.replace("20", "300") + "[control]\nintegrator_gain = 3")
     summary = json.loads(cli("simulate a.toml --json"))
@@ -232,6 +235,7 @@ def test_progress_stays_out_of_a_redirected_stderr(cli):
     ],
 )
 def test_a_cluster_that_fails_gives_one_line(cli, monkeypatch, fault, saying):
+    import dask
     from distributed import LocalCluster
 
     monkeypatch.setattr("frim_gpu.simulation.executors.PATIENCE", 2.0)
@@ -240,9 +244,10 @@ def test_a_cluster_that_fails_gives_one_line(cli, monkeypatch, fault, saying):
     Path("a.toml").write_text(TINY + "[sweep]\nseed = [1, 2, 3]")
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     workers, stopped = int(fault != "empty"), threading.Event()
-    with LocalCluster(
-        n_workers=workers, threads_per_worker=1, processes=False, **options
-    ) as cluster:
+    # Without this, closing a cluster that has lost its scheduler takes half a minute.
+    hasty = dask.config.set({"distributed.comm.timeouts.connect": "3s"})
+    options |= {"n_workers": workers, "threads_per_worker": 1, "processes": False}
+    with hasty, LocalCluster(**options) as cluster:
 
         def sabotage(_):
             victim = cluster.scheduler if fault == "scheduler" else cluster.workers[0]
