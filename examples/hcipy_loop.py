@@ -62,6 +62,6 @@ def frim(gain):
     return controller.step
 
 
-ours = min((residual(frim(gain)), gain) for gain in (0.2, 0.35, 0.6))
+ours = min((residual(frim(gain)), gain) for gain in (0.12, 0.2, 0.35))
 theirs = min((residual(integrator(gain)), gain) for gain in (0.2, 0.3, 0.45))
 print("frim-gpu: {:.1f} nm at gain {}\nintegrator: {:.1f} nm at gain {}".format(*ours, *theirs))

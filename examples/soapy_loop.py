@@ -20,5 +20,5 @@ def residual(integrator_gain=None):
 
 
 ours = residual()
-theirs = min((residual(gain), gain) for gain in (0.4, 0.55, 0.7))
+theirs = min((residual(gain), gain) for gain in (0.5, 0.6, 0.7))
 print("\nfrim-gpu: {:.1f} nm\nintegrator: {:.1f} nm at gain {}".format(ours, *theirs))

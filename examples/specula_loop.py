@@ -81,5 +81,5 @@ def integrator(gain):
 
 
 ours = residual()
-theirs = min((integrator(gain), gain) for gain in (0.4, 0.55, 0.7))
+theirs = min((integrator(gain), gain) for gain in (0.6, 0.7, 0.8))
 print("frim-gpu: {:.1f} nm\nintegrator: {:.1f} nm at gain {}".format(ours, *theirs))
