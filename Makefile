@@ -15,8 +15,9 @@ TESTS := .venv/test.installed $(or $(CUPY),.venv/nvrtc.cupy)
 demo: .venv/plot.installed $(CUPY)
 	$(BIN)/python examples/demo.py
 
+# By file, so that two processes seldom compile the same kernel at once.
 test: $(TESTS)
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" --dist=loadfile
 
 test-slow: $(TESTS) .venv/pyrtc.installed .venv/simulators.installed
 	$(PYTEST) -m slow --dist=worksteal
