@@ -152,7 +152,7 @@ def soak(frames, seed=0, predict=False):
                 episodes, residual = 1, run.episode(fault)
                 while not residual < RECOVERED * clean:
                     assert episodes < MOST_EPISODES, f"no recovery from {fault}"
-                    episodes = episodes + 1
+                    episodes += 1
                     residual = run.episode()
                 worst[fault] = max(worst[fault], episodes)
                 tried[fault] += 1

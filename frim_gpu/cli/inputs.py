@@ -103,15 +103,15 @@ def advise(dataset: Dataset) -> None:
         )
         for better in dataset.better_conventions()
     ]
+    if not choices:
+        return
+    message = "the slopes would fit far better with " + ", or with ".join(sorted(choices, key=len))
     if len(choices) > 1:
-        warnings.warn(
-            "these readings tie, and are mirror images of each other, so only a known aberration "
-            "can tell which is right: the slopes would fit far better with "
-            + ", or with ".join(sorted(choices, key=len, reverse=True)),
-            stacklevel=1,
+        message += (
+            "; these readings tie, and are mirror images of each other, so only a known aberration "
+            "can tell which is right"
         )
-    elif choices:
-        warnings.warn(f"the slopes would fit far better with {choices[0]}", stacklevel=1)
+    warnings.warn(message, stacklevel=1)
 
 
 def protect(args: argparse.Namespace, outputs: Iterable[str | None]) -> None:

@@ -81,7 +81,7 @@ def run(args: argparse.Namespace) -> None:
                 sums += misfit_sums(sensor, slopes, phases)
                 iterations += rec.report.iterations.sum()
                 inside = phases[:, sensor.nodes].astype(np.float64) * scale
-                squares = squares + inside.var(axis=1).sum()
+                squares += inside.var(axis=1).sum()
                 peak = max(peak, np.ptp(inside, 1).max())
                 if figure is not None and not figure.axes:
                     _draw(figure, sensor, slopes[0], phases[0] * scale, unit)

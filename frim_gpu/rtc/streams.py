@@ -136,7 +136,7 @@ class Input:
         self._buffer = self._flat.reshape(stream.shape)
         # A frame that has only just been written counts. An old one would steer the mirror wrong.
         self.count = max(0, stream.count - (stream.age < 4 * PATIENCE))
-        self.attachments = self.attachments + 1
+        self.attachments += 1
         self._labelled = False
 
     def close(self) -> None:

@@ -90,10 +90,7 @@ def solve_coarse(coarse: Coarse, cg: Descent, heaviest: float, ridge: float, roo
     for i in range(k):
         residual[i] = cg.r[coarse.slots[i]]
     for j in range(0, k, 4):
-        v0 = vectors[j]
-        v1 = vectors[j + 1]
-        v2 = vectors[j + 2]
-        v3 = vectors[j + 3]
+        v0, v1, v2, v3 = vectors[j], vectors[j + 1], vectors[j + 2], vectors[j + 3]
         s0 = s1 = s2 = s3 = simd.zero(room)
         for i in range(0, width, LANES):
             r = load(residual, i)

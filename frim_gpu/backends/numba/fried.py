@@ -196,9 +196,7 @@ def _sense(
     for i in range((start - s - 1) & -LANES, stop, LANES):
         w00, w01, w02 = load(w, c + i), load(w, h + i), load(w, c + i + 1)
         w10, w11, w12 = load(w, v + i), load(w, z + i), load(w, v + i + 1)
-        w20 = load(w, c + i + s)
-        w21 = load(w, h + i + s)
-        w22 = load(w, c + i + s + 1)
+        w20, w21, w22 = load(w, c + i + s), load(w, h + i + s), load(w, c + i + s + 1)
         p0, q0, e0, d0 = _subaperture(c + i, y, w11 - w00, w01 - w10, weights, data)
         p1, q1, e1, d1 = _subaperture(h + i, y, w12 - w01, w02 - w11, weights, data)
         p2, q2, e2, d2 = _subaperture(v + i, y, w21 - w10, w11 - w20, weights, data)

@@ -101,7 +101,7 @@ def solve(
             curvature = ridge * expand(team, prior, cg, Turn(beta, False), w)
             curvature += sense(team, grid, w, weights, None, pull)[0]
             move = Move(rho / curvature, ridge, False)
-            iteration = iteration + 1
+            iteration += 1
 
         outcome[t, 0], outcome[t, 1] = iteration, np.sqrt(rho / energy) if energy else 0.0
         if not np.isfinite(rho):

@@ -99,8 +99,8 @@ def _total(team: Team, length: int, grain: int, task: int, arguments: int) -> Su
         return sync.run_task(task, arguments, 0, length)
     first = second = 0.0
     for band in range(_share(team, length, grain, task, arguments)):
-        first = first + team.sums[2 * band]
-        second = second + team.sums[2 * band + 1]
+        first += team.sums[2 * band]
+        second += team.sums[2 * band + 1]
     return first, second
 
 
