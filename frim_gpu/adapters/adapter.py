@@ -16,14 +16,16 @@ from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
-from frim_gpu.telemetry.calibration import FewSlopesError, estimate
+from frim_gpu.telemetry.calibration import FewSlopesError, estimate_frames
 from frim_gpu.telemetry.misfit import curl, divergence
 from frim_gpu.turbulence import VonKarman
 
 TILT = 0.5
 """The tilt that measures a sensor's scale, in radians across a subaperture."""
 
-_R0_WAVELENGTH = 500e-9
+R0_WAVELENGTH = 500e-9
+"""The wavelength at which the packages state r0 and the seeing, in metres."""
+
 _FIRST_GUESS = 0.5  # Of the noise, in radians.
 _SAMPLED = range(10, 26)  # The frames that give the noise, once the loop has closed.
 _MOST_CURL = 0.7  # Over the divergence. A true gradient has little, and a scrambled one as much.
@@ -92,7 +94,7 @@ class Adapter:
         self._source, self._factor = camera.convention.mapping(camera.mask)
         self._subaperture = Convention(order=camera.convention.order).mapping(camera.mask)[0]
         self._sensor = sensor = ShackHartmann(parse_mask(camera.mask)[0], camera.pitch)
-        longer = units.check_wavelength(camera.wavelength) / _R0_WAVELENGTH
+        longer = units.check_wavelength(camera.wavelength) / R0_WAVELENGTH
         self._turbulence = VonKarman(checks.length("r0", r0) * longer ** (6 / 5), outer_scale)
         self.noise = _FIRST_GUESS if noise is None else noise
         self._sample: list[Array] | None = [] if noise is None else None
@@ -128,7 +130,7 @@ class Adapter:
             frames = np.array(sample[_SAMPLED.start :])
             self._sample = None
             with suppress(FewSlopesError):
-                self.noise, _ = estimate(self._sensor, lambda a, b: frames[a:b], len(frames))
+                self.noise, _ = estimate_frames(self._sensor, frames)
             assumed = loop_noise(self._sensor, self._turbulence, self.noise, self.loop.gain)
             self._solver.update(noise=assumed)
 

@@ -118,7 +118,7 @@ def _judge_fit(sums: Array, noise: float, total: int) -> list[str]:
             "prior's guess: check that the file has both x and y, and that the mask is right",
             stacklevel=1,
         )
-    missing = [f"missing slopes: {total - int(present)}"] * (present < total).item()
+    missing = [f"missing slopes: {total - int(present)}"] if present < total else []
     good = f"a good misfit is below {min(allowed, 1):.2g}, the noise over the RMS slope"
     good += f", or up to {_POOR_FIT} times that where turbulence aliases"
     return [*missing, good, f"slope misfit: {found:.3f}"]

@@ -15,6 +15,7 @@ from frim_gpu.control.registration import Registration, register, unregistered
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import as_dense, scatter
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +56,8 @@ def describe(
     else:
         law = Law(fit := as_matrix("mirror", mirror, None, sensor.nodes.size))
         if feedback and interaction is None:  # The shapes are those that the fit gives back.
-            inside = (fit.toarray() if sparse.issparse(fit) else fit)[:, sensor.nodes.ravel()]
-            law = Law(fit, _embedding(sensor) @ np.linalg.pinv(inside.astype(float), rtol=1e-6))
+            inside = as_dense(fit)[:, sensor.nodes.ravel()]
+            law = Law(fit, scatter(sensor.nodes) @ np.linalg.pinv(inside.astype(float), rtol=1e-6))
     if not feedback or interaction is None:
         return law
     return replace(
@@ -92,7 +93,7 @@ def _for_mirror(sensor: ShackHartmann, mirror: Mirror) -> Law:
     fit = np.zeros((len(alive), sensor.nodes.size))
     samples = resampler(sensor, live).toarray()
     fit[alive] = linalg.cho_solve(linalg.cho_factor(mirror.influence(cdist(live, live))), samples)
-    return Law(fit, _embedding(sensor) @ thin(heights))
+    return Law(fit, scatter(sensor.nodes) @ thin(heights))
 
 
 def for_interaction(
@@ -114,8 +115,7 @@ def for_interaction(
 
 def _invert(sensor: ShackHartmann, matrix: Any, truncation: float) -> tuple[Array, Array]:
     """Return D⁺ S, and which commands are strong enough to count in it."""
-    normal = matrix.T @ matrix
-    normal = normal.toarray() if sparse.issparse(normal) else normal
+    normal = as_dense(matrix.T @ matrix)
     # Tip and tilt have far weaker slopes than high modes, and must not be cut off as if they were
     # noise. They are told from it by being smooth, and are weighed like a usual column.
     powers = normal.diagonal().copy()
@@ -126,8 +126,3 @@ def _invert(sensor: ShackHartmann, matrix: Any, truncation: float) -> tuple[Arra
     modes = boost[:, None] * modes[:, kept] / np.sqrt(power[kept])
     alive = powers * boost**2 > truncation**2 * power[-1]
     return modes @ (modes.T @ (matrix.T @ sensor.matrix)), alive
-
-
-def _embedding(sensor: ShackHartmann) -> sparse.csr_array:
-    """Return the matrix from the pupil's nodes to the flattened grid."""
-    return sparse.eye_array(sensor.nodes.size, format="csr")[:, sensor.nodes.ravel()]

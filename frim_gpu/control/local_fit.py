@@ -17,6 +17,7 @@ from frim_gpu.control.kriging import resampler
 from frim_gpu.priors.frim import FRiM
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import scatter
 from frim_gpu.system.problem import factorise
 from frim_gpu.turbulence import Kolmogorov
 
@@ -70,7 +71,7 @@ def fit_locally(
         if (error := np.mean((shapes @ commands - best) ** 2)) < enough:
             break
     is_good = error < enough * max(influence.pitch / sensor.pitch, 1) ** (5 / 3)
-    spread = sparse.eye_array(len(alive), format="csr")[:, alive]
+    spread = scatter(alive)
     return LocalFit(spread @ fit, shapes @ spread.T, ideal.piston, reuse, bool(is_good))
 
 

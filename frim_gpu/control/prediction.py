@@ -15,6 +15,7 @@ from frim_gpu.backends.arithmetic import STENCIL, Arithmetic
 from frim_gpu.control.kriging import resampler
 from frim_gpu.control.learning import BATCH, Learner
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support.matrices import scatter
 
 _RATES = 1.0, 0.4, 0.14  # Of the running means, over the loop's gain. The first is the plain law.
 _SAMPLE = 128  # The nodes that are learned from.
@@ -118,7 +119,7 @@ def _extension(sensor: ShackHartmann, padded: Any) -> sparse.csr_array:
     """Return the matrix that carries a phase past the pupil's rim, as far as a stencil reaches."""
     reached = ndimage.binary_dilation(padded, np.ones((STENCIL, STENCIL)))
     values = resampler(sensor, (np.argwhere(reached)[:, ::-1] - _MARGIN) * sensor.pitch, 6)
-    return sparse.eye_array(padded.size, format="csr")[:, reached.ravel()] @ values
+    return scatter(reached) @ values
 
 
 def _sampling(padded: Any, count: int) -> sparse.csr_array:

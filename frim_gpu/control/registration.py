@@ -12,6 +12,7 @@ from frim_gpu.control.bumps import Columns, Shape
 from frim_gpu.control.influence import PROFILES, Influence
 from frim_gpu.sensor import ShackHartmann, numbering
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import as_dense
 
 MAX_MISFIT = 0.22
 """The largest `Registration.misfit` for which the actuators count as local."""
@@ -129,7 +130,7 @@ def register(
     alive = np.sum(columns.values**2, axis=1) - misses > _SEEN**2
 
     near = misses[sample].sum() - columns[sample].noise_power(models[sample])
-    far = _far_power(_dense(matrix[:, sample]) / errors[:, None], rows[sample])
+    far = _far_power(as_dense(matrix[:, sample]) / errors[:, None], rows[sample])
     misfit = math.sqrt(max(near + far, 0) / np.sum(models[sample] ** 2))
     # Something that is strong and is no bump, such as a tip-tilt mirror, spoils the model too.
     odd = misses > np.sum(models**2, axis=1) + 4 * rows.shape[1]
@@ -162,13 +163,9 @@ def register(
     )
 
 
-def _dense(matrix: Any) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
 def _row_errors(matrix: Any) -> Array:
     """Return each slope's error against the model. In a zonal matrix, most of a row is noise."""
-    some = abs(_dense(matrix[:, np.random.default_rng(0).permutation(matrix.shape[1])[:256]]))
+    some = abs(as_dense(matrix[:, np.random.default_rng(0).permutation(matrix.shape[1])[:256]]))
     noise = 1.4826 * np.median(some, axis=1).astype(np.float64)
     errors = np.hypot(noise, _LEAST_ERROR * (np.percentile(some.max(axis=0), 70) or 1))
     return np.where((matrix != 0).sum(axis=1) > 0, errors, np.inf)
@@ -181,10 +178,10 @@ def _strongest_nodes(
     squares = (sparse.diags_array(1 / errors) @ matrix).astype(np.float32) ** 2
     power = abs(sensor.matrix).T.astype(np.float32) @ squares
     places = power.argmax(axis=0)
-    strength = _dense(power.max(axis=0)).ravel()
+    strength = as_dense(power.max(axis=0)).ravel()
     strong = np.argsort(strength)[len(strength) // 2 :: max(1, len(strength) // 64)]
     # A Gaussian's squared gradient is over half of its peak on about 3.4 width² of area.
-    area = np.median(np.sum(_dense(power[:, strong]) > strength[strong] / 2, axis=0))
+    area = np.median(np.sum(as_dense(power[:, strong]) > strength[strong] / 2, axis=0))
     nodes = np.column_stack(np.divmod(places, sensor.nodes.shape[1])[::-1])
     return nodes, strength, max(0.8, math.sqrt(area / 3.4))
 
@@ -229,7 +226,7 @@ def _far_power(columns: Array, rows: Array) -> float:
 
 def _has_tilts(matrix: Any, errors: Array, lost: Array) -> bool:
     """Whether a column with no bump moves many slopes, and so is a mode and not dead."""
-    columns = _dense(matrix[:, np.flatnonzero(lost)[:4096]]) / errors[:, None]
+    columns = as_dense(matrix[:, np.flatnonzero(lost)[:4096]]) / errors[:, None]
     return bool((np.mean(columns[1:] * columns[:-1], axis=0) > 1).any())
 
 

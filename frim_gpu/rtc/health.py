@@ -9,7 +9,7 @@ import numpy as np
 
 from frim_gpu.rtc.latency import Latencies, Percentiles
 from frim_gpu.rtc.pipeline import Pipeline, Verdict
-from frim_gpu.telemetry.calibration import FewSlopesError, estimate
+from frim_gpu.telemetry.calibration import FewSlopesError, estimate_frames
 
 WAITING = "waiting for slopes"
 STALLED = "the slopes have stalled; the mirror holds"
@@ -129,7 +129,7 @@ class Health:
         residuals = self._residuals[np.isfinite(self._sample)].astype(np.float64)
         self._residual = math.sqrt(np.mean(residuals**2))
         with suppress(FewSlopesError):
-            noise, r0 = estimate(self._pipeline.sensor, lambda a, b: self._sample[a:b], _SAMPLE)
+            noise, r0 = estimate_frames(self._pipeline.sensor, self._sample)
             self._noise, self._r0 = _smooth(self._noise, noise), _smooth(self._r0, r0 or math.nan)
 
 

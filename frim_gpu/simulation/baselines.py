@@ -13,6 +13,7 @@ from frim_gpu.simulation.covariances import covariance
 from frim_gpu.simulation.optics import Optics
 from frim_gpu.solver import Report
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import as_dense, scatter
 from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.system.layered.whitening import whitening
 from frim_gpu.tomography import GuideStar
@@ -28,9 +29,7 @@ class Integrator:
         seen = sparse.diags_array(1.0 * ~optics.dead) @ optics.interaction
         normal = seen.T @ seen
         # The eigenvectors of Dᵀ D are D's singular vectors, at a fraction of the cost.
-        power, modes = linalg.eigh(
-            normal.toarray() if sparse.issparse(normal) else normal, driver="evd"
-        )
+        power, modes = linalg.eigh(as_dense(normal), driver="evd")
         kept = power > self.settings.truncation**2 * power[-1]
         modes = (modes[:, kept] / np.sqrt(power[kept])).astype(np.float32)
         self._matrix = modes @ (seen @ modes).T.astype(np.float32)
@@ -113,7 +112,7 @@ class DenseTomography:
     def __init__(self, optics: Asterism, stars: list[GuideStar]) -> None:
         self.sensor = optics.sensor
         air = optics.turbulence, optics.heights, optics.fractions
-        nodes = sparse.eye_array(self.sensor.nodes.size, format="csr")[self.sensor.nodes.ravel()]
+        nodes = scatter(self.sensor.nodes).T.tocsr()
         seen = [(beam, beam.gradients) for beam in optics.beams]
         noise, correlations = stack_noise([star.noise for star in stars], stars)
         working = 1.0 * ~np.concatenate(optics.dead_slopes)

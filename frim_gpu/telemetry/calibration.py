@@ -57,6 +57,11 @@ def calibrate_stream(
     return Calibration(noise, r0)
 
 
+def estimate_frames(sensor: ShackHartmann, frames: Array) -> tuple[float, float | None]:
+    """Return what `estimate` does, for (T, 2M) frames in memory."""
+    return estimate(sensor, lambda start, stop: frames[start:stop], len(frames))
+
+
 def estimate(
     sensor: ShackHartmann, read: Callable[[int, int], Array], count: int
 ) -> tuple[float, float | None]:

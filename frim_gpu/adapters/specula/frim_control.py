@@ -12,7 +12,7 @@ from specula.connections import InputValue
 from specula.data_objects.intmat import Intmat
 from specula.data_objects.slopes import Slopes
 
-from frim_gpu.adapters.adapter import Adapter, Camera
+from frim_gpu.adapters.adapter import R0_WAVELENGTH, Adapter, Camera
 from frim_gpu.control.controller import MAX_DELAY
 from frim_gpu.conventions import Convention
 from frim_gpu.support import checks
@@ -63,7 +63,7 @@ class FrimControl(BaseProcessingObj):
         self._delay = checks.number("delay", delay, 0, MAX_DELAY - 1)
         self._optical_gain = checks.positive("optical_gain", optical_gain)
         self._diameter = simul_params.pixel_pupil * simul_params.pixel_pitch
-        r0 = 0.9759 * 500e-9 / (checks.positive("seeing", seeing) * ARCSECOND)
+        r0 = 0.9759 * R0_WAVELENGTH / (checks.positive("seeing", seeing) * ARCSECOND)
         r0 *= math.cos(math.radians(simul_params.zenithAngleInDeg)) ** (3 / 5)
         # It is measured with the mirror's sign at +1, and the loop runs with it at -1.
         self._arguments = -cpuArray(intmat.intmat), r0, L0

@@ -1,0 +1,17 @@
+"""Two small steps between dense and sparse matrices."""
+
+from typing import Any
+
+from scipy import sparse
+
+from frim_gpu.support.checks import Array
+
+
+def as_dense(matrix: Any) -> Array:
+    """Return a sparse or a dense matrix as a dense one."""
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def scatter(mask: Array) -> sparse.csr_array:
+    """Return the matrix from the true entries of a mask to all of them, flattened."""
+    return sparse.eye_array(mask.size, format="csr")[:, mask.ravel()]
