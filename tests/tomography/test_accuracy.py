@@ -82,6 +82,8 @@ def test_it_agrees_with_pytomoao_on_kapa():
     tilts = np.kron(np.eye(8), np.ones((len(rows), len(rows))))
     as_shipped = slopes @ theirs.RecStatSA[at_nodes].T
     blind = linalg.solve(sense + 1e4 * tilts, slopes.T).T @ ahead[at_nodes].T
+    for name, phase in {"as shipped": as_shipped, "blind to tilt": blind}.items():
+        print(f"{name}: {variance(found - phase) / variance(blind):.2%}")
     assert variance(found - blind) < 0.002 * variance(blind)
     assert variance(found - as_shipped) < 0.01 * variance(blind)
 
