@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import frim_gpu as fg
-from frim_gpu.benchmark.entrants import variant
+from frim_gpu.benchmark.cases import variant
 from frim_gpu.support import plots
 
 FOLDER = Path(__file__).parents[1] / "docs" / "figures"

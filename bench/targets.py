@@ -9,7 +9,7 @@ from pathlib import Path
 from astropy.io import fits
 
 import frim_gpu as fg
-from frim_gpu.benchmark.entrants import BATCH, COLD, STEP, entrants
+from frim_gpu.benchmark.cases import BATCH, COLD, STEP, cases
 from frim_gpu.benchmark.peers import DENSE, DIRECT, peers
 from frim_gpu.benchmark.timing import race
 from frim_gpu.benchmark.workload import Workload
@@ -29,7 +29,7 @@ RACES = {
 def speeds():
     for n, pairs in RACES.items():
         work = Workload(n)
-        field = {c.name: c for c in entrants(work, "frim", ["numba"])}
+        field = {c.name: c for c in cases(work, "frim", ["numba"])}
         for mode, converged in zip((COLD, STEP), work.converged, strict=True):
             ours = field[ONE + mode]
             count = ours.facts["iterations"]

@@ -4,7 +4,7 @@ import functools
 
 import pytest
 
-from frim_gpu.benchmark.entrants import BATCH, COLD, STEP, set_up
+from frim_gpu.benchmark.cases import BATCH, COLD, STEP, set_up
 from frim_gpu.benchmark.peers import DENSE, DIRECT, MULTIGRID
 from frim_gpu.benchmark.survey import contenders
 from frim_gpu.benchmark.workload import Workload

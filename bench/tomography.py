@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import frim_gpu as fg
-from frim_gpu.benchmark.entrants import variant
+from frim_gpu.benchmark.cases import variant
 from frim_gpu.benchmark.timing import Contender, alternating, race
 from frim_gpu.tomography import GuideStar, Tomography
 from tests.tomography import sky

@@ -4,14 +4,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from frim_gpu.backends.protocol import Outlook
-from frim_gpu.priors.factor import Factor, Prior, locate
+from frim_gpu.priors.factor import Factor, Prior
 from frim_gpu.priors.frim import FRiM
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.solver import Solver
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.system import preconditioners
-from frim_gpu.system.problem import Problem, Tuning, control_matrix
+from frim_gpu.system.problem import SensorProblem, Tuning, control_matrix
 from frim_gpu.system.setup import set_up, weigh
 from frim_gpu.turbulence import Turbulence
 
@@ -68,6 +68,8 @@ class Reconstructor(Solver):
     32 rad
     """
 
+    _problem: SensorProblem
+
     def __init__(
         self,
         sensor: ShackHartmann,
@@ -104,7 +106,7 @@ class Reconstructor(Solver):
         self._factor_r0 = factor.r0 or self._r0
         variance = float(turbulence.structure(sensor.pitch))
         self._factor_variance = variance * self._r0_ratio(self._r0) ** (5 / 3)
-        problem = Problem(sensor, factor, locate(factor, sensor), whitened, self.dtype, *self._stop)
+        problem = SensorProblem.build(sensor, factor, self.dtype, *self._stop, whitened)
         coarse = coarse and iterations is not None and whitened and preconditioner == "optimal"
         weights, ridge = self._weigh(self._noise, self._r0)
         self._problem, self._tuner = set_up(problem, weights, ridge, preconditioner, coarse)

@@ -21,7 +21,7 @@ from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.machine import after_fork
-from frim_gpu.system.problem import Tuning
+from frim_gpu.system.problem import Problem, Tuning
 from frim_gpu.turbulence import Turbulence, check_turbulence
 
 _TOLERANCES = {"float32": 1e-5, "float64": 1e-9}
@@ -59,7 +59,7 @@ class Solver(ABC):
     """A subclass builds its `_problem` and `_tuning`, and then calls `_attach`."""
 
     sensor: ShackHartmann
-    _problem: Any
+    _problem: Problem
     _tuning: Tuning
 
     def __init__(

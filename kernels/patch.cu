@@ -15,10 +15,10 @@ struct Gather {
     int parts, target;
 };
 
-// The size of a patch's record, where its tables lie in it, and the layout of the box.
+// The size of a patch's record, where its tables lie in it, and the layout of the buffer.
 struct PatchLayout {
     int bytes, nodes, gathers;
-    int count, n_nodes, n_tiles, sum_slots, box;
+    int count, n_nodes, n_tiles, sum_slots, buffer;
 };
 
 template <class T>
@@ -26,9 +26,9 @@ struct Patch {
     const PatchLayout& layout;
     const char* record;
     int index;
-    T* y;          // The pull on each node, and then the sums.
+    T* y;          // The back-projection onto each node, and then the sums.
     T* warp_sums;  // In shared memory.
-    T* boxes;      // Two, so that one can be written while slower blocks still read the other.
+    T* buffers;    // Two, so that one can be written while slower blocks still read the other.
     int turn = 0;
 
     __device__ int count(int k) const { return reinterpret_cast<const int*>(record)[k]; }
@@ -40,10 +40,10 @@ struct Patch {
         return reinterpret_cast<const Node*>(record + layout.nodes)[i];
     }
     __device__ T sum(int k) const { return y[layout.n_nodes + k]; }
-    __device__ T* box() const { return boxes + turn * layout.box; }
+    __device__ T* buffer() const { return buffers + turn * layout.buffer; }
 
     // Gives the next exchange this patch's part of a sum.
-    __device__ void post(int k, T part) const { box()[k * layout.sum_slots + index] = part; }
+    __device__ void post(int k, T part) const { buffer()[k * layout.sum_slots + index] = part; }
 
     // Hands in each thread's share of sums k and k + 1, which take half a warp each.
     // A barrier must follow.
@@ -64,15 +64,15 @@ struct Patch {
         FOR_EACH(i, n_nodes()) {
             const int slot = node(i).slot;
             const T part = y[i];
-            if (slot >= 0) box()[slot] = part;
+            if (slot >= 0) buffer()[slot] = part;
         }
-        if (layout.count > 1) cooperative_groups::this_grid().sync();  // The box is whole.
-        else __syncthreads();  // The box of a lone patch is whole.
+        if (layout.count > 1) cooperative_groups::this_grid().sync();  // The buffer is whole.
+        else __syncthreads();  // The buffer of a lone patch is whole.
         const Gather* gathers = reinterpret_cast<const Gather*>(record + layout.gathers);
         const int stop = n_gathers();
         FOR_WARPS(i, 0, stop) {
             const Gather gather = gathers[min(i, stop - 1)];
-            const auto parts = reinterpret_cast<const Pack<T, PARTS>*>(box())[gather.parts];
+            const auto parts = reinterpret_cast<const Pack<T, PARTS>*>(buffer())[gather.parts];
             const int threads = group_size(gather.target);
             const int widest = __shfl_sync(ALL_LANES, threads, 0);
             const T* p = parts.at;

@@ -42,15 +42,15 @@ template <class T>
 struct Plan {
     const char *tiles, *tasks, *patches;
     const int* slices;
-    char* work;  // Each block's global memory.
-    T* mail;     // Each team's two boxes, its coarse residual, and each patch's largest factor.
-    T* saved;    // The x of each patch, between steps.
+    char* work;   // Each block's global memory.
+    T* exchange;  // Each team's two buffers, its coarse residual, and each patch's largest factor.
+    T* saved;     // The x of each patch, between steps.
     TileLayout tile;
     PatchLayout patch;
     int warp_sums, mode_states, amounts, coarse_room;  // Always in shared memory.
     int values;
     int tile_record, patch_record, states, z, y, diagonal, readings;
-    int work_chunks, mail_length;  // From one block's, and one team's, to the next.
+    int work_chunks, exchange_length;  // From one block's, and one team's, to the next.
 };
 
 // What is in shared memory: nothing of size, a tile's values, or all of a patch of one tile.
@@ -93,8 +93,8 @@ solve(const Sensor<T> sensor, const Solver<T> solver, const Plan<T> plan, const 
         return in_shared<char>(offset);
     };
 
-    T* mail = plan.mail + (long long)team * plan.mail_length;
-    T *residual = mail + 2 * plan.patch.box, *peaks = residual + solver.coarse.width;
+    T* exchange = plan.exchange + (long long)team * plan.exchange_length;
+    T *residual = exchange + 2 * plan.patch.buffer, *peaks = residual + solver.coarse.width;
     T *z = (T*)buffer(PATCH, plan.z), *y = (T*)buffer(PATCH, plan.y);
     T *diagonal = (T*)buffer(PATCH, plan.diagonal), *amounts = in_shared<T>(plan.amounts);
     T* saved = plan.saved + (long long)index * plan.patch.n_nodes;
@@ -103,7 +103,7 @@ solve(const Sensor<T> sensor, const Solver<T> solver, const Plan<T> plan, const 
     Reading<T>* readings = (Reading<T>*)buffer(PATCH, plan.readings);
     Patch<T> patch{plan.patch,
                    fetch(plan.patches, index, plan.patch.bytes, plan.patch_record),
-                   index, y, in_shared<T>(plan.warp_sums), mail};
+                   index, y, in_shared<T>(plan.warp_sums), exchange};
     constexpr int DEPTH = sizeof(T) == 4 && IN_SHARED ? 2 : 1;  // What the registers allow.
     Tile<T, Index, DEPTH> tile{plan.tile, (T*)buffer(VALUES, plan.values),
                                fetch(plan.tiles, first_tile, plan.tile.bytes, plan.tile_record)};
@@ -161,10 +161,10 @@ solve(const Sensor<T> sensor, const Solver<T> solver, const Plan<T> plan, const 
             }
             T chi2 = 0;
             for_tiles([&](int k) {
-                tile.expand(z, first && cold);
+                tile.apply_k(z, first && cold);
                 chi2 += tile.sense(readings + k * plan.tile.n_cells, first);
                 if (!solver.whitened) penalty += tile.penalise(solver.ridge);
-                tile.contract(y);
+                tile.apply_kt(y);
             });
             patch.offer(0, first ? chi2 : chi2 + penalty, own_rho);
             if (first) patch.offer(2, peak, 0);
@@ -243,7 +243,7 @@ solve(const Sensor<T> sensor, const Solver<T> solver, const Plan<T> plan, const 
                                           in_shared<T>(plan.coarse_room), z);
         if (solved) {
             for_tiles([&](int) {
-                tile.expand(z, false);
+                tile.apply_k(z, false);
                 tile.write(phase, sensor.width, piston);
             });
         }

@@ -1,8 +1,8 @@
 // One tile's share of A: K level by level, the Fried operator, and their transposes.
 
-// An unknown of the tile: its node in the patch, and the value and gain that give its pull.
+// For an unknown of the tile: its node in the patch, and the value and gain that give its adjoint.
 template <class T>
-struct Port {
+struct IndexMap {
     T gain;
     int node, source;
 };
@@ -23,8 +23,8 @@ struct alignas(16) Reading {
 
 // The size of a tile's record, where its tables lie in it, and the layout of its values.
 struct TileLayout {
-    int bytes, ports, cells;
-    int n_tasks, n_cells, first_node, first_pull;
+    int bytes, index_map, cells;
+    int n_tasks, n_cells, first_node, first_misfit;
 };
 
 template <class T, class Index, int DEPTH>
@@ -52,17 +52,17 @@ struct Tile {
     }
 
     // Finds the nodes from the patch's unknowns z. If z is `flat`, they are simply zero.
-    __device__ void expand(const T* z, bool flat) {
+    __device__ void apply_k(const T* z, bool flat) {
         if (flat) {
-            FOR_EACH(i, layout.first_pull) values[i] = 0;
+            FOR_EACH(i, layout.first_misfit) values[i] = 0;
             __syncthreads();  // The zeros are whole.
             return;
         }
-        FOR_EACH(i, n_unknowns()) values[i] = z[table<Port<T>>(layout.ports)[i].node];
+        FOR_EACH(i, n_unknowns()) values[i] = z[table<IndexMap<T>>(layout.index_map)[i].node];
         down.run(values);
     }
 
-    // Stores W (S w - d) as its pull along each subaperture's diagonals, with d = 0 unless `data`.
+    // Stores W (S w - d) along each subaperture's diagonals, with d = 0 unless `data`.
     // Returns this thread's share of χ².
     __device__ T sense(const Reading<T>* readings, bool data) const {
         T chi2 = 0;
@@ -75,16 +75,16 @@ struct Tile {
             const T rising = w[3] - w[0], falling = w[1] - w[2];
             const T x = T(0.5) * (rising + falling) - (data ? reading.x : 0);
             const T y = T(0.5) * (rising - falling) - (data ? reading.y : 0);
-            const T pull_x = reading.weight_x * x, pull_y = reading.weight_y * y;
-            values[layout.first_pull + 2 * i] = T(0.5) * (pull_x + pull_y);
-            values[layout.first_pull + 2 * i + 1] = T(0.5) * (pull_x - pull_y);
-            chi2 += pull_x * x + pull_y * y;
+            const T weighted_x = reading.weight_x * x, weighted_y = reading.weight_y * y;
+            values[layout.first_misfit + 2 * i] = T(0.5) * (weighted_x + weighted_y);
+            values[layout.first_misfit + 2 * i + 1] = T(0.5) * (weighted_x - weighted_y);
+            chi2 += weighted_x * x + weighted_y * y;
         }
         return chi2;
     }
 
-    // For the unknowns w, whose nodes hold K⁻¹ w: makes them the prior's pull, and returns this
-    // thread's share of its penalty.
+    // For the unknowns w, whose nodes hold K⁻¹ w: makes them the prior's adjoint, and returns
+    // this thread's share of its penalty.
     __device__ T penalise(T ridge) const {
         T penalty = 0;
         FOR_EACH(i, n_nodes()) {
@@ -95,12 +95,12 @@ struct Tile {
         return penalty;
     }
 
-    // Carries the pulls back to the unknowns, and adds them to the patch's y.
-    __device__ void contract(T* y) {
+    // Back-projects the misfits onto the unknowns, and adds them to the patch's y.
+    __device__ void apply_kt(T* y) {
         up.run(values);
         FOR_EACH(i, n_unknowns()) {
-            const Port<T> port = table<Port<T>>(layout.ports)[i];
-            y[port.node] += port.gain * values[port.source];
+            const IndexMap<T> entry = table<IndexMap<T>>(layout.index_map)[i];
+            y[entry.node] += entry.gain * values[entry.source];
         }
     }
 

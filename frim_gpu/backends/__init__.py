@@ -12,8 +12,7 @@ from frim_gpu.backends.cuda.backend import CudaBackend
 from frim_gpu.backends.cuda.device import Device
 from frim_gpu.backends.numpy import NumpyBackend
 from frim_gpu.backends.protocol import Backend, BackendUnavailableError
-from frim_gpu.system.layered.problem import LayeredProblem
-from frim_gpu.system.problem import Problem, Tuning
+from frim_gpu.system.problem import Problem, SensorProblem, Tuning
 
 NAMES = ("cuda", "numba", "numpy")
 """The back ends, in the order in which "auto" tries them."""
@@ -23,15 +22,13 @@ MAX_THREADS = 1024
 
 NO_CUDA = "tomography has no CUDA back end yet; use numba or numpy"
 
-AnyProblem = Problem | LayeredProblem
-
 
 class _FaultyError(BackendUnavailableError):
     """There is a device, and the kernels fail on it."""
 
 
 def select(
-    name: str, problem: AnyProblem, tuning: Tuning, device: int | None = None, threads: int = 1
+    name: str, problem: Problem, tuning: Tuning, device: int | None = None, threads: int = 1
 ) -> tuple[str, Backend, dict[str, str]]:
     """Build a back end. Return its name, itself, and why "auto" passed over the faster ones."""
     if name != "auto":
@@ -58,10 +55,10 @@ def host_arithmetic(dtype: np.dtype, compiled: bool) -> Arithmetic:
 
 
 def _build(
-    name: str, problem: AnyProblem, tuning: Tuning, device: int | None, threads: int
+    name: str, problem: Problem, tuning: Tuning, device: int | None, threads: int
 ) -> Backend:
     if name == "cuda":
-        if isinstance(problem, LayeredProblem):
+        if not isinstance(problem, SensorProblem):
             raise BackendUnavailableError(NO_CUDA)
         return _proven_cuda(problem, tuning, device)
     if name == "numba":
@@ -73,7 +70,7 @@ def _build(
     return NumpyBackend(problem, tuning)
 
 
-def _proven_cuda(problem: Problem, tuning: Tuning, index: int | None) -> Backend:
+def _proven_cuda(problem: SensorProblem, tuning: Tuning, index: int | None) -> Backend:
     """Return the CUDA back end once it has matched NumPy on this very problem."""
     trial = replace(problem, iterations=parity.ITERATIONS)
     advice = "please report the output of `frim-gpu doctor`"

@@ -15,9 +15,8 @@ from frim_gpu.backends.cuda.device import NOTHING, PATCH, VALUES, Device
 from frim_gpu.backends.cuda.driver import find_driver
 from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.priors import PRIORS
-from frim_gpu.priors.factor import locate
 from frim_gpu.sensor import ShackHartmann
-from frim_gpu.system.problem import Problem, Tuning
+from frim_gpu.system.problem import SensorProblem, Tuning
 from frim_gpu.system.setup import set_up
 from frim_gpu.turbulence import Kolmogorov
 
@@ -63,15 +62,17 @@ def examine(device_index: int | None) -> Iterator[tuple[str, bool]]:
             yield from _compare(f"{name} shared, ", partial(_cuda_difference, device, most))
 
 
-def _numba_difference(problem: Problem, tuning: Tuning) -> float:
+def _numba_difference(problem: SensorProblem, tuning: Tuning) -> float:
     return parity.difference(backends.select("numba", problem, tuning)[1], problem, tuning)
 
 
-def _cuda_difference(device: Device, most: int, problem: Problem, tuning: Tuning) -> float:
+def _cuda_difference(device: Device, most: int, problem: SensorProblem, tuning: Tuning) -> float:
     return CudaBackend(problem, tuning, device, most).difference(tuning)
 
 
-def _compare(label: str, measure: Callable[[Problem, Tuning], float]) -> Iterator[tuple[str, bool]]:
+def _compare(
+    label: str, measure: Callable[[SensorProblem, Tuning], float]
+) -> Iterator[tuple[str, bool]]:
     for dtype, (prior, unknowns) in product(
         parity.LIMITS, [("frim", "u"), ("asap", "u"), ("frim", "w")]
     ):
@@ -85,11 +86,10 @@ def _compare(label: str, measure: Callable[[Problem, Tuning], float]) -> Iterato
         yield f"  {label}{dtype} {prior} {unknowns}: {verdict}", faulty
 
 
-def _trial(dtype: str, prior: str, whitened: bool) -> tuple[Problem, Tuning]:
+def _trial(dtype: str, prior: str, whitened: bool) -> tuple[SensorProblem, Tuning]:
     sensor = ShackHartmann(ShackHartmann.annular(26, 0.3).mask[3:])
     factor = PRIORS[prior].factor(sensor, Kolmogorov(1.0))
-    index = locate(factor, sensor)
-    problem = Problem(sensor, factor, index, whitened, np.dtype(dtype), parity.ITERATIONS, 0.0)
+    problem = SensorProblem.build(sensor, factor, np.dtype(dtype), parity.ITERATIONS, 0.0, whitened)
     weights = np.ones(sensor.n_slopes)
     problem, tuner = set_up(problem, weights, 0.1, "optimal", coarse=whitened)
     return problem, tuner.tune(weights, 0.1)

@@ -6,7 +6,6 @@ import numpy as np
 
 from frim_gpu.support.checks import Array
 from frim_gpu.system.descent import conjugate_gradients
-from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.problem import MAX_SLOPE, RESTART, Problem, Tuning
 
 
@@ -16,7 +15,7 @@ class NumpyBackend:
     _to_phase: Callable[[Array], Array]
     _from_phase: Callable[[Array], Array]
 
-    def __init__(self, problem: Problem | LayeredProblem, tuning: Tuning) -> None:
+    def __init__(self, problem: Problem, tuning: Tuning) -> None:
         self._problem = problem
         self._sensing = problem.sensing.astype(problem.dtype)
         self._sensing_t = self._sensing.T.tocsr()
@@ -36,12 +35,11 @@ class NumpyBackend:
         self.tune(tuning)
 
     def tune(self, tuning: Tuning) -> None:
-        coarse = self._problem.coarse if tuning.coarse is None else tuning.coarse
-        self._tuning, self._coarse = tuning, coarse.astype(self._problem.dtype)
+        self._tuning, self._coarse = tuning, tuning.coarse.astype(self._problem.dtype)
         self._diagonal = tuning.diagonal.astype(self._problem.dtype)
         self._gains = tuning.gains.astype(self._problem.dtype)
         self._curvatures = tuning.curvatures.astype(self._problem.dtype)
-        self._ridge = np.asarray(tuning.ridge * tuning.stiffness, self._problem.dtype)
+        self._ridge = np.asarray(tuning.ridges, self._problem.dtype)
 
     def solve(self, slopes: Array, weights: Array | None, out: Array) -> None:
         self._outcome = np.empty((len(slopes), 2))
@@ -90,8 +88,8 @@ class NumpyBackend:
             return root @ (self._sensing @ self._to_phase(v))
 
         def gradient(v: Array, misfit: Array) -> Array:
-            pull = self._from_phase(self._sensing_t @ (root_t @ misfit))
-            return pull + self._ridge * self._precision(v)
+            adjoint = self._from_phase(self._sensing_t @ (root_t @ misfit))
+            return adjoint + self._ridge * self._precision(v)
 
         energy = data @ data
         misfit = sense(x) - data

@@ -37,6 +37,9 @@ class Backend(Protocol):
     def resume(self, warm_start: list[Array]) -> None:
         """Go on from the warm start of another back end of this kind, on the same problem."""
 
+    def solution(self) -> Array:
+        """Return the (N,) unknowns of the last frame. A GPU keeps only those of a warm `step`."""
+
     def outcome(self) -> Array:
         """Return the iterations and the residual of each frame of the last call, as (T, 2)."""
 

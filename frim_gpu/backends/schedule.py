@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import Problem
+from frim_gpu.system.problem import SensorProblem
 
 
 class Sliced(NamedTuple):
@@ -41,12 +41,12 @@ def slice_matrix(matrix: sparse.csr_array, levels: Array, height: int, dtype: np
     return Sliced(rows.astype(np.int32), starts.astype(np.int32), columns, values)
 
 
-def schedule(problem: Problem, height: int) -> tuple[Array, Sliced, Sliced]:
+def schedule(problem: SensorProblem, height: int) -> tuple[Array, Sliced, Sliced]:
     """Return the levels, the matrix and the transpose that a general prior is applied with.
 
     That is A for the unknowns u, and R, a plain product of one level, for the unknowns w.
     """
-    recursion = problem.factor.recursion
+    recursion = problem.recursion
     matrix = recursion.parents if problem.whitened else recursion.whitener
     levels = recursion.levels if problem.whitened else np.array([0, problem.size])
     lower, upper = (

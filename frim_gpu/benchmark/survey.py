@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from frim_gpu.backends import diagnostics
 from frim_gpu.benchmark import machine
-from frim_gpu.benchmark.entrants import entrants
+from frim_gpu.benchmark.cases import cases
 from frim_gpu.benchmark.peers import DENSE, peers
 from frim_gpu.benchmark.timing import Contender, race
 from frim_gpu.benchmark.workload import Workload
@@ -30,7 +30,7 @@ _COLUMNS = {
 
 def contenders(work: Workload, backends: Sequence[str]) -> list[Contender]:
     """Return everything that runs on a workload."""
-    ours = [contender for prior in PRIORS for contender in entrants(work, prior, backends)]
+    ours = [contender for prior in PRIORS for contender in cases(work, prior, backends)]
     return [*ours, *peers(work, gpu=any("cuda" in contender.name for contender in ours))]
 
 

@@ -13,7 +13,7 @@ from scipy import linalg, ndimage
 
 from frim_gpu.support.checks import Array
 from frim_gpu.system.descent import conjugate_gradients
-from frim_gpu.system.problem import Problem, Tuning
+from frim_gpu.system.problem import SensorProblem, Tuning
 
 MAX_UNKNOWNS = 300_000
 """Beyond this, learning would take minutes, and a pupil goes without."""
@@ -23,7 +23,7 @@ _EARLY, _LATE = 10, 50  # Iterations. After the latter, these modes have converg
 _WORTHWHILE = 0.2  # The excess error at ten iterations, over the converged error.
 
 
-def learn_modes(problem: Problem, tuning: Tuning) -> tuple[Array, Array]:
+def learn_modes(problem: SensorProblem, tuning: Tuning) -> tuple[Array, Array]:
     """Return orthonormal modes Z, (m, N), and the diagonal Z B Zᵀ, (m,). m is 0 if none help."""
     none = np.empty((0, problem.size)), np.empty(0)
     fixed_and_few = problem.iterations < _LATE
@@ -59,7 +59,7 @@ def _is_cut(mask: Array) -> bool:
 
 
 def _simulate(
-    problem: Problem, tuning: Tuning, frames: int, random: np.random.Generator
+    problem: SensorProblem, tuning: Tuning, frames: int, random: np.random.Generator
 ) -> tuple[Array, Array]:
     """Solve frames drawn from the prior. Return late − early and truth − late, both (N, frames)."""
     data = problem.data_term(tuning.weights)
@@ -67,7 +67,7 @@ def _simulate(
     truth = random.standard_normal((problem.size, frames))
     noise = random.normal(0, np.sqrt(tuning.ridge), (len(tuning.weights), frames))
     x = np.zeros_like(truth)
-    r = data.pull(data.sense(truth) + noise)
+    r = data.back_project(data.sense(truth) + noise)
     descent = conjugate_gradients(
         lambda p: data.apply(p) + tuning.ridge * p, lambda r: diagonal * r, x, r
     )
@@ -80,6 +80,6 @@ def _simulate(
     return np.nan_to_num(late - early), np.nan_to_num(truth - late)
 
 
-def _phases(problem: Problem, u: Array) -> Array:
-    phases = problem.factor.recursion.colour(u)[problem.index[problem.sensor.nodes]]
+def _phases(problem: SensorProblem, u: Array) -> Array:
+    phases = problem.recursion.colour(u)[problem.index[problem.sensor.nodes]]
     return phases - phases.mean(axis=0)

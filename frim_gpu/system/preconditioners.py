@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import DataTerm, Problem
+from frim_gpu.system.problem import DataTerm, SensorProblem
 
 KINDS = ("optimal", "jacobi", None)
 
@@ -32,7 +32,7 @@ class Diagonals:
         return diagonal / squares  # Eq. 37.
 
 
-def measure_diagonals(problem: Problem, weights: Array, kind: str | None) -> Diagonals:
+def measure_diagonals(problem: SensorProblem, weights: Array, kind: str | None) -> Diagonals:
     """Measure the rows of the system: exactly where it is sparse, and otherwise by probes."""
     if not problem.whitened:
         b, p = problem.sparse_terms(weights)
@@ -54,7 +54,7 @@ def probe_diagonals(data: DataTerm, kind: str | None) -> Diagonals:
 
     diagonal, squares = np.zeros((2, size))
     for _ in range(_PROBES // data.batch):
-        diagonal += power(data.pull(signs(n_slopes)))
+        diagonal += power(data.back_project(signs(n_slopes)))
         if kind == "optimal":
             squares += power(data.apply(signs(size)))
     # The two estimates are independent, but a row's squares must include its diagonal's.

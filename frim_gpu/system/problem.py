@@ -8,19 +8,21 @@ equations are (B + λ P) x = b, with, for each choice of unknowns x:
     w            B = Sᵀ W S         P = K⁻ᵀ K⁻¹    (FRiM, Eq. 38)
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from frim_gpu.priors.factor import Factor
+from frim_gpu.priors.factor import Factor, locate
 from frim_gpu.priors.frim import FractalFactor
 from frim_gpu.priors.recursion import Recursion
 from frim_gpu.sensor import ShackHartmann, remove_piston
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import as_dense
 
 MAX_SLOPE = 1e9
 """A slope beyond this many radians is missing, like NaN: its square could overflow a sum."""
@@ -35,76 +37,92 @@ MAX_DENSE = 2**31
 """The most entries in a control matrix."""
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """What stays fixed for the life of a reconstructor."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem(ABC):
+    """What stays fixed for the life of a solver, with one sensor or with several."""
 
-    sensor: ShackHartmann
-    factor: Factor
-    index: Array  # (ny + 1, nx + 1): the recursion's node at each node of the pupil.
+    sensor: ShackHartmann  # The phase is on its nodes.
+    shape: tuple[int, ...]  # That of a phase.
+    recursion: Recursion  # K.
+    sensing: sparse.csr_array  # S, from the recursion's nodes to the slopes.
     whitened: bool  # Whether the unknowns are u, and not w.
     dtype: np.dtype
     iterations: int  # The solve stops after this many,
     tolerance: float  # or at this relative residual.
     modes: Array = field(default_factory=lambda: np.empty((0, 0)))  # (m, N): learned modes, Z.
-    coarse: Array = field(default_factory=lambda: np.empty((0, 0)))  # (k, k): Vᵀ of `coarse.py`.
-
-    def __post_init__(self) -> None:
-        # The compiled fractal kernels index the sensor's grid directly.
-        if isinstance(self.factor, FractalFactor):
-            nodes = self.sensor.nodes
-            aligned = np.array_equal(self.factor.order[self.index[nodes]], np.flatnonzero(nodes))
-            if not aligned or self.factor.scales[-1].shape != nodes.shape:
-                raise ValueError(f"the FRiM factor was built for another grid than {self.sensor}")
+    coarsest: Array = field(default_factory=lambda: np.empty(0, np.intp))  # (k,): see `coarse.py`.
 
     @property
     def size(self) -> int:
         """The number of unknowns."""
-        return len(self.factor.order)
+        return self.sensing.shape[1]
 
     @property
     def n_slopes(self) -> int:
         """The length of a frame."""
-        return self.sensor.n_slopes
+        return self.sensing.shape[0]
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """That of a phase."""
-        return self.sensor.nodes.shape
+    @abstractmethod
+    def whitening(self, tuning: Any, factors: Array) -> Any:
+        """Return W^½ for a frame with these factors on its weights."""
 
-    @property
-    def recursion(self) -> Recursion:
-        """K."""
-        return self.factor.recursion
+    @abstractmethod
+    def read_out(self, w: Array) -> Array:
+        """Return the phase, from the recursion's nodes."""
 
-    @property
-    def coarsest(self) -> Array:
-        """The unknowns of the coarse solve."""
-        return np.arange(len(self.coarse))
 
-    @cached_property
-    def sensing(self) -> sparse.csr_array:
-        """S, from the recursion's nodes to the slopes."""
-        matrix = self.sensor.matrix
-        columns = self.index.ravel().astype(np.int32)[matrix.indices]
-        shape = (self.sensor.n_slopes, self.size)
-        return sparse.csr_array((matrix.data.copy(), columns, matrix.indptr), shape=shape)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SensorProblem(Problem):
+    """One sensor in Fried geometry, and one factor."""
+
+    factor: Factor
+    index: Array  # (ny + 1, nx + 1): the recursion's node at each node of the pupil.
+
+    @classmethod
+    def build(
+        cls,
+        sensor: ShackHartmann,
+        factor: Factor,
+        dtype: np.dtype,
+        iterations: int,
+        tolerance: float,
+        whitened: bool = True,
+    ) -> Self:
+        """Join a sensor to a factor whose points include its own."""
+        index, fried = locate(factor, sensor), sensor.matrix
+        # The compiled fractal kernels index the sensor's grid directly.
+        if isinstance(factor, FractalFactor):
+            nodes = sensor.nodes
+            aligned = np.array_equal(factor.order[index[nodes]], np.flatnonzero(nodes))
+            if not aligned or factor.scales[-1].shape != nodes.shape:
+                raise ValueError(f"the FRiM factor was built for another grid than {sensor}")
+        entries = fried.data.copy(), index.ravel().astype(np.int32)[fried.indices], fried.indptr
+        return cls(
+            sensor=sensor,
+            shape=sensor.nodes.shape,
+            recursion=factor.recursion,
+            sensing=sparse.csr_array(entries, (sensor.n_slopes, len(factor.order))),
+            whitened=whitened,
+            dtype=dtype,
+            iterations=iterations,
+            tolerance=tolerance,
+            factor=factor,
+            index=index,
+        )
 
     def data_term(self, weights: Array) -> "DataTerm":
         """Return B for the unknowns u."""
-        return DataTerm(self.factor.recursion, (self.sensing * np.sqrt(weights)[:, None]).tocsr())
+        return DataTerm(self.recursion, (self.sensing * np.sqrt(weights)[:, None]).tocsr())
 
     def whitening(self, tuning: "Tuning", factors: Array) -> Any:
-        """Return W^½ for a frame with these factors on its weights."""
         return sparse.diags_array(np.sqrt(tuning.weights * factors).astype(self.dtype))
 
     def read_out(self, w: Array) -> Array:
-        """Return the phase, from the recursion's nodes."""
         return remove_piston(w[self.index], self.sensor.nodes)
 
     def sparse_terms(self, weights: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Return B and P for the unknowns w."""
-        whitener = self.factor.recursion.whitener
+        whitener = self.recursion.whitener
         return self.sensing.T @ (self.sensing * weights[:, None]).tocsr(), whitener.T @ whitener
 
 
@@ -125,13 +143,13 @@ class DataTerm:
         """Return H u."""
         return self.root @ self.recursion.colour(u)
 
-    def pull(self, slopes: Array) -> Array:
+    def back_project(self, slopes: Array) -> Array:
         """Return Hᵀ times (2M, T) weighted slopes."""
         return self.recursion.colour_transposed(self.root.T @ slopes)
 
     def apply(self, u: Array) -> Array:
         """Return B u."""
-        return self.pull(self.sense(u))
+        return self.back_project(self.sense(u))
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,11 +160,13 @@ class Tuning:
     ridge: float  # λ.
     diagonal: Array  # (N,): the preconditioner is Q = diag(diagonal) + Zᵀ diag(gains) Z.
     gains: Array  # (m,)
+    coarse: Array  # (k, k): Vᵀ of `coarse.py`.
     curvatures: Array  # (k,): at least the eigenvalues of B's coarse block, with these weights.
-    # Only tomography has the rest.
-    correlations: Array = field(default_factory=lambda: np.empty(0))  # (M,): of x and y's noise.
-    stiffness: Array | float = 1.0  # (N,): factors on λ, for layers whose strength has changed.
-    coarse: Array | None = None  # (k, k): Vᵀ, which there follows the layers' strengths.
+
+    @property
+    def ridges(self) -> Array | float:
+        """λ for each unknown, or for all."""
+        return self.ridge
 
 
 def factorise(system: sparse.csr_array) -> SuperLU:
@@ -155,20 +175,30 @@ def factorise(system: sparse.csr_array) -> SuperLU:
     return splu(system.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
 
 
-def control_matrix(problem: Problem, tuning: Tuning) -> Array:
-    """Return the converged reconstructor (FRiM, Eq. 6), from slopes to the flattened grid."""
+def exact_solver(problem: SensorProblem, weights: Array, ridge: float) -> Callable[[Array], Array]:
+    """Return the converged reconstructor (FRiM, Eq. 6): (2M, T) slopes to (nodes, T) phases."""
+    data, prior = problem.sparse_terms(weights)
+    solver = factorise(data + ridge * prior)
+    back_projection = problem.sensing.T @ sparse.diags_array(weights)
+
+    def solve(slopes: Array) -> Array:
+        values = solver.solve(as_dense(back_projection @ slopes)).T[:, problem.index]
+        return remove_piston(values, problem.sensor.nodes).reshape(len(values), -1).T
+
+    return solve
+
+
+def control_matrix(problem: SensorProblem, tuning: Tuning) -> Array:
+    """Return the same as a matrix, from slopes to the flattened grid."""
     sensor = problem.sensor
     if sensor.nodes.size * sensor.n_slopes > MAX_DENSE:
         raise ValueError(
             f"a control matrix of {sensor.nodes.size}x{sensor.n_slopes} is past the size limit "
             f"of {MAX_DENSE} entries"
         )
-    data, prior = problem.sparse_terms(tuning.weights)
-    solver = factorise(data + tuning.ridge * prior)
+    solve = exact_solver(problem, tuning.weights, tuning.ridge)
     matrix = np.empty((sensor.nodes.size, sensor.n_slopes), problem.dtype)
+    units = sparse.eye_array(sensor.n_slopes, format="csc")
     for start in range(0, sensor.n_slopes, 64):
-        block = slice(start, start + 64)
-        responses = solver.solve(problem.sensing[block].T.toarray() * tuning.weights[block]).T
-        phases = remove_piston(responses[:, problem.index], sensor.nodes)
-        matrix[:, block] = phases.reshape(len(phases), -1).T
+        matrix[:, start : start + 64] = solve(units[:, start : start + 64])
     return matrix

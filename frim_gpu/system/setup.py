@@ -8,7 +8,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system.coarse import coarse_block, coarse_size, diagonalise
 from frim_gpu.system.modes import learn_modes
 from frim_gpu.system.preconditioners import Diagonals, measure_diagonals
-from frim_gpu.system.problem import Problem, Tuning
+from frim_gpu.system.problem import SensorProblem, Tuning
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +18,7 @@ class Tuner:
     weights: Array  # (2M,): those with which the rest was measured.
     diagonals: Diagonals
     mode_curvatures: Array = field(default_factory=lambda: np.empty(0))
+    coarse: Array = field(default_factory=lambda: np.empty((0, 0)))
     coarse_curvatures: Array = field(default_factory=lambda: np.empty(0))
 
     def tune(self, weights: Array, ridge: float) -> Tuning:
@@ -29,22 +30,23 @@ class Tuner:
         # The coarse solve would overshoot if it took the system for softer than it is.
         with np.errstate(divide="ignore", invalid="ignore"):
             stiffest = min(np.nanmax(weights / self.weights), 1e20)
-        return Tuning(weights, ridge, diagonal, mode_gains, stiffest * self.coarse_curvatures)
+        curvatures = stiffest * self.coarse_curvatures
+        return Tuning(weights, ridge, diagonal, mode_gains, self.coarse, curvatures)
 
 
 def set_up(
-    problem: Problem, weights: Array, ridge: float, preconditioner: str | None, coarse: bool
-) -> tuple[Problem, Tuner]:
+    problem: SensorProblem, weights: Array, ridge: float, preconditioner: str | None, coarse: bool
+) -> tuple[SensorProblem, Tuner]:
     """Measure the preconditioner and, if `coarse`, add the coarse solve and any learned modes."""
     tuner = Tuner(weights, measure_diagonals(problem, weights, preconditioner))
     if not coarse:
         return problem, tuner
     modes, mode_curvatures = learn_modes(problem, tuner.tune(weights, ridge))
-    block = coarse_block(problem.data_term(weights), np.arange(coarse_size(problem.size)))
-    vectors, coarse_curvatures = diagonalise(block)
+    coarsest = np.arange(coarse_size(problem.size))
+    eigensystem = diagonalise(coarse_block(problem.data_term(weights), coarsest))
     return (
-        replace(problem, modes=modes, coarse=vectors),
-        replace(tuner, mode_curvatures=mode_curvatures, coarse_curvatures=coarse_curvatures),
+        replace(problem, modes=modes, coarsest=coarsest),
+        Tuner(weights, tuner.diagonals, mode_curvatures, *eigensystem),
     )
 
 

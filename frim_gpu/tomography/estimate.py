@@ -17,7 +17,7 @@ from frim_gpu.solver import Solver
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.geometry import Beam
-from frim_gpu.system.layered.problem import build
+from frim_gpu.system.layered.problem import LayeredProblem, build
 from frim_gpu.system.layered.setup import set_up
 from frim_gpu.system.problem import Tuning
 from frim_gpu.system.setup import weigh
@@ -101,6 +101,8 @@ class Tomography(Solver):
         As on a `Reconstructor`.
     """
 
+    _problem: LayeredProblem
+
     def __init__(
         self,
         stars: Sequence[GuideStar],
@@ -177,7 +179,7 @@ class Tomography(Solver):
     @property
     def layers(self) -> list[LayerPhase]:
         """The layers of the last frame that `reconstruct` or `step` solved."""
-        backend: Any = self._backend
+        backend = self._backend
         with self._lock:
             usable = np.isfinite(backend.outcome()[-1:, 1]).any()
             unknowns = backend.solution() if usable else np.zeros(self._problem.size)

@@ -131,7 +131,7 @@ def test_an_unusable_frame_leaves_the_warm_start_alone(backend, prior, value):
     assert np.array_equal(rec.step(slopes), expected)
 
 
-def test_a_wild_frame_is_forgotten_at_once(backend, prior):
+def test_a_huge_frame_is_forgotten_at_once(backend, prior):
     rec = fg.Reconstructor(SENSOR, TURBULENCE, 0.3, prior, backend, iterations=2)
     slopes = frames()
     rec.step(slopes[1] * 1e7)

@@ -14,7 +14,7 @@ import pytest
 import frim_gpu as fg
 from frim_gpu.backends.cuda import backend as cuda
 from frim_gpu.backends.cuda.device import NOTHING, PATCH, VALUES, kernel_source
-from frim_gpu.benchmark.entrants import variant
+from frim_gpu.benchmark.cases import variant
 from frim_gpu.system.tiles.patches import PARTS, SUMS
 from frim_gpu.system.tiles.stages import TERMS
 from frim_gpu.system.tiles.tables import GROUP_BITS
@@ -241,7 +241,7 @@ def test_structs_and_records_match_their_c_namesakes(machine, dtype, gpu):
         "TileLayout": layout["tile"],
         "PatchLayout": layout["patch"],
         f"Task<{real}, {index}>": plan.tiles.tasks.dtype,
-        f"Port<{real}>": tiles["ports"].base,
+        f"IndexMap<{real}>": tiles["index_map"].base,
         f"Cell<{index}>": tiles["cells"].base,
         "Node": patches["nodes"].base,
         "Gather": patches["gathers"].base,

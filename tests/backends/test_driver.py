@@ -9,7 +9,7 @@ import pytest
 
 from frim_gpu.backends.cuda import driver
 from frim_gpu.benchmark import machine
-from frim_gpu.benchmark.entrants import available, set_up
+from frim_gpu.benchmark.cases import available, set_up
 from frim_gpu.benchmark.workload import Workload
 from tests import conftest
 
@@ -56,7 +56,7 @@ def unusable_gpu(monkeypatch):
     found = driver.Driver((12, 4), [("Mock", (7, 0))])
     monkeypatch.setitem(sys.modules, "cupy", None)
     monkeypatch.setattr(conftest, "why_no_gpu", lambda: "CuPy is missing")
-    for module in ("backends.diagnostics", "benchmark.entrants", "benchmark.machine"):
+    for module in ("backends.diagnostics", "benchmark.cases", "benchmark.machine"):
         monkeypatch.setattr(f"frim_gpu.{module}.find_driver", lambda: found)
     monkeypatch.setattr(conftest, "find_driver", lambda: found)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import frim_gpu as fg
-from frim_gpu.benchmark.entrants import variant
+from frim_gpu.benchmark.cases import variant
 from tests import oracles
 from tests.test_reconstructor import run_python
 

@@ -38,7 +38,7 @@ def test_the_fft_peer_inverts_slopes_that_vanish_at_the_rim():
 @pytest.mark.emulated
 def test_the_gpu_rows_run(monkeypatch):
     machine = standin.install(monkeypatch)
-    monkeypatch.setattr("frim_gpu.benchmark.entrants._BATCH_NODES", 1)
+    monkeypatch.setattr("frim_gpu.benchmark.cases._BATCH_NODES", 1)
     resident = [c for c in contenders(Workload(6), ["cuda"]) if "no transfer" in c.name]
     machine.counts.clear()
     assert len([contender.clock(contender.call) for contender in resident]) == 7

@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import frim_gpu as fg
-from frim_gpu.benchmark.entrants import variant
+from frim_gpu.benchmark.cases import variant
 from frim_gpu.simulation import Atmosphere, Layer
 from tests import oracles
 

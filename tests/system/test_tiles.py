@@ -51,24 +51,24 @@ def apply(problem, tiles, dealt, z):
     y = np.zeros((len(nodes), nodes.shape[1] + patches.SUMS))
     for t, record in enumerate(dealt.tiles):
         (n_unknowns, _, n_cells, middle, end), p = record["counts"], t // dealt.tiles_each
-        ports, cells = record["ports"][:n_unknowns], record["cells"][:n_cells]
+        index_map, cells = record["index_map"][:n_unknowns], record["cells"][:n_cells]
         values = np.full(tiles.n_values, np.nan)
-        values[:n_unknowns] = z[nodes["unknown"][p, ports["node"]]]
+        values[:n_unknowns] = z[nodes["unknown"][p, index_map["node"]]]
         sweep(tiles, t, 0, middle, values)
         w = values[cells["corners"]]
         for k, offset in enumerate([0, 1, problem.index.shape[1], problem.index.shape[1] + 1]):
             np.add.at(phase, cells["place"] + offset, w[:, k] * (cells["writes"] >> k & 1))
-        pulls = np.column_stack([w[:, 3] - w[:, 0], w[:, 1] - w[:, 2]]) / 2
-        values[tiles.first_pull :][: pulls.size] = pulls.ravel()
+        misfits = np.column_stack([w[:, 3] - w[:, 0], w[:, 1] - w[:, 2]]) / 2
+        values[tiles.first_misfit :][: misfits.size] = misfits.ravel()
         sweep(tiles, t, middle, end, values)
-        y[p, ports["node"]] += ports["gain"] * values[ports["source"]]
-    box = np.zeros(dealt.box)
+        y[p, index_map["node"]] += index_map["gain"] * values[index_map["source"]]
+    buffer = np.zeros(dealt.buffer)
     for p, (count, *_) in enumerate(dealt.records["counts"]):
         slots = nodes["slot"][p, :count]
-        box[slots[slots >= 0]] = y[p, :count][slots >= 0]
+        buffer[slots[slots >= 0]] = y[p, :count][slots >= 0]
     for p, (_, _, count, _) in enumerate(dealt.records["counts"]):
         gathers = dealt.records["gathers"][p, :count]
-        add_rows(box.reshape(-1, PARTS)[gathers["parts"]].sum(axis=1), gathers["target"], y[p])
+        add_rows(buffer.reshape(-1, PARTS)[gathers["parts"]].sum(axis=1), gathers["target"], y[p])
     return y, phase.reshape(problem.index.shape)
 
 

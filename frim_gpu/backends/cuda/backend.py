@@ -11,7 +11,7 @@ from frim_gpu.backends.cuda.device import PATCH, Device
 from frim_gpu.backends.cuda.plan import Plan, padded_width
 from frim_gpu.backends.cuda.structs import struct
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import MAX_SLOPE, MAX_WEIGHT, RESTART, Problem, Tuning
+from frim_gpu.system.problem import MAX_SLOPE, MAX_WEIGHT, RESTART, SensorProblem, Tuning
 
 BATCH_UNKNOWNS = 100_000
 """Up to this size a long batch gives each block a frame. Beyond it, one frame fills the GPU."""
@@ -40,7 +40,9 @@ class _Mirror:
 class CudaBackend:
     """Takes NumPy arrays through pinned buffers, and CuPy arrays where they lie."""
 
-    def __init__(self, problem: Problem, tuning: Tuning, device: Device, most: int = PATCH) -> None:
+    def __init__(
+        self, problem: SensorProblem, tuning: Tuning, device: Device, most: int = PATCH
+    ) -> None:
         self.device, self._problem = device, problem
         dtype, sensor = problem.dtype, problem.sensor
         with device.context:
@@ -49,7 +51,7 @@ class CudaBackend:
                 self.batch_plan = Plan(problem, device, alone=True, most=most)
             # A lone block takes about this many times longer over a frame than the whole grid.
             self.batch_from = max(1, sensor.n_slopes // 320)
-            self._upload_problem()
+            self._upload_problem(tuning.coarse)
             lengths = sensor.n_slopes, problem.size, len(problem.modes), padded_width(problem)
             # One spare value each, so that no array is empty.
             self._tuned = [device.cupy.empty(length + 1, dtype) for length in lengths]
@@ -113,12 +115,15 @@ class CudaBackend:
             self.plan.saved.fill(0)
 
     def warm_start(self) -> list[Array]:
+        return [self.solution()]
+
+    def solution(self) -> Array:
         nodes = self.plan.patches.records["nodes"]
         x = np.zeros(self._problem.size)
         owned = nodes["owned"] == 1
         with self.device.context:
             x[nodes["unknown"][owned]] = self.plan.saved.get(stream=self.device.stream())[owned]
-        return [x]
+        return x
 
     def resume(self, warm_start: list[Array]) -> None:
         copies = warm_start[0][self.plan.patches.records["nodes"]["unknown"]]
@@ -142,18 +147,19 @@ class CudaBackend:
         """The same on the device, where a residual of NaN or infinity is negative."""
         return self._outcome.device
 
-    def _upload_problem(self) -> None:
+    def _upload_problem(self, coarse: Array) -> None:
+        """With one sensor, the `coarse` vectors are the same in every tuning."""
         problem = self._problem
         upload = partial(self.device.upload, dtype=self._problem.dtype)
         nodes = problem.sensor.nodes
-        k = len(problem.coarse)
+        k = len(problem.coarsest)
         width = padded_width(problem)
         pistons = np.bincount(problem.index[nodes], minlength=problem.size) / nodes.sum()
         if problem.whitened:
-            pistons = problem.factor.recursion.colour_transposed(pistons)
+            pistons = problem.recursion.colour_transposed(pistons)
         analysis, synthesis = np.zeros((2, width + 1, max(width, 1)))
-        analysis[:k, :k], synthesis[:k, :k] = problem.coarse, problem.coarse.T
-        synthesis[-1, :k] = problem.coarse @ pistons[:k]
+        analysis[:k, :k], synthesis[:k, :k] = coarse, coarse.T
+        synthesis[-1, :k] = coarse @ pistons[:k]
         self._coarse = {"analysis": upload(analysis), "synthesis": upload(synthesis)}
         self._modes, self._pistons = upload(np.append(problem.modes, 0)), upload(pistons)
         self._inside = self.device.upload(nodes, bool)

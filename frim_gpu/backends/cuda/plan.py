@@ -8,7 +8,7 @@ import numpy as np
 from frim_gpu.backends.cuda.device import NOTHING, PATCH, VALUES, Device, Instance
 from frim_gpu.backends.cuda.structs import struct
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import Problem
+from frim_gpu.system.problem import SensorProblem
 from frim_gpu.system.tiles.closures import Cut, cut
 from frim_gpu.system.tiles.patches import SUMS, Patches, deal
 from frim_gpu.system.tiles.stages import WARP
@@ -40,7 +40,9 @@ class Plan:
         How many frames can be solved at once.
     """
 
-    def __init__(self, problem: Problem, device: Device, alone: bool, most: int = PATCH) -> None:
+    def __init__(
+        self, problem: SensorProblem, device: Device, alone: bool, most: int = PATCH
+    ) -> None:
         self._problem, self._device = problem, device
         self.tiles, level = _choose_tiles(problem, device, alone, min(most, VALUES))
         self.threads = _BATCH_THREADS if alone else _count_threads(self.tiles)
@@ -61,7 +63,7 @@ class Plan:
             "slices": device.upload(self.tiles.slices, np.int32),
         }
         self.saved = device.cupy.zeros(self.patches.records["nodes"].shape, problem.dtype)
-        self._mail_length = round_up(2 * self.patches.box + padded_width(problem) + count, 4)
+        self._exchange_length = round_up(2 * self.patches.buffer + padded_width(problem) + count, 4)
         self._allocate(1)
 
     def launch(self, before: tuple[Any, ...], after: tuple[Any, ...], frames: int) -> None:
@@ -88,18 +90,18 @@ class Plan:
         tiles, patches, cupy = self.tiles, self.patches, self._device.cupy
         self._allocated, count = teams, len(patches.records)
         self._work = cupy.empty(max(teams * count * self._work_bytes, 16), np.uint8)
-        self._mail = cupy.zeros(teams * self._mail_length, self._problem.dtype)
+        self._exchange = cupy.zeros(teams * self._exchange_length, self._problem.dtype)
         self._struct = struct(
             **self._tables,
             work=self._work,
-            mail=self._mail,
+            exchange=self._exchange,
             saved=self.saved,
             tile=struct(
                 **_record_layout(tiles.records),
                 n_tasks=tiles.tasks.shape[1],
                 n_cells=tiles.records["cells"].shape[1],
                 first_node=tiles.first_node,
-                first_pull=tiles.first_pull,
+                first_misfit=tiles.first_misfit,
             ),
             patch=struct(
                 **_record_layout(patches.records),
@@ -107,20 +109,22 @@ class Plan:
                 n_nodes=patches.records["nodes"].shape[1],
                 n_tiles=patches.tiles_each,
                 sum_slots=patches.sum_slots,
-                box=patches.box,
+                buffer=patches.buffer,
             ),
             **self._offsets,
             work_chunks=self._work_bytes // 16,
-            mail_length=self._mail_length,
+            exchange_length=self._exchange_length,
         )
 
 
-def padded_width(problem: Problem) -> int:
+def padded_width(problem: SensorProblem) -> int:
     """Return the size of the coarse solve, rounded up to whole loads."""
-    return round_up(len(problem.coarse), 4)
+    return round_up(len(problem.coarsest), 4)
 
 
-def _choose_tiles(problem: Problem, device: Device, alone: bool, level: int) -> tuple[Tiles, int]:
+def _choose_tiles(
+    problem: SensorProblem, device: Device, alone: bool, level: int
+) -> tuple[Tiles, int]:
     """Return the smallest tiles that each get a processor, and where their values can be kept."""
     mask, properties = problem.sensor.mask, device.properties
     processors = properties["multiProcessorCount"]
@@ -143,7 +147,7 @@ def _choose_tiles(problem: Problem, device: Device, alone: bool, level: int) -> 
     return tiles, NOTHING
 
 
-def _cuts(problem: Problem, shapes: Iterable[tuple[int, int]]) -> Iterator[Cut]:
+def _cuts(problem: SensorProblem, shapes: Iterable[tuple[int, int]]) -> Iterator[Cut]:
     return filter(None, (cut(problem, shape) for shape in shapes))
 
 
@@ -155,7 +159,7 @@ def _count_threads(tiles: Tiles) -> int:
 
 
 def _memory_layout(
-    problem: Problem, tiles: Tiles, patches: Patches | None, level: int
+    problem: SensorProblem, tiles: Tiles, patches: Patches | None, level: int
 ) -> tuple[dict[str, int], int, int]:
     """Return the offset of each of a block's buffers, and its bytes of shared and global memory."""
     real = problem.dtype.itemsize

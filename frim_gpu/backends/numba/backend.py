@@ -2,7 +2,6 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from typing import Any
 
 import numba
 import numpy as np
@@ -11,24 +10,24 @@ from frim_gpu.backends.numba import simd, solver
 from frim_gpu.backends.numba.coarse import build_coarse
 from frim_gpu.backends.numba.descent import Descent
 from frim_gpu.backends.numba.layered.layout import LayeredLayout
-from frim_gpu.backends.numba.layout import SensorLayout
+from frim_gpu.backends.numba.layout import Layout, SensorLayout
 from frim_gpu.backends.numba.pinning import Pinned
 from frim_gpu.backends.numba.team import Crew
 from frim_gpu.support.checks import Array
 from frim_gpu.support.machine import usable_cores
 from frim_gpu.system.layered.problem import LayeredProblem
-from frim_gpu.system.problem import Tuning
+from frim_gpu.system.problem import Problem, SensorProblem, Tuning
 
 _NODES_PER_THREAD = 50_000  # Less work than this takes no longer than starting a thread.
+_LAYOUTS: dict[type, type[Layout]] = {SensorProblem: SensorLayout, LayeredProblem: LayeredLayout}
 
 
 class NumbaBackend:
     """One compiled call per frame, which `threads` share, or per core's share of a batch."""
 
-    def __init__(self, problem: Any, tuning: Tuning, threads: int = 1) -> None:
+    def __init__(self, problem: Problem, tuning: Tuning, threads: int = 1) -> None:
         self._problem = problem
-        layered = isinstance(problem, LayeredProblem)
-        self._layout = layout = LayeredLayout(problem) if layered else SensorLayout(problem)
+        self._layout = layout = _LAYOUTS[type(problem)](problem)
         self._slots = layout.slots
         self._diagonal = simd.zeros(simd.round_up(self._slots.max() + 1), problem.dtype)
         self._coarse = build_coarse(problem, self._slots, len(self._diagonal))
@@ -51,8 +50,7 @@ class NumbaBackend:
         problem, coarse = self._problem, self._coarse
         self._diagonal[self._slots] = tuning.diagonal
         coarse.gains[:], coarse.curvatures[: len(coarse.slots)] = tuning.gains, tuning.curvatures
-        if tuning.coarse is not None:
-            coarse.vectors[: len(coarse.slots), : len(coarse.slots)] = tuning.coarse
+        coarse.vectors[: len(coarse.slots), : len(coarse.slots)] = tuning.coarse
         system = solver.System(
             self._layout.grid,
             self._layout.prior,
@@ -125,5 +123,5 @@ class NumbaBackend:
         shared = simd.zeros(max(2 * size, data), dtype)
         cg = Descent(x, shared[:size], shared[size : 2 * size], self._diagonal)
         amounts = max(len(self._coarse.modes), 2 * len(self._coarse.vectors))
-        w, pull, weights, room = (simd.zeros(n, dtype) for n in (*lengths, amounts))
-        return Pinned(solver.Workspace(cg, w, pull, shared, weights, room))
+        w, adjoint, weights, room = (simd.zeros(n, dtype) for n in (*lengths, amounts))
+        return Pinned(solver.Workspace(cg, w, adjoint, shared, weights, room))

@@ -9,7 +9,6 @@ from frim_gpu.backends.numba.descent import GRAIN, Descent
 from frim_gpu.backends.numba.simd import LANES, kernel, load, store
 from frim_gpu.backends.numba.team import Team, banded
 from frim_gpu.support.checks import Array
-from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.problem import Problem
 
 
@@ -23,7 +22,7 @@ class Coarse(NamedTuple):
     slots: Array  # Of the coarsest unknowns.
 
 
-def build_coarse(problem: Problem | LayeredProblem, slots: Array, length: int) -> Coarse:
+def build_coarse(problem: Problem, slots: Array, length: int) -> Coarse:
     """Lay the dense arrays out, for unknowns at `slots` in vectors of this length."""
     m = len(problem.modes)
     k = len(problem.coarsest)
@@ -32,7 +31,6 @@ def build_coarse(problem: Problem | LayeredProblem, slots: Array, length: int) -
     modes[:, slots] = problem.modes.reshape(m, problem.size)
     width = simd.round_up(k)
     vectors = simd.zeros(width * width, dtype).reshape(width, width)
-    vectors[: len(problem.coarse), : len(problem.coarse)] = problem.coarse
     return Coarse(
         modes, np.zeros(m, dtype), vectors, np.zeros(width, dtype), slots[problem.coarsest]
     )
@@ -61,7 +59,7 @@ def _project(start: int, stop: int, coarse: Coarse, r: Array, amounts: Array) ->
 
 @kernel
 def add_modes(team: Team, coarse: Coarse, cg: Descent, amounts: Array, beta: float) -> float:
-    """Do the modes' part of the turn p = Q r + beta p, and return the beta of the rest."""
+    """Do the modes' part of p = Q r + beta p, and return the beta of the rest."""
     if not len(coarse.modes):
         return beta
     _add_modes(team, len(cg.p), GRAIN, coarse.modes, cg.p, amounts, beta)

@@ -20,14 +20,14 @@ class Descent(NamedTuple):
     diagonal: Array
 
 
-class Turn(NamedTuple):
-    """What K is applied to: the new direction p = Q r + beta p or, if `last`, x itself."""
+class Direction(NamedTuple):
+    """What K is applied to: the search direction p = Q r + beta p or, if `last`, x itself."""
 
     beta: float
     last: bool
 
 
-class Move(NamedTuple):
+class Step(NamedTuple):
     """What follows Kᵀ: a step of `alpha` along p or, if `first`, the residual of x itself."""
 
     alpha: float
@@ -36,24 +36,24 @@ class Move(NamedTuple):
 
 
 @inline
-def direction(cg: Descent, i: int, turn: Turn) -> Vector:
-    """Make the turn at `i`, and return what K is applied to."""
-    if turn.last:
+def search_direction(cg: Descent, i: int, direction: Direction) -> Vector:
+    """Form the search direction at `i`, and return what K is applied to."""
+    if direction.last:
         return load(cg.x, i)
-    p = load(cg.diagonal, i) * load(cg.r, i) + turn.beta * load(cg.p, i)
+    p = load(cg.diagonal, i) * load(cg.r, i) + direction.beta * load(cg.p, i)
     store(cg.p, i, p)
     return p
 
 
 @inline
-def descend(cg: Descent, i: int, pull: Vector, move: Move) -> Vector:
-    """Make the move at `i`, where A p = pull + ridge p. Return the terms of rᵀ Q r."""
-    if move.first:
-        r = -move.ridge * load(cg.x, i) - pull
+def take_step(cg: Descent, i: int, adjoint: Vector, step: Step) -> Vector:
+    """Take the step at `i`, where A p = adjoint + ridge p. Return the terms of rᵀ Q r."""
+    if step.first:
+        r = -step.ridge * load(cg.x, i) - adjoint
     else:
         p = load(cg.p, i)
-        r = load(cg.r, i) - move.alpha * (pull + move.ridge * p)
-        store(cg.x, i, load(cg.x, i) + move.alpha * p)
+        r = load(cg.r, i) - step.alpha * (adjoint + step.ridge * p)
+        store(cg.x, i, load(cg.x, i) + step.alpha * p)
     store(cg.r, i, r)
     return load(cg.diagonal, i) * r * r
 

@@ -24,7 +24,7 @@ def _step(name: str) -> Callable[..., Any]:
     return step
 
 
-expand, contract = _step("expand"), _step("contract")
-admit = _step("admit")
+apply_k, apply_kt = _step("apply_k"), _step("apply_kt")
+weigh_slopes = _step("weigh_slopes")
 sense = _step("sense")
 write_phase = _step("write_phase")

@@ -10,7 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frim_gpu.backends.numba import simd
-from frim_gpu.backends.numba.descent import GRAIN, Descent, Move, Turn, descend, direction
+from frim_gpu.backends.numba.descent import (
+    GRAIN,
+    Descent,
+    Direction,
+    Step,
+    search_direction,
+    take_step,
+)
 from frim_gpu.backends.numba.planes import (
     RUN,
     Planes,
@@ -53,7 +60,7 @@ def build_fractal(
     """Return the tables, each unknown's slot, and the length of the work buffer.
 
     Rim edges are done one at a time, so those that no node of the `pupil` descends from are left
-    out. Nothing pulls on them, and their unknowns stay at zero.
+    out. No slope depends on them, and their unknowns stay at zero.
     """
     matters = np.zeros(len(factor.order), bool)
     matters[pupil] = True
@@ -112,13 +119,13 @@ def _bridge(scale: Scale, planes: Planes, finer: Planes) -> Array:
     return table
 
 
-def expand(team: Team, prior: Fractal, cg: Descent, turn: Turn, w: Array) -> float:
-    """Make the turn, set w = K u for its result u, and return uᵀ u."""
+def apply_k(team: Team, prior: Fractal, cg: Descent, direction: Direction, w: Array) -> float:
+    """Form the search direction u, set w = K u, and return uᵀ u."""
     scales = prior.scales
     rim = prior.rim
     norm = simd.zero(w)
     for i in range(0, len(cg.x) - scales[-1].first, LANES):
-        u = direction(cg, scales[-1].first + i, turn)
+        u = search_direction(cg, scales[-1].first + i, direction)
         store(w, prior.rim_values + i, u)
         norm += u * u
     for j in range(4):
@@ -133,8 +140,8 @@ def expand(team: Team, prior: Fractal, cg: Descent, turn: Turn, w: Array) -> flo
         following = scales[k + 1]
         s = _stencil(prior, k)
         planes = _planes(scale)
-        total += _centres(team, planes.span, GRAIN, planes, s, scale.first, cg, turn, w)[0]
-        total += _edges(team, planes.span, GRAIN, planes, s, scale.first, cg, turn, w)[0]
+        total += _centres(team, planes.span, GRAIN, planes, s, scale.first, cg, direction, w)[0]
+        total += _edges(team, planes.span, GRAIN, planes, s, scale.first, cg, direction, w)[0]
         for e in range(np.uint64(scale.first_rim), np.uint64(following.first_rim)):
             predicted = s.rim_end * (w[rim[e, 1]] + w[rim[e, 2]]) + s.rim_centre * w[rim[e, 3]]
             w[rim[e, 0]] = predicted + s.rim_gain * w[np.uint64(prior.rim_values) + e]
@@ -143,8 +150,10 @@ def expand(team: Team, prior: Fractal, cg: Descent, turn: Turn, w: Array) -> flo
     return total
 
 
-def contract(team: Team, prior: Fractal, w: Array, pull: Array, cg: Descent, move: Move) -> float:
-    """Make the move, with Kᵀ pull as the data's part of A p. Return rᵀ Q r. It overwrites pull."""
+def apply_kt(
+    team: Team, prior: Fractal, w: Array, adjoint: Array, cg: Descent, step: Step
+) -> float:
+    """Take the step, where A p = Kᵀ adjoint + λ p. Return rᵀ Q r. It overwrites adjoint."""
     scales, rim, rho = prior.scales, prior.rim, 0.0
     for k in range(len(scales) - 2, -1, -1):
         scale = scales[k]
@@ -152,37 +161,44 @@ def contract(team: Team, prior: Fractal, w: Array, pull: Array, cg: Descent, mov
         s = _stencil(prior, k)
         planes = _planes(scale)
         bridge = prior.runs[scale.first_run : following.first_run]
-        _from_finer(team, len(bridge), _RUNS, bridge, pull)
+        _from_finer(team, len(bridge), _RUNS, bridge, adjoint)
         # With the rim cleared, the gathers below need no special case, even across a row's end.
         for e in range(np.uint64(scale.first_rim), np.uint64(following.first_rim)):
-            value, pull[rim[e, 0]] = pull[rim[e, 0]], 0
-            pull[rim[e, 1]] += s.rim_end * value
-            pull[rim[e, 2]] += s.rim_end * value
-            pull[rim[e, 3]] += s.rim_centre * value
-            pull[np.uint64(prior.rim_values) + e] = s.rim_gain * value
-        rho += _descend_planes(team, planes.span, GRAIN, planes, s, scale.first, pull, cg, move)[0]
-        _pull_coarser(team, planes.span, GRAIN, planes, s, pull)
+            value, adjoint[rim[e, 0]] = adjoint[rim[e, 0]], 0
+            adjoint[rim[e, 1]] += s.rim_end * value
+            adjoint[rim[e, 2]] += s.rim_end * value
+            adjoint[rim[e, 3]] += s.rim_centre * value
+            adjoint[np.uint64(prior.rim_values) + e] = s.rim_gain * value
+        rho += _step_planes(team, planes.span, GRAIN, planes, s, scale.first, adjoint, cg, step)[0]
+        _adjoint_coarser(team, planes.span, GRAIN, planes, s, adjoint)
 
     for mode in range(4):
         value = 0.0
         for j in range(4):
-            value += prior.corners[j, mode] * pull[prior.corner_places[j]]
-        pull[prior.rim_values + len(rim) + mode] = value
-    terms = simd.zero(pull)
+            value += prior.corners[j, mode] * adjoint[prior.corner_places[j]]
+        adjoint[prior.rim_values + len(rim) + mode] = value
+    terms = simd.zero(adjoint)
     for i in range(0, len(cg.x) - scales[-1].first, LANES):
-        terms += descend(cg, scales[-1].first + i, load(pull, prior.rim_values + i), move)
+        terms += take_step(cg, scales[-1].first + i, load(adjoint, prior.rim_values + i), step)
     return rho + simd.total(terms)
 
 
 @banded
 def _centres(
-    start: int, stop: int, planes: Planes, s: Stencil, first: int, cg: Descent, turn: Turn, w: Array
+    start: int,
+    stop: int,
+    planes: Planes,
+    s: Stencil,
+    first: int,
+    cg: Descent,
+    direction: Direction,
+    w: Array,
 ) -> float:
     c, _, _, z = origins(planes)
     row = planes.stride
     norm = simd.zero(w)
     for i in range(start, stop, LANES):
-        u = direction(cg, first + 2 * planes.span + i, turn)
+        u = search_direction(cg, first + 2 * planes.span + i, direction)
         top = load(w, c + i) + load(w, c + i + 1)
         bottom = load(w, c + i + row) + load(w, c + i + row + 1)
         store(w, z + i, s.square * (top + bottom) + s.square_gain * u)
@@ -192,14 +208,21 @@ def _centres(
 
 @banded
 def _edges(
-    start: int, stop: int, planes: Planes, s: Stencil, first: int, cg: Descent, turn: Turn, w: Array
+    start: int,
+    stop: int,
+    planes: Planes,
+    s: Stencil,
+    first: int,
+    cg: Descent,
+    direction: Direction,
+    w: Array,
 ) -> float:
     c, h, v, z = origins(planes)
     row = planes.stride
     norm = simd.zero(w)
     for i in range(start, stop, LANES):
-        u_h = direction(cg, first + i, turn)
-        u_v = direction(cg, first + planes.span + i, turn)
+        u_h = search_direction(cg, first + i, direction)
+        u_v = search_direction(cg, first + planes.span + i, direction)
         shared = load(w, c + i) + load(w, z + i)
         around_h = shared + load(w, c + i + 1) + load(w, z + i - row)
         around_v = shared + load(w, c + i + row) + load(w, z + i - 1)
@@ -216,50 +239,50 @@ def _to_finer(start: int, stop: int, bridge: Array, w: Array) -> None:
 
 
 @banded
-def _from_finer(start: int, stop: int, bridge: Array, pull: Array) -> None:
+def _from_finer(start: int, stop: int, bridge: Array, adjoint: Array) -> None:
     for run in bridge[start:stop]:
-        scatter(pull, run, *split(pull, run))
+        scatter(adjoint, run, *split(adjoint, run))
 
 
 @banded
-def _descend_planes(
+def _step_planes(
     start: int,
     stop: int,
     planes: Planes,
     s: Stencil,
     first: int,
-    pull: Array,
+    adjoint: Array,
     cg: Descent,
-    move: Move,
+    step: Step,
 ) -> float:
     _, h, v, z = origins(planes)
     row = planes.stride
     span = planes.span
-    rho = simd.zero(pull)
+    rho = simd.zero(adjoint)
     for i in range(start, stop, LANES):
-        pull_h, pull_v = load(pull, h + i), load(pull, v + i)
-        edges = (pull_h + load(pull, h + i + row)) + (pull_v + load(pull, v + i + 1))
-        pull_z = load(pull, z + i) + s.diamond * edges
-        store(pull, z + i, pull_z)
+        adjoint_h, adjoint_v = load(adjoint, h + i), load(adjoint, v + i)
+        edges = (adjoint_h + load(adjoint, h + i + row)) + (adjoint_v + load(adjoint, v + i + 1))
+        adjoint_z = load(adjoint, z + i) + s.diamond * edges
+        store(adjoint, z + i, adjoint_z)
         rho += (
-            descend(cg, first + i, s.diamond_gain * pull_h, move)
-            + descend(cg, first + span + i, s.diamond_gain * pull_v, move)
-            + descend(cg, first + 2 * span + i, s.square_gain * pull_z, move)
+            take_step(cg, first + i, s.diamond_gain * adjoint_h, step)
+            + take_step(cg, first + span + i, s.diamond_gain * adjoint_v, step)
+            + take_step(cg, first + 2 * span + i, s.square_gain * adjoint_z, step)
         )
     return simd.total(rho)
 
 
 @banded
-def _pull_coarser(start: int, stop: int, planes: Planes, s: Stencil, pull: Array) -> None:
+def _adjoint_coarser(start: int, stop: int, planes: Planes, s: Stencil, adjoint: Array) -> None:
     c, h, v, z = origins(planes)
     row = planes.stride
     for i in range(start, stop, LANES):
-        across = load(pull, h + i) + load(pull, h + i - 1)
-        down = load(pull, v + i) + load(pull, v + i - row)
-        below = load(pull, z + i) + load(pull, z + i - 1)
-        above = load(pull, z + i - row) + load(pull, z + i - row - 1)
-        gathered = load(pull, c + i) + s.diamond * (across + down) + s.square * (above + below)
-        store(pull, c + i, gathered)
+        across = load(adjoint, h + i) + load(adjoint, h + i - 1)
+        down = load(adjoint, v + i) + load(adjoint, v + i - row)
+        below = load(adjoint, z + i) + load(adjoint, z + i - 1)
+        above = load(adjoint, z + i - row) + load(adjoint, z + i - row - 1)
+        gathered = load(adjoint, c + i) + s.diamond * (across + down) + s.square * (above + below)
+        store(adjoint, c + i, gathered)
 
 
 @inline

@@ -56,7 +56,7 @@ def build_grid(sensor: ShackHartmann) -> Grid:
     return Grid(planes, slope_runs, node_runs, int(sensor.nodes.sum()))
 
 
-def admit(team: Team, grid: Grid, arrays: Any) -> tuple[Weights, float]:
+def weigh_slopes(team: Team, grid: Grid, arrays: Any) -> tuple[Weights, float]:
     """Fill the data, and return the frame's weights and their largest factor, or 0 for none.
 
     The `tuned` weights serve a frame that changes none of them, if x and y weigh alike.
@@ -64,7 +64,7 @@ def admit(team: Team, grid: Grid, arrays: Any) -> tuple[Weights, float]:
     base, tuned, slopes, factors, data, room = arrays
     if not len(factors) and tuned.alike and read_slopes(team, grid, slopes, data):
         return tuned, 1.0
-    return Weights(room, False), weigh_slopes(team, grid, slopes, base, factors, data, room)
+    return Weights(room, False), _weigh_each(team, grid, slopes, base, factors, data, room)
 
 
 @inline
@@ -96,7 +96,7 @@ def _read_slopes(
 
 
 @inline
-def weigh_slopes(
+def _weigh_each(
     team: Team, grid: Grid, slopes: Array, base: Array, factors: Array, data: Array, weights: Array
 ) -> float:
     """Fill the data and this frame's own weights, in the general form.
@@ -149,30 +149,30 @@ def _if_present(slopes: Halves, values: Halves) -> Halves:
 def _subaperture(
     i: int, to_y: int, rising: Vector, falling: Vector, weights: Weights, data: Array | None
 ) -> tuple[Vector, Vector, Vector, Vector]:
-    """From the differences along its two diagonals, return the pull on each, χ² and dᵀ W d."""
+    """From the rises along its two diagonals, return their weighted misfits, χ² and dᵀ W d."""
     weight = load(weights.values, i)
     data_a = data_b = simd.zero(weights.values)
     if data is not None:
         data_a, data_b = load(data, i), load(data, i + to_y)
     if weights.alike:
         a, b = rising - data_a, falling - data_b
-        pull_a, pull_b = weight * a, weight * b
+        weighted_a, weighted_b = weight * a, weight * b
         energy = weight * (data_a * data_a + data_b * data_b)
-        return pull_a, pull_b, pull_a * a + pull_b * b, energy
+        return weighted_a, weighted_b, weighted_a * a + weighted_b * b, energy
     weight_y = load(weights.values, i + to_y)
     x, y = rising + falling - data_a, rising - falling - data_b
-    pull_x, pull_y = weight * x, weight_y * y
+    weighted_x, weighted_y = weight * x, weight_y * y
     energy = weight * data_a * data_a + weight_y * data_b * data_b
-    return pull_x + pull_y, pull_x - pull_y, pull_x * x + pull_y * y, energy
+    return weighted_x + weighted_y, weighted_x - weighted_y, weighted_x * x + weighted_y * y, energy
 
 
 def sense(
-    team: Team, grid: Grid, w: Array, weights: Weights, data: Array | None, pull: Array
+    team: Team, grid: Grid, w: Array, weights: Weights, data: Array | None, adjoint: Array
 ) -> tuple[float, float]:
-    """Set pull = Sᵀ W (S w − d) in one pass, and return χ² and dᵀ W d."""
+    """Set adjoint = Sᵀ W (S w − d) in one pass, and return χ² and dᵀ W d."""
     planes = grid.planes
     grain = max(GRAIN, 8 * planes.stride)  # Each band works through one more row than it owns.
-    return _sense(team, planes.span, grain, planes, w, weights, data, pull)
+    return _sense(team, planes.span, grain, planes, w, weights, data, adjoint)
 
 
 @banded
@@ -183,12 +183,12 @@ def _sense(
     w: Array,
     weights: Weights,
     data: Array | None,
-    pull: Array,
+    adjoint: Array,
 ) -> tuple[float, float]:
     """Each lane handles 2 × 2 subapertures, and so touches 3 × 3 nodes. It owns four of them.
 
-    Its pull on the others goes to the next lane and to the next row. A band therefore begins a
-    row early, and writes only within its own bounds.
+    Its back-projection onto the others goes to the next lane and to the next row. A band
+    therefore begins a row early, and writes only within its own bounds.
     """
     c, h, v, z = origins(planes)
     s, y = planes.stride, 4 * planes.spacing
@@ -206,17 +206,17 @@ def _sense(
             chi2 += (e0 + e1) + (e2 + e3)
             if data is not None:
                 energy += (d0 + d1) + (d2 + d3)
-            store(pull, c + i, load(pull, c + i) + simd.shift(right_top, q1) - p0)
-            store(pull, h + i, load(pull, h + i) + q0 - p1)
-            store(pull, v + i, simd.shift(right_middle, middle) - q0 - p2)
-            store(pull, z + i, (p0 - q1) + (q2 - p3))
+            store(adjoint, c + i, load(adjoint, c + i) + simd.shift(right_top, q1) - p0)
+            store(adjoint, h + i, load(adjoint, h + i) + q0 - p1)
+            store(adjoint, v + i, simd.shift(right_middle, middle) - q0 - p2)
+            store(adjoint, z + i, (p0 - q1) + (q2 - p3))
         below, corner, edge = i + s, simd.shift(right_bottom, p3) - q2, p2 - q3
         if start <= below <= stop - LANES:
-            store(pull, c + below, corner)
-            store(pull, h + below, edge)
+            store(adjoint, c + below, corner)
+            store(adjoint, h + below, edge)
         else:
-            simd.store_lanes(pull, c + below, stop - below, start - below, corner)
-            simd.store_lanes(pull, h + below, stop - below, start - below, edge)
+            simd.store_lanes(adjoint, c + below, stop - below, start - below, corner)
+            simd.store_lanes(adjoint, h + below, stop - below, start - below, edge)
         right_top, right_middle, right_bottom = q1, middle, p3
     return simd.total(chi2), simd.total(energy)
 

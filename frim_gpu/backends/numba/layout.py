@@ -1,4 +1,6 @@
-"""One sensor's problem, laid out in planes."""
+"""A problem, laid out for the kernels."""
+
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -9,16 +11,27 @@ from frim_gpu.backends.numba.planes import Planes, end, position
 from frim_gpu.backends.numba.triangular import Triangular, build_triangular
 from frim_gpu.priors.frim import FractalFactor
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import Problem, Tuning
+from frim_gpu.system.problem import SensorProblem, Tuning
 
 
-class SensorLayout:
-    """The solver's `grid` and `prior`, and each unknown's slot in its vectors.
+class Layout(Protocol):
+    """A problem, as the solver's kernels take it."""
 
-    `lengths` are those of a workspace's data, w, pull and weights.
-    """
+    grid: Any  # The tables of one sensor, or of several stars.
+    prior: Any  # Those of one factor, or of several layers.
+    slots: Array  # Each unknown's, in the solver's vectors.
+    lengths: tuple[int, int, int, int]  # Of a workspace's data, w, adjoint and weights.
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Any) -> None: ...
+
+    def prepare(self, tuning: Any) -> Any:
+        """Return what else `weigh_slopes` needs to know of a tuning."""
+
+
+class SensorLayout(Layout):
+    """One sensor's grid, in planes."""
+
+    def __init__(self, problem: SensorProblem) -> None:
         self.grid = build_grid(problem.sensor)
         planes = self.grid.planes
         self.prior, self.slots, work = lay_out_prior(problem, planes)
@@ -33,7 +46,9 @@ class SensorLayout:
         return Weights(self._weights, np.array_equal(x, y))
 
 
-def lay_out_prior(problem: Problem, planes: Planes) -> tuple[Fractal | Triangular, Array, int]:
+def lay_out_prior(
+    problem: SensorProblem, planes: Planes
+) -> tuple[Fractal | Triangular, Array, int]:
     """Return a factor's tables, each unknown's slot, and the length of its work buffer."""
     if problem.whitened and isinstance(problem.factor, FractalFactor):
         pupil = problem.index[problem.sensor.nodes]

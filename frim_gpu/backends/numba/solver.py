@@ -6,8 +6,8 @@ import numpy as np
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.coarse import Coarse, add_modes, project, solve_coarse
-from frim_gpu.backends.numba.descent import GRAIN, Descent, Move, Turn, clear
-from frim_gpu.backends.numba.dispatch import admit, contract, expand, sense, write_phase
+from frim_gpu.backends.numba.descent import GRAIN, Descent, Direction, Step, clear
+from frim_gpu.backends.numba.dispatch import apply_k, apply_kt, sense, weigh_slopes, write_phase
 from frim_gpu.backends.numba.fried import blank
 from frim_gpu.backends.numba.pinning import unpin
 from frim_gpu.support.checks import Array
@@ -20,7 +20,7 @@ class System(NamedTuple):
     grid: Any  # The tables of one sensor, or of several stars.
     prior: Any  # Those of one factor, or of several layers.
     weights: Array
-    prepared: Any  # What else `admit` needs to know of the weights.
+    prepared: Any  # What else `weigh_slopes` needs to know of the weights.
     coarse: Coarse
     ridge: float
     iterations: int
@@ -35,7 +35,7 @@ class Workspace(NamedTuple):
 
     cg: Descent
     w: Array
-    pull: Array
+    adjoint: Array
     data: Array
     weights: Array
     amounts: Array  # Of the learned modes, and then room for the coarse solve.
@@ -66,7 +66,7 @@ def solve(
     grid, prior, coarse, ridge = system.grid, system.prior, system.coarse, system.ridge
     cg = work.cg
     w = work.w
-    pull = work.pull
+    adjoint = work.adjoint
     length = len(system.weights)
     for t in range(len(outcome)):
         rows = len(out) // len(outcome)
@@ -74,7 +74,7 @@ def solve(
         phase = out[t * rows : (t + 1) * rows]
         own = factors[t * length : (t + 1) * length] if len(factors) > length else factors
         arrays = system.weights, system.prepared, frame, own, work.data, work.weights
-        weights, heaviest = admit(team, grid, arrays)
+        weights, heaviest = weigh_slopes(team, grid, arrays)
         if heaviest == 0:
             blank(phase, 0, phase.size)
             outcome[t, 0], outcome[t, 1] = 0, np.nan
@@ -83,32 +83,32 @@ def solve(
             if cold:
                 clear(team, len(w), 4 * GRAIN, w)
                 clear(team, len(cg.x), 4 * GRAIN, cg.x)
-            chi2, energy = sense(team, grid, w, weights, work.data, pull)
+            chi2, energy = sense(team, grid, w, weights, work.data, adjoint)
             if cold or (energy > 0 and chi2 <= RESTART * energy):
                 break
 
         goal = max(system.tolerance**2 * energy, np.finfo(w.dtype).tiny)
-        move = Move(0.0, ridge, True)
+        step = Step(0.0, ridge, True)
         iteration = 0
         rho = np.inf
         while True:
             previous = rho
-            rho = contract(team, prior, w, pull, cg, move)
+            rho = apply_kt(team, prior, w, adjoint, cg, step)
             rho += project(team, coarse, cg, work.amounts)
             if iteration == system.iterations or not rho > goal:
                 break
             beta = add_modes(team, coarse, cg, work.amounts, rho / previous)
-            curvature = ridge * expand(team, prior, cg, Turn(beta, False), w)
-            curvature += sense(team, grid, w, weights, None, pull)[0]
-            move = Move(rho / curvature, ridge, False)
+            curvature = ridge * apply_k(team, prior, cg, Direction(beta, False), w)
+            curvature += sense(team, grid, w, weights, None, adjoint)[0]
+            step = Step(rho / curvature, ridge, False)
             iteration += 1
 
         outcome[t, 0], outcome[t, 1] = iteration, np.sqrt(rho / energy) if energy else 0.0
         if not np.isfinite(rho):
             outcome[t, 1] = np.inf
-            for vector in (w, pull, cg.x, work.data):
+            for vector in (w, adjoint, cg.x, work.data):
                 clear(team, len(vector), 4 * GRAIN, vector)
         elif rho > goal:
             solve_coarse(coarse, cg, heaviest, ridge, work.amounts)
-        expand(team, prior, cg, Turn(0.0, True), w)
+        apply_k(team, prior, cg, Direction(0.0, True), w)
         write_phase(team, grid, w, phase)

@@ -5,13 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from frim_gpu.backends.numba import simd
-from frim_gpu.backends.numba.descent import GRAIN, Descent, Move, Turn, descend, direction
+from frim_gpu.backends.numba.descent import (
+    GRAIN,
+    Descent,
+    Direction,
+    Step,
+    search_direction,
+    take_step,
+)
 from frim_gpu.backends.numba.planes import Planes, end, origins, position
 from frim_gpu.backends.numba.simd import LANES, gather, inline, kernel, load, store
 from frim_gpu.backends.numba.team import Team, banded
 from frim_gpu.backends.schedule import Sliced, schedule
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import Problem
+from frim_gpu.system.problem import SensorProblem
 
 _SLICES = 32  # In a band.
 
@@ -29,7 +36,7 @@ class Triangular(NamedTuple):
     planes: Planes
 
 
-def build_triangular(problem: Problem, planes: Planes) -> tuple[Triangular, Array, int]:
+def build_triangular(problem: SensorProblem, planes: Planes) -> tuple[Triangular, Array, int]:
     """Return the tables, each unknown's slot, and the length of the work buffer."""
     levels, lower, upper = schedule(problem, LANES)
     length = simd.round_up(problem.size)
@@ -39,7 +46,7 @@ def build_triangular(problem: Problem, planes: Planes) -> tuple[Triangular, Arra
     place_of = np.zeros(length, np.int32)
     node_at[places], place_of[nodes] = nodes, places
     gains = simd.zeros(length, problem.dtype)
-    gains[: problem.size] = problem.factor.recursion.gains.diagonal()
+    gains[: problem.size] = problem.recursion.gains.diagonal()
     slices = np.searchsorted(lower.rows, levels)
     prior = Triangular(problem.whitened, lower, upper, slices, gains, node_at, place_of, planes)
     return prior, np.arange(problem.size), end(planes) + length + LANES
@@ -60,12 +67,12 @@ def accumulate(
         store(target, matrix.rows[s], load(target, matrix.rows[s]) + scale * sums)
 
 
-def expand(team: Team, prior: Triangular, cg: Descent, turn: Turn, w: Array) -> float:
-    """Make the turn, set w to the phase of its result x, and return xᵀ P x."""
+def apply_k(team: Team, prior: Triangular, cg: Descent, direction: Direction, w: Array) -> float:
+    """Form the search direction x, set w to its phase, and return xᵀ P x."""
     nodes = w[len(prior.node_at) :]
     length = len(cg.x)
-    x = cg.x if turn.last else cg.p
-    norm = _load_nodes(team, length, GRAIN, prior.whitened, prior.gains, cg, turn, nodes)[0]
+    x = cg.x if direction.last else cg.p
+    norm = _load_nodes(team, length, GRAIN, prior.whitened, prior.gains, cg, direction, nodes)[0]
     _sweep(team, prior.lower, prior.levels, nodes if prior.whitened else x, nodes, 1.0, False)
     if not prior.whitened:
         norm = _norm(team, length, GRAIN, nodes)[0]
@@ -74,20 +81,20 @@ def expand(team: Team, prior: Triangular, cg: Descent, turn: Turn, w: Array) -> 
     return norm
 
 
-def contract(
-    team: Team, prior: Triangular, w: Array, pull: Array, cg: Descent, move: Move
+def apply_kt(
+    team: Team, prior: Triangular, w: Array, adjoint: Array, cg: Descent, step: Step
 ) -> float:
-    """Make the move, given the pull on the phase. Return rᵀ Q r."""
-    nodes = pull[len(prior.node_at) :]
+    """Take the step, given the back-projection Sᵀ W S p on the nodes. Return rᵀ Q r."""
+    nodes = adjoint[len(prior.node_at) :]
     length = len(cg.x)
-    _from_planes(team, length, GRAIN, prior.place_of, pull, nodes)
+    _from_planes(team, length, GRAIN, prior.place_of, adjoint, nodes)
     source, scale = nodes, 1.0
-    if not prior.whitened:  # The prior's part is then λ Rᵀ R p, and `expand` has left R p in w.
+    if not prior.whitened:  # The prior's part is then λ Rᵀ R p, and `apply_k` has left R p in w.
         source = w[len(prior.node_at) :]
-        scale = move.ridge
-        move = Move(move.alpha, 0.0, move.first)
+        scale = step.ridge
+        step = Step(step.alpha, 0.0, step.first)
     _sweep(team, prior.upper, prior.levels, source, nodes, scale, True)
-    return _descend_nodes(team, length, GRAIN, prior.whitened, prior.gains, nodes, cg, move)[0]
+    return _step_nodes(team, length, GRAIN, prior.whitened, prior.gains, nodes, cg, step)[0]
 
 
 @kernel
@@ -111,11 +118,17 @@ def _level(
 
 @banded
 def _load_nodes(
-    start: int, stop: int, whitened: bool, gains: Array, cg: Descent, turn: Turn, nodes: Array
+    start: int,
+    stop: int,
+    whitened: bool,
+    gains: Array,
+    cg: Descent,
+    direction: Direction,
+    nodes: Array,
 ) -> float:
     norm = simd.zero(nodes)
     for i in range(start, stop, LANES):
-        x = direction(cg, i, turn)
+        x = search_direction(cg, i, direction)
         store(nodes, i, load(gains, i) * x if whitened else simd.zero(nodes))
         norm += x * x
     return simd.total(norm)
@@ -139,17 +152,17 @@ def _to_planes(
 
 
 @banded
-def _from_planes(start: int, stop: int, place_of: Array, pull: Array, nodes: Array) -> None:
+def _from_planes(start: int, stop: int, place_of: Array, adjoint: Array, nodes: Array) -> None:
     for i in range(start, stop, LANES):
-        store(nodes, i, gather(place_of, i, pull))
+        store(nodes, i, gather(place_of, i, adjoint))
 
 
 @banded
-def _descend_nodes(
-    start: int, stop: int, whitened: bool, gains: Array, nodes: Array, cg: Descent, move: Move
+def _step_nodes(
+    start: int, stop: int, whitened: bool, gains: Array, nodes: Array, cg: Descent, step: Step
 ) -> float:
     rho = simd.zero(nodes)
     for i in range(start, stop, LANES):
-        pull = load(gains, i) * load(nodes, i) if whitened else load(nodes, i)
-        rho += descend(cg, i, pull, move)
+        adjoint = load(gains, i) * load(nodes, i) if whitened else load(nodes, i)
+        rho += take_step(cg, i, adjoint, step)
     return simd.total(rho)

@@ -1,19 +1,19 @@
 """The system of `system/problem.py`, with S for all the stars and K for all the layers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from frim_gpu.priors.factor import Prior, locate
+from frim_gpu.priors.factor import Prior
 from frim_gpu.priors.recursion import Recursion
 from frim_gpu.sensor import ShackHartmann, remove_piston
 from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.geometry import Beam, LayerGrid, lay_grids
 from frim_gpu.system.layered.whitening import whitening
-from frim_gpu.system.problem import Problem, Tuning
+from frim_gpu.system.problem import Problem, SensorProblem, Tuning
 from frim_gpu.turbulence import Turbulence
 
 
@@ -22,43 +22,33 @@ class Layer:
     """A layer's prior, as if a sensor covered its footprint."""
 
     grid: LayerGrid
-    problem: Problem
+    problem: SensorProblem
     nodes: Array  # The number of each of its recursion's nodes among those of all the layers.
     amplitude: float  # Its phase is this times the recursion's, whose r0 is that of all the layers.
 
 
 @dataclass(frozen=True, eq=False)
-class LayeredProblem:
-    """What stays fixed for the life of a tomographic reconstructor. Its fields are `Problem`'s."""
+class LayeredTuning(Tuning):
+    """A tuning for elongated spots, and for layers whose strengths have changed."""
+
+    correlations: Array  # (Σ M,): of x and y's noise.
+    stiffness: Array  # (N,): factors on λ.
+
+    @property
+    def ridges(self) -> Array:
+        return self.ridge * self.stiffness
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LayeredProblem(Problem):
+    """Several guide stars, and a factor for each layer."""
 
     beams: tuple[Beam, ...]
     main: Beam  # That whose rays set the layers' spacing.
     layers: tuple[Layer, ...]
-    recursion: Recursion
-    sensing: sparse.csr_array
     reading: sparse.csr_array  # From the recursion's nodes to `sensor.nodes`, in each direction.
-    sensor: ShackHartmann
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    iterations: int
-    tolerance: float
-    coarsest: Array = field(default_factory=lambda: np.empty(0, np.intp))
 
-    whitened = True
-    modes = coarse = np.empty((0, 0))
-
-    @property
-    def size(self) -> int:
-        """The number of unknowns."""
-        return self.sensing.shape[1]
-
-    @property
-    def n_slopes(self) -> int:
-        """The length of a frame."""
-        return self.sensing.shape[0]
-
-    def whitening(self, tuning: Tuning, factors: Array) -> Any:
-        """Return W^½ for a frame with these factors on its weights."""
+    def whitening(self, tuning: LayeredTuning, factors: Array) -> Any:
         return whitening(self.beams, tuning.weights, tuning.correlations, factors, self.dtype)
 
     def read_out(self, w: Array) -> Array:
@@ -75,12 +65,13 @@ def build(
     profile: tuple[Array, Array],
     prior: Prior,
     turbulence: Turbulence,
-    *solve: Any,
+    dtype: np.dtype,
+    iterations: int,
+    tolerance: float,
 ) -> LayeredProblem:
     """Trace the beams through the layers of a profile: their heights and their fractions.
 
-    If `shape` has no axis for the `targets`, the phase is their mean. `solve` is the dtype, the
-    iterations and the tolerance.
+    If `shape` has no axis for the `targets`, the phase is their mean.
     """
     main = max(beams, key=lambda beam: beam.sensor.n_slopes)
     sensor = targets[0].sensor
@@ -93,7 +84,7 @@ def build(
         phase: Any = sparse.vstack(views, "csr") if len(shape) == 3 else sum(views) / len(views)
         footprint = _footprint(grid, np.concatenate([slopes.indices, phase.indices]))
         factor = prior.factor(footprint, turbulence)
-        problems.append(Problem(footprint, factor, locate(factor, footprint), True, *solve))
+        problems.append(SensorProblem.build(footprint, factor, dtype, iterations, tolerance))
         sensing.append(amplitude * slopes)
         reading.append(amplitude * phase)
     recursion, numbers = Recursion.join([problem.recursion for problem in problems])
@@ -106,8 +97,20 @@ def build(
         entries = whole.data, nodes.astype(np.int32)[whole.indices], whole.indptr.astype(np.int32)
         return sparse.csr_array(entries, (whole.shape[0], recursion.levels[-1]))
 
-    operators = recursion, joined(sensing), joined(reading)
-    return LayeredProblem(tuple(beams), main, layers, *operators, sensor, shape, *solve)
+    return LayeredProblem(
+        sensor=sensor,
+        shape=shape,
+        recursion=recursion,
+        sensing=joined(sensing),
+        whitened=True,
+        dtype=dtype,
+        iterations=iterations,
+        tolerance=tolerance,
+        beams=tuple(beams),
+        main=main,
+        layers=layers,
+        reading=joined(reading),
+    )
 
 
 def _slopes(grid: LayerGrid, beam: Beam) -> sparse.csr_array:

@@ -8,10 +8,10 @@ from scipy.sparse.linalg import aslinearoperator
 
 from frim_gpu.support.checks import Array
 from frim_gpu.system.coarse import coarse_block, diagonalise
-from frim_gpu.system.layered.problem import LayeredProblem
+from frim_gpu.system.layered.problem import LayeredProblem, LayeredTuning
 from frim_gpu.system.layered.whitening import pairs, whitening
 from frim_gpu.system.preconditioners import Diagonals, probe_diagonals
-from frim_gpu.system.problem import DataTerm, Tuning
+from frim_gpu.system.problem import DataTerm
 
 MAX_COARSE = 512
 """The most unknowns in the coarse solve."""
@@ -27,7 +27,9 @@ class LayeredTuner:
     diagonals: Diagonals
     block: Array
 
-    def tune(self, weights: Array, correlations: Array, ridge: float, fractions: Array) -> Tuning:
+    def tune(
+        self, weights: Array, correlations: Array, ridge: float, fractions: Array
+    ) -> LayeredTuning:
         """Return the tuning for this noise, this ridge and these shares of the turbulence."""
         stiffness = np.empty(self.problem.size)
         for layer, fraction in zip(self.problem.layers, fractions, strict=True):
@@ -41,8 +43,10 @@ class LayeredTuner:
             vectors, curvatures = diagonalise(scale[:, None] * self.block * scale)
             vectors *= scale
             curvatures *= self._stiffest(weights, correlations)
-        gains = np.empty(0)  # Tomography learns no modes.
-        return Tuning(weights, ridge, diagonal, gains, curvatures, correlations, stiffness, vectors)
+        gains = np.empty(0)  # No modes were learned.
+        return LayeredTuning(
+            weights, ridge, diagonal, gains, vectors, curvatures, correlations, stiffness
+        )
 
     def _stiffest(self, weights: Array, correlations: Array) -> float:
         """Return the most that any subaperture's weight has grown, in any direction."""

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from frim_gpu.sensor import at_corners
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import Problem
+from frim_gpu.system.problem import SensorProblem
 
 _MOST_COPIES = 16  # Of the average unknown. Beyond that, tiles would mostly repeat each other.
 
@@ -49,12 +49,12 @@ class Cut:
         return self.copy_tiles * self.closures.shape[1] + self.closures.indices
 
 
-def corners(problem: Problem) -> Array:
+def corners(problem: SensorProblem) -> Array:
     """Return the (M, 4) nodes at the subapertures' corners, row by row."""
     return at_corners(problem.index, problem.sensor.mask)
 
 
-def cut(problem: Problem, shape: tuple[int, int]) -> Cut | None:
+def cut(problem: SensorProblem, shape: tuple[int, int]) -> Cut | None:
     """Cut the pupil into tiles of this many subapertures, unless their closures are too large."""
     sensor, factor, size = problem.sensor, problem.factor, problem.size
     places = np.argwhere(sensor.mask)

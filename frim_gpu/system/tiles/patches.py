@@ -1,11 +1,9 @@
 """Dealing the tiles out to blocks, and what the blocks then exchange.
 
 A block's tiles form a patch. It holds one copy of each unknown that they need, and adds up their
-pulls on it. Where patches share an unknown, each writes its part to a box in global memory. After
-a grid barrier each adds up all the parts in the same order, so all copies keep the same bits. The
-dot products of conjugate gradients travel in the box too, as unknowns that every patch shares.
-
-The record types mirror their namesakes in kernels/patch.cu.
+adjoints. Where patches share an unknown, each writes its part to an exchange buffer in global
+memory. After a grid barrier each adds up all the parts in the same order, so all copies keep the
+same bits. The dot products of CG travel in the buffer too, as unknowns that every patch shares.
 """
 
 from dataclasses import dataclass
@@ -13,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import Problem
+from frim_gpu.system.problem import SensorProblem
 from frim_gpu.system.tiles.closures import ranks
 from frim_gpu.system.tiles.stages import WARP, thread_bits
 from frim_gpu.system.tiles.tables import GROUP_BITS, Tiles, aligned, check_range
@@ -37,18 +35,18 @@ class Patches:
     Attributes
     ----------
     tiles : (tiles,) structured
-        The records of `Tiles`, whose ports now name their patch's nodes.
+        The records of `Tiles`, whose index maps now name their patch's nodes.
     records : (patches,) structured
         "counts" of nodes, coarse nodes, gathers and tiles. "nodes", each with its unknown, its
-        slot in the box or -1, and whether this patch is the one that counts it in a sum.
+        slot in the buffer or -1, and whether this patch is the one that counts it in a sum.
         "gathers", each of `PARTS` slots. A target past the nodes is one of the sums.
     numbers : (tiles, cells) int32
         The number of each tile's subapertures in the sensor, or -1.
     tiles_each : int
         In every patch but the last.
     sum_slots : int
-        The slots of each sum. The sums come first in the box.
-    box : int
+        The slots of each sum. The sums come first in the buffer.
+    buffer : int
         The slots in all. Those that no patch writes must stay zero.
     """
 
@@ -57,10 +55,10 @@ class Patches:
     numbers: Array
     tiles_each: int
     sum_slots: int
-    box: int
+    buffer: int
 
 
-def deal(problem: Problem, tiles: Tiles, blocks: int) -> Patches:
+def deal(problem: SensorProblem, tiles: Tiles, blocks: int) -> Patches:
     """Deal the tiles out evenly, to as few blocks as will take no longer than this many."""
     cut = tiles.cut
     size = problem.size
@@ -92,7 +90,7 @@ def deal(problem: Problem, tiles: Tiles, blocks: int) -> Patches:
     n_gathers = np.bincount(gathers[0])
     tables = [("nodes", _NODE, n_nodes), ("gathers", _GATHER, n_gathers.max())]
     records = np.zeros(count, aligned([("counts", np.int32, 4), *tables]))
-    coarse = np.bincount(patch[unknown < len(problem.coarse)], minlength=count)
+    coarse = np.bincount(patch[unknown < len(problem.coarsest)], minlength=count)
     n_tiles = np.bincount(np.arange(cut.count) // each)
     records["counts"] = np.column_stack([np.bincount(patch), coarse, n_gathers, n_tiles])
     nodes = records["nodes"]
@@ -103,17 +101,17 @@ def deal(problem: Problem, tiles: Tiles, blocks: int) -> Patches:
     records["gathers"]["parts"][at], records["gathers"]["target"][at] = gathers[1:]
 
     linked = tiles.records.copy()
-    linked["ports"]["node"][cut.copy_tiles, ranks(cut.copy_tiles)] = place[node_of_copy]
+    linked["index_map"]["node"][cut.copy_tiles, ranks(cut.copy_tiles)] = place[node_of_copy]
     numbers = np.full(linked["cells"].shape, -1, np.int32)
     numbers[cut.cell_tiles, ranks(cut.cell_tiles)] = np.arange(len(cut.cell_tiles))
 
-    box = int(slots.sum())
-    check_range("a patch's node", linked["ports"]["node"], n_nodes)
+    buffer = int(slots.sum())
+    check_range("a patch's node", linked["index_map"]["node"], n_nodes)
     check_range("an unknown", nodes["unknown"], size)
-    check_range("a slot", nodes["slot"], box, -1)
-    check_range("a gather's slots", records["gathers"]["parts"], box // PARTS)
+    check_range("a slot", nodes["slot"], buffer, -1)
+    check_range("a gather's slots", records["gathers"]["parts"], buffer // PARTS)
     check_range("a gather's target", records["gathers"]["target"] >> GROUP_BITS, n_nodes + sums)
-    return Patches(linked, records, numbers, each, int(slots[0]), box)
+    return Patches(linked, records, numbers, each, int(slots[0]), buffer)
 
 
 def _gathers(patch: Array, target: Array, slot: Array, bits: Array) -> tuple[Array, Array, Array]:

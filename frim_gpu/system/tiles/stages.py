@@ -2,8 +2,8 @@
 
 A tile works on one array of values: its unknowns, its nodes, and a pair for each subaperture.
 Going down, each stage finds some nodes from the values before them. The Fried operator then
-leaves each subaperture's pull along its two diagonals. Going up, the transposed stages run in
-reverse, and replace every value by the pull on it.
+leaves each subaperture's weighted misfit along its two diagonals. Going up, the transposed
+stages run in reverse, and replace every value by its adjoint.
 
 For the unknowns w, the "nodes" are the rows of K⁻¹ w, and the Fried operator reads the unknowns.
 """
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import Problem
+from frim_gpu.system.problem import SensorProblem
 from frim_gpu.system.tiles.closures import Cut, corners
 
 TERMS = 5
@@ -38,44 +38,44 @@ class Rows(NamedTuple):
 
 
 class Program(NamedTuple):
-    """The stages of all the tiles. Values are numbered by kind: unknowns, nodes, then pulls."""
+    """The stages of all the tiles. Values are numbered by kind: unknowns, nodes, then misfits."""
 
     tiles: tuple[Array, Array, Array]  # The tile of each value of each kind.
     corners: Array  # (M, 4): the values that the Fried operator reads.
     down: Rows
     up: Rows
-    results: sparse.csr_array  # One entry for each unknown: the value that ends as its pull.
+    results: sparse.csr_array  # One entry for each unknown: the value that ends as its adjoint.
 
 
-def program(problem: Problem, cut: Cut) -> Program:
+def program(problem: SensorProblem, cut: Cut) -> Program:
     """Schedule the tiles of a cut."""
-    recursion, copies = problem.factor.recursion, cut.closures.nnz
+    recursion, copies = problem.recursion, cut.closures.nnz
     read = cut.copies(cut.cell_tiles[:, None], corners(problem))
     node_tiles = cut.copy_tiles if problem.whitened else cut.row_tiles
-    first_pull = copies + len(node_tiles)
-    width = first_pull + problem.sensor.n_slopes
+    first_misfit = copies + len(node_tiles)
+    width = first_misfit + problem.sensor.n_slopes
     if problem.whitened:
         down = _solve_down(problem, cut, read, width)
         read = read + copies
     else:
         whitener = cut.restrict(recursion.whitener, node_tiles)
         whitener.resize(len(node_tiles), width)
-        down = Rows(np.arange(copies, first_pull), np.zeros(len(node_tiles), int), whitener)
+        down = Rows(np.arange(copies, first_misfit), np.zeros(len(node_tiles), int), whitener)
 
     signs = np.tile([1.0, -1.0], 2 * len(read))
     entries = signs, read[:, [3, 0, 1, 2]].ravel(), np.arange(0, len(signs) + 1, 2)
     diagonals = sparse.csr_array(entries, (2 * len(read), width))
     transposed = sparse.vstack([down.matrix, diagonals], "csr").T.tocsr()
-    sources = np.concatenate([down.targets, np.arange(first_pull, width)])[transposed.indices]
+    sources = np.concatenate([down.targets, np.arange(first_misfit, width)])[transposed.indices]
     transposed = sparse.csr_array((transposed.data, sources, transposed.indptr), (width, width))
 
-    # Most unknowns feed one node. Their pull is a multiple of that node's, and needs no stage.
+    # Most unknowns feed one node. Their adjoint is a multiple of that node's, and needs no stage.
     lengths = np.diff(transposed.indptr)
     last = down.stages.max()
     stages = np.full(width, last + 1)
     stages[down.targets] = last - down.stages
     gathered = lengths > (np.arange(width) < copies)
-    gathered[down.targets] = problem.whitened  # Even one that nothing reads: its pull is zero.
+    gathered[down.targets] = problem.whitened  # Even one that nothing reads: its adjoint is zero.
     up = Rows(np.arange(width), stages, transposed).select(np.flatnonzero(gathered))
     summed = sparse.diags_array(1.0 * gathered[:copies], shape=(copies, width))
     results = sparse.diags_array(1.0 * ~gathered[:copies]) @ transposed[:copies] + summed
@@ -88,9 +88,9 @@ def thread_bits(lengths: Array, each: int = TERMS) -> Array:
     return np.ceil(np.log2(np.maximum(lengths / each, 1))).astype(np.int64)
 
 
-def _solve_down(problem: Problem, cut: Cut, read: Array, width: int) -> Rows:
+def _solve_down(problem: SensorProblem, cut: Cut, read: Array, width: int) -> Rows:
     """Return K by levels. Narrow ones are merged, since a barrier costs more than their work."""
-    recursion, unknowns, copies = problem.factor.recursion, cut.closures.indices, cut.closures.nnz
+    recursion, unknowns, copies = problem.recursion, cut.closures.indices, cut.closures.nnz
     gains, parents = (
         cut.restrict(matrix[unknowns], cut.copy_tiles)
         for matrix in (recursion.gains, recursion.parents)

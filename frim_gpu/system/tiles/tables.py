@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import Problem
+from frim_gpu.system.problem import SensorProblem
 from frim_gpu.system.tiles.closures import Cut, corners, ranks
 from frim_gpu.system.tiles.stages import TERMS, WARP, Rows, program, thread_bits
 
@@ -25,13 +25,13 @@ class Tiles:
     ----------
     cut : Cut
     records : (tiles,) structured
-        "counts" of unknowns, nodes, subapertures, tasks going down, and tasks in all. "ports",
-        one for each unknown, with the value and gain that give its pull. "cells".
+        "counts" of unknowns, nodes, subapertures, tasks going down, and tasks in all. "index_map",
+        one for each unknown, with the value and gain that give its adjoint. "cells".
     tasks : (tiles, tasks) structured
         Stage by stage, each in whole warps. A spare task writes to the last value.
     slices : (tiles, tasks / 32) int32
         The stage of each warp's tasks, with log₂ of its widest row's threads in the low bits.
-    first_node, first_pull, n_values : int
+    first_node, first_misfit, n_values : int
         The layout of a tile's values, which start with its unknowns.
     """
 
@@ -40,7 +40,7 @@ class Tiles:
     tasks: Array
     slices: Array
     first_node: int
-    first_pull: int
+    first_misfit: int
     n_values: int
 
 
@@ -61,13 +61,13 @@ def aligned(fields: list[tuple[Any, ...]]) -> np.dtype:
     return np.dtype(layout)
 
 
-def pack(problem: Problem, cut: Cut, index: Any) -> Tiles | None:
+def pack(problem: SensorProblem, cut: Cut, index: Any) -> Tiles | None:
     """Build the tables, unless a tile has more values than this unsigned type can index."""
     steps = program(problem, cut)
     real = problem.dtype
     counts = np.array([np.bincount(tiles, minlength=cut.count) for tiles in steps.tiles])
     firsts = np.cumsum([0, *counts.max(axis=1)])
-    first_node, first_pull, spare = map(int, firsts[1:])
+    first_node, first_misfit, spare = map(int, firsts[1:])
     if spare << GROUP_BITS > np.iinfo(index).max:
         return None
     tile_of = np.concatenate(steps.tiles)
@@ -86,17 +86,20 @@ def pack(problem: Problem, cut: Cut, index: Any) -> Tiles | None:
     stages = np.array([np.searchsorted(row, starts, "right") - 1 for row in bounds])
     slices = stages << GROUP_BITS | tasks["target"][:, ::WARP] % 2**GROUP_BITS
 
-    port = np.dtype([("gain", real), ("node", np.int32), ("source", np.int32)], align=True)
+    entry = np.dtype([("gain", real), ("node", np.int32), ("source", np.int32)], align=True)
     cell = aligned([("corners", index, 4), ("place", np.int32), ("writes", np.int32)])
-    tables = [("ports", port, first_node), ("cells", cell, counts[2].max() // 2)]
+    tables = [("index_map", entry, first_node), ("cells", cell, counts[2].max() // 2)]
     records = np.zeros(cut.count, aligned([("counts", np.int32, 5), *tables]))
     records["counts"] = np.column_stack([counts.T // [1, 1, 2], bounds[:, [n_down, -1]]])
     results = steps.results.tocoo()
     at = tile_of[results.row], local[results.row]
-    records["ports"]["gain"][at], records["ports"]["source"][at] = results.data, local[results.col]
+    records["index_map"]["gain"][at], records["index_map"]["source"][at] = (
+        results.data,
+        local[results.col],
+    )
     _fill_cells(records["cells"], problem, cut, local[steps.corners])
 
-    tiles = Tiles(cut, records, tasks, slices.astype(np.int32), first_node, first_pull, spare + 1)
+    tiles = Tiles(cut, records, tasks, slices.astype(np.int32), first_node, first_misfit, spare + 1)
     _check(tiles, problem.sensor.nodes.shape)
     return tiles
 
@@ -138,7 +141,7 @@ def _fill_tasks(tasks: Array, rows: Rows, first: Array, tile_of: Array, local: A
         tasks["weights"][(*at, term)] = weights[entry] * real
 
 
-def _fill_cells(cells: Array, problem: Problem, cut: Cut, values: Array) -> None:
+def _fill_cells(cells: Array, problem: SensorProblem, cut: Cut, values: Array) -> None:
     """Say where each subaperture is, and at which of its corners it alone writes the phase."""
     at = (cut.cell_tiles, ranks(cut.cell_tiles))
     nodes = corners(problem)
@@ -151,9 +154,9 @@ def _fill_cells(cells: Array, problem: Problem, cut: Cut, values: Array) -> None
 def _check(tiles: Tiles, grid: tuple[int, ...]) -> None:
     """Check every index once, since the kernel does not."""
     tasks = tiles.tasks
-    ports = tiles.records["ports"]
+    index_map = tiles.records["index_map"]
     cells = tiles.records["cells"]
-    values = tasks["sources"], tasks["target"] >> GROUP_BITS, ports["source"], cells["corners"]
+    values = tasks["sources"], tasks["target"] >> GROUP_BITS, index_map["source"], cells["corners"]
     for indices in values:
         check_range("a tile's value", indices, tiles.n_values)
     check_range("a tile's task", tiles.records["counts"][:, 3:], tasks.shape[1] + 1)

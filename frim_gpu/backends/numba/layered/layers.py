@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frim_gpu.backends.numba import dispatch
-from frim_gpu.backends.numba.descent import GRAIN, Descent, Move, Turn, clear
+from frim_gpu.backends.numba.descent import GRAIN, Descent, Direction, Step, clear
 from frim_gpu.backends.numba.layered.rays import Rays, scatter
 from frim_gpu.backends.numba.pinning import unpin_like
 from frim_gpu.backends.numba.simd import LANES, inline
@@ -27,33 +27,39 @@ class Layers(NamedTuple):
     rays: Rays
 
 
-def expand(team: Team, prior: Layers, cg: Descent, turn: Turn, w: Array) -> float:
-    """Make the turn, set w = K u for its result u, and return uᵀ u times the stiffness."""
-    return _expand(team, LANES * len(prior.layers), LANES, alone(team), prior, cg, turn, w)[0]
+def apply_k(team: Team, prior: Layers, cg: Descent, direction: Direction, w: Array) -> float:
+    """Form the search direction u, set w = K u, and return uᵀ u times the stiffness."""
+    return _apply_k(team, LANES * len(prior.layers), LANES, alone(team), prior, cg, direction, w)[0]
 
 
-def contract(team: Team, prior: Layers, w: Array, pull: Array, cg: Descent, move: Move) -> float:
-    """Make the move, given the pull on the stars' cells. Return rᵀ Q r. It overwrites w."""
-    return _contract(team, LANES * len(prior.layers), LANES, alone(team), prior, w, pull, cg, move)[
-        0
-    ]
+def apply_kt(team: Team, prior: Layers, w: Array, adjoint: Array, cg: Descent, step: Step) -> float:
+    """Take the step, given W S p in the stars' cells. Return rᵀ Q r. It overwrites w."""
+    length = LANES * len(prior.layers)
+    return _apply_kt(team, length, LANES, alone(team), prior, w, adjoint, cg, step)[0]
 
 
 @banded
-def _expand(
-    start: int, stop: int, team: Team, prior: Layers, cg: Descent, turn: Turn, w: Array
+def _apply_k(
+    start: int, stop: int, team: Team, prior: Layers, cg: Descent, direction: Direction, w: Array
 ) -> float:
     norm = 0.0
     for layer in prior.layers[start // LANES : stop // LANES]:
         tables = unpin_like(prior.example, layer.address)
         own = w[layer.place : layer.last_place]
-        norm += layer.stiffness * dispatch.expand(team, tables, _part(cg, layer), turn, own)
+        norm += layer.stiffness * dispatch.apply_k(team, tables, _part(cg, layer), direction, own)
     return norm
 
 
 @banded
-def _contract(
-    start: int, stop: int, team: Team, prior: Layers, w: Array, pull: Array, cg: Descent, move: Move
+def _apply_kt(
+    start: int,
+    stop: int,
+    team: Team,
+    prior: Layers,
+    w: Array,
+    adjoint: Array,
+    cg: Descent,
+    step: Step,
 ) -> float:
     rho = 0.0
     for k in range(start // LANES, stop // LANES):
@@ -61,9 +67,9 @@ def _contract(
         tables = unpin_like(prior.example, layer.address)
         own = w[layer.place : layer.last_place]
         clear(team, len(own), GRAIN, own)
-        scatter(prior.rays, k, pull, w)
-        stiffer = Move(move.alpha, move.ridge * layer.stiffness, move.first)
-        rho += dispatch.contract(team, tables, own, own, _part(cg, layer), stiffer)
+        scatter(prior.rays, k, adjoint, w)
+        stiffer = Step(step.alpha, step.ridge * layer.stiffness, step.first)
+        rho += dispatch.apply_kt(team, tables, own, own, _part(cg, layer), stiffer)
     return rho
 
 

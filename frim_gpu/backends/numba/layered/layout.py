@@ -9,17 +9,16 @@ from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.layered.layers import LAYER, Layers
 from frim_gpu.backends.numba.layered.rays import SHIFT, Rays, Rows
 from frim_gpu.backends.numba.layered.stars import ROOM, STAR, Stars
-from frim_gpu.backends.numba.layout import lay_out_prior
+from frim_gpu.backends.numba.layout import Layout, lay_out_prior
 from frim_gpu.backends.numba.pinning import Pinned
 from frim_gpu.backends.numba.planes import lay_out, position
 from frim_gpu.support.checks import Array
-from frim_gpu.system.layered.problem import LayeredProblem
+from frim_gpu.system.layered.problem import LayeredProblem, LayeredTuning
 from frim_gpu.system.layered.whitening import low_modes, pairs
-from frim_gpu.system.problem import Tuning
 
 
-class LayeredLayout:
-    """The counterpart of `SensorLayout`."""
+class LayeredLayout(Layout):
+    """Each layer's planes, and each star's cells."""
 
     def __init__(self, problem: LayeredProblem) -> None:
         self._problem, beams, sensor = problem, problem.beams, problem.sensor
@@ -43,10 +42,10 @@ class LayeredLayout:
         work = int(self._layers["last_place"][-1])
         self.lengths = 2 * half, work, 2 * half, 3 * half + ROOM * len(stars)
 
-    def prepare(self, tuning: Tuning) -> Array:
+    def prepare(self, tuning: LayeredTuning) -> Array:
         """Adopt the layers' stiffness, and return the correlations."""
         firsts = [layer.nodes[0] for layer in self._problem.layers]
-        self._layers["stiffness"] = np.asarray(tuning.stiffness)[firsts]
+        self._layers["stiffness"] = tuning.stiffness[firsts]
         return tuning.correlations.astype(self._problem.dtype)
 
     def _lay_out_layers(self) -> None:

@@ -35,13 +35,13 @@ class Stars(NamedTuple):
     n_nodes: int
 
 
-def admit(team: Team, grid: Stars, arrays: Any) -> tuple[Array, float]:
+def weigh_slopes(team: Team, grid: Stars, arrays: Any) -> tuple[Array, float]:
     """Fill the data, and return the frame's weights and their largest factor, or 0 for none."""
-    return arrays[5], _admit(team, LANES * len(grid.stars), LANES, grid, arrays)[0]
+    return arrays[5], _weigh_slopes(team, LANES * len(grid.stars), LANES, grid, arrays)[0]
 
 
 @partial(banded, largest=True)
-def _admit(start: int, stop: int, grid: Stars, arrays: Any) -> float:
+def _weigh_slopes(start: int, stop: int, grid: Stars, arrays: Any) -> float:
     base, correlations, slopes, factors, data, weights = arrays
     half, heaviest, real = grid.rays.half, 0.0, data.dtype.type
     for k in range(start // LANES, stop // LANES):
@@ -89,8 +89,8 @@ def _invert_moments(grid: Stars, k: int, weights: Array) -> None:
         xx, yy = xx + load(weights, i), yy + load(weights, half + i)
         xy += load(weights, 2 * half + i)
         x, y = load(grid.focus, i), load(grid.focus, half + i)
-        pull_x, pull_y = _weigh(weights, half, i, x, y)
-        xf, yf, ff = xf + pull_x, yf + pull_y, ff + (pull_x * x + pull_y * y)
+        weighted_x, weighted_y = _weigh(weights, half, i, x, y)
+        xf, yf, ff = xf + weighted_x, yf + weighted_y, ff + (weighted_x * x + weighted_y * y)
     m = weights[3 * half + ROOM * k :]
     for place, sums in enumerate((xx, xy, xf, xy, yy, yf, xf, yf, ff)):
         m[place] = simd.total(sums)
@@ -129,35 +129,35 @@ def _remove_modes(grid: Stars, k: int, weights: Array, cells: Array) -> None:
 
 
 def sense(
-    team: Team, grid: Stars, w: Array, weights: Array, data: Array | None, pull: Array
+    team: Team, grid: Stars, w: Array, weights: Array, data: Array | None, adjoint: Array
 ) -> tuple[float, float]:
-    """Set pull = W (S w − d) in the cells, and return χ² and dᵀ W d."""
-    gather_shifts(team, LANES * grid.rows, 8 * LANES, grid.rays, w, pull)
-    gather_rows(team, len(grid.rays.others.targets), 512, grid.rays.others, w, pull)
-    return _misfit(team, LANES * len(grid.stars), LANES, grid, weights, data, pull)
+    """Set adjoint = W (S w − d) in the cells, and return χ² and dᵀ W d."""
+    gather_shifts(team, LANES * grid.rows, 8 * LANES, grid.rays, w, adjoint)
+    gather_rows(team, len(grid.rays.others.targets), 512, grid.rays.others, w, adjoint)
+    return _misfit(team, LANES * len(grid.stars), LANES, grid, weights, data, adjoint)
 
 
 @banded
 def _misfit(
-    start: int, stop: int, grid: Stars, weights: Array, data: Array | None, pull: Array
+    start: int, stop: int, grid: Stars, weights: Array, data: Array | None, adjoint: Array
 ) -> tuple[float, float]:
     half = grid.rays.half
-    chi2 = simd.zero(pull)
-    energy = simd.zero(pull)
+    chi2 = simd.zero(adjoint)
+    energy = simd.zero(adjoint)
     for k in range(start // LANES, stop // LANES):
         if grid.stars[k].ignored:
-            _remove_modes(grid, k, weights, pull)
+            _remove_modes(grid, k, weights, adjoint)
         for i in range(grid.stars[k].cell, grid.stars[k].last_cell, LANES):
-            x, y = load(pull, i), load(pull, half + i)
+            x, y = load(adjoint, i), load(adjoint, half + i)
             if data is not None:
                 data_x, data_y = load(data, i), load(data, half + i)
-                pull_x, pull_y = _weigh(weights, half, i, data_x, data_y)
-                energy += pull_x * data_x + pull_y * data_y
+                weighted_x, weighted_y = _weigh(weights, half, i, data_x, data_y)
+                energy += weighted_x * data_x + weighted_y * data_y
                 x, y = x - data_x, y - data_y
-            pull_x, pull_y = _weigh(weights, half, i, x, y)
-            chi2 += pull_x * x + pull_y * y
-            store(pull, i, pull_x)
-            store(pull, half + i, pull_y)
+            weighted_x, weighted_y = _weigh(weights, half, i, x, y)
+            chi2 += weighted_x * x + weighted_y * y
+            store(adjoint, i, weighted_x)
+            store(adjoint, half + i, weighted_y)
     return simd.total(chi2), simd.total(energy)
 
 

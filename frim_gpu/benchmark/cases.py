@@ -66,7 +66,7 @@ def available(rec: Reconstructor, names: Sequence[str]) -> list[str]:
     return found
 
 
-def entrants(work: Workload, prior: str, backends: Sequence[str]) -> Iterator[Contender]:
+def cases(work: Workload, prior: str, backends: Sequence[str]) -> Iterator[Contender]:
     """Yield a prior's contenders."""
     base, shared = set_up(work, prior)
     working = available(base, backends)
