@@ -44,6 +44,8 @@ class Convention:
         One axis whose slopes have the opposite sign.
     unit : str, optional
         The source's unit, to which a quantity is converted first. `in_unit` sets it.
+    dark_is_zero : bool
+        Whether a spot that is exactly zero on both axes is dark, and so missing, as in pyRTC.
     """
 
     layout: str = "xy"
@@ -51,12 +53,14 @@ class Convention:
     scale: float = 1.0
     flip: str | None = None
     unit: str | None = None
+    dark_is_zero: bool = False
 
     def __post_init__(self) -> None:
         checks.choice("layout", self.layout, LAYOUTS)
         checks.choice("order", self.order, ORDERS)
         checks.choice("flip", self.flip, FLIPS)
         checks.choice("unit", self.unit, (None, *units.SLOPE_UNITS))
+        checks.flag("dark_is_zero", self.dark_is_zero)
         if checks.number("scale", self.scale) == 0:
             raise ValueError("scale must not be 0")
 
@@ -68,7 +72,8 @@ class Convention:
         """
         name = package.lower() if isinstance(package, str) else package
         order, sign = PACKAGES[checks.choice("convention", name, PACKAGES)]
-        return cls(order=order, scale=sign * checks.number("scale", scale))
+        scale = sign * checks.number("scale", scale)
+        return cls(order=order, scale=scale, dark_is_zero=name == "pyrtc")
 
     def in_unit(
         self,
@@ -112,7 +117,10 @@ class Convention:
         if slopes.shape[-1:] != source.shape:
             raise ValueError(f"slopes must end in length {source.size}, got {slopes.shape}")
         with np.errstate(over="ignore"):
-            return slopes[..., source] * factor
+            ours = (ordered := slopes[..., source]) * factor
+        if self.dark_is_zero:
+            ours[np.tile(~np.logical_or(*np.split(ordered, 2, axis=-1)), 2)] = np.nan
+        return ours
 
     def mapping(self, mask: ArrayLike) -> tuple[Array, Array]:
         """Return `source` and `factor`, both (2M,): our slopes are `theirs[source] * factor`."""

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from frim_gpu.backends.protocol import Outlook
 from frim_gpu.priors.factor import Factor, Prior
 from frim_gpu.priors.frim import FRiM
 from frim_gpu.sensor import ShackHartmann
@@ -11,6 +10,7 @@ from frim_gpu.solver import Solver
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.system import preconditioners
+from frim_gpu.system.measurement import MeasurementModel
 from frim_gpu.system.problem import SensorProblem, Tuning, control_matrix
 from frim_gpu.system.setup import set_up, weigh
 from frim_gpu.turbulence import Turbulence
@@ -136,9 +136,9 @@ class Reconstructor(Solver):
         """The noise in use, in radians: one number, or (2M,)."""
         return self._noise if self._noise.ndim else float(self._noise)
 
-    def _look_out(self) -> Outlook:
+    def _measurement_model(self) -> MeasurementModel:
         variance = self._factor_variance * self._r0_ratio(self._r0) ** (-5 / 3)
-        return Outlook(self._backend, self._noise, variance)
+        return MeasurementModel.single(self.sensor, self._noise, variance)
 
     def _weigh(self, noise: Array, r0: float | None) -> tuple[Array, float]:
         """Return the relative weights and the ridge."""

@@ -13,14 +13,15 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from frim_gpu import backends
-from frim_gpu.backends.cuda.backend import CudaBackend
 from frim_gpu.backends.cuda.foreign import on_gpu
-from frim_gpu.backends.protocol import Outlook
+from frim_gpu.backends.law import Law
 from frim_gpu.backends.staging import Staging
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.machine import after_fork
+from frim_gpu.system.measurement import MeasurementModel
+from frim_gpu.system.operators import Configuration
 from frim_gpu.system.problem import Problem, Tuning
 from frim_gpu.turbulence import Turbulence, check_turbulence
 
@@ -157,6 +158,10 @@ class Solver(ABC):
         with self._lock:
             self._backend.reset()
 
+    def build_law(self, configuration: Configuration, gpu: bool) -> Law:
+        """Return a control law that runs around `step`. This is for `PseudoOpenLoop`."""
+        return self._backend.law(configuration, self.step, gpu)
+
     @property
     def r0(self) -> float | None:
         """The Fried parameter in use, in metres."""
@@ -173,7 +178,7 @@ class Solver(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """The set-up and the warm start. A copy shares the former, which never changes."""
-        own = {"_backend", "_host", "_gpu", "_lock", "_outlook"}
+        own = {"_backend", "_host", "_gpu", "_lock", "measurement"}
         with self._lock:
             state = {name: value for name, value in vars(self).items() if name not in own}
             return state | {"_warm_start": self._backend.warm_start()}
@@ -193,12 +198,9 @@ class Solver(ABC):
         name, device, threads = self._request
         chosen = backends.select(name, self._problem, self._tuning, device, threads)
         self.backend, self._backend, self.skipped_backends = chosen
-        frames = self._problem.n_slopes, self._problem.shape, self.dtype
-        self._host = Staging(*frames)
-        self._gpu = None
-        if isinstance(self._backend, CudaBackend):
-            self._gpu = Staging(*frames, self._backend.device)
-        self._outlook = self._look_out()
+        self.measurement = self._measurement_model()
+        self._host, gpu = Staging(self.measurement, self.dtype), self._backend.device
+        self._gpu = Staging(self.measurement, self.dtype, gpu) if gpu else None
         self._lock = threading.Lock()  # Back ends release the GIL, and own their memory.
         self._batch = True
         after_fork(self._unlock)
@@ -222,10 +224,10 @@ class Solver(ABC):
             self._backend.tune(tuning)
             self._tuning = tuning
             yield
-            self._outlook = self._look_out()
+            self.measurement = self._measurement_model()
 
     @abstractmethod
-    def _look_out(self) -> Outlook:
+    def _measurement_model(self) -> MeasurementModel:
         """Return what a controller needs to know of the present settings."""
 
     def _unlock(self) -> None:

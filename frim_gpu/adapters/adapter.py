@@ -1,6 +1,5 @@
 """What all the adapters share: a loop that takes and gives another package's units."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,14 +9,14 @@ import numpy as np
 
 from frim_gpu import units
 from frim_gpu.control import PseudoOpenLoop, loop_noise
-from frim_gpu.control.law import as_matrix
+from frim_gpu.control.matrix import as_matrix
+from frim_gpu.control.settings import Auto
 from frim_gpu.conventions import Convention, parse_mask
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.telemetry.calibration import FewSlopesError, estimate_frames
-from frim_gpu.telemetry.misfit import curl, divergence
 from frim_gpu.turbulence import VonKarman
 
 TILT = 0.5
@@ -28,7 +27,6 @@ R0_WAVELENGTH = 500e-9
 
 _FIRST_GUESS = 0.5  # Of the noise, in radians.
 _SAMPLED = range(10, 26)  # The frames that give the noise, once the loop has closed.
-_MOST_CURL = 0.7  # Over the divergence. A true gradient has little, and a scrambled one as much.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +61,11 @@ class Adapter:
     iterations, backend
         As for a `Reconstructor`.
     gain, delay, **options
-        As for `PseudoOpenLoop.from_interaction`, such as `predict=True`. The default delay is for
-        a loop that gives the mirror its commands before the next measurement.
+        As for `PseudoOpenLoop.from_interaction`, such as `predict=True`. The gain is automatic by
+        default. The default delay is for a loop that gives the mirror its commands before the next
+        measurement.
+    M2C : (actuators, A) array_like, optional
+        For a matrix of modes: `step` then returns `M2C @ modes`.
 
     Attributes
     ----------
@@ -84,10 +85,11 @@ class Adapter:
         outer_scale: float = 25.0,
         *,
         noise: float | None = None,
-        gain: float = 0.7,
-        delay: float = 1,
+        gain: float | Auto = "auto",
+        delay: float | Auto = 1,
         iterations: int = 3,
         backend: str = "auto",
+        M2C: Any = None,
         **options: Any,
     ) -> None:
         self._read, self.scale = camera.read, camera.convention.scale
@@ -100,8 +102,8 @@ class Adapter:
         self._sample: list[Array] | None = [] if noise is None else None
 
         added = as_matrix("matrix", matrix, sensor.n_slopes, None)[self._source]
+        self._m2c = None if M2C is None else as_matrix("M2C", M2C, None, added.shape[1])
         taken_away = -self._factor[:, None] * added
-        _warn_if_scrambled(taken_away, sensor)
         assumed = loop_noise(sensor, self._turbulence, self.noise, gain)
         self._solver = Reconstructor(
             sensor, self._turbulence, assumed, None, backend, iterations=iterations
@@ -118,7 +120,7 @@ class Adapter:
         commands = self.loop.step(slopes).astype(np.float64)
         if self._sample is not None:
             self._estimate_noise(self._sample)
-        return commands
+        return commands if self._m2c is None else self._m2c @ commands
 
     def reset(self) -> None:
         """Start again from a flat mirror."""
@@ -133,11 +135,3 @@ class Adapter:
                 self.noise, _ = estimate_frames(self._sensor, frames)
             assumed = loop_noise(self._sensor, self._turbulence, self.noise, self.loop.gain)
             self._solver.update(noise=assumed)
-
-
-def _warn_if_scrambled(matrix: Any, sensor: ShackHartmann) -> None:
-    columns = (matrix @ np.random.default_rng(0).standard_normal((matrix.shape[1], 8))).T
-    around, outward = (np.nansum(f(columns, sensor.mask) ** 2) for f in (curl, divergence))
-    if around > _MOST_CURL * outward > 1e-6 * np.sum(columns**2):
-        message = "the interaction matrix does not hold gradients in this sensor's order"
-        warnings.warn(f"{message}; was it measured with another mask or layout?", stacklevel=4)

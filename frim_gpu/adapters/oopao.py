@@ -11,7 +11,7 @@ from frim_gpu.support.checks import Array
 
 
 def from_oopao(wfs: Any, calibration: Any, atmosphere: Any, **options: Any) -> Adapter:
-    """Return a controller whose `step(wfs)` gives `dm.coefs`, or the modes of the matrix's `M2C`.
+    """Return a controller whose `step(wfs)` gives `dm.coefs`.
 
     Parameters
     ----------
@@ -22,7 +22,7 @@ def from_oopao(wfs: Any, calibration: Any, atmosphere: Any, **options: Any) -> A
     atmosphere : OOPAO.Atmosphere
         It gives r0 and the outer scale, unless the options do.
     **options
-        As for `Adapter`.
+        As for `Adapter`. For a modal calibration, pass its `M2C`, or `step` gives the modes.
     """
     if getattr(wfs, "tag", None) != "shackHartmann" or wfs.src.type != "NGS":
         raise TypeError("wfs must be an OOPAO ShackHartmann on one natural star")

@@ -1,6 +1,7 @@
 """Soapy, which loads these classes by name. It is GPL, so only its objects are used here."""
 
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,13 +14,15 @@ from frim_gpu.support.checks import Array
 __all__ = ["Frim", "PredictiveFrim"]
 
 _WIDEST = 1e3  # Metres. It stands for an infinite outer scale.
+_SOAPYS_GAIN = 0.6  # What it fills in for a missing key.
 
 
 class Frim:
-    """A Soapy reconstructor for one Shack-Hartmann sensor, and mirrors in closed loop.
+    """A Soapy reconstructor for one Shack-Hartmann sensor, in closed or in open loop.
 
     Soapy builds it, given `type: Frim` and `loadModule: frim_gpu.adapters.soapy` under
-    `Reconstructor`. That table's `gain` is the loop's.
+    `Reconstructor`. That table's `gain` is the loop's, and is automatic if it is left out. Its
+    `svdConditioning` is the dense fit's truncation.
 
     Attributes
     ----------
@@ -40,8 +43,8 @@ class Frim:
             raise ValueError("frim-gpu needs a natural star, and removeTT: False")
         if settings.exposureTime != config.sim.loopTime:
             raise ValueError("frim-gpu needs the WFS's exposureTime to be the loopTime")
-        if not self._mirrors or not all(dm.dmConfig.closed for dm in self._mirrors):
-            raise ValueError("frim-gpu needs at least one DM, and closed: True for each")
+        if len({bool(dm.dmConfig.closed) for dm in self._mirrors}) != 1:
+            raise ValueError("frim-gpu needs at least one DM, and the same `closed` for each")
         self.Trecon = 0.0
 
     def makeCMat(self, callback: Callable[[], None] | None = None, **_: Any) -> None:
@@ -51,9 +54,6 @@ class Frim:
         self._reference = self._sense(0, 0)
         blocks = [self._calibrate(k, callback or (lambda: None)) for k in range(len(self._mirrors))]
         self.interaction_matrix = -np.vstack(blocks)  # As Soapy keeps it.
-        # Mirrors differ in their units, and a truncated fit would drop the weaker one.
-        sizes = [[1 / np.linalg.norm(block, axis=1).max()] * len(block) for block in blocks]
-        self._units = np.concatenate(sizes)
 
         n = wfs.config.nxSubaps
         mask = np.zeros((n, n), bool)
@@ -63,21 +63,27 @@ class Frim:
         ramp = nanometres / pixels * np.indices(self._surfaces.shape[1:]).sum(axis=0)
         scale = measure_scale(lambda slope: self._sense(0, -slope * ramp))
         optics = config.tel.telDiam / n, wfs.config.wavelength, Convention(scale=scale)
-        self.controller = Adapter(
-            Camera(mask, *optics, self._read),
-            -self.interaction_matrix.T * self._units,
-            config.atmos.r0,
-            min(np.median([scale or _WIDEST for scale in config.atmos.L0]), _WIDEST),
-            gain=config.recon.gain,
-            delay=config.sim.loopDelay + 1,
-            predict=self._predict,
-            dense=len(blocks) > 1,
-        )
+        gain = config.recon.gain
+        if gain == _SOAPYS_GAIN and "gain" not in config.configDict["Reconstructor"]:
+            gain = "auto"
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*dense=True")  # Soapy has no key to say so with.
+            self.controller = Adapter(
+                Camera(mask, *optics, self._read),
+                -self.interaction_matrix.T,
+                config.atmos.r0,
+                min(np.median([scale or _WIDEST for scale in config.atmos.L0]), _WIDEST),
+                gain=gain,
+                delay=config.sim.loopDelay + 1,
+                predict=self._predict,
+                feedback=self._mirrors[0].dmConfig.closed,
+                truncation=float(config.recon.svdConditioning) or None,
+            )
 
     def reconstruct(self, slopes: Array) -> Array:
         """Return the commands of all the mirrors."""
         start = time.perf_counter()
-        commands = self.controller.step(slopes) * self._units
+        commands = self.controller.step(slopes)
         self.Trecon += time.perf_counter() - start
         return commands
 

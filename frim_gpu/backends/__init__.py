@@ -1,13 +1,9 @@
 """Back ends: one small protocol, and the choice among its implementations."""
 
 import warnings
-from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
-
 from frim_gpu.backends import parity
-from frim_gpu.backends.arithmetic import Arithmetic
 from frim_gpu.backends.cuda.backend import CudaBackend
 from frim_gpu.backends.cuda.device import Device
 from frim_gpu.backends.numpy import NumpyBackend
@@ -42,16 +38,6 @@ def select(
             if isinstance(error, _FaultyError):
                 warnings.warn(f"{error}; using the CPU", RuntimeWarning, stacklevel=4)
     return "numpy", NumpyBackend(problem, tuning), reasons
-
-
-def host_arithmetic(dtype: np.dtype, compiled: bool) -> Arithmetic:
-    """Return the control law's operations on the host: `compiled`, if Numba is there."""
-    if compiled:
-        with suppress(ImportError):
-            from frim_gpu.backends.numba.arithmetic import NumbaArithmetic
-
-            return NumbaArithmetic(dtype)
-    return Arithmetic(dtype)
 
 
 def _build(

@@ -4,14 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from frim_gpu.backends.law import Law
+from frim_gpu.backends.protocol import Step, solving
 from frim_gpu.support.checks import Array
 from frim_gpu.system.descent import conjugate_gradients
+from frim_gpu.system.operators import Configuration
 from frim_gpu.system.problem import MAX_SLOPE, RESTART, Problem, Tuning
 
 
 class NumpyBackend:
     """Preconditioned conjugate gradients on SciPy's sparse products."""
 
+    device = None
     _to_phase: Callable[[Array], Array]
     _from_phase: Callable[[Array], Array]
 
@@ -65,6 +69,9 @@ class NumpyBackend:
 
     def solution(self) -> Array:
         return self._last.copy()
+
+    def law(self, configuration: Configuration, step: Step, gpu: bool) -> Law:
+        return Law(configuration, self._problem.dtype, solving(step, self))
 
     def _precondition(self, r: Array) -> Array:
         return self._diagonal * r + (self._gains * (self._modes @ r)) @ self._modes

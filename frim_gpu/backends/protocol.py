@@ -1,10 +1,18 @@
 """What the reconstructor asks of a back end."""
 
-from typing import NamedTuple, Protocol
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
 
+import numpy as np
+
+from frim_gpu.backends.law import Law, Solve
 from frim_gpu.support.checks import Array
-from frim_gpu.system.layered.geometry import Beam
+from frim_gpu.system.operators import Configuration
 from frim_gpu.system.problem import Tuning
+
+Step = Callable[..., Any]
+"""`Solver.step`."""
 
 
 class BackendUnavailableError(RuntimeError):
@@ -18,6 +26,8 @@ class Backend(Protocol):
     `weights`, if given, multiply those of the tuning. A frame with no usable slope gives a zero
     phase and a NaN residual, and leaves the warm start as it was.
     """
+
+    device: Any  # The GPU that it runs on, or None.
 
     def tune(self, tuning: Tuning) -> None:
         """Adopt new weights, ridge and preconditioner, and keep the warm start."""
@@ -43,12 +53,24 @@ class Backend(Protocol):
     def outcome(self) -> Array:
         """Return the iterations and the residual of each frame of the last call, as (T, 2)."""
 
+    def law(self, configuration: Configuration, step: Step, gpu: bool) -> Law:
+        """Return a control law around the solver's `step`: on the `gpu`, if asked and able."""
 
-class Outlook(NamedTuple):
-    """What a control law needs to know of a reconstructor. A new one is made on each change."""
 
-    backend: Backend | None
-    noise: Array  # Radians: one number, or one for each slope.
-    slope_variance: float  # Of the turbulence, in rad².
-    beams: tuple[Beam, ...] = ()  # The guide stars, if there are several sensors.
-    several_directions: bool = False  # Whether the phase is a stack of them.
+def solving(step: Step, backend: Backend) -> Solve:
+    """Return a solver's step as a law on the host calls it."""
+
+    def solve(slopes: Array, weights: Array | None, phase: Array) -> bool:
+        step(slopes, phase, weights=weights)
+        return math.isfinite(backend.outcome().item(1))
+
+    return solve
+
+
+def host_law(configuration: Configuration, dtype: np.dtype, solve: Solve) -> Law:
+    """Return the quickest law on the host."""
+    try:
+        from frim_gpu.backends.numba.law import NumbaLaw
+    except ImportError:
+        return Law(configuration, dtype, solve)
+    return NumbaLaw(configuration, dtype, solve)

@@ -9,6 +9,7 @@ from frim_gpu.backends.cuda import foreign
 from frim_gpu.backends.cuda.device import Device
 from frim_gpu.backends.cuda.foreign import on_gpu
 from frim_gpu.support import checks
+from frim_gpu.system.measurement import MeasurementModel
 from frim_gpu.system.problem import MAX_WEIGHT
 
 
@@ -16,10 +17,13 @@ class Staging:
     """Checks and buffers for arrays on the host or, given a device, on that GPU."""
 
     def __init__(
-        self, length: int, shape: tuple[int, ...], dtype: np.dtype, device: Device | None = None
+        self, model: MeasurementModel, dtype: np.dtype, device: Device | None = None
     ) -> None:
         self._device, self._dtype = device, dtype
-        self._length, self._shape = length, shape
+        self._length, self._shape = len(model.noise), model.shape
+        counts = ", ".join(str(beam.sensor.n_slopes // 2) for beam in model.beams)
+        self._order = "one star after another, each " * (len(model.beams) > 1)
+        self._order += f"x then y for {counts} subapertures"
         self._frame = (self._length,)
         self.xp = np if device is None else device.cupy
         self.context = nullcontext() if device is None else device.context
@@ -57,10 +61,7 @@ class Staging:
         length = self._length
         if array.shape[-1:] != (length,) or array.ndim > 1 + batch:
             expected = f"({length},) or (T, {length})" if batch else f"({length},)"
-            raise ValueError(
-                f"slopes must have shape {expected}, x then y for {length // 2} subapertures, "
-                f"got {array.shape}"
-            )
+            raise ValueError(f"slopes must have shape {expected}, {self._order}, got {array.shape}")
         return array
 
     def weights(self, values: Any, shape: tuple[int, ...]) -> Any:

@@ -17,9 +17,9 @@ from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import plots
 from frim_gpu.support.checks import Array
+from frim_gpu.system.misfit import misfit_sums, usable
 from frim_gpu.telemetry.dataset import Dataset
 from frim_gpu.telemetry.defaults import choose_statistics
-from frim_gpu.telemetry.misfit import misfit_sums, usable
 from frim_gpu.turbulence import Kolmogorov, VonKarman
 from frim_gpu.zernike import Circle, fit_zernikes
 

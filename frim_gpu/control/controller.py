@@ -1,4 +1,4 @@
-"""Pseudo-open-loop control: the object that users hold."""
+"""Pseudo-open-loop control (POLC): the object that users hold."""
 
 import copy
 import math
@@ -9,27 +9,30 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frim_gpu import backends
-from frim_gpu.backends.arithmetic import Arithmetic
-from frim_gpu.backends.cuda.arithmetic import CudaArithmetic
-from frim_gpu.backends.cuda.backend import CudaBackend
 from frim_gpu.backends.cuda.foreign import on_gpu
-from frim_gpu.backends.numpy import NumpyBackend
 from frim_gpu.backends.staging import Staging
-from frim_gpu.control import advice, law
-from frim_gpu.control.estimator import Estimator, outcome_of, outlook_of, sensing_of
-from frim_gpu.control.loop import Design, Loop
+from frim_gpu.backends.state import STATUS
+from frim_gpu.control import operators
+from frim_gpu.control.configuration import configure
+from frim_gpu.control.estimator import Estimator
+from frim_gpu.control.matrix import as_matrix, examine
 from frim_gpu.control.mirror import Mirror
 from frim_gpu.control.registration import Registration
-from frim_gpu.reconstructor import Reconstructor
+from frim_gpu.control.settings import Auto, Settings, limit
+from frim_gpu.control.supervisor import Supervisor
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
+from frim_gpu.system.operators import Configuration, Fitting, Interaction
 from frim_gpu.system.problem import MAX_SLOPE
 
-MAX_DELAY = 100
-"""The longest delay, in frames."""
 
-_WILD, _LEAST_WILD = 10.0, 20.0  # A wild slope: in standard deviations, and at least in radians.
+def _setting(name: str, read: Any = None) -> Any:
+    """Return a property whose assignment does what `update` does."""
+    return property(
+        read or (lambda self: getattr(self.supervisor.settings, name)),
+        lambda self, value: self._adopt({name: value}),
+        doc="See `update`.",
+    )
 
 
 class PseudoOpenLoop:
@@ -54,10 +57,8 @@ class PseudoOpenLoop:
     interaction : (2M, A) matrix, optional
         The slopes of each command's surface. By default, the Fried model of `mirror`. It warns
         if the two disagree enough to be unsafe.
-    gain, leak, stroke, max_change
-        See `update`.
-    delay : float
-        Frames from a measurement to the first one that sees its command: from 1 to 100.
+    gain, leak, delay, stroke, max_change
+        See `update`. They are attributes too, and an assignment does what `update` does.
     feedback : bool
         False for a sensor that does not look through the mirror.
     predict : bool
@@ -65,6 +66,8 @@ class PseudoOpenLoop:
     max_slope : float, optional
         A slope past this many radians is missing, unless the whole pupil tilts with it. By
         default, ten times the RMS that the turbulence and the noise give, and at least 20.
+    guard : bool
+        Stop a runaway: go back to the last good commands, open the loop, and warn.
 
     Attributes
     ----------
@@ -77,129 +80,138 @@ class PseudoOpenLoop:
         What `from_interaction` found.
     """
 
+    _pending: bool  # Whether the last frame is still to be prepared for.
+
+    gain = _setting("gain", lambda self: self.supervisor.gain)
+    delay = _setting("delay", lambda self: self.supervisor.delay)
+    closed = _setting("closed", lambda self: self.supervisor.settings.closed and not self.probing)
+    leak, stroke, max_change = map(_setting, ("leak", "stroke", "max_change"))
+
     def __init__(
         self,
         reconstructor: Estimator,
         mirror: Mirror | ArrayLike | None = None,
         *,
         interaction: ArrayLike | None = None,
-        gain: float = 0.5,
+        gain: float | Auto = 0.5,
         leak: float = 0.0,
-        delay: float = 1,
+        delay: float | Auto = 1,
         stroke: float = math.inf,
         feedback: bool = True,
         predict: bool = False,
         max_change: float = math.inf,
         max_slope: float | None = None,
+        guard: bool = True,
     ) -> None:
-        self.reconstructor, sensor = reconstructor, reconstructor.sensor
-        self.registration: Registration | None = None
-        self._mirror = mirror if isinstance(mirror, Mirror) else None
-        self._alive = self._mirror.alive if self._mirror else None
-        self._max_slope = None if max_slope is None else _limit("max_slope", max_slope)
-        self._settings(gain, leak, stroke, True, max_change)
-        delay = checks.number("delay", delay, 1, MAX_DELAY)
-        feedback = bool(feedback)
-        predict = checks.flag("predict", predict)
-        if outlook_of(reconstructor).several_directions:
+        settings = Settings(gain, leak, delay, stroke, max_change)
+        if len(reconstructor.measurement.shape) > 2:
             raise ValueError("a mirror takes one phase, so give one direction, or average=True")
-        sensing = sensing_of(reconstructor)
-        found = law.describe(sensor, sensing, mirror, interaction, feedback)
-        if feedback and interaction is not None and isinstance(reconstructor, Reconstructor):
-            advice.warn_if_unsafe(reconstructor, self._mirror, found)
-        settle = feedback and sensing is sensor.matrix  # No mirror can null several stars.
-        self._attach(Design(sensor, sensing, found, delay, feedback, predict, settle), gpu=False)
+        self._mirror = mirror if isinstance(mirror, Mirror) else None
+        self.registration: Registration | None = None
+        found = operators.described(reconstructor, mirror, interaction, bool(feedback))
+        self._start(reconstructor, *found, settings, feedback, predict, max_slope, guard)
 
     @classmethod
     def from_interaction(
         cls,
         reconstructor: Estimator,
         matrix: ArrayLike,
-        gain: float = 0.7,
-        delay: float = 2,
+        gain: float | Auto = 0.7,
+        delay: float | Auto = 2,
         *,
         dense: bool = False,
-        truncation: float = 0.01,
+        truncation: float | None = None,
+        leak: float = 0.0,
+        stroke: float = math.inf,
+        max_change: float = math.inf,
         **options: Any,
     ) -> Self:
-        """Build a controller from a measured interaction matrix alone.
+        """Build a controller from a measured interaction matrix alone, and stable on that matrix.
 
-        If the commands are local actuators, it finds where they are, and the loop is O(N).
-        Otherwise it fits the phase by a dense matrix, and warns. See `registration`.
+        If the commands are local actuators, it finds where they are, and a large loop is O(N).
+        Otherwise it fits the phase by a dense matrix, and a large loop warns. See `registration`.
 
         Parameters
         ----------
         reconstructor : Reconstructor
         matrix : (2M, A) matrix
-            The slopes in radians that a unit of each command takes away. The commands, and
-            `stroke`, are in that unit and order.
-        gain, delay, **options
+            The slopes in radians that a unit of each command *takes away*, which is the opposite
+            sign to that of `serve`. The commands, and `stroke`, are in that unit and order.
+        gain, delay, leak, stroke, max_change, **options
             As for the constructor.
         dense : bool
             Take the dense fit in any case, with no warning.
-        truncation : float
-            The least singular value that the dense fit keeps, over the largest.
+        truncation : float, optional
+            The least singular value that the dense fit keeps, over the largest, once the columns
+            are in one unit. By default each mode fades out as it sinks into the matrix's noise.
         """
         if wrong := options.keys() & {"mirror", "interaction"}:
             raise TypeError(f"from_interaction finds the {wrong.pop()} by itself")
-        if outlook_of(reconstructor).beams:
+        model, settings = reconstructor.measurement, Settings(gain, leak, delay, stroke, max_change)
+        if not model.is_single:
             raise TypeError("from_interaction is for one sensor; with tomography, give a Mirror")
-        sensor = reconstructor.sensor
-        measured = law.as_matrix("matrix", matrix, sensor.n_slopes, None)
-        if not abs(measured).max():
-            raise ValueError("matrix is all zeros: no command moves a slope")
         dense = checks.flag("dense", dense)
-        truncation = checks.number("truncation", truncation, 0, 1)
-        found, registration = law.for_interaction(sensor, measured, dense, truncation)
-        loop = cls(reconstructor, found, gain=gain, delay=delay, **options)  # type: ignore[arg-type]
-        loop.registration = registration
-        if not (registration.local or dense):
-            warnings.warn(f"{registration}; dense=True says that you expect it", stacklevel=2)
+        truncation = None if truncation is None else checks.number("truncation", truncation, 0, 1)
+        measured = examine(model.sensor, as_matrix("matrix", matrix, len(model.noise), None))
+        interaction, fitting, found = operators.from_measured(
+            model, measured, dense, truncation, settings
+        )
+        loop = cls.__new__(cls)
+        loop._mirror, loop.registration = None, found
+        loop._start(reconstructor, interaction, fitting, settings, **options)
+        if not (found.local or dense or measured.is_small):
+            warnings.warn(f"{found}; dense=True says that you expect it", stacklevel=2)
         return loop
 
     def step(self, slopes: Any, *, weights: ArrayLike | None = None) -> Array:
-        """Take (2M,) residual slopes in radians, and return `commands`. It allocates no array.
+        """Take (2M,) residual slopes in radians, and return `commands`.
 
         On the CUDA back end, slopes on the GPU give CuPy commands, and the host does not wait.
         """
-        if self._loop.pending:
+        if self._pending:
             self.prepare()
-        if self._cuda and on_gpu(slopes) != self._on_gpu:
-            self._attach(self._loop.design, not self._on_gpu, self._saved())
-        if self._mirror and self._mirror.alive is not self._alive:
+        supervisor = self.supervisor
+        if on_gpu(slopes) != bool(supervisor.law.device):
+            self._attach(supervisor.law.configuration, on_gpu(slopes), self._saved())
+        if self._mirror and self._mirror.alive is not supervisor.alive:
             self._drop_dead_actuators(self._mirror)
-        if outlook_of(self.reconstructor) is not self._outlook:
-            self._follow_reconstructor()
-        loop = self._loop
-        change = self.max_change if self.closed else 0.0
-        with loop.arithmetic.turn():
-            frame, factors = self._staging.frame(slopes, weights)
-            loop.step(frame, factors, self._wild, self.gain, self.leak, change)
-            if self._on_gpu:
+        law = supervisor.law
+        with law.context():
+            if self.reconstructor.measurement is not supervisor.model:
+                supervisor.follow(self.reconstructor.measurement)
+            law.step(*self._staging.frame(slopes, weights))
+            if law.device:
                 self._staging.release(slopes, weights)
-        return loop.commands
+        self._pending = True
+        return self.commands
 
     def prepare(self) -> None:
         """Do the work for the next frame that needs no slopes. Call it once the commands are out.
 
         That is optional, and shortens the latency: otherwise the next `step` does it first.
         """
-        if self._loop.pending:
-            with self._loop.arithmetic.turn():
-                self._loop.prepare(self.gain, self.leak, self.closed)
+        if self._pending:
+            self._pending = False
+            with self.supervisor.law.context():
+                self.supervisor.law.prepare()
+                self.supervisor.tick()
 
     def skip(self, frames: int) -> None:
         """Record that the commands stood for this many frames, which `step` was not given."""
         if frames > 0:
             self.prepare()
-            with self._loop.arithmetic.turn():
-                self._loop.skip(frames)
+            law = self.supervisor.law
+            with law.context():
+                for _ in range(min(frames, law.configuration.depth)):
+                    law.skip(self.supervisor.delay)
+                    self.supervisor.tick()
 
     def update(
         self,
         *,
-        gain: float | None = None,
+        gain: float | Auto | None = None,
         leak: float | None = None,
+        delay: float | Auto | None = None,
         stroke: float | None = None,
         closed: bool | None = None,
         max_change: float | None = None,
@@ -208,10 +220,15 @@ class PseudoOpenLoop:
 
         Parameters
         ----------
-        gain : float
-            The fraction of the way to the new estimate that a frame moves, from 0 to 2.
+        gain : float or "auto"
+            The fraction of the way to the new estimate that a frame moves, from 0 to 2. "auto"
+            follows the flux and the wind, and the attribute then has the gain in use.
         leak : float
             The fraction of the commands that a frame forgets, from 0 to 1.
+        delay : float or "auto"
+            Frames from a measurement to the first one that sees its command: from 1 to 100, but
+            it can grow only to 16. "auto" probes the mirror before the loop closes, for at most
+            300 frames, and finds the `scale` too.
         stroke : float
             The largest size of a command, in its own unit. It may be infinite.
         closed : bool
@@ -219,113 +236,128 @@ class PseudoOpenLoop:
         max_change : float
             The most that a command moves in one frame, in its own unit. It may be infinite.
         """
-        given = gain, leak, stroke, closed, max_change
-        present = self.gain, self.leak, self.stroke, self.closed, self.max_change
-        self._settings(
-            *(old if new is None else new for old, new in zip(present, given, strict=True))
-        )
-        self._set_bounds()
+        given = {"gain": gain, "leak": leak, "delay": delay, "stroke": stroke, "closed": closed}
+        given["max_change"] = max_change
+        self._adopt({name: value for name, value in given.items() if value is not None})
 
     def reset(self, commands: ArrayLike = 0.0) -> None:
-        """Start again, from a mirror that holds `commands`."""
-        values = checks.finite_array("commands", commands, unit="rad")
-        bound = self._bound()
-        with self._loop.arithmetic.turn():
-            self._loop.reset(np.broadcast_to(values.clip(-bound, bound), self.commands.shape))
+        """Start again, from a mirror that holds `commands`. An open loop stays open."""
+        values, bound = (
+            checks.finite_array("commands", commands, "rad"),
+            self.supervisor.settings.bound,
+        )
+        values = np.broadcast_to(values.clip(-bound, bound), self.commands.shape)
+        with self.supervisor.law.context():
+            self.supervisor.reset(values)
+        self._pending = False
         self.reconstructor.reset()
 
     @property
     def held(self) -> bool:
         """Whether the last frame had no usable slope, and so left the commands alone."""
-        return self._loop.arithmetic.held
+        law = self.supervisor.law
+        with law.context():
+            return bool(law.get(law.state.status)[_HELD])
 
     @property
     def predicting(self) -> bool:
         """Whether the predictor has learned enough, and is now doing better than the plain law."""
-        return bool(self._loop.predictor and self._loop.predictor.learner.active)
+        return bool(self.supervisor.learner and self.supervisor.learner.active)
+
+    @property
+    def probing(self) -> bool:
+        """Whether `delay="auto"` is at work. The loop closes when it is done."""
+        return self.supervisor.probe is not None
+
+    @property
+    def scale(self) -> float:
+        """The true mirror over its matrix, with the sign, as `delay="auto"` found it. Else 1."""
+        return self.supervisor.scale
+
+    @property
+    def fault(self) -> str | None:
+        """Why the loop has opened by itself, until `update(closed=True)`."""
+        return self.supervisor.fault
 
     def __getstate__(self) -> dict[str, Any]:
-        built = {"_loop", "_staging", "_cuda", "_outlook", "commands", "phase", "open_loop_slopes"}
+        saved = self.supervisor.law.configuration, False, self._saved()
+        built = {"_staging", "commands", "phase", "open_loop_slopes"}
         state = {name: value for name, value in vars(self).items() if name not in built}
-        return state | {"_loop": (self._loop.design, False, self._saved())}
+        return state | {"_saved_law": saved}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._attach(*state["_loop"])
+        self._attach(*vars(self).pop("_saved_law"))
 
     def __copy__(self) -> "PseudoOpenLoop":
         """A copy goes on from the same state, with a reconstructor and a mirror of its own."""
         return copy.deepcopy(self)
 
-    def _attach(self, design: Design, gpu: bool, saved: Any = None) -> None:
-        """Build the loop on the host or on the GPU."""
-        solver = self.reconstructor
-        backend = outlook_of(solver).backend
-        device = None
-        self._cuda = isinstance(backend, CudaBackend)
-        self._on_gpu = gpu
-        arithmetic: Arithmetic
-        if gpu and isinstance(backend, CudaBackend):
-            arithmetic = CudaArithmetic(solver.dtype, backend)
-            device = backend.device
-        else:
-            arithmetic = backends.host_arithmetic(
-                solver.dtype, not isinstance(backend, NumpyBackend)
-            )
-        with arithmetic.turn():
-            self._loop = loop = Loop(design, arithmetic, solver.step, outcome_of(solver))
-            if saved:
-                loop.load(saved)
-        self._staging = Staging(len(loop.opened), loop.phase.shape, solver.dtype, device)
-        self.commands, self.phase, self.open_loop_slopes = loop.commands, loop.phase, loop.opened
-        self._set_bounds()
-        self._follow_reconstructor()
+    def _start(
+        self,
+        reconstructor: Estimator,
+        interaction: Interaction,
+        fitting: Fitting,
+        settings: Settings,
+        feedback: bool = True,
+        predict: bool = False,
+        max_slope: float | None = None,
+        guard: bool = True,
+    ) -> None:
+        self.reconstructor, model = reconstructor, reconstructor.measurement
+        count = fitting.fit.matrix.shape[0]
+        self.supervisor = Supervisor(
+            model,
+            fitting,
+            settings,
+            bool(feedback),
+            checks.flag("guard", guard),
+            self._mirror.alive if self._mirror else np.ones(count, bool),
+            None if max_slope is None else min(limit("max_slope", max_slope), MAX_SLOPE),
+        )
+        delay = 1.0 if settings.delay == "auto" else settings.delay
+        interaction = interaction if feedback else Interaction.none(len(model.noise), count)
+        self._attach(configure(model, interaction, fitting, delay, checks.flag("predict", predict)))
+        self._check(settings)
+        with self.supervisor.law.context():
+            self.supervisor.reset(np.zeros(count))
+        self._pending = False
+
+    def _adopt(self, changes: dict[str, Any]) -> None:
+        self._check(replace(self.supervisor.settings, **changes))
+        self.prepare()
+        with self.supervisor.law.context():
+            self.supervisor.adopt(replace(self.supervisor.settings, **changes))
+
+    def _check(self, settings: Settings) -> None:
+        if settings.delay == "auto":
+            if not self.supervisor.feedback:
+                raise ValueError('delay="auto" needs feedback: a sensor that sees the mirror')
+        elif settings.delay >= (depth := self.supervisor.law.configuration.depth):
+            raise ValueError(f"delay must stay under {depth} in this loop, got {settings.delay:g}")
+
+    def _attach(self, configuration: Configuration, gpu: bool = False, saved: Any = None) -> None:
+        """Build the law on the host or on the GPU, and go on from what another one `saved`."""
+        self.supervisor.law = law = self.reconstructor.build_law(configuration, gpu)
+        if saved:
+            law.load(saved)
+        self._staging = Staging(self.reconstructor.measurement, law.dtype, law.device)
+        self.commands, self.phase = law.state.commands, law.phase
+        self.open_loop_slopes = law.state.opened
 
     def _saved(self) -> Any:
         self.prepare()
-        with self._loop.arithmetic.turn():
-            return self._loop.save()
-
-    def _settings(self, gain: Any, leak: Any, stroke: Any, closed: Any, change: Any) -> None:
-        gains = checks.number("gain", gain, 0, 2), checks.number("leak", leak, 0, 1)
-        limits = _limit("stroke", stroke), _limit("max_change", change)
-        self.closed = checks.flag("closed", closed)
-        (self.gain, self.leak), (self.stroke, self.max_change) = gains, limits
-
-    def _bound(self) -> float:
-        """Return the stroke, rounded down in float32 so that no cast of a command can pass it."""
-        bound = np.float32(min(self.stroke, 1e30))
-        return float(bound if float(bound) <= self.stroke else np.nextafter(bound, np.float32(0)))
-
-    def _set_bounds(self) -> None:
-        alive = np.ones(len(self.commands)) if self._alive is None else self._alive
-        with self._loop.arithmetic.turn():
-            self._loop.arithmetic.put(self._loop.bounds, alive * self._bound())
+        return self.supervisor.law.save()
 
     def _drop_dead_actuators(self, mirror: Mirror) -> None:
-        before = np.asarray(self._alive)
-        design = self._loop.design
-        if len(mirror.alive) != len(before):
+        supervisor, law = self.supervisor, self.supervisor.law
+        if len(mirror.alive) != len(supervisor.alive):
             raise ValueError("the mirror has gained an actuator, so build the controller again")
-        dead = np.flatnonzero(before & ~mirror.alive)
-        self._alive = mirror.alive
-        if dead.size:
-            design = replace(design, law=design.law.without(mirror, dead))
-            self._attach(design, self._on_gpu, self._saved())
-
-    def _follow_reconstructor(self) -> None:
-        """Take up its r0 and noise, which say what is wild and which slopes to trust."""
-        self._outlook = outlook_of(self.reconstructor)
-        noise, variance = self._outlook.noise, self._outlook.slope_variance
-        usual = float(np.median(noise))
-        loop = self._loop
-        wild = self._max_slope or max(_WILD * math.sqrt(variance + usual**2), _LEAST_WILD)
-        self._wild = min(wild, MAX_SLOPE)
-        if loop.settler:
-            trust = np.broadcast_to(np.minimum(usual / noise, 1) ** 2, loop.opened.shape)
-            with loop.arithmetic.turn():
-                loop.arithmetic.put(loop.settler.trust, trust)
+        if (dead := np.flatnonzero(supervisor.alive & ~mirror.alive)).size:
+            fit = operators.without(law.configuration.fit, mirror, dead)
+            self._attach(replace(law.configuration, fit=fit), bool(law.device), self._saved())
+        supervisor.alive = mirror.alive
+        self._adopt({})
 
 
-def _limit(name: str, value: Any) -> float:
-    return math.inf if value == math.inf else checks.positive(name, value, unit="rad")
+_HELD = (STATUS.names or ()).index("held")

@@ -5,10 +5,9 @@ import math
 import numpy as np
 from scipy import linalg
 
+from frim_gpu.backends.state import BATCH
+from frim_gpu.control.prediction import PLAIN_MEAN, TAPS, features_of_taps
 from frim_gpu.support.checks import Array
-
-BATCH = 8
-"""The frames that are judged together. The learner runs this far behind the loop."""
 
 _MEMORY, _RECENT = 600, 100  # Frames: of the regression, and of the errors that judge it.
 _SOLVE_EVERY, _FIRST_TRIAL, _LONGEST_WAIT = 4, 24, 512  # Batches.
@@ -26,46 +25,44 @@ class Learner:
 
     Attributes
     ----------
-    coefficients : (F,) float
     active : bool
-        Whether they should be used.
+        Whether the `taps` should be used.
     limit : float
         The largest correction, in radians. A stable loop stays stable under a bounded input.
     """
 
-    def __init__(self, nodes: int, features: int, delay: float) -> None:
-        self._lag = int(delay)
-        self._fraction = delay % 1
-        self._history = [np.zeros((nodes, features + 1), np.float32) for _ in range(self._lag + 2)]
-        self._batch, self._moments = np.zeros((2, features + 1, features + 1))
-        self.coefficients = np.zeros(features)
-        self.active = False
-        self.limit = 0.0
-        self._unbroken = self._paired = self._batches = 0
+    def __init__(self, nodes: int, delay: float) -> None:
+        self._lag, self._fraction = int(delay), delay % 1
+        self._history = [np.zeros((nodes, TAPS), np.float32) for _ in range(self._lag + 2)]
+        self._usable = [False] * len(self._history)
+        self._batch, self._moments = np.zeros((2, TAPS, TAPS))
+        self.coefficients = np.zeros(TAPS - 1)
+        self.active, self.limit = False, 0.0
+        self._paired = self._batches = 0
         self._ratio, self._error, self._bar = 1.0, 0.0, 0.0
         self._wait = self._patience = float(_FIRST_TRIAL)
 
-    def interrupt(self) -> None:
-        """Take note that frames were skipped, so that none is paired across the gap."""
-        self._unbroken = -BATCH
+    @property
+    def taps(self) -> Array:
+        """The stencil's weights."""
+        return self.coefficients @ features_of_taps()[:-1]
 
-    def learn(self, sample: Array, plain: Array) -> bool:
-        """Take a frame's (nodes, F + 1) features, of which the last is the phase itself.
+    def learn(self, sample: Array, gain: float) -> bool:
+        """Take a frame's features. A frame that was held has zeros, and one that was skipped NaN.
 
-        `plain` holds the weights on them that give the plain law's estimate. Every frame does a
-        share of the work, so that none is late. Return whether the attributes may have changed.
+        Every frame does a share of the work, so that none is late. Return whether the attributes
+        may have changed.
         """
-        history = self._history
+        history, usable = self._history, self._usable
         history.append(history.pop(0))
-        history[-1][:] = sample
-        # A held frame's phase is zero throughout.
-        self._unbroken = self._unbroken + 1 if sample[:, -1].any() else min(self._unbroken + 1, 0)
-        if self._unbroken < len(history):
+        history[-1][:] = sample.reshape(-1, TAPS)
+        usable[:] = *usable[1:], abs(history[-1][:, -1]).max() > 0
+        if not (usable[0] and usable[-2] and (usable[-1] or not self._fraction)):
             return False
-        rows = history[0]
-        earlier = history[-2][:, -1]
-        later = history[-1][:, -1]
-        rows[:, -1] = earlier + self._fraction * (later - earlier) - rows @ plain
+        rows, later = history[0], history[-2][:, -1]
+        if self._fraction:
+            later = later + self._fraction * (history[-1][:, -1] - later)
+        rows[:, -1] = later - rows[:, -1] - (1 - min(gain, 1)) * rows[:, PLAIN_MEAN]
         self._batch += rows.T @ rows
         self._paired += 1
         if self._paired % BATCH:

@@ -5,7 +5,6 @@ each actuator then learns by regression to tell its own from one small window of
 makes up most of the difference, since it fits only what the mirror does not already correct.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,12 @@ from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
 from frim_gpu.control.influence import Influence, thin
-from frim_gpu.control.kriging import resampler
 from frim_gpu.priors.frim import FRiM
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import scatter
+from frim_gpu.system.kriging import resampler
+from frim_gpu.system.operators import Fitting, Operator
 from frim_gpu.system.problem import factorise
 from frim_gpu.turbulence import Kolmogorov
 
@@ -33,22 +33,18 @@ _RIDGE = 1e-3  # On the commands, for the shapes that a wide influence function 
 _GOOD_ENOUGH = 0.06  # The error that a window adds, in rad² per (pitch / r0)^(5/3).
 
 
-@dataclass(frozen=True, eq=False)
-class LocalFit:
-    """Matrices over the flattened grid of nodes, for actuators of unit gain."""
-
-    fit: sparse.csr_array  # (A, nodes)
-    shapes: sparse.csr_array  # (nodes, A)
-    piston: Array | None  # (1, nodes): the piston to add, so that the mirror fits best.
-    reuse: float
-    is_good: bool
-
-
 def fit_locally(
-    sensor: ShackHartmann, influence: Influence, centres: Array, alive: Array, interpolate: bool
-) -> LocalFit:
-    """Fit the live actuators to the phase: at their centres, or by least squares in the pupil."""
-    ideal = _IdealFit(sensor, influence, centres[alive], interpolate)
+    sensor: ShackHartmann,
+    influence: Influence,
+    centres: Array,
+    alive: Array,
+    gains: Array | None = None,
+) -> tuple[Fitting, bool]:
+    """Return the fit of the live actuators, and whether it is good.
+
+    With measured `gains` it is by least squares in the pupil. Else it meets the phase at each one.
+    """
+    ideal = _IdealFit(sensor, influence, centres[alive], interpolate=gains is None)
     shapes = _shapes(sensor, influence, centres[alive], ideal.flat)
     factor = FRiM().factor(sensor, Kolmogorov(sensor.pitch))
     random = np.random.default_rng(0)
@@ -58,7 +54,7 @@ def fit_locally(
         return np.ascontiguousarray(screens.T)
 
     trial = draw(8)
-    trial += 0 if ideal.piston is None else sensor.nodes.reshape(-1, 1) * (ideal.piston @ trial)
+    trial += sensor.nodes.reshape(-1, 1) * (ideal.piston @ trial).sum(axis=0)
     best = shapes @ ideal.solve(trial)
     enough = _GOOD_ENOUGH + np.mean((best - trial) ** 2) / 4
     for side in (side for side in SIDES if side <= min(sensor.nodes.shape)):
@@ -71,8 +67,11 @@ def fit_locally(
         if (error := np.mean((shapes @ commands - best) ** 2)) < enough:
             break
     is_good = error < enough * max(influence.pitch / sensor.pitch, 1) ** (5 / 3)
-    spread = scatter(alive)
-    return LocalFit(spread @ fit, shapes @ spread.T, ideal.piston, reuse, bool(is_good))
+    heights = np.ones(len(alive)) if gains is None else gains
+    fit = sparse.diags_array(1 / heights) @ scatter(alive) @ fit
+    shapes = shapes @ scatter(alive).T @ sparse.diags_array(heights)
+    level = np.tile(fit.sum(axis=1)[:, None], len(ideal.piston))
+    return Fitting(Operator(fit, level, ideal.piston), Operator.of(shapes), reuse), bool(is_good)
 
 
 class _IdealFit:
@@ -85,7 +84,7 @@ class _IdealFit:
             return thin(sparse.csr_array(influence.matrix(points, centres)))
 
         ones = sensor.nodes.ravel() * 1.0
-        self.piston = None
+        self.piston = np.zeros((0, len(ones)))  # If it has a row, that gives a piston to add.
         if interpolate:
             self._solver = factorise(heights(centres))
             self._right = resampler(sensor, centres)

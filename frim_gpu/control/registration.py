@@ -1,7 +1,7 @@
 """Where a mirror's actuators are, as a measured interaction matrix shows them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ from scipy.spatial import KDTree
 
 from frim_gpu.control.bumps import Columns, Shape
 from frim_gpu.control.influence import PROFILES, Influence
+from frim_gpu.control.matrix import MeasuredMatrix
 from frim_gpu.sensor import ShackHartmann, numbering
 from frim_gpu.support.checks import Array
-from frim_gpu.support.matrices import as_dense
+from frim_gpu.support.matrices import as_dense, scatter
 
 MAX_MISFIT = 0.22
 """The largest `Registration.misfit` for which the actuators count as local."""
@@ -21,6 +22,7 @@ _PROFILES = "gaussian", "matern-5/2", "matern-3/2"
 _LEAST_ERROR = 0.02  # Of a slope, over an actuator's largest: no model is better than that.
 _SEEN = 7.0  # The signal-to-noise ratio of a column. Noise alone reaches about 5 somewhere.
 _FLAKY = 0.03  # The largest share of subapertures that may be left out of the fit.
+_MOST_MODES, _OTHER_UNIT = 32, 3.0  # Beside the actuators; and times the usual column.
 _SAMPLE, _LEAST_ACTUATORS, _LARGEST_RADIUS = 40, 16, 10
 
 
@@ -31,12 +33,12 @@ class Registration:
     Attributes
     ----------
     local : bool
-        Whether the commands are local actuators, and so the loop is O(N). If not, `reason` says
-        why, and only `alive` is known.
+        Whether the commands are local actuators, with at most a few modes beside them, and so a
+        large loop is O(N). If not, `reason` says why, and only `alive` is known.
     alive : (A,) bool
         False for an actuator that is dead, or that the sensor does not see.
     centres : (A, 2) float
-        x and y in metres, in the frame of `ShackHartmann.points`. NaN where not alive.
+        x and y in metres, in the frame of `ShackHartmann.points`. NaN unless a live actuator.
     gains : (A,) float
         The height of each influence, in radians for a unit of command.
     influence : Influence or None
@@ -66,7 +68,7 @@ class Registration:
 
     @property
     def local(self) -> bool:
-        """Whether the loop is O(N)."""
+        """Whether the commands are local actuators."""
         return self.influence is not None
 
     def __str__(self) -> str:
@@ -76,7 +78,8 @@ class Registration:
         count += f" ({listed})" * bool(listed)
         if self.influence is None:
             return f"{count}; the fit is dense, because {self.reason}"
-        gains = abs(self.gains[self.alive])
+        gains = abs(self.gains[np.isfinite(self.centres[:, 0])])
+        count += f", {self.alive.sum() - len(gains)} modal" * bool(self.alive.sum() > len(gains))
         place = f"turned {self.rotation:z.2f} deg, " * math.isfinite(self.rotation)
         place += "flipped, " * self.flipped
         x, y = np.multiply(self.shift, self.magnification / self.influence.pitch)
@@ -88,23 +91,39 @@ class Registration:
         )
 
 
-def unregistered(matrix: Any, reason: str) -> Registration:
-    """Return the report for a matrix that gets the dense fit."""
-    count = matrix.shape[1]
-    unknown = np.full((count, 2), np.nan), np.full(count, np.nan)
-    return Registration(np.ones(count, bool), *unknown, reason)
+def unregistered(alive: Array, reason: str) -> Registration:
+    """Return the report for commands that are not local actuators."""
+    return Registration(
+        alive, np.full((len(alive), 2), np.nan), np.full(len(alive), np.nan), reason
+    )
 
 
-def register(
+def register(sensor: ShackHartmann, measured: MeasuredMatrix) -> Registration:
+    """Find the actuators of a measured matrix, and leave a few modal columns aside."""
+    zonal = ~measured.modal | (measured.modal.sum() > _MOST_MODES)
+    units = measured.units[zonal] / np.median(measured.units[zonal])
+    units[abs(np.log(units)) < math.log(_OTHER_UNIT)] = 1
+    units *= np.median(measured.units[zonal])
+    scales = scatter(zonal) @ sparse.diags_array((1 / units).astype(measured.values.dtype))
+    found = _register(sensor, measured.values @ scales.astype(measured.values.dtype))
+    if isinstance(found, str):
+        return unregistered(measured.seen, found)
+    whole = unregistered(~zonal, "")
+    whole.alive[zonal], whole.centres[zonal] = found.alive, found.centres
+    whole.gains[zonal] = found.gains * units
+    return replace(found, alive=whole.alive, centres=whole.centres, gains=whole.gains)
+
+
+def _register(
     sensor: ShackHartmann, matrix: Any, ignored: Array | None = None, tries: int = 3
-) -> Registration:
-    """Fit one influence function, and each actuator's place and gain, to a (2M, A) matrix.
+) -> Registration | str:
+    """Fit one influence function, and each actuator's place and gain, or say why that fails.
 
     The subapertures whose numbers are `ignored` take no part. It `tries` so often to add to them.
     """
     if matrix.shape[1] < _LEAST_ACTUATORS or min(sensor.mask.shape) < 3:
-        return unregistered(matrix, "there are too few commands to tell actuators from modes")
-    not_local = unregistered(matrix, "the commands are modes, or their influences are not local")
+        return "there are too few commands to tell actuators from modes"
+    not_local = "the commands are modes, or their influences are not local"
     errors = _row_errors(matrix)
     ignored = np.empty(0, int) if ignored is None else ignored
     errors.reshape(2, -1)[:, ignored] = np.inf
@@ -140,16 +159,16 @@ def register(
         worst = rows[odd, abs(columns.values - models)[odd].argmax(axis=1)]
         suspects = np.union1d(ignored, worst % (sensor.n_slopes // 2))
         few = len(ignored) < len(suspects) <= 2 + _FLAKY * sensor.n_slopes / 2
-        return register(sensor, matrix, suspects, tries - 1) if few and tries else not_local
+        return _register(sensor, matrix, suspects, tries - 1) if few and tries else not_local
     if _has_tilts(matrix, errors, ~alive):
         return not_local
     if alive[sample].mean() < 0.9 or alive.sum() < _LEAST_ACTUATORS // 2:
-        return unregistered(matrix, "the actuators do not stand out from the matrix's noise")
+        return "the actuators do not stand out from the matrix's noise"
     centres = np.where(alive[:, None], (nodes + places) * sensor.pitch, np.nan)
     pitch, rotation, flipped, shift = _placement(centres, sensor)
     coupling = float(PROFILES[shape.profile][0](np.array(pitch / sensor.pitch / shape.width)))
     if not 0.01 <= coupling <= 0.9:
-        return unregistered(matrix, f"the actuators' coupling is {coupling:.3f}")
+        return f"the actuators' coupling is {coupling:.3f}"
     return Registration(
         alive,
         centres,

@@ -7,11 +7,11 @@ from pydantic import AfterValidator, Field, model_validator
 
 from frim_gpu import units
 from frim_gpu.backends import MAX_THREADS, NAMES
-from frim_gpu.control.controller import MAX_DELAY
 from frim_gpu.control.influence import PROFILES
+from frim_gpu.control.settings import MAX_DELAY, Auto
 from frim_gpu.conventions import FLIPS, LAYOUTS, ORDERS
 from frim_gpu.sensor import MAX_SUBAPERTURES
-from frim_gpu.support.configuration import Section, one_of, read_toml
+from frim_gpu.support.configuration import Section, number_or_auto, one_of, read_toml
 from frim_gpu.support.files import PathLike
 
 LIVE = (
@@ -19,6 +19,7 @@ LIVE = (
     "reconstructor.noise",
     "control.gain",
     "control.leak",
+    "control.delay",
     "control.closed",
     "control.weights",
 )
@@ -55,13 +56,14 @@ class Solver(Section):
 
 
 class Control(Section):
-    gain: float | None = Field(default=None, ge=0, le=2)
+    gain: Annotated[float | Auto, number_or_auto(0, 2)] | None = None
     leak: float = Field(default=0.0, ge=0, le=1)
     closed: bool = True
     weights: str | None = None
-    delay: float = Field(default=1.0, ge=1, le=MAX_DELAY)
+    delay: Annotated[float | Auto, number_or_auto(1, MAX_DELAY)] = 1.0
     feedback: bool | None = None
     predict: bool = False
+    guard: bool = True
     max_slope: float | None = Field(default=None, gt=0)
     hold_repeats: bool | None = None
 
@@ -76,7 +78,7 @@ class Output(Section):
     coupling: float = Field(default=0.3, ge=0.01, le=0.9)
     matrix: str | None = None
     interaction: str | None = None
-    truncation: float = Field(default=0.01, gt=0, lt=1)
+    truncation: float | None = Field(default=None, gt=0, lt=1)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -146,7 +148,7 @@ class Config(Section):
         return self.output.scale * units.phase_scale(self.output.unit, self.sensor.wavelength)
 
     @property
-    def gain(self) -> float:
+    def gain(self) -> float | Auto:
         """By default a phase is passed on whole, and a mirror moves half way."""
         default = 1.0 if self.output.kind == "phase" else 0.5
         return default if self.control.gain is None else self.control.gain

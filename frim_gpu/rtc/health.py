@@ -16,7 +16,7 @@ STALLED = "the slopes have stalled; the mirror holds"
 LOCKED = "another process keeps the output locked; the mirror holds"
 
 _OF_FRAMES = "frames", "skipped", "missed_deadlines", "unusable", "repeated"
-_OTHERS = "missing_slopes", "saturated", "stalls", "changes", "refused"
+_OTHERS = "missing_slopes", "saturated", "stalls", "faults", "changes", "refused"
 _SAMPLE = 7  # Frames from which r0 and the noise are estimated.
 _SMOOTHING = 0.3  # The weight of each new estimate.
 
@@ -26,6 +26,8 @@ class Status:
     """The loop since the last status. `missing` and `saturated` are means over those frames."""
 
     state: str
+    gain: float
+    delay: float
     rate: float
     latency: Percentiles
     residual: float
@@ -41,6 +43,8 @@ class Status:
         latency = ", ".join(f"{name} {value:.0f}" for name, value in times.items() if value)
         return {
             "loop": self.state,
+            "gain": f"{self.gain:.2g}",
+            "delay": f"{self.delay:.3g} frames",
             "rate": f"{self.rate:.0f} Hz",
             "latency in us": latency or "unknown",
             "residual slopes": _quantity(self.residual, "rad RMS"),
@@ -78,6 +82,7 @@ class Health:
         self._sizes = np.zeros_like(controller.commands)
         self._full = np.zeros(len(self._sizes), bool)
         self._stroke = np.float32(min(0.9999 * controller.stroke, 1e30))
+        self._fault: str | None = None
         self._sampled = 0
         self._residuals, self._sample = np.zeros((2, _SAMPLE, len(self._lost)), np.float32)
         self._before = self.counts.copy()
@@ -101,6 +106,8 @@ class Health:
             self._sample[self._sampled] = controller.open_loop_slopes
             self._residuals[self._sampled] = self._pipeline.slopes
             self._sampled += 1
+        counts["faults"] += controller.fault not in (None, self._fault)
+        self._fault = controller.fault
         counts["frames"] += 1
 
     def status(self) -> Status:
@@ -114,7 +121,9 @@ class Health:
             self._sampled = 0
         frames = max(new["frames"], 1)
         return Status(
-            state=self.trouble or ("closed" if self._pipeline.controller.closed else "open"),
+            state=self._state(),
+            gain=self._pipeline.controller.gain,
+            delay=self._pipeline.controller.delay,
             rate=new["frames"] / max(self._since - since, 1e-9),
             latency=self.latencies.recent(),
             residual=math.nan if self.trouble else self._residual,
@@ -124,6 +133,13 @@ class Health:
             noise=self._noise,
             counts=self._before,
         )
+
+    def _state(self) -> str:
+        controller = self._pipeline.controller
+        if fault := controller.fault:
+            return f"open, because {fault}"
+        working = "closed" if controller.closed else "open"
+        return self.trouble or ("probing the mirror" if controller.probing else working)
 
     def _study_sample(self) -> None:
         residuals = self._residuals[np.isfinite(self._sample)].astype(np.float64)

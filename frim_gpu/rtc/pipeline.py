@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from collections import deque
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from enum import Enum
@@ -41,6 +42,8 @@ class Pipeline:
     ----------
     raw : (2M,) float32
         Where a frame goes before `process`.
+    messages : deque
+        What the controller has to say, each with its logging level, for another thread to log.
     slopes, output : float32
         The frame in radians, and what `process` made of it.
     actuators : (A, 2) float or None
@@ -83,6 +86,9 @@ class Pipeline:
                 threads=solver.threads,
             )
         self.controller, self.actuators = self._build_controller()
+        self.messages: deque[tuple[int, str]] = deque(maxlen=100)
+        self.controller.supervisor.say = lambda *message: self.messages.append(message)
+        self._lit = np.zeros(self.sensor.n_slopes // 2, bool)
         self.raw, self.slopes = np.ones((2, self.sensor.n_slopes), np.float32)
         self.output = np.zeros_like(self.controller.commands)
         self.shape = self.sensor.nodes.shape if output.kind == "phase" else self.output.shape
@@ -109,9 +115,14 @@ class Pipeline:
             frame = self.raw
             if not self._in_order:
                 frame = frame.take(self._source, out=self.slopes, mode="wrap")
+            if self._order.dark_is_zero:
+                np.logical_or(*frame.reshape(2, -1), out=self._lit)
             if self._reference is not None:
                 frame = np.subtract(frame, self._reference, out=self.slopes)
             np.multiply(frame, self._factor, out=self.slopes)
+            if self._order.dark_is_zero:
+                dark = np.logical_not(self._lit, out=self._lit)
+                np.copyto(self.slopes.reshape(2, -1), np.nan, where=dark)
             self.controller.skip(skipped)
             commands = self.controller.step(self.slopes, weights=self._weights)
             np.multiply(commands, self._scale, out=self.output)
@@ -139,11 +150,18 @@ class Pipeline:
         if fixed := [key for key in keys if key not in LIVE]:
             raise ValueError(f"{fixed[0]} cannot change while the loop runs")
         weights = self._read_weights(config)
-        with blaming("reconstructor"):
-            self._reconstructor.update(**config.reconstructor.model_dump(include={"r0", "noise"}))
-        with self._lock:
-            control = config.control
-            self.controller.update(gain=config.gain, leak=control.leak, closed=control.closed)
+        control, solver = config.control, self._reconstructor
+        # The guard may have opened the loop, and then an edit of another key must not close it.
+        closed = control.closed if "control.closed" in keys else None
+        with self._lock, ExitStack() as undo:
+            if any(key.startswith("reconstructor.") for key in keys):
+                undo.callback(solver.update, r0=solver.r0, noise=solver.noise)
+                with blaming("reconstructor"):
+                    solver.update(r0=config.reconstructor.r0, noise=config.reconstructor.noise)
+            self.controller.update(
+                gain=config.gain, leak=control.leak, delay=control.delay, closed=closed
+            )
+            undo.pop_all()
             self.config, self._weights = config, weights
         return keys
 
@@ -160,7 +178,7 @@ class Pipeline:
             if (vector := read_array(path, name).squeeze()).shape == self._source.shape:
                 return vector[self._source]
         with ExitStack() as stack:  # Pairs or maps, whose shape or names tell x from y.
-            order = replace(self._order, scale=1.0, flip=None)
+            order = replace(self._order, scale=1.0, flip=None, dark_is_zero=False)
             stored = Source(path, order, mask=self._mask, markers=None).open(stack)
             if stored.frames.count != 1:
                 raise ValueError(f"it must hold one frame, got {stored.frames.count}")
@@ -177,7 +195,7 @@ class Pipeline:
         config, output, solver = self.config, self.config.output, self._reconstructor
         unit = abs(self._scale) * (1 + 1e-6)  # With room for scaling to round up.
         options: dict[str, Any] = {
-            **config.control.model_dump(include={"leak", "delay", "predict", "max_slope"}),
+            **config.control.model_dump(include={"leak", "delay", "predict", "max_slope", "guard"}),
             "gain": config.gain,
             "feedback": config.feedback,
             "stroke": output.stroke / unit,

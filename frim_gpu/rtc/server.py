@@ -19,6 +19,7 @@ from frim_gpu.rtc.streams import Input, Output
 from frim_gpu.rtc.watcher import Watcher
 
 _LOOK = 0.2  # Seconds between a helper thread's looks.
+_TO_CLOSE = ". To close it again, save control.closed = false, and then true"
 
 logger = logging.getLogger(__name__)
 
@@ -57,6 +58,7 @@ class Server:
             if self._path:
                 watcher = Watcher(pipeline, self._path, self._health.counts)
                 stack.enter_context(_helper("watcher", _LOOK, watcher.look))
+            stack.callback(self._pass_on_messages)
             interval = min(_LOOK, config.loop.status)
             stack.enter_context(_helper("reporter", interval, self._reports(output).__next__))
             stack.enter_context(_real_time(config.loop.cpu))
@@ -108,6 +110,7 @@ class Server:
         status = checked = time.monotonic()
         while True:
             yield
+            self._pass_on_messages()
             now = time.monotonic()
             was = trouble
             trouble = health.trouble
@@ -129,6 +132,11 @@ class Server:
             if now - status >= config.loop.status:
                 status = now
                 logger.info(health.status())
+
+    def _pass_on_messages(self) -> None:
+        while self._pipeline.messages:
+            level, message = self._pipeline.messages.popleft()
+            logger.log(level, message + _TO_CLOSE * (level == logging.ERROR))
 
     def _introduce(self) -> None:
         config, controller = self._pipeline.config, self._pipeline.controller

@@ -1,21 +1,24 @@
 """What a simulation compares us with: the integrator, and the exact dense estimate."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from frim_gpu.backends.protocol import Outlook
+from frim_gpu.backends.law import Law
+from frim_gpu.backends.protocol import host_law
 from frim_gpu.priors import entries
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.simulation.asterism import Asterism
 from frim_gpu.simulation.covariances import covariance
 from frim_gpu.simulation.optics import Optics
-from frim_gpu.solver import Report
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import as_dense, scatter
 from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.system.layered.whitening import whitening
+from frim_gpu.system.measurement import MeasurementModel
+from frim_gpu.system.operators import Configuration
 from frim_gpu.tomography import GuideStar
 from frim_gpu.tomography.stars import stack_noise
 from frim_gpu.turbulence import Turbulence
@@ -23,6 +26,8 @@ from frim_gpu.turbulence import Turbulence
 
 class Integrator:
     """A leaky integrator on the truncated-SVD inverse of the interaction matrix."""
+
+    fault = None
 
     def __init__(self, optics: Optics) -> None:
         self.settings, self._stroke = optics.config.control, optics.stroke
@@ -69,19 +74,42 @@ def _mean(values: Any, axis: int) -> Array:
     return np.ma.masked_invalid(values).mean(axis).filled(np.nan)
 
 
-class DenseEstimator:
-    """FRiM's Eq. 5 with the exact covariance, as one matrix, in the place of a `Reconstructor`.
+class _Dense(ABC):
+    """An estimate by one matrix, in the place of a solver."""
+
+    dtype = np.dtype(np.float32)
+    sensor: ShackHartmann
+    measurement: MeasurementModel
+    _last: Array
+
+    @abstractmethod
+    def step(self, slopes: Array) -> Array:
+        """Return a frame's phase at the sensor's nodes, and 0 elsewhere."""
+
+    def reset(self) -> None:
+        self._last.fill(0)
+
+    def build_law(self, configuration: Configuration, gpu: bool) -> Law:
+        def solve(slopes: Array, weights: None, phase: Array) -> bool:
+            phase[:] = self.step(slopes)
+            return True
+
+        return host_law(configuration, self.dtype, solve)
+
+
+class DenseEstimator(_Dense):
+    """FRiM's Eq. 5 with the exact covariance.
 
     A matrix cannot drop a slope for one frame, so the last estimate stands in for a lost one.
     """
-
-    dtype = np.dtype(np.float32)
-    report = Report(iterations=0, residual=0.0, converged=True)
 
     def __init__(
         self, sensor: ShackHartmann, turbulence: Turbulence, noise: Array, dead: Array
     ) -> None:
         self.sensor = sensor
+        self.measurement = MeasurementModel.single(
+            sensor, noise, float(turbulence.structure(sensor.pitch))
+        )
         self._last = np.zeros(sensor.nodes.shape)
         fried = sparse.diags_array(1.0 * ~dead) @ sensor.matrix[:, np.flatnonzero(sensor.nodes)]
         every = np.arange(len(sensor.points))
@@ -91,23 +119,17 @@ class DenseEstimator:
         gain = linalg.cho_solve(linalg.cho_factor(total, overwrite_a=True), cross).T
         self._matrix = (gain - gain.mean(axis=0)).astype(self.dtype)
 
-    def step(self, slopes: Array, out: Array, *, weights: None = None) -> Array:
+    def step(self, slopes: Array) -> Array:
         filled = np.where(np.isfinite(slopes), slopes, self.sensor.slopes(self._last))
         self._last[self.sensor.nodes] = self._matrix @ filled.astype(self.dtype)
-        out[:] = self._last
-        return out
-
-    def reset(self) -> None:
-        self._last.fill(0)
+        return self._last
 
 
-class DenseTomography:
+class DenseTomography(_Dense):
     """The same for several stars, with the exact covariances of their averaged gradients.
 
     The last value of a lost slope stands in for it.
     """
-
-    dtype, report = DenseEstimator.dtype, DenseEstimator.report
 
     def __init__(self, optics: Asterism, stars: list[GuideStar]) -> None:
         self.sensor = optics.sensor
@@ -123,12 +145,12 @@ class DenseTomography:
         gain = (root.T @ linalg.cho_solve(linalg.cho_factor(total, overwrite_a=True), cross)).T
         self._matrix = (gain - gain.mean(axis=0)).astype(self.dtype)
         self._last = np.zeros(len(noise), self.dtype)
-        self._outlook = Outlook(None, noise, np.inf, tuple(optics.beams))
+        variances = tuple(optics.turbulence.structure([star.sensor.pitch for star in stars]))
+        shape, beams = self.sensor.nodes.shape, tuple(optics.beams)
+        self.measurement = MeasurementModel(self.sensor, shape, beams, noise, variances)
 
-    def step(self, slopes: Array, out: Array, *, weights: None = None) -> Array:
+    def step(self, slopes: Array) -> Array:
         np.copyto(self._last, slopes, where=np.isfinite(slopes))
-        out[self.sensor.nodes] = self._matrix @ self._last
-        return out
-
-    def reset(self) -> None:
-        self._last.fill(0)
+        phase = np.zeros(self.sensor.nodes.shape)
+        phase[self.sensor.nodes] = self._matrix @ self._last
+        return phase

@@ -4,15 +4,22 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from frim_gpu import backends
-from frim_gpu.control.controller import MAX_DELAY
 from frim_gpu.control.influence import PROFILES
+from frim_gpu.control.settings import MAX_DELAY, Auto
 from frim_gpu.simulation.atmosphere import MAX_OUTER_SCALE, Layer
 from frim_gpu.simulation.presets import PRESETS
 from frim_gpu.support import checks
-from frim_gpu.support.configuration import Section, measured_in, merged, one_of, read_toml
+from frim_gpu.support.configuration import (
+    Section,
+    measured_in,
+    merged,
+    number_or_auto,
+    one_of,
+    read_toml,
+)
 from frim_gpu.support.files import PathLike
 from frim_gpu.tomography.estimate import MAX_STARS
 from frim_gpu.tomography.stars import MAX_ANGLE
@@ -29,10 +36,19 @@ MAX_DENSE_SUBAPERTURES = 100
 MAX_DENSE_SLOPES = 12_000
 """The most slopes of all the stars for the exact dense estimate."""
 
+PROBE_FRAMES = 300
+"""Those that are left out of the figures while `control.delay = "auto"` probes the mirror."""
+
 Metres = Annotated[float, measured_in("m")]
 Hertz = Annotated[float, measured_in("Hz")]
 Arcseconds = Annotated[float, measured_in("arcsec")]
 Controller = Literal["frim", "predictive", "least-squares", "minimum-variance"]
+
+
+def _frames(delay: float) -> float:
+    if 0 < delay < 1:
+        raise ValueError(f"it must be 0, or at least 1, got {delay}")
+    return delay if delay % 1 else int(delay)
 
 
 class Telescope(Section):
@@ -69,7 +85,7 @@ class Sensor(Section):
     pixels: int = Field(default=4, ge=2, le=1000)
     dead: float = Field(default=0.0, ge=0, lt=1)
     dropout: float = Field(default=0.0, ge=0, lt=1)
-    delay: int = Field(default=2, ge=0, le=MAX_DELAY)
+    delay: Annotated[float, AfterValidator(_frames)] = Field(default=2, ge=0, le=MAX_DELAY)
 
 
 class Star(Section):
@@ -106,7 +122,8 @@ class Control(Section):
     controllers: list[Controller] = Field(
         default=["frim", "least-squares", "minimum-variance"], min_length=1
     )
-    gain: float = Field(default=0.7, ge=0, le=2)
+    gain: Annotated[float | Auto, number_or_auto(0, 2)] = 0.7
+    delay: Annotated[float | Auto, number_or_auto(1, MAX_DELAY)] | None = None
     leak: float = Field(default=0.0, ge=0, le=1)
     iterations: int = Field(default=3, ge=1, le=10_000)
     prior: Literal["frim", "asap"] = "frim"
@@ -146,6 +163,8 @@ class Config(Section):
             )
         if "predictive" in self.control.controllers and not self.sensor.delay:
             raise ValueError('the "predictive" controller needs a sensor.delay of at least 1')
+        if self.control.delay == "auto" and self.frames < 2 * PROBE_FRAMES:
+            raise ValueError(f'control.delay = "auto" needs at least {2 * PROBE_FRAMES} frames')
         return self
 
     @model_validator(mode="after")

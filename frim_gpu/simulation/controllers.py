@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from frim_gpu.control import PseudoOpenLoop, loop_noise
-from frim_gpu.control.advice import passed_noise
+from frim_gpu.control.noise import passed_noise
 from frim_gpu.priors import PRIORS
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.simulation.asterism import Asterism
@@ -28,6 +28,10 @@ class Controller(Protocol):
 
     commands: Array
 
+    @property
+    def fault(self) -> str | None:
+        """Why the loop has opened by itself."""
+
     def step(self, slopes: Array) -> Array:
         """Update and return the commands."""
 
@@ -42,7 +46,7 @@ def build_controller(name: str, optics: Optics) -> Controller:
         _tomography(optics, exact) if isinstance(optics, Asterism) else _single(optics, exact)
     )
     options: dict[str, Any] = control.model_dump(include={"gain", "leak"}) | {
-        "delay": max(optics.config.sensor.delay, 1),
+        "delay": control.delay or max(optics.config.sensor.delay, 1),
         "stroke": optics.stroke,
         "predict": name == "predictive",
     }

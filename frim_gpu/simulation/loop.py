@@ -8,7 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from frim_gpu.simulation.asterism import build_optics
-from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config
+from frim_gpu.simulation.config import PROBE_FRAMES, SENSOR_WAVELENGTH, Config
 from frim_gpu.simulation.controllers import Controller, build_controller
 from frim_gpu.simulation.optics import Optics
 from frim_gpu.support.checks import Array
@@ -30,7 +30,7 @@ class Performance:
     residual_nm : float
         The RMS wavefront error, also NaN then.
     diverged : bool
-        Whether the loop ended with over twice the variance of no correction at all.
+        Whether the loop opened by itself, or ended with over twice the variance of no correction.
     history_nm : (frames,) ndarray
         The RMS error of every frame.
     residual_map_nm : 2-D ndarray
@@ -118,19 +118,21 @@ class _Loop:
         self._optics = optics
         self._controller = controller
         self.camera = _Camera(optics)
-        delay = max(optics.config.sensor.delay, 1)
-        self._pipeline = deque([controller.commands.copy()] * delay, maxlen=delay)
+        lag, self._fraction = divmod(max(optics.config.sensor.delay, 1), 1)
+        self._pipeline = deque([controller.commands.copy()] * int(lag + 1), int(lag + 1))
         self._running = True
 
     def advance(self, frame: int, phase: Array, errors: Array, views: list[Array]) -> None:
         if not self._running:
             return
-        residual = self._optics.correct(phase, self._pipeline[0])
+        older, newer = self._pipeline[0], self._pipeline[1]
+        residual = self._optics.correct(phase, newer + self._fraction * (older - newer))
         self._pipeline.append(self._controller.step(self._optics.slopes(residual) + errors).copy())
         if self._optics.config.sensor.delay == 0:
-            residual = self._optics.correct(phase, self._pipeline[0])
+            residual = self._optics.correct(phase, self._pipeline[1])
         self.camera.record(frame, residual, views)
         self._running = abs(residual).max() < 1e4 * max(abs(phase).max(), 1)  # Before it overflows.
+        self._running &= not self._controller.fault
 
 
 class _Camera:
@@ -139,7 +141,9 @@ class _Camera:
     def __init__(self, optics: Optics) -> None:
         self._optics = optics
         frames = optics.config.frames
-        self._settled = min(frames // 5, 100)
+        self._settled = min(frames // 5, 100) + PROBE_FRAMES * (
+            optics.config.control.delay == "auto"
+        )
         self.imaged = range(self._settled, frames, max(1, frames // _IMAGES))
         self.variances, self._strehls = np.full((2, frames), np.nan)
         self._psf: Any = 0.0
@@ -154,7 +158,7 @@ class _Camera:
             self._field += [abs(self._optics.field(phase + view).sum()) ** 2 for view in views]
 
     def develop(self, uncorrected: Array) -> Performance:
-        end = slice(-self._settled, None)
+        end = slice(-min(self._settled, 100), None)
         diverged = not self.variances[end].mean() <= 2 * uncorrected[end].mean()
         variance, strehl = (a[self._settled :].mean() for a in (self.variances, self._strehls))
         return Performance(

@@ -64,6 +64,15 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def number_or_auto(name: str, value: Any, low: float, high: float) -> Any:
+    """Return "auto", or else what `number` does."""
+    if not isinstance(value, str):
+        return number(name, value, low, high)
+    if value != "auto":
+        raise TypeError(f'{name} must be a number or "auto", got {value!r}')
+    return value
+
+
 def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     """Return `value`, which must be one of `options`."""
     if not isinstance(value, str | None) or value not in options:

@@ -7,7 +7,14 @@ from contextlib import contextmanager
 from typing import Any, Self, get_args
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainValidator,
+    ValidationError,
+)
 
 from frim_gpu.support import checks
 from frim_gpu.support.arrays import in_unit
@@ -32,6 +39,18 @@ def _plain(value: Any) -> Any:
 def one_of(options: Collection[Any]) -> AfterValidator:
     """Annotate a setting that must be one of some names."""
     return AfterValidator(lambda value: checks.choice("it", value, options))
+
+
+def number_or_auto(low: float, high: float) -> PlainValidator:
+    """Annotate a setting that is a number within bounds, or "auto"."""
+
+    def check(value: Any) -> Any:
+        try:
+            return checks.number_or_auto("it", value, low, high)
+        except TypeError as error:
+            raise ValueError(str(error)) from None
+
+    return PlainValidator(check)
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
-from frim_gpu.telemetry.misfit import curl, divergence, usable
+from frim_gpu.system.misfit import curl, divergence, usable
 from frim_gpu.turbulence import Kolmogorov
 
 _LAGS = [(0, 0), (0, 1), (1, 0), (1, 1)]

@@ -28,7 +28,7 @@ from frim_gpu.formats.times import own_numbers, own_times
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike
-from frim_gpu.telemetry.misfit import better_conventions
+from frim_gpu.system.misfit import better_conventions
 from frim_gpu.telemetry.open_loop import open_loop
 
 _LARGE = 2**25  # From this many values, a gzipped image must fit the mask before it is unpacked.

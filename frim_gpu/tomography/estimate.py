@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from frim_gpu.backends import NO_CUDA
-from frim_gpu.backends.protocol import BackendUnavailableError, Outlook
+from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.priors.factor import Prior
 from frim_gpu.priors.frim import FRiM
 from frim_gpu.sensor import ShackHartmann
@@ -19,6 +19,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.system.layered.problem import LayeredProblem, build
 from frim_gpu.system.layered.setup import set_up
+from frim_gpu.system.measurement import MeasurementModel
 from frim_gpu.system.problem import Tuning
 from frim_gpu.system.setup import weigh
 from frim_gpu.tomography.stars import (
@@ -135,8 +136,7 @@ class Tomography(Solver):
         self.heights = checks.frozen(_check_heights(heights, self.stars))
         self._fractions = self._check_fractions(fractions)
         self._noise = tuple(np.asarray(star.noise) for star in self.stars)
-        pitch = max(star.sensor.pitch for star in self.stars)
-        self._factor_variance = float(turbulence.structure(pitch))
+        self._factor_variances = turbulence.structure([star.sensor.pitch for star in self.stars])
         coarse = checks.flag("coarse", coarse) and iterations is not None
 
         wanted = check_directions("directions", directions)
@@ -204,11 +204,10 @@ class Tomography(Solver):
         """The layers' shares of the turbulence in use, (L,)."""
         return self._fractions
 
-    def _look_out(self) -> Outlook:
-        variance = self._factor_variance * self._r0_ratio(self._r0) ** (-5 / 3)
-        deviations, _ = stack_noise(self._noise, self.stars)
-        several = len(self._problem.shape) > 2
-        return Outlook(self._backend, deviations, variance, self._problem.beams, several)
+    def _measurement_model(self) -> MeasurementModel:
+        variances = tuple(self._factor_variances * self._r0_ratio(self._r0) ** (-5 / 3))
+        noise, problem = stack_noise(self._noise, self.stars)[0], self._problem
+        return MeasurementModel(self.sensor, problem.shape, problem.beams, noise, variances)
 
     def _weigh(self, noise: Sequence[Array], r0: float | None) -> tuple[Array, Array, float]:
         deviations, correlations = stack_noise(noise, self.stars)

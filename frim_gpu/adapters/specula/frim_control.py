@@ -13,7 +13,7 @@ from specula.data_objects.intmat import Intmat
 from specula.data_objects.slopes import Slopes
 
 from frim_gpu.adapters.adapter import R0_WAVELENGTH, Adapter, Camera
-from frim_gpu.control.controller import MAX_DELAY
+from frim_gpu.control.settings import MAX_DELAY
 from frim_gpu.conventions import Convention
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
@@ -38,8 +38,8 @@ class FrimControl(BaseProcessingObj):
         to add one more, by reading `dm.out_layer:-1`.
     optical_gain : float
         The sensor's response over that of an ideal centroid. Set it for a quad cell.
-    gain, predict, noise
-        As for `Adapter`.
+    gain, predict, noise, **options
+        As for `Adapter`, such as `dense`, `truncation`, `stroke` or `iterations`.
     """
 
     def __init__(
@@ -51,12 +51,13 @@ class FrimControl(BaseProcessingObj):
         seeing: float,
         L0: float = 25.0,
         delay: float = 0,
-        gain: float = 0.7,
+        gain: Any = "auto",
         predict: bool = False,
         noise: float | None = None,
         optical_gain: float = 1.0,
         target_device_idx: int | None = None,
         precision: int | None = None,
+        **options: Any,
     ) -> None:
         super().__init__(target_device_idx=target_device_idx, precision=precision)
         self._sh, self._slopec = sh, slopec
@@ -67,7 +68,7 @@ class FrimControl(BaseProcessingObj):
         r0 *= math.cos(math.radians(simul_params.zenithAngleInDeg)) ** (3 / 5)
         # It is measured with the mirror's sign at +1, and the loop runs with it at -1.
         self._arguments = -cpuArray(intmat.intmat), r0, L0
-        self._options: dict[str, Any] = {"noise": noise, "gain": gain, "predict": predict}
+        self._options: dict[str, Any] = {"noise": noise, "gain": gain, "predict": predict} | options
 
         flat = np.zeros(intmat.intmat.shape[1], self.dtype)
         length = int(delay) + 2

@@ -8,9 +8,13 @@ import numpy as np
 
 from frim_gpu.backends import parity
 from frim_gpu.backends.cuda.device import PATCH, Device
+from frim_gpu.backends.cuda.law import CudaLaw
 from frim_gpu.backends.cuda.plan import Plan, padded_width
 from frim_gpu.backends.cuda.structs import struct
+from frim_gpu.backends.law import Law
+from frim_gpu.backends.protocol import Step, host_law, solving
 from frim_gpu.support.checks import Array
+from frim_gpu.system.operators import Configuration
 from frim_gpu.system.problem import MAX_SLOPE, MAX_WEIGHT, RESTART, SensorProblem, Tuning
 
 BATCH_UNKNOWNS = 100_000
@@ -19,7 +23,7 @@ BATCH_UNKNOWNS = 100_000
 _TRANSFER = 2**24  # The most slopes of a NumPy batch that cross the bus at a time.
 
 
-class _Mirror:
+class _Transfer:
     """Rows of pinned memory, with their twins on the device."""
 
     def __init__(self, device: Device, shape: tuple[int, ...], dtype: Any) -> None:
@@ -56,8 +60,8 @@ class CudaBackend:
             # One spare value each, so that no array is empty.
             self._tuned = [device.cupy.empty(length + 1, dtype) for length in lengths]
             self._sensors = {plan: self._sensor(plan) for plan in (self.plan, self.batch_plan)}
-            self._outcome = _Mirror(device, (1, 2), np.float64)
-            self._mirrors = self._allocate_mirrors(1)
+            self._outcome = self._single = self._batch = _Transfer(device, (1, 2), np.float64)
+            self._transfers = self._allocate_transfers(1)
         self._frames = 0
         self.tune(tuning)
 
@@ -142,10 +146,16 @@ class CudaBackend:
         residual[residual == -1], residual[residual == -2] = np.nan, np.inf
         return outcome
 
-    @property
-    def device_outcome(self) -> Any:
-        """The same on the device, where a residual of NaN or infinity is negative."""
-        return self._outcome.device
+    def law(self, configuration: Configuration, step: Step, gpu: bool) -> Law:
+        dtype = self._problem.dtype
+        if not gpu:
+            return host_law(configuration, dtype, solving(step, self))
+
+        def solve(slopes: Any, weights: Any, phase: Any) -> bool:
+            step(slopes, phase, weights=weights)
+            return True  # The kernels know better, and the host need not wait to know.
+
+        return CudaLaw(configuration, dtype, solve, self.device, self._single.device)
 
     def _upload_problem(self, coarse: Array) -> None:
         """With one sensor, the `coarse` vectors are the same in every tuning."""
@@ -178,10 +188,10 @@ class CudaBackend:
             max_factor=MAX_WEIGHT,
         )
 
-    def _allocate_mirrors(self, frames: int) -> list[_Mirror]:
+    def _allocate_transfers(self, frames: int) -> list[_Transfer]:
         sensor = self._problem.sensor
         shapes = (sensor.n_slopes,), (sensor.n_slopes,), sensor.nodes.shape
-        return [_Mirror(self.device, (frames, *shape), self._problem.dtype) for shape in shapes]
+        return [_Transfer(self.device, (frames, *shape), self._problem.dtype) for shape in shapes]
 
     def _run(self, slopes: Any, weights: Any, out: Any, warm: bool) -> None:
         self._frames = frames = len(slopes)
@@ -190,16 +200,17 @@ class CudaBackend:
         plan = self.batch_plan if frames > self.batch_from else self.plan
         with self.device.context:
             stream = self.device.stream()
-            if frames > len(self._outcome.host):
+            if frames > len(self._batch.host):
                 stream.synchronize()  # No work may be pending on memory that is freed.
-                self._outcome = _Mirror(self.device, (frames, 2), np.float64)
+                self._batch = _Transfer(self.device, (frames, 2), np.float64)
+            self._outcome = self._single if frames == 1 else self._batch
             if not isinstance(slopes, np.ndarray):
                 self._launch(plan, slopes, weights, out, self._outcome.device, warm)
                 return
             chunk = min(frames, max(1, _TRANSFER // slopes.shape[1]))
-            if chunk > len(self._mirrors[0].host):
-                self._mirrors = self._allocate_mirrors(chunk)
-            into, factors, back = self._mirrors
+            if chunk > len(self._transfers[0].host):
+                self._transfers = self._allocate_transfers(chunk)
+            into, factors, back = self._transfers
             for start in range(0, frames, chunk):
                 part = slice(start, start + chunk)
                 sent = into.send(slopes[part], stream)

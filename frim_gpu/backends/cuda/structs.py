@@ -9,7 +9,7 @@ def struct(real: np.dtype | None = None, /, **fields: Any) -> np.void:
     """Pack fields as C does: an int as int, a float as `real`, and a device array as a pointer."""
 
     def pack(value: Any) -> Any:
-        if isinstance(value, np.void):
+        if isinstance(value, np.void | np.uint64):
             return value
         if isinstance(value, int | np.integer):
             return np.int32(int(value))  # It raises if the value does not fit.

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numba
 import numpy as np
 
+from frim_gpu.backends.law import Law
 from frim_gpu.backends.numba import simd, solver
 from frim_gpu.backends.numba.coarse import build_coarse
 from frim_gpu.backends.numba.descent import Descent
@@ -13,9 +14,11 @@ from frim_gpu.backends.numba.layered.layout import LayeredLayout
 from frim_gpu.backends.numba.layout import Layout, SensorLayout
 from frim_gpu.backends.numba.pinning import Pinned
 from frim_gpu.backends.numba.team import Crew
+from frim_gpu.backends.protocol import Step, host_law, solving
 from frim_gpu.support.checks import Array
 from frim_gpu.support.machine import usable_cores
 from frim_gpu.system.layered.problem import LayeredProblem
+from frim_gpu.system.operators import Configuration
 from frim_gpu.system.problem import Problem, SensorProblem, Tuning
 
 _NODES_PER_THREAD = 50_000  # Less work than this takes no longer than starting a thread.
@@ -24,6 +27,8 @@ _LAYOUTS: dict[type, type[Layout]] = {SensorProblem: SensorLayout, LayeredProble
 
 class NumbaBackend:
     """One compiled call per frame, which `threads` share, or per core's share of a batch."""
+
+    device = None
 
     def __init__(self, problem: Problem, tuning: Tuning, threads: int = 1) -> None:
         self._problem = problem
@@ -114,6 +119,9 @@ class NumbaBackend:
 
     def solution(self) -> Array:
         return self._last.value.cg.x[self._slots]
+
+    def law(self, configuration: Configuration, step: Step, gpu: bool) -> Law:
+        return host_law(configuration, self._problem.dtype, solving(step, self))
 
     def _allocate(self) -> Pinned:
         dtype = self._problem.dtype

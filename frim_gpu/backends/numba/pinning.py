@@ -4,6 +4,8 @@ On every call, Numba converts each array in a function's arguments. For the solv
 arrays that would take as long as the whole solve of a small sensor.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -53,12 +55,22 @@ def unpin(_: Any, pointer: Any) -> Any:
 @intrinsic
 def unpin_like(_: Any, example: Any, address: Any) -> Any:
     """Do the same for an address that is a plain number, given a value of the same type."""
+    return example(example, numba.int64), partial(_read, example)
 
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        pointer = builder.inttoptr(args[1], context.get_data_type(example).as_pointer())
-        return context.unpack_value(builder, example, pointer)
 
-    return example(example, numba.int64), emit
+def unpinner(example: Callable[[np.dtype], Any]) -> Callable[[Array, int], Any]:
+    """Return the same for values that are like `example(dtype)`, given an array of that dtype."""
+
+    def unpin_for(_: Any, array: Any, address: Any) -> Any:
+        kind = numba.typeof(example(np.dtype(array.dtype.name)))
+        return kind(array, numba.int64), partial(_read, kind)
+
+    return intrinsic(unpin_for)
+
+
+def _read(kind: Any, context: Any, builder: Any, sig: Any, args: Any) -> Any:
+    pointer = builder.inttoptr(args[1], context.get_data_type(kind).as_pointer())
+    return context.unpack_value(builder, kind, pointer)
 
 
 @intrinsic

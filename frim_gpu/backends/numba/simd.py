@@ -40,8 +40,7 @@ def cached(function: Callable[..., Any]) -> Any:
     here = Path(__file__).parent
     sources = [
         *sorted(here.rglob("*.py")),
-        here.parent / "arithmetic.py",
-        here.parent / "schedule.py",
+        *(here.parent / f"{name}.py" for name in ("guard", "law", "schedule", "state")),
         here.parents[1] / "system" / "problem.py",
     ]
     function.__qualname__ += f"_{zlib.crc32(b''.join(map(Path.read_bytes, sources))):08x}"
@@ -221,6 +220,13 @@ def zero(_: Any, array: Any) -> Any:
     return VectorType(array.dtype)(array), emit
 
 
+@kernel
+def fill(array: Array, value: float) -> None:
+    """Set every entry of a flat array."""
+    for i in range(len(array)):
+        array[i] = value
+
+
 def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Callable[[Vector], float]:
     """Return a function that combines a vector's lanes, in a fixed order."""
 
@@ -319,3 +325,23 @@ _arithmetic(operator.add, "fadd")
 _arithmetic(operator.iadd, "fadd")
 _arithmetic(operator.sub, "fsub")
 _arithmetic(operator.mul, "fmul")
+
+
+@kernel
+def blend(out: Array, a: float, x: Array, b: float, y: Array) -> None:
+    """Set out = a x + b y."""
+    whole = len(out) // LANES * LANES
+    for i in range(0, whole, LANES):
+        store(out, i, a * load(x, i) + b * load(y, i))
+    rest = len(out) - whole
+    store_first(out, whole, rest, a * load_first(x, whole, rest) + b * load_first(y, whole, rest))
+
+
+@inline
+def dot(x: Array, y: Array) -> float:
+    """Return xᵀ y."""
+    whole = len(x) // LANES * LANES
+    even, odd = load_first(x, whole, len(x) - whole) * load_first(y, whole, len(x) - whole), zero(x)
+    for i in range(0, whole, LANES):  # Two sums, so that neither waits for the other.
+        even, odd = odd, even + load(x, i) * load(y, i)
+    return total(even + odd)

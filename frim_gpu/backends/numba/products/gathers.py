@@ -1,23 +1,25 @@
 """Any sparse matrix, in slices of rows whose columns are fetched one by one."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from frim_gpu.backends.numba import simd
-from frim_gpu.backends.numba.simd import LANES, gather, load, store_first
+from frim_gpu.backends.numba.products.tables import GATHER, Tables, tables
+from frim_gpu.backends.numba.simd import LANES, gather, kernel, load, store_first
 from frim_gpu.backends.schedule import slice_matrix
 from frim_gpu.support.checks import Array
 
 
-def lay_out(matrix: sparse.csr_array) -> tuple[Any, tuple[Array, ...]]:
-    """Return the kernel and its tables."""
-    return _multiply, slice_matrix(matrix, np.array([0, matrix.shape[0]]), LANES, matrix.dtype)[1:]
+def lay_out(matrix: sparse.csr_array) -> Tables:
+    """Return the tables of `slice_matrix`."""
+    rows = slice_matrix(matrix, np.array([0, matrix.shape[0]]), LANES, matrix.dtype)
+    return tables(
+        GATHER, matrix.dtype, starts=rows.starts, places=rows.columns, weights=rows.values
+    )
 
 
-@simd.cached
-def _multiply(starts: Array, columns: Array, values: Array, x: Array, out: Array) -> None:
+@kernel
+def multiply(starts: Array, columns: Array, values: Array, x: Array, out: Array) -> None:
     for s in range(len(starts) - 1):
         sums = simd.zero(out)
         for i in range(starts[s], starts[s + 1], LANES):

@@ -4,20 +4,19 @@ Along a row of the grid, each row of the matrix reads the columns just after tho
 before. A run of such rows is a sum of whole vectors, and most runs have the same weights.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from frim_gpu.backends.numba import simd
-from frim_gpu.backends.numba.simd import LANES, load, load_first, store_first
+from frim_gpu.backends.numba.products.tables import RUNS, Tables, tables
+from frim_gpu.backends.numba.simd import LANES, kernel, load, load_first, store_first
 from frim_gpu.support.checks import Array
 
 _LEAST_FILL = 4  # Lanes in use, on average, for which the layout pays.
 
 
-def lay_out(matrix: sparse.csr_array) -> tuple[Any, tuple[Array, ...]] | None:
-    """Return the kernel and its tables, or None if the runs are too short."""
+def lay_out(matrix: sparse.csr_array) -> Tables | None:
+    """Return the tables, or None if the runs are too short."""
     lengths = np.diff(matrix.indptr)
     starts = matrix.indptr[:-1]
     columns = matrix.indices
@@ -36,15 +35,13 @@ def lay_out(matrix: sparse.csr_array) -> tuple[Any, tuple[Array, ...]] | None:
     weights = np.repeat(matrix.data[leading, None], LANES, axis=1)
     weights[term, lane[row]] = matrix.data
     vectors, which = np.unique(weights.view(f"V{weights[0].nbytes}")[:, 0], return_inverse=True)
-    distinct = simd.zeros(len(vectors) * LANES, matrix.dtype)
-    distinct[:] = vectors.view(matrix.dtype)
     runs = np.column_stack([np.append(first_rows, len(lengths)), first_terms])
     terms = np.column_stack([columns[leading], LANES * which])
-    return _multiply, (runs.astype(np.uint32).ravel(), terms.astype(np.uint32).ravel(), distinct)
+    return tables(RUNS, matrix.dtype, starts=runs, places=terms, weights=vectors.view(matrix.dtype))
 
 
-@simd.cached
-def _multiply(runs: Array, terms: Array, weights: Array, x: Array, out: Array) -> None:
+@kernel
+def multiply(runs: Array, terms: Array, weights: Array, x: Array, out: Array) -> None:
     """A run is its first row and its first term. A term is a column and a place in `weights`."""
     for run in range(len(runs) // 2 - 1):
         row = runs[2 * run]

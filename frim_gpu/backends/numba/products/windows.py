@@ -14,11 +14,13 @@ from numba.extending import intrinsic
 from scipy import sparse
 
 from frim_gpu.backends.numba import simd
+from frim_gpu.backends.numba.products.tables import COLLECT, SPREAD, Tables, tables
 from frim_gpu.backends.numba.simd import (
     LANES,
     Vector,
     evens,
     inline,
+    kernel,
     load,
     load_first,
     odds,
@@ -31,18 +33,21 @@ SIDE = 4
 _HALF = LANES // 2
 
 
-def lay_out(matrix: sparse.csr_array, width: int | None) -> tuple[Any, tuple[Any, ...]] | None:
-    """Return the kernel and its tables, or None if neither rows nor columns fit in windows."""
+def lay_out(matrix: sparse.csr_array, width: int | None) -> Tables | None:
+    """Return the tables, or None if neither the rows nor the columns fit in windows."""
     if width is None or matrix.dtype != np.float32:
         return None
-    if tables := _windows(matrix, width):
-        return _collect, (width, *_padded(*tables), _pairs(matrix.shape[1]))
-    if tables := _windows(matrix.T.tocsr(), width):
+    for layout, rows in ((COLLECT, matrix), (SPREAD, matrix.T.tocsr())):
+        if not (found := _windows(rows, width)):
+            continue
         # A window that overlaps one just written must wait for it, so neighbours are kept apart.
-        y, x = np.divmod(tables[0], width)
+        y, x = np.divmod(found[0], width)
         order = np.lexsort([x, y, x % (SIDE + 1), y % (SIDE + 1)])
-        ordered = order.astype(np.uint32), *_padded(*(table[order] for table in tables))
-        return _spread, (width, *ordered, _pairs(matrix.shape[0]))
+        order = order if layout == SPREAD else np.arange(len(order))
+        padded = np.pad(order, (0, -len(order) % LANES))
+        arrays = dict(zip(("places", "weights", "shorts"), (a[padded] for a in found), strict=True))
+        pairs = np.zeros(2 * simd.round_up(rows.shape[1]))
+        return tables(layout, matrix.dtype, width, starts=order, pairs=pairs, **arrays)
     return None
 
 
@@ -66,24 +71,8 @@ def _windows(matrix: sparse.csr_array, width: int) -> tuple[Array, Array, Array]
     return top * width + left, scales, np.rint(weights / np.where(scales, scales, 1)[:, None])
 
 
-def _padded(origins: Array, scales: Array, weights: Array) -> list[Array]:
-    length = simd.round_up(len(origins))
-    sources = (origins, scales, weights.ravel())
-    kinds = (np.uint32, np.float32, np.int16)
-    tables = [
-        simd.zeros(length * k, np.dtype(t)) for k, t in zip((1, 1, LANES), kinds, strict=True)
-    ]
-    for table, source in zip(tables, sources, strict=True):
-        table[: len(source)] = source
-    return tables
-
-
-def _pairs(nodes: int) -> Array:
-    return simd.zeros(2 * simd.round_up(nodes), np.dtype(np.float32))
-
-
-@simd.cached
-def _collect(
+@kernel
+def collect(
     width: int, origins: Array, scales: Array, weights: Array, pairs: Array, grid: Array, out: Array
 ) -> None:
     for i in range(0, len(grid) - width, LANES):
@@ -92,25 +81,25 @@ def _collect(
         lower = load_first(grid, i + width, count)
         store(pairs, 2 * i, simd.zip_low(upper, lower))
         store(pairs, 2 * i + LANES, simd.zip_high(upper, lower))
-    tables = width, origins, weights, pairs
+    parts = width, origins, weights, pairs
     for k in range(0, len(out), LANES):
-        low = _fold(_four(*tables, k), _four(*tables, k + 4))
-        high = _fold(_four(*tables, k + 8), _four(*tables, k + 12))
+        low = _fold(_four(*parts, k), _four(*parts, k + 4))
+        high = _fold(_four(*parts, k + 8), _four(*parts, k + 12))
         store_first(out, k, len(out) - k, _fold(low, high) * load(scales, k))
 
 
 @inline
 def _four(width: int, origins: Array, weights: Array, pairs: Array, k: int) -> Vector:
     """Return four partial sums for each of four windows."""
-    tables = width, origins, weights, pairs
-    low = _fold(_terms(*tables, k), _terms(*tables, k + 1))
-    return _fold(low, _fold(_terms(*tables, k + 2), _terms(*tables, k + 3)))
+    parts = width, origins, weights, pairs
+    low = _fold(_terms(*parts, k), _terms(*parts, k + 1))
+    return _fold(low, _fold(_terms(*parts, k + 2), _terms(*parts, k + 3)))
 
 
 @inline
 def _terms(width: int, origins: Array, weights: Array, pairs: Array, k: int) -> Vector:
     origin = origins[np.uintp(k)]  # An unsigned index is not tested for wrapping around.
-    return _widen(weights, LANES * k) * _load_window(pairs, 2 * origin, 4 * width)
+    return _widen(weights, LANES * k, pairs) * _load_window(pairs, 2 * origin, 4 * width)
 
 
 @inline
@@ -118,8 +107,8 @@ def _fold(first: Vector, second: Vector) -> Vector:
     return evens(first, second) + odds(first, second)
 
 
-@simd.cached
-def _spread(
+@kernel
+def spread(
     width: int,
     order: Array,
     origins: Array,
@@ -129,10 +118,10 @@ def _spread(
     x: Array,
     grid: Array,
 ) -> None:
-    pairs[:] = 0
+    simd.fill(pairs, 0.0)
     for k in range(len(order)):
         place = pairs, 2 * origins[k], 4 * width
-        bump = _widen(weights, LANES * k) * (scales[k] * x[order[k]])
+        bump = _widen(weights, LANES * k, pairs) * (scales[k] * x[order[k]])
         _store_window(*place, _load_window(*place) + bump)
     for i in range(0, len(grid), LANES):
         store_first(grid, i, len(grid) - i, evens(load(pairs, 2 * i), load(pairs, 2 * i + LANES)))
@@ -143,20 +132,20 @@ def _spread(
 
 
 @intrinsic
-def _widen(_: Any, array: Any, index: Any) -> Any:
-    """Return `array[index : index + LANES]`, from int16 to float32."""
+def _widen(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """Return `array[index : index + LANES]`, from int16 to the precision of `like`."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         whole = builder.load(simd.address(context, builder, sig, args), align=2)
         return builder.sitofp(whole, context.get_value_type(sig.return_type))
 
-    return simd.VectorType(types.float32)(array, index), emit
+    return simd.VectorType(like.dtype)(array, index, like), emit
 
 
 def _halves(context: Any, builder: Any, sig: Any, args: Any) -> list[Any]:
     """Return pointers to the two halves of a window, given its array, start and stride."""
     array, start, stride = args[:3]
-    kind = ir.VectorType(ir.FloatType(), _HALF).as_pointer()
+    kind = ir.VectorType(context.get_data_type(sig.args[0].dtype), _HALF).as_pointer()
     count = ir.IntType(32)(_HALF)
     starts = start, builder.add(start, stride)
     return [

@@ -1,0 +1,47 @@
+"""The guard's share of a frame: telling from the slopes' energy that a loop may be running away.
+
+A working loop leaves less than the turbulence that it corrects, and whatever the loop does, the
+pseudo-open-loop slopes stay those of the sky. In a runaway both energies outgrow the sky's former
+level, and then go on growing. A gust or a fainter star can look the same, so this only sends the
+mirror back to its last good commands. `control/runaway.py` then sees whether that was the cure.
+"""
+
+from typing import Any
+
+DECAY = 0.8
+"""Of a peak's memory, each frame. It bridges the zeros of an oscillation."""
+
+RATE = 0.02
+"""Of the running mean of the sky's energy."""
+
+EXCESS, GROWTH, PATIENCE = 2.0, 4.0, 64.0
+"""It trips when the energy is past `EXCESS` times the baseline, and then grows by `GROWTH` or
+stays there for `PATIENCE` frames. A loop that has only just closed gets less patience."""
+
+STEADY, WORKING, KEEP = 1.5, 5.0, 16
+"""A frame is good if its energy is under `STEADY` times the usual. The baseline rises only while
+the loop takes away a factor of `WORKING`. Commands are kept every `KEEP` good frames."""
+
+
+def guard(status: Any, settings: Any, residual: float, open_loop: float) -> bool:
+    """Take the mean squares of a frame's two kinds of slopes, and return whether to trip."""
+    status.residual = max(residual, DECAY * status.residual)
+    status.open_loop = max(open_loop, DECAY * status.open_loop)
+    energy = min(status.residual, status.open_loop)
+    if status.baseline == 0:
+        status.mean = status.baseline = status.open_loop
+        status.usual = energy
+    status.mean += RATE * (status.open_loop - status.mean)
+    status.usual += RATE / 2 * (energy - status.usual)
+    if energy > EXCESS * max(status.baseline, settings.floor):
+        status.excess += 1
+        status.level = status.level or energy
+        patience = min(status.calm + settings.delay + 2, PATIENCE)
+        return bool(energy > GROWTH * status.level or status.excess > patience)
+    status.excess = status.level = 0
+    if energy <= STEADY * status.usual:
+        status.calm += 1
+        status.keep = status.calm % KEEP == 0
+        if WORKING * status.residual < status.open_loop or status.mean < status.baseline:
+            status.baseline = status.mean
+    return False

@@ -1,0 +1,221 @@
+"""Pseudo-open-loop control (POLC) in plain NumPy. Numba and CUDA run the same frame, compiled.
+
+With s the residual slopes, R the solver, and D and F as in `system/operators.py`:
+
+    w = R (s + D c[delay frames ago])
+    c = clip((1 − leak) c + gain (F w + b − c))
+
+The prior shrinks a static aberration as it does turbulence, and this alone would leave that part
+for ever. So the bias integrator b slowly descends the gradient of the mean squared slopes: it
+gains F Sᵀ times their mean. That is quickest at fine scales, where the prior shrinks most.
+Turbulence pushes b to and fro, and is given little weight, since the prior is right about it.
+
+Nothing here is checked. A frame is *held* when it had no usable slope.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from frim_gpu.backends.guard import guard
+from frim_gpu.backends.state import RATES, SETTINGS, STATUS, STENCIL, allocate
+from frim_gpu.support.checks import Array
+from frim_gpu.system.operators import OPERATORS, Configuration, Operator
+
+Solve = Callable[[Any, Any, Any], bool]
+"""`solve(slopes, weights, phase)` writes a frame's phase, and returns whether it was usable."""
+
+LARGEST_TILT = 100.0
+"""The largest tilt of the whole pupil that is believed, over the limit on a lone slope."""
+
+LEAST_TRUST = 0.01
+"""The guard passes over a slope with less weight than this."""
+
+PERIOD, LARGEST_OFFSET = 16, 2.0
+"""The frames whose slopes are summed for each move of the bias, and the most radians of each."""
+
+WAIT, RAMP = 3 * PERIOD, 12 * PERIOD
+"""The frames for a loop to close, since its first large slopes are not static, and for the bias
+integrator to reach its full rate, since at first any push looks steady."""
+
+RECENT, UNSTEADY = 0.1, 0.04
+"""The rate of the push's running means, and the weight of a push that keeps changing sign."""
+
+STIFFEST = 4.0
+"""The largest eigenvalue of Sᵀ S."""
+
+
+def bias_rates(settings: Any, age: float) -> tuple[float, float]:
+    """Return what a move keeps of the bias, and what it takes of a steady push."""
+    lag = settings.delay + 1 / settings.gain
+    rate = settings.damping / (2 * lag + PERIOD) * min((age - WAIT) / RAMP, 1.0) ** 2
+    return (1 - settings.leak) ** PERIOD * (1 - settings.bias_leak * rate * PERIOD), rate / STIFFEST
+
+
+class Law:
+    """The state of a loop, and its frames.
+
+    Attributes
+    ----------
+    state : State
+    clock : int
+        The frames so far, with those that were skipped.
+    alarm : (1,) ndarray
+        Set when the guard trips. The host can always read it without waiting.
+    """
+
+    xp: Any = np
+    device: Any = None
+
+    def __init__(self, configuration: Configuration, dtype: np.dtype, solve: Solve) -> None:
+        self.configuration, self.dtype, self._solve = configuration, dtype, solve
+        self.clock, self.alarm = 0, np.zeros(1)
+        with self.context():
+            self.state = allocate(configuration, self._zeros, dtype)
+            self.phase = self.state.phase.reshape(*configuration.shape)
+            self._build({name: getattr(configuration, name) for name in OPERATORS})
+
+    def step(self, slopes: Any, weights: Any) -> None:
+        """Turn a frame into commands. `weights` may be None."""
+        self._form(slopes, weights)
+        self._command(self._solve(self.state.opened, weights, self.phase))
+
+    def prepare(self) -> None:
+        """Do what did not need to be done before the commands were out."""
+        self._prepare()
+        self.clock += 1
+
+    def skip(self, delay: float) -> None:
+        """Let a frame pass with no slopes, and with the commands as they were."""
+        s, depth = self.state, int(delay) + 1
+        self.xp.copyto(s.mirror[self.clock % depth], s.mirror[(self.clock - 1) % depth])
+        for ring in (s.trace, s.samples, s.features):
+            ring[self.clock % len(ring)].fill(np.nan)
+        self.clock += 1
+
+    def save(self) -> Any:
+        """Return a copy, on the host, of all that it remembers."""
+        with self.context():
+            return [self.get(array).copy() for array in self.state], self.clock, self.alarm[0]
+
+    def load(self, saved: Any) -> None:
+        """Go on from what a law of the same sizes saved."""
+        arrays, self.clock, self.alarm[0] = saved
+        with self.context():
+            for target, values in zip(self.state, arrays, strict=True):
+                self.put(target, values)
+
+    def context(self) -> AbstractContextManager[Any]:
+        """Return the context in which to call the other methods."""
+        return np.errstate(over="ignore", invalid="ignore")
+
+    def put(self, target: Any, values: Any) -> None:
+        """Copy from the host."""
+        np.copyto(target, values)
+
+    def get(self, source: Any) -> Array:
+        """Return an array's values on the host, until the next frame. A GPU is waited for."""
+        return source
+
+    def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+        return self.xp.zeros(shape, dtype)
+
+    def _build(self, operators: dict[str, Operator]) -> None:
+        self._settings = self.state.settings.view(SETTINGS)[0]
+        self._status = self.state.status.view(STATUS)[0]
+
+    def _form(self, slopes: Array, weights: Array | None) -> None:
+        """Form the pseudo-open-loop slopes, with NaN for an outlier, and run the guard.
+
+        An outlier is past its limit both with and without the mirror's slope, unless two of three
+        distant slopes agree with it, as they do in a tilt.
+        """
+        s, settings, status = self.state, self._settings, self._status
+        lag, fraction = int(settings.delay), settings.delay % 1
+        newer, older = (s.mirror[(self.clock - lag - k) % (lag + 1)] for k in (0, 1))
+        opened = slopes + settings.scale * (newer + fraction * (older - newer))
+        agreeing = (abs(slopes[self.configuration.distant] - slopes) < s.limits).sum(axis=0)
+        tilted = (agreeing >= 2) & (abs(slopes) < LARGEST_TILT * s.limits)
+        sound = (abs(slopes) <= s.limits) | (abs(opened) <= s.limits) | tilted
+        s.opened[:] = np.where(sound, opened, np.nan)
+        shares = 1 if weights is None else np.minimum(weights, 1)
+        s.total[:] += np.where(sound, shares * slopes.clip(-LARGEST_OFFSET, LARGEST_OFFSET), 0)
+
+        seen = s.trace[self.clock % len(s.trace), :2]
+        seen[:] = self._watch(np.where(shares * s.trust > LEAST_TRUST, [slopes, opened], np.nan))
+        status.keep = 0
+        status.age = status.age + 1 if status.closed and settings.gain else 0
+        if status.closed and (present := np.isfinite(seen[0])).any():
+            limits = s.limits[self.configuration.watched[0]]
+            energies = np.mean(seen.clip(-limits, limits)[:, present] ** 2, axis=1)
+            if guard(status, settings, *energies):
+                status.closed, self.alarm[0] = 0, 1
+
+    def _command(self, usable: bool) -> None:
+        """Fit the mirror to the estimate or, in an open loop, move toward the commands of rest."""
+        s, c, settings, status = self.state, self.configuration, self._settings, self._status
+        status.held = not usable
+        if status.keep:
+            s.rest[:], s.candidate[:] = s.candidate, s.commands
+        s.planes[0] = c.extension @ s.phase
+        move = 0 if status.closed else s.rest - s.commands
+        if status.closed and usable:
+            s.target[:] = s.phase - settings.reuse * settings.scale * s.surface
+            if settings.reach and settings.gain:
+                # This moves the output of the loop's filter by the correction.
+                correction = (s.carried + self._correlate(0, 1)).clip(
+                    -settings.reach, settings.reach
+                )
+                s.target[:] += s.correction + (correction - s.correction) / min(settings.gain, 1)
+                s.correction[:] = correction
+            wanted = (c.fit @ s.target + s.bias) / settings.scale + settings.reuse * s.commands
+            move = settings.gain * (wanted - s.commands) - settings.leak * s.commands
+        move = np.where(np.isfinite(move), move, 0).clip(-settings.max_change, settings.max_change)
+        s.commands[:] = (s.commands + move).clip(-s.bounds, s.bounds)
+
+    def _prepare(self) -> None:
+        s, c, settings, status = self.state, self.configuration, self._settings, self._status
+        rings = s.mirror[: int(settings.delay) + 1], s.trace, s.samples, s.features
+        mirror, trace, samples, features = (ring[self.clock % len(ring)] for ring in rings)
+        s.surface[:] = c.shapes @ s.commands
+        mirror[:] = c.interaction.apply(s.surface if c.on_surface else s.commands, s.commands)
+        trace[2] = self._watch(mirror)
+        samples[:] = c.sampling @ s.phase
+        features[:] = c.features @ s.planes.ravel()
+        if not status.held:
+            for share, mean in zip(RATES, s.planes[1:], strict=True):
+                mean += max(share * min(settings.gain, 1), 1 / (self.clock + 1)) * (
+                    s.planes[0] - mean
+                )
+        if settings.reach:
+            s.carried[:] = self._correlate(1, len(s.planes))
+        if status.age % PERIOD == 0:
+            if settings.damping and status.age > WAIT:
+                self._move_bias()
+            s.total.fill(0)
+
+    def _move_bias(self) -> None:
+        s, c = self.state, self.configuration
+        push = c.fit @ (c.back_projection @ (s.total * s.trust))
+        push[abs(s.commands) >= s.bounds] = 0
+        s.push_mean[:] += RECENT * (push - s.push_mean)
+        s.push_size[:] += RECENT * (abs(push) - s.push_size)
+        steadiness = abs(s.push_mean).sum() / (s.push_size.sum() or 1)
+        kept, rate = bias_rates(self._settings, self._status.age)
+        s.bias[:] = kept * s.bias + rate * (UNSTEADY + (1 - UNSTEADY) * steadiness**4) * push
+
+    def _watch(self, slopes: Array) -> Array:
+        own, other = self.configuration.watched
+        return slopes[..., own] - np.where(other < 0, 0, slopes[..., other])
+
+    def _correlate(self, first: int, stop: int) -> Array:
+        """Return Σ taps ⋆ planes over some of the planes, on the phase's grid."""
+        rows, columns = self.configuration.shape
+        taps = self.state.taps.reshape(-1, STENCIL, STENCIL)[first:stop]
+        planes = self.state.planes.reshape(-1, rows + STENCIL - 1, columns + STENCIL - 1)[first:]
+        terms = (
+            t * planes[p, y : y + rows, x : x + columns] for (p, y, x), t in np.ndenumerate(taps)
+        )
+        return np.ravel(sum(terms))

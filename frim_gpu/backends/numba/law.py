@@ -1,0 +1,296 @@
+"""The frame of `backends/law.py`, compiled. That file says what each part does."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from frim_gpu.backends import guard, law
+from frim_gpu.backends.law import (
+    LARGEST_OFFSET,
+    LARGEST_TILT,
+    LEAST_TRUST,
+    PERIOD,
+    RECENT,
+    UNSTEADY,
+    WAIT,
+    Law,
+)
+from frim_gpu.backends.numba import simd
+from frim_gpu.backends.numba.pinning import Pinned, unpin
+from frim_gpu.backends.numba.products import apply, product_of
+from frim_gpu.backends.numba.simd import (
+    LANES,
+    Vector,
+    blend,
+    clip,
+    inline,
+    kernel,
+    load_first,
+    store_first,
+    where_within,
+)
+from frim_gpu.backends.state import RATES, SETTINGS, STATUS, STENCIL, State
+from frim_gpu.support.checks import Array
+from frim_gpu.system.operators import Operator
+
+_guard, _bias_rates = kernel(guard.guard), kernel(law.bias_rates)
+_NOTHING = nullcontext()
+
+
+class Frame(NamedTuple):
+    """All that the kernels take. It has the address of each operator's `Product`."""
+
+    state: State
+    alarm: Array
+    planes: Array  # Flat.
+    width: int
+    on_surface: bool
+    distant: Array
+    watched: Array
+    fit: int
+    shapes: int
+    interaction: int
+    back_projection: int
+    sampling: int
+    extension: int
+    features: int
+
+
+class NumbaLaw(Law):
+    """The law on the host, with no allocation."""
+
+    def context(self) -> AbstractContextManager[Any]:
+        return _NOTHING
+
+    def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        return simd.zeros(int(np.prod(shape)), dtype).reshape(shape)
+
+    def _build(self, operators: dict[str, Operator]) -> None:
+        c, s, width = self.configuration, self.state, self.configuration.shape[1]
+        self._products = {
+            name: Pinned(product_of(operator, self.dtype, width))
+            for name, operator in operators.items()
+        }
+        products: Any = {name: product.address for name, product in self._products.items()}
+        state = s._replace(settings=s.settings.view(SETTINGS), status=s.status.view(STATUS))
+        distant, watched = (np.array(t, np.int32, order="C") for t in (c.distant, c.watched))
+        parts = state, self.alarm, s.planes.ravel(), width, c.on_surface, distant, watched
+        self._frame = Pinned(Frame(*parts, **products))
+        self._no_weights = np.empty(0, self.dtype)
+        # Compile now, and keep the entry points, so that no frame pays for dispatch.
+        first = self._frame.kind, numba.intp
+        given = numba.typeof(self._no_weights).copy(readonly=True)
+        self._former = form.compile((*first, given, given))
+        self._commander = command.compile((first[0], numba.boolean))
+        self._preparer = prepare.compile(first)
+
+    def _form(self, slopes: Array, weights: Array | None) -> None:
+        given = self._no_weights if weights is None else weights
+        self._former(self._frame.address, self.clock, slopes, given)
+
+    def _command(self, usable: bool) -> None:
+        self._commander(self._frame.address, usable)
+
+    def _prepare(self) -> None:
+        self._preparer(self._frame.address, self.clock)
+
+
+@simd.cached
+def form(pinned: Any, clock: int, slopes: Array, weights: Array) -> None:
+    """`weights` is empty if there are none."""
+    frame = unpin(pinned)
+    s = frame.state
+    settings, status = s.settings[0], s.status[0]
+    lag, fraction = int(settings.delay), settings.delay % 1
+    newer = s.mirror[(clock - lag) % (lag + 1)]
+    older = s.mirror[clock % (lag + 1)] if fraction else newer
+    shares = settings.scale * (1 - fraction), settings.scale * fraction
+    arguments = slopes, weights, newer, older, shares, settings.least_limit, s.opened, s.total
+    # Masks cost as much as the arithmetic, so this runs on whole vectors and then on the rest.
+    whole = len(slopes) // LANES * LANES
+    doubts = _form_some(*arguments, whole, len(slopes) - whole)
+    for i in range(0, whole, LANES):
+        doubts += _form_some(*arguments, i, LANES)
+
+    seen, residual, open_loop, count = s.trace[clock % len(s.trace)], 0.0, 0.0, 0
+    for k in range(frame.watched.shape[1]):
+        own, other = frame.watched[0, k], frame.watched[1, k]
+        first, second = _watch(slopes, own, other), _watch(s.opened, own, other)
+        if not (
+            _trusted(s.trust, weights, own) and (other < 0 or _trusted(s.trust, weights, other))
+        ):
+            first = second = np.nan
+        seen[0, k], seen[1, k] = first, second
+        if np.isfinite(first):
+            residual += min(abs(first), s.limits[own]) ** 2
+            open_loop += min(abs(second), s.limits[own]) ** 2
+            count += 1
+    if simd.total(doubts):
+        _review(pinned, slopes, weights)
+    status.keep = 0
+    status.age = status.age + 1 if status.closed and settings.gain else 0
+    if status.closed and count and _guard(status, settings, residual / count, open_loop / count):
+        status.closed, frame.alarm[0] = 0, 1
+
+
+@inline
+def _form_some(
+    slopes: Array,
+    weights: Array,
+    newer: Array,
+    older: Array,
+    shares: tuple[float, float],
+    limit: float,
+    opened: Array,
+    total: Array,
+    i: int,
+    count: int,
+) -> Vector:
+    """Leave those past the limit out of `total`, and return 1 for each of them."""
+    slope, zero = load_first(slopes, i, count), simd.zero(total)
+    added = shares[0] * load_first(newer, i, count) + shares[1] * load_first(older, i, count)
+    store_first(opened, i, count, slope + added)
+    offset = where_within(slope, limit, clip(slope, zero + LARGEST_OFFSET))
+    if len(weights):
+        offset = offset * clip(load_first(weights, i, count), zero + 1)
+    store_first(total, i, count, load_first(total, i, count) + offset)
+    return 1 - where_within(slope, limit, zero + 1)
+
+
+@kernel
+def _review(pinned: Any, slopes: Array, weights: Array) -> None:
+    """Decide on each slope that is past the least limit."""
+    s, distant = unpin(pinned).state, unpin(pinned).distant
+    least = slopes.dtype.type(s.settings[0].least_limit)
+    for i, slope in enumerate(slopes):
+        if abs(slope) <= least:
+            continue
+        limit, agreeing = s.limits[i], 0
+        if abs(slope) < LARGEST_TILT * limit:
+            for k in range(3):
+                agreeing += abs(slopes[distant[k, i]] - slope) < limit
+        if abs(slope) <= limit or abs(s.opened[i]) <= limit or agreeing >= 2:
+            share = min(weights[i], 1) if len(weights) else 1
+            s.total[i] += share * max(-LARGEST_OFFSET, min(slope, LARGEST_OFFSET))
+        else:
+            s.opened[i] = np.nan
+
+
+@inline
+def _watch(slopes: Array, own: int, other: int) -> float:
+    return slopes[own] if other < 0 else slopes[own] - slopes[other]
+
+
+@inline
+def _trusted(trust: Array, weights: Array, i: int) -> bool:
+    return trust[i] * (min(weights[i], 1) if len(weights) else 1) > LEAST_TRUST
+
+
+@simd.cached
+def command(pinned: Any, usable: bool) -> None:
+    frame = unpin(pinned)
+    s = frame.state
+    settings, status = s.settings[0], s.status[0]
+    status.held = not usable
+    if status.keep:
+        blend(s.rest, 0.0, s.rest, 1.0, s.candidate)
+        blend(s.candidate, 0.0, s.rest, 1.0, s.commands)
+    _apply(frame.extension, s.phase, s.planes[0])
+    if not status.closed:
+        _integrate(pinned, -1.0, 1.0, s.rest, 0.0)
+    elif not usable:
+        _integrate(pinned, 0.0, 0.0, s.rest, 0.0)
+    else:
+        blend(s.target, 1.0, s.phase, -settings.reuse * settings.scale, s.surface)
+        if settings.reach and settings.gain:
+            share = 1 / min(settings.gain, 1.0)
+            blend(s.target, 1.0, s.target, 1 - share, s.correction)
+            _correlate(pinned, 0, 1, 1.0, settings.reach, s.correction)
+            blend(s.target, 1.0, s.target, share, s.correction)
+        _apply(frame.fit, s.target, s.fitted)
+        lost = settings.leak + settings.gain * (1 - settings.reuse)
+        gain = settings.gain / settings.scale
+        _integrate(pinned, -lost, gain, s.fitted, gain)
+
+
+@kernel
+def _integrate(pinned: Any, own: float, gain: float, wanted: Array, biased: float) -> None:
+    """Move the commands by own × commands + gain × wanted + biased × bias, within the limits."""
+    s = unpin(pinned).state
+    change = simd.zero(wanted) + s.settings[0].max_change
+    for i in range(0, len(wanted), LANES):
+        count = len(wanted) - i
+        old = load_first(s.commands, i, count)
+        move = (
+            own * old + gain * load_first(wanted, i, count) + biased * load_first(s.bias, i, count)
+        )
+        move = where_within(move, np.finfo(wanted.dtype).max, clip(move, change))
+        store_first(s.commands, i, count, clip(old + move, load_first(s.bounds, i, count)))
+
+
+@simd.cached
+def prepare(pinned: Any, clock: int) -> None:
+    frame = unpin(pinned)
+    s = frame.state
+    settings, status = s.settings[0], s.status[0]
+    mirror = s.mirror[clock % (int(settings.delay) + 1)]
+    trace = s.trace[clock % len(s.trace), 2]
+    _apply(frame.shapes, s.commands, s.surface)
+    apply(frame.interaction, s.surface if frame.on_surface else s.commands, s.commands, mirror)
+    for k in range(len(trace)):
+        trace[k] = _watch(mirror, frame.watched[0, k], frame.watched[1, k])
+    _apply(frame.sampling, s.phase, s.samples[clock % len(s.samples)])
+    _apply(frame.features, frame.planes, s.features[clock % len(s.features)])
+    if not status.held:
+        for k in range(len(RATES)):
+            rate = max(RATES[k] * min(settings.gain, 1.0), 1 / (clock + 1))
+            blend(s.planes[k + 1], 1 - rate, s.planes[k + 1], rate, s.planes[0])
+    if settings.reach:
+        _correlate(pinned, 1, len(s.planes), 0.0, np.inf, s.carried)
+    if status.age % PERIOD == 0:
+        if settings.damping and status.age > WAIT:
+            _move_bias(pinned)
+        simd.fill(s.total, 0.0)
+
+
+@kernel
+def _move_bias(pinned: Any) -> None:
+    frame = unpin(pinned)
+    s = frame.state
+    for i in range(len(s.total)):
+        s.total[i] *= s.trust[i]
+    _apply(frame.back_projection, s.total, s.target)
+    _apply(frame.fit, s.target, s.fitted)
+    push, steady, whole = s.fitted, 0.0, 0.0
+    for i in range(len(push)):
+        push[i] = push[i] if abs(s.commands[i]) < s.bounds[i] else 0
+        s.push_mean[i] += RECENT * (push[i] - s.push_mean[i])
+        s.push_size[i] += RECENT * (abs(push[i]) - s.push_size[i])
+        steady, whole = steady + abs(s.push_mean[i]), whole + s.push_size[i]
+    kept, rate = _bias_rates(s.settings[0], s.status[0].age)
+    rate *= UNSTEADY + (1 - UNSTEADY) * (steady / whole if whole else 0.0) ** 4
+    blend(s.bias, kept, s.bias, rate, push)
+
+
+@inline
+def _apply(product: int, x: Array, out: Array) -> None:
+    apply(product, x, x, out)
+
+
+@kernel
+def _correlate(pinned: Any, first: int, stop: int, carry: float, limit: float, out: Array) -> None:
+    """Set out = carry × carried + Σ taps ⋆ planes over some planes, clipped to ± `limit`."""
+    s, width = unpin(pinned).state, unpin(pinned).width
+    for row in range(len(out) // width):
+        for column in range(0, width, LANES):
+            count, place = width - column, row * width + column
+            total = carry * load_first(s.carried, place, count)
+            for k in range(first * STENCIL, stop * STENCIL):
+                plane, line = s.planes[k // STENCIL], simd.zero(out)
+                start = (row + k % STENCIL) * (width + STENCIL - 1) + column
+                for x in range(STENCIL):
+                    line += s.taps[k * STENCIL + x] * load_first(plane, start + x, count)
+                total += line
+            store_first(out, place, count, clip(total, simd.zero(out) + limit))

@@ -1,0 +1,67 @@
+"""After the guard has tripped: whether the loop was to blame, and why.
+
+The mirror is going back to its last good commands. If the slopes then fall, and follow the mirror,
+the loop had made them. If not, it was the sky. That move also shows the mirror's response.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from frim_gpu.backends.law import Law
+from frim_gpu.backends.state import STATUS
+from frim_gpu.control.response import LONGEST, Regression, Response
+
+_JUDGED, _LATE = 4, 8  # Frames: those that are looked at, and how much longer than the delay.
+_FALL = 0.6  # Of the energy at which the guard tripped.
+_EXPLAINED = 0.6
+_WRONG_SCALE, _WRONG_DELAY = 1.4, 0.4
+
+
+class Verdict(NamedTuple):
+    """Whether the slopes fell, and the mirror's response if it explains them."""
+
+    fell: bool
+    response: Response | None = None
+
+
+class Trial:
+    """Follows the frames after a trip."""
+
+    def __init__(self, law: Law) -> None:
+        status = law.get(law.state.status).view(STATUS)[0]
+        self._energy = min(status.residual, status.open_loop)
+        self._still = 0  # The frames with slopes since the mirror was back.
+
+    def advance(self, law: Law, delay: float) -> Verdict | None:
+        """Take in the last frame, and return the verdict once there is one."""
+        s = law.state
+        commands, rest, bounds = map(law.get, (s.commands, s.rest, s.bounds))
+        trace = np.roll(law.get(s.trace), -law.clock, axis=0).astype(float)
+        trace = np.where(np.isinf(trace), np.nan, trace)
+        lit = np.isfinite(trace[:, 0]).any(axis=1)
+        if np.allclose(commands, rest.clip(-bounds, bounds), 1e-5, 1e-6 * abs(commands).max()):
+            self._still += lit[-1]
+        if self._still < delay + _JUDGED:
+            return None
+        limits = law.get(s.limits)[law.configuration.watched[0]]
+        squares = trace[lit, :2][-_JUDGED:].clip(-limits, limits) ** 2
+        if np.nanmean(squares, axis=2).max(axis=0).min() > _FALL * self._energy:
+            return None if self._still < delay + _JUDGED + _LATE else Verdict(False)
+        regression = Regression(trace[0])
+        for k, row in enumerate(trace[1:]):
+            regression.add(row, counted=k >= LONGEST)
+        found = regression.response()
+        return Verdict(True, found if found.explained > _EXPLAINED else None)
+
+
+def likely_cause(response: Response | None, scale: float, delay: float) -> str:
+    """Say what is wrong with a loop that assumed this scale and this delay."""
+    causes = []
+    if response and response.scale * scale < 0:
+        causes.append("the interaction matrix has the wrong sign")
+    if response and (ratio := abs(response.scale / scale)) > _WRONG_SCALE:
+        causes.append(f"the matrix's scale is {ratio:.2g} times too small")
+    if response and abs(response.delay - delay) > _WRONG_DELAY:
+        causes.append(f"the delay is about {response.delay:.1f} frames, and not {delay:.3g}")
+    return ", and ".join(causes) or "the gain is too high, or the mirror is not as its matrix says"

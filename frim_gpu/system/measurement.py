@@ -1,0 +1,93 @@
+"""The measurement model: what a frame of slopes says about the phase in the pupil."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import numpy as np
+from scipy import sparse
+
+from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support.checks import Array
+from frim_gpu.system.kriging import resampler
+from frim_gpu.system.layered.geometry import Beam
+from frim_gpu.system.problem import MAX_SLOPE
+
+_OUTLIER, _LEAST_OUTLIER = 10.0, 20.0  # In standard deviations, and at least in radians.
+
+
+@dataclass(frozen=True, eq=False)
+class MeasurementModel:
+    """The wavefront sensors (WFS) behind a solver. It makes a new one whenever it is retuned."""
+
+    sensor: ShackHartmann  # The phase is on its nodes.
+    shape: tuple[int, ...]  # That of the phase, which may have an axis for directions.
+    beams: tuple[Beam, ...]  # Each WFS, with its star and the modes that it cannot sense.
+    noise: Array  # (Σ 2M,): the standard deviation of each slope, in radians.
+    variances: tuple[float, ...]  # Of each WFS's slopes in the turbulence, in rad².
+
+    @classmethod
+    def single(cls, sensor: ShackHartmann, noise: Array, variance: float) -> "MeasurementModel":
+        """Return the model of one WFS on a natural star."""
+        beams = (Beam(sensor, np.zeros(2)),)
+        noise = np.broadcast_to(noise, sensor.n_slopes)
+        return cls(sensor, sensor.nodes.shape, beams, noise, (variance,))
+
+    @property
+    def slices(self) -> list[slice]:
+        """Each WFS's part of a frame."""
+        ends = accumulate((beam.sensor.n_slopes for beam in self.beams), initial=0)
+        return [slice(*pair) for pair in pairwise(ends)]
+
+    @cached_property
+    def sensing(self) -> sparse.csr_array:
+        """S, from a flattened phase in the pupil to the slopes of every WFS."""
+        return sparse.vstack([self._sensing(beam) for beam in self.beams], "csr")
+
+    @property
+    def is_single(self) -> bool:
+        """Whether one WFS on the phase's own grid senses every mode, so a mirror can null it."""
+        return len(self.beams) == 1 and self._is_aligned(self.beams[0]) and not self.ignored.any()
+
+    @property
+    def ignored(self) -> Array:
+        """(Σ 2M,): for each slope, how many of tip, tilt and focus its WFS cannot sense."""
+        return self._for_each_slope([beam.ignored for beam in self.beams])
+
+    @property
+    def trust(self) -> Array:
+        """(Σ 2M,): each slope's weight beside a usual one's, and at most 1."""
+        return np.minimum(self._usual_noise / self.noise, 1) ** 2
+
+    @property
+    def outlier_limits(self) -> Array:
+        """(Σ 2M,): the radians that neither the turbulence nor the noise will reach."""
+        spread = np.sqrt(self._for_each_slope(self.variances) + self._usual_noise**2)
+        return np.clip(_OUTLIER * spread, _LEAST_OUTLIER, MAX_SLOPE)
+
+    @property
+    def distant(self) -> Array:
+        """(3, Σ 2M): for each slope, three far from it along the same axis of the same WFS."""
+        axes = [np.arange(part.start, part.stop).reshape(2, -1) for part in self.slices]
+        return np.hstack(
+            [[np.roll(a, -(k * a.shape[1] // 4), 1).ravel() for k in (1, 2, 3)] for a in axes]
+        )
+
+    @property
+    def _usual_noise(self) -> Array:
+        return self._for_each_slope([np.median(self.noise[part]) for part in self.slices])
+
+    def _for_each_slope(self, values: list | tuple) -> Array:
+        return np.repeat(values, [beam.sensor.n_slopes for beam in self.beams])
+
+    def _is_aligned(self, beam: Beam) -> bool:
+        ours, theirs = self.sensor, beam.sensor
+        return theirs.pitch == ours.pitch and np.array_equal(theirs.mask, ours.mask)
+
+    def _sensing(self, beam: Beam) -> sparse.csr_array:
+        if self._is_aligned(beam):
+            return self.sensor.matrix
+        used = np.unique(beam.gradients.indices)
+        points = np.column_stack(np.divmod(used, beam.shape[1]))[:, ::-1] * beam.spacing(0)
+        points += beam.corner(0) - Beam(self.sensor, beam.direction).corner(0)
+        return beam.gradients[:, used] @ resampler(self.sensor, points)

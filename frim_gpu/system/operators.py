@@ -1,0 +1,99 @@
+"""The operators of a control law, which stay fixed for its life. A phase is the flattened grid."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from frim_gpu.support.checks import Array
+
+BIAS_LEAK = 0.001
+"""The usual leak of the bias integrator, over the rate of its fastest mode."""
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """`matrix + left @ right`: a local or dense part, and a part of low rank.
+
+    The latter keeps a few dense rows or columns, such as a tip-tilt mirror's, out of the former.
+    """
+
+    matrix: Any  # (m, n), sparse or dense.
+    left: Array  # (m, k)
+    right: Array  # (k, n)
+
+    @classmethod
+    def of(cls, matrix: Any) -> Self:
+        """Return a plain matrix as an operator."""
+        return cls(matrix, np.zeros((matrix.shape[0], 0)), np.zeros((0, matrix.shape[1])))
+
+    @classmethod
+    def zero(cls, rows: int, columns: int) -> Self:
+        """Return the operator that gives nothing, at no cost."""
+        return cls.of(sparse.csr_array((rows, columns)))
+
+    def plus(self, left: Array, right: Array) -> Self:
+        """Return this operator with `left @ right` added."""
+        return type(self)(self.matrix, np.hstack([self.left, left]), np.vstack([self.right, right]))
+
+    def apply(self, x: Array, y: Array) -> Array:
+        """Return the matrix's product with x, and that of the rest with y."""
+        return self.matrix @ x + self.left @ (self.right @ y)
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.apply(x, x)
+
+
+@dataclass(frozen=True, eq=False)
+class Interaction:
+    """D, from the commands to the slopes that they take away.
+
+    If it is `on_surface`, the operator's matrix is the sensors' own S, and takes the mirror's
+    surface Φ c, which is far cheaper than a measured matrix. The rest always takes the commands.
+    """
+
+    operator: Operator
+    on_surface: bool = False
+
+    @classmethod
+    def none(cls, slopes: int, commands: int) -> Self:
+        """Return that of a mirror which the sensor does not see."""
+        return cls(Operator.zero(slopes, commands))
+
+
+@dataclass(frozen=True, eq=False)
+class Fitting:
+    """F, from the estimate w to the commands: `reuse` c + `fit` (w − `reuse` `shapes` c).
+
+    An exact fit needs no reuse. An approximate one then errs only on the part of w that the
+    mirror does not yet correct.
+    """
+
+    fit: Operator  # (A, nodes)
+    shapes: Operator  # (nodes, A): Φ, the surface of each command.
+    reuse: float = 0.0
+    bias_leak: float = BIAS_LEAK
+
+
+@dataclass(frozen=True, eq=False)
+class Configuration:
+    """All that a back end builds a law from. Its indices are made at set-up, and not checked."""
+
+    shape: tuple[int, ...]  # That of the phase.
+    depth: int  # The most frames for which the mirror's slopes are kept.
+    on_surface: bool  # See `Interaction`.
+    distant: Array  # (3, Σ 2M): see `MeasurementModel.distant`.
+    watched: Array  # (2, K): the slopes that the guard reads, each less another or, for -1, none.
+
+    fit: Operator
+    shapes: Operator
+    interaction: Operator
+    back_projection: Operator  # (nodes, Σ 2M): Sᵀ, for the bias integrator.
+    sampling: Operator  # From the phase to samples of what the mirror can correct.
+    extension: Operator  # From the phase to the predictor's plane, if there is prediction.
+    features: Operator  # From the predictor's planes to what it learns from.
+
+
+OPERATORS = [name for name, kind in Configuration.__annotations__.items() if kind is Operator]
+"""The names of a configuration's operators."""
