@@ -18,7 +18,7 @@ struct Settings {
 };
 
 struct Status {
-    double closed, held, age, keep, calm, excess, level, residual, open_loop, mean, baseline, usual;
+    double closed, held, age, keep, calm, excess, level, residual, open_loop, sky, baseline, usual;
 };
 
 struct Guard {
@@ -29,8 +29,8 @@ struct Guard {
         s.residual = fmax(residual, decay * s.residual);
         s.open_loop = fmax(open, decay * s.open_loop);
         const double energy = fmin(s.residual, s.open_loop);
-        if (s.baseline == 0) s.mean = s.baseline = s.open_loop, s.usual = energy;
-        s.mean += rate * (s.open_loop - s.mean);
+        if (s.baseline == 0) s.sky = s.baseline = s.open_loop, s.usual = energy;
+        s.sky += rate * (s.open_loop - s.sky);
         s.usual += rate / 2 * (energy - s.usual);
         if (energy > excess * fmax(s.baseline, settings.floor)) {
             s.excess += 1;
@@ -41,7 +41,7 @@ struct Guard {
         if (energy <= steady * s.usual) {
             s.calm += 1;
             s.keep = (long long)s.calm % keep == 0;
-            if (working * s.residual < s.open_loop || s.mean < s.baseline) s.baseline = s.mean;
+            if (working * s.residual < s.open_loop || s.sky < s.baseline) s.baseline = s.sky;
         }
         return false;
     }
@@ -92,10 +92,10 @@ struct Law {
     double* alarm;  // In the host's memory.
     const double* outcome;
     const int *distant, *watched;
-    Operator<T> fit, shapes, interaction, back_projection, sampling, extension, feature_rows;
+    Operator<T> fit, shapes, interaction, descent, sampling, extension, feature_rows;
     Guard guard;
-    int on_surface, width, n_watched, trace_depth, batch, period, wait, ramp;
-    double largest_tilt, least_trust, largest_offset, recent, unsteady, stiffest;
+    int on_surface, through_fit, width, n_watched, trace_depth, batch, period, wait, ramp;
+    double largest_tilt, least_trust, largest_offset, recent, unsteady;
     double first_rate, second_rate, third_rate;
 
     static constexpr int STENCIL = 5, PLANES = 4;
@@ -134,9 +134,10 @@ struct Law {
     __device__ void move_bias() const {
         FOR_GRID(i, interaction.rows) total[i] *= trust[i];
         grid_barrier();  // The weighted sums are whole.
-        back_projection.write(total, target);
-        grid_barrier();  // Their back-projection is whole.
-        fit.apply(target, target, [&](int i, T push) {
+        const T* source = through_fit ? target : total;
+        if (through_fit) descent.write(total, target);
+        if (through_fit) grid_barrier();  // Their back-projection is whole.
+        (through_fit ? fit : descent).apply(source, source, [&](int i, T push) {
             fitted[i] = push = fabs(commands[i]) < bounds[i] ? push : 0;
             push_mean[i] += T(recent) * (push - push_mean[i]);
             push_size[i] += T(recent) * (fabs(push) - push_size[i]);
@@ -151,7 +152,7 @@ struct Law {
         const double rate = settings->damping / (2 * lag + period) * rise * rise;
         double kept = 1 - settings->bias_leak * rate * period;
         for (int k = 0; k < period; ++k) kept *= 1 - settings->leak;
-        const T taken = rate / stiffest * (unsteady + (1 - unsteady) * square * square);
+        const T taken = rate * (unsteady + (1 - unsteady) * square * square);
         FOR_GRID(i, fit.rows) bias[i] = T(kept) * bias[i] + taken * fitted[i];
     }
 };

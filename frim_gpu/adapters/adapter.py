@@ -111,6 +111,7 @@ class Adapter:
         self.loop = PseudoOpenLoop.from_interaction(
             self._solver, taken_away, gain, delay, **options
         )
+        self.loop.supervisor.retune = self._retune
 
     def step(self, measurement: Any) -> Array:
         """Return the mirror's whole commands, with the unit and the sign that the package takes."""
@@ -133,5 +134,7 @@ class Adapter:
             self._sample = None
             with suppress(FewSlopesError):
                 self.noise, _ = estimate_frames(self._sensor, frames)
-            assumed = loop_noise(self._sensor, self._turbulence, self.noise, self.loop.gain)
-            self._solver.update(noise=assumed)
+            self._retune(self.loop.supervisor.smoothing)
+
+    def _retune(self, gain: float) -> None:
+        self._solver.update(noise=loop_noise(self._sensor, self._turbulence, self.noise, gain))

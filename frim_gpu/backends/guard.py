@@ -29,9 +29,9 @@ def guard(status: Any, settings: Any, residual: float, open_loop: float) -> bool
     status.open_loop = max(open_loop, DECAY * status.open_loop)
     energy = min(status.residual, status.open_loop)
     if status.baseline == 0:
-        status.mean = status.baseline = status.open_loop
+        status.sky = status.baseline = status.open_loop
         status.usual = energy
-    status.mean += RATE * (status.open_loop - status.mean)
+    status.sky += RATE * (status.open_loop - status.sky)
     status.usual += RATE / 2 * (energy - status.usual)
     if energy > EXCESS * max(status.baseline, settings.floor):
         status.excess += 1
@@ -42,6 +42,6 @@ def guard(status: Any, settings: Any, residual: float, open_loop: float) -> bool
     if energy <= STEADY * status.usual:
         status.calm += 1
         status.keep = status.calm % KEEP == 0
-        if WORKING * status.residual < status.open_loop or status.mean < status.baseline:
-            status.baseline = status.mean
+        if WORKING * status.residual < status.open_loop or status.sky < status.baseline:
+            status.baseline = status.sky
     return False

@@ -1,14 +1,14 @@
 """Pseudo-open-loop control (POLC) in plain NumPy. Numba and CUDA run the same frame, compiled.
 
-With s the residual slopes, R the solver, and D and F as in `system/operators.py`:
+With s the residual slopes, R the solver, and D, F and P as in `system/operators.py`:
 
     w = R (s + D c[delay frames ago])
     c = clip((1 − leak) c + gain (F w + b − c))
 
 The prior shrinks a static aberration as it does turbulence, and this alone would leave that part
 for ever. So the bias integrator b slowly descends the gradient of the mean squared slopes: it
-gains F Sᵀ times their mean. That is quickest at fine scales, where the prior shrinks most.
-Turbulence pushes b to and fro, and is given little weight, since the prior is right about it.
+gains P times their mean. Turbulence pushes b to and fro, and is given little weight, since
+the prior is right about it.
 
 Nothing here is checked. A frame is *held* when it had no usable slope.
 """
@@ -43,15 +43,12 @@ integrator to reach its full rate, since at first any push looks steady."""
 RECENT, UNSTEADY = 0.1, 0.04
 """The rate of the push's running means, and the weight of a push that keeps changing sign."""
 
-STIFFEST = 4.0
-"""The largest eigenvalue of Sᵀ S."""
-
 
 def bias_rates(settings: Any, age: float) -> tuple[float, float]:
     """Return what a move keeps of the bias, and what it takes of a steady push."""
     lag = settings.delay + 1 / settings.gain
     rate = settings.damping / (2 * lag + PERIOD) * min((age - WAIT) / RAMP, 1.0) ** 2
-    return (1 - settings.leak) ** PERIOD * (1 - settings.bias_leak * rate * PERIOD), rate / STIFFEST
+    return (1 - settings.leak) ** PERIOD * (1 - settings.bias_leak * rate * PERIOD), rate
 
 
 class Law:
@@ -198,7 +195,8 @@ class Law:
 
     def _move_bias(self) -> None:
         s, c = self.state, self.configuration
-        push = c.fit @ (c.back_projection @ (s.total * s.trust))
+        push = c.descent @ (s.total * s.trust)
+        push = c.fit @ push if c.through_fit else push
         push[abs(s.commands) >= s.bounds] = 0
         s.push_mean[:] += RECENT * (push - s.push_mean)
         s.push_size[:] += RECENT * (abs(push) - s.push_size)

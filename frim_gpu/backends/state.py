@@ -33,7 +33,7 @@ SETTINGS = _record(
 turns either off. `floor` is the least baseline of the guard, and infinity turns it off.
 """
 
-STATUS = _record("closed held age keep calm excess level residual open_loop mean baseline usual")
+STATUS = _record("closed held age keep calm excess level residual open_loop sky baseline usual")
 """What a frame tells the next. `age` counts the frames since closing, and the rest after it
 belong to `guard`."""
 

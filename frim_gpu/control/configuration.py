@@ -1,4 +1,4 @@
-"""From a law's two operators to all the arrays that a back end needs."""
+"""From a law's operators to all the arrays that a back end needs."""
 
 import numpy as np
 
@@ -7,27 +7,29 @@ from frim_gpu.control.response import LONGEST
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import scatter
 from frim_gpu.system.measurement import MeasurementModel
-from frim_gpu.system.operators import Configuration, Fitting, Interaction, Operator
+from frim_gpu.system.operators import Configuration, Fitting, Operator, Operators
 
 _WATCHED, _SAMPLED = 256, 64  # Slopes for the guard and the probe, and nodes for the gain.
 
 
 def configure(
-    model: MeasurementModel, interaction: Interaction, fitting: Fitting, delay: float, predict: bool
+    model: MeasurementModel, operators: Operators, delay: float, predict: bool
 ) -> Configuration:
     """Return the configuration of a law whose delay may become this long."""
     sensor, nodes = model.sensor, model.sensor.nodes.size
+    interaction, fitting, descent = operators
     needs_surface = interaction.on_surface or fitting.reuse
     return Configuration(
         shape=sensor.nodes.shape,
         depth=max(int(delay), LONGEST) + 1,
         on_surface=interaction.on_surface,
+        through_fit=descent.through_fit,
         distant=model.distant,
         watched=_watched(model),
         fit=fitting.fit,
         shapes=fitting.shapes if needs_surface else Operator.zero(*fitting.shapes.matrix.shape),
         interaction=interaction.operator,
-        back_projection=Operator.of(model.sensing.T),
+        descent=descent.operator,
         sampling=_sampling(sensor.nodes, fitting),
         extension=Operator.of(prediction.extension(sensor)) if predict else Operator.zero(0, nodes),
         features=Operator.of(prediction.features(sensor)) if predict else Operator.zero(0, 0),

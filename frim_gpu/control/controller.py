@@ -22,7 +22,7 @@ from frim_gpu.control.settings import Auto, Settings, limit
 from frim_gpu.control.supervisor import Supervisor
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
-from frim_gpu.system.operators import Configuration, Fitting, Interaction
+from frim_gpu.system.operators import Configuration, Interaction, Operator, Operators
 from frim_gpu.system.problem import MAX_SLOPE
 
 
@@ -109,7 +109,7 @@ class PseudoOpenLoop:
         self._mirror = mirror if isinstance(mirror, Mirror) else None
         self.registration: Registration | None = None
         found = operators.described(reconstructor, mirror, interaction, bool(feedback))
-        self._start(reconstructor, *found, settings, feedback, predict, max_slope, guard)
+        self._start(reconstructor, found, settings, feedback, predict, max_slope, guard)
 
     @classmethod
     def from_interaction(
@@ -153,12 +153,10 @@ class PseudoOpenLoop:
         dense = checks.flag("dense", dense)
         truncation = None if truncation is None else checks.number("truncation", truncation, 0, 1)
         measured = examine(model.sensor, as_matrix("matrix", matrix, len(model.noise), None))
-        interaction, fitting, found = operators.from_measured(
-            model, measured, dense, truncation, settings
-        )
+        law, found = operators.from_measured(model, measured, dense, truncation, settings)
         loop = cls.__new__(cls)
         loop._mirror, loop.registration = None, found
-        loop._start(reconstructor, interaction, fitting, settings, **options)
+        loop._start(reconstructor, law, settings, **options)
         if not (found.local or dense or measured.is_small):
             warnings.warn(f"{found}; dense=True says that you expect it", stacklevel=2)
         return loop
@@ -296,8 +294,7 @@ class PseudoOpenLoop:
     def _start(
         self,
         reconstructor: Estimator,
-        interaction: Interaction,
-        fitting: Fitting,
+        law: Operators,
         settings: Settings,
         feedback: bool = True,
         predict: bool = False,
@@ -305,10 +302,11 @@ class PseudoOpenLoop:
         guard: bool = True,
     ) -> None:
         self.reconstructor, model = reconstructor, reconstructor.measurement
-        count = fitting.fit.matrix.shape[0]
+        count = law.fitting.fit.matrix.shape[0]
         self.supervisor = Supervisor(
             model,
-            fitting,
+            law.fitting.reuse,
+            law.descent.leak,
             settings,
             bool(feedback),
             checks.flag("guard", guard),
@@ -316,8 +314,9 @@ class PseudoOpenLoop:
             None if max_slope is None else min(limit("max_slope", max_slope), MAX_SLOPE),
         )
         delay = 1.0 if settings.delay == "auto" else settings.delay
-        interaction = interaction if feedback else Interaction.none(len(model.noise), count)
-        self._attach(configure(model, interaction, fitting, delay, checks.flag("predict", predict)))
+        if not feedback:
+            law = law._replace(interaction=Interaction(Operator.zero(len(model.noise), count)))
+        self._attach(configure(model, law, delay, checks.flag("predict", predict)))
         self._check(settings)
         with self.supervisor.law.context():
             self.supervisor.reset(np.zeros(count))

@@ -6,8 +6,10 @@ orders spoil the low. The matrix's own noise sets a ridge on the commands, as it
 of ‖Φ c − w‖² over that noise.
 
 The loop adds back the matrix itself, so on that matrix it is a plain filter. Its bias integrator
-acts through F Sᵀ D, which is similar to a positive matrix. So the law is stable on it.
+takes damped Newton steps, P = (Dᵀ D + ridge)⁻¹ Dᵀ. So the law is stable on it.
 """
+
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,17 +17,15 @@ from scipy import linalg, sparse
 from frim_gpu.control.matrix import MeasuredMatrix
 from frim_gpu.control.stability import linear_estimate
 from frim_gpu.support.checks import Array
-from frim_gpu.support.matrices import as_dense
+from frim_gpu.support.matrices import as_dense, scatter
 from frim_gpu.system.measurement import MeasurementModel
-from frim_gpu.system.operators import Fitting, Operator
+from frim_gpu.system.operators import Descent, Fitting, Interaction, Operator, Operators
 
 MAX_ENTRIES = 2**29
 """The most entries of a matrix that gets the dense fit."""
 
-FLOOR = 0.03
-"""The surface of a usual command is taken to be known no better than to this share of itself."""
-
-NOISE = 1.0
+_LEAST_ERROR = 0.03  # No surface is taken to be known better than to this share of a usual one.
+_DAMPING, _LEAK = 0.05, 0.003  # Of the Newton steps, for columns of unit norm and no noise.
 
 
 def shapes_of(model: MeasurementModel, columns: Array) -> Array:
@@ -34,10 +34,10 @@ def shapes_of(model: MeasurementModel, columns: Array) -> Array:
     return np.hstack([solve(columns[:, k : k + 64]) for k in range(0, columns.shape[1], 64)])
 
 
-def fit_densely(
+def dense_law(
     model: MeasurementModel, measured: MeasuredMatrix, alive: Array, truncation: float | None
-) -> Fitting:
-    """Fit the commands that are `alive`, within the singular vectors that `truncation` keeps."""
+) -> Operators:
+    """Drive the commands that are `alive`, within the singular vectors that `truncation` keeps."""
     sensor, (slopes, count) = model.sensor, measured.values.shape
     if slopes * count > MAX_ENTRIES:
         raise ValueError(
@@ -52,15 +52,22 @@ def fit_densely(
     areas = abs(sensor.matrix).sum(axis=0) / 4
     weighted = areas[:, None] * (shapes - areas @ shapes / areas.sum())
     propagated = np.mean(areas @ noises**2)
-    ridge = FLOOR**2 + NOISE * propagated * (measured.noise[alive] / units) ** 2
-    normal = weighted.T @ shapes + sparse.diags_array(ridge)
-    if truncation is None:
-        inverse = linalg.solve(normal, weighted.T, assume_a="pos")
-    else:
-        power, modes = linalg.eigh(columns.T @ columns, driver="evd")
+    variances = (measured.noise[alive] / units) ** 2
+    gram = columns.T @ (model.trust[:, None] * columns)
+    kept: Any = sparse.eye_array(len(units))
+    if truncation is not None:
+        power, modes = linalg.eigh(gram, driver="evd")
         kept = modes[:, power > truncation**2 * power[-1]]
-        inverse = kept @ linalg.solve(kept.T @ normal @ kept, (weighted @ kept).T, assume_a="pos")
+    commands = scatter(alive) @ sparse.diags_array(1 / units)
 
-    fit, surfaces = np.zeros((2, count, len(shapes)))
-    fit[alive], surfaces[alive] = inverse / units[:, None], (shapes * units).T
-    return Fitting(Operator.of(fit), Operator.of(surfaces.T))
+    def solve(normal: Array, ridge: Array, right: Array) -> Operator:
+        system = kept.T @ (normal + np.diag(ridge)) @ kept
+        return Operator.of(commands @ (kept @ linalg.solve(system, kept.T @ right, assume_a="pos")))
+
+    fit = solve(weighted.T @ shapes, _LEAST_ERROR**2 + propagated * variances, weighted.T)
+    damping = _DAMPING + 4 * slopes * variances
+    # On the true mirror, the noise can turn the steps of its weakest modes uphill by this much.
+    descent = Descent(solve(gram, damping, columns.T), leak=_LEAK + np.sum(variances / damping) / 6)
+    surfaces = Operator.of(shapes * units @ scatter(alive).T)
+    interaction = Interaction(Operator.of(measured.values))
+    return Operators(interaction, Fitting(fit, surfaces), descent)

@@ -27,9 +27,12 @@ SIDES = 4, 6, 8
 REUSE = 0.7
 """How much of the mirror's present shape a frame takes as already fitted."""
 
+RIDGES = 1e-3, 1e-2, 5e-2
+"""On the commands, for the shapes that a wide influence function barely makes. The first is the
+usual one, and the others leave the fit less sensitive to an error in the model."""
+
 _SCREENS = 12  # For each weight that an actuator learns.
 _ANCHOR = 1e-2  # The weight of the phase at an actuator, in node areas. It holds the outer ones.
-_RIDGE = 1e-3  # On the commands, for the shapes that a wide influence function barely makes.
 _GOOD_ENOUGH = 0.06  # The error that a window adds, in rad² per (pitch / r0)^(5/3).
 
 
@@ -39,12 +42,13 @@ def fit_locally(
     centres: Array,
     alive: Array,
     gains: Array | None = None,
+    ridge: float = RIDGES[0],
 ) -> tuple[Fitting, bool]:
     """Return the fit of the live actuators, and whether it is good.
 
     With measured `gains` it is by least squares in the pupil. Else it meets the phase at each one.
     """
-    ideal = _IdealFit(sensor, influence, centres[alive], interpolate=gains is None)
+    ideal = _IdealFit(sensor, influence, centres[alive], gains is None, ridge)
     shapes = _shapes(sensor, influence, centres[alive], ideal.flat)
     factor = FRiM().factor(sensor, Kolmogorov(sensor.pitch))
     random = np.random.default_rng(0)
@@ -55,8 +59,8 @@ def fit_locally(
 
     trial = draw(8)
     trial += sensor.nodes.reshape(-1, 1) * (ideal.piston @ trial).sum(axis=0)
-    best = shapes @ ideal.solve(trial)
-    enough = _GOOD_ENOUGH + np.mean((best - trial) ** 2) / 4
+    least = np.mean((shapes @ ideal.solve(trial) - trial) ** 2)
+    enough = _GOOD_ENOUGH + least / 4
     for side in (side for side in SIDES if side <= min(sensor.nodes.shape)):
         screens = draw(_SCREENS * side**2)
         fit = _regress(_windows(sensor, centres[alive], side), screens, ideal.solve(screens))
@@ -64,7 +68,7 @@ def fit_locally(
         commands = fit @ trial
         for _ in range(15):
             commands = reuse * commands + fit @ (trial - reuse * (shapes @ commands))
-        if (error := np.mean((shapes @ commands - best) ** 2)) < enough:
+        if (error := np.mean((shapes @ commands - trial) ** 2) - least) < enough:
             break
     is_good = error < enough * max(influence.pitch / sensor.pitch, 1) ** (5 / 3)
     heights = np.ones(len(alive)) if gains is None else gains
@@ -78,7 +82,12 @@ class _IdealFit:
     """The commands that fit a flattened phase best, by a sparse factorisation."""
 
     def __init__(
-        self, sensor: ShackHartmann, influence: Influence, centres: Array, interpolate: bool
+        self,
+        sensor: ShackHartmann,
+        influence: Influence,
+        centres: Array,
+        interpolate: bool,
+        ridge: float,
     ) -> None:
         def heights(points: Array) -> sparse.csr_array:
             return thin(sparse.csr_array(influence.matrix(points, centres)))
@@ -96,14 +105,14 @@ class _IdealFit:
         surface = heights(points)
         phase = resampler(sensor, points)
         weighted = surface.T @ sparse.diags_array(areas)
-        normal = thin(weighted @ surface, 1e-7) + _RIDGE * sparse.eye_array(len(centres))
+        normal = thin(weighted @ surface, 1e-7) + ridge * sparse.eye_array(len(centres))
         self._solver = factorise(normal)
         self._right = weighted @ phase
         self.flat = self.solve(ones)
         # Where the mirror cannot be flat, as at a dead actuator, the phase should be near zero.
         sag = 1 - surface @ self.flat
-        if (harm := areas @ sag**2) > (tolerated := 1e-5 * len(cells) + 0.01):
-            self.piston = -((areas * sag) @ phase)[None] / (harm + tolerated)
+        if areas @ sag**2 > 1e-5 * len(cells) + 0.01:
+            self.piston = -((areas * sag) @ phase)[None] / (areas @ sag)
 
     def solve(self, phases: Array) -> Array:
         return self._solver.solve(self._right @ phases)

@@ -8,28 +8,26 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
-from frim_gpu.control.dense_fit import fit_densely, shapes_of
+from frim_gpu.control.dense_fit import dense_law, shapes_of
 from frim_gpu.control.estimator import Estimator
 from frim_gpu.control.influence import thin
-from frim_gpu.control.local_fit import SIDES, fit_locally
+from frim_gpu.control.local_fit import RIDGES, SIDES, fit_locally
 from frim_gpu.control.matrix import MeasuredMatrix, as_matrix
 from frim_gpu.control.mirror import DENSE_ACTUATORS, Mirror
 from frim_gpu.control.registration import Registration, register, unregistered
 from frim_gpu.control.settings import Settings
-from frim_gpu.control.stability import Loop, disagreement, linear_estimate
+from frim_gpu.control.stability import disagreement, made_stable
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import as_dense, scatter
 from frim_gpu.system.kriging import resampler
 from frim_gpu.system.measurement import MeasurementModel
-from frim_gpu.system.operators import Fitting, Interaction, Operator
+from frim_gpu.system.operators import Descent, Fitting, Interaction, Operator, Operators
 
 _SAFE_GROWTH = 1.12
 
 
-def described(
-    estimator: Estimator, mirror: Any, interaction: Any, feedback: bool
-) -> tuple[Interaction, Fitting]:
+def described(estimator: Estimator, mirror: Any, interaction: Any, feedback: bool) -> Operators:
     """Return D and F for the `mirror` and the `interaction` that a `PseudoOpenLoop` is given."""
     model, sensor = estimator.measurement, estimator.sensor
     if isinstance(mirror, Mirror):
@@ -46,10 +44,10 @@ def described(
         fitting = Fitting(Operator.of(fit), shapes)
     shape = len(model.noise), fitting.fit.matrix.shape[0]
     if interaction is None or not feedback:
-        return _on_surface(model, shape[1]), fitting
+        return _on_surface(model, fitting)
     matrix = as_matrix("interaction", interaction, *shape)
     _warn_if_unsafe(estimator, mirror, fitting, matrix)
-    return Interaction(Operator.of(matrix)), fitting
+    return Operators(Interaction(Operator.of(matrix)), fitting, Descent.along(model.sensing))
 
 
 def from_measured(
@@ -58,21 +56,19 @@ def from_measured(
     dense: bool,
     truncation: float | None,
     settings: Settings,
-) -> tuple[Interaction, Fitting, Registration]:
+) -> tuple[Operators, Registration]:
     """Return D and F, which are local if they can be and need be, and stable on the matrix."""
-    sensor, matrix = model.sensor, measured.values
+    sensor = model.sensor
     found = unregistered(measured.seen, "it was asked for") if dense else register(sensor, measured)
     if found.local and not measured.is_small:
-        loop = _local_loop(model, measured, found)
-        if stable := loop and loop.made_stable(settings):
-            return stable.interaction, stable.fitting, found
-        reason = "no local fit is " + ("stable on the matrix" if loop else "good enough")
-        found = unregistered(measured.seen, reason)
-    return (
-        Interaction(Operator.of(matrix)),
-        fit_densely(model, measured, found.alive, truncation),
-        found,
-    )
+        for ridge in RIDGES:
+            fitting = _fit_locally(model, measured, found, ridge)
+            if law := fitting and made_stable(
+                _on_surface(model, fitting), model, measured, settings
+            ):
+                return law, found
+        found = unregistered(measured.seen, "no local fit is both good and stable on the matrix")
+    return dense_law(model, measured, found.alive, truncation), found
 
 
 def without(operator: Operator, mirror: Mirror, dead: Array) -> Operator:
@@ -86,9 +82,10 @@ def without(operator: Operator, mirror: Mirror, dead: Array) -> Operator:
     return Operator.of(fit + shares @ fit[dead])
 
 
-def _on_surface(model: MeasurementModel, count: int) -> Interaction:
-    nothing = np.zeros((len(model.noise), 0)), np.zeros((0, count))
-    return Interaction(Operator(model.sensing, *nothing), on_surface=True)
+def _on_surface(model: MeasurementModel, fitting: Fitting) -> Operators:
+    nothing = np.zeros((len(model.noise), 0)), np.zeros((0, len(fitting.fit.left)))
+    interaction = Interaction(Operator(model.sensing, *nothing), on_surface=True)
+    return Operators(interaction, fitting, Descent.along(model.sensing))
 
 
 def _for_mirror(sensor: ShackHartmann, mirror: Mirror) -> Fitting:
@@ -107,14 +104,14 @@ def _for_mirror(sensor: ShackHartmann, mirror: Mirror) -> Fitting:
     return Fitting(Operator.of(fit), Operator.of(scatter(sensor.nodes) @ thin(heights)))
 
 
-def _local_loop(
-    model: MeasurementModel, measured: MeasuredMatrix, found: Registration
-) -> Loop | None:
+def _fit_locally(
+    model: MeasurementModel, measured: MeasuredMatrix, found: Registration, ridge: float
+) -> Fitting | None:
     """Fit the few modal commands first, and the actuators to what those leave."""
     assert found.influence is not None
     zonal = np.isfinite(found.centres[:, 0])
     gains = np.where(zonal, found.gains, 1)
-    local, is_good = fit_locally(model.sensor, found.influence, found.centres, zonal, gains)
+    local, is_good = fit_locally(model.sensor, found.influence, found.centres, zonal, gains, ridge)
     if not is_good:
         return None
     if (modal := found.alive & ~zonal).any():
@@ -123,9 +120,7 @@ def _local_loop(
         fit = local.fit.plus(chosen - local.fit @ surfaces, np.linalg.pinv(surfaces, rtol=1e-3))
         shapes = local.shapes.plus(surfaces, chosen.T * measured.units**2)
         local = replace(local, fit=fit, shapes=shapes)
-    share = float(np.clip(np.median(model.noise) ** 2 / model.variances[0], 1e-3, 0.1))
-    interaction = _on_surface(model, len(zonal))
-    return Loop(interaction, local, measured.values, model.sensing, linear_estimate(model, share))
+    return local
 
 
 def _warn_if_unsafe(estimator: Estimator, mirror: Any, fitting: Fitting, matrix: Any) -> None:

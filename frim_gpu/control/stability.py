@@ -7,23 +7,26 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
+from scipy.sparse.linalg import svds
 
-from frim_gpu.backends.law import STIFFEST
 from frim_gpu.control.estimator import Estimator
+from frim_gpu.control.matrix import MeasuredMatrix
 from frim_gpu.control.settings import Settings
 from frim_gpu.priors.frim import FRiM
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
-from frim_gpu.system.operators import BIAS_LEAK, Fitting, Interaction
+from frim_gpu.system.operators import Descent, Interaction, Operator, Operators
 from frim_gpu.system.problem import SensorProblem, exact_solver
 from frim_gpu.turbulence import Kolmogorov
 
 Linear = Callable[[Array], Array]
 
-_MISMATCH = 0.4  # A mode that comes back as more than this share of itself is modelled exactly.
+_MISMATCH = 0.6  # The share of itself that the model's error may make of a pattern of slopes.
+_SMOOTH = 0.6  # The correlation of neighbouring slopes in a pattern that is not noise.
+_REMEDIES = (0.001, 1.0), (0.005, 0.5)  # The bias's leak, and the share of the fit's reuse to keep.
+_FAINT = 0.003  # Of an entry, over its column's norm.
 _BIAS_RATE = 0.3  # Far above a real loop's, so that its slow modes show in a short run.
-_BIAS_LEAKS = BIAS_LEAK * 4.0 ** np.arange(4)
 _LONGEST = 4  # Frames. A longer delay leaves about the same margin.
 
 
@@ -36,83 +39,94 @@ def linear_estimate(model: MeasurementModel, noise_share: float) -> Linear:
     )
 
 
-@dataclass(frozen=True, eq=False)
-class Loop:
-    """A law whose D is a model on the surface, closed on the `measured` matrix that it models."""
+def made_stable(
+    law: Operators, model: MeasurementModel, measured: MeasuredMatrix, settings: Settings
+) -> Operators | None:
+    """Mend a local law until it is stable on the matrix that it models, or else return None."""
+    share = float(np.clip(np.median(model.noise) ** 2 / model.variances[0], 1e-3, 0.1))
+    bench = _Bench(measured, linear_estimate(model, share))
+    interaction, gradient = bench.with_exact_patterns(law), _gradient(measured)
+    # The first trial is that in which slow modes show best.
+    gain = 1.0 if settings.gain == "auto" else settings.gain or 1.0
+    delay = 2.0 if settings.delay == "auto" else min(settings.delay, _LONGEST)
+    trials = dict.fromkeys([(1.0, 1.0), (gain, delay)])
+    for leak, kept in _REMEDIES:
+        fitting = replace(law.fitting, reuse=kept * law.fitting.reuse)
+        mended = Operators(interaction, fitting, Descent(gradient, leak=leak))
+        if all(bench.growth(mended, *trial) < 1 for trial in trials):
+            return mended
+    return None
 
-    interaction: Interaction
-    fitting: Fitting
-    measured: Any
-    sensing: Any
+
+@dataclass(eq=False)
+class _Bench:
+    """A measured matrix in the place of the mirror, and a linear `estimate` for the solver."""
+
+    measured: MeasuredMatrix
     estimate: Linear
 
-    def made_stable(self, settings: Settings) -> "Loop | None":
-        """Return the law mended until it is stable on the matrix, or None if it cannot be."""
-        # Up to a gain of 1, the worst case for any delay is that gain. An automatic gain keeps
-        # away from ringing by itself.
-        gain = 1.0 if settings.gain == "auto" else max(settings.gain, 1.0)
-        delay = 2.0 if settings.delay == "auto" else min(settings.delay, _LONGEST)
-        exact = self._with_exact_modes()
-        for leak in _BIAS_LEAKS:
-            loop = replace(exact, fitting=replace(self.fitting, bias_leak=leak))
-            if loop.growth(gain, delay if gain > 1 else 1.0) < 1:
-                return loop
-        return None
-
-    def growth(self, gain: float, delay: float) -> float:
+    def growth(self, law: Operators, gain: float, delay: float) -> float:
         """Return the spectral radius of a frame."""
-        fit, shapes, count = self.fitting.fit, self.fitting.shapes, self.measured.shape[1]
-        reuse, rate = self.fitting.reuse * (2 - gain), _BIAS_RATE / delay**2
-        units = np.sqrt(
-            shapes.matrix.power(2).sum(axis=0) + np.sum((shapes.left @ shapes.right) ** 2, 0)
+        fitting, descent, units = law.fitting, law.descent, self.measured.units
+        reuse, rate = (
+            fitting.reuse * min(2 - gain, 1),
+            _BIAS_RATE / (delay - 1 + max(1 / gain, gain)) ** 2,
         )
-        units[units == 0] = 1
         shares = np.maximum(1 - abs(np.arange(1, math.ceil(delay) + 1) - delay), 0)
 
         def frame(state: Array) -> Array:
-            bias, *past = state.reshape(-1, count) / units
-            seen = shares @ past
-            slopes = -self._true(seen)
-            bias = bias * (1 - rate * self.fitting.bias_leak)
-            bias += rate / STIFFEST * (fit @ (self.sensing.T @ slopes))
-            target = self._phase(slopes + self._modelled(seen)) - reuse * (shapes @ past[0])
-            commands = past[0] + gain * (fit @ target + bias - (1 - reuse) * past[0])
+            bias, *past = state.reshape(-1, len(units)) / units
+            slopes = -self._true(seen := shares @ past)
+            bias += rate * (descent.operator @ slopes - descent.leak * bias)
+            target = self._phase(slopes + _modelled(law, seen)) - reuse * (fitting.shapes @ past[0])
+            commands = past[0] + gain * (fitting.fit @ target + bias - (1 - reuse) * past[0])
             return np.ravel(units * [bias, commands, *past[:-1]])
 
-        return float(abs(_ritz(frame, (1 + len(shares)) * count, 120)[0]).max())
+        return float(abs(_ritz(frame, (1 + len(shares)) * len(units), 120)[0]).max())
 
-    def _with_exact_modes(self) -> "Loop":
-        """Take the model's worst slope patterns from the matrix itself, as a term of low rank.
+    def with_exact_patterns(self, law: Operators) -> Interaction:
+        """Return the D that takes its worst smooth patterns of slopes from the matrix itself.
 
-        Those are the mean slopes if the sensor's software subtracts them, and the widest modes
-        if the influence functions have skirts.
+        They are the mean slopes if the sensor's software subtracts those, and the widest modes if
+        the influence functions have skirts. A rough one is the matrix's noise, and is left out.
         """
-        fit, shapes, reuse = self.fitting.fit, self.fitting.shapes, self.fitting.reuse
+        fit, shapes, reuse = law.fitting.fit, law.fitting.shapes, law.fitting.reuse
 
-        def mismatch(slopes: Array) -> Array:
-            phase = self._phase(slopes)
-            commands = fit @ phase
+        def returned(slopes: Array) -> Array:
+            commands = fit @ (phase := self._phase(slopes))
             for _ in range(10):
                 commands = reuse * commands + fit @ (phase - reuse * (shapes @ commands))
-            return self._modelled(commands) - self._true(commands)
+            return _modelled(law, commands) - self._true(commands)
 
-        values, vectors = _ritz(mismatch, self.measured.shape[0], 40)
-        worst = vectors[:, abs(values) > _MISMATCH]
-        patterns = linalg.orth(np.hstack([worst.real, worst.imag]), 1e-6).T
-        on_nodes = patterns @ self.sensing
-        missed = patterns.astype(self.measured.dtype) @ self.measured - on_nodes @ shapes.matrix
-        operator = self.interaction.operator
-        missed -= on_nodes @ shapes.left @ shapes.right + patterns @ operator.left @ operator.right
-        return replace(self, interaction=Interaction(operator.plus(patterns.T, missed), True))
+        matrix, operator = self.measured.values, law.interaction.operator
+        mismatch, patterns = _ritz(returned, matrix.shape[0], 40)
+        smooth = np.vecdot(patterns[1:].T, patterns[:-1].T).real > _SMOOTH
+        patterns = patterns[:, smooth & (abs(mismatch) > _MISMATCH)]
+        rows = linalg.orth(np.hstack([patterns.real, patterns.imag]), 1e-6).T
+        on_nodes = rows @ operator.matrix
+        modelled = on_nodes @ shapes.matrix + on_nodes @ shapes.left @ shapes.right
+        exact = operator.plus(rows.T, rows.astype(matrix.dtype) @ matrix - modelled)
+        return Interaction(exact, on_surface=True)
 
     def _phase(self, slopes: Array) -> Array:
         return self.estimate(slopes[:, None])[:, 0]
 
-    def _modelled(self, commands: Array) -> Array:
-        return self.interaction.operator.apply(self.fitting.shapes @ commands, commands)
-
     def _true(self, commands: Array) -> Array:
-        return self.measured @ commands.astype(self.measured.dtype)
+        return self.measured.values @ commands.astype(self.measured.values.dtype)
+
+
+def _gradient(measured: MeasuredMatrix) -> Operator:
+    """Return P as Dᵀ less its faint entries. That leads downhill, whatever the model's errors."""
+    matrix, units = measured.values, measured.units
+    least = np.maximum(_FAINT * units, 4 * measured.noise) * ~measured.modal + 1e-9 * units
+    kept = abs(matrix @ sparse.diags_array((1 / least).astype(matrix.dtype))) > 1
+    rows = sparse.diags_array(1 / units) @ sparse.csr_array(matrix * kept).T
+    largest = svds(rows, 1, tol=0.01, return_singular_vectors=False, random_state=0)[0]
+    return Operator.of(sparse.diags_array(1 / (units * largest**2)) @ rows)
+
+
+def _modelled(law: Operators, commands: Array) -> Array:
+    return law.interaction.operator.apply(law.fitting.shapes @ commands, commands)
 
 
 def _ritz(apply: Linear, size: int, steps: int) -> tuple[Array, Array]:

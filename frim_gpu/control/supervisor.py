@@ -22,11 +22,13 @@ from frim_gpu.control.runaway import Trial, Verdict, likely_cause
 from frim_gpu.control.settings import Settings
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
-from frim_gpu.system.operators import Fitting
 
 _DAMPING = (
     1.6  # The bias integrator's fastest rate, times the lag of the loop that it acts through.
 )
+_TOP, _TOP_PREDICTING = 1.7, 0.7  # Of the automatic gain. A predictor supplies the lead itself.
+_RETUNE = 0.3  # The change in the gain's logarithm that is worth a new noise for the solver.
+_AVERAGING = 0.25  # A predictor lets as little noise through as this share of the gain would.
 _AGAIN = 1000  # Frames within which a second unexplained runaway counts as one.
 _ABOUT_RIGHT = 0.8, 1.25  # Scales that need no warning.
 
@@ -49,13 +51,15 @@ class Supervisor:
     """
 
     model: MeasurementModel
-    fitting: Fitting
+    reuse: float
+    bias_leak: float
     settings: Settings
     feedback: bool
     guard: bool
     alive: Array
     max_slope: float | None
     say: Callable[[int, str], Any] = announce
+    retune: Callable[[float], Any] | None = None  # Is told when an automatic `smoothing` moves.
 
     gain: float = FIRST_GAIN
     delay: float = 1.0
@@ -67,11 +71,17 @@ class Supervisor:
     _trial: Trial | None = None
     _optimiser: GainOptimiser | None = None
     _suspected: float = -math.inf
+    _retuned: float = FIRST_GAIN
     _features: Any = None
     law: Law = field(init=False)  # Its owner sets this, and replaces it to move to a GPU.
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "law"}
+
+    @property
+    def smoothing(self) -> float:
+        """The gain of a plain loop that lets as much noise through, for `loop_noise`."""
+        return self.gain * (_AVERAGING if self.learner and self._optimiser else 1)
 
     def reset(self, commands: Array) -> None:
         """Start again from these commands. What a probe has found still holds."""
@@ -104,7 +114,7 @@ class Supervisor:
         if settings.gain != "auto":
             self.gain, self._optimiser = settings.gain, None
         elif not self._optimiser:
-            self._optimiser = GainOptimiser(self.law.state.samples.shape[1], self.delay)
+            self._optimiser = self._new_optimiser()
         if settings.delay != old.delay:
             self._known, self.scale = False, 1.0
             self._take_delay(self.delay if settings.delay == "auto" else settings.delay)
@@ -129,10 +139,7 @@ class Supervisor:
             if response := self.probe.advance(law, self.settings.stroke):
                 self._conclude_probe(response)
         elif self._optimiser and law.clock % gain.PERIOD == 0:
-            best = self._optimiser.update(law.get(law.state.samples), law.clock)
-            if best != self.gain:
-                self.gain = best
-                self._write()
+            self._optimise(self._optimiser)
 
     def _switch(self) -> None:
         """Open, close or start to probe, from where the mirror now is."""
@@ -155,11 +162,26 @@ class Supervisor:
         law.put(s.mirror, law.get(s.mirror[(law.clock - 1) % (int(self.delay) + 1)]).copy())
         self.delay = delay
         if self._optimiser:
-            self._optimiser, self.gain = GainOptimiser(s.samples.shape[1], delay), FIRST_GAIN
+            self._optimiser, self.gain = self._new_optimiser(), FIRST_GAIN
         if s.features.size:
             self.learner = Learner(s.features.shape[1] // TAPS, delay)
             self._features = law.get(s.features)
         self._write()
+
+    def _new_optimiser(self) -> GainOptimiser:
+        s = self.law.state
+        top = _TOP_PREDICTING if s.features.size else _TOP
+        return GainOptimiser(s.samples.shape[1], s.trace.shape[2], self.delay, top)
+
+    def _optimise(self, optimiser: GainOptimiser) -> None:
+        law = self.law
+        best = optimiser.update(law.get(law.state.samples), law.get(law.state.trace), law.clock)
+        if best != self.gain:
+            self.gain = best
+            self._write()
+        if self.retune and abs(math.log(self.smoothing / self._retuned)) > _RETUNE:
+            self._retuned = self.smoothing
+            self.retune(self.smoothing)
 
     def _conclude_probe(self, response: Response) -> None:
         if not has_answered(response):
@@ -213,10 +235,10 @@ class Supervisor:
             "delay": self.delay,
             "scale": self.scale,
             # Toward a gain of 2 there is no margin left for the fit's own error.
-            "reuse": self.fitting.reuse * min(2 - self.gain, 1),
+            "reuse": self.reuse * min(2 - self.gain, 1),
             "least_limit": self._least_limit,
             "damping": _DAMPING * (self.feedback and self._is_single),
-            "bias_leak": self.fitting.bias_leak,
+            "bias_leak": self.bias_leak,
             "reach": self.learner.limit if self.learner and predicting else 0.0,
             "floor": self._noise**2 if self.feedback and self.guard else math.inf,
         }

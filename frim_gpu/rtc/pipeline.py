@@ -116,7 +116,7 @@ class Pipeline:
             if not self._in_order:
                 frame = frame.take(self._source, out=self.slopes, mode="wrap")
             if self._order.dark_is_zero:
-                np.logical_or(*frame.reshape(2, -1), out=self._lit)
+                np.logical_or(frame[: len(self._lit)], frame[len(self._lit) :], out=self._lit)
             if self._reference is not None:
                 frame = np.subtract(frame, self._reference, out=self.slopes)
             np.multiply(frame, self._factor, out=self.slopes)

@@ -7,6 +7,7 @@ import numpy as np
 
 from frim_gpu.control import PseudoOpenLoop, loop_noise
 from frim_gpu.control.noise import passed_noise
+from frim_gpu.control.settings import Auto
 from frim_gpu.priors import PRIORS
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.simulation.asterism import Asterism
@@ -51,15 +52,27 @@ def build_controller(name: str, optics: Optics) -> Controller:
         "predict": name == "predictive",
     }
     if optics.config.mirror.as_drawn:
-        return PseudoOpenLoop(estimator, optics.mirror, **options)
-    return PseudoOpenLoop.from_interaction(
-        estimator, optics.interaction, truncation=control.truncation, **options
-    )
+        loop = PseudoOpenLoop(estimator, optics.mirror, **options)
+    else:
+        loop = PseudoOpenLoop.from_interaction(
+            estimator, optics.interaction, truncation=control.truncation, **options
+        )
+    if not exact:  # A dense matrix is too dear to make again.
+        loop.supervisor.retune = lambda gain: estimator.update(noise=_noise(optics, gain))
+    return loop
+
+
+def _noise(optics: Optics, gain: float | Auto) -> Any:
+    """Return what a solver should assume in a loop: with several stars, a list."""
+    if not isinstance(optics, Asterism):
+        return loop_noise(optics.sensor, optics.turbulence, optics.noise, gain)
+    floor = _MODEL_ERROR * (optics.sensor.pitch / optics.turbulence.r0) ** (5 / 3) * np.eye(2)
+    return [passed_noise(gain) * np.asarray(star.noise) + floor for star in optics.stars]
 
 
 def _single(optics: Optics, exact: bool) -> Any:
     control, sensor, turbulence = optics.config.control, optics.sensor, optics.turbulence
-    noise = loop_noise(sensor, turbulence, optics.noise, control.gain)
+    noise = _noise(optics, control.gain)
     if exact:
         return DenseEstimator(sensor, turbulence, np.asarray(noise), optics.dead)
     prior = PRIORS[control.prior]
@@ -70,9 +83,8 @@ def _single(optics: Optics, exact: bool) -> Any:
 
 def _tomography(optics: Asterism, exact: bool) -> Any:
     control = optics.config.control
-    floor = _MODEL_ERROR * (optics.sensor.pitch / optics.turbulence.r0) ** (5 / 3) * np.eye(2)
-    share = passed_noise(control.gain)
-    stars = [replace(s, noise=share * np.asarray(s.noise) + floor) for s in optics.stars]
+    noises = _noise(optics, control.gain)
+    stars = [replace(star, noise=noise) for star, noise in zip(optics.stars, noises, strict=True)]
     if exact:
         return DenseTomography(optics, stars)
     return Tomography(

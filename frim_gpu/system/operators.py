@@ -1,15 +1,12 @@
 """The operators of a control law, which stay fixed for its life. A phase is the flattened grid."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from frim_gpu.support.checks import Array
-
-BIAS_LEAK = 0.001
-"""The usual leak of the bias integrator, over the rate of its fastest mode."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +53,6 @@ class Interaction:
     operator: Operator
     on_surface: bool = False
 
-    @classmethod
-    def none(cls, slopes: int, commands: int) -> Self:
-        """Return that of a mirror which the sensor does not see."""
-        return cls(Operator.zero(slopes, commands))
-
 
 @dataclass(frozen=True, eq=False)
 class Fitting:
@@ -73,7 +65,31 @@ class Fitting:
     fit: Operator  # (A, nodes)
     shapes: Operator  # (nodes, A): Φ, the surface of each command.
     reuse: float = 0.0
-    bias_leak: float = BIAS_LEAK
+
+
+@dataclass(frozen=True, eq=False)
+class Descent:
+    """P, from the mean slopes to the bias integrator's push. No eigenvalue of P D is far over 1.
+
+    If it goes `through_fit`, the operator gives a phase, and F turns that into commands.
+    """
+
+    operator: Operator
+    through_fit: bool = False
+    leak: float = 0.001  # Over the fastest mode's rate. It bounds the modes that are not seen.
+
+    @classmethod
+    def along(cls, sensing: sparse.csr_array) -> Self:
+        """Return F Sᵀ, which costs little. The largest eigenvalue of Sᵀ S is 4."""
+        return cls(Operator.of(sensing.T / 4), through_fit=True)
+
+
+class Operators(NamedTuple):
+    """A law."""
+
+    interaction: Interaction
+    fitting: Fitting
+    descent: Descent
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +99,14 @@ class Configuration:
     shape: tuple[int, ...]  # That of the phase.
     depth: int  # The most frames for which the mirror's slopes are kept.
     on_surface: bool  # See `Interaction`.
+    through_fit: bool  # See `Descent`.
     distant: Array  # (3, Σ 2M): see `MeasurementModel.distant`.
     watched: Array  # (2, K): the slopes that the guard reads, each less another or, for -1, none.
 
     fit: Operator
     shapes: Operator
     interaction: Operator
-    back_projection: Operator  # (nodes, Σ 2M): Sᵀ, for the bias integrator.
+    descent: Operator
     sampling: Operator  # From the phase to samples of what the mirror can correct.
     extension: Operator  # From the phase to the predictor's plane, if there is prediction.
     features: Operator  # From the predictor's planes to what it learns from.

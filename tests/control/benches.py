@@ -50,3 +50,83 @@ def variances(optics, frames, controller, scale=1.0):
         sent.append(controller.step(scale * (optics.slopes(residual) + errors)).copy())
         found.append(residual**2 @ optics.area)
     return np.array(found)
+
+
+PROFILES = {
+    "narrow": lambda r: 0.15 ** (r**2),
+    "usual": lambda r: 0.3 ** (r**2),
+    "broad": lambda r: 0.5 ** (r**2),
+    "skirts": lambda r: 1 / (1 + 1.5 * r**2),
+    "cusp": lambda r: (1 + 2.4 * r) * np.exp(-2.4 * r),
+}
+
+
+def averaged(sensor, surface):
+    """The mean gradients of surfaces, given their heights at (..., 1) complex places."""
+    rows, columns = np.nonzero(sensor.mask)
+    corners, along = (columns + 1j * rows)[:, None], (np.arange(4) + 0.5) / 4
+
+    def edge(offsets):
+        return sum(surface(corners + offset) for offset in offsets) / len(offsets)
+
+    return np.vstack([edge(1 + 1j * along) - edge(1j * along), edge(along + 1j) - edge(along)])
+
+
+def drawn(seed, large=False):
+    """Return a sensor, its true and its measured matrix, commands of a usual size, and the kind."""
+    random = np.random.default_rng(seed)
+    kind = {
+        name: options[random.integers(len(options))]
+        for name, options in {
+            "n": [24, 28, 32] if large else [7, 9, 12, 14],
+            "profile": list(PROFILES),
+            "pitch": [1.0, 1.0, 1.05, 1.3] + [2.0] * (not large),
+            "rings": [0.0, 0.6, 1.5],
+            "modes": [False, False, False, not large],
+            "tip-tilt": [0, 0, 1e-3, 20],
+            "mean removed": [False, False, True],
+            "noise": [0, 0.001, 0.005],
+        }.items()
+    }
+    n = kind["n"]
+    sensor, middle = fg.ShackHartmann.annular(n, random.choice([0, 0.15]), 0.2), n / 2 * (1 + 1j)
+    y, x = np.mgrid[-n : n + 1, -n : n + 1] + n % 2 / 2
+    places = (x + 1j * y)[np.hypot(x, y) <= n / 2 / kind["pitch"] + kind["rings"]]
+    places *= kind["pitch"] * np.exp(1j * random.uniform(-0.1, 0.1))
+    places += middle + random.uniform(-0.3, 0.3, 2) @ [1, 1j]
+    profile = PROFILES[kind["profile"]]
+    true = averaged(sensor, lambda z: profile(abs(z - places) / kind["pitch"]))
+    true *= random.lognormal(0, 0.1, len(places))
+    if kind["modes"]:  # The smoothest, as a Karhunen-Loève basis has them.
+        covariance = -(abs(places - places[:, None]) ** (5 / 3))
+        centring = np.eye(len(places)) - 1 / len(places)
+        true = true @ np.linalg.eigh(centring @ covariance @ centring)[1][:, len(places) // 2 :]
+    if kind["mean removed"]:
+        axes = true.reshape(2, -1, true.shape[1])
+        axes -= axes.mean(axis=1, keepdims=True)
+    errors = np.full(true.shape[1], kind["noise"] * abs(true).max())
+    units = 10 ** random.uniform(-2, 2, true.shape[1]) if kind["modes"] else np.ones(len(errors))
+    if kind["tip-tilt"] and not kind["mean removed"]:
+        true = np.hstack([true, np.repeat(np.eye(2), len(true) // 2, axis=0)])
+        errors = np.append(errors, [kind["noise"]] * 2)
+        units = np.append(units, [kind["tip-tilt"]] * 2)
+    units *= 10 ** random.uniform(-6, 6)
+    commands = random.normal(size=len(units))
+    commands *= 2 / (true @ commands).std() / units
+    return (
+        sensor,
+        true * units,
+        (true + random.normal(0, errors, true.shape)) * units,
+        commands,
+        kind,
+    )
+
+
+def left_after(frames, controller, matrix, commands, delay=2):
+    """Return the share that is left of the slopes of some static commands."""
+    plant, sent = matrix.astype(np.float32), deque([0 * controller.commands] * delay, delay)
+    static = (matrix @ commands).astype(np.float32)
+    for _ in range(frames):
+        residual = static - plant @ sent[0]
+        sent.append(controller.step(residual).copy())
+    return np.linalg.norm(residual) / np.linalg.norm(static)

@@ -20,7 +20,7 @@ THREADS = 128
 
 _LONG_ROW = 64  # From this many entries on, a warp shares a row of a product.
 _GUARD = "decay", "rate", "excess", "growth", "patience", "steady", "working", "keep"
-_CONSTANTS = "largest_tilt", "least_trust", "largest_offset", "recent", "unsteady", "stiffest"
+_CONSTANTS = "largest_tilt", "least_trust", "largest_offset", "recent", "unsteady"
 _DOUBLE = np.dtype(np.float64)
 
 
@@ -73,6 +73,7 @@ class CudaLaw(Law):
             **products,
             guard=struct(_DOUBLE, **{name: getattr(guard, name.upper()) for name in _GUARD}),
             on_surface=c.on_surface,
+            through_fit=c.through_fit,
             width=c.shape[1],
             n_watched=c.watched.shape[1],
             trace_depth=TRACE,

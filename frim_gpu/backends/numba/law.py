@@ -47,12 +47,13 @@ class Frame(NamedTuple):
     planes: Array  # Flat.
     width: int
     on_surface: bool
+    through_fit: bool
     distant: Array
     watched: Array
     fit: int
     shapes: int
     interaction: int
-    back_projection: int
+    descent: int
     sampling: int
     extension: int
     features: int
@@ -76,7 +77,16 @@ class NumbaLaw(Law):
         products: Any = {name: product.address for name, product in self._products.items()}
         state = s._replace(settings=s.settings.view(SETTINGS), status=s.status.view(STATUS))
         distant, watched = (np.array(t, np.int32, order="C") for t in (c.distant, c.watched))
-        parts = state, self.alarm, s.planes.ravel(), width, c.on_surface, distant, watched
+        parts = (
+            state,
+            self.alarm,
+            s.planes.ravel(),
+            width,
+            c.on_surface,
+            c.through_fit,
+            distant,
+            watched,
+        )
         self._frame = Pinned(Frame(*parts, **products))
         self._no_weights = np.empty(0, self.dtype)
         # Compile now, and keep the entry points, so that no frame pays for dispatch.
@@ -261,8 +271,9 @@ def _move_bias(pinned: Any) -> None:
     s = frame.state
     for i in range(len(s.total)):
         s.total[i] *= s.trust[i]
-    _apply(frame.back_projection, s.total, s.target)
-    _apply(frame.fit, s.target, s.fitted)
+    _apply(frame.descent, s.total, s.target if frame.through_fit else s.fitted)
+    if frame.through_fit:
+        _apply(frame.fit, s.target, s.fitted)
     push, steady, whole = s.fitted, 0.0, 0.0
     for i in range(len(push)):
         push[i] = push[i] if abs(s.commands[i]) < s.bounds[i] else 0
