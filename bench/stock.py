@@ -164,7 +164,7 @@ def soapy_error(closed, **reconstructor):
 
 
 def soapy(closed=True):
-    ours = {"type": "Frim", "loadModule": "frim_gpu.adapters.soapy"}
+    ours = {"type": "Frim", "loadModule": "frim_gpu.adapters.soapy", "gain": "auto"}
     return soapy_error(closed), soapy_error(closed, **ours)
 
 

@@ -32,8 +32,9 @@ struct Guard {
         if (s.baseline == 0) s.sky = s.baseline = s.open_loop, s.usual = energy;
         s.sky += rate * (s.open_loop - s.sky);
         s.usual += rate / 2 * (energy - s.usual);
-        if (energy > excess * fmax(s.baseline, settings.floor)) {
-            s.excess += 1;
+        const double limit = excess * fmax(s.baseline, settings.floor);
+        if (energy > limit) {
+            s.excess += fmin(residual, open) > limit;
             if (s.level == 0) s.level = energy;
             return energy > growth * s.level || s.excess > fmin(s.calm + settings.delay + 2, patience);
         }

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from frim_gpu import units
-from frim_gpu.control import PseudoOpenLoop, loop_noise
+from frim_gpu.control import PseudoOpenLoop
 from frim_gpu.control.matrix import as_matrix
+from frim_gpu.control.noise import assumed_noise
 from frim_gpu.control.settings import Auto
 from frim_gpu.conventions import Convention, parse_mask
 from frim_gpu.reconstructor import Reconstructor
@@ -26,6 +27,9 @@ R0_WAVELENGTH = 500e-9
 """The wavelength at which the packages state r0 and the seeing, in metres."""
 
 _FIRST_GUESS = 0.5  # Of the noise, in radians.
+# In rad² per (pitch / r0)^(5/3), and well under that of `loop_noise`: a centroid on pixels falls
+# short of a large slope, so the prior should shrink it less.
+_MODEL_ERROR = 0.05
 _SAMPLED = range(10, 26)  # The frames that give the noise, once the loop has closed.
 
 
@@ -104,9 +108,8 @@ class Adapter:
         added = as_matrix("matrix", matrix, sensor.n_slopes, None)[self._source]
         self._m2c = None if M2C is None else as_matrix("M2C", M2C, None, added.shape[1])
         taken_away = -self._factor[:, None] * added
-        assumed = loop_noise(sensor, self._turbulence, self.noise, gain)
         self._solver = Reconstructor(
-            sensor, self._turbulence, assumed, None, backend, iterations=iterations
+            sensor, self._turbulence, self._assumed(gain), None, backend, iterations=iterations
         )
         self.loop = PseudoOpenLoop.from_interaction(
             self._solver, taken_away, gain, delay, **options
@@ -137,4 +140,7 @@ class Adapter:
             self._retune(self.loop.supervisor.smoothing)
 
     def _retune(self, gain: float) -> None:
-        self._solver.update(noise=loop_noise(self._sensor, self._turbulence, self.noise, gain))
+        self._solver.update(noise=self._assumed(gain))
+
+    def _assumed(self, gain: float | Auto) -> float | Array:
+        return assumed_noise(self._sensor, self._turbulence, self.noise, gain, _MODEL_ERROR)

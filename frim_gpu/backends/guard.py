@@ -33,8 +33,10 @@ def guard(status: Any, settings: Any, residual: float, open_loop: float) -> bool
         status.usual = energy
     status.sky += RATE * (status.open_loop - status.sky)
     status.usual += RATE / 2 * (energy - status.usual)
-    if energy > EXCESS * max(status.baseline, settings.floor):
-        status.excess += 1
+    limit = EXCESS * max(status.baseline, settings.floor)
+    if energy > limit:
+        if min(residual, open_loop) > limit:  # The memory of a glitch does not count.
+            status.excess += 1
         status.level = status.level or energy
         patience = min(status.calm + settings.delay + 2, PATIENCE)
         return bool(energy > GROWTH * status.level or status.excess > patience)

@@ -34,12 +34,19 @@ def loop_noise(
     gain : float or "auto"
         That of the `PseudoOpenLoop`.
     """
+    return assumed_noise(sensor, turbulence, noise, gain, MODEL_ERROR)
+
+
+def assumed_noise(
+    sensor: ShackHartmann, turbulence: Turbulence, noise: Any, gain: Any, model_error: float
+) -> float | Array:
+    """Return the same for another `model_error`."""
     single = checks.finite_array("noise", noise, "rad")
     gain = checks.number_or_auto("gain", gain, 0, 2)
     checks.number("noise", single.min(), low=0)
     r0 = check_turbulence(turbulence).r0
     strength = (sensor.pitch / r0) ** (5 / 3) if r0 else turbulence.structure(sensor.pitch) / 6.88
-    result = np.sqrt(passed_noise(gain) * single**2 + MODEL_ERROR * strength)
+    result = np.sqrt(passed_noise(gain) * single**2 + model_error * strength)
     return result if result.ndim else float(result)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import frim_gpu as fg
-from frim_gpu.backends.cuda import arithmetic
+from frim_gpu.backends.cuda import law
 from frim_gpu.backends.cuda.device import REALS, kernel_source
 from frim_gpu.backends.cuda.driver import find_driver
 from frim_gpu.backends.cuda.plan import MAX_THREADS
@@ -35,8 +35,8 @@ def test_it_compiles_within_the_limits_of_its_launch(architecture):
 @pytest.mark.slow
 @pytest.mark.parametrize("architecture", [nvrtc.ARCHITECTURES[0], nvrtc.ARCHITECTURES[-1]])
 def test_the_control_law_compiles(architecture):
-    names = [name for dtype in REALS for name in arithmetic.kernel_names(dtype).values()]
-    mangled, _ = nvrtc.compile_kernels(kernel_source(arithmetic.SOURCES), names, architecture)
+    names = [name for dtype in REALS for name in law.kernel_names(dtype)]
+    mangled, _ = nvrtc.compile_kernels(kernel_source(law.SOURCES), names, architecture)
     assert set(mangled) == set(names)
 
 

@@ -33,21 +33,43 @@ def interaction(sensor, centres, pitch, coupling=0.3):
     return np.vstack([rise[..., 0] * mean[..., 1], rise[..., 1] * mean[..., 0]])
 
 
+def blown(sensor, distances):
+    """The slopes of a sum of waves, moved along x by each distance, in subapertures."""
+    random, (y, x) = np.random.default_rng(0), np.indices(sensor.nodes.shape)
+    waves = random.normal(0, 0.6, (2, 40))
+    start = x[..., None] * waves[0] + y[..., None] * waves[1] + random.uniform(0, 7, 40)
+    return sensor.slopes(np.array([np.sin(start - d * waves[0]).sum(axis=-1) for d in distances]))
+
+
+class Delay:
+    """The commands that a mirror shows, some frames after they were sent."""
+
+    def __init__(self, commands, frames):
+        self._sent = deque([np.array(commands)] * (int(frames) + 1), int(frames) + 1)
+        self._fraction = frames % 1
+
+    def send(self, commands):
+        self._sent.append(commands.copy())
+
+    def shown(self):
+        return self._sent[1] + self._fraction * (self._sent[0] - self._sent[1])
+
+
 def close(controller, matrix, slopes, delay=2):
     """Return each frame's residual slopes, given its uncorrected ones."""
-    sent, residuals = deque([np.zeros(matrix.shape[1])] * delay, delay), []
+    mirror, residuals = Delay(controller.commands, delay), []
     for frame in slopes:
-        residuals.append(frame - matrix @ sent[0])
-        sent.append(controller.step(residuals[-1]).copy())
+        residuals.append(frame - matrix @ mirror.shown())
+        mirror.send(controller.step(residuals[-1]))
     return np.array(residuals)
 
 
-def variances(optics, frames, controller, scale=1.0):
-    """Return each frame's residual variance on a simulated telescope, with two frames of delay."""
-    sent, found = deque([controller.commands.copy()] * 2, 2), []
+def variances(optics, frames, controller, scale=1.0, delay=2):
+    """Return each frame's residual variance on a simulated telescope."""
+    mirror, found = Delay(controller.commands, delay), []
     for phase, errors in frames:
-        residual = optics.correct(phase, sent[0])
-        sent.append(controller.step(scale * (optics.slopes(residual) + errors)).copy())
+        residual = optics.correct(phase, mirror.shown())
+        mirror.send(controller.step(scale * (optics.slopes(residual) + errors)))
         found.append(residual**2 @ optics.area)
     return np.array(found)
 

@@ -67,17 +67,43 @@ def test_an_open_loop_holds_and_a_refused_change_is_void():
     assert (controller.gain, controller.closed) == (0.5, False)
 
 
-@pytest.mark.parametrize("n", [12, 64], ids=["dense mirror", "sparse mirror"])
-def test_a_step_allocates_no_array(n):
-    sensor = fg.ShackHartmann.annular(n)
-    controller = build(Mirror.for_sensor(sensor), sensor, iterations=2)
-    slopes = np.ones(sensor.n_slopes, np.float32)
-    controller.step(slopes)
+@pytest.mark.parametrize("law", ["local", "dense"])
+def test_a_frame_allocates_no_array(law):
+    sensor = fg.ShackHartmann.annular(32)
+    corrector = Mirror.for_sensor(sensor) if law == "local" else fg.zernike_matrix(sensor, 500)
+    controller = build(corrector, sensor, iterations=2, delay=1.5)
+    frames = np.random.default_rng(0).normal(size=(80, sensor.n_slopes)).astype(np.float32)
+    controller.step(frames[0])
     tracemalloc.start()
-    controller.step(slopes)
+    for frame in frames:  # Enough for the bias to move.
+        controller.step(frame)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 2000  # Python's own small objects; a frame of slopes would not fit.
+    assert peak < min(controller.commands.nbytes, controller.phase.nbytes, len(frame))
+
+
+@pytest.mark.parametrize(
+    ("name", "good", "bad"),
+    [
+        ("stroke", 0.1, 0),
+        ("gain", 1, 50),
+        ("leak", 0.5, 2),
+        ("max_change", 0.01, -1),
+        ("closed", False, 3),
+    ],
+)
+def test_an_assignment_does_what_update_does(name, good, bad):
+    assigned, updated, plain = (build(iterations=2) for _ in range(3))
+    with pytest.raises((ValueError, TypeError), match=name):
+        setattr(assigned, name, bad)
+    setattr(assigned, name, good)
+    updated.update(**{name: good})
+    first, second, third = (
+        [c.step(SLOPES).copy() for _ in "ab"] for c in (assigned, updated, plain)
+    )
+    assert getattr(assigned, name) == good
+    assert np.array_equal(first, second)
+    assert not np.array_equal(first, third)
 
 
 def test_preparing_between_frames_changes_nothing():

@@ -87,8 +87,8 @@ def test_a_sparse_matrix_in_any_order():
 def test_modes_get_the_dense_fit_which_keeps_a_faint_tilt():
     matrix = SENSOR.matrix @ np.linalg.pinv(fg.zernike_matrix(SENSOR, 30))
     matrix[:, 0] *= 1e-3
-    with pytest.warns(UserWarning, match="dense, because the commands are modes"):
-        controller = build(matrix)
+    controller = build(matrix)
+    assert "dense, because the commands are modes" in str(controller.registration)
     modes = np.append(1e3, np.ones(29))
     benches.close(controller, matrix, [matrix @ modes] * 1500)
     assert controller.commands == pytest.approx(modes, rel=0.05)
@@ -96,8 +96,8 @@ def test_modes_get_the_dense_fit_which_keeps_a_faint_tilt():
 
 @pytest.mark.slow
 def test_a_tip_tilt_mirror_beside_the_actuators_is_not_taken_for_dead():
-    with pytest.warns(UserWarning, match="not local"):
-        controller = build(np.column_stack([ALIGNED, np.repeat([0.1, 0], len(ALIGNED) // 2)]))
+    controller = build(np.column_stack([ALIGNED, np.repeat([0.1, 0], len(ALIGNED) // 2)]))
+    assert controller.registration.local
     assert controller.registration.alive[-1]
 
 
@@ -106,10 +106,26 @@ def test_a_real_bimorph_gets_the_dense_fit_and_closes(data, name):
     sensor = fg.ShackHartmann(fits.getdata(data / "ciao/LoopDisplaySrv.SUBAP_MAP.fits") > 0, 0.9)
     stored = fits.getdata(data / "ciao" / name)
     matrix = np.vstack([stored[::2], stored[1::2]])
-    with pytest.warns(UserWarning, match="influences are not local"):
-        controller = build(matrix, sensor)
+    controller = build(matrix, sensor)
+    assert "influences are not local" in str(controller.registration)
     aberration = matrix @ np.random.default_rng(0).normal(size=60)
     assert benches.close(controller, matrix, [aberration] * 600)[-1].std() < 0.02 * aberration.std()
+    with pytest.raises(ValueError, match="layout='interleaved'"):
+        build(stored, sensor)
+
+
+def test_a_real_bimorph_closes_on_its_matrix_of_four_months_before(data):
+    sensor = fg.ShackHartmann(fits.getdata(data / "ciao/LoopDisplaySrv.SUBAP_MAP.fits") > 0, 0.9)
+    names = "IM_0_.fits", "HORecnCalibrat.RESULT_IM.fits"
+    new, old = (
+        np.vstack([m[::2], m[1::2]]) for m in (fits.getdata(data / "ciao" / n) for n in names)
+    )
+    controller, commands = (
+        build(old, sensor, delay="auto"),
+        np.random.default_rng(0).normal(size=60),
+    )
+    assert benches.left_after(2000, controller, new, commands / (new @ commands).std()) < 0.03
+    assert controller.delay == pytest.approx(2, abs=0.05)
 
 
 @pytest.mark.parametrize("kind", ["mirror", "measured", "dense", "phase"])
@@ -130,7 +146,7 @@ def test_a_static_aberration_is_removed_in_full(kind):
 def test_a_slope_with_no_weight_is_not_taken_for_a_static_aberration():
     slopes, weights = np.zeros((2, SENSOR.n_slopes))
     slopes[100], weights[:100], weights[101:] = 1.5, 1, 1
-    by_weight, by_noise = build(ALIGNED), build(ALIGNED)
+    by_weight, by_noise = (build(ALIGNED, dense=True) for _ in "ab")
     by_noise.reconstructor.update(noise=0.7 / np.maximum(weights, 1e-6))
     for _ in range(300):
         by_weight.step(slopes, weights=weights)
@@ -153,16 +169,6 @@ def test_the_noise_of_a_loop_is_what_its_filter_lets_through():
     passed = lfilter([0.4], [1, -0.6], np.random.default_rng(0).normal(0, 2, 100_000)).std()
     assert loop_noise(SENSOR, fg.VonKarman(1e3), 2.0, 0.4) == pytest.approx(passed, rel=0.01)
     assert loop_noise(SENSOR, fg.Kolmogorov(0.2), [0, 0], 0.4) ** 2 == pytest.approx([0.3, 0.3])
-
-
-@pytest.mark.parametrize(
-    ("matrix", "message"),
-    [(ALIGNED.T, "must have shape"), (ALIGNED * 0, "all zeros"), (ALIGNED * np.nan, "finite")],
-    ids=["transposed", "zero", "nan"],
-)
-def test_a_bad_matrix_is_named(matrix, message):
-    with pytest.raises(ValueError, match=message):
-        build(matrix)
 
 
 @pytest.mark.slow

@@ -23,14 +23,6 @@ FAINT = Config().replace(
 )
 
 
-def blown(distances):
-    """The slopes of a sum of waves, moved along x by each distance, in subapertures."""
-    random, (y, x) = np.random.default_rng(0), np.indices(SENSOR.nodes.shape)
-    waves = random.normal(0, 0.6, (2, 40))
-    start = x[..., None] * waves[0] + y[..., None] * waves[1] + random.uniform(0, 7, 40)
-    return SENSOR.slopes(np.array([np.sin(start - d * waves[0]).sum(axis=-1) for d in distances]))
-
-
 def pair(**options):
     rec = benches.reconstructor
     return [PseudoOpenLoop(rec(SENSOR), gain=0.7, predict=p, **options) for p in (False, True)]
@@ -38,7 +30,7 @@ def pair(**options):
 
 @pytest.mark.parametrize("delay", [1, 3])
 def test_it_learns_a_wind_and_then_its_reverse(delay):
-    slopes = blown(0.1 * abs(np.arange(-800, 800)))
+    slopes = benches.blown(SENSOR, 0.1 * abs(np.arange(-800, 800)))
     plain, ours = (benches.close(c, SENSOR.matrix, slopes, delay) ** 2 for c in pair(delay=delay))
     assert np.array_equal(plain[:100], ours[:100])  # Until it has learned, it is the plain law.
     assert ours[500:800].mean() < 0.4 * plain[500:800].mean()
@@ -46,9 +38,21 @@ def test_it_learns_a_wind_and_then_its_reverse(delay):
     assert ours[1300:].mean() < 0.4 * plain[1300:].mean()
 
 
+def test_it_goes_on_learning_when_one_frame_in_ten_is_skipped():
+    slopes, errors = benches.blown(SENSOR, 0.1 * abs(np.arange(-600, 900))), []
+    for controller in pair(delay=2):
+        mirror, left = benches.Delay(controller.commands, 2), []
+        for t, frame in enumerate(slopes):
+            left.append(frame - SENSOR.matrix @ mirror.shown())
+            controller.skip(1) if t % 10 == 0 else controller.step(left[-1])
+            mirror.send(controller.commands)
+        errors.append(np.var(left[1200:]))
+    assert errors[1] < 0.5 * errors[0]
+
+
 @pytest.mark.slow
 def test_lost_frames_and_glitches_do_not_spoil_it_and_its_memory_is_bounded():
-    slopes, random = blown(0.1 * np.arange(1500)), np.random.default_rng(1)
+    slopes, random = benches.blown(SENSOR, 0.1 * np.arange(1500)), np.random.default_rng(1)
     spoilt = slopes.copy()
     spoilt[random.integers(1400, size=25)] = np.nan
     spoilt[[300, 700]] = random.normal(0, 15, (2, SENSOR.n_slopes))
@@ -66,7 +70,7 @@ def test_lost_frames_and_glitches_do_not_spoil_it_and_its_memory_is_bounded():
 @pytest.mark.slow
 @pytest.mark.parametrize(("scale", "delay"), [(1.5, 2), (0.5, 2), (0.5, 1)])
 def test_a_wrong_model_of_the_bench_does_not_make_it_unstable(scale, delay):
-    slopes = blown(0.05 * np.arange(3000))
+    slopes = benches.blown(SENSOR, 0.05 * np.arange(3000))
     slopes += np.random.default_rng(0).normal(0, 0.3, slopes.shape)
     plain, ours = (benches.close(c, scale * SENSOR.matrix, slopes, delay) for c in pair(delay=2))
     assert ours.var(axis=1).max() < 10 * plain.var(axis=1).max()

@@ -57,7 +57,7 @@ def test_a_file_that_is_cut_anywhere_changes_nothing(tmp_path):
     assert pipeline.controller.gain == 0.1
 
 
-def test_a_wild_slope_is_missing_and_a_change_is_limited():
+def test_an_outlier_is_missing_and_a_change_is_limited():
     ours, lost = (pipeline_of(output={"max_change": 2e-8, "scale": -1e-7}) for _ in range(2))
     feed(ours, np.append(1e4, SLOPES[1:]))
     feed(lost, np.append(np.nan, SLOPES[1:]))
@@ -78,7 +78,7 @@ def test_a_repeated_frame_holds_the_mirror_unless_that_is_turned_off():
     assert [feed(held, np.nan) for _ in range(2)] == [Verdict.UNUSABLE] * 2
 
 
-def test_the_status_tells_the_truth_and_counting_allocates_no_array():
+def test_the_status_tells_the_truth():
     sensor, random = fg.ShackHartmann.annular(24, 0.14, 0.2), np.random.default_rng(0)
     slopes = sensor.slopes(oracles.fourier_screens(sensor, 0.1, 70))
     slopes += random.normal(0, 1.5, slopes.shape)
@@ -95,16 +95,83 @@ def test_the_status_tells_the_truth_and_counting_allocates_no_array():
     assert status.saturated > 0
     assert status.residual == pytest.approx(np.sqrt(np.nanmean(frames**2)), rel=1e-5)
     assert (status.r0, status.noise) == pytest.approx((0.1, 1.5), rel=0.15)
-    tracemalloc.start()
     for _ in range(30):
         feed(pipeline, np.nan, health)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < pipeline.raw.nbytes
     line = str(health.status())
     assert all(
         part in line for part in ("no slope is usable", "30 unusable", f"slopes: {sensor.n_slopes}")
     )
+
+
+@pytest.mark.parametrize("convention", ["hcipy", "pyrtc", "specula"])
+def test_no_kind_of_frame_allocates_an_array(convention):
+    health = Health(pipeline := pipeline_of(sensor={"subapertures": 48, "convention": convention}))
+    frames = np.random.default_rng(0).normal(size=(90, len(pipeline.raw))).astype(np.float32)
+    frames[20], frames[30, :9], frames[41] = np.nan, 1e4, frames[40]
+    tracemalloc.start()
+    verdicts = {feed(pipeline, frame, health) for frame in frames}
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert verdicts == set(Verdict)
+    assert peak < pipeline.output.nbytes / 2
+
+
+def test_with_pyrtcs_convention_a_spot_that_is_zero_on_both_axes_is_missing(tmp_path):
+    slopes, half = SLOPES.copy(), len(SLOPES) // 2
+    slopes[[3, half + 3, 5]] = 0
+    np.save(tmp_path / "zero.npy", 0 * slopes)
+    for name, lost in (("pyrtc", [3, half + 3]), ("oopao", [])):
+        optics = {"subapertures": 8, "convention": name, "reference": str(tmp_path / "zero.npy")}
+        feed(pipeline := pipeline_of(sensor=optics), slopes)
+        converted = fg.Convention.named(name).convert(slopes, SENSOR.mask)
+        for values in (pipeline.controller.open_loop_slopes, converted):
+            assert np.flatnonzero(np.isnan(values)).tolist() == lost
+
+
+def test_an_edit_lands_whole_between_two_frames_or_not_at_all(monkeypatch):
+    tables = {"sensor": {"subapertures": 8}, "reconstructor": {"noise": 0.5}}
+    pipeline = pipeline_of(**tables)
+    solver, locked = pipeline.controller.reconstructor, []
+    update = solver.update
+    monkeypatch.setattr(
+        solver, "update", lambda **k: locked.append(pipeline._lock.locked()) or update(**k)
+    )
+    tables["reconstructor"]["noise"] = 2.0
+    with pytest.raises(ValueError, match="delay must stay"):
+        pipeline.change(Config.parse(tables | {"control": {"delay": 50, "gain": 0.1}}))
+    assert (solver.noise, pipeline.controller.gain) == (0.5, 0.5)
+    pipeline.change(Config.parse(tables | {"control": {"delay": 2, "gain": "auto"}}))
+    assert (solver.noise, pipeline.controller.delay) == (2.0, 2.0)
+    assert locked == [True] * 3
+
+
+def test_a_runaway_is_shown_and_an_edit_closes_the_loop_again(bench, caplog):
+    caplog.set_level(logging.INFO)
+    matrix = oracles.fried(SENSOR) @ Mirror.for_sensor(SENSOR, rings=0).matrix(SENSOR.points)
+    np.save(bench.path.parent / "im.npy", matrix)  # In Python's sign, which is not that of serve.
+    base = "output.interaction = 'im.npy'", "loop.status = 0.05"
+    bench.configure(*base).camera()
+    loop, random, commands = bench.thread(), np.random.default_rng(0), np.zeros(matrix.shape[1])
+
+    def left():
+        slopes = SLOPES - matrix @ commands
+        commands[:] = bench.exchange(slopes + random.normal(0, 0.1, len(slopes)))
+        return slopes.std() / SLOPES.std()
+
+    def edit(*lines):
+        before = bench.server.summary()["changes"]
+        bench.configure(*base, *lines)
+        until(lambda: left() and bench.server.summary()["changes"] > before)
+
+    until(lambda: left() and "loop: open, because the loop ran away" in caplog.text)
+    assert "wrong sign. The loop is open. To close it again" in caplog.text
+    edit("control = {delay = 'auto', gain = 'auto'}")
+    assert [left() for _ in range(20)] == pytest.approx([1] * 20)
+    for closed in ("false", "true"):
+        edit(f"control = {{delay = 'auto', gain = 'auto', closed = {closed}}}")
+    until(lambda: left() < 0.3 and "opposite sign; the loop is closed" in caplog.text)
+    assert bench.server.summary()["faults"] == 1
+    assert loop.ident not in {record.thread for record in caplog.records}
 
 
 def test_troubles_and_their_ends_are_reported_but_not_by_the_loop(bench, caplog):

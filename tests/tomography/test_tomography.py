@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg
 
 import frim_gpu as fg
-from frim_gpu.control import PseudoOpenLoop
+from frim_gpu.control import Mirror, PseudoOpenLoop
 from frim_gpu.simulation import Config
 from frim_gpu.tomography import GuideStar, Tomography, elongated_noise
 from tests.tomography import sky
@@ -201,6 +201,7 @@ def test_a_spot_is_stretched_away_from_the_launch_telescope():
         (lambda: GuideStar(SENSOR, ignore_focus=True), "for a laser"),
         (lambda: GuideStar(SENSOR, noise=np.ones((SENSOR.n_slopes // 2, 2, 2))), "definite"),
         (lambda: build(stars=[GuideStar(SENSOR, pupil=np.eye(8))]), "dark"),
+        (lambda: build().step(np.ones(3)), "one star after another, each x then y"),
         (lambda: PseudoOpenLoop(build(directions=[(0, 0)])), "one direction"),
         (lambda: PseudoOpenLoop.from_interaction(build(), SLOPES.T), "one sensor"),
         (lambda: Config().replace({"stars": [{"subapertures": 7}]}), "must divide"),
@@ -211,3 +212,16 @@ def test_a_spot_is_stretched_away_from_the_launch_telescope():
 def test_what_is_impossible_is_named(make, message):
     with pytest.raises((ValueError, TypeError, fg.BackendUnavailableError), match=message):
         make()
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_loop_believes_a_tilt_on_each_sensor_and_warns_of_a_matrix_of_the_wrong_sign(backend):
+    stars = [GuideStar(SENSOR, (x, y), noise=0.5) for x in (-4, 4) for y in (-4, 4)]
+    mirror, tomography = Mirror.for_sensor(SENSOR), build(backend, 3, stars)
+    loop, slopes = PseudoOpenLoop(tomography, mirror), np.repeat([300.0, 0], SENSOR.n_slopes // 2)
+    loop.step(np.append(np.tile(slopes, 4)[:-1], 300))
+    assert np.flatnonzero(np.isnan(loop.open_loop_slopes)).tolist() == [4 * len(slopes) - 1]
+    matrix = np.tile(SENSOR.matrix[:, SENSOR.nodes.ravel()].toarray(), (4, 1))
+    matrix = matrix @ mirror.matrix(SENSOR.points)
+    with pytest.warns(UserWarning, match="disagree"):
+        PseudoOpenLoop(tomography, mirror, interaction=-matrix)

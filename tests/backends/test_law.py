@@ -1,4 +1,4 @@
-"""The control law's operations, on every back end against NumPy's."""
+"""The control law, on every back end against NumPy's."""
 
 import importlib
 import pickle
@@ -12,7 +12,8 @@ from scipy import sparse
 import frim_gpu as fg
 from frim_gpu.backends.numba.products import runs, windows
 from frim_gpu.backends.products import product
-from frim_gpu.control import PseudoOpenLoop
+from frim_gpu.backends.state import State
+from frim_gpu.control import Mirror, PseudoOpenLoop
 from frim_gpu.control.learning import Learner
 from tests.conftest import choose
 from tests.control import benches
@@ -21,6 +22,7 @@ from tests.emulator import standin
 SENSOR = fg.ShackHartmann.annular(7, 0.0, 0.2)
 MATRIX = benches.interaction(SENSOR, benches.actuators(SENSOR, 20, (0.03, 0.0)), 0.2)
 MATRIX[:, 30] = 0  # A dead actuator, so that the piston is chosen too.
+MATRIX = np.column_stack([MATRIX, np.argwhere(SENSOR.mask).T[::-1].ravel() - 3.0])  # And a focus.
 PLACES = ["numba", pytest.param("emulated-tile", marks=[pytest.mark.emulated, pytest.mark.slow])]
 PLACES.append(pytest.param("cuda-tile", marks=pytest.mark.gpu))
 
@@ -50,30 +52,38 @@ def eventful_frames(count):
     return frames
 
 
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+SMALL = {"local": 0, "dense": 2**18, "described": 0}
+LAWS = [("local", "float32"), ("dense", "float32"), ("described", "float32")]
+
+
+def build(law, backend, dtype="float32", **options):
+    rec = benches.reconstructor(SENSOR, backend, dtype=dtype, iterations=2)
+    if law == "described":
+        return PseudoOpenLoop(rec, Mirror.for_sensor(SENSOR), **options)
+    return PseudoOpenLoop.from_interaction(rec, MATRIX, dense=law == "dense", **options)
+
+
+@pytest.mark.parametrize(
+    ("law", "dtype"), [*LAWS, pytest.param("local", "float64", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("place", PLACES)
-def test_a_loop_agrees_with_numpys(place, dtype, monkeypatch):
-    def learn(self, sample, plain):
+def test_a_loop_agrees_with_numpys(place, law, dtype, monkeypatch):
+    def learn(self, sample, gain):
         """A stencil that is in use at once, and depends on the samples."""
         self.active, self.limit = True, 0.5
-        self.coefficients = 0.01 * np.tanh(sample.mean(axis=0)[:-1] + 1)
+        means = np.nan_to_num(sample).reshape(-1, len(self.coefficients) + 1).mean(axis=0)
+        self.coefficients = 0.01 * np.tanh(means[:-1] + 1)
         return True
 
     monkeypatch.setattr(Learner, "learn", learn)
-    monkeypatch.setattr("frim_gpu.control.settling._WAIT", 0)
-    monkeypatch.setattr("frim_gpu.control.settling._RAMP", 1)
+    monkeypatch.setattr("frim_gpu.control.matrix.SMALL", SMALL[law])
     backend = choose(place, monkeypatch)
     xp = importlib.import_module("cupy") if backend == "cuda" else np
     options = {"delay": 1.5, "leak": 0.02, "stroke": 3.0, "max_change": 1.0, "predict": True}
-    ours, plain = (
-        PseudoOpenLoop.from_interaction(
-            benches.reconstructor(SENSOR, name, dtype=dtype, iterations=2), MATRIX, **options
-        )
-        for name in (backend, "numpy")
-    )
-    assert plain._loop.design.law.piston is not None
+    ours, plain = (build(law, name, dtype, **options) for name in (backend, "numpy"))
+    assert len(plain.supervisor.law.configuration.fit.right) == 2 * (law == "local")
     weights = np.linspace(0, 2, SENSOR.n_slopes)
-    for t, frame in enumerate(eventful_frames(36)):
+    for t, frame in enumerate(eventful_frames(100)):
         library = np if t in (0, 20) else xp  # The loop follows the slopes to the GPU and back.
         given = [frame, weights if t % 5 == 0 else None]
         moved = [None if a is None else library.asarray(a) for a in given]
@@ -85,6 +95,31 @@ def test_a_loop_agrees_with_numpys(place, dtype, monkeypatch):
         assert ours.held == plain.held == (t == 3)
         for controller in (ours, plain):
             controller.skip(t == 12)
+    for name in ("bias", "rest", "status"):
+        found, expected = (
+            c.supervisor.law.save()[0][State._fields.index(name)] for c in (ours, plain)
+        )
+        assert abs(found - expected).max() < 0.01 * abs(expected).max()
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_a_probe_and_a_runaway_agree_with_numpys(place, monkeypatch):
+    backend = choose(place, monkeypatch)
+    xp = importlib.import_module("cupy") if backend == "cuda" else np
+    outcomes = []
+    for name, library in ((backend, xp), ("numpy", np)):
+        loop = build("dense", name, delay="auto", gain="auto")
+        sent, closed = [np.zeros(MATRIX.shape[1])] * 3, []
+        with pytest.warns(UserWarning, match="wrong sign"):  # noqa: PT031
+            for t, sky in enumerate(benches.blown(SENSOR, 0.01 * np.arange(130))):
+                slopes = (sky - 2 * MATRIX @ sent[-3]) * (1 if t < 95 else -1)
+                commands = loop.step(library.asarray(slopes))
+                sent.append(commands.copy() if library is np else commands.get())
+                closed.append(loop.closed)
+        assert (loop.delay, loop.scale) == pytest.approx((3, 2), rel=0.02)
+        outcomes.append((closed, sent))
+    assert outcomes[0][0] == outcomes[1][0]
+    assert np.allclose(outcomes[0][1], outcomes[1][1], rtol=0.01, atol=0.02)
 
 
 @pytest.mark.slow
@@ -99,5 +134,5 @@ def test_cupy_slopes_make_no_trip_through_the_host(monkeypatch):
     for frame in frames:
         commands = controller.step(frame)
     assert machine.counts == before  # No transfer, allocation or synchronisation.
-    assert {launch.stream for launch in machine.launches[-50:]} == {7}
+    assert {launch.stream for launch in machine.launches[-60:]} == {7}
     assert np.array_equal(pickle.loads(pickle.dumps(controller)).commands, commands.get())
