@@ -1,10 +1,12 @@
 """Millions of frames through the pipeline of `serve`, with faults and live changes at random.
 
 An episode of 400 frames has a fault in up to its first 100. Clean episodes then follow, until the
-residual at the end of one is within 15% of that of a plain loop which met no fault.
+residual at the end of one is within 15% of that of a plain loop which met no fault. If the
+guard has opened the loop, the file closes it again, as an engineer would.
 """
 
 import argparse
+import json
 import logging
 import os
 import tempfile
@@ -51,7 +53,7 @@ BAD_FRAMES = {
     "some NaN": some(np.nan),
     "some infinite": some(-np.inf),
     "some huge": some(3e38),
-    "one wild slope": stuck,
+    "one outlier": stuck,
     "dark": lambda slopes, random: 0 * slopes,
     "tiny": lambda slopes, random: 1e-42 * slopes,
     "static": lambda slopes, random: random.normal(0, 15, slopes.shape),
@@ -71,12 +73,14 @@ FAULTS = [*BAD_FRAMES, *CHANGES, "repeated", "skipped", "stuck mirror", "cut fil
 
 
 class Soak:
-    def __init__(self, folder, seed, predict):
+    def __init__(self, folder, seed, predict, gain=0.5):
         self.plant = Plant(seed)
         self.path = Path(folder, "serve.toml")
         self.random = self.plant.random
         self.fixed = {"n": SUBAPERTURES, "stroke": STROKE, "max_change": MAX_CHANGE}
         self.fixed["predict"] = str(predict).lower()
+        self.usual = USUAL | {"gain": json.dumps(gain)}
+        self.opened = Counter()
         self.path.write_text(self.text())
         self.pipeline = Pipeline(Config.load(self.path), Path(folder))
         self.health = Health(self.pipeline)
@@ -85,7 +89,7 @@ class Soak:
         self.sent = np.zeros((PERIOD + 2, len(self.pipeline.output)), "f4")
 
     def text(self, **changes):
-        return FILE.format(**self.fixed, **USUAL | changes)
+        return FILE.format(**self.fixed, **self.usual | changes)
 
     def save(self, text):
         self.path.write_text(text)
@@ -131,6 +135,11 @@ class Soak:
             sent[frame + 2], skipped = pipeline.output, 0
         assert abs(sent).max() <= STROKE, fault  # NaN fails this too.
         assert abs(np.diff(sent, axis=0)).max() <= MAX_CHANGE, fault
+        if pipeline.controller.fault:
+            self.opened[fault] += 1
+            self.save(self.text(closed="false"))
+            self.save(self.text())
+            return np.inf
         return np.sqrt(np.mean((plant.air - sent[:-2] @ plant.matrix.T)[-JUDGED:] ** 2))
 
 
@@ -138,15 +147,15 @@ def resident_mb():
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
 
 
-def soak(frames, seed=0, predict=False):
-    """Return the most episodes that each fault took, their counts, the loop's, and the memory."""
+def soak(frames, seed=0, predict=False, gain=0.5):
+    """Return, by fault, the most episodes, tries and openings; the counts; and the memory."""
     worst = Counter()
     tried = Counter()
     memory = []
     with tempfile.TemporaryDirectory() as folder:
         plain = Soak(folder, seed, predict=False)  # Which is what prediction falls back to.
         clean = [plain.episode() for _ in range(2)][-1]
-        run = Soak(folder, seed, predict)
+        run = Soak(folder, seed, predict, gain)
         while run.health.counts["frames"] < frames:
             for fault in run.random.permutation(FAULTS).tolist():
                 episodes, residual = 1, run.episode(fault)
@@ -158,7 +167,7 @@ def soak(frames, seed=0, predict=False):
                 tried[fault] += 1
             str(run.health.status())
             memory.append(resident_mb())
-    return worst, tried, run.health.counts, memory
+    return worst, tried, run.opened, run.health.counts, memory
 
 
 if __name__ == "__main__":
@@ -166,9 +175,11 @@ if __name__ == "__main__":
     parser.add_argument("--frames", type=int, default=10**7)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--predict", action="store_true")
+    parser.add_argument("--auto", dest="gain", action="store_const", const="auto", default=0.5)
     logging.disable()
-    worst, tried, counts, memory = soak(**vars(parser.parse_args()))
+    worst, tried, opened, counts, memory = soak(**vars(parser.parse_args()))
     print(counts)
     print(f"resident MB: {memory[len(memory) // 20]:.1f} early, {memory[-1]:.1f} at the end")
     for fault, episodes in worst.most_common():
         print(f"{fault:16}{tried[fault]:6} times; recovered within {episodes * PERIOD} frames")
+    print("the guard opened the loop after:", dict(opened))

@@ -57,11 +57,7 @@ def integrator(gain):
     return lambda image: 0.999 * mirror.actuators - gain * inverse @ (slopes_of(image) - reference)
 
 
-def frim(gain):
-    controller = from_hcipy(optics, estimator, flat, matrix, r0=R0, gain=gain)
-    return controller.step
-
-
-ours = min((residual(frim(gain)), gain) for gain in (0.12, 0.2, 0.35))
+controller = from_hcipy(optics, estimator, flat, matrix, r0=R0)
+ours = residual(controller.step), controller.loop.gain
 theirs = min((residual(integrator(gain)), gain) for gain in (0.2, 0.3, 0.45))
-print("frim-gpu: {:.1f} nm at gain {}\nintegrator: {:.1f} nm at gain {}".format(*ours, *theirs))
+print("frim-gpu: {:.1f} nm at gain {:.2g}\nintegrator: {:.1f} nm at gain {}".format(*ours, *theirs))

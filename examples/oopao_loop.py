@@ -64,9 +64,9 @@ def integrator(gain):
 weak = int(np.sum(calibration.eigenValues < 0.05 * calibration.eigenValues[0]))
 inverse = CalibrationVault(calibration.D, nTrunc=weak).Mtrunc.astype("f4")
 theirs = min((*run(integrator(gain)), gain) for gain in (0.5, 0.65, 0.8))
-ours = min((*run(frim(gain=gain)), gain) for gain in (1.0, 1.3))
+ours = (*run(frim(), FRAMES), "auto")
 results = {"frim-gpu": ours, "integrator": theirs}
 if FRAMES >= 800:
-    results["frim-gpu with prediction"] = (*run(frim(gain=0.7, predict=True), FRAMES), 0.7)
+    results["frim-gpu with prediction"] = (*run(frim(predict=True), FRAMES), "auto")
 for name, (nanometres, microseconds, gain) in results.items():
     print(f"{name}: {nanometres:.1f} nm at gain {gain}, in {microseconds:.0f} us a frame")

@@ -11,7 +11,6 @@ verbosity: 0
 Reconstructor:            # These are the only keys that differ from Soapy's own loop.
   type: Frim              # Or PredictiveFrim.
   loadModule: frim_gpu.adapters.soapy
-  gain: 1.0
 
 Atmosphere:
   scrnNo: 2

@@ -16,7 +16,6 @@ control:                                    # and this block, replace Modalrec a
   intmat_object: matrix
   seeing: 0.7
   delay: 1
-  gain: 1.0
   inputs: {in_slopes: slopec.out_slopes}
 
 seeing: {class: WaveGenerator, constant: 0.7}

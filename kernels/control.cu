@@ -22,10 +22,12 @@ struct Status {
 };
 
 struct Guard {
-    double decay, rate, excess, growth, patience, steady, working;
+    double decay, rate, excess, growth, patience, swing, steady, working;
     int keep;
 
-    __device__ bool trips(Status& s, const Settings& settings, double residual, double open) const {
+    __device__ bool trips(Status& s, const Settings& settings, double residual, double open,
+                          double change) const {
+        residual = fmax(residual, change / swing);
         s.residual = fmax(residual, decay * s.residual);
         s.open_loop = fmax(open, decay * s.open_loop);
         const double energy = fmin(s.residual, s.open_loop);
@@ -87,7 +89,7 @@ template <class T>
 struct Law {
     const Settings* settings;
     Status* status;
-    const T *limits, *trust, *bounds, *taps;
+    const T *limits, *trust, *bounds, *sizes, *taps;
     T *commands, *rest, *candidate, *bias, *push_mean, *push_size, *total, *phase, *surface, *opened;
     T *mirror, *trace, *samples, *planes, *carried, *correction, *features, *target, *fitted;
     double* alarm;  // In the host's memory.
@@ -140,8 +142,8 @@ struct Law {
         if (through_fit) grid_barrier();  // Their back-projection is whole.
         (through_fit ? fit : descent).apply(source, source, [&](int i, T push) {
             fitted[i] = push = fabs(commands[i]) < bounds[i] ? push : 0;
-            push_mean[i] += T(recent) * (push - push_mean[i]);
-            push_size[i] += T(recent) * (fabs(push) - push_size[i]);
+            push_mean[i] += T(recent) * (sizes[i] * push - push_mean[i]);
+            push_size[i] += T(recent) * (sizes[i] * fabs(push) - push_size[i]);
         });
         grid_barrier();  // The push is whole.
         T steady = 0, whole = 0;
@@ -184,21 +186,25 @@ __global__ void form(const Law<T> law, long long clock, const T* slopes, const T
     auto trusted = [&](int i, T value) {
         return share(i) * law.trust[i] > T(law.least_trust) ? value : T(nanf(""));
     };
-    T *seen = law.trace_at(clock), residual = 0, open_loop = 0, present = 0;
+    T *seen = law.trace_at(clock), residual = 0, open_loop = 0, present = 0, swing = 0;
     for (int k = lane(); k < law.n_watched; k += WARP) {
         const T first = seen[k] = law.watch(k, [&](int i) { return trusted(i, slopes[i]); });
         const T second = seen[law.n_watched + k] = law.watch(k, [&](int i) { return trusted(i, open(i)); });
+        const int mirror = 2 * law.n_watched + k, depth = law.trace_depth;
+        const T change = law.trace_at(clock + depth - 1)[mirror] - law.trace_at(clock + depth - 2)[mirror];
+        swing += change * change;
         if (!isfinite(first)) continue;
         const T limit = law.limits[law.watched[k]], a = clip(first, limit), b = clip(second, limit);
         residual += a * a, open_loop += b * b, present += 1;
     }
     residual = lane_sum(residual), open_loop = lane_sum(open_loop), present = lane_sum(present);
+    swing = lane_sum(swing) / law.n_watched;
     if (lane() > 0) return;
     Status& status = *law.status;
     status.keep = 0;
     status.age = status.closed != 0 && settings.gain != 0 ? status.age + 1 : 0;
     if (status.closed != 0 && present > 0 &&
-        law.guard.trips(status, settings, residual / present, open_loop / present))
+        law.guard.trips(status, settings, residual / present, open_loop / present, swing))
         status.closed = 0, *law.alarm = 1;
 }
 

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from frim_gpu.backends.guard import guard
-from frim_gpu.backends.state import RATES, SETTINGS, STATUS, STENCIL, allocate
+from frim_gpu.backends.state import RATES, SETTINGS, STATUS, STENCIL, TRACE, allocate
 from frim_gpu.support.checks import Array
 from frim_gpu.system.operators import OPERATORS, Configuration, Operator
 
@@ -147,7 +147,8 @@ class Law:
         if status.closed and (present := np.isfinite(seen[0])).any():
             limits = s.limits[self.configuration.watched[0]]
             energies = np.mean(seen.clip(-limits, limits)[:, present] ** 2, axis=1)
-            if guard(status, settings, *energies):
+            swing = s.trace[(self.clock - 1) % TRACE, 2] - s.trace[(self.clock - 2) % TRACE, 2]
+            if guard(status, settings, energies[0], energies[1], np.mean(swing**2)):
                 status.closed, self.alarm[0] = 0, 1
 
     def _command(self, usable: bool) -> None:
@@ -198,8 +199,8 @@ class Law:
         push = c.descent @ (s.total * s.trust)
         push = c.fit @ push if c.through_fit else push
         push[abs(s.commands) >= s.bounds] = 0
-        s.push_mean[:] += RECENT * (push - s.push_mean)
-        s.push_size[:] += RECENT * (abs(push) - s.push_size)
+        s.push_mean[:] += RECENT * (s.sizes * push - s.push_mean)
+        s.push_size[:] += RECENT * (s.sizes * abs(push) - s.push_size)
         steadiness = abs(s.push_mean).sum() / (s.push_size.sum() or 1)
         kept, rate = bias_rates(self._settings, self._status.age)
         s.bias[:] = kept * s.bias + rate * (UNSTEADY + (1 - UNSTEADY) * steadiness**4) * push

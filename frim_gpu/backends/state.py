@@ -46,6 +46,7 @@ class State(NamedTuple):
     limits: Any  # Of outliers.
     trust: Any
     bounds: Any
+    sizes: Any  # Of a unit of each command, so that commands in different units can be summed.
     taps: Any
 
     commands: Any
@@ -84,7 +85,7 @@ def allocate(configuration: Configuration, zeros: Callable[..., Any], dtype: np.
         "taps": (PLANES * STENCIL**2,),
     }
     for length, names in (
-        (count, "bounds commands rest candidate bias push_mean push_size fitted"),
+        (count, "bounds sizes commands rest candidate bias push_mean push_size fitted"),
         (slopes, "limits trust total opened"),
         (nodes, "phase surface target carried correction"),
     ):

@@ -19,11 +19,14 @@ def configure(
     sensor, nodes = model.sensor, model.sensor.nodes.size
     interaction, fitting, descent = operators
     needs_surface = interaction.on_surface or fitting.reuse
+    rows = (fitting.fit if descent.through_fit else descent.operator).matrix
+    norms = np.sqrt((rows.astype(float) ** 2).sum(axis=1))
     return Configuration(
         shape=sensor.nodes.shape,
         depth=max(int(delay), LONGEST) + 1,
         on_surface=interaction.on_surface,
         through_fit=descent.through_fit,
+        sizes=np.divide(1, norms, out=np.zeros(len(norms)), where=norms > 0),
         distant=model.distant,
         watched=_watched(model),
         fit=fitting.fit,

@@ -25,7 +25,7 @@ MAX_ENTRIES = 2**29
 """The most entries of a matrix that gets the dense fit."""
 
 _LEAST_ERROR = 0.03  # No surface is taken to be known better than to this share of a usual one.
-_DAMPING, _LEAK = 0.05, 0.003  # Of the Newton steps, for columns of unit norm and no noise.
+_DAMPING, _LEAK = 0.03, 0.003  # Of the Newton steps, for columns of unit norm and no noise.
 
 
 def shapes_of(model: MeasurementModel, columns: Array) -> Array:
@@ -65,9 +65,9 @@ def dense_law(
         return Operator.of(commands @ (kept @ linalg.solve(system, kept.T @ right, assume_a="pos")))
 
     fit = solve(weighted.T @ shapes, _LEAST_ERROR**2 + propagated * variances, weighted.T)
-    damping = _DAMPING + 4 * slopes * variances
+    damping = _DAMPING + 3 * slopes * variances
     # On the true mirror, the noise can turn the steps of its weakest modes uphill by this much.
-    descent = Descent(solve(gram, damping, columns.T), leak=_LEAK + np.sum(variances / damping) / 6)
+    descent = Descent(solve(gram, damping, columns.T), leak=_LEAK + np.sum(variances / damping) / 8)
     surfaces = Operator.of(shapes * units @ scatter(alive).T)
     interaction = Interaction(Operator.of(measured.values))
     return Operators(interaction, Fitting(fit, surfaces), descent)

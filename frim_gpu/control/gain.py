@@ -4,8 +4,8 @@ The estimate of a pseudo-open loop does not depend on its gain. So each gain can
 same past estimates: filter them, delay them, and see how much of the present one is left. That is
 the loop's error plus this frame's noise, which is the same for all the gains.
 
-Past a gain of 1, an error in the model can make the commands alternate from frame to frame. That
-shows in the slopes long before it harms the phase, and lowers a ceiling on the gain.
+Past a gain of 1, an error in the model can make the commands alternate from frame to frame. So a
+ceiling on the gain rises slowly from 1, and falls when the mirror starts to ring.
 """
 
 import numpy as np
@@ -18,10 +18,14 @@ from frim_gpu.support.checks import Array
 PERIOD = 16
 """The frames between two choices."""
 
-_GAINS = np.append(np.geomspace(0.08, 0.9, 14), np.linspace(1, 1.7, 8))
+_GAINS = np.append(np.geomspace(0.08, 0.9, 14), np.linspace(1, 1.5, 11))
 _MEMORY = 200  # Frames.
-_RINGING = 2.0  # The power at the Nyquist frequency, over that of white noise.
-_STEP, _RECOVERY = 0.1, 2e-4  # Of the gain, upward in a period; and of its ceiling.
+_RINGING = 1.5  # The share of the mirror's motion that alternates, over that in white noise.
+_RISE, _RECOVERY, _RETREAT = (
+    0.04,
+    1e-4,
+    0.15,
+)  # Of the ceiling in a period: at first; after ringing.
 _SIGNS = np.resize([1, -1], PERIOD).astype(np.float32)
 
 
@@ -38,21 +42,27 @@ class GainOptimiser:
         self._ring, self._past = np.zeros((2, TRACE, samples), np.float32)
         self._left = np.zeros((len(self._errors), samples), np.float32)
         self._changes = np.zeros((PERIOD - 1, watched), np.float32)
-        self._costs, self._top, self._ceiling = np.zeros(len(_GAINS)), top, top
+        self._costs, self._top = np.zeros(len(_GAINS)), top
+        self._ceiling, self._rise = 1.0, _RISE
         self.gain = min(FIRST_GAIN, top)
 
     def update(self, samples: Array, trace: Array, clock: int) -> float:
         """Take in the last `PERIOD` frames, and return the best gain so far."""
         rows = (clock + np.arange(TRACE)) % TRACE
-        self._ceiling = min(self._ceiling + _RECOVERY, self._top)
+        self._ceiling = min(self._ceiling, max(self.gain, 1) + _RETREAT) + self._rise
         with np.errstate(all="ignore"):
-            if self.gain > 1 and self._is_ringing(trace[rows[-PERIOD] :][:PERIOD]):
-                self._ceiling = self.gain - _STEP / 2
+            if self.gain > 1 and self._is_ringing(trace[rows[-PERIOD] :][:PERIOD, 2]):
+                self.retreat(self.gain - _RETREAT)
             self._try_gains(samples, rows)
         if self._costs.any():
-            allowed = min(self._ceiling, max(self.gain, 1) + _STEP) + 1e-6 >= _GAINS
+            allowed = min(self._ceiling, self._top) >= _GAINS
             self.gain = float(_GAINS[self._costs[allowed].argmin()])
         return self.gain
+
+    def retreat(self, ceiling: float) -> None:
+        """Lower the gain to this, or to 1, and let it come back only over thousands of frames."""
+        self._ceiling, self._rise = max(ceiling, 1.0), _RECOVERY
+        self.gain = min(self.gain, self._ceiling)
 
     def _try_gains(self, samples: Array, rows: Array) -> None:
         np.copyto(self._ring, samples)
@@ -68,17 +78,8 @@ class GainOptimiser:
             # Each batch weighs the same, so that a glitch is soon forgotten.
             self._costs += PERIOD / _MEMORY * (np.log(costs) - self._costs)
 
-    def _is_ringing(self, trace: Array) -> bool:
-        """Whether the estimate or the mirror alternates more than the frames' noise explains."""
-        white, sky = self._powers(trace[:, 1])
-        mirror = self._powers(trace[:, 2])[1] * (2 / self.gain - 1) ** 2
-        return max(sky, mirror) > _RINGING * white
-
-    def _powers(self, slopes: Array) -> tuple[float, float]:
-        """Return the variance of white noise that changes as much, and that alternates as much."""
-        changes = np.subtract(slopes[1:], slopes[:-1], out=self._changes)
-        for row in changes:
-            np.copyto(row, 0, where=~np.isfinite(row))
+    def _is_ringing(self, mirror: Array) -> bool:
+        changes = np.subtract(mirror[1:], mirror[:-1], out=self._changes)
+        changes[np.isnan(changes[:, 0])] = 0  # Around a skipped frame.
         alternating = _SIGNS[1:] @ changes
-        whole = np.vdot(changes, changes) / (2 * len(changes))
-        return float(whole), float(alternating @ alternating / (4 * len(changes)))
+        return bool(alternating @ alternating > 2 * _RINGING * np.vdot(changes, changes))

@@ -11,10 +11,11 @@ import numpy as np
 from frim_gpu.backends.law import Law
 from frim_gpu.backends.state import STATUS
 from frim_gpu.control.response import LONGEST, Regression, Response
+from frim_gpu.support.checks import Array
 
 _JUDGED, _LATE = 4, 8  # Frames: those that are looked at, and how much longer than the delay.
 _FALL = 0.6  # Of the energy at which the guard tripped.
-_EXPLAINED = 0.6
+_EXPLAINED, _ALIKE = 0.6, 0.15  # Squared correlations: with the mirror, and between frames.
 _WRONG_SCALE, _WRONG_DELAY = 1.4, 0.4
 
 
@@ -31,16 +32,22 @@ class Trial:
     def __init__(self, law: Law) -> None:
         status = law.get(law.state.status).view(STATUS)[0]
         self._energy = min(status.residual, status.open_loop)
+        trace, lit = _history(law)
+        recent = np.nan_to_num(trace[lit, 1][-3:])
+        overlaps = recent @ recent[-1]
+        # A loop drives one pattern for many frames, and a burst of noise has a new one in each.
+        self._is_noise = all(
+            overlaps[:-1] ** 2 < _ALIKE * overlaps[-1] * np.sum(recent[:-1] ** 2, 1)
+        )
         self._still = 0  # The frames with slopes since the mirror was back.
 
     def advance(self, law: Law, delay: float) -> Verdict | None:
         """Take in the last frame, and return the verdict once there is one."""
-        s = law.state
+        if self._is_noise:
+            return Verdict(False)
+        s, (trace, lit) = law.state, _history(law)
         commands, rest, bounds = map(law.get, (s.commands, s.rest, s.bounds))
-        trace = np.roll(law.get(s.trace), -law.clock, axis=0).astype(float)
-        trace = np.where(np.isinf(trace), np.nan, trace)
-        lit = np.isfinite(trace[:, 0]).any(axis=1)
-        if np.allclose(commands, rest.clip(-bounds, bounds), 1e-5, 1e-6 * abs(commands).max()):
+        if np.allclose(commands, rest.clip(-bounds, bounds), 1e-5, 0):
             self._still += lit[-1]
         if self._still < delay + _JUDGED:
             return None
@@ -53,6 +60,13 @@ class Trial:
             regression.add(row, counted=k >= LONGEST)
         found = regression.response()
         return Verdict(True, found if found.explained > _EXPLAINED else None)
+
+
+def _history(law: Law) -> tuple[Array, Array]:
+    """Return the trace from its oldest frame on, and which frames had slopes."""
+    trace = np.roll(law.get(law.state.trace), -law.clock, axis=0).astype(float)
+    trace[np.isinf(trace)] = np.nan
+    return trace, np.isfinite(trace[:, 0]).any(axis=1)
 
 
 def likely_cause(response: Response | None, scale: float, delay: float) -> str:

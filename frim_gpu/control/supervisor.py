@@ -26,7 +26,7 @@ from frim_gpu.system.measurement import MeasurementModel
 _DAMPING = (
     1.6  # The bias integrator's fastest rate, times the lag of the loop that it acts through.
 )
-_TOP, _TOP_PREDICTING = 1.7, 0.7  # Of the automatic gain. A predictor supplies the lead itself.
+_TOP_PREDICTING = 0.7  # The highest automatic gain where a predictor supplies the lead.
 _RETUNE = 0.3  # The change in the gain's logarithm that is worth a new noise for the solver.
 _AVERAGING = 0.25  # A predictor lets as little noise through as this share of the gain would.
 _AGAIN = 1000  # Frames within which a second unexplained runaway counts as one.
@@ -89,6 +89,7 @@ class Supervisor:
         for array in s:
             array.fill(0)
         law.put(s.commands, commands)
+        law.put(s.sizes, law.configuration.sizes)
         law.clock, self._suspected, self.probe = 0, -math.inf, None
         self.follow(self.model)
         law.prepare()
@@ -170,7 +171,7 @@ class Supervisor:
 
     def _new_optimiser(self) -> GainOptimiser:
         s = self.law.state
-        top = _TOP_PREDICTING if s.features.size else _TOP
+        top = _TOP_PREDICTING if s.features.size else math.inf
         return GainOptimiser(s.samples.shape[1], s.trace.shape[2], self.delay, top)
 
     def _optimise(self, optimiser: GainOptimiser) -> None:
@@ -200,7 +201,11 @@ class Supervisor:
 
     def _conclude_trial(self, verdict: Verdict) -> None:
         law = self.law
-        if verdict.response or (verdict.fell and law.clock < self._suspected + _AGAIN):
+        if verdict.fell and self._optimiser and self.gain > 1:  # Our own gain may be to blame.
+            self._optimiser.retreat(1.0)
+            self.gain = 1.0
+            self._write()
+        elif verdict.response or (verdict.fell and law.clock < self._suspected + _AGAIN):
             cause = likely_cause(verdict.response, self.scale, self.delay)
             self._open(f"the loop ran away, and is back at its last good commands; likely, {cause}")
             return

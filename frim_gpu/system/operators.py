@@ -100,6 +100,7 @@ class Configuration:
     depth: int  # The most frames for which the mirror's slopes are kept.
     on_surface: bool  # See `Interaction`.
     through_fit: bool  # See `Descent`.
+    sizes: Array  # (A,): of a unit of each command, as one over the norm of its row of P.
     distant: Array  # (3, Σ 2M): see `MeasurementModel.distant`.
     watched: Array  # (2, K): the slopes that the guard reads, each less another or, for -1, none.
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from bench import stock
 from frim_gpu.adapters import from_hcipy, from_oopao
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
@@ -38,7 +39,7 @@ def test_hcipy():
     assert abs(controller.step(image)).max() < 1e-12
     lost = np.flatnonzero(np.isnan(controller.loop.open_loop_slopes))
     assert lost.tolist() == [5, 5 + len(matrix) // 2]
-    with pytest.warns(UserWarning, match="another mask or layout"):
+    with pytest.raises(ValueError, match="layout"):
         from_hcipy(optics, estimator, flat, np.roll(matrix, len(matrix) // 2, 0), 0.2, dense=True)
 
 
@@ -89,3 +90,10 @@ def test_specula():
     assert found == pytest.approx(2 * np.pi / 600, rel=0.05)
     assert controller.loop.reconstructor.r0 == pytest.approx(0.1438 * 1.2**1.2, rel=0.01)
     example["folder"].cleanup()
+
+
+@pytest.mark.parametrize("name", ["hcipy", "oopao", "soapy", "soapy_open", "specula"])
+def test_each_stock_system_is_within_3_percent_of_its_own_controller(name):
+    pytest.importorskip("OOPAO" if name == "oopao" else name.removesuffix("_open"))
+    theirs, ours = getattr(stock, name)()
+    assert ours < 1.03 * theirs < 300

@@ -97,6 +97,20 @@ def test_a_turned_mirror_is_stopped_too_and_the_guard_can_be_left_out():
     assert run(build(guard=False), sky()[:50], -MATRIX)[2].all()
 
 
+def test_a_high_gain_that_swings_the_mirror_behind_saturated_spots_is_stopped():
+    def sensor(slopes):
+        return slopes * np.exp(-((slopes / 4) ** 2))  # A spot that leaves its window is lost.
+
+    with pytest.warns(UserWarning, match="ran away.*gain is too high"):
+        _, commands, closed = run(build(gain=1.7), sky(), 0.7 * MATRIX, sensor=sensor)
+    assert not closed[100:].any()
+    assert abs(commands).max() < 300
+    loop = build(gain="auto")
+    left, commands, closed = run(loop, sky(), 0.5 * MATRIX, sensor=sensor)
+    assert closed.all()
+    assert left[100:].std(axis=1).max() < 0.4 * sky().std()
+
+
 def pulse(start, length):
     return np.sin(np.pi * np.clip((T - start) / length, 0, 1)) ** 2
 

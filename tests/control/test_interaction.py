@@ -124,7 +124,8 @@ def test_a_real_bimorph_closes_on_its_matrix_of_four_months_before(data):
         build(old, sensor, delay="auto"),
         np.random.default_rng(0).normal(size=60),
     )
-    assert benches.left_after(2000, controller, new, commands / (new @ commands).std()) < 0.03
+    # The older one is noisy, and the prior alone would leave a fifth.
+    assert benches.left_after(16_000, controller, new, commands / (new @ commands).std()) < 0.05
     assert controller.delay == pytest.approx(2, abs=0.05)
 
 

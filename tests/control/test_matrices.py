@@ -106,26 +106,19 @@ def test_the_dense_fit_follows_the_matrixs_noise_unless_it_is_given_a_truncation
     assert kept[1] < 0.7 * kept[0]
 
 
-def test_a_modal_mirror_is_fitted_to_the_phase_and_not_to_its_slopes():
-    shapes, screen = np.linalg.pinv(fg.zernike_matrix(SENSOR, 20)), np.zeros(SENSOR.nodes.shape)
-    screen[SENSOR.nodes] = (np.hypot(*(SENSOR.points - 1).T) * 1.6) ** 4 * np.sign(
-        SENSOR.points[:, 0] - 1
-    )
-    loop, slopes = build(MODAL, feedback=False), SENSOR.slopes(screen)
-    for _ in range(50):
-        loop.step(slopes)
-    ours, theirs = (
-        np.var((screen.ravel() - shapes @ c)[SENSOR.nodes.ravel()])
-        for c in (loop.commands, np.linalg.pinv(MODAL) @ slopes)
-    )
-    assert ours < 0.8 * theirs
+def test_a_tip_tilt_mirror_takes_the_tilt_of_the_phase_and_not_its_mean_slope():
+    coma = np.linalg.pinv(fg.zernike_matrix(SENSOR, 9))[:, 6]
+    slopes = SENSOR.matrix @ coma * 10
+    loop = build(TIP_TILT, gain=1.0, feedback=False)
+    commands = [loop.step(slopes) for _ in range(20)][-1]
+    assert abs(commands).max() < 0.25 * abs(slopes.reshape(2, -1).mean(axis=1)).max()
 
 
 def test_the_loop_keeps_its_own_copy_of_the_matrix():
     matrix, frames = ZONAL.astype(np.float32), benches.blown(SENSOR, 0.05 * np.arange(20))
     for backend in ("numpy", "numba"):
         recs = (benches.reconstructor(SENSOR, backend) for _ in "ab")
-        given = matrix.copy(), matrix
+        given = matrix.copy(order="K"), matrix
         loops = [
             PseudoOpenLoop.from_interaction(r, m, dense=True)
             for r, m in zip(recs, given, strict=True)

@@ -329,9 +329,10 @@ def test_the_examples_and_the_live_view(bench, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("predict", [False, True])
-def test_a_short_soak(predict):
-    _, tried, counts, _ = soak.soak(20_000, seed=1, predict=predict)  # It checks as it goes.
+@pytest.mark.parametrize(("predict", "gain"), [(False, 0.5), (True, "auto")])
+def test_a_short_soak(predict, gain):
+    _, tried, opened, counts, _ = soak.soak(20_000, 1, predict, gain)  # It checks as it goes.
+    assert "reversed" in opened
     assert set(tried) == set(soak.FAULTS)
     assert all(counts[name] for name in ("skipped", "unusable", "repeated", "saturated", "refused"))
 

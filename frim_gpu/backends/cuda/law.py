@@ -19,7 +19,7 @@ SOURCES = "block", "control"
 THREADS = 128
 
 _LONG_ROW = 64  # From this many entries on, a warp shares a row of a product.
-_GUARD = "decay", "rate", "excess", "growth", "patience", "steady", "working", "keep"
+_GUARD = "decay", "rate", "excess", "growth", "patience", "swing", "steady", "working", "keep"
 _CONSTANTS = "largest_tilt", "least_trust", "largest_offset", "recent", "unsteady"
 _DOUBLE = np.dtype(np.float64)
 

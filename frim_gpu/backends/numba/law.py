@@ -141,7 +141,12 @@ def form(pinned: Any, clock: int, slopes: Array, weights: Array) -> None:
         _review(pinned, slopes, weights)
     status.keep = 0
     status.age = status.age + 1 if status.closed and settings.gain else 0
-    if status.closed and count and _guard(status, settings, residual / count, open_loop / count):
+    last, before = s.trace[(clock - 1) % len(s.trace), 2], s.trace[(clock - 2) % len(s.trace), 2]
+    swing = 0.0
+    for k in range(len(last)):
+        swing += (last[k] - before[k]) ** 2
+    energies = residual / count, open_loop / count, swing / len(last)
+    if status.closed and count and _guard(status, settings, *energies):
         status.closed, frame.alarm[0] = 0, 1
 
 
@@ -277,8 +282,8 @@ def _move_bias(pinned: Any) -> None:
     push, steady, whole = s.fitted, 0.0, 0.0
     for i in range(len(push)):
         push[i] = push[i] if abs(s.commands[i]) < s.bounds[i] else 0
-        s.push_mean[i] += RECENT * (push[i] - s.push_mean[i])
-        s.push_size[i] += RECENT * (abs(push[i]) - s.push_size[i])
+        s.push_mean[i] += RECENT * (s.sizes[i] * push[i] - s.push_mean[i])
+        s.push_size[i] += RECENT * (s.sizes[i] * abs(push[i]) - s.push_size[i])
         steady, whole = steady + abs(s.push_mean[i]), whole + s.push_size[i]
     kept, rate = _bias_rates(s.settings[0], s.status[0].age)
     rate *= UNSTEADY + (1 - UNSTEADY) * (steady / whole if whole else 0.0) ** 4
