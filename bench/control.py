@@ -1,11 +1,11 @@
 """The control step's speed, and its error beside a least-squares integrator's.
 
-python -m bench.control [speed] [bench] [flux]
+python -m bench.control [speed] [bench] [flux] [auto]
 """
 
 import sys
 import time
-from collections import deque
+from itertools import product
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from frim_gpu.simulation import Config
 from frim_gpu.simulation.baselines import Integrator
 from frim_gpu.simulation.controllers import build_controller
 from frim_gpu.simulation.optics import Optics
+from tests.control.benches import variances
 
 NANOMETRES = 500 / (2 * np.pi)
 ASKEW = {"rotation": 7.0, "shift_x": 0.06, "shift_y": -0.04, "magnification": 1.04}
@@ -91,13 +92,8 @@ def scan(optics, frames, name, settings, skip):
         else:  # Only the gain differs, so keep the matrix.
             controller.settings = optics.config.control
             controller.commands = 0 * controller.commands
-        sent = deque([controller.commands.copy()] * 2, 2)
-        variances = []
-        for phase, errors in frames:
-            residual = optics.correct(phase, sent[0])
-            sent.append(controller.step(optics.slopes(residual) + errors).copy())
-            variances.append(residual**2 @ optics.area)
-        results.append((NANOMETRES * np.sqrt(np.mean(variances[skip:])), *control.values()))
+        left = variances(optics, frames, controller, delay=base.sensor.delay)
+        results.append((NANOMETRES * np.sqrt(left[skip:].mean()), *control.values()))
     optics.config = base
     return f"{(best := min(results))[0]:.1f} nm at {best[1:]}"
 
@@ -143,6 +139,23 @@ def flux():
             print(f"  {name}:", scan(optics, frames, name, settings, 1500), flush=True)
 
 
+def auto():
+    """With the gain and the delay on "auto", beside the best fixed gain at the true delay."""
+    fixed = {
+        "frim": gains(0.2, 0.3, 0.45, 0.7, 1.0, 1.3, 1.6),
+        "predictive": gains(0.1, 0.2, 0.4, 0.7),
+    }
+    for photons, delay in product((1000.0, 30.0, 3.0), (1, 2, 3.5)):
+        sensor = {"photons": photons, "delay": delay}
+        optics = Optics(system(16, rate=500.0, frames=2200, sensor=sensor, mirror=ASKEW))
+        frames = list(optics.frames())
+        for name, settings in fixed.items():
+            ours = scan(optics, frames, name, [{"gain": "auto", "delay": "auto"}], 1200)
+            best = scan(optics, frames, name, settings, 1200)
+            print(f"{photons:g} photons, delay {delay}, {name}: {ours}; {best}", flush=True)
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["speed", "bench", "flux"]:
-        {"speed": speed, "bench": bench, "flux": flux}[part]()
+    parts = {part.__name__: part for part in (speed, bench, flux, auto)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -100,25 +100,25 @@ def test_a_convention_in_a_physical_unit():
 
 
 LOST = np.arange(SENSOR.n_slopes) % 17 == 3
-WILD = np.where(LOST, 500, SLOPES[0])
+OUTLIERS = np.where(LOST, 500, SLOPES[0])
 
 
 @pytest.mark.parametrize(
     "array",
     [
-        np.ma.array(WILD, mask=LOST),
-        list(np.ma.array(WILD, mask=LOST)),
-        Masked(WILD, LOST),
-        Masked(np.degrees(WILD) * u.deg, LOST),
-        MaskedColumn(np.degrees(WILD), mask=LOST, unit="deg"),
-        Column(np.degrees(np.where(LOST, np.nan, WILD)), unit="deg"),
-        CCDData(np.degrees(WILD), mask=LOST, unit="deg"),
-        dask.array.ma.masked_array(WILD, LOST),
+        np.ma.array(OUTLIERS, mask=LOST),
+        list(np.ma.array(OUTLIERS, mask=LOST)),
+        Masked(OUTLIERS, LOST),
+        Masked(np.degrees(OUTLIERS) * u.deg, LOST),
+        MaskedColumn(np.degrees(OUTLIERS), mask=LOST, unit="deg"),
+        Column(np.degrees(np.where(LOST, np.nan, OUTLIERS)), unit="deg"),
+        CCDData(np.degrees(OUTLIERS), mask=LOST, unit="deg"),
+        dask.array.ma.masked_array(OUTLIERS, LOST),
     ],
     ids=lambda array: type(array).__name__,
 )
 def test_any_masked_array_keeps_its_mask(array):
-    expected = build().reconstruct(np.where(LOST, np.nan, WILD))
+    expected = build().reconstruct(np.where(LOST, np.nan, OUTLIERS))
     assert np.allclose(build().reconstruct(array), expected, atol=1e-4)
     assert np.allclose(build().reconstruct([array, array]), expected, atol=1e-4)
 

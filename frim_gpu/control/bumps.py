@@ -92,9 +92,9 @@ class Columns:
             bump = self.model(shape, places)
             moved = [self.model(shape, places + nudge * way) - bump for way in np.eye(2)]
             jacobian = np.stack([*(gains[:, None] / nudge * m for m in moved), bump], axis=1)
-            pull = jacobian @ (self.values - gains[:, None] * bump)[..., None]
-            pull[:, 2, 0] += stiffness[2] * (expected - gains)
-            step = np.linalg.solve(jacobian @ jacobian.mT + np.diag(stiffness), pull)[..., 0]
+            gradient = jacobian @ (self.values - gains[:, None] * bump)[..., None]
+            gradient[:, 2, 0] += stiffness[2] * (expected - gains)
+            step = np.linalg.solve(jacobian @ jacobian.mT + np.diag(stiffness), gradient)[..., 0]
             places = places + step[:, :2].clip(-shape.width / 3, shape.width / 3)
             gains = gains + step[:, 2]
         return places, gains, gains[:, None] * self.model(shape, places)

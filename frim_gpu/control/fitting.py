@@ -114,7 +114,7 @@ class SparseFit:
         self, iteration: "_Iteration", state: Array, live: Array, values: Array, commands: Array
     ) -> None:
         if not values.dot(values) > 1e-3 * state.dot(state):
-            state.fill(0)  # After a wild frame or a reset, zero is the better start.
+            state.fill(0)  # After a glitch or a reset, zero is the better start.
         np.copyto(live, self._live)
         iteration.improve(values, state, live, 1)
         np.copyto(commands, state)

@@ -21,11 +21,8 @@ PERIOD = 16
 _GAINS = np.append(np.geomspace(0.08, 0.9, 14), np.linspace(1, 1.5, 11))
 _MEMORY = 200  # Frames.
 _RINGING = 1.5  # The share of the mirror's motion that alternates, over that in white noise.
-_RISE, _RECOVERY, _RETREAT = (
-    0.04,
-    1e-4,
-    0.15,
-)  # Of the ceiling in a period: at first; after ringing.
+_RISE, _RECOVERY = 0.04, 1e-4  # Of the ceiling in a period: at first, and after ringing.
+_RETREAT = 0.15
 _SIGNS = np.resize([1, -1], PERIOD).astype(np.float32)
 
 

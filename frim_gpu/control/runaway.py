@@ -17,6 +17,7 @@ _JUDGED, _LATE = 4, 8  # Frames: those that are looked at, and how much longer t
 _FALL = 0.6  # Of the energy at which the guard tripped.
 _EXPLAINED, _ALIKE = 0.6, 0.15  # Squared correlations: with the mirror, and between frames.
 _WRONG_SCALE, _WRONG_DELAY = 1.4, 0.4
+_BACK = 1e-3  # Of the commands of rest: what rounding may leave of the way back to them.
 
 
 class Verdict(NamedTuple):
@@ -46,8 +47,9 @@ class Trial:
         if self._is_noise:
             return Verdict(False)
         s, (trace, lit) = law.state, _history(law)
-        commands, rest, bounds = map(law.get, (s.commands, s.rest, s.bounds))
-        if np.allclose(commands, rest.clip(-bounds, bounds), 1e-5, 0):
+        commands, rest, bounds, sizes = map(law.get, (s.commands, s.rest, s.bounds, s.sizes))
+        rest = rest.clip(-bounds, bounds)
+        if abs(sizes * (commands - rest)).max() <= _BACK * abs(sizes * rest).max():
             self._still += lit[-1]
         if self._still < delay + _JUDGED:
             return None

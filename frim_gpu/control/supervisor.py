@@ -23,9 +23,7 @@ from frim_gpu.control.settings import Settings
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
 
-_DAMPING = (
-    1.6  # The bias integrator's fastest rate, times the lag of the loop that it acts through.
-)
+_DAMPING = 1.6  # The bias integrator's fastest rate, times the lag of the loop.
 _TOP_PREDICTING = 0.7  # The highest automatic gain where a predictor supplies the lead.
 _RETUNE = 0.3  # The change in the gain's logarithm that is worth a new noise for the solver.
 _AVERAGING = 0.25  # A predictor lets as little noise through as this share of the gain would.
@@ -201,7 +199,9 @@ class Supervisor:
 
     def _conclude_trial(self, verdict: Verdict) -> None:
         law = self.law
-        if verdict.fell and self._optimiser and self.gain > 1:  # Our own gain may be to blame.
+        is_reversed = verdict.response and verdict.response.scale * self.scale < 0
+        if verdict.fell and self._optimiser and self.gain > 1 and not is_reversed:
+            # Our own gain may be to blame.
             self._optimiser.retreat(1.0)
             self.gain = 1.0
             self._write()

@@ -141,9 +141,8 @@ class _Camera:
     def __init__(self, optics: Optics) -> None:
         self._optics = optics
         frames = optics.config.frames
-        self._settled = min(frames // 5, 100) + PROBE_FRAMES * (
-            optics.config.control.delay == "auto"
-        )
+        probing = optics.config.control.delay == "auto"
+        self._settled = min(frames // 5, 100) + PROBE_FRAMES * probing
         self.imaged = range(self._settled, frames, max(1, frames // _IMAGES))
         self.variances, self._strehls = np.full((2, frames), np.nan)
         self._psf: Any = 0.0

@@ -128,7 +128,8 @@ def test_cupy_slopes_make_no_trip_through_the_host(monkeypatch):
     machine = standin.install(monkeypatch)
     rec = benches.reconstructor(SENSOR, "cuda", iterations=1)
     controller = PseudoOpenLoop.from_interaction(rec, MATRIX)
-    frames = [standin.asarray(frame, np.float32) for frame in eventful_frames(18)]
+    frames = [standin.asarray(frame, np.float32) for frame in eventful_frames(30)]
+    del frames[10]  # This one trips the guard, and the host then looks for the cause.
     controller.step(frames[0])
     before, machine.stream = machine.counts.copy(), standin.Stream(7)
     for frame in frames:

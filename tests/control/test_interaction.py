@@ -124,7 +124,7 @@ def test_a_real_bimorph_closes_on_its_matrix_of_four_months_before(data):
         build(old, sensor, delay="auto"),
         np.random.default_rng(0).normal(size=60),
     )
-    # The older one is noisy, and the prior alone would leave a fifth.
+    # The older one is noisy, and the mirror has drifted since.
     assert benches.left_after(16_000, controller, new, commands / (new @ commands).std()) < 0.05
     assert controller.delay == pytest.approx(2, abs=0.05)
 

@@ -44,8 +44,8 @@ def test_on_any_bench_under_3_percent_of_a_static_aberration_is_left(seed, large
 
 @pytest.mark.slow
 def test_the_check_is_what_keeps_a_large_local_law_stable(monkeypatch):
-    sensor, true, _, commands, kind = benches.drawn(19, large=True)
-    assert (kind["mean removed"], kind["profile"]) == (True, "broad")
+    sensor, true, _, commands, kind = benches.drawn(0, large=True)
+    assert (kind["rings"], kind["profile"]) == (0, "skirts")
     assert benches.left_after(1000, build(true, sensor, gain=1.0), true, commands) < 0.05
     monkeypatch.setattr(operators, "made_stable", lambda law, *_: law)
     assert benches.left_after(1000, build(true, sensor, gain=1.0, guard=False), true, commands) > 1
@@ -65,7 +65,7 @@ def test_a_large_mirror_with_no_guard_ring_stays_local_and_leaves_tilt_to_its_ti
     assert "0 dead or unseen, 2 modal" in str(loop.registration)
     benches.close(loop, matrix, [tilts @ [5.0, -2.0]] * 100)
     assert loop.commands[:2] == pytest.approx([0.1, -0.04], rel=0.02)
-    assert abs(loop.commands[2:]).max() < 1  # The tilt is 130 rad at the rim.
+    assert abs(heights @ loop.commands[2:]).max() < 1  # The tilt is 130 rad at the rim.
 
 
 @pytest.mark.parametrize(
