@@ -27,7 +27,9 @@ _DAMPING = 1.6  # The bias integrator's fastest rate, times the lag of the loop.
 _TOP_PREDICTING = 0.7  # The highest automatic gain where a predictor supplies the lead.
 _RETUNE = 0.3  # The change in the gain's logarithm that is worth a new noise for the solver.
 _AVERAGING = 0.25  # A predictor lets as little noise through as this share of the gain would.
-_AGAIN = 1000  # Frames within which a second unexplained runaway counts as one.
+# A glitch can end just as the mirror goes back, so an unexplained runaway must come again: twice
+# within 300 frames, or three times within about 1200.
+_FADING, _CERTAIN = 1000, 1.75
 _ABOUT_RIGHT = 0.8, 1.25  # Scales that need no warning.
 
 logger = logging.getLogger(__name__)
@@ -68,7 +70,8 @@ class Supervisor:
     _known: bool = False  # Whether a probe has found the delay.
     _trial: Trial | None = None
     _optimiser: GainOptimiser | None = None
-    _suspected: float = -math.inf
+    _suspicion: float = 0.0
+    _suspected: int = 0  # The clock of its last rise.
     _retuned: float = FIRST_GAIN
     _features: Any = None
     law: Law = field(init=False)  # Its owner sets this, and replaces it to move to a GPU.
@@ -88,7 +91,7 @@ class Supervisor:
             array.fill(0)
         law.put(s.commands, commands)
         law.put(s.sizes, law.configuration.sizes)
-        law.clock, self._suspected, self.probe = 0, -math.inf, None
+        law.clock, self._suspicion, self._suspected, self.probe = 0, 0.0, 0, None
         self.follow(self.model)
         law.prepare()
         trace = law.get(s.trace[0]).copy()
@@ -199,18 +202,21 @@ class Supervisor:
 
     def _conclude_trial(self, verdict: Verdict) -> None:
         law = self.law
+        if verdict.fell:
+            self._suspicion = 1 + self._suspicion * math.exp(
+                (self._suspected - law.clock) / _FADING
+            )
+            self._suspected = law.clock
         is_reversed = verdict.response and verdict.response.scale * self.scale < 0
         if verdict.fell and self._optimiser and self.gain > 1 and not is_reversed:
             # Our own gain may be to blame.
             self._optimiser.retreat(1.0)
             self.gain = 1.0
             self._write()
-        elif verdict.response or (verdict.fell and law.clock < self._suspected + _AGAIN):
+        elif verdict.response or (verdict.fell and self._suspicion > _CERTAIN):
             cause = likely_cause(verdict.response, self.scale, self.delay)
             self._open(f"the loop ran away, and is back at its last good commands; likely, {cause}")
             return
-        if verdict.fell:
-            self._suspected = law.clock
         status = law.get(law.state.status).view(STATUS)[0]
         self._restart(closed=True, calm=status.calm)
 
