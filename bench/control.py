@@ -36,43 +36,41 @@ def latency_clock(controller):
 
 
 def speed():
-    for n, counts in {48: [3], 80: [1, 3]}.items():
-        work = Workload(fg.ShackHartmann.annular(n, 0.14), frames=2)
-        sensor, frames = work.sensor, work.successive_frames
-        mirror = Mirror.for_sensor(sensor)
-        middle = n / 2 * (1 + 1j)
-        z = (mirror.centres @ [1, 1j] - middle) * 1.04 * np.exp(0.12j) + middle + 0.3
-        askew = Mirror(np.column_stack([z.real, z.imag]), Influence(1.04))
-        matrix = sensor.matrix[:, np.flatnonzero(sensor.nodes)] @ askew.matrix(sensor.points)
-        for iterations in counts:
-            recs = [
-                fg.Reconstructor(sensor, work.turbulence, 1, iterations=iterations) for _ in "abcd"
-            ]
-            # The frames are replayed and cannot respond, so a leak keeps the commands bounded.
-            loops = {
-                "aligned": PseudoOpenLoop(recs[0], mirror, delay=2, leak=0.1),
-                "measured": PseudoOpenLoop.from_interaction(recs[1], matrix, leak=0.1),
-                "predicting": PseudoOpenLoop.from_interaction(
-                    recs[2], matrix, leak=0.1, predict=True
-                ),
-            }
-            field = [
-                Contender(
-                    "bare step", alternating(recs[3].step, frames, loops["aligned"].phase.copy()), 0
-                )
-            ]
-            for name, loop in loops.items():
-                call = alternating(loop.step, frames)
-                field.append(Contender(f"{name}, latency", call, 0, clock=latency_clock(loop)))
-                field.append(Contender(f"{name}, whole frame", call, 0))
-            dense = np.full((loop.registration.alive.sum(), sensor.n_slopes), 1e-6, np.float32)
-            field.append(Contender("dense product", alternating(dense.dot, frames), 0, settle=0.2))
-            rows = race(field, 1.0, rounds=10)
-            print(f"n = {n}, {iterations} iterations; prediction in use: {loop.predicting}")
-            for row in rows:
-                ratio = row["median_us"] / rows[0]["median_us"]
-                times = f"{row['median_us']:8.0f} us {ratio:7.2f}, p99 {row['p99_us']:.0f} us"
-                print(f"  {row['name']:24}{times}")
+    """At n = 80, over a bare step of one CG iteration. A whole frame is the mean of 64 in a row."""
+    work = Workload(fg.ShackHartmann.annular(80, 0.14), frames=2)
+    sensor, frames = work.sensor, work.successive_frames
+    middle = 40 * (1 + 1j)
+    z = (Mirror.for_sensor(sensor).centres @ [1, 1j] - middle) * 1.04 * np.exp(0.12j) + middle + 0.3
+    askew = Mirror(np.column_stack([z.real, z.imag]), Influence(1.04))
+    matrix = sensor.matrix[:, np.flatnonzero(sensor.nodes)] @ askew.matrix(sensor.points)
+
+    def solver(tracking):
+        return fg.Reconstructor(sensor, work.turbulence, 1, iterations=1, tracking=tracking)
+
+    phase = np.zeros(sensor.nodes.shape, np.float32)
+    field, loops = [Contender("bare step", alternating(solver(False).step, frames, phase), 0)], []
+    for name, tracking, options in [
+        ("CG", False, {}),
+        ("tracking", True, {}),
+        ("tracking, automatic gain", True, {"gain": "auto"}),
+        ("tracking, predicting", True, {"predict": True}),
+    ]:
+        # The frames are replayed and cannot respond, so a leak keeps the commands bounded.
+        loops.append(PseudoOpenLoop.from_interaction(solver(tracking), matrix, leak=0.1, **options))
+        call = alternating(loops[-1].step, frames)
+        field.append(Contender(f"{name}: latency", call, 0, clock=latency_clock(loops[-1])))
+        field.append(Contender(f"{name}: one frame", call, 0))
+        field.append(
+            Contender(f"{name}: whole frame", lambda c=call: [c() for _ in range(64)], 0, 64)
+        )
+    rows = race(field, 0.6, rounds=10)
+    assert all(loop.closed for loop in loops)
+    assert loops[-1].predicting
+    for row in rows:
+        ratio = row["median_us"] / rows[0]["median_us"]
+        print(
+            f"{row['name']:40}{row['median_us']:6.0f} us {ratio:6.2f}, p99 {row['p99_us']:.0f} us"
+        )
 
 
 def system(n, **changes):

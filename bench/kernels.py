@@ -20,7 +20,7 @@ from tests.emulator import standin
 
 def registers():
     return [
-        {"instance": instance.name, "sm": sm, "registers": used, "spilled_bytes": spilled}
+        {"instance": instance, "sm": sm, "registers": used, "spilled_bytes": spilled}
         for sm in nvrtc.ARCHITECTURES
         for instance, (used, spilled, _) in nvrtc.resources(sm).items()
     ]

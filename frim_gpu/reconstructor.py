@@ -12,7 +12,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system import preconditioners
 from frim_gpu.system.measurement import MeasurementModel
 from frim_gpu.system.problem import SensorProblem, Tuning, control_matrix
-from frim_gpu.system.setup import set_up, weigh
+from frim_gpu.system.setup import set_up, weigh, with_tracking
 from frim_gpu.turbulence import Turbulence
 
 
@@ -48,6 +48,10 @@ class Reconstructor(Solver):
         How many share one frame on the Numba back end. They change no bit of the result.
     device : int, optional
         The GPU to use, which implies the CUDA back end. By default, CuPy's current one.
+    tracking : bool
+        Make `step` one fixed pass with momentum: half the work of an iteration, and less error
+        unless the wind is fast and the noise low. `iterations` still serves `reconstruct`, a step
+        from zero, and one whose heaviest weight is under 1/4 or over 4.
 
     Attributes
     ----------
@@ -87,6 +91,7 @@ class Reconstructor(Solver):
         coarse: bool = True,
         threads: int = 1,
         device: int | None = None,
+        tracking: bool = False,
     ) -> None:
         if not isinstance(sensor, ShackHartmann):
             raise TypeError(f"sensor must be a ShackHartmann, got {type(sensor).__name__}")
@@ -98,6 +103,10 @@ class Reconstructor(Solver):
         checks.choice("preconditioner", preconditioner, preconditioners.KINDS)
         coarse = checks.flag("coarse", coarse)
         whitened = checks.choice("unknowns", unknowns, ("u", "w")) == "u"
+        coarse = coarse and whitened and preconditioner == "optimal"
+        self.tracking = checks.flag("tracking", tracking)
+        if self.tracking and not coarse:
+            raise ValueError("tracking needs the default unknowns, preconditioner and coarse")
         self.sensor = sensor
         self._noise = self._check_noise(noise)
 
@@ -107,10 +116,13 @@ class Reconstructor(Solver):
         variance = float(turbulence.structure(sensor.pitch))
         self._factor_variance = variance * self._r0_ratio(self._r0) ** (5 / 3)
         problem = SensorProblem.build(sensor, factor, self.dtype, *self._stop, whitened)
-        coarse = coarse and iterations is not None and whitened and preconditioner == "optimal"
+        coarse = coarse and (self.tracking or iterations is not None)
         weights, ridge = self._weigh(self._noise, self._r0)
         self._problem, self._tuner = set_up(problem, weights, ridge, preconditioner, coarse)
-        self._tuning = self._tune(self._noise, self._r0)
+        self._tuning = self._tune(self._noise, self._r0)  # Which refuses an extreme r0.
+        if self.tracking:
+            self._tuner = with_tracking(self._problem, self._tuner)
+            self._tuning = self._tune(self._noise, self._r0)
         self._attach()
 
     def update(self, *, r0: float | None = None, noise: ArrayLike | None = None) -> None:

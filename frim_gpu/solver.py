@@ -43,10 +43,11 @@ class Report:
     Attributes
     ----------
     iterations : int
+        A tracking step counts as one.
     residual : float
         (rᵀ Q r / dᵀ W d)^½: the residual in the preconditioner's norm, relative to the slopes,
-        after the last iteration. It is NaN for a frame with no usable slope, and infinite for
-        one that overflowed. Both give a zero phase.
+        after the last iteration, or before a tracking step. It is NaN for a frame with no usable
+        slope, and infinite for one that overflowed. Both give a zero phase.
     converged : bool
         Whether the residual is within the tolerance.
     """
@@ -60,6 +61,7 @@ class Solver(ABC):
     """A subclass builds its `_problem` and `_tuning`, and then calls `_attach`."""
 
     sensor: ShackHartmann
+    tracking = False
     _problem: Problem
     _tuning: Tuning
 
@@ -109,12 +111,17 @@ class Solver(ABC):
             The phase in radians, with zero mean over `sensor.nodes` and 0 elsewhere. On the
             CUDA back end, slopes on the GPU give a CuPy phase, on CuPy's current stream.
         """
-        if weights is None and self._host.is_ready(slopes, out := self._host.empty_phase()):
+        staging = self._staging(slopes)
+        if (
+            weights is None
+            and staging is self._host
+            and staging.is_ready(slopes, staging.frame_shape)
+        ):
+            out = staging.empty_phase()
             with self._lock:
                 self._backend.step(slopes, None, out, warm=False)
-                self._finish(self._host, batch=False)
+                self._finish(staging, batch=False)
             return out
-        staging = self._staging(slopes)
         length = self._problem.n_slopes
         with self._lock, staging.context:
             checked = staging.slopes(slopes, batch=True)
@@ -136,12 +143,17 @@ class Solver(ABC):
         array of (ny + 1, nx + 1), which is returned. Given `out`, the compiled back ends
         allocate no array.
         """
-        if weights is None and self._host.is_ready(slopes, out):
+        staging = self._staging(slopes)
+        is_ready = staging.is_ready
+        if (
+            weights is None
+            and is_ready(slopes, staging.frame_shape)
+            and is_ready(out, staging.shape)
+        ):
             with self._lock:
                 self._backend.step(slopes, None, out)
-                self._finish(self._host, batch=False)
+                self._finish(staging, batch=False, warm=True)
             return out
-        staging = self._staging(slopes)
         with self._lock, staging.context:
             frame, factors = staging.frame(slopes, weights)
             target = staging.empty_phase() if out is None else staging.out(out)
@@ -150,7 +162,7 @@ class Solver(ABC):
             if phase is not target:
                 staging.xp.copyto(target, phase)
             staging.release(slopes, weights, out)
-            self._finish(staging, batch=False)
+            self._finish(staging, batch=False, warm=True)
         return target if out is None else out
 
     def reset(self) -> None:
@@ -158,9 +170,28 @@ class Solver(ABC):
         with self._lock:
             self._backend.reset()
 
-    def build_law(self, configuration: Configuration, gpu: bool) -> Law:
-        """Return a control law that runs around `step`. This is for `PseudoOpenLoop`."""
-        return self._backend.law(configuration, self.step, gpu)
+    def on_host(self) -> Self:
+        """Return a copy on the quickest back end that needs no GPU. This is for `serve`."""
+        twin, request = object.__new__(type(self)), ("host", None, self._request[2])
+        twin.__setstate__(self.__getstate__() | {"_request": request})
+        return twin
+
+    def build_law(self, configuration: Configuration) -> Law:
+        """Return a control law with `step` built in. This is for `PseudoOpenLoop`."""
+        with self._lock:
+            return self._backend.law(configuration)
+
+    def run_law(self, law: Law, slopes: Any, weights: Any) -> None:
+        """Check a frame, and hand it to such a law."""
+        staging = self._staging(slopes)
+        with self._lock:
+            if weights is None and staging.is_ready(slopes, staging.frame_shape):
+                law.step(slopes, None)
+            else:
+                with staging.context:
+                    law.step(*staging.frame(slopes, weights))
+                    staging.release(slopes, weights)
+            self._finish(staging, batch=False, warm=True)
 
     @property
     def r0(self) -> float | None:
@@ -237,10 +268,10 @@ class Solver(ABC):
             if self._gpu is None:  # A GPU cannot be used after a fork at all.
                 self._backend.reset()
 
-    def _finish(self, staging: Staging, batch: bool) -> None:
+    def _finish(self, staging: Staging, batch: bool, warm: bool = False) -> None:
         self._batch = batch
         # Looking at a GPU's outcome would make the caller wait for it.
-        if not self._until_converged or staging is not self._host:
+        if not self._until_converged or staging is not self._host or (warm and self.tracking):
             return
         report = self.report
         if failed := np.count_nonzero(report.residual > self._tolerance):
@@ -252,4 +283,5 @@ class Solver(ABC):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _staging(self, slopes: Any) -> Staging:
-        return self._gpu if self._gpu and on_gpu(slopes) else self._host
+        gpu = self._gpu
+        return gpu if gpu and (type(slopes) is gpu.array_type or on_gpu(slopes)) else self._host

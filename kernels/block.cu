@@ -26,6 +26,17 @@ struct alignas(16) Pack {
     T at[N];
 };
 
+// What changes from one launch to the next. `factors` has no rows, one, or one for each frame.
+// `outcome` takes each frame's iterations and residual. A warm launch has one frame.
+template <class T>
+struct Frames {
+    const T *slopes, *factors;
+    T* phases;
+    double* outcome;
+    int count, factor_rows, warm, skipped;
+    long long clock;
+};
+
 extern __shared__ Pack<int, 4> shared_memory[];
 
 template <class T>

@@ -71,12 +71,9 @@ struct Coarse {
     }
 
     // Adds the correction to x, and returns its piston. `room` holds 2 × width + 1 values.
-    __device__ T solve(const Patch<T>& patch, const T* residual, const T* peaks, T ridge, T* room,
+    __device__ T solve(const Patch<T>& patch, const T* residual, T heaviest, T ridge, T* room,
                        T* x) const {
         T *r = room, *amounts = room + width, *piston = amounts + width;
-        T heaviest = 0;
-        for (int i = lane(); i < patch.layout.count; i += WARP) heaviest = fmax(heaviest, peaks[i]);
-        heaviest = warp_largest(heaviest);
         FOR_EACH(i, width) {
             r[i] = residual[i];
             amounts[i] = 1 / (heaviest * curvatures[i] + ridge);

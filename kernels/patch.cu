@@ -18,7 +18,7 @@ struct Gather {
 // The size of a patch's record, where its tables lie in it, and the layout of the buffer.
 struct PatchLayout {
     int bytes, nodes, gathers;
-    int count, n_nodes, n_tiles, sum_slots, buffer;
+    int count, n_nodes, n_tiles, sum_slots, buffer, first_coarse;
 };
 
 template <class T>
@@ -52,6 +52,13 @@ struct Patch {
         const T other = __shfl_xor_sync(ALL_LANES, low ? second : first, HALF);
         const T share = lane_sum<HALF>((low ? first : second) + other);
         if (lane() % HALF == 0) warp_sums[(k + !low) * HALF + threadIdx.x / WARP] = share;
+    }
+
+    // Returns the largest of the values that the patches gave before an exchange.
+    __device__ T largest(const T* values) const {
+        T value = 0;
+        for (int i = lane(); i < layout.count; i += WARP) value = fmax(value, values[i]);
+        return warp_largest(value);
     }
 
     // Replaces y and the sums by their totals over the patches. `sums` of them were offered.

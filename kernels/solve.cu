@@ -22,10 +22,25 @@ struct Sensor {
     }
 };
 
+// The step of frim_gpu/system/tracking.py. The first residual's exchange is all that it needs:
+// every block gets the whole coarse residual, and the new piston is linear in r.
+template <class T>
+struct Tracking {
+    const T *matrix, *pistons;  // M's coarse part, and M times the solver's pistons.
+    T step, load, least_load, most_load, momentum;
+
+    // Returns the step for a frame with this heaviest factor, or 0 if CG must solve it.
+    __device__ T length(T heaviest) const {
+        const T own = load * heaviest;
+        return own >= least_load && own <= most_load ? step / fmax(own, T(1)) : 0;
+    }
+};
+
 template <class T>
 struct Solver {
     Modes<T> modes;
     Coarse<T> coarse;
+    Tracking<T> tracking;
     const T* diagonal;
     const T* pistons;  // The mean over the pupil of each unknown's phase.
     int whitened, iterations;
@@ -37,6 +52,12 @@ struct Solver {
     }
 };
 
+// What is kept of an unknown between steps.
+template <class T>
+struct alignas(2 * sizeof(T)) Saved {
+    T x, velocity;
+};
+
 // The tables, and where a block's buffers lie, in bytes. `IN_SHARED` says in which memory.
 template <class T>
 struct Plan {
@@ -44,7 +65,7 @@ struct Plan {
     const int* slices;
     char* work;   // Each block's global memory.
     T* exchange;  // Each team's two buffers, its coarse residual, and each patch's largest factor.
-    T* saved;     // The x of each patch, between steps.
+    Saved<T>* saved;  // Each patch's nodes, and then whether they have a start.
     TileLayout tile;
     PatchLayout patch;
     int warp_sums, mode_states, amounts, coarse_room;  // Always in shared memory.
@@ -70,15 +91,14 @@ struct alignas(16) State {
 };
 
 // The residual that reports a frame with no usable slope, and one that overflowed.
-constexpr double NO_DATA = -1, OVERFLOWED = -2;
+// A tracking step reports `TRACKED` and dᵀ W d, and then each warp's share of rᵀ Q r.
+constexpr double NO_DATA = -1, OVERFLOWED = -2, TRACKED = -1;
 
 // A team of `plan.patch.count` blocks solves each frame: the whole grid, or else one block.
-// `factors` has no rows, one, or one for each frame. `outcome` takes iterations and residual.
-// A warm launch has one frame, and starts from the x that the last one saved.
+// A warm launch starts from the x that the last one saved. Returns whether there is a phase.
 template <class T, class Index, int IN_SHARED>
-__global__ void __launch_bounds__(MAX_THREADS, 1)
-solve(const Sensor<T> sensor, const Solver<T> solver, const Plan<T> plan, const T* all_slopes,
-      const T* all_factors, T* all_phases, double* outcome, int frames, int factor_rows, int warm) {
+__device__ __forceinline__ bool solve_frames(const Sensor<T>& sensor, const Solver<T>& solver,
+                                             const Plan<T>& plan, const Frames<T>& frames) {
     const bool alone = plan.patch.count == 1;
     const int team = alone ? blockIdx.x : 0, teams = alone ? gridDim.x : 1;
     const int index = alone ? 0 : blockIdx.x, first_tile = index * plan.patch.n_tiles;
@@ -97,7 +117,7 @@ solve(const Sensor<T> sensor, const Solver<T> solver, const Plan<T> plan, const 
     T *residual = exchange + 2 * plan.patch.buffer, *peaks = residual + solver.coarse.width;
     T *z = (T*)buffer(PATCH, plan.z), *y = (T*)buffer(PATCH, plan.y);
     T *diagonal = (T*)buffer(PATCH, plan.diagonal), *amounts = in_shared<T>(plan.amounts);
-    T* saved = plan.saved + (long long)index * plan.patch.n_nodes;
+    Saved<T>* saved = plan.saved + (long long)index * (plan.patch.n_nodes + 1);
     State<T>* states = (State<T>*)buffer(PATCH, plan.states);
     State<T>* mode_states = in_shared<State<T>>(plan.mode_states);
     Reading<T>* readings = (Reading<T>*)buffer(PATCH, plan.readings);
@@ -127,11 +147,14 @@ solve(const Sensor<T> sensor, const Solver<T> solver, const Plan<T> plan, const 
     };
 
     const T ridge = solver.whitened ? solver.ridge : 0;  // For w, the tiles apply the prior.
+    bool solved = false;
 #pragma unroll 1
-    for (int frame = team; frame < frames; frame += teams) {
+    for (int frame = team; frame < frames.count; frame += teams) {
         const long long start = 2LL * sensor.n_valid * frame;
-        const T* slopes = all_slopes + start;
-        const T* factors = factor_rows ? all_factors + (factor_rows > 1 ? start : 0) : nullptr;
+        const T* slopes = frames.slopes + start;
+        const int rows = frames.factor_rows;
+        const T* factors = rows ? frames.factors + (rows > 1 ? start : 0) : nullptr;
+        const bool started = frames.warm && solver.tracking.step && saved[plan.patch.n_nodes].x;
         T own_rho = 0, peak = 0;  // Until there is a residual, dᵀ W d stands in for rᵀ Q r.
         FOR_EACH(i, n_tiles * plan.tile.n_cells) {
             const int k = sensor.numbers[(long long)first_tile * plan.tile.n_cells + i];
@@ -145,17 +168,17 @@ solve(const Sensor<T> sensor, const Solver<T> solver, const Plan<T> plan, const 
 
         // Pass -1 finds the first residual, by a unit step from zero to the warm start.
         int iteration = -1;
-        bool cold = !warm, usable = true;
-        T energy = 0, penalty = 0, last_rho = 0, alpha = 0;
+        bool cold = !frames.warm;
+        T energy = 0, penalty = 0, last_rho = 0, alpha = 0, pace = 0;
 #pragma unroll 1
         while (iteration < solver.iterations) {
             const bool first = iteration < 0;
             if (first) {
                 FOR_EACH(i, n_nodes) {
-                    const T x = cold ? 0 : saved[i];
-                    states[i] = {};
-                    z[i] = x;
-                    y[i] = patch.node(i).owned ? ridge * x : 0;
+                    const Saved<T> last = cold ? Saved<T>{} : saved[i];
+                    states[i] = {0, 0, last.velocity, 0};
+                    z[i] = last.x;
+                    y[i] = patch.node(i).owned ? ridge * last.x : 0;
                 }
                 FOR_EACH(j, solver.modes.count) mode_states[j] = {};
             }
@@ -167,20 +190,39 @@ solve(const Sensor<T> sensor, const Solver<T> solver, const Plan<T> plan, const 
                 tile.apply_kt(y);
             });
             patch.offer(0, first ? chi2 : chi2 + penalty, own_rho);
-            if (first) patch.offer(2, peak, 0);
+            if (first) {
+                peak = warp_largest(peak);
+                if (lane() == 0) patch.warp_sums[SUMS * HALF + threadIdx.x / WARP] = peak;
+            }
             __syncthreads();  // The patch's part of A z is whole.
+            if (first && started) {
+                T coasting = 0, pushed = 0;
+                FOR_EACH(i, n_nodes) {
+                    const Node node = patch.node(i);
+                    const T piston = solver.pistons[node.unknown];
+                    pushed -= solver.tracking.pistons[node.unknown] * y[i];
+                    if (node.owned) coasting += piston * (z[i] + solver.tracking.momentum * states[i].p);
+                }
+                patch.offer(2, coasting, pushed);
+                __syncthreads();  // The shares of the piston are whole.
+            }
+            if (first && threadIdx.x < WARP) {
+                peak = warp_largest(lane() < blockDim.x / WARP ? patch.warp_sums[SUMS * HALF + lane()] : 0);
+                if (lane() == 0) peaks[index] = peak;
+            }
             solver.modes.project(patch);
-            patch.exchange(first ? 4 : 2);
+            patch.exchange(first && started ? 4 : 2);
 
             const T rho = patch.sum(1);
             T beta = 0;
             if (first) {
-                energy = rho, usable = patch.sum(2) > 0;
-                if (!usable) break;
+                energy = rho, peak = patch.largest(peaks);
+                if (!(peak > 0)) break;
                 if (!cold && !(energy > 0 && patch.sum(0) <= solver.restart * energy)) {
                     cold = true;
                     continue;
                 }
+                if (started && !cold && (pace = solver.tracking.length(peak))) break;
                 alpha = 1;
             } else {
                 if (!solver.goes_on(rho, energy)) break;
@@ -214,47 +256,79 @@ solve(const Sensor<T> sensor, const Solver<T> solver, const Plan<T> plan, const 
             ++iteration;
         }
 
-        // One last exchange gives the residual, the piston, and what the coarse solve needs.
-        T own_piston = 0;
-        FOR_EACH(i, n_nodes) {
-            const Node node = patch.node(i);
-            const State<T> state = states[i];
-            z[i] = state.x;
-            if (!node.owned) continue;
-            own_piston += solver.pistons[node.unknown] * state.x;
-            if (i < patch.n_coarse()) residual[node.unknown] = state.r;
-        }
-        patch.offer(0, own_piston, own_rho);
-        peak = warp_largest(peak);
-        if (lane() == 0) patch.warp_sums[2 * HALF + threadIdx.x / WARP] = peak;
-        __syncthreads();  // The warps' sums are whole.
-        FOR_EACH(i, WARP) {
-            peak = warp_largest(i < blockDim.x / WARP ? patch.warp_sums[2 * HALF + i] : 0);
-            if (i == 0) peaks[index] = peak;
-        }
-        patch.exchange(2);
+        const bool usable = peak > 0;
+        double* outcome = frames.outcome + 2LL * frame;
+        T piston = 0;
+        own_rho = pace ? 0 : own_rho;
+        if (pace) {
+            solved = true, piston = patch.sum(2) + pace * patch.sum(3);
+            FOR_EACH(j, solver.modes.count) {
+                amounts[j] = -solver.modes.gains[j] * patch.sum(SUMS + j);
+                if (index == 0) own_rho -= amounts[j] * patch.sum(SUMS + j);
+            }
+            solver.coarse.multiply(
+                solver.tracking.matrix, y + plan.patch.first_coarse, patch.n_coarse(),
+                [&](int i) { return patch.node(i).unknown; },
+                [&](int i, T product) { states[i].q = -product; });
+            __syncthreads();  // The coarse part and the modes' amounts are whole.
+            FOR_EACH(i, n_nodes) {
+                const Node node = patch.node(i);
+                const State<T> state = states[i];
+                const T fine = -diagonal[i] * y[i];
+                const T move = fine + state.q + solver.modes.combine(amounts, node.unknown);
+                const T velocity = solver.tracking.momentum * state.p + pace * move;
+                saved[i] = {z[i] += velocity, velocity};
+                if (node.owned) own_rho -= fine * y[i];
+            }
+            own_rho = lane_sum(own_rho);
+            if (lane() == 0) outcome[2 + 2 * (index * blockDim.x + threadIdx.x) / WARP] = own_rho;
+            if (index == 0 && threadIdx.x == 0) outcome[0] = TRACKED, outcome[1] = energy;
+        } else {
+            // One last exchange gives the residual, the piston, and what the coarse solve needs.
+            FOR_EACH(i, n_nodes) {
+                const Node node = patch.node(i);
+                const State<T> state = states[i];
+                z[i] = state.x;
+                if (!node.owned) continue;
+                piston += solver.pistons[node.unknown] * state.x;
+                if (i < patch.n_coarse()) residual[node.unknown] = state.r;
+            }
+            patch.offer(0, piston, own_rho);
+            __syncthreads();  // The warps' sums are whole.
+            patch.exchange(2);
 
-        const T rho = patch.sum(1);
-        const bool solved = usable && fabs(rho) <= solver.huge;
-        T piston = patch.sum(0);
-        T* phase = all_phases + (long long)frame * sensor.n_nodes;
-        if (solved && solver.goes_on(rho, energy) && solver.coarse.width)
-            piston += solver.coarse.solve(patch, residual, peaks, solver.ridge,
-                                          in_shared<T>(plan.coarse_room), z);
+            const T rho = patch.sum(1);
+            solved = usable && fabs(rho) <= solver.huge, piston = patch.sum(0);
+            if (solved && solver.goes_on(rho, energy) && solver.coarse.width)
+                piston += solver.coarse.solve(patch, residual, peak, solver.ridge,
+                                              in_shared<T>(plan.coarse_room), z);
+            if (frames.warm && usable) {
+                FOR_EACH(i, n_nodes) saved[i] = {solved ? z[i] : 0, 0};
+                if (threadIdx.x == 0) saved[plan.patch.n_nodes].x = solved;
+            }
+            if (index == 0 && threadIdx.x == 0) {
+                const T relative = energy > 0 && rho > 0 ? sqrt(rho / energy) : 0;
+                outcome[0] = usable ? iteration : 0;
+                outcome[1] = !usable ? NO_DATA : !solved ? OVERFLOWED : relative;
+            }
+        }
+
+        T* phase = frames.phases + (long long)frame * sensor.n_nodes;
         if (solved) {
             for_tiles([&](int) {
                 tile.apply_k(z, false);
                 tile.write(phase, sensor.width, piston);
             });
         }
-        if (warm && usable) FOR_EACH(i, n_nodes) saved[i] = solved ? z[i] : 0;
         const int threads = plan.patch.count * blockDim.x;
         for (int i = index * blockDim.x + threadIdx.x; i < sensor.n_nodes; i += threads)
             if (!solved || !sensor.inside[i]) phase[i] = 0;
-        if (index == 0 && threadIdx.x == 0) {
-            const T relative = energy > 0 && rho > 0 ? sqrt(rho / energy) : 0;
-            outcome[2LL * frame] = usable ? iteration : 0;
-            outcome[2LL * frame + 1] = !usable ? NO_DATA : !solved ? OVERFLOWED : relative;
-        }
     }
+    return solved;
+}
+
+template <class T, class Index, int IN_SHARED>
+__global__ void __launch_bounds__(MAX_THREADS, 1)
+solve(const Sensor<T> sensor, const Solver<T> solver, const Plan<T> plan, const Frames<T> frames) {
+    solve_frames<T, Index, IN_SHARED>(sensor, solver, plan, frames);
 }

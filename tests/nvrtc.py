@@ -4,7 +4,7 @@ import io
 import re
 from itertools import product
 
-from frim_gpu.backends.cuda.device import OPTIONS, Instance, kernel_source
+from frim_gpu.backends.cuda.device import OPTIONS, REALS, Instance, kernel_source
 
 ARCHITECTURES = (75, 80, 90, 120)
 
@@ -23,12 +23,13 @@ def compile_kernels(source, names, architecture):
 
 
 def resources(architecture):
-    """Map each instance to its registers, bytes spilled and static shared bytes."""
-    instances = [Instance(*kind) for kind in product(("float32", "float64"), range(3))]
-    mangled, log = compile_kernels(kernel_source(), [i.name for i in instances], architecture)
+    """Map the name of each instance to its registers, bytes spilled and static shared bytes."""
+    names = [Instance(*kind).name for kind in product(REALS, range(3), ("solve", "control"))]
+    names += [f"prepare<{real}>" for real in REALS.values()]
+    mangled, log = compile_kernels(kernel_source("control"), names, architecture)
 
-    def read(instance):
-        text = log.getvalue().split(f"Compiling entry function '{mangled[instance.name]}'")[1]
+    def read(name):
+        text = log.getvalue().split(f"Compiling entry function '{mangled[name]}'")[1]
         text = text.split("Compiling entry function")[0]
         registers, spills, shared = (
             [int(number) for number in re.findall(pattern, text)]
@@ -36,4 +37,4 @@ def resources(architecture):
         )
         return max(registers), max(spills), sum(shared)
 
-    return {instance: read(instance) for instance in instances}
+    return {name: read(name) for name in names}

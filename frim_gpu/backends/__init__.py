@@ -26,11 +26,14 @@ class _FaultyError(BackendUnavailableError):
 def select(
     name: str, problem: Problem, tuning: Tuning, device: int | None = None, threads: int = 1
 ) -> tuple[str, Backend, dict[str, str]]:
-    """Build a back end. Return its name, itself, and why "auto" passed over the faster ones."""
-    if name != "auto":
+    """Build a back end. Return its name, itself, and why "auto" passed over the faster ones.
+
+    "host" is "auto" without the GPU.
+    """
+    if name in NAMES:
         return name, _build(name, problem, tuning, device, threads), {}
     reasons: dict[str, str] = {}
-    for candidate in NAMES[:-1]:
+    for candidate in NAMES[name == "host" : -1]:
         try:
             return candidate, _build(candidate, problem, tuning, device, threads), reasons
         except BackendUnavailableError as error:
@@ -59,15 +62,18 @@ def _build(
 def _proven_cuda(problem: SensorProblem, tuning: Tuning, index: int | None) -> Backend:
     """Return the CUDA back end once it has matched NumPy on this very problem."""
     trial = replace(problem, iterations=parity.ITERATIONS)
-    advice = "please report the output of `frim-gpu doctor`"
     try:
         backend = CudaBackend(trial, tuning, Device(index))
         difference = backend.difference(tuning)
     except BackendUnavailableError:
         raise
     except Exception as error:  # CuPy's errors share no base class.
-        raise _FaultyError(f"CUDA failed ({type(error).__name__}: {error}); {advice}") from error
+        raise _FaultyError(
+            f"CUDA failed ({type(error).__name__}: {error}); {parity.ADVICE}"
+        ) from error
     if not difference <= parity.LIMITS[problem.dtype.name]:
-        raise _FaultyError(f"CUDA differs from NumPy by {difference:.1e} on a test frame; {advice}")
+        raise _FaultyError(
+            f"CUDA differs from NumPy by {difference:.1e} on a test frame; {parity.ADVICE}"
+        )
     backend.limit(problem.iterations)
     return backend

@@ -14,18 +14,20 @@ Nothing here is checked. A frame is *held* when it had no usable slope.
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
 from frim_gpu.backends.guard import guard
-from frim_gpu.backends.state import RATES, SETTINGS, STATUS, STENCIL, TRACE, allocate
+from frim_gpu.backends.state import RATES, SETTINGS, STATUS, STENCIL, TRACE, allocate, split_results
 from frim_gpu.support.checks import Array
-from frim_gpu.system.operators import OPERATORS, Configuration, Operator
+from frim_gpu.system.operators import Configuration
 
 Solve = Callable[[Any, Any, Any], bool]
 """`solve(slopes, weights, phase)` writes a frame's phase, and returns whether it was usable."""
+
+ALARM, HELD = range(2)
+"""The places of a law's flags."""
 
 LARGEST_TILT = 100.0
 """The largest tilt of the whole pupil that is believed, over the limit on a lone slope."""
@@ -57,56 +59,60 @@ class Law:
     Attributes
     ----------
     state : State
+    results : Results
+        Where the last frame's slopes were: on the host, or on a GPU.
     clock : int
         The frames so far, with those that were skipped.
-    alarm : (1,) ndarray
-        Set when the guard trips. The host can always read it without waiting.
+    flags : (2,) ndarray
+        `ALARM` is set when the guard trips. The host can always read it without waiting.
     """
 
-    xp: Any = np
-    device: Any = None
-
-    def __init__(self, configuration: Configuration, dtype: np.dtype, solve: Solve) -> None:
+    def __init__(self, configuration: Configuration, dtype: np.dtype, solve: Solve | None) -> None:
+        """A compiled law has its solver built in, and no `solve`."""
         self.configuration, self.dtype, self._solve = configuration, dtype, solve
-        self.clock, self.alarm = 0, np.zeros(1)
-        with self.context():
-            self.state = allocate(configuration, self._zeros, dtype)
-            self.phase = self.state.phase.reshape(*configuration.shape)
-            self._build({name: getattr(configuration, name) for name in OPERATORS})
+        self.clock, self.flags = 0, np.zeros(2)
+        self.state, self._block = allocate(configuration, self._zeros, dtype)
+        self.results = split_results(self._block, configuration)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def step(self, slopes: Any, weights: Any) -> None:
         """Turn a frame into commands. `weights` may be None."""
-        self._form(slopes, weights)
-        self._command(self._solve(self.state.opened, weights, self.phase))
+        assert self._solve
+        s, scale = self.state, self.configuration.conversion.scale
+        self._form(self._convert(slopes), weights)
+        self.flags[HELD] = not self._solve(s.opened, weights, self.results.phase)
+        self._command()
+        s.output[:] = s.commands[: len(scale)] * scale
 
     def prepare(self) -> None:
         """Do what did not need to be done before the commands were out."""
-        self._prepare()
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._prepare()
         self.clock += 1
 
-    def skip(self, delay: float) -> None:
+    def skip(self) -> None:
         """Let a frame pass with no slopes, and with the commands as they were."""
-        s, depth = self.state, int(delay) + 1
-        self.xp.copyto(s.mirror[self.clock % depth], s.mirror[(self.clock - 1) % depth])
+        s, depth = self.state, int(self._settings.delay) + 1
+        s.mirror[self.clock % depth] = s.mirror[(self.clock - 1) % depth]
         for ring in (s.trace, s.samples, s.features):
-            ring[self.clock % len(ring)].fill(np.nan)
+            ring[self.clock % len(ring)] = np.nan
         self.clock += 1
+
+    @property
+    def held(self) -> bool:
+        """Whether the last frame had no usable slope."""
+        return bool(self.flags[HELD])
 
     def save(self) -> Any:
         """Return a copy, on the host, of all that it remembers."""
-        with self.context():
-            return [self.get(array).copy() for array in self.state], self.clock, self.alarm[0]
+        return [self.get(array).copy() for array in self.state], self.clock, self.flags.copy()
 
     def load(self, saved: Any) -> None:
         """Go on from what a law of the same sizes saved."""
-        arrays, self.clock, self.alarm[0] = saved
-        with self.context():
-            for target, values in zip(self.state, arrays, strict=True):
-                self.put(target, values)
-
-    def context(self) -> AbstractContextManager[Any]:
-        """Return the context in which to call the other methods."""
-        return np.errstate(over="ignore", invalid="ignore")
+        arrays, self.clock, self.flags[:] = saved
+        for target, values in zip(self.state, arrays, strict=True):
+            self.put(target, values)
+        self.publish()
 
     def put(self, target: Any, values: Any) -> None:
         """Copy from the host."""
@@ -116,12 +122,29 @@ class Law:
         """Return an array's values on the host, until the next frame. A GPU is waited for."""
         return source
 
-    def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Any:
-        return self.xp.zeros(shape, dtype)
+    def publish(self) -> None:
+        """Bring `results` up to date after a `put`. On the host they are the state itself."""
 
-    def _build(self, operators: dict[str, Operator]) -> None:
-        self._settings = self.state.settings.view(SETTINGS)[0]
-        self._status = self.state.status.view(STATUS)[0]
+    def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+        return np.zeros(shape, dtype)
+
+    @property
+    def _settings(self) -> Any:
+        return self.state.settings.view(SETTINGS)[0]
+
+    @property
+    def _status(self) -> Any:
+        return self.state.status.view(STATUS)[0]
+
+    def _convert(self, raw: Array) -> Array:
+        source, partner, reference, factor, _ = self.configuration.conversion
+        if not len(factor):
+            return raw
+        own = raw[source] if len(source) else raw
+        self.state.slopes[:] = (own - reference) * factor
+        if len(partner):
+            self.state.slopes[(own == 0) & (raw[partner] == 0)] = np.nan
+        return self.state.slopes
 
     def _form(self, slopes: Array, weights: Array | None) -> None:
         """Form the pseudo-open-loop slopes, with NaN for an outlier, and run the guard.
@@ -149,17 +172,16 @@ class Law:
             energies = np.mean(seen.clip(-limits, limits)[:, present] ** 2, axis=1)
             swing = s.trace[(self.clock - 1) % TRACE, 2] - s.trace[(self.clock - 2) % TRACE, 2]
             if guard(status, settings, energies[0], energies[1], np.mean(swing**2)):
-                status.closed, self.alarm[0] = 0, 1
+                status.closed, self.flags[ALARM] = 0, 1
 
-    def _command(self, usable: bool) -> None:
+    def _command(self) -> None:
         """Fit the mirror to the estimate or, in an open loop, move toward the commands of rest."""
         s, c, settings, status = self.state, self.configuration, self._settings, self._status
-        status.held = not usable
         if status.keep:
             s.rest[:], s.candidate[:] = s.candidate, s.commands
         s.planes[0] = c.extension @ s.phase
         move = 0 if status.closed else s.rest - s.commands
-        if status.closed and usable:
+        if status.closed and not self.held:
             s.target[:] = s.phase - settings.reuse * settings.scale * s.surface
             if settings.reach and settings.gain:
                 # This moves the output of the loop's filter by the correction.
@@ -182,7 +204,7 @@ class Law:
         trace[2] = self._watch(mirror)
         samples[:] = c.sampling @ s.phase
         features[:] = c.features @ s.planes.ravel()
-        if not status.held:
+        if not self.held:
             for share, mean in zip(RATES, s.planes[1:], strict=True):
                 mean += max(share * min(settings.gain, 1), 1 / (self.clock + 1)) * (
                     s.planes[0] - mean

@@ -5,11 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from frim_gpu.backends.law import Law
-from frim_gpu.backends.protocol import Step, solving
+from frim_gpu.backends.protocol import solving
 from frim_gpu.support.checks import Array
 from frim_gpu.system.descent import conjugate_gradients
 from frim_gpu.system.operators import Configuration
 from frim_gpu.system.problem import MAX_SLOPE, RESTART, Problem, Tuning
+from frim_gpu.system.tracking import MOMENTUM, step_length
 
 
 class NumpyBackend:
@@ -35,6 +36,9 @@ class NumpyBackend:
             self._precision = lambda x: transposed @ (whitener @ x)
         self._modes = problem.modes.reshape(-1, problem.size).astype(problem.dtype)
         self._last = self._state = np.zeros(problem.size, problem.dtype)
+        self._velocity: Array | None = (
+            None  # Of the tracking steps, once CG has given them a start.
+        )
         self._outcome = np.empty((0, 2))
         self.tune(tuning)
 
@@ -56,13 +60,14 @@ class NumpyBackend:
         self._outcome = np.array([self._frame(x, slopes, weights, out)])
 
     def reset(self) -> None:
-        self._state[:] = 0
+        self._state[:], self._velocity = 0, None
 
     def warm_start(self) -> list[Array]:
-        return [self._state.copy()]
+        return [array.copy() for array in (self._state, self._velocity) if array is not None]
 
     def resume(self, warm_start: list[Array]) -> None:
-        (self._state[:],) = warm_start
+        self._state[:], *rest = warm_start
+        self._velocity = rest[0].copy() if rest else None
 
     def outcome(self) -> Array:
         return self._outcome
@@ -70,8 +75,11 @@ class NumpyBackend:
     def solution(self) -> Array:
         return self._last.copy()
 
-    def law(self, configuration: Configuration, step: Step, gpu: bool) -> Law:
-        return Law(configuration, self._problem.dtype, solving(step, self))
+    def law(
+        self,
+        configuration: Configuration,
+    ) -> Law:
+        return Law(configuration, self._problem.dtype, solving(self))
 
     def _precondition(self, r: Array) -> Array:
         return self._diagonal * r + (self._gains * (self._modes @ r)) @ self._modes
@@ -87,6 +95,7 @@ class NumpyBackend:
         out[:] = 0
         if not (shares * self._tuning.weights).astype(problem.dtype).any():
             return 0, np.nan
+        top = shares.max()
         root = problem.whitening(self._tuning, shares)
         data = root @ np.where(present, slopes, 0)
         root_t = root.T
@@ -100,9 +109,16 @@ class NumpyBackend:
 
         energy = data @ data
         misfit = sense(x) - data
-        if not misfit @ misfit <= RESTART * energy or energy == 0:
+        if cold := not misfit @ misfit <= RESTART * energy or energy == 0:
             x[:], misfit = 0, -data
         r = -gradient(x, misfit)
+        if x is self._state:
+            step, load, _ = self._tuning.tracking
+            if not cold and self._velocity is not None and (step := step_length(step, load * top)):
+                before = self._track(x, self._velocity, r, step)
+                out[:] = problem.read_out(self._to_phase(x))
+                return 1, np.sqrt(before / energy)
+            self._velocity = None
         goal = max(problem.tolerance**2 * energy, np.finfo(problem.dtype).tiny)
         descent = conjugate_gradients(lambda p: gradient(p, sense(p)), self._precondition, x, r)
         iterations, rho = next(
@@ -113,10 +129,21 @@ class NumpyBackend:
         if not np.isfinite(rho):
             x[:] = 0
             return iterations, np.inf
+        if x is self._state:
+            self._velocity = np.zeros_like(x)
         if rho > goal:
-            self._solve_coarse(x, r, shares.max())
+            self._solve_coarse(x, r, top)
         out[:] = problem.read_out(self._to_phase(x))
         return iterations, np.sqrt(rho / energy) if energy else 0.0
+
+    def _track(self, x: Array, v: Array, r: Array, step: float) -> float:
+        """Take the step of `system/tracking.py`, and return rᵀ Q r."""
+        z, k = self._precondition(r), self._problem.coarsest
+        rho = float(z @ r)
+        z[k] += self._tuning.tracking.coarse @ r[k]
+        v[:] = MOMENTUM * v + step * z
+        x += v
+        return rho
 
     def _solve_coarse(self, x: Array, r: Array, heaviest: float) -> None:
         """Solve for the coarsest unknowns, as if every slope had the `heaviest` factor."""

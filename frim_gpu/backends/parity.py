@@ -1,10 +1,14 @@
-"""A back end against NumPy, on a test frame."""
+"""A back end against NumPy, on test frames."""
 
 import numpy as np
 
+from frim_gpu.backends.guard import KEEP
+from frim_gpu.backends.law import PERIOD, Law
 from frim_gpu.backends.numpy import NumpyBackend
-from frim_gpu.backends.protocol import Backend
-from frim_gpu.system.problem import SensorProblem, Tuning
+from frim_gpu.backends.protocol import Backend, solving
+from frim_gpu.backends.state import SETTINGS, STATUS, record
+from frim_gpu.support.checks import Array
+from frim_gpu.system.problem import Problem, Tuning
 
 ITERATIONS = 2
 """Enough to run every line of a solver, and too few for rounding to steer it."""
@@ -12,19 +16,67 @@ ITERATIONS = 2
 LIMITS = {"float32": 1e-3, "float64": 1e-8}
 """The largest difference that is rounding."""
 
+ADVICE = "please report the output of `frim-gpu doctor`"
 
-def difference(backend: Backend, problem: SensorProblem, tuning: Tuning) -> float:
-    """Return the relative difference over a cold solve and two steps, or NaN if there is one."""
+
+def difference(backend: Backend, problem: Problem, tuning: Tuning) -> float:
+    """Return the relative difference over a cold solve and three steps, or NaN if there is one."""
     random = np.random.default_rng(0)
     slopes = problem.sensing @ problem.recursion.colour(random.normal(size=problem.size))
     slopes = (slopes / slopes.std() + random.normal(0, 0.3, (2, slopes.size))).astype(problem.dtype)
     slopes[1, 2::17] = np.nan
     weights = random.uniform(0.5, 1, slopes.shape).astype(problem.dtype)
-    found, expected = np.zeros((2, 4, *problem.index.shape), problem.dtype)
+    found, expected = np.zeros((2, 5, *problem.shape), problem.dtype)
     for solver, phases in [(backend, found), (NumpyBackend(problem, tuning), expected)]:
         solver.solve(slopes, weights, phases[:2])
         solver.step(slopes[0], None, phases[2])
         solver.step(slopes[1], weights[1], phases[3])
+        solver.step(slopes[0], None, phases[4])
         solver.reset()
+    return _relative(found, expected)
+
+
+def law_difference(law: Law, backend: Backend) -> float:
+    """Return the same for a law's whole state, against the plain law around the same solver.
+
+    The frames take every branch that the law's configuration has. Both are left in disarray.
+    """
+    states = []
+    for each in (law, Law(law.configuration, law.dtype, solving(backend))):
+        backend.reset()
+        _exercise(each)
+        states.append(each.save()[0][:-2])  # The rest is scratch.
+    return float(np.max([_relative(*pair) for pair in zip(*states, strict=True)]))
+
+
+def _exercise(law: Law) -> None:
+    c, s, random = law.configuration, law.state, np.random.default_rng(0)
+    settings = {"gain": 0.7, "leak": 0.01, "max_change": 1e30, "delay": 1.5, "scale": 1.1}
+    settings |= {"reuse": 0.5 * bool(c.shapes.matrix.size), "least_limit": 20.0, "damping": 1.0}
+    settings |= {"bias_leak": 0.01, "reach": 1.0 * bool(s.features.size), "floor": 100.0}
+    status = {"closed": 1, "age": 16 * PERIOD - 2, "calm": KEEP - 2}
+    law.put(s.settings, record(SETTINGS, settings))
+    law.put(s.status, record(STATUS, status))
+    for target, values in [(s.limits, 20), (s.trust, 1), (s.bounds, 1e30), (s.sizes, c.sizes)]:
+        law.put(target, values)
+    law.put(s.taps, random.normal(0, 0.01, s.taps.shape))
+    source, _, reference, factor, _ = c.conversion
+    for frame in range(3):
+        slopes = random.normal(size=len(s.opened))
+        slopes[frame::29], slopes[-1] = np.nan, 1e4
+        if len(factor):
+            slopes[source if len(source) else ...] = reference + slopes / factor
+        weights = random.uniform(0.5, 1, len(slopes)).astype(law.dtype)
+        law.step(slopes.astype(law.dtype), weights if frame else None)
+        law.prepare()
+    law.skip()
+
+
+def _relative(found: Array, expected: Array) -> float:
+    """A NaN must stand where NumPy has one."""
+    present = ~np.isnan(expected)
+    if not np.isnan(found[~present]).all():
+        return np.nan
     with np.errstate(all="ignore"):
-        return float(abs(found - expected).max() / max(abs(expected).max(), 1e-30))
+        error = abs(found - expected)[present].max(initial=0)
+        return float(error / abs(expected[present]).max(initial=1e-30))

@@ -1,18 +1,12 @@
 """What the reconstructor asks of a back end."""
 
 import math
-from collections.abc import Callable
 from typing import Any, Protocol
-
-import numpy as np
 
 from frim_gpu.backends.law import Law, Solve
 from frim_gpu.support.checks import Array
 from frim_gpu.system.operators import Configuration
 from frim_gpu.system.problem import Tuning
-
-Step = Callable[..., Any]
-"""`Solver.step`."""
 
 
 class BackendUnavailableError(RuntimeError):
@@ -53,24 +47,15 @@ class Backend(Protocol):
     def outcome(self) -> Array:
         """Return the iterations and the residual of each frame of the last call, as (T, 2)."""
 
-    def law(self, configuration: Configuration, step: Step, gpu: bool) -> Law:
-        """Return a control law around the solver's `step`: on the `gpu`, if asked and able."""
+    def law(self, configuration: Configuration) -> Law:
+        """Return a control law whose frames take this back end's warm steps."""
 
 
-def solving(step: Step, backend: Backend) -> Solve:
-    """Return a solver's step as a law on the host calls it."""
+def solving(backend: Backend) -> Solve:
+    """Return a back end's warm step as the plain `Law` calls it."""
 
     def solve(slopes: Array, weights: Array | None, phase: Array) -> bool:
-        step(slopes, phase, weights=weights)
+        backend.step(slopes, weights, phase)
         return math.isfinite(backend.outcome().item(1))
 
     return solve
-
-
-def host_law(configuration: Configuration, dtype: np.dtype, solve: Solve) -> Law:
-    """Return the quickest law on the host."""
-    try:
-        from frim_gpu.backends.numba.law import NumbaLaw
-    except ImportError:
-        return Law(configuration, dtype, solve)
-    return NumbaLaw(configuration, dtype, solve)

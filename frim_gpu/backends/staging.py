@@ -20,39 +20,37 @@ class Staging:
         self, model: MeasurementModel, dtype: np.dtype, device: Device | None = None
     ) -> None:
         self._device, self._dtype = device, dtype
-        self._length, self._shape = len(model.noise), model.shape
+        self._length, self.shape = len(model.noise), model.shape
         counts = ", ".join(str(beam.sensor.n_slopes // 2) for beam in model.beams)
         self._order = "one star after another, each " * (len(model.beams) > 1)
         self._order += f"x then y for {counts} subapertures"
-        self._frame = (self._length,)
+        self.frame_shape = (self._length,)
         self.xp = np if device is None else device.cupy
-        self.context = nullcontext() if device is None else device.context
+        self.array_type, self.context = self.xp.ndarray, device or nullcontext()
+        self._borrowed: list[Any] = []  # Views of other libraries' arrays, in this call.
         with self.context:
             self.slope_buffer, self.weight_buffer = self.xp.empty((2, self._length), dtype)
             self.phase_buffer = self.empty_phase()
 
     def empty_phase(self, *leading: int) -> Any:
         """Return room for phases."""
-        return self.xp.empty((*leading, *self._shape), self._dtype)
+        return self.xp.empty((*leading, *self.shape), self._dtype)
 
-    def is_ready(self, slopes: Any, out: Any) -> bool:
-        """Whether a frame's host arrays need nothing done, as is usual. This test is quick."""
-        return (
-            type(slopes) is type(out) is np.ndarray
-            and slopes.dtype is out.dtype is self._dtype
-            and slopes.shape == self._frame
-            and out.shape == self._shape
-            and slopes.flags.carray
-            and out.flags.carray
-        )
+    def is_ready(self, array: Any, shape: tuple[int, ...]) -> bool:
+        """Whether an array needs nothing done, as is usual. This test is quick."""
+        if not (
+            type(array) is self.array_type and array.dtype is self._dtype and array.shape == shape
+        ):
+            return False
+        if self._device is None:
+            return bool(array.flags.carray)
+        return bool(array.flags.c_contiguous and array.data.device_id == self._device.id)
 
     def frame(self, slopes: Any, weights: Any) -> tuple[Any, Any]:
         """Check one frame and any weights, and return them as a back end takes them."""
-        usual = type(slopes) is np.ndarray and slopes.dtype is self._dtype and not self._device
-        if not (usual and slopes.shape == self._frame and slopes.flags.carray):
-            slopes = self.native(self.slopes(slopes, batch=False), self.slope_buffer)
+        slopes = self.native(self.slopes(slopes, batch=False), self.slope_buffer)
         if weights is not None:
-            weights = self.native(self.weights(weights, self._frame), self.weight_buffer)
+            weights = self.native(self.weights(weights, self.frame_shape), self.weight_buffer)
         return slopes, weights
 
     def slopes(self, values: Any, batch: bool) -> Any:
@@ -94,8 +92,8 @@ class Staging:
             writable = view is out or foreign.is_writable(out)
         if view.dtype.kind != "f":
             raise TypeError(f"out must be a float array, got dtype {view.dtype}")
-        if view.shape != self._shape:
-            raise ValueError(f"out must have shape {self._shape}, got {view.shape}")
+        if view.shape != self.shape:
+            raise ValueError(f"out must have shape {self.shape}, got {view.shape}")
         if not writable:
             raise ValueError("out must be writable, got a read-only array")
         return view
@@ -108,7 +106,11 @@ class Staging:
             if array is None or isinstance(array, self.xp.ndarray):
                 continue
             if not foreign.wait_for(array, self.phase_buffer):
-                self._device.stream().synchronize()
+                self._device.stream.synchronize()
+        # JAX makes only a side stream wait, and would reuse the memory of an array that is dropped.
+        if self._borrowed:
+            self._device.keep_while_busy(self._borrowed)
+            self._borrowed = []
 
     def is_native(self, array: Any) -> bool:
         """Whether a back end can take `array` as it is."""
@@ -136,12 +138,9 @@ class Staging:
         array = values
         if not isinstance(values, self.xp.ndarray):  # Either makes our stream wait for the array's.
             view = self.xp.from_dlpack if hasattr(values, "__dlpack__") else self.xp.asarray
-            array = view(values)
+            self._borrowed.append(array := view(values))
         if array.dtype.kind not in "biuf":
             raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
-        if array.size and array.device.id != self._device.context.id:
-            raise ValueError(
-                f"{name} must be on GPU {self._device.context.id}, got {array.device.id}"
-            )
-        self._device.stream()  # Our buffers may still be in use on another stream.
+        if array.size and array.device.id != self._device.id:
+            raise ValueError(f"{name} must be on GPU {self._device.id}, got {array.device.id}")
         return array

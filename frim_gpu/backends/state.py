@@ -1,6 +1,7 @@
 """What a control law remembers between frames, as arrays that lie wherever the law runs."""
 
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ STENCIL, RATES = 5, (1.0, 0.4, 0.14)
 
 PLANES = 1 + len(RATES)
 
+_LINE = 16  # Values in a cache line.
+
 
 def _record(names: str) -> np.dtype:
     return np.dtype((np.record, [(name, np.float64) for name in names.split()]))
@@ -33,9 +36,14 @@ SETTINGS = _record(
 turns either off. `floor` is the least baseline of the guard, and infinity turns it off.
 """
 
-STATUS = _record("closed held age keep calm excess level residual open_loop sky baseline usual")
+STATUS = _record("closed age keep calm excess level residual open_loop sky baseline usual")
 """What a frame tells the next. `age` counts the frames since closing, and the rest after it
 belong to `guard`."""
+
+
+def record(kind: np.dtype, fields: dict[str, Any]) -> list[float]:
+    """Return `SETTINGS` or `STATUS` as a law keeps it, with 0 for a field that is not given."""
+    return [fields.get(name, 0.0) for name in kind.names or ()]
 
 
 class State(NamedTuple):
@@ -49,16 +57,19 @@ class State(NamedTuple):
     sizes: Any  # Of a unit of each command, so that commands in different units can be summed.
     taps: Any
 
-    commands: Any
+    commands: Any  # These five are the `Results`, with the phase flat.
+    output: Any
+    slopes: Any
+    opened: Any
+    phase: Any
+
     rest: Any  # Where an open loop holds the commands: after a runaway, the last good ones.
     candidate: Any  # The commands that will be the last good ones, if they go on doing well.
     bias: Any
     push_mean: Any
     push_size: Any
     total: Any  # The sum of the slopes since the bias last moved.
-    phase: Any
     surface: Any
-    opened: Any  # The pseudo-open-loop slopes.
     mirror: Any  # A ring of D c. Only as many rows as the delay needs are in use.
     trace: Any  # A ring of the watched slopes: the residual, the pseudo-open-loop, and D c.
     samples: Any  # A ring of the phase that the mirror can correct.
@@ -72,8 +83,35 @@ class State(NamedTuple):
     fitted: Any
 
 
-def allocate(configuration: Configuration, zeros: Callable[..., Any], dtype: np.dtype) -> State:
-    """Return a state of zeros, given `zeros(shape, dtype)`."""
+class Results(NamedTuple):
+    """What a frame hands back. They share one block of memory, so that one copy fetches them."""
+
+    commands: Any
+    output: Any  # The commands in the mirror's own units, if there is a `Conversion`,
+    slopes: Any  # and the slopes in radians.
+    opened: Any  # The pseudo-open-loop slopes.
+    phase: Any  # On its grid.
+
+
+def result_lengths(configuration: Configuration) -> list[int]:
+    """Return the length of each of the `Results`."""
+    (count, nodes), conversion = configuration.fit.matrix.shape, configuration.conversion
+    slopes = configuration.distant.shape[1]
+    return [count, len(conversion.scale), len(conversion.factor), slopes, nodes]
+
+
+def split_results(block: Any, configuration: Configuration) -> Results:
+    """Return views of a block, each of which starts on a cache line."""
+    lengths = result_lengths(configuration)
+    starts = accumulate((length + -length % _LINE for length in lengths), initial=0)
+    views = Results(*(block[start : start + n] for start, n in zip(starts, lengths, strict=False)))
+    return views._replace(phase=views.phase.reshape(*configuration.shape))
+
+
+def allocate(
+    configuration: Configuration, zeros: Callable[..., Any], dtype: np.dtype
+) -> tuple[State, Any]:
+    """Return a state of zeros, given `zeros(shape, dtype)`, and the block of its `Results`."""
     c = configuration
     (count, nodes), slopes = c.fit.matrix.shape, c.distant.shape[1]
     shapes: dict[str, tuple[int, ...]] = {
@@ -85,10 +123,14 @@ def allocate(configuration: Configuration, zeros: Callable[..., Any], dtype: np.
         "taps": (PLANES * STENCIL**2,),
     }
     for length, names in (
-        (count, "bounds sizes commands rest candidate bias push_mean push_size fitted"),
-        (slopes, "limits trust total opened"),
-        (nodes, "phase surface target carried correction"),
+        (count, "bounds sizes rest candidate bias push_mean push_size fitted"),
+        (slopes, "limits trust total"),
+        (nodes, "surface target carried correction"),
     ):
         shapes |= dict.fromkeys(names.split(), (length,))
+    arrays = {name: zeros(shape, dtype) for name, shape in shapes.items()}
+    block = zeros((sum(length + _LINE for length in result_lengths(c)),), dtype)
+    results = split_results(block, c)
+    arrays |= results._asdict() | {"phase": results.phase.reshape(-1)}
     records = (zeros((kind.itemsize // 8,), np.dtype(np.float64)) for kind in (SETTINGS, STATUS))
-    return State(*records, **{name: zeros(shape, dtype) for name, shape in shapes.items()})
+    return State(*records, **arrays), block

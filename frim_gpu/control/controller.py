@@ -4,14 +4,12 @@ import copy
 import math
 import warnings
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frim_gpu.backends.cuda.foreign import on_gpu
-from frim_gpu.backends.staging import Staging
-from frim_gpu.backends.state import STATUS
 from frim_gpu.control import operators
 from frim_gpu.control.configuration import configure
 from frim_gpu.control.estimator import Estimator
@@ -22,7 +20,7 @@ from frim_gpu.control.settings import Auto, Settings, limit
 from frim_gpu.control.supervisor import Supervisor
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
-from frim_gpu.system.operators import Configuration, Interaction, Operator, Operators
+from frim_gpu.system.operators import Configuration, Conversion, Interaction, Operator, Operators
 from frim_gpu.system.problem import MAX_SLOPE
 
 
@@ -86,6 +84,10 @@ class PseudoOpenLoop:
     delay = _setting("delay", lambda self: self.supervisor.delay)
     closed = _setting("closed", lambda self: self.supervisor.settings.closed and not self.probing)
     leak, stroke, max_change = map(_setting, ("leak", "stroke", "max_change"))
+    commands, phase, open_loop_slopes = (
+        property(attrgetter(f"supervisor.law.results.{name}"))
+        for name in ("commands", "phase", "opened")
+    )
 
     def __init__(
         self,
@@ -169,19 +171,13 @@ class PseudoOpenLoop:
         if self._pending:
             self.prepare()
         supervisor = self.supervisor
-        if on_gpu(slopes) != bool(supervisor.law.device):
-            self._attach(supervisor.law.configuration, on_gpu(slopes), self._saved())
         if self._mirror and self._mirror.alive is not supervisor.alive:
             self._drop_dead_actuators(self._mirror)
-        law = supervisor.law
-        with law.context():
-            if self.reconstructor.measurement is not supervisor.model:
-                supervisor.follow(self.reconstructor.measurement)
-            law.step(*self._staging.frame(slopes, weights))
-            if law.device:
-                self._staging.release(slopes, weights)
+        if self.reconstructor.measurement is not supervisor.model:
+            supervisor.follow(self.reconstructor.measurement)
+        self.reconstructor.run_law(supervisor.law, slopes, weights)
         self._pending = True
-        return self.commands
+        return supervisor.law.results.commands
 
     def prepare(self) -> None:
         """Do the work for the next frame that needs no slopes. Call it once the commands are out.
@@ -190,19 +186,17 @@ class PseudoOpenLoop:
         """
         if self._pending:
             self._pending = False
-            with self.supervisor.law.context():
-                self.supervisor.law.prepare()
-                self.supervisor.tick()
+            self.supervisor.law.prepare()
+            self.supervisor.tick()
 
     def skip(self, frames: int) -> None:
         """Record that the commands stood for this many frames, which `step` was not given."""
         if frames > 0:
             self.prepare()
             law = self.supervisor.law
-            with law.context():
-                for _ in range(min(frames, law.configuration.depth)):
-                    law.skip(self.supervisor.delay)
-                    self.supervisor.tick()
+            for _ in range(min(frames, law.configuration.depth)):
+                law.skip()
+                self.supervisor.tick()
 
     def update(
         self,
@@ -240,22 +234,16 @@ class PseudoOpenLoop:
 
     def reset(self, commands: ArrayLike = 0.0) -> None:
         """Start again, from a mirror that holds `commands`. An open loop stays open."""
-        values, bound = (
-            checks.finite_array("commands", commands, "rad"),
-            self.supervisor.settings.bound,
-        )
-        values = np.broadcast_to(values.clip(-bound, bound), self.commands.shape)
-        with self.supervisor.law.context():
-            self.supervisor.reset(values)
+        values = checks.finite_array("commands", commands, "rad")
+        bound = self.supervisor.settings.bound
+        self.supervisor.reset(np.broadcast_to(values.clip(-bound, bound), self.commands.shape))
         self._pending = False
         self.reconstructor.reset()
 
     @property
     def held(self) -> bool:
         """Whether the last frame had no usable slope, and so left the commands alone."""
-        law = self.supervisor.law
-        with law.context():
-            return bool(law.get(law.state.status)[_HELD])
+        return self.supervisor.law.held
 
     @property
     def predicting(self) -> bool:
@@ -277,11 +265,15 @@ class PseudoOpenLoop:
         """Why the loop has opened by itself, until `update(closed=True)`."""
         return self.supervisor.fault
 
+    def rebuild(self, reconstructor: Estimator, conversion: Conversion) -> None:
+        """Start again on a twin of the reconstructor, and in other units. This is for `serve`."""
+        self.reconstructor = reconstructor
+        self._attach(replace(self.supervisor.law.configuration, conversion=conversion))
+        self.reset()
+
     def __getstate__(self) -> dict[str, Any]:
-        saved = self.supervisor.law.configuration, False, self._saved()
-        built = {"_staging", "commands", "phase", "open_loop_slopes"}
-        state = {name: value for name, value in vars(self).items() if name not in built}
-        return state | {"_saved_law": saved}
+        saved = self.supervisor.law.configuration, self._saved()
+        return vars(self) | {"_saved_law": saved}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -318,15 +310,13 @@ class PseudoOpenLoop:
             law = law._replace(interaction=Interaction(Operator.zero(len(model.noise), count)))
         self._attach(configure(model, law, delay, checks.flag("predict", predict)))
         self._check(settings)
-        with self.supervisor.law.context():
-            self.supervisor.reset(np.zeros(count))
+        self.supervisor.reset(np.zeros(count))
         self._pending = False
 
     def _adopt(self, changes: dict[str, Any]) -> None:
         self._check(replace(self.supervisor.settings, **changes))
         self.prepare()
-        with self.supervisor.law.context():
-            self.supervisor.adopt(replace(self.supervisor.settings, **changes))
+        self.supervisor.adopt(replace(self.supervisor.settings, **changes))
 
     def _check(self, settings: Settings) -> None:
         if settings.delay == "auto":
@@ -335,14 +325,11 @@ class PseudoOpenLoop:
         elif settings.delay >= (depth := self.supervisor.law.configuration.depth):
             raise ValueError(f"delay must stay under {depth} in this loop, got {settings.delay:g}")
 
-    def _attach(self, configuration: Configuration, gpu: bool = False, saved: Any = None) -> None:
-        """Build the law on the host or on the GPU, and go on from what another one `saved`."""
-        self.supervisor.law = law = self.reconstructor.build_law(configuration, gpu)
+    def _attach(self, configuration: Configuration, saved: Any = None) -> None:
+        """Build the law, and go on from what another one `saved`."""
+        self.supervisor.law = self.reconstructor.build_law(configuration)
         if saved:
-            law.load(saved)
-        self._staging = Staging(self.reconstructor.measurement, law.dtype, law.device)
-        self.commands, self.phase = law.state.commands, law.phase
-        self.open_loop_slopes = law.state.opened
+            self.supervisor.law.load(saved)
 
     def _saved(self) -> Any:
         self.prepare()
@@ -354,9 +341,6 @@ class PseudoOpenLoop:
             raise ValueError("the mirror has gained an actuator, so build the controller again")
         if (dead := np.flatnonzero(supervisor.alive & ~mirror.alive)).size:
             fit = operators.without(law.configuration.fit, mirror, dead)
-            self._attach(replace(law.configuration, fit=fit), bool(law.device), self._saved())
+            self._attach(replace(law.configuration, fit=fit), self._saved())
         supervisor.alive = mirror.alive
         self._adopt({})
-
-
-_HELD = (STATUS.names or ()).index("held")

@@ -24,5 +24,8 @@ class Estimator(Protocol):
     def reset(self) -> None:
         """Forget the past frames."""
 
-    def build_law(self, configuration: Configuration, gpu: bool) -> Law:
-        """Return a control law that runs around `step`: on the `gpu`, if asked and able."""
+    def build_law(self, configuration: Configuration) -> Law:
+        """Return a control law with `step` built in."""
+
+    def run_law(self, law: Law, slopes: Any, weights: Any) -> None:
+        """Check a frame, and hand it to such a law."""

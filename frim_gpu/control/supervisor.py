@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from frim_gpu.backends.law import Law
-from frim_gpu.backends.state import BATCH, SETTINGS, STATUS
+from frim_gpu.backends.law import ALARM, Law
+from frim_gpu.backends.state import BATCH, SETTINGS, STATUS, record
 from frim_gpu.control import gain
 from frim_gpu.control.gain import GainOptimiser
 from frim_gpu.control.learning import Learner
@@ -47,7 +47,7 @@ def announce(level: int, message: str) -> None:
 class Supervisor:
     """Opens and closes a `law`, probes its mirror, and tunes its gain and its predictor.
 
-    Its methods are called in the law's context. `gain`, `delay` and `scale` are those in use.
+    `gain`, `delay` and `scale` are those in use.
     """
 
     model: MeasurementModel
@@ -74,7 +74,7 @@ class Supervisor:
     _suspected: int = 0  # The clock of its last rise.
     _retuned: float = FIRST_GAIN
     _features: Any = None
-    law: Law = field(init=False)  # Its owner sets this, and replaces it to move to a GPU.
+    law: Law = field(init=False)  # Its owner sets this.
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "law"}
@@ -88,9 +88,11 @@ class Supervisor:
         """Start again from these commands. What a probe has found still holds."""
         law, s = self.law, self.law.state
         for array in s:
-            array.fill(0)
+            law.put(array, 0)
         law.put(s.commands, commands)
+        law.put(s.output, commands[: len(scale := law.configuration.conversion.scale)] * scale)
         law.put(s.sizes, law.configuration.sizes)
+        law.flags.fill(0)
         law.clock, self._suspicion, self._suspected, self.probe = 0, 0.0, 0, None
         self.follow(self.model)
         law.prepare()
@@ -100,6 +102,7 @@ class Supervisor:
         self._take_delay(self.delay if self.settings.delay == "auto" else self.settings.delay)
         law.clock = 0
         self._switch()
+        law.publish()
 
     def follow(self, model: MeasurementModel) -> None:
         """Take up a solver's r0 and noise, which say what is an outlier and what to trust."""
@@ -132,8 +135,8 @@ class Supervisor:
         law = self.law
         if self.learner:
             self._learn(self.learner)
-        if law.alarm[0]:
-            law.alarm[0], self._trial = 0, Trial(law)
+        if law.flags[ALARM]:
+            law.flags[ALARM], self._trial = 0, Trial(law)
         if self._trial:
             if verdict := self._trial.advance(law, self.delay):
                 self._conclude_trial(verdict)
@@ -155,8 +158,8 @@ class Supervisor:
         self._restart(closed=self.settings.closed and not unknown)
 
     def _restart(self, **fields: float) -> None:
-        self._trial, self.law.alarm[0] = None, 0
-        self.law.put(self.law.state.status, [fields.get(name, 0.0) for name in STATUS.names or ()])
+        self.law.put(self.law.state.status, record(STATUS, fields))
+        self._trial, self.law.flags[ALARM] = None, 0
 
     def _take_delay(self, delay: float) -> None:
         """The ring of the mirror's slopes changes its length, and what was learned is void."""
@@ -224,7 +227,7 @@ class Supervisor:
         """Stay open until the user closes the loop, and then trust nothing that was learned."""
         self.settings, self.fault = replace(self.settings, closed=False), reason
         self.probe, self._known = None, False
-        self.law.state.bias.fill(0)
+        self.law.put(self.law.state.bias, 0)
         self._restart()
         self.say(logging.ERROR, f"{reason}. The loop is open")
 
@@ -253,6 +256,6 @@ class Supervisor:
             "reach": self.learner.limit if self.learner and predicting else 0.0,
             "floor": self._noise**2 if self.feedback and self.guard else math.inf,
         }
-        self.law.put(self.law.state.settings, [values[name] for name in SETTINGS.names or ()])
-        if not predicting:
-            self.law.state.correction.fill(0)
+        self.law.put(self.law.state.settings, record(SETTINGS, values))
+        if self.learner and not predicting:
+            self.law.put(self.law.state.correction, 0)

@@ -51,6 +51,7 @@ class Solver(Section):
     noise: float = Field(default=0.7, gt=0)
     prior: str = "frim"
     iterations: int = Field(default=1, ge=1)
+    tracking: bool = False
     backend: Annotated[str, one_of(("auto", *NAMES))] = "auto"
     threads: int = Field(default=1, ge=1, le=MAX_THREADS)
 

@@ -1,6 +1,8 @@
 """From a stream's raw slopes to its output: units, the controller, and live changes."""
 
+import logging
 import threading
+import time
 import warnings
 from collections import deque
 from contextlib import ExitStack, suppress
@@ -11,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from frim_gpu.backends import BackendUnavailableError
 from frim_gpu.control import Mirror, PseudoOpenLoop
 from frim_gpu.conventions import STACKED_MASKS, parse_mask, resolve_convention
 from frim_gpu.formats.arrays import read_array
@@ -22,9 +25,12 @@ from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import blaming
+from frim_gpu.system.operators import Conversion
 from frim_gpu.system.problem import MAX_WEIGHT
 from frim_gpu.telemetry.dataset import Source
 from frim_gpu.turbulence import VonKarman
+
+_WARM_UP = 20  # Frames.
 
 
 class Verdict(Enum):
@@ -67,16 +73,14 @@ class Pipeline:
             optics.unit, **optics.model_dump(include={"wavelength", "pitch", "plate_scale"})
         )
         self._scale = config.output_scale
-        self._source, factor = convention.mapping(mask)
-        self._in_order = bool((np.diff(self._source) == 1).all())
-        self._factor = (factor if np.ptp(factor) else factor[:1]).astype(np.float32)
-        self._reference = self._per_slope("sensor.reference", optics.reference)
+        self._source, self._factor = convention.mapping(mask)
+        reference = self._per_slope("sensor.reference", optics.reference)
         self._weights = self._read_weights(config)
 
         with blaming("reconstructor.prior"):
             prior = resolve_prior(solver.prior, folder)
         with blaming("reconstructor"):
-            self._reconstructor = Reconstructor(
+            built = Reconstructor(
                 self.sensor,
                 VonKarman(solver.r0, solver.outer_scale),
                 solver.noise,
@@ -84,49 +88,37 @@ class Pipeline:
                 solver.backend,
                 iterations=solver.iterations,
                 threads=solver.threads,
+                tracking=solver.tracking,
             )
+        on_trial = solver.backend == "auto" and built.backend == "cuda"
+        candidates = [built.on_host(), built] if on_trial else [built]
+        self._reconstructor = candidates[0]
         self.controller, self.actuators = self._build_controller()
         self.messages: deque[tuple[int, str]] = deque(maxlen=100)
         self.controller.supervisor.say = lambda *message: self.messages.append(message)
-        self._lit = np.zeros(self.sensor.n_slopes // 2, bool)
-        self.raw, self.slopes = np.ones((2, self.sensor.n_slopes), np.float32)
-        self.output = np.zeros_like(self.controller.commands)
-        self.shape = self.sensor.nodes.shape if output.kind == "phase" else self.output.shape
+        self.raw = np.ones(self.sensor.n_slopes, np.float32)
         self._lock = threading.Lock()
         self._hold_repeats = config.hold_repeats
         self._last_bits = bytearray(self.raw.nbytes)
         self._bits = self.raw.data.cast("B")
         self._last = np.frombuffer(self._last_bits, np.float32)
-        for _ in range(3):
-            self.raw += 1
-            self.process(0)
-            self.prepare()
+        self._take_quickest(candidates, self._conversion(reference))
+        self.shape = self.sensor.nodes.shape if output.kind == "phase" else self.output.shape
         self._last.fill(np.nan)
         self.controller.update(closed=config.control.closed)
-        self.resume(np.zeros_like(self.output))
 
     def process(self, skipped: int) -> Verdict:
         """Turn `raw` into `output`, after `skipped` frames."""
-        with self._lock, np.errstate(over="ignore", invalid="ignore"):
+        controller = self.controller
+        with self._lock:
             # Light is noisy, so only a camera that has stopped can give the same bits again.
-            if self._hold_repeats and self._last_bits == self._bits and not self.controller.held:
-                self.controller.skip(skipped + 1)
+            if self._hold_repeats and self._last_bits == self._bits and not controller.held:
+                controller.skip(skipped + 1)
                 return Verdict.REPEATED
-            frame = self.raw
-            if not self._in_order:
-                frame = frame.take(self._source, out=self.slopes, mode="wrap")
-            if self._order.dark_is_zero:
-                np.logical_or(frame[: len(self._lit)], frame[len(self._lit) :], out=self._lit)
-            if self._reference is not None:
-                frame = np.subtract(frame, self._reference, out=self.slopes)
-            np.multiply(frame, self._factor, out=self.slopes)
-            if self._order.dark_is_zero:
-                dark = np.logical_not(self._lit, out=self._lit)
-                np.copyto(self.slopes.reshape(2, -1), np.nan, where=dark)
-            self.controller.skip(skipped)
-            commands = self.controller.step(self.slopes, weights=self._weights)
-            np.multiply(commands, self._scale, out=self.output)
-        return Verdict.UNUSABLE if self.controller.held else Verdict.SOUND
+            if skipped:
+                controller.skip(skipped)
+            controller.step(self.raw, weights=self._weights)
+        return Verdict.UNUSABLE if controller.held else Verdict.SOUND
 
     def prepare(self) -> None:
         """Do what can wait until the output is out. Call it before `raw` changes again."""
@@ -139,7 +131,6 @@ class Pipeline:
         held = np.nan_to_num(output.ravel().astype(np.float64), posinf=0, neginf=0)
         with self._lock:
             self.controller.reset(held.clip(-1e30, 1e30) / self._scale)
-            np.multiply(self.controller.commands, self._scale, out=self.output)
 
     def change(self, config: Config) -> list[str]:
         """Adopt all of a new configuration or none of it, and return the keys that changed."""
@@ -164,6 +155,51 @@ class Pipeline:
             undo.pop_all()
             self.config, self._weights = config, weights
         return keys
+
+    def _conversion(self, reference: Array | None) -> Conversion:
+        source, nothing = self._source, np.empty(0, np.intp)
+        return Conversion(
+            source=nothing if (np.diff(source) == 1).all() else source,
+            partner=np.roll(source, len(source) // 2) if self._order.dark_is_zero else nothing,
+            reference=np.zeros(len(source)) if reference is None else reference,
+            factor=self._factor,
+            scale=np.full(len(self.controller.commands), self._scale),
+        )
+
+    def _take_quickest(self, candidates: list[Reconstructor], conversion: Conversion) -> None:
+        """Warm each back end up, and keep that with the least latency."""
+        times, reasons = {}, []
+        for solver in candidates:
+            try:
+                times[solver] = self._warm_up(solver, conversion)
+            except BackendUnavailableError as error:
+                if not times:
+                    raise
+                reasons.append(str(error))
+        if (best := min(times, key=times.__getitem__)) is not self._reconstructor:
+            self._warm_up(best, conversion)
+        self.messages.clear()
+        said = [f"{solver.backend} takes {1e6 * t:.0f} us a frame" for solver, t in times.items()]
+        self.messages.append(
+            (logging.INFO, f"back end {best.backend}: {'; '.join(said + reasons)}")
+        )
+
+    def _warm_up(self, solver: Reconstructor, conversion: Conversion) -> float:
+        """Move the loop to a back end, and return its usual latency in seconds."""
+        self._reconstructor = solver
+        self.controller.rebuild(solver, conversion)
+        results = self.controller.supervisor.law.results
+        self.slopes, self.output, times = results.slopes, results.output, []
+        for slopes in np.random.default_rng(0).normal(0, 0.1, (_WARM_UP, len(self.raw))):
+            self.raw[self._source] = (conversion.reference + slopes / self._factor).clip(
+                -1e30, 1e30
+            )
+            start = time.perf_counter()
+            self.process(0)
+            times.append(time.perf_counter() - start)
+            self.prepare()
+        self.controller.reset()
+        return float(np.median(times))
 
     def _per_slope(self, key: str, name: str | None) -> Array | None:
         """Read a value for each slope, stored like a frame of the stream, into our order."""

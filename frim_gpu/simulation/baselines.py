@@ -7,7 +7,6 @@ import numpy as np
 from scipy import linalg, sparse
 
 from frim_gpu.backends.law import Law
-from frim_gpu.backends.protocol import host_law
 from frim_gpu.priors import entries
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.simulation.asterism import Asterism
@@ -89,12 +88,15 @@ class _Dense(ABC):
     def reset(self) -> None:
         self._last.fill(0)
 
-    def build_law(self, configuration: Configuration, gpu: bool) -> Law:
+    def build_law(self, configuration: Configuration) -> Law:
         def solve(slopes: Array, weights: None, phase: Array) -> bool:
             phase[:] = self.step(slopes)
             return True
 
-        return host_law(configuration, self.dtype, solve)
+        return Law(configuration, self.dtype, solve)
+
+    def run_law(self, law: Law, slopes: Array, weights: None) -> None:
+        law.step(slopes.astype(self.dtype), None)
 
 
 class DenseEstimator(_Dense):

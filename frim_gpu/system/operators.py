@@ -1,6 +1,6 @@
 """The operators of a control law, which stay fixed for its life. A phase is the flattened grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -92,6 +92,20 @@ class Operators(NamedTuple):
     descent: Descent
 
 
+class Conversion(NamedTuple):
+    """From a camera's own order and units, and to a mirror's. An empty array is not applied.
+
+    slopes = (raw[source] − reference) factor, and output = commands scale. A slope is missing if
+    its raw value and raw[partner], that of the other axis, are both zero.
+    """
+
+    source: Array = np.empty(0, np.intp)
+    partner: Array = np.empty(0, np.intp)
+    reference: Array = np.empty(0)  # It is as long as `factor`, which the two above need too.
+    factor: Array = np.empty(0)
+    scale: Array = np.empty(0)
+
+
 @dataclass(frozen=True, eq=False)
 class Configuration:
     """All that a back end builds a law from. Its indices are made at set-up, and not checked."""
@@ -111,6 +125,8 @@ class Configuration:
     sampling: Operator  # From the phase to samples of what the mirror can correct.
     extension: Operator  # From the phase to the predictor's plane, if there is prediction.
     features: Operator  # From the predictor's planes to what it learns from.
+
+    conversion: Conversion = field(default_factory=Conversion)
 
 
 OPERATORS = [name for name, kind in Configuration.__annotations__.items() if kind is Operator]

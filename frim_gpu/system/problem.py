@@ -23,6 +23,7 @@ from frim_gpu.priors.recursion import Recursion
 from frim_gpu.sensor import ShackHartmann, remove_piston
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import as_dense
+from frim_gpu.system.tracking import Tracking
 
 MAX_SLOPE = 1e9
 """A slope beyond this many radians is missing, like NaN: its square could overflow a sum."""
@@ -120,6 +121,13 @@ class SensorProblem(Problem):
     def read_out(self, w: Array) -> Array:
         return remove_piston(w[self.index], self.sensor.nodes)
 
+    def tracking_product(self, tuning: "Tuning", r: Array) -> Array:
+        """Return M r over the step, for the M of `tracking.py`."""
+        modes = self.modes.reshape(-1, self.size)
+        z = tuning.diagonal * r + (tuning.gains * (modes @ r)) @ modes
+        z[self.coarsest] += tuning.tracking.coarse @ r[self.coarsest]
+        return z
+
     def sparse_terms(self, weights: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Return B and P for the unknowns w."""
         whitener = self.recursion.whitener
@@ -162,6 +170,7 @@ class Tuning:
     gains: Array  # (m,)
     coarse: Array  # (k, k): Vᵀ of `coarse.py`.
     curvatures: Array  # (k,): at least the eigenvalues of B's coarse block, with these weights.
+    tracking: Tracking = field(default=Tracking(), kw_only=True)
 
     @property
     def ridges(self) -> Array | float:

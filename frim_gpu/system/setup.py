@@ -1,6 +1,7 @@
 """From a bare linear system to all that a back end needs, and the cheap way to retune it."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from frim_gpu.system.coarse import coarse_block, coarse_size, diagonalise
 from frim_gpu.system.modes import learn_modes
 from frim_gpu.system.preconditioners import Diagonals, measure_diagonals
 from frim_gpu.system.problem import SensorProblem, Tuning
+from frim_gpu.system.tracking import COARSE, FINE, LARGEST, Tracking, largest_eigenvalue
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,7 @@ class Tuner:
     mode_curvatures: Array = field(default_factory=lambda: np.empty(0))
     coarse: Array = field(default_factory=lambda: np.empty((0, 0)))
     coarse_curvatures: Array = field(default_factory=lambda: np.empty(0))
+    step: float = 0.0  # That of `Tracking`.
 
     def tune(self, weights: Array, ridge: float) -> Tuning:
         """Return the tuning for these weights and this ridge."""
@@ -31,7 +34,12 @@ class Tuner:
         with np.errstate(divide="ignore", invalid="ignore"):
             stiffest = min(np.nanmax(weights / self.weights), 1e20)
         curvatures = stiffest * self.coarse_curvatures
-        return Tuning(weights, ridge, diagonal, mode_gains, self.coarse, curvatures)
+        tuning = Tuning(weights, ridge, diagonal, mode_gains, self.coarse, curvatures)
+        if not self.step:
+            return tuning
+        inverse = self.coarse.T / (gain * self.coarse_curvatures + ridge) @ self.coarse
+        coarse = COARSE / FINE * inverse - np.diag(diagonal[: len(inverse)])
+        return replace(tuning, tracking=Tracking(self.step, stiffest / gain, coarse))
 
 
 def set_up(
@@ -48,6 +56,25 @@ def set_up(
         replace(problem, modes=modes, coarsest=coarsest),
         Tuner(weights, tuner.diagonals, mode_curvatures, *eigensystem),
     )
+
+
+def with_tracking(problem: SensorProblem, tuner: Tuner) -> Tuner:
+    """Return a tuner with a tracking step that is stable at any ridge.
+
+    The largest eigenvalue of M A levels off as the ridge falls. It may peak where the ridge is
+    about the diagonal of B, and past that it falls to `FINE`.
+    """
+    tuner, data = replace(tuner, step=FINE), problem.data_term(tuner.weights)
+    diagonal = tuner.diagonals.diagonal[0]
+
+    def largest(ridge: float) -> float:
+        precondition = partial(problem.tracking_product, tuner.tune(tuner.weights, ridge))
+        return FINE * largest_eigenvalue(
+            lambda x: precondition(data.apply(x) + ridge * x), problem.size
+        )
+
+    ridges = np.median(diagonal[diagonal > 0]) * np.array([1e-4, 1, 10])
+    return replace(tuner, step=FINE * min(LARGEST / max(map(largest, ridges)), 1))
 
 
 def weigh(noise: Array, r0_ratio: float) -> tuple[Array, float]:

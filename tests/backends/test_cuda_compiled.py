@@ -1,19 +1,15 @@
 """The kernels and the stand-in against the installed CuPy. No GPU is needed."""
 
-import ctypes
 import inspect
 import re
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 
 import frim_gpu as fg
-from frim_gpu.backends.cuda import law
-from frim_gpu.backends.cuda.device import REALS, kernel_source
+from frim_gpu.backends.cuda.device import kernel_source
 from frim_gpu.backends.cuda.driver import find_driver
 from frim_gpu.backends.cuda.plan import MAX_THREADS
-from frim_gpu.backends.cuda.structs import struct
 from tests import nvrtc
 from tests.conftest import why_no_gpu
 from tests.emulator import standin
@@ -30,14 +26,6 @@ def test_it_compiles_within_the_limits_of_its_launch(architecture):
         assert registers * MAX_THREADS <= 65536
         assert shared == 0  # The launch may ask for all of it as dynamic shared memory.
         assert spilled == 0
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("architecture", [nvrtc.ARCHITECTURES[0], nvrtc.ARCHITECTURES[-1]])
-def test_the_control_law_compiles(architecture):
-    names = [name for dtype in REALS for name in law.kernel_names(dtype)]
-    mangled, _ = nvrtc.compile_kernels(kernel_source(law.SOURCES), names, architecture)
-    assert set(mangled) == set(names)
 
 
 def parameters(function):
@@ -72,19 +60,8 @@ def test_the_standins_signatures_are_cupys():
                 assert name in offered, ours
             elif kind != inspect.Parameter.VAR_POSITIONAL:
                 assert offered[place] == name, ours
-    assert "shared_mem=0" in real.RawKernel.__call__.__doc__
     assert {"kernel", "max_dynamic_shared_size_bytes"} <= set(dir(real.RawKernel))
     assert hasattr(real.cuda.Function, "ptr")
-
-
-NESTED = struct(np.dtype("f4"), inner=struct(**{f"a{k}": k for k in range(31)}), b=2.5, c=-7)
-
-
-@pytest.mark.parametrize("value", [3, 1.0, np.int32(-5), np.float32(0.1), NESTED], ids=range(5))
-def test_the_standin_packs_arguments_as_cupy_does(value):
-    scalar = real._core._scalar.CScalar(value)
-    packed = standin.pack(value)[1]
-    assert ctypes.string_at(scalar.ptr, scalar.descr.itemsize) == packed
 
 
 def test_with_no_device_auto_falls_back_and_cuda_raises(cli):

@@ -5,6 +5,8 @@ import re
 import signal
 import subprocess
 import sys
+import weakref
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -12,9 +14,14 @@ import numpy as np
 import pytest
 
 import frim_gpu as fg
+from frim_gpu.backends import state
 from frim_gpu.backends.cuda import backend as cuda
 from frim_gpu.backends.cuda.device import NOTHING, PATCH, VALUES, kernel_source
+from frim_gpu.backends.guard import KEEP
+from frim_gpu.backends.law import ALARM, HELD, PERIOD
 from frim_gpu.benchmark.cases import variant
+from frim_gpu.control import Mirror, PseudoOpenLoop
+from frim_gpu.system.operators import Conversion, Operator
 from frim_gpu.system.tiles.patches import PARTS, SUMS
 from frim_gpu.system.tiles.stages import TERMS
 from frim_gpu.system.tiles.tables import GROUP_BITS
@@ -130,6 +137,20 @@ def test_a_frame_is_one_launch_on_the_callers_stream(machine):
         build(device=5)
 
 
+def test_a_new_reconstructor_has_no_report(machine):
+    assert build().report.iterations.size == 0
+
+
+def test_a_stream_may_be_destroyed_after_its_frame(machine):
+    rec, slopes = build(), standin.asarray(SLOPES[0])
+    for address in (7, 7, 0):  # A new stream may have the address of one that is gone.
+        machine.stream = standin.Stream(address)
+        machine.destroyed.discard(address)
+        rec.step(slopes)
+        machine.destroyed.add(7)
+    assert machine.waits == [(7, 0), (7, 7), (0, 7)]
+
+
 def test_a_long_host_batch_crosses_in_chunks(machine, monkeypatch):
     rec = build()
     expected, residual = rec.reconstruct(SLOPES, weights=abs(SLOPES)), rec.report.residual
@@ -170,6 +191,13 @@ def test_the_arrays_of_other_libraries_are_ordered_both_ways(machine):
     assert log[:2] + log[3:] == ["stream 7 waits for theirs"] * 2 + ["theirs waits for ours"] * 2
     assert not machine.counts
     assert np.array_equal(phase.get(), expected)
+    # JAX takes back an array that is dropped, so its view is kept until the GPU is done with it.
+    machine.busy, dropped = True, standin.asarray(SLOPES[0])
+    rec.step(LibraryTensor(dropped, log), phase)
+    dropped = weakref.ref(dropped)
+    for machine.busy in (True, False):
+        rec.step(LibraryTensor(slopes, log), phase)
+        assert (dropped() is not None) == machine.busy
     # With no way to reach the library's stream, the host waits.
     assert np.array_equal(rec.reconstruct(Tensor(slopes, log)).get(), expected)
     assert machine.counts["synchronisations"] == 1
@@ -188,12 +216,50 @@ def test_an_iteration_has_one_grid_barrier(machine, prior):
     assert counts == [3, 4, 7]  # The first residual takes one, and the coarse solve another.
 
 
-BARRIER = r"(?:__syncthreads|cooperative_groups::this_grid\(\)\.sync)\(\);.*"
-BARRIERS = re.findall(BARRIER, kernel_source())
+@pytest.mark.parametrize("prior", PRIORS)
+def test_a_tracking_step_has_one_grid_barrier(machine, prior):
+    rec = build(prior=prior, noise=0.1, tracking=True)
+    for weights in (None, None, abs(SLOPES[1]).clip(0, 2)):
+        rec.step(SLOPES[0], weights=weights)
+    assert [(k.blocks, k.grid_barriers) for k in machine.launches[-3:]] == [
+        (11, 4),
+        (11, 1),
+        (11, 1),
+    ]
+
+
+def control(rec):
+    """Build two laws that between them take every branch, which tries them against NumPy's."""
+    loop = PseudoOpenLoop(rec, Mirror.for_sensor(SENSOR), predict=True)
+    c, random = loop.supervisor.law.configuration, np.random.default_rng(0)
+    (count, nodes), slopes = c.fit.matrix.shape, SENSOR.n_slopes
+    fit = Operator.of(c.fit.matrix * (abs(c.fit.matrix) > 0.05))
+    mirror = SENSOR.matrix @ c.shapes.matrix
+    order = random.permutation(slopes)
+    rec.build_law(
+        replace(
+            c,
+            fit=fit.plus(random.normal(0, 0.1, (count, 40)), random.normal(0, 0.1, (40, nodes))),
+            descent=Operator.of(mirror.T),
+            interaction=Operator.of(mirror),
+            on_surface=False,
+            through_fit=False,
+            extension=Operator.zero(0, nodes),
+            features=Operator.zero(0, 0),
+            conversion=Conversion(
+                order, order[::-1], *random.uniform(1, 2, (2, slopes)), np.ones(count)
+            ),
+        )
+    )
+    return loop
+
+
+BARRIER = r"(?:__syncthreads|cooperative_groups::this_grid\(\)\.sync|grid_barrier)\(\);  //.*"
+BARRIERS = re.findall(BARRIER, kernel_source("control"))
 
 
 def without(barrier):
-    assert kernel_source().count(barrier) == 1
+    assert kernel_source("control").count(barrier) == 1
     return lambda code: code.replace(barrier, ";")
 
 
@@ -209,7 +275,19 @@ def test_any_missing_barrier_is_caught(barrier):
 def hunt(barrier):
     machine = standin.install(pytest.MonkeyPatch(), multiProcessorCount=12)
     machine.edit = without(barrier)
-    build(noise=0.1)
+    control(build(noise=0.1, tracking=True))
+
+
+@pytest.mark.slow
+def test_every_barrier_is_named_and_with_all_of_them_nothing_is_caught(machine):
+    calls = re.findall(BARRIER.removesuffix("  //.*"), kernel_source("control"))
+    assert len(calls) == len(BARRIERS) + 1  # The other defines `grid_barrier`.
+    results = []
+    for machine.order in standin.ORDERS:
+        loop = control(build(noise=0.1, tracking=True))
+        results.append([loop.step(slopes).copy() for slopes in SLOPES])
+    assert np.array_equal(results[0], results[1])
+    assert np.array_equal(results[0], results[2])
 
 
 @pytest.mark.slow
@@ -228,15 +306,26 @@ def test_a_faulty_kernel_is_refused_and_auto_falls_back(machine):
 @pytest.mark.parametrize(("dtype", "gpu"), [("float32", "large"), ("float64", "tiny")])
 def test_structs_and_records_match_their_c_namesakes(machine, dtype, gpu):
     become(machine, gpu)
-    plan = build(dtype=dtype)._backend.plan
+    rec = build(dtype=dtype)
+    plan, launch = rec._backend.plan, PseudoOpenLoop(rec).supervisor.law._step
     real, index, _ = plan.instance.name.removeprefix("solve<").split(", ")
-    sensor, solver, layout = (argument.dtype for argument in machine.launches[0].args[:3])
+    sensor, solver, layout, law, frames = (argument.dtype for argument in launch.arguments)
+    sizes = [str(argument.itemsize) for argument in launch.arguments]
+    assert launch.kernel._library.signature().decode().split() == sizes
     tiles, patches = plan.tiles.records.dtype, plan.patches.records.dtype
     structs = {
         f"Sensor<{real}>": sensor,
         f"Solver<{real}>": solver,
         f"Modes<{real}>": solver["modes"],
         f"Coarse<{real}>": solver["coarse"],
+        f"Tracking<{real}>": solver["tracking"],
+        f"Frames<{real}>": frames,
+        f"Law<{real}>": law,
+        f"Conversion<{real}>": law["conversion"],
+        f"Operator<{real}>": law["fit"],
+        "Guard": law["guard"],
+        "Settings": state.SETTINGS,
+        "Status": state.STATUS,
         f"Plan<{real}>": layout,
         "TileLayout": layout["tile"],
         "PatchLayout": layout["patch"],
@@ -247,28 +336,29 @@ def test_structs_and_records_match_their_c_namesakes(machine, dtype, gpu):
         "Gather": patches["gathers"].base,
     }
     constants = {"TERMS": TERMS, "GROUP_BITS": GROUP_BITS, "PARTS": PARTS, "SUMS": SUMS}
-    compiler.check_layouts(kernel_source(), structs, constants | {"PATCH": PATCH, "VALUES": VALUES})
+    constants |= {"PATCH": PATCH, "VALUES": VALUES, "ALARM": ALARM, "HELD": HELD}
+    constants |= {f"Law<{real}>::{name}": getattr(state, name) for name in ("STENCIL", "PLANES")}
+    compiler.check_layouts(kernel_source("control"), structs, constants)
+    assert all(n.bit_count() == 1 for n in (state.TRACE, state.BATCH, PERIOD, KEEP))
 
 
 def test_the_standin_refuses_what_a_device_would(machine):
-    kernel = build()._backend.plan._kernel
-    args = machine.launches[0].args
-    for message, (blocks, threads, arguments, shared) in {
-        "arguments": (1, 32, (*args[:-1], 1), 256),
-        "block size": (1, 2048, args, 256),
-        "shared memory": (1, 32, args, 200_000),
-        "cooperative launch too large": (99, 32, args, 256),
+    launch = build()._backend._step
+    for message, (blocks, launch.threads, launch.shared) in {
+        "block size": (1, 2048, 256),
+        "shared memory": (1, 32, 200_000),
+        "cooperative launch too large": (99, 32, 256),
     }.items():
         with pytest.raises(RuntimeError, match=message):
-            kernel((blocks,), (threads,), arguments, shared_mem=shared)
+            launch(machine.stream, blocks, *[0] * 9)
 
 
 @pytest.mark.slow
 def test_doctor_compares_every_kernel(machine, cli):
     report = cli("doctor").split("cuda: emulator, sm_80")[1].splitlines()[1:]
-    assert len(report) == 18
+    assert len(report) == 24
     assert all(line.endswith(": ok") for line in report)
-    assert len({launch.name for launch in machine.launches}) == 6
+    assert len({launch.name for launch in machine.launches}) == 14
 
 
 def in_new_process(call, **environment):
@@ -287,9 +377,9 @@ def overrun():
         become(machine, gpu)
         build(unknowns="w")
         build(prior=fg.ASAP(), dtype="float64" if gpu == "large" else "float32")
-        rec = build(noise=0.1)
+        control(rec := build(noise=0.1, tracking=True))
     print("clean", flush=True)
-    rec._backend._sensors[rec._backend.plan]["n_valid"] += 8
+    rec._backend._step.arguments[0]["n_valid"] += 8
     rec.step(SLOPES[0])
 
 

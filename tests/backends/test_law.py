@@ -1,5 +1,6 @@
 """The control law, on every back end against NumPy's."""
 
+import copy
 import importlib
 import pickle
 
@@ -84,7 +85,7 @@ def test_a_loop_agrees_with_numpys(place, law, dtype, monkeypatch):
     assert len(plain.supervisor.law.configuration.fit.right) == 2 * (law == "local")
     weights = np.linspace(0, 2, SENSOR.n_slopes)
     for t, frame in enumerate(eventful_frames(100)):
-        library = np if t in (0, 20) else xp  # The loop follows the slopes to the GPU and back.
+        library = np if t in (0, 20) else xp  # The commands are where the slopes were.
         given = [frame, weights if t % 5 == 0 else None]
         moved = [None if a is None else library.asarray(a) for a in given]
         commands = ours.step(moved[0], weights=moved[1])
@@ -124,16 +125,37 @@ def test_a_probe_and_a_runaway_agree_with_numpys(place, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.emulated
-def test_cupy_slopes_make_no_trip_through_the_host(monkeypatch):
+def test_a_frame_on_a_gpu_is_two_launches_and_compiles_nothing(monkeypatch):
     machine = standin.install(monkeypatch)
-    rec = benches.reconstructor(SENSOR, "cuda", iterations=1)
+    rec = benches.reconstructor(SENSOR, "cuda", iterations=1, tracking=True)
     controller = PseudoOpenLoop.from_interaction(rec, MATRIX)
-    frames = [standin.asarray(frame, np.float32) for frame in eventful_frames(30)]
-    del frames[10]  # This one trips the guard, and the host then looks for the cause.
-    controller.step(frames[0])
-    before, machine.stream = machine.counts.copy(), standin.Stream(7)
-    for frame in frames:
-        commands = controller.step(frame)
-    assert machine.counts == before  # No transfer, allocation or synchronisation.
-    assert {launch.stream for launch in machine.launches[-60:]} == {7}
-    assert np.array_equal(pickle.loads(pickle.dumps(controller)).commands, commands.get())
+    controller.gain, controller.leak = np.float64(0.5), 0  # Any kind of number will do.
+    sky = benches.blown(SENSOR, 0.01 * np.arange(70)).astype(np.float32)
+    sent, machine.stream = [np.zeros(MATRIX.shape[1])] * 2, standin.Stream(7)
+    for library, transfers in ((standin, {}), (np, {"to device": 1, "to host": 1})):
+        for t, frame in enumerate(sky):
+            slopes = library.asarray(frame - MATRIX @ sent[-2], np.float32)
+            machine.counts.clear()
+            machine.launches.clear()
+            commands = controller.step(slopes)
+            controller.prepare()
+            controller.skip(t == 60)
+            assert machine.counts == transfers  # No allocation, compilation or other wait.
+            assert [launch.stream for launch in machine.launches] == [7] * (2 + (t == 60))
+            sent.append(commands.copy() if library is np else commands.get())
+        assert (sky[-1] - MATRIX @ sent[-1]).std() < 0.2 * sky.std()
+    assert np.array_equal(pickle.loads(pickle.dumps(controller)).commands, commands)
+
+
+@pytest.mark.slow
+@pytest.mark.emulated
+def test_a_faulty_law_is_refused_and_a_sound_one_leaves_the_solver_as_it_was(monkeypatch):
+    machine = standin.install(monkeypatch)
+    rec, frames = benches.reconstructor(SENSOR, "cuda"), eventful_frames(11)
+    rec.step(frames[0])
+    twin = copy.copy(rec)
+    PseudoOpenLoop(rec)
+    assert np.array_equal(rec.step(frames[1]), twin.step(frames[1]))
+    machine.edit = lambda code: code.replace("value + bias[i]", "value - bias[i]")
+    with pytest.raises(fg.BackendUnavailableError, match="control law differs from NumPy"):
+        PseudoOpenLoop(copy.copy(rec))

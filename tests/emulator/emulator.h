@@ -27,6 +27,7 @@
 
 #define __device__
 #define __global__
+#define __forceinline__ inline
 #define __shared__ __attribute__((visibility("hidden")))
 #define __launch_bounds__(threads, blocks)
 
@@ -135,18 +136,10 @@ struct Launch {
     }
 };
 
-// A parameter's kind and size, such as "f4". A pointer is "*" and what it points to.
-template <class P>
-std::string describe() {
-    using Bare = std::remove_cv_t<P>;
-    if constexpr (std::is_pointer_v<Bare>) return "*" + describe<std::remove_pointer_t<Bare>>();
-    const char* kind = std::is_class_v<Bare> ? "V" : std::is_integral_v<Bare> ? "i" : "f";
-    return kind + std::to_string(sizeof(Bare));
-}
-
+// The size of each parameter.
 template <class... P>
 const char* signature(void (*)(P...)) {
-    static const std::string text = ((describe<P>() + " ") + ...);
+    static const std::string text = ((std::to_string(sizeof(P)) + " ") + ...);
     return text.c_str();
 }
 

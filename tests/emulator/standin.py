@@ -3,6 +3,7 @@
 import ctypes
 import re
 import sys
+import weakref
 from collections import Counter
 from types import SimpleNamespace
 
@@ -29,6 +30,7 @@ class Machine:
         self.properties = PROPERTIES | properties
         self.device, self.stream = 0, Stream(0)
         self.counts, self.launches, self.waits = Counter(), [], []
+        self.destroyed, self.busy = set(), False
         self.edit = lambda code: code
 
 
@@ -50,7 +52,7 @@ class ndarray:
         self._values, self.device = values, device
         self.shape, self.dtype, self.flags = values.shape, values.dtype, values.flags
         self.ndim, self.size = values.ndim, values.size
-        self.data = SimpleNamespace(ptr=values.ctypes.data)
+        self.data = SimpleNamespace(ptr=values.ctypes.data, device_id=device.id)
         self.__cuda_array_interface__ = values.__array_interface__
 
     def __array__(self, *_, **__):
@@ -66,6 +68,7 @@ class ndarray:
         return ndarray(self._values.reshape(*shape), self.device)
 
     def fill(self, value):
+        assert value == 0, "any other value would compile a kernel"
         self._values.fill(value)
 
     def set(self, arr, stream=None):
@@ -145,6 +148,11 @@ class Event:
 
     def record(self, stream=None):
         self.stream = stream or machine.stream
+        assert self.stream.ptr not in machine.destroyed
+
+    @property
+    def done(self):
+        return not machine.busy
 
     def synchronize(self):
         assert self.stream is not None
@@ -179,16 +187,6 @@ def occupancyMaxActiveBlocksPerMultiprocessor(func, blockSize, dynamicSMemSize):
     return min(1024 // blockSize, shared, 2)
 
 
-def pack(argument):
-    """Return an argument's kind, as the emulator spells it, and the bytes that CuPy would pass."""
-    if isinstance(argument, ndarray):
-        kind = f"*{argument.dtype.kind}{argument.dtype.itemsize}"
-        return kind, np.uint64(argument.data.ptr).tobytes()
-    scalar = np.asarray(argument)  # A Python int becomes int64, and a float a double.
-    assert scalar.ndim == 0, "a host array was passed to a kernel"
-    return f"{scalar.dtype.kind}{scalar.dtype.itemsize}", scalar.tobytes()
-
-
 class RawModule:
     def __init__(
         self, code=None, *, options=(), enable_cooperative_groups=False, name_expressions=None
@@ -208,43 +206,58 @@ class RawKernel:
         self._bound = int(re.search(r"MAX_THREADS = (\d+)", module.code)[1])
         self.kernel = SimpleNamespace(ptr=id(self))
         self.max_dynamic_shared_size_bytes = 48 * 1024
+        machine.counts["compilations"] += 1
+        _KERNELS[id(self)] = self
 
-    def __call__(self, grid, block, args, *, shared_mem=0):
-        (blocks,), (threads,) = grid, block
-        kinds, packed = zip(*map(pack, args), strict=True)
-        self._refuse_if_invalid(blocks, threads, shared_mem, args, kinds)
-        shape = [blocks, threads, shared_mem, self._module.cooperative]
+    def _run(self, blocks, threads, shared, stream, parameters):
+        self._refuse_if_invalid(blocks, threads, shared, stream)
+        shape = [blocks, threads, shared, self._module.cooperative]
         shape += [ORDERS.index(machine.order), len(machine.launches)]
-        barriers = (ctypes.c_long * 2)()
-        pointers = (ctypes.c_char_p * len(packed))(*packed)
-        if error := self._library.launch(pointers, (ctypes.c_long * 6)(*shape), barriers):
+        barriers, shape = (ctypes.c_long * 2)(), (ctypes.c_long * 6)(*shape)
+        if error := self._library.launch(ctypes.c_void_p(parameters), shape, barriers):
             raise RuntimeError(error.decode())
-        record = {"name": self._name, "args": args, "blocks": blocks, "threads": threads}
-        record |= {"shared": shared_mem, "stream": machine.stream.ptr, "device": machine.device}
+        record = {"name": self._name, "blocks": blocks, "threads": threads, "shared": shared}
+        record |= {"stream": stream, "device": machine.device}
         machine.launches.append(
             SimpleNamespace(**record, block_barriers=barriers[0], grid_barriers=barriers[1])
         )
 
-    def _refuse_if_invalid(self, blocks, threads, shared, args, kinds):
-        expected = tuple(self._library.signature().decode().split())
-        arrays = [a for a in args if isinstance(a, ndarray)]
+    def _refuse_if_invalid(self, blocks, threads, shared, stream):
         each = occupancyMaxActiveBlocksPerMultiprocessor(0, max(threads, 1), shared)
         resident = each * machine.properties["multiProcessorCount"]
         allowed = self.max_dynamic_shared_size_bytes
         faults = {
-            f"arguments {kinds} for parameters {expected}": kinds != expected,
             "invalid block size": not 0 < threads <= self._bound or threads % 32,
             "empty grid": blocks < 1,
             "too much shared memory": not (
                 shared <= allowed <= max(machine.properties["sharedMemPerBlockOptin"], 48 * 1024)
             ),
-            "cooperative launch too large": self._module.cooperative and blocks > resident,
-            "a strided array": not all(a.flags.c_contiguous for a in arrays),
-            "wrong device": {self._device, *(a.device.id for a in arrays)} != {machine.device},
+            "cooperative launch too large": blocks > resident,
+            "wrong device": self._device != machine.device,
+            "a destroyed stream": stream in machine.destroyed,
         }
         for fault, present in faults.items():
             if present:
                 raise RuntimeError(f"launch refused: {fault}")
+
+
+_KERNELS = weakref.WeakValueDictionary()
+
+
+def launchCooperativeKernel(
+    f,
+    grid_dim_x,
+    grid_dim_y,
+    grid_dim_z,
+    block_dim_x,
+    block_dim_y,
+    block_dim_z,
+    shared_mem_bytes,
+    stream,
+    kernel_params,
+):
+    assert grid_dim_y == grid_dim_z == block_dim_y == block_dim_z == 1
+    _KERNELS[f]._run(grid_dim_x, block_dim_x, shared_mem_bytes, stream, kernel_params)
 
 
 def namespace(*members, **named):
@@ -257,7 +270,7 @@ cupy = namespace(
     cuda=namespace(
         *(Device, Stream, Event, get_current_stream, get_elapsed_time),
         runtime=namespace(getDeviceCount, getDeviceProperties),
-        driver=namespace(occupancyMaxActiveBlocksPerMultiprocessor),
+        driver=namespace(occupancyMaxActiveBlocksPerMultiprocessor, launchCooperativeKernel),
     ),
     __name__="cupy",
     __version__="14.2.0",

@@ -1,6 +1,5 @@
 """The host side of the CUDA back end: memory, transfers and the launch."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,37 +7,26 @@ import numpy as np
 
 from frim_gpu.backends import parity
 from frim_gpu.backends.cuda.device import PATCH, Device
+from frim_gpu.backends.cuda.launch import Launch, Transfer
 from frim_gpu.backends.cuda.law import CudaLaw
 from frim_gpu.backends.cuda.plan import Plan, padded_width
-from frim_gpu.backends.cuda.structs import struct
+from frim_gpu.backends.cuda.structs import argument, struct
 from frim_gpu.backends.law import Law
-from frim_gpu.backends.protocol import Step, host_law, solving
+from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.support.checks import Array
 from frim_gpu.system.operators import Configuration
 from frim_gpu.system.problem import MAX_SLOPE, MAX_WEIGHT, RESTART, SensorProblem, Tuning
+from frim_gpu.system.tiles.stages import WARP
+from frim_gpu.system.tracking import LOADS, MOMENTUM
 
 BATCH_UNKNOWNS = 100_000
 """Up to this size a long batch gives each block a frame. Beyond it, one frame fills the GPU."""
 
 _TRANSFER = 2**24  # The most slopes of a NumPy batch that cross the bus at a time.
 
-
-class _Transfer:
-    """Rows of pinned memory, with their twins on the device."""
-
-    def __init__(self, device: Device, shape: tuple[int, ...], dtype: Any) -> None:
-        self.host = device.pinned(shape, dtype)
-        self.device = device.cupy.empty(shape, dtype)
-
-    def send(self, rows: Array, stream: Any) -> Any:
-        host, device = self.host[: len(rows)], self.device[: len(rows)]
-        np.copyto(host, rows)
-        device.set(host, stream=stream)
-        return device
-
-    def fetch(self, count: int, stream: Any) -> Array:
-        """Wait for the stream, and return the first rows."""
-        return self.device[:count].get(stream=stream, out=self.host[:count])
+# In an outcome: the residual of a frame with no data, or that overflowed. NVRTC has no constants
+# for NaN and infinity. And the iterations of a tracking step, which leaves its last sum to us.
+_NO_DATA, _OVERFLOWED, _TRACKED = -1, -2, -1
 
 
 class CudaBackend:
@@ -48,55 +36,37 @@ class CudaBackend:
         self, problem: SensorProblem, tuning: Tuning, device: Device, most: int = PATCH
     ) -> None:
         self.device, self._problem = device, problem
-        dtype, sensor = problem.dtype, problem.sensor
-        with device.context:
-            self.plan = self.batch_plan = Plan(problem, device, alone=False, most=most)
+        with device:
+            tracking = bool(tuning.tracking.step)
+            self.plan = self.batch_plan = Plan(problem, device, False, most, tracking)
             if self.plan.tiles.cut.count > 1 and problem.size <= BATCH_UNKNOWNS:
-                self.batch_plan = Plan(problem, device, alone=True, most=most)
+                self.batch_plan = Plan(problem, device, True, most)
             # A lone block takes about this many times longer over a frame than the whole grid.
-            self.batch_from = max(1, sensor.n_slopes // 320)
-            self._upload_problem(tuning.coarse)
-            lengths = sensor.n_slopes, problem.size, len(problem.modes), padded_width(problem)
-            # One spare value each, so that no array is empty.
-            self._tuned = [device.cupy.empty(length + 1, dtype) for length in lengths]
-            self._sensors = {plan: self._sensor(plan) for plan in (self.plan, self.batch_plan)}
-            self._outcome = self._single = self._batch = _Transfer(device, (1, 2), np.float64)
+            self.batch_from = max(1, problem.n_slopes // 320)
+            self._blocks = self.plan.blocks(1)
+            self._upload_problem(tuning)
+            self._solver = argument(self._pack_solver(tuning))
+            self._launches = {p: self._launch("solve", p) for p in (self.plan, self.batch_plan)}
+            rows = 1 + tracking * self._blocks * self.plan.threads // WARP
+            self._outcome = self._single = Transfer(device, (rows, 2), np.float64)
+            self._batch = Transfer(device, (1, 2), np.float64)
             self._transfers = self._allocate_transfers(1)
-        self._frames = 0
+        self._step, self._frames = self._launches[self.plan], 0
+        self._single_address = self._single.device.data.ptr
         self.tune(tuning)
 
     def tune(self, tuning: Tuning) -> None:
-        sources = tuning.weights, tuning.diagonal, tuning.gains, tuning.curvatures
-        with self.device.context:
-            stream = self.device.stream()
-            padded = [np.zeros(len(target), target.dtype) for target in self._tuned]
-            for target, host, values in zip(self._tuned, padded, sources, strict=True):
-                host[: len(values)] = values
-                target.set(host, stream=stream)
+        with self.device as stream:
+            for name, values in self._tuned_arrays(tuning).items():
+                self._tuned[name].set(values, stream=stream)
             stream.synchronize()  # The copies read from temporaries.
-        self._ridge = tuning.ridge
-        self.limit(self._problem.iterations)
+        iterations = self._solver["iterations"][0]
+        self._solver[0] = self._pack_solver(tuning)
+        self.limit(iterations)
 
     def limit(self, iterations: int) -> None:
         """Change the most iterations of a solve."""
-        self._problem = problem = replace(self._problem, iterations=iterations)
-        _, diagonal, gains, curvatures = self._tuned
-        self._solver = struct(
-            problem.dtype,
-            modes=struct(
-                rows=self._modes, gains=gains, count=len(problem.modes), size=problem.size
-            ),
-            coarse=struct(**self._coarse, curvatures=curvatures, width=padded_width(problem)),
-            diagonal=diagonal,
-            pistons=self._pistons,
-            whitened=problem.whitened,
-            iterations=iterations,
-            ridge=self._ridge,
-            tolerance=problem.tolerance,
-            restart=RESTART,
-            tiny=np.finfo(problem.dtype).tiny,
-            huge=np.finfo(problem.dtype).max,
-        )
+        self._solver["iterations"] = iterations
 
     def difference(self, tuning: Tuning) -> float:
         """Return how far the results of either plan lie from NumPy's, on test frames."""
@@ -104,83 +74,168 @@ class CudaBackend:
         for frames in [2] if self.batch_plan is self.plan else [2, 1]:
             self.batch_from = frames  # The test's batch has two.
             found.append(parity.difference(self, self._problem, tuning))
-        self.batch_from = usual
+        self.batch_from, self._frames = usual, 0
         return float(np.max(found))
 
     def solve(self, slopes: Any, weights: Any, out: Any) -> None:
         self._run(slopes, weights, out, warm=False)
 
     def step(self, slopes: Any, weights: Any, out: Any, warm: bool = True) -> None:
-        self._run(slopes[None], None if weights is None else weights[None], out[None], warm)
+        if isinstance(slopes, np.ndarray):
+            self._run(slopes[None], None if weights is None else weights[None], out[None], warm)
+            return
+        factors = 0 if weights is None else weights.data.ptr
+        arrays = slopes.data.ptr, factors, out.data.ptr, self._begin_step()
+        with self.device as stream:
+            self._step(stream, self._blocks, *arrays, 1, factors > 0, warm, 0, 0)
 
     def reset(self) -> None:
-        with self.device.context:
-            self.device.stream()
+        with self.device:
             self.plan.saved.fill(0)
 
     def warm_start(self) -> list[Array]:
-        return [self.solution()]
+        nodes = self.plan.patches.records["nodes"]
+        owned, kept = nodes["owned"] == 1, np.zeros((self._problem.size, 2))
+        with self.device as stream:
+            saved = self.plan.saved.get(stream=stream)
+        kept[nodes["unknown"][owned]] = saved[:, :-1][owned]
+        return [kept, saved[0, -1]]
 
     def solution(self) -> Array:
-        nodes = self.plan.patches.records["nodes"]
-        x = np.zeros(self._problem.size)
-        owned = nodes["owned"] == 1
-        with self.device.context:
-            x[nodes["unknown"][owned]] = self.plan.saved.get(stream=self.device.stream())[owned]
-        return x
+        return self.warm_start()[0][:, 0]
 
     def resume(self, warm_start: list[Array]) -> None:
-        copies = warm_start[0][self.plan.patches.records["nodes"]["unknown"]]
-        copies = np.ascontiguousarray(copies, self._problem.dtype)
-        saved = self.plan.saved
-        with self.device.context:
-            saved.set(copies, stream=self.device.stream())
-            self.device.stream().synchronize()
+        saved = np.empty(self.plan.saved.shape, self._problem.dtype)
+        saved[:, :-1] = warm_start[0][self.plan.patches.records["nodes"]["unknown"]]
+        saved[:, -1] = warm_start[1]
+        with self.device as stream:
+            self.plan.saved.set(saved, stream=stream)
+            stream.synchronize()
 
     def outcome(self) -> Array:
         if not self._frames:
             return np.empty((0, 2))
-        with self.device.context:
-            outcome = self._outcome.fetch(self._frames, self.device.stream())
-        residual = outcome[:, 1]  # NVRTC has no constants for these two.
-        residual[residual == -1], residual[residual == -2] = np.nan, np.inf
-        return outcome
+        with self.device as stream:
+            rows = len(self._single.host) if self._outcome is self._single else self._frames
+            outcome = self._outcome.fetch(rows, stream)
+        if outcome[0, 0] == _TRACKED:
+            return np.array([[1, np.sqrt(outcome[1:, 0].sum() / outcome[0, 1])]])
+        residual = outcome[: self._frames, 1]
+        residual[residual == _NO_DATA], residual[residual == _OVERFLOWED] = np.nan, np.inf
+        return outcome[: self._frames]
 
-    def law(self, configuration: Configuration, step: Step, gpu: bool) -> Law:
-        dtype = self._problem.dtype
-        if not gpu:
-            return host_law(configuration, dtype, solving(step, self))
+    def law(self, configuration: Configuration) -> Law:
+        """The law is first tried against NumPy's."""
+        law = self.untried_law(configuration)
+        blank, difference = law.save(), self.law_difference(law)
+        if not difference <= parity.LIMITS[self._problem.dtype.name]:
+            raise BackendUnavailableError(
+                f"CUDA's control law differs from NumPy's by {difference:.1e}; {parity.ADVICE}"
+            )
+        law.load(blank)
+        return law
 
-        def solve(slopes: Any, weights: Any, phase: Any) -> bool:
-            step(slopes, phase, weights=weights)
-            return True  # The kernels know better, and the host need not wait to know.
+    def untried_law(self, configuration: Configuration) -> Law:
+        """Return a law that takes this back end's warm steps within its own launch."""
+        around = partial(self._launch, "control", self.plan)
+        with self.device:
+            return CudaLaw(
+                configuration,
+                self._problem.dtype,
+                self.device,
+                around,
+                self._blocks,
+                self._begin_step,
+            )
 
-        return CudaLaw(configuration, dtype, solve, self.device, self._single.device)
+    def law_difference(self, law: Law) -> float:
+        """Return how far a law lies from NumPy's, and leave the solver as it was."""
+        iterations, warm_start = self._solver["iterations"][0], self.warm_start()
+        self.limit(parity.ITERATIONS)
+        difference = parity.law_difference(law, self)
+        self.limit(iterations)
+        self.resume(warm_start)
+        self._frames = 0
+        return difference
 
-    def _upload_problem(self, coarse: Array) -> None:
-        """With one sensor, the `coarse` vectors are the same in every tuning."""
+    def _begin_step(self) -> int:
+        """Take note of a lone frame, and return the address of its outcome."""
+        self._frames, self._outcome = 1, self._single
+        return self._single_address
+
+    def _launch(self, kernel: str, plan: Plan, *more: Array) -> Launch:
+        name = plan.instance._replace(kernel=kernel).name
+        arguments = argument(self._pack_sensor(plan)), self._solver, plan.argument, *more
+        return Launch(self.device, name, plan.threads, plan.shared_bytes, arguments)
+
+    def _upload_problem(self, tuning: Tuning) -> None:
+        """With one sensor, the coarse vectors are the same in every tuning."""
         problem = self._problem
-        upload = partial(self.device.upload, dtype=self._problem.dtype)
-        nodes = problem.sensor.nodes
-        k = len(problem.coarsest)
-        width = padded_width(problem)
+        upload = partial(self.device.upload, dtype=problem.dtype)
+        nodes, k, width = problem.sensor.nodes, len(problem.coarsest), padded_width(problem)
         pistons = np.bincount(problem.index[nodes], minlength=problem.size) / nodes.sum()
-        if problem.whitened:
-            pistons = problem.recursion.colour_transposed(pistons)
+        self._pistons = (
+            problem.recursion.colour_transposed(pistons) if problem.whitened else pistons
+        )
         analysis, synthesis = np.zeros((2, width + 1, max(width, 1)))
-        analysis[:k, :k], synthesis[:k, :k] = coarse, coarse.T
-        synthesis[-1, :k] = coarse @ pistons[:k]
-        self._coarse = {"analysis": upload(analysis), "synthesis": upload(synthesis)}
-        self._modes, self._pistons = upload(np.append(problem.modes, 0)), upload(pistons)
+        analysis[:k, :k], synthesis[:k, :k] = tuning.coarse, tuning.coarse.T
+        synthesis[-1, :k] = tuning.coarse @ self._pistons[:k]
+        fixed = {"analysis": analysis, "synthesis": synthesis, "pistons": self._pistons}
+        fixed["modes"] = np.append(problem.modes, 0)
+        self._tuned = {n: upload(a) for n, a in (fixed | self._tuned_arrays(tuning)).items()}
         self._inside = self.device.upload(nodes, bool)
 
-    def _sensor(self, plan: Plan) -> np.void:
+    def _tuned_arrays(self, tuning: Tuning) -> dict[str, Array]:
+        """Each has a spare value, so that none is empty."""
+        problem, width, matrix = self._problem, padded_width(self._problem), tuning.tracking.coarse
+        arrays = {"weights": tuning.weights, "diagonal": tuning.diagonal, "gains": tuning.gains}
+        arrays["curvatures"] = np.pad(tuning.curvatures, (0, width - len(tuning.curvatures)))
+        arrays["tracking"] = arrays["tracked_pistons"] = np.empty(0)
+        if tuning.tracking.step:
+            arrays["tracking"] = np.pad(matrix, (0, width - len(matrix)))
+            arrays["tracked_pistons"] = problem.tracking_product(tuning, self._pistons)
+        return {name: np.append(a, 0).astype(problem.dtype) for name, a in arrays.items()}
+
+    def _pack_solver(self, tuning: Tuning) -> np.void:
+        problem, arrays = self._problem, self._tuned
+        coarse = {name: arrays[name] for name in ("analysis", "synthesis", "curvatures")}
+        return struct(
+            problem.dtype,
+            modes=struct(
+                rows=arrays["modes"],
+                gains=arrays["gains"],
+                count=len(problem.modes),
+                size=problem.size,
+            ),
+            coarse=struct(**coarse, width=padded_width(problem)),
+            tracking=struct(
+                problem.dtype,
+                matrix=arrays["tracking"],
+                pistons=arrays["tracked_pistons"],
+                step=tuning.tracking.step,
+                load=tuning.tracking.load,
+                least_load=LOADS[0],
+                most_load=LOADS[1],
+                momentum=MOMENTUM,
+            ),
+            diagonal=arrays["diagonal"],
+            pistons=arrays["pistons"],
+            whitened=problem.whitened,
+            iterations=problem.iterations,
+            ridge=tuning.ridge,
+            tolerance=problem.tolerance,
+            restart=RESTART,
+            tiny=np.finfo(problem.dtype).tiny,
+            huge=np.finfo(problem.dtype).max,
+        )
+
+    def _pack_sensor(self, plan: Plan) -> np.void:
         sensor = self._problem.sensor
         return struct(
             self._problem.dtype,
             numbers=plan.numbers,
             inside=self._inside,
-            weights=self._tuned[0],
+            weights=self._tuned["weights"],
             n_valid=sensor.n_slopes // 2,
             width=sensor.nodes.shape[1],
             n_nodes=sensor.nodes.size,
@@ -188,24 +243,30 @@ class CudaBackend:
             max_factor=MAX_WEIGHT,
         )
 
-    def _allocate_transfers(self, frames: int) -> list[_Transfer]:
-        sensor = self._problem.sensor
-        shapes = (sensor.n_slopes,), (sensor.n_slopes,), sensor.nodes.shape
-        return [_Transfer(self.device, (frames, *shape), self._problem.dtype) for shape in shapes]
+    def _allocate_transfers(self, frames: int) -> list[Transfer]:
+        problem = self._problem
+        shapes = (problem.n_slopes,), (problem.n_slopes,), problem.shape
+        return [Transfer(self.device, (frames, *shape), problem.dtype) for shape in shapes]
 
     def _run(self, slopes: Any, weights: Any, out: Any, warm: bool) -> None:
         self._frames = frames = len(slopes)
         if not frames:
             return
         plan = self.batch_plan if frames > self.batch_from else self.plan
-        with self.device.context:
-            stream = self.device.stream()
+        with self.device as stream:
             if frames > len(self._batch.host):
                 stream.synchronize()  # No work may be pending on memory that is freed.
-                self._batch = _Transfer(self.device, (frames, 2), np.float64)
+                self._batch = Transfer(self.device, (frames, 2), np.float64)
             self._outcome = self._single if frames == 1 else self._batch
+
+            def launch(first: int, count: int, rows: int, *arrays: int) -> None:
+                outcome = self._outcome.device.data.ptr + first * self._outcome.host[0].nbytes
+                blocks = plan.blocks(count)
+                self._launches[plan](stream, blocks, *arrays, outcome, count, rows, warm, 0, 0)
+
+            rows = 0 if weights is None else len(weights)
             if not isinstance(slopes, np.ndarray):
-                self._launch(plan, slopes, weights, out, self._outcome.device, warm)
+                launch(0, frames, rows, slopes.data.ptr, rows and weights.data.ptr, out.data.ptr)
                 return
             chunk = min(frames, max(1, _TRANSFER // slopes.shape[1]))
             if chunk > len(self._transfers[0].host):
@@ -213,17 +274,7 @@ class CudaBackend:
             into, factors, back = self._transfers
             for start in range(0, frames, chunk):
                 part = slice(start, start + chunk)
-                sent = into.send(slopes[part], stream)
-                own = None
-                if weights is not None:
-                    own = factors.send(weights if len(weights) == 1 else weights[part], stream)
-                self._launch(plan, sent, own, back.device, self._outcome.device[part], warm)
-                np.copyto(out[part], back.fetch(len(sent), stream))
-
-    def _launch(
-        self, plan: Plan, slopes: Any, weights: Any, out: Any, outcome: Any, warm: bool
-    ) -> None:
-        counts = len(slopes), 0 if weights is None else len(weights), warm
-        arrays = slopes, slopes if weights is None else weights, out, outcome
-        before = self._sensors[plan], self._solver
-        plan.launch(before, (*arrays, *map(np.int32, counts)), len(slopes))
+                count, sent = len(slopes[part]), into.send(slopes[part], stream)
+                own = rows and factors.send(weights if rows == 1 else weights[part], stream)
+                launch(start, count, min(rows, count), sent, own, back.device.data.ptr)
+                np.copyto(out[part], back.fetch(count, stream))

@@ -1,6 +1,6 @@
 """A GPU through CuPy: finding it, compiling for it, and ordering work on its streams."""
 
-from collections.abc import Sequence
+from collections import deque
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,26 +11,31 @@ from frim_gpu.support.checks import Array
 
 OPTIONS = ("--std=c++17",)
 REALS = {"float32": "float", "float64": "double"}
-SOLVER = "block", "sweep", "tile", "patch", "coarse", "solve"
+_SOLVER = "block", "sweep", "tile", "patch", "coarse", "solve"
+_LAW = "operator", "guard", "law"
+SOURCES = {"solve": _SOLVER, "control": (*_SOLVER, *_LAW, "control"), "prepare": ("block", *_LAW)}
+"""The files of each kernel."""
 
 NOTHING, VALUES, PATCH = range(3)
 """What a block keeps in shared memory: nothing of size, a tile's values, or its whole patch."""
 
 
 class Instance(NamedTuple):
-    """One instantiation of the solver's template: its precision, and what is in shared memory."""
+    """One instantiation of a template: its precision, and what is in shared memory."""
 
     dtype: str
     in_shared: int
+    kernel: str = "solve"  # Or "control", which has the law around it.
 
     @property
     def name(self) -> str:
         index = "unsigned short" if self.in_shared else "unsigned"
-        return f"solve<{REALS[self.dtype]}, {index}, {self.in_shared}>"
+        return f"{self.kernel}<{REALS[self.dtype]}, {index}, {self.in_shared}>"
 
 
-def kernel_source(names: Sequence[str] = SOLVER) -> str:
-    """Return some files of kernels as one text."""
+def kernel_source(kernel: str = "solve") -> str:
+    """Return the files of a kernel, or of an instantiation of one, as one text."""
+    names = SOURCES[kernel.partition("<")[0]]
     package = Path(__file__).parents[2]
     folder = package / "kernels"  # Where the wheel puts them; in a checkout they are one up.
     folder = folder if folder.is_dir() else package.parent / "kernels"
@@ -40,7 +45,7 @@ def kernel_source(names: Sequence[str] = SOLVER) -> str:
 
 
 class Device:
-    """One GPU. Use its methods inside `with device.context:`."""
+    """One GPU. Use its methods inside `with device as stream:`."""
 
     def __init__(self, index: int | None) -> None:
         try:
@@ -59,14 +64,18 @@ class Device:
         if (index or 0) >= count:
             raise BackendUnavailableError(f"no CUDA device {index or 0}: there are {count}")
         self.cupy, self.pinned = cupy, cupyx.empty_pinned
-        self.context = cupy.cuda.Device(index)
-        self.properties = cupy.cuda.runtime.getDeviceProperties(self.context.id)
+        self._context = cupy.cuda.Device(index)
+        self.id = self._context.id
+        self.properties = cupy.cuda.runtime.getDeviceProperties(self.id)
         if not self.properties["cooperativeLaunch"]:
             raise BackendUnavailableError("this GPU cannot make cooperative launches")
-        with self.context:
-            self._stream = cupy.cuda.get_current_stream()
+        with self._context:
+            self.stream = cupy.cuda.get_current_stream()
             self._handover = cupy.cuda.Event(disable_timing=True)
+            self._handover.record(self.stream)
         self._uploads: list[Any] = []
+        self._kernels: dict[str, Any] = {}
+        self._kept: deque[tuple[Any, list[Any]]] = deque()
 
     def __str__(self) -> str:
         p = self.properties
@@ -75,14 +84,30 @@ class Device:
             f"{p['sharedMemPerBlockOptin'] // 1024} KB shared"
         )
 
-    def stream(self) -> Any:
-        """Return the caller's stream, after making it wait for our work on any other."""
-        current = self.cupy.cuda.get_current_stream()
-        if current.ptr != self._stream.ptr:
-            self._handover.record(self._stream)
+    def __enter__(self) -> Any:
+        """Make it current. Return the caller's stream, which now follows our work on any other."""
+        self._context.__enter__()
+        current = self.cupy.cuda.get_current_stream(self.id)
+        if current is not self.stream:
+            if not self.stream.ptr:
+                self._handover.record(self.stream)
             current.wait_event(self._handover)
-            self._stream = current
+            self.stream = current
         return current
+
+    def __exit__(self, *_: object) -> None:
+        # Only the default stream is sure to be there next time, so mark our place in any other.
+        if self.stream.ptr:
+            self._handover.record(self.stream)
+        self._context.__exit__(None, None, None)
+
+    def keep_while_busy(self, arrays: list[Any]) -> None:
+        """Hold on to some arrays until the work so far is done."""
+        while self._kept and self._kept[0][0].done:
+            self._kept.popleft()
+        event = self.cupy.cuda.Event(disable_timing=True)
+        event.record(self.stream)
+        self._kept.append((event, arrays))
 
     def upload(self, array: Array, dtype: Any) -> Any:
         """Copy an array to the device, where it lives as long as this object."""
@@ -94,20 +119,17 @@ class Device:
         """Do the same with a structured array, as bytes."""
         return self.upload(records.view(np.uint8), np.uint8)
 
-    def module(self, files: Sequence[str], names: list[str], cooperative: bool = False) -> Any:
-        """Return a module with these instantiations of the templates in some files."""
-        return self.cupy.RawModule(
-            code=kernel_source(files),
-            options=OPTIONS,
-            name_expressions=names,
-            enable_cooperative_groups=cooperative,
-        )
-
-    def compile(self, instance: Instance) -> Any:
-        """Return a solver that may use all of a block's shared memory."""
-        kernel = self.module(SOLVER, [instance.name], cooperative=True).get_function(instance.name)
-        kernel.max_dynamic_shared_size_bytes = self.properties["sharedMemPerBlockOptin"]
-        return kernel
+    def compile(self, name: str) -> Any:
+        """Return an instantiation of a kernel, which may use all of a block's shared memory."""
+        if name not in self._kernels:
+            kernel = self._kernels[name] = self.cupy.RawModule(
+                code=kernel_source(name),
+                options=OPTIONS,
+                name_expressions=[name],
+                enable_cooperative_groups=True,
+            ).get_function(name)
+            kernel.max_dynamic_shared_size_bytes = self.properties["sharedMemPerBlockOptin"]
+        return self._kernels[name]
 
     def resident_blocks(self, kernel: Any, threads: int, shared_bytes: int) -> int:
         """Return how many blocks can run at once."""

@@ -1,7 +1,6 @@
 """The host side of the control law on a GPU. `backends/law.py` says what it does."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,67 +8,126 @@ from scipy import sparse
 
 from frim_gpu.backends import guard, law
 from frim_gpu.backends.cuda.device import REALS, Device
-from frim_gpu.backends.cuda.structs import struct
-from frim_gpu.backends.law import Law, Solve
-from frim_gpu.backends.state import BATCH, RATES, TRACE
+from frim_gpu.backends.cuda.launch import Launch, Transfer
+from frim_gpu.backends.cuda.structs import argument, struct
+from frim_gpu.backends.law import Law
+from frim_gpu.backends.state import BATCH, RATES, TRACE, split_results
 from frim_gpu.support.checks import Array
-from frim_gpu.system.operators import Configuration, Operator
+from frim_gpu.system.operators import OPERATORS, Configuration, Operator
+from frim_gpu.system.tiles.stages import WARP, thread_bits
 
-SOURCES = "block", "control"
-THREADS = 128
+THREADS = 256
+"""In a block of `prepare`."""
 
-_LONG_ROW = 64  # From this many entries on, a warp shares a row of a product.
+_TERMS = 8  # The entries of a row that one thread of a product takes.
 _GUARD = "decay", "rate", "excess", "growth", "patience", "swing", "steady", "working", "keep"
 _CONSTANTS = "largest_tilt", "least_trust", "largest_offset", "recent", "unsteady"
 _DOUBLE = np.dtype(np.float64)
 
 
-def kernel_names(dtype: str) -> list[str]:
-    """Return the instantiation of each kernel in a precision."""
-    return [f"{name}<{REALS[dtype]}>" for name in ("form", "command", "prepare")]
-
-
 class CudaLaw(Law):
-    """The law on CuPy's current stream. Only `put` and `get` wait for the GPU.
+    """The law on CuPy's current stream. A frame on the GPU is one launch, and no wait.
 
-    `outcome` is the solver's, on the device. The kernels read it there.
+    `around` gives the solver's launch with the law around it, and `begin_step` the address of its
+    outcome. A frame on the host also takes a copy each way, and one wait.
     """
 
     def __init__(
-        self, configuration: Configuration, dtype: np.dtype, solve: Solve, gpu: Device, outcome: Any
+        self,
+        configuration: Configuration,
+        dtype: np.dtype,
+        device: Device,
+        around: Callable[[Array], Launch],
+        blocks: int,
+        begin_step: Callable[[], int],
     ) -> None:
-        self.device, self.xp, self._outcome = gpu, gpu.cupy, outcome
+        self._device, self._blocks, self._begin_step = device, blocks, begin_step
         self._uploads: list[Any] = []
-        super().__init__(configuration, dtype, solve)
+        super().__init__(configuration, dtype, None)
+        self.flags = device.pinned((2,), _DOUBLE)  # Which a GPU can write at the same address.
+        self.flags.fill(0)
+        self._fetched, self._on_gpu = device.pinned(self._block.shape, dtype), self.results
+        self.results = self._on_host = split_results(self._fetched, configuration)
+        self._inputs = [Transfer(device, self.state.opened.shape, dtype) for _ in range(2)]
+        self._phase = self.state.phase.data.ptr
 
-    @contextmanager
-    def context(self) -> Iterator[None]:
-        with self.device.context:
-            self.device.stream()
-            yield
+        self._step = around(packed := argument(self._pack()))
+        if (
+            device.resident_blocks(self._step.kernel, self._step.threads, self._step.shared)
+            < blocks
+        ):
+            raise ValueError("the control law does not fit on this GPU beside the solver")
+        self._preparation = Launch(device, f"prepare<{REALS[dtype.name]}>", THREADS, 0, [packed])
+        resident = device.resident_blocks(self._preparation.kernel, THREADS, 0)
+        self._spread = min(resident, -(-len(self.state.opened) // THREADS))
+        self.publish()
+
+    def step(self, slopes: Any, weights: Any) -> None:
+        on_host, given = isinstance(slopes, np.ndarray), weights is not None
+        with self._device as stream:
+            if on_host:
+                sent = self._inputs[0].send(slopes, stream)
+                factors = self._inputs[1].send(weights, stream) if given else 0
+            else:
+                sent, factors = slopes.data.ptr, weights.data.ptr if given else 0
+            arrays = sent, factors, self._phase, self._begin_step()
+            self._step(stream, self._blocks, *arrays, 1, given, 1, 0, self.clock)
+            if on_host:
+                self._block.get(stream=stream, out=self._fetched)
+        self.results = self._on_host if on_host else self._on_gpu
+
+    def prepare(self, skipped: bool = False) -> None:
+        with self._device as stream:
+            self._preparation(stream, self._spread, 0, 0, 0, 0, 1, 0, 1, skipped, self.clock)
+        self.clock += 1
+
+    def skip(self) -> None:
+        self.prepare(skipped=True)
+
+    @property
+    def held(self) -> bool:
+        if self.results is self._on_gpu:
+            with self._device as stream:
+                stream.synchronize()
+        return super().held
 
     def put(self, target: Any, values: Any) -> None:
         values = np.ascontiguousarray(np.broadcast_to(values, target.shape), target.dtype)
         if values.size:
-            target.set(values, stream=self.device.stream())
-        self.device.stream().synchronize()  # The copy may read from a temporary.
+            with self._device as stream:
+                target.set(values, stream=stream)
+                stream.synchronize()  # The copy may read from a temporary.
 
     def get(self, source: Any) -> Array:
-        return source.get(stream=self.device.stream())
+        with self._device as stream:
+            return source.get(stream=stream)
 
-    def _build(self, operators: dict[str, Operator]) -> None:
-        c, device = self.configuration, self.device
-        self.alarm = device.pinned((1,), _DOUBLE)  # Which a GPU can write at the same address.
-        self.alarm[0] = 0
-        products = {name: self._operator(operator) for name, operator in operators.items()}
+    def publish(self) -> None:
+        with self._device as stream:
+            self._block.get(stream=stream, out=self._fetched)
+
+    def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+        return self._device.cupy.zeros(shape, dtype)
+
+    def _pack(self) -> np.void:
+        c, conversion = self.configuration, self.configuration.conversion
+        products = {name: self._operator(getattr(c, name)) for name in OPERATORS}
         products["feature_rows"] = products.pop("features")
-        self.argument = struct(
+        kinds = np.int32, np.int32, self.dtype, self.dtype, self.dtype
+        # What is empty is not applied, and has a null pointer.
+        arrays = {
+            name: self._upload(array, kind) if len(array) else np.uint64(0)
+            for (name, array), kind in zip(conversion._asdict().items(), kinds, strict=True)
+        }
+        return struct(
             _DOUBLE,
             **self.state._asdict(),
-            alarm=np.uint64(self.alarm.ctypes.data),
-            outcome=self._outcome,
+            flags=np.uint64(self.flags.ctypes.data),
+            held=self._upload(np.zeros(1), np.int32),
+            sums=self._upload(np.zeros(4 * -(-c.watched.shape[1] // WARP)), self.dtype),
             distant=self._upload(c.distant, np.int32),
             watched=self._upload(c.watched, np.int32),
+            conversion=struct(**arrays),
             **products,
             guard=struct(_DOUBLE, **{name: getattr(guard, name.upper()) for name in _GUARD}),
             on_surface=c.on_surface,
@@ -81,30 +139,13 @@ class CudaLaw(Law):
             **{n: getattr(law, n.upper()) for n in ("period", "wait", "ramp", *_CONSTANTS)},
             **dict(zip(("first_rate", "second_rate", "third_rate"), RATES, strict=True)),
         )
-        names = kernel_names(self.dtype.name)
-        module = device.module(SOURCES, names, cooperative=True)
-        self._kernels = [module.get_function(name) for name in names]
-        resident = min(device.resident_blocks(kernel, THREADS, 0) for kernel in self._kernels)
-        self._blocks = min(resident, -(-len(self.state.opened) // THREADS) + 1)
-
-    def _form(self, slopes: Any, weights: Any) -> None:
-        given = weights is not None
-        self._launch(0, self.clock, slopes, weights if given else slopes, np.int32(given))
-
-    def _command(self, usable: bool) -> None:
-        self._launch(1)
-
-    def _prepare(self) -> None:
-        self._launch(2, self.clock)
-
-    def _launch(self, kernel: int, *arguments: Any) -> None:
-        self._kernels[kernel]((self._blocks,), (THREADS,), (self.argument, *arguments))
 
     def _operator(self, operator: Operator) -> np.void:
         rows = sparse.csr_array(operator.matrix)
         rows.check_format(full_check=True)
-        if (entries := max(rows.nnz, operator.left.size, operator.right.size)) >= 2**31:
-            raise ValueError(f"a matrix of {entries} entries is past the size limit of {2**31 - 1}")
+        if (entries := max(rows.nnz, operator.left.size, operator.right.size)) >= 2**31 - 2**16:
+            raise ValueError(f"a matrix of {entries} entries is past the size limit of about 2^31")
+        usual = rows.nnz // max(np.count_nonzero(np.diff(rows.indptr)), 1)
         return struct(
             starts=self._upload(rows.indptr, np.int32),
             columns=self._upload(rows.indices, np.int32),
@@ -115,10 +156,10 @@ class CudaLaw(Law):
             rows=rows.shape[0],
             inputs=operator.right.shape[1],
             rank=len(operator.right),
-            long_rows=bool(rows.nnz > _LONG_ROW * rows.shape[0]),
+            bits=int(thread_bits(np.array([usual]), _TERMS)[0]),
         )
 
     def _upload(self, array: Array, dtype: Any) -> Any:
         """A struct holds only the address, so keep the copy alive. None of them is empty."""
-        self._uploads.append(self.xp.asarray(np.append(array, 0).astype(dtype)))
+        self._uploads.append(self._device.cupy.asarray(np.append(array, 0).astype(dtype)))
         return self._uploads[-1]

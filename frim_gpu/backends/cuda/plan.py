@@ -1,12 +1,11 @@
 """Fitting a problem to a GPU: the size of the tiles, the blocks, and what goes in shared memory."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
 from frim_gpu.backends.cuda.device import NOTHING, PATCH, VALUES, Device, Instance
-from frim_gpu.backends.cuda.structs import struct
+from frim_gpu.backends.cuda.structs import argument, struct
 from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import SensorProblem
 from frim_gpu.system.tiles.closures import Cut, cut
@@ -38,15 +37,17 @@ class Plan:
         Of a block.
     teams : int
         How many frames can be solved at once.
+    saved : (patches, nodes + 1, 2) on the device
+        x and the velocity between steps. The last x of each patch is 1 if it has any.
     """
 
     def __init__(
-        self, problem: SensorProblem, device: Device, alone: bool, most: int = PATCH
+        self, problem: SensorProblem, device: Device, alone: bool, most: int, tracking: bool = False
     ) -> None:
-        self._problem, self._device = problem, device
+        self._problem, self._device, self._alone = problem, device, alone
         self.tiles, level = _choose_tiles(problem, device, alone, min(most, VALUES))
         self.threads = _BATCH_THREADS if alone else _count_threads(self.tiles)
-        self.patches = deal(problem, self.tiles, 1 if alone else self._place(level, None))
+        self.patches = deal(problem, self.tiles, 1 if alone else self._place(level, None), tracking)
         count = len(self.patches.records)
         whole = level == VALUES and most == PATCH and self.patches.tiles_each == 1 and not alone
         resident = self._place(PATCH, self.patches) if whole else 0
@@ -62,19 +63,18 @@ class Plan:
             "patches": device.upload_records(self.patches.records),
             "slices": device.upload(self.tiles.slices, np.int32),
         }
-        self.saved = device.cupy.zeros(self.patches.records["nodes"].shape, problem.dtype)
+        nodes = self.patches.records["nodes"].shape[1]
+        self.saved = device.cupy.zeros((count, nodes + 1, 2), problem.dtype)
         self._exchange_length = round_up(2 * self.patches.buffer + padded_width(problem) + count, 4)
-        self._allocate(1)
+        self.argument = argument(self._allocate(1))
 
-    def launch(self, before: tuple[Any, ...], after: tuple[Any, ...], frames: int) -> None:
-        """Launch the kernel, with these arguments before and after the plan's own."""
+    def blocks(self, frames: int) -> int:
+        """Make room for a batch, and return how many blocks to launch."""
         teams = min(frames, self.teams)
         if teams > self._allocated:
-            self._device.stream().synchronize()  # No work may be pending on memory that is freed.
-            self._allocate(teams)
-        blocks = teams * len(self.patches.records)
-        arguments = (*before, self._struct, *after)
-        self._kernel((blocks,), (self.threads,), arguments, shared_mem=self.shared_bytes)
+            self._device.stream.synchronize()  # No work may be pending on memory that is freed.
+            self.argument[0] = self._allocate(teams)
+        return teams * len(self.patches.records)
 
     def _place(self, level: int, patches: Patches | None) -> int:
         """Lay the memory out for a kernel, and return how many of its blocks can be resident."""
@@ -83,15 +83,18 @@ class Plan:
         if self.shared_bytes > self._device.properties["sharedMemPerBlockOptin"]:
             return 0
         self.instance = Instance(self._problem.dtype.name, level)
-        self._kernel = self._device.compile(self.instance)
-        return self._device.resident_blocks(self._kernel, self.threads, self.shared_bytes)
+        kernel = self._device.compile(self.instance.name)
+        resident = self._device.resident_blocks(kernel, self.threads, self.shared_bytes)
+        # A control law shares a frame's grid, and may take all the registers that the bound allows.
+        bounded = MAX_THREADS // self.threads * self._device.properties["multiProcessorCount"]
+        return resident if self._alone else min(resident, bounded)
 
-    def _allocate(self, teams: int) -> None:
+    def _allocate(self, teams: int) -> np.void:
         tiles, patches, cupy = self.tiles, self.patches, self._device.cupy
         self._allocated, count = teams, len(patches.records)
         self._work = cupy.empty(max(teams * count * self._work_bytes, 16), np.uint8)
         self._exchange = cupy.zeros(teams * self._exchange_length, self._problem.dtype)
-        self._struct = struct(
+        return struct(
             **self._tables,
             work=self._work,
             exchange=self._exchange,
@@ -110,6 +113,7 @@ class Plan:
                 n_tiles=patches.tiles_each,
                 sum_slots=patches.sum_slots,
                 buffer=patches.buffer,
+                first_coarse=patches.first_coarse,
             ),
             **self._offsets,
             work_chunks=self._work_bytes // 16,
@@ -166,7 +170,7 @@ def _memory_layout(
     modes = len(problem.modes)
     sizes = {
         NOTHING: {
-            "warp_sums": SUMS * WARP // 2 * real,
+            "warp_sums": (SUMS + 1) * WARP // 2 * real,
             "mode_states": 4 * modes * real,
             "amounts": modes * real,
             "coarse_room": (2 * padded_width(problem) + 1) * real,
@@ -180,7 +184,7 @@ def _memory_layout(
             "patch_record": patches.records.itemsize * (level == PATCH),
             "states": 4 * nodes * real,
             "z": nodes * real,
-            "y": (nodes + SUMS + modes) * real,
+            "y": (patches.first_coarse + padded_width(problem)) * real,
             "diagonal": nodes * real,
             "readings": 4 * patches.tiles_each * patches.numbers.shape[1] * real,
         }

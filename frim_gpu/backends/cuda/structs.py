@@ -22,3 +22,8 @@ def struct(real: np.dtype | None = None, /, **fields: Any) -> np.void:
     for name, value in packed.items():
         record[name] = value
     return record[0]
+
+
+def argument(value: np.void) -> Any:
+    """Return a struct as a `Launch` takes it."""
+    return np.array([value], value.dtype)

@@ -10,11 +10,11 @@ from frim_gpu.backends.law import Law
 from frim_gpu.backends.numba import simd, solver
 from frim_gpu.backends.numba.coarse import build_coarse
 from frim_gpu.backends.numba.descent import Descent
+from frim_gpu.backends.numba.law import NumbaLaw
 from frim_gpu.backends.numba.layered.layout import LayeredLayout
 from frim_gpu.backends.numba.layout import Layout, SensorLayout
-from frim_gpu.backends.numba.pinning import Pinned
+from frim_gpu.backends.numba.pinning import Pinned, entry_point
 from frim_gpu.backends.numba.team import Crew
-from frim_gpu.backends.protocol import Step, host_law, solving
 from frim_gpu.support.checks import Array
 from frim_gpu.support.machine import usable_cores
 from frim_gpu.system.layered.problem import LayeredProblem
@@ -31,7 +31,7 @@ class NumbaBackend:
     device = None
 
     def __init__(self, problem: Problem, tuning: Tuning, threads: int = 1) -> None:
-        self._problem = problem
+        self._problem, self._tracking = problem, bool(tuning.tracking.step)
         self._layout = layout = _LAYOUTS[type(problem)](problem)
         self._slots = layout.slots
         self._diagonal = simd.zeros(simd.round_up(self._slots.max() + 1), problem.dtype)
@@ -49,13 +49,16 @@ class NumbaBackend:
         fixed = self._crew.team.kind, self._system.kind, self._warm.kind
         flat = numba.typeof(self._no_factors)
         frames = *[flat.copy(readonly=True)] * 2, flat.copy(ndim=2), numba.typeof(self._outcome)
-        self._solve = solver.solve.compile((*fixed, numba.boolean, *frames))
+        self._solve = solver.solve.compile(signature := (*fixed, numba.boolean, *frames))
+        self._entry = entry_point(solver.solve, signature)
 
     def tune(self, tuning: Tuning) -> None:
         problem, coarse = self._problem, self._coarse
         self._diagonal[self._slots] = tuning.diagonal
         coarse.gains[:], coarse.curvatures[: len(coarse.slots)] = tuning.gains, tuning.curvatures
         coarse.vectors[: len(coarse.slots), : len(coarse.slots)] = tuning.coarse
+        step, load, matrix = tuning.tracking
+        coarse.tracking[: len(matrix), : len(matrix)] = matrix
         system = solver.System(
             self._layout.grid,
             self._layout.prior,
@@ -65,6 +68,8 @@ class NumbaBackend:
             tuning.ridge,
             problem.iterations,
             problem.tolerance,
+            step,
+            load,
         )
         self._system = Pinned(system)
 
@@ -103,16 +108,15 @@ class NumbaBackend:
         self._solve(team, self._system.address, work.address, warm, slopes, factors, rows, outcome)
 
     def reset(self) -> None:
-        work = self._warm.value
-        work.cg.x[:] = work.w[:] = 0
+        for array in self._kept:
+            array.fill(0)
 
     def warm_start(self) -> list[Array]:
-        work = self._warm.value
-        return [work.cg.x.copy(), work.w.copy()]
+        return [array.copy() for array in self._kept]
 
     def resume(self, warm_start: list[Array]) -> None:
-        work = self._warm.value
-        work.cg.x[:], work.w[:] = warm_start
+        for array, values in zip(self._kept, warm_start, strict=True):
+            array[:] = values
 
     def outcome(self) -> Array:
         return self._outcome
@@ -120,8 +124,18 @@ class NumbaBackend:
     def solution(self) -> Array:
         return self._last.value.cg.x[self._slots]
 
-    def law(self, configuration: Configuration, step: Step, gpu: bool) -> Law:
-        return host_law(configuration, self._problem.dtype, solving(step, self))
+    def law(self, configuration: Configuration) -> Law:
+        return NumbaLaw(configuration, self._problem.dtype, self._warm_step, self._step_outcome)
+
+    def _warm_step(self) -> tuple[int, int, int, int]:
+        """Return the addresses by which compiled code takes a warm step, as it is about to."""
+        self._outcome, self._last = self._step_outcome, self._warm
+        return self._entry, self._crew.team.address, self._system.address, self._warm.address
+
+    @property
+    def _kept(self) -> list[Array]:
+        work = self._warm.value
+        return [work.cg.x, work.w, work.cg.p, work.started]
 
     def _allocate(self) -> Pinned:
         dtype = self._problem.dtype
@@ -129,7 +143,8 @@ class NumbaBackend:
         data, *lengths = self._layout.lengths
         x = simd.zeros(size, dtype)
         shared = simd.zeros(max(2 * size, data), dtype)
-        cg = Descent(x, shared[:size], shared[size : 2 * size], self._diagonal)
+        p = simd.zeros(size, dtype) if self._tracking else shared[size : 2 * size]
+        cg = Descent(x, shared[:size], p, self._diagonal)
         amounts = max(len(self._coarse.modes), 2 * len(self._coarse.vectors))
         w, adjoint, weights, room = (simd.zeros(n, dtype) for n in (*lengths, amounts))
-        return Pinned(solver.Workspace(cg, w, adjoint, shared, weights, room))
+        return Pinned(solver.Workspace(cg, w, adjoint, shared, weights, room, np.zeros(1, bool)))

@@ -1,11 +1,11 @@
-"""The two dense corrections: the learned modes in the preconditioner, and the coarse solve."""
+"""The dense corrections: the learned modes in the preconditioner, and the coarse solves."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from frim_gpu.backends.numba import simd
-from frim_gpu.backends.numba.descent import GRAIN, Descent
+from frim_gpu.backends.numba.descent import GRAIN, Descent, Direction
 from frim_gpu.backends.numba.simd import LANES, kernel, load, store
 from frim_gpu.backends.numba.team import Team, banded
 from frim_gpu.support.checks import Array
@@ -20,6 +20,7 @@ class Coarse(NamedTuple):
     vectors: Array
     curvatures: Array
     slots: Array  # Of the coarsest unknowns.
+    tracking: Array
 
 
 def build_coarse(problem: Problem, slots: Array, length: int) -> Coarse:
@@ -30,10 +31,9 @@ def build_coarse(problem: Problem, slots: Array, length: int) -> Coarse:
     modes = simd.zeros(m * length, dtype).reshape(m, length)
     modes[:, slots] = problem.modes.reshape(m, problem.size)
     width = simd.round_up(k)
-    vectors = simd.zeros(width * width, dtype).reshape(width, width)
-    return Coarse(
-        modes, np.zeros(m, dtype), vectors, np.zeros(width, dtype), slots[problem.coarsest]
-    )
+    vectors, tracking = simd.zeros(2 * width * width, dtype).reshape(2, width, width)
+    gains, curvatures = np.zeros(m, dtype), np.zeros(width, dtype)
+    return Coarse(modes, gains, vectors, curvatures, slots[problem.coarsest], tracking)
 
 
 @kernel
@@ -58,22 +58,44 @@ def _project(start: int, stop: int, coarse: Coarse, r: Array, amounts: Array) ->
 
 
 @kernel
-def add_modes(team: Team, coarse: Coarse, cg: Descent, amounts: Array, beta: float) -> float:
-    """Do the modes' part of p = Q r + beta p, and return the beta of the rest."""
+def add_modes(
+    team: Team, coarse: Coarse, cg: Descent, amounts: Array, direction: Direction
+) -> Direction:
+    """Do the modes' part of a search direction, and return the rest."""
     if not len(coarse.modes):
-        return beta
-    _add_modes(team, len(cg.p), GRAIN, coarse.modes, cg.p, amounts, beta)
-    return 1.0
+        return direction
+    _add_modes(team, len(cg.p), GRAIN, coarse.modes, cg.p, amounts, direction)
+    return Direction(direction.share, 1.0, direction.last)
 
 
 @banded
-def _add_modes(start: int, stop: int, modes: Array, p: Array, amounts: Array, beta: float) -> None:
+def _add_modes(
+    start: int, stop: int, modes: Array, p: Array, amounts: Array, direction: Direction
+) -> None:
     for i in range(start, stop, LANES):
-        store(p, i, beta * load(p, i))
+        store(p, i, direction.beta * load(p, i))
     for j in range(len(modes)):
-        mode, amount = modes[j], amounts[j]
+        mode, amount = modes[j], direction.share * amounts[j]
         for i in range(start, stop, LANES):
             store(p, i, load(p, i) + amount * load(mode, i))
+
+
+@kernel
+def track_coarse(coarse: Coarse, cg: Descent, share: float, room: Array) -> None:
+    """Add a share of the tracking matrix times r to p. It is symmetric, so its rows are summed."""
+    k, matrix = len(coarse.slots), coarse.tracking
+    residual, change = room[: len(matrix)], room[len(matrix) :]
+    simd.fill(room, 0.0)
+    for i in range(k):
+        residual[i] = cg.r[coarse.slots[i]]
+    for j in range(0, k, 4):
+        m0, m1, m2, m3 = matrix[j], matrix[j + 1], matrix[j + 2], matrix[j + 3]
+        a0, a1, a2, a3 = residual[j], residual[j + 1], residual[j + 2], residual[j + 3]
+        for i in range(0, len(matrix), LANES):
+            four = (a0 * load(m0, i) + a1 * load(m1, i)) + (a2 * load(m2, i) + a3 * load(m3, i))
+            store(change, i, load(change, i) + four)
+    for i in range(k):
+        cg.p[coarse.slots[i]] += share * change[i]
 
 
 @kernel

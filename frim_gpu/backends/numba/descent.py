@@ -21,8 +21,12 @@ class Descent(NamedTuple):
 
 
 class Direction(NamedTuple):
-    """What K is applied to: the search direction p = Q r + beta p or, if `last`, x itself."""
+    """The search direction, p = share Q r + beta p, to which K is applied.
 
+    If it is the `last`, x moves by the whole of it, and K is applied to x. With no share, x stands.
+    """
+
+    share: float
     beta: float
     last: bool
 
@@ -38,10 +42,13 @@ class Step(NamedTuple):
 @inline
 def search_direction(cg: Descent, i: int, direction: Direction) -> Vector:
     """Form the search direction at `i`, and return what K is applied to."""
-    if direction.last:
+    if not direction.share:
         return load(cg.x, i)
-    p = load(cg.diagonal, i) * load(cg.r, i) + direction.beta * load(cg.p, i)
+    p = direction.share * load(cg.diagonal, i) * load(cg.r, i) + direction.beta * load(cg.p, i)
     store(cg.p, i, p)
+    if direction.last:
+        p += load(cg.x, i)
+        store(cg.x, i, p)
     return p
 
 

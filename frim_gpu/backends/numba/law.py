@@ -1,6 +1,5 @@
 """The frame of `backends/law.py`, compiled. That file says what each part does."""
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numba
@@ -8,6 +7,8 @@ import numpy as np
 
 from frim_gpu.backends import guard, law
 from frim_gpu.backends.law import (
+    ALARM,
+    HELD,
     LARGEST_OFFSET,
     LARGEST_TILT,
     LEAST_TRUST,
@@ -18,7 +19,7 @@ from frim_gpu.backends.law import (
     Law,
 )
 from frim_gpu.backends.numba import simd
-from frim_gpu.backends.numba.pinning import Pinned, unpin
+from frim_gpu.backends.numba.pinning import Pinned, call, unpin
 from frim_gpu.backends.numba.products import apply, product_of
 from frim_gpu.backends.numba.simd import (
     LANES,
@@ -33,23 +34,24 @@ from frim_gpu.backends.numba.simd import (
 )
 from frim_gpu.backends.state import RATES, SETTINGS, STATUS, STENCIL, State
 from frim_gpu.support.checks import Array
-from frim_gpu.system.operators import Operator
+from frim_gpu.system.operators import OPERATORS, Configuration, Conversion
 
 _guard, _bias_rates = kernel(guard.guard), kernel(law.bias_rates)
-_NOTHING = nullcontext()
 
 
 class Frame(NamedTuple):
     """All that the kernels take. It has the address of each operator's `Product`."""
 
     state: State
-    alarm: Array
+    flags: Array
+    outcome: Array  # The solver's.
+    grid: Array  # The phase.
     planes: Array  # Flat.
-    width: int
     on_surface: bool
     through_fit: bool
     distant: Array
     watched: Array
+    conversion: Conversion
     fit: int
     shapes: int
     interaction: int
@@ -60,56 +62,89 @@ class Frame(NamedTuple):
 
 
 class NumbaLaw(Law):
-    """The law on the host, with no allocation."""
+    """The law on the host, with no allocation. `warm_step` returns the solver's addresses."""
 
-    def context(self) -> AbstractContextManager[Any]:
-        return _NOTHING
+    def __init__(
+        self, configuration: Configuration, dtype: np.dtype, warm_step: Any, outcome: Array
+    ) -> None:
+        super().__init__(configuration, dtype, None)
+        c, s, self._warm_step = configuration, self.state, warm_step
+        self._products = [
+            Pinned(product_of(getattr(c, name), dtype, c.shape[1])) for name in OPERATORS
+        ]
+        products: Any = {n: p.address for n, p in zip(OPERATORS, self._products, strict=True)}
+        kinds: Any = np.uint32, np.uint32, dtype, dtype, dtype
+        frame = Frame(
+            s._replace(settings=s.settings.view(SETTINGS), status=s.status.view(STATUS)),
+            self.flags,
+            outcome,
+            self.results.phase,
+            s.planes.ravel(),
+            c.on_surface,
+            c.through_fit,
+            np.array(c.distant, np.int32, order="C"),
+            np.array(c.watched, np.int32, order="C"),
+            Conversion(*(np.array(*pair) for pair in zip(c.conversion, kinds, strict=True))),
+            **products,
+        )
+        self._frame, self._no_weights = Pinned(frame), np.empty(0, dtype)
+        # Compile now, and keep the entry points, so that no frame pays for dispatch.
+        first = self._frame.kind, numba.intp
+        given = numba.typeof(self._no_weights).copy(readonly=True)
+        self._stepper = step.compile((*first, given, given, *[numba.intp] * 4))
+        self._preparer = prepare.compile(first)
+
+    def step(self, slopes: Array, weights: Array | None) -> None:
+        given = self._no_weights if weights is None else weights
+        self._stepper(self._frame.address, self.clock, slopes, given, *self._warm_step())
+
+    def prepare(self) -> None:
+        self._preparer(self._frame.address, self.clock)
+        self.clock += 1
 
     def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
         return simd.zeros(int(np.prod(shape)), dtype).reshape(shape)
 
-    def _build(self, operators: dict[str, Operator]) -> None:
-        c, s, width = self.configuration, self.state, self.configuration.shape[1]
-        self._products = {
-            name: Pinned(product_of(operator, self.dtype, width))
-            for name, operator in operators.items()
-        }
-        products: Any = {name: product.address for name, product in self._products.items()}
-        state = s._replace(settings=s.settings.view(SETTINGS), status=s.status.view(STATUS))
-        distant, watched = (np.array(t, np.int32, order="C") for t in (c.distant, c.watched))
-        parts = (
-            state,
-            self.alarm,
-            s.planes.ravel(),
-            width,
-            c.on_surface,
-            c.through_fit,
-            distant,
-            watched,
-        )
-        self._frame = Pinned(Frame(*parts, **products))
-        self._no_weights = np.empty(0, self.dtype)
-        # Compile now, and keep the entry points, so that no frame pays for dispatch.
-        first = self._frame.kind, numba.intp
-        given = numba.typeof(self._no_weights).copy(readonly=True)
-        self._former = form.compile((*first, given, given))
-        self._commander = command.compile((first[0], numba.boolean))
-        self._preparer = prepare.compile(first)
-
-    def _form(self, slopes: Array, weights: Array | None) -> None:
-        given = self._no_weights if weights is None else weights
-        self._former(self._frame.address, self.clock, slopes, given)
-
-    def _command(self, usable: bool) -> None:
-        self._commander(self._frame.address, usable)
-
-    def _prepare(self) -> None:
-        self._preparer(self._frame.address, self.clock)
-
 
 @simd.cached
-def form(pinned: Any, clock: int, slopes: Array, weights: Array) -> None:
+def step(
+    pinned: Any,
+    clock: int,
+    raw: Array,
+    weights: Array,
+    solve: int,
+    team: int,
+    system: int,
+    work: int,
+) -> None:
     """`weights` is empty if there are none."""
+    frame = unpin(pinned)
+    s = frame.state
+    if len(s.slopes):
+        _convert(frame.conversion, raw, s.slopes)
+    _form(pinned, clock, s.slopes if len(s.slopes) else raw, weights)
+    call(solve, team, system, work, True, s.opened, weights, frame.grid, frame.outcome)
+    frame.flags[HELD] = not np.isfinite(frame.outcome[0, 1])
+    _command(pinned)
+    scale = frame.conversion.scale
+    for i in range(len(scale)):
+        s.output[i] = s.commands[i] * scale[i]
+
+
+@inline
+def _convert(conversion: Conversion, raw: Array, slopes: Array) -> None:
+    source, partner, reference, factor, _ = conversion
+    for i in range(len(source)):
+        slopes[i] = (raw[source[i]] - reference[i]) * factor[i]
+    for i in range(0 if len(source) else len(slopes)):
+        slopes[i] = (raw[i] - reference[i]) * factor[i]
+    for i in range(len(partner)):
+        if raw[partner[i]] == 0 and (raw[source[i]] if len(source) else raw[i]) == 0:
+            slopes[i] = np.nan
+
+
+@inline
+def _form(pinned: Any, clock: int, slopes: Array, weights: Array) -> None:
     frame = unpin(pinned)
     s = frame.state
     settings, status = s.settings[0], s.status[0]
@@ -147,7 +182,7 @@ def form(pinned: Any, clock: int, slopes: Array, weights: Array) -> None:
         swing += (last[k] - before[k]) ** 2
     energies = residual / count, open_loop / count, swing / len(last)
     if status.closed and count and _guard(status, settings, *energies):
-        status.closed, frame.alarm[0] = 0, 1
+        status.closed, frame.flags[ALARM] = 0, 1
 
 
 @inline
@@ -203,19 +238,18 @@ def _trusted(trust: Array, weights: Array, i: int) -> bool:
     return trust[i] * (min(weights[i], 1) if len(weights) else 1) > LEAST_TRUST
 
 
-@simd.cached
-def command(pinned: Any, usable: bool) -> None:
+@inline
+def _command(pinned: Any) -> None:
     frame = unpin(pinned)
     s = frame.state
     settings, status = s.settings[0], s.status[0]
-    status.held = not usable
     if status.keep:
         blend(s.rest, 0.0, s.rest, 1.0, s.candidate)
         blend(s.candidate, 0.0, s.rest, 1.0, s.commands)
     _apply(frame.extension, s.phase, s.planes[0])
     if not status.closed:
         _integrate(pinned, -1.0, 1.0, s.rest, 0.0)
-    elif not usable:
+    elif frame.flags[HELD]:
         _integrate(pinned, 0.0, 0.0, s.rest, 0.0)
     else:
         blend(s.target, 1.0, s.phase, -settings.reuse * settings.scale, s.surface)
@@ -258,7 +292,7 @@ def prepare(pinned: Any, clock: int) -> None:
         trace[k] = _watch(mirror, frame.watched[0, k], frame.watched[1, k])
     _apply(frame.sampling, s.phase, s.samples[clock % len(s.samples)])
     _apply(frame.features, frame.planes, s.features[clock % len(s.features)])
-    if not status.held:
+    if not frame.flags[HELD]:
         for k in range(len(RATES)):
             rate = max(RATES[k] * min(settings.gain, 1.0), 1 / (clock + 1))
             blend(s.planes[k + 1], 1 - rate, s.planes[k + 1], rate, s.planes[0])
@@ -298,7 +332,7 @@ def _apply(product: int, x: Array, out: Array) -> None:
 @kernel
 def _correlate(pinned: Any, first: int, stop: int, carry: float, limit: float, out: Array) -> None:
     """Set out = carry × carried + Σ taps ⋆ planes over some planes, clipped to ± `limit`."""
-    s, width = unpin(pinned).state, unpin(pinned).width
+    s, width = unpin(pinned).state, unpin(pinned).grid.shape[1]
     for row in range(len(out) // width):
         for column in range(0, width, LANES):
             count, place = width - column, row * width + column

@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core import cgutils
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 
 from frim_gpu.backends.numba import simd
@@ -71,6 +72,28 @@ def unpinner(example: Callable[[np.dtype], Any]) -> Callable[[Array, int], Any]:
 def _read(kind: Any, context: Any, builder: Any, sig: Any, args: Any) -> Any:
     pointer = builder.inttoptr(args[1], context.get_data_type(kind).as_pointer())
     return context.unpack_value(builder, kind, pointer)
+
+
+def entry_point(function: Any, signature: tuple[Any, ...]) -> int:
+    """Return the address of a function that has been compiled for a signature, for `call`."""
+    compiled = function.overloads[signature]
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+
+@intrinsic
+def call(_: Any, address: Any, *values: Any) -> Any:
+    """Call an `entry_point` that returns nothing. The caller is compiled once for all of them."""
+    kinds = [numba.types.unliteral(kind) for kind in values]
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        convention, nothing = context.call_conv, numba.types.none
+        entry = builder.inttoptr(args[0], convention.get_function_type(nothing, kinds).as_pointer())
+        arguments = cgutils.unpack_tuple(builder, args[1])
+        status, _ = convention.call_function(builder, entry, nothing, kinds, arguments)
+        with cgutils.if_unlikely(builder, status.is_error):  # Under NUMBA_BOUNDSCHECK.
+            convention.return_status_propagate(builder, status)
+
+    return numba.types.void(numba.int64, numba.types.StarArgTuple.from_types(kinds)), emit
 
 
 @intrinsic

@@ -41,7 +41,7 @@ def cached(function: Callable[..., Any]) -> Any:
     sources = [
         *sorted(here.rglob("*.py")),
         *(here.parent / f"{name}.py" for name in ("guard", "law", "schedule", "state")),
-        here.parents[1] / "system" / "problem.py",
+        *(here.parents[1] / "system" / f"{name}.py" for name in ("problem", "tracking")),
     ]
     function.__qualname__ += f"_{zlib.crc32(b''.join(map(Path.read_bytes, sources))):08x}"
     try:

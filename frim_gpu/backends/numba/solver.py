@@ -5,13 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frim_gpu.backends.numba import simd
-from frim_gpu.backends.numba.coarse import Coarse, add_modes, project, solve_coarse
+from frim_gpu.backends.numba.coarse import Coarse, add_modes, project, solve_coarse, track_coarse
 from frim_gpu.backends.numba.descent import GRAIN, Descent, Direction, Step, clear
 from frim_gpu.backends.numba.dispatch import apply_k, apply_kt, sense, weigh_slopes, write_phase
 from frim_gpu.backends.numba.fried import blank
 from frim_gpu.backends.numba.pinning import unpin
 from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import RESTART
+from frim_gpu.system.tracking import MOMENTUM, step_length
+
+_step_length = simd.inline(step_length)
 
 
 class System(NamedTuple):
@@ -25,12 +28,15 @@ class System(NamedTuple):
     ridge: float
     iterations: int
     tolerance: float
+    step: float  # These two are those of `Tracking`.
+    load: float
 
 
 class Workspace(NamedTuple):
     """The memory of one frame. Between frames, `w` holds the phase of `cg.x`.
 
     `data` is done with before r and p are needed, so it shares their memory and their cache.
+    With tracking, p is the velocity, and has memory of its own.
     """
 
     cg: Descent
@@ -39,6 +45,7 @@ class Workspace(NamedTuple):
     data: Array
     weights: Array
     amounts: Array  # Of the learned modes, and then room for the coarse solve.
+    started: Array  # Whether CG has given x a value that a tracking step can go on from.
 
 
 @simd.cached
@@ -87,6 +94,11 @@ def solve(
             if cold or (energy > 0 and chi2 <= RESTART * energy):
                 break
 
+        pace = (
+            0.0
+            if cold or not work.started[0]
+            else _step_length(system.step, system.load * heaviest)
+        )
         goal = max(system.tolerance**2 * energy, np.finfo(w.dtype).tiny)
         step = Step(0.0, ridge, True)
         iteration = 0
@@ -95,20 +107,29 @@ def solve(
             previous = rho
             rho = apply_kt(team, prior, w, adjoint, cg, step)
             rho += project(team, coarse, cg, work.amounts)
-            if iteration == system.iterations or not rho > goal:
+            if pace or iteration == system.iterations or not rho > goal:
                 break
-            beta = add_modes(team, coarse, cg, work.amounts, rho / previous)
-            curvature = ridge * apply_k(team, prior, cg, Direction(beta, False), w)
+            direction = Direction(1.0, rho / previous, False)
+            direction = add_modes(team, coarse, cg, work.amounts, direction)
+            curvature = ridge * apply_k(team, prior, cg, direction, w)
             curvature += sense(team, grid, w, weights, None, adjoint)[0]
             step = Step(rho / curvature, ridge, False)
             iteration += 1
 
         outcome[t, 0], outcome[t, 1] = iteration, np.sqrt(rho / energy) if energy else 0.0
-        if not np.isfinite(rho):
+        work.started[0] = np.isfinite(rho)
+        direction = Direction(pace, MOMENTUM, True)
+        if pace:
+            outcome[t, 0] = 1
+            direction = add_modes(team, coarse, cg, work.amounts, direction)
+            track_coarse(coarse, cg, pace / direction.beta, work.amounts)
+        elif not np.isfinite(rho):
             outcome[t, 1] = np.inf
             for vector in (w, adjoint, cg.x, work.data):
                 clear(team, len(vector), 4 * GRAIN, vector)
         elif rho > goal:
             solve_coarse(coarse, cg, heaviest, ridge, work.amounts)
-        apply_k(team, prior, cg, Direction(0.0, True), w)
+        if system.step and not pace:
+            clear(team, len(cg.p), 4 * GRAIN, cg.p)
+        apply_k(team, prior, cg, direction, w)
         write_phase(team, grid, w, phase)

@@ -14,7 +14,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import SensorProblem
 from frim_gpu.system.tiles.closures import ranks
 from frim_gpu.system.tiles.stages import WARP, thread_bits
-from frim_gpu.system.tiles.tables import GROUP_BITS, Tiles, aligned, check_range
+from frim_gpu.system.tiles.tables import GROUP_BITS, Tiles, aligned, check_range, round_up
 
 PARTS = 8
 """The parts of a shared unknown that one thread adds up."""
@@ -48,6 +48,8 @@ class Patches:
         The slots of each sum. The sums come first in the buffer.
     buffer : int
         The slots in all. Those that no patch writes must stay zero.
+    first_coarse : int
+        The target, past the sums, of the first coarse unknown's total.
     """
 
     tiles: Array
@@ -56,10 +58,14 @@ class Patches:
     tiles_each: int
     sum_slots: int
     buffer: int
+    first_coarse: int
 
 
-def deal(problem: SensorProblem, tiles: Tiles, blocks: int) -> Patches:
-    """Deal the tiles out evenly, to as few blocks as will take no longer than this many."""
+def deal(problem: SensorProblem, tiles: Tiles, blocks: int, tracking: bool = False) -> Patches:
+    """Deal the tiles out evenly, to as few blocks as will take no longer than this many.
+
+    For `tracking`, every patch also gathers all the coarsest unknowns, padded to whole loads.
+    """
     cut = tiles.cut
     size = problem.size
     sums = SUMS + len(problem.modes)
@@ -75,15 +81,18 @@ def deal(problem: SensorProblem, tiles: Tiles, blocks: int) -> Patches:
     # What is shared is numbered with the sums first, and then the unknowns.
     holders = np.concatenate([np.full(sums, count), np.bincount(unknown, minlength=size)])
     bits = thread_bits(holders, PARTS)
-    slots = np.where((holders > 1) | (np.arange(len(holders)) < sums), PARTS << bits, 0)
+    k = len(problem.coarsest) * tracking
+    slots = np.where((holders > 1) | (np.arange(len(holders)) < sums + k), PARTS << bits, 0)
     first_slot = np.cumsum(slots) - slots
-    shared = holders[sums + unknown] > 1
+    shared = slots[sums + unknown] > 0
 
-    every_patch, every_sum = np.indices((count, sums)).reshape(2, -1)
-    gathered = np.concatenate([every_sum, sums + unknown[shared]])
+    first_coarse, padded = round_up(n_nodes + sums, 4), np.arange(round_up(k, 4))
+    common = np.append(np.arange(sums), sums + padded.clip(max=k - 1))
+    targets = np.append(n_nodes + np.arange(sums), first_coarse + padded)
+    gathered = np.concatenate([np.tile(common, count), sums + unknown[shared]])
     gathers = _gathers(
-        np.concatenate([every_patch, patch[shared]]),
-        np.concatenate([n_nodes + every_sum, place[shared]]),
+        np.concatenate([np.repeat(np.arange(count), len(common)), patch[shared]]),
+        np.concatenate([np.tile(targets, count), place[shared]]),
         first_slot[gathered],
         bits[gathered],
     )
@@ -110,8 +119,8 @@ def deal(problem: SensorProblem, tiles: Tiles, blocks: int) -> Patches:
     check_range("an unknown", nodes["unknown"], size)
     check_range("a slot", nodes["slot"], buffer, -1)
     check_range("a gather's slots", records["gathers"]["parts"], buffer // PARTS)
-    check_range("a gather's target", records["gathers"]["target"] >> GROUP_BITS, n_nodes + sums)
-    return Patches(linked, records, numbers, each, int(slots[0]), buffer)
+    check_range("a gather's target", records["gathers"]["target"] >> GROUP_BITS, targets[-1] + 1)
+    return Patches(linked, records, numbers, each, int(slots[0]), buffer, first_coarse)
 
 
 def _gathers(patch: Array, target: Array, slot: Array, bits: Array) -> tuple[Array, Array, Array]:

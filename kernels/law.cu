@@ -1,0 +1,251 @@
+// A frame of pseudo-open-loop control. frim_gpu/backends/law.py says what each part does.
+// control.cu puts `form` and `command` around a solver, and `prepare` is a launch of its own.
+
+template <class T>
+__device__ T clip(T value, T bound) {
+    return fmin(fmax(value, -bound), bound);
+}
+
+// From a camera's order and units, and to a mirror's. What is null is not applied.
+template <class T>
+struct Conversion {
+    const int *source, *partner;
+    const T *reference, *factor, *scale;
+
+    __device__ T slope(const T* raw, int i) const {
+        const T own = raw[source ? source[i] : i];
+        if (!factor) return own;
+        const T converted = (own - reference[i]) * factor[i];
+        return partner && own == 0 && raw[partner[i]] == 0 ? T(nanf("")) : converted;
+    }
+};
+
+enum { ALARM, HELD };
+
+template <class T>
+struct Law {
+    const Settings* settings;
+    Status* status;
+    const T *limits, *trust, *bounds, *sizes, *taps;
+    T *commands, *output, *slopes, *opened, *phase;
+    T *rest, *candidate, *bias, *push_mean, *push_size, *total, *surface;
+    T *mirror, *trace, *samples, *planes, *carried, *correction, *features, *target, *fitted;
+    double* flags;  // In the host's memory.
+    int* held;
+    T* sums;  // Four for each warp of watched slopes.
+    const int *distant, *watched;
+    Conversion<T> conversion;
+    Operator<T> fit, shapes, interaction, descent, sampling, extension, feature_rows;
+    Guard guard;
+    int on_surface, through_fit, width, n_watched, trace_depth, batch, period, wait, ramp;
+    double largest_tilt, least_trust, largest_offset, recent, unsteady;
+    double first_rate, second_rate, third_rate;
+
+    static constexpr int STENCIL = 5, PLANES = 4;
+
+    // The rings but the mirror's have a power of two of rows.
+    __device__ T* trace_at(long long clock) const {
+        return trace + (int(clock) & trace_depth - 1) * 3 * n_watched;
+    }
+
+    // Returns the row of the mirror's slopes for this frame, or for the next `later` ones.
+    __device__ T* mirror_at(long long clock, int later) const {
+        const int depth = int(settings->delay) + 1, row = int(clock % depth) + later;
+        return mirror + (row < 0 ? depth - 1 : row < depth ? row : 0) * interaction.rows;
+    }
+
+    // Returns watched slope k, given a function of a slope's number.
+    template <class Read>
+    __device__ T watch(int k, Read read) const {
+        const int other = watched[n_watched + k];
+        return other < 0 ? read(watched[k]) : read(watched[k]) - read(other);
+    }
+
+    __device__ T correlate(int node, int first, int stop) const {
+        const int wider = width + STENCIL - 1, corner = node / width * wider + node % width;
+        T sum = 0;
+#pragma unroll 1
+        for (int plane = first; plane < stop; ++plane) {
+            const T *near = planes + plane * extension.rows + corner;
+#pragma unroll
+            for (int k = 0; k < STENCIL * STENCIL; ++k)
+                sum += taps[plane * STENCIL * STENCIL + k] * near[k / STENCIL * wider + k % STENCIL];
+        }
+        return sum;
+    }
+
+    // Forms the pseudo-open-loop slopes, and the sums for `supervise`.
+    __device__ void form(const Frames<T>& frame) const {
+        const T *older = mirror_at(frame.clock, 0), *newer = mirror_at(frame.clock, 1);
+        const T fraction = settings->delay - int(settings->delay), scale = settings->scale;
+        auto read = [&](int i) { return conversion.slope(frame.slopes, i); };
+        auto added = [&](int i) { return scale * (newer[i] + fraction * (older[i] - newer[i])); };
+        // Weights on a GPU come unchecked, and `fmax` drops a NaN.
+        auto share = [&](int i) {
+            return frame.factor_rows ? fmin(fmax(frame.factors[i], T(0)), T(1)) : T(1);
+        };
+        const int count = interaction.rows, threads = gridDim.x * blockDim.x;
+        FOR_GRID(i, count) {
+            const T limit = limits[i], sum = total[i], extra = added(i), weight = share(i);
+            const T slope = read(i), open = slope + extra;
+            bool sound = fabs(slope) <= limit || fabs(open) <= limit;
+            if (!sound && fabs(slope) < T(largest_tilt) * limit) {
+                int agreeing = 0;
+#pragma unroll 1
+                for (int k = 0; k < 3; ++k)
+                    agreeing += fabs(read(distant[k * count + i]) - slope) < limit;
+                sound = agreeing >= 2;
+            }
+            if (conversion.factor) slopes[i] = slope;
+            opened[i] = sound ? open : T(nanf(""));
+            if (sound) total[i] = sum + weight * clip(slope, T(largest_offset));
+        }
+
+        // The last warps of the grid have the least to do.
+        const int warp = (threads - 1 - blockIdx.x * blockDim.x - threadIdx.x) / WARP;
+#pragma unroll 1
+        for (int start = warp * WARP; start < n_watched; start += threads) {
+            const int k = min(start + lane(), n_watched - 1), at = 2 * n_watched + k;
+            const T change = trace_at(frame.clock - 1)[at] - trace_at(frame.clock - 2)[at];
+            const T limit = limits[watched[k]], extra = watch(k, added);
+            const T first = watch(k, [&](int i) {
+                const T slope = read(i);
+                return share(i) * trust[i] > T(least_trust) ? slope : T(nanf(""));
+            });
+            const bool counted = k == start + lane(), present = counted && isfinite(first);
+            const T a = clip(first, limit), b = clip(first + extra, limit);
+            const T terms[] = {present ? a * a : 0, present ? b * b : 0, T(present),
+                               counted ? change * change : 0};
+            trace_at(frame.clock)[k] = first, trace_at(frame.clock)[n_watched + k] = first + extra;
+#pragma unroll
+            for (int j = 0; j < 4; ++j) {
+                const T sum = lane_sum(terms[j]);
+                if (lane() == 0) sums[start / WARP * 4 + j] = sum;
+            }
+        }
+    }
+
+    // Runs the guard. It takes one warp.
+    __device__ void supervise() const {
+        Status s = *status;
+        const double gain = settings->gain, delay = settings->delay, floor = settings->floor;
+        T sum = 0;
+        for (int i = lane(); i < (n_watched + WARP - 1) / WARP * 4; i += WARP) sum += sums[i];
+#pragma unroll
+        for (int distance = 4; distance < WARP; distance *= 2)
+            sum += __shfl_xor_sync(ALL_LANES, sum, distance);
+        const T open = __shfl_sync(ALL_LANES, sum, 1), present = __shfl_sync(ALL_LANES, sum, 2);
+        const T swing = __shfl_sync(ALL_LANES, sum, 3) / n_watched;
+        if (lane() > 0) return;
+        s.keep = 0;
+        s.age = s.closed != 0 && gain != 0 ? s.age + 1 : 0;
+        if (s.closed != 0 && present > 0 &&
+            guard.trips(s, delay, floor, sum / present, open / present, swing))
+            s.closed = 0, flags[ALARM] = 1;
+        *status = s;
+    }
+
+    // Fits the mirror to the estimate or, in an open loop, moves toward the commands of rest.
+    __device__ void command(bool usable) const {
+        const bool closed = status->closed != 0, keep = status->keep != 0;
+        const T gain = settings->gain, reach = settings->reach, change = settings->max_change;
+        const T scale = settings->scale, reuse = settings->reuse, leak = settings->leak;
+        if (blockIdx.x == 0 && threadIdx.x == 0) flags[HELD] = *held = !usable;
+        auto move = [&](int i, T old, auto step) {
+            const T bound = bounds[i], unit = conversion.scale ? conversion.scale[i] : 0;
+            if (keep) rest[i] = candidate[i], candidate[i] = old;
+            const T wanted = step(), next = clip(old + (isfinite(wanted) ? clip(wanted, change) : 0), bound);
+            commands[i] = next;
+            if (conversion.scale) output[i] = next * unit;
+        };
+        extension.write(phase, planes);
+        if (!closed || !usable) {
+            FOR_GRID(i, fit.rows) {
+                const T old = commands[i];
+                move(i, old, [&] { return closed ? 0 : rest[i] - old; });
+            }
+            return;
+        }
+        const bool predicting = reach != 0 && gain != 0;
+        if (predicting) {
+            grid_barrier();  // This frame's plane is whole.
+            FOR_GRID(i, shapes.rows) {
+                const T last = correction[i], next = clip(carried[i] + correlate(i, 0, 1), reach);
+                target[i] = phase[i] + last + (next - last) / fmin(gain, T(1));
+                correction[i] = next;
+            }
+            grid_barrier();  // The prediction is whole.
+        }
+        const T *estimate = predicting ? target : phase, lost = leak + gain * (1 - reuse);
+        auto left = [&](int i) { return estimate[i] - reuse * scale * surface[i]; };
+        fit.apply(left, left, [&](int i, T value) {
+            const T old = commands[i], step = gain / scale * (value + bias[i]) - lost * old;
+            move(i, old, [&] { return step; });
+        });
+    }
+
+    __device__ void move_bias() const {
+        auto weighted = [&](int i) { return total[i] * trust[i]; };
+        auto take = [&](int i, T push) {
+            fitted[i] = push = fabs(commands[i]) < bounds[i] ? push : 0;
+            push_mean[i] += T(recent) * (sizes[i] * push - push_mean[i]);
+            push_size[i] += T(recent) * (sizes[i] * fabs(push) - push_size[i]);
+        };
+        if (through_fit) {
+            auto back = [&](int i) { return target[i]; };
+            descent.apply(weighted, weighted, [&](int i, T value) { target[i] = value; });
+            grid_barrier();  // The back-projection is whole.
+            fit.apply(back, back, take);
+        } else {
+            descent.apply(weighted, weighted, take);
+        }
+        grid_barrier();  // The push is whole.
+        T steady = 0, whole = 0;
+#pragma unroll 8
+        for (int i = lane(); i < fit.rows; i += WARP)
+            steady += fabs(push_mean[i]), whole += push_size[i];
+        steady = lane_sum(steady), whole = lane_sum(whole);
+        const T square = whole > 0 ? steady / whole * (steady / whole) : 0;
+        const double lag = settings->delay + 1 / settings->gain;
+        const double rise = fmin((status->age - wait) / ramp, 1.0);
+        const double rate = settings->damping / (2 * lag + period) * rise * rise;
+        double kept = 1 - settings->bias_leak * rate * period;
+        for (int k = 0; k < period; ++k) kept *= 1 - settings->leak;
+        const T taken = rate * (unsteady + (1 - unsteady) * square * square);
+        FOR_GRID(i, fit.rows) bias[i] = T(kept) * bias[i] + taken * fitted[i];
+    }
+};
+
+template <class T>
+__global__ void prepare(const Law<T> law, const Frames<T> frame) {
+    const long long clock = frame.clock;
+    const int area = law.extension.rows;
+    T *mirror = law.mirror_at(clock, 0), *trace = law.trace_at(clock);
+    T* samples = law.samples + (int(clock) & law.trace_depth - 1) * law.sampling.rows;
+    T* features = law.features + (int(clock) & law.batch - 1) * law.feature_rows.rows;
+    if (frame.skipped) {
+        FOR_GRID(i, law.interaction.rows) mirror[i] = law.mirror_at(clock, -1)[i];
+        FOR_GRID(i, 3 * law.n_watched) trace[i] = nanf("");
+        FOR_GRID(i, law.sampling.rows) samples[i] = nanf("");
+        FOR_GRID(i, law.feature_rows.rows) features[i] = nanf("");
+        return;
+    }
+    law.shapes.write(law.commands, law.surface);
+    law.sampling.write(law.phase, samples);
+    law.feature_rows.write(law.planes, features);
+    grid_barrier();  // The surface is whole, and the planes have been read.
+    law.interaction.write(law.on_surface ? law.surface : law.commands, law.commands, mirror);
+    FOR_GRID(i, *law.held ? 0 : (law.PLANES - 1) * area) {
+        const double share = i < area ? law.first_rate : i < 2 * area ? law.second_rate : law.third_rate;
+        const T rate = fmax(share * fmin(law.settings->gain, 1.0), 1.0 / (clock + 1));
+        law.planes[area + i] += rate * (law.planes[i % area] - law.planes[area + i]);
+    }
+    grid_barrier();  // The mirror's slopes and the running means are whole.
+    FOR_GRID(k, law.n_watched)
+        trace[2 * law.n_watched + k] = law.watch(k, [&](int i) { return mirror[i]; });
+    if (law.settings->reach != 0)
+        FOR_GRID(i, law.shapes.rows) law.carried[i] = law.correlate(i, 1, law.PLANES);
+    if ((long long)law.status->age & law.period - 1) return;
+    if (law.settings->damping != 0 && law.status->age > law.wait) law.move_bias();
+    FOR_GRID(i, law.interaction.rows) law.total[i] = 0;
+}

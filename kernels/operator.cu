@@ -1,0 +1,62 @@
+// Loops over the whole grid, and the products of a control law.
+
+#define FOR_GRID(i, count) \
+    for (int i = blockIdx.x * blockDim.x + threadIdx.x; i < (count); i += gridDim.x * blockDim.x)
+
+__device__ inline void grid_barrier() { cooperative_groups::this_grid().sync(); }
+
+// A CSR matrix, plus leftᵀ right. 2^bits threads share a row, or else a warp.
+template <class T>
+struct Operator {
+    const int *starts, *columns;
+    const T *values, *left, *right;
+    T* amounts;
+    int rows, inputs, rank, bits;
+
+    static constexpr int AHEAD = 8;  // The loads that a thread has in flight.
+
+    // Calls `use(row, value)` with each row of matrix x + leftᵀ right y. x and y are functions.
+    template <class X, class Y, class Use>
+    __device__ void apply(X x, Y y, Use use) const {
+        FOR_GRID(i, rank * WARP) {
+            const T* row = right + i / WARP * inputs;
+            T sum = 0;
+#pragma unroll 8
+            for (int j = lane(); j < inputs; j += WARP) sum += row[j] * y(j);
+            sum = lane_sum(sum);
+            if (lane() == 0) amounts[i / WARP] = sum;
+        }
+        if (rank) grid_barrier();  // The amounts are whole.
+        const int shift = min(bits, 5), threads = 1 << shift;
+        FOR_GRID(i, (rows << shift) + WARP - 1 & -WARP) {
+            const int row = min(i >> shift, rows - 1), first = i & threads - 1;
+            const int stop = starts[row + 1];
+            T sum = 0;
+#pragma unroll 1
+            for (int k = starts[row] + first; k < stop; k += AHEAD * threads) {
+                T weights[AHEAD], terms[AHEAD];
+                int places[AHEAD];
+#pragma unroll
+                for (int n = 0; n < AHEAD; ++n) {
+                    const int entry = min(k + n * threads, stop - 1);
+                    places[n] = columns[entry], weights[n] = values[entry];
+                }
+#pragma unroll
+                for (int n = 0; n < AHEAD; ++n) terms[n] = x(places[n]);
+#pragma unroll
+                for (int n = 0; n < AHEAD; ++n)
+                    sum += k + n * threads < stop ? weights[n] * terms[n] : 0;
+            }
+            for (int k = first; k < rank; k += threads) sum += left[k * rows + row] * amounts[k];
+            sum = row_sum(sum, threads, threads);
+            if (i == row << shift) use(row, sum);
+        }
+    }
+
+    __device__ void write(const T* x, const T* y, T* out) const {
+        apply([=](int i) { return x[i]; }, [=](int i) { return y[i]; },
+              [=](int row, T value) { out[row] = value; });
+    }
+
+    __device__ void write(const T* x, T* out) const { write(x, x, out); }
+};
