@@ -1,6 +1,6 @@
 """The control step's speed, and its error beside a least-squares integrator's.
 
-python -m bench.control [speed] [bench] [flux] [auto]
+python -m bench.control [speed] [bench] [flux] [auto] [tracking]
 """
 
 import sys
@@ -12,7 +12,7 @@ import numpy as np
 import frim_gpu as fg
 from frim_gpu.benchmark.timing import Contender, alternating, race
 from frim_gpu.benchmark.workload import Workload
-from frim_gpu.control import Influence, Mirror, PseudoOpenLoop
+from frim_gpu.control import Influence, Mirror, PseudoOpenLoop, loop_noise
 from frim_gpu.simulation import Config
 from frim_gpu.simulation.baselines import Integrator
 from frim_gpu.simulation.controllers import build_controller
@@ -153,7 +153,20 @@ def auto():
             print(f"{photons:g} photons, delay {delay}, {name}: {ours}; {best}", flush=True)
 
 
+def tracking():
+    """A tracking step beside conjugate gradients, with the automatic gain."""
+    for photons, rate in product((1000.0, 30.0, 3.0), (500.0, 1000.0)):
+        optics = Optics(system(20, rate=rate, frames=1000, sensor={"photons": photons}))
+        frames, air = list(optics.frames()), (optics.sensor, optics.turbulence)
+        noise, found = loop_noise(*air, optics.noise, "auto"), []
+        for iterations, tracks in ((3, False), (1, False), (1, True)):
+            rec = fg.Reconstructor(*air, noise, iterations=iterations, tracking=tracks)
+            loop = PseudoOpenLoop(rec, optics.mirror, gain="auto", delay=2)
+            found.append(NANOMETRES * np.sqrt(variances(optics, frames, loop)[500:].mean()))
+        print(f"{photons:g} photons, {rate:g} Hz: 3 iterations, 1, tracking:", np.round(found, 1))
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, bench, flux, auto)}
+    parts = {part.__name__: part for part in (speed, bench, flux, auto, tracking)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -1,4 +1,4 @@
-"""`serve` at n = 80 with one iteration, beside the bare computation and a dense product.
+"""`serve` at n = 80, beside the bare computation and a dense product.
 
 A second process writes a frame each millisecond, or as soon after as the last is answered.
 It is pinned to one core, and the loop to another.
@@ -116,9 +116,10 @@ if __name__ == "__main__":
     parser.add_argument("--frames", type=int, default=15_000)
     logging.disable()
     total = parser.parse_args().frames
-    for kind in ("phase", "commands"):
+    for kind, tracking in (("phase", True), ("commands", False), ("commands", True)):
         settings = {"sensor": {"subapertures": 80}, "streams": NAMES, "output": {"kind": kind}}
+        settings["reconstructor"] = {"tracking": tracking}
         # The frames are replayed and cannot respond, so a leak keeps the commands bounded.
         config = Config.parse({**settings, "control": {"leak": 0.1}, "loop": {"cpu": CORES[-1]}})
-        run(kind, Pipeline(config, Path()), total)
+        run(kind + ", tracking" * tracking, Pipeline(config, Path()), total)
     run("dense product", DensePipeline(config), max(total // 20, 200))

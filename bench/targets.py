@@ -9,8 +9,8 @@ from pathlib import Path
 from astropy.io import fits
 
 import frim_gpu as fg
-from frim_gpu.benchmark.cases import BATCH, COLD, STEP, cases
-from frim_gpu.benchmark.peers import DENSE, DIRECT, peers
+from frim_gpu.benchmark.cases import BATCH, COLD, STEP, TRACKING, cases
+from frim_gpu.benchmark.peers import DENSE, DENSE_BATCH, DIRECT, peers
 from frim_gpu.benchmark.timing import race
 from frim_gpu.benchmark.workload import Workload
 from frim_gpu.support.machine import usable_cores
@@ -18,9 +18,14 @@ from frim_gpu.support.machine import usable_cores
 ONE = "frim numba, "
 ALL = f"frim numba, {usable_cores()} threads, "
 RACES = {
-    40: [(DENSE, ONE + STEP)],
+    **{n: [(DENSE_BATCH, ONE + BATCH), (DENSE, ONE + TRACKING)] for n in (16, 24, 32, 40)},
     64: [(ONE + COLD, ONE + BATCH)],
-    128: [(DENSE, ONE + COLD), (DENSE, ONE + STEP), (DIRECT, ONE + COLD)],
+    128: [
+        *((DENSE, ONE + mode) for mode in (COLD, STEP, TRACKING)),
+        (ONE + STEP, ONE + TRACKING),
+        (DENSE_BATCH, ONE + BATCH),
+        (DIRECT, ONE + COLD),
+    ],
     256: [(ONE + COLD, ALL + COLD), (ONE + STEP, ALL + STEP)],
     512: [(ONE + COLD, ALL + COLD), (ONE + STEP, ALL + STEP)],
 }
@@ -30,15 +35,15 @@ def speeds():
     for n, pairs in RACES.items():
         work = Workload(n)
         field = {c.name: c for c in cases(work, "frim", ["numba"])}
-        for mode, converged in zip((COLD, STEP), work.converged, strict=True):
-            ours = field[ONE + mode]
-            count = ours.facts["iterations"]
+        for mode in (COLD, STEP, TRACKING):
+            ours, converged = field[ONE + mode], work.converged[mode != COLD]
+            count = ours.facts.get("iterations", 1)
             excess = ours.error / converged
             print(f"n = {n}, {mode}: {count} iterations, {excess:.2f} times the converged error")
-        if pairs[0][0] == DENSE:
+        if pairs[0][0].startswith(DENSE):
             field |= {c.name: c for c in peers(work, gpu=False)}
         for names in (pair for pair in pairs if field.keys() >= set(pair)):
-            rows = race([field[name] for name in names], 4.0, rounds=10)
+            rows = race([field[name] for name in names], 2.0, rounds=10)
             slow, fast = (row["median_us"] for row in rows)
             print(f"{slow / fast:10.2f}  {names[0]} ({slow:.0f} us) / {names[1]} ({fast:.0f} us)")
 

@@ -4,8 +4,8 @@ import functools
 
 import pytest
 
-from frim_gpu.benchmark.cases import BATCH, COLD, STEP, set_up
-from frim_gpu.benchmark.peers import DENSE, DIRECT, MULTIGRID
+from frim_gpu.benchmark.cases import BATCH, COLD, STEP, TRACKING, set_up
+from frim_gpu.benchmark.peers import DENSE, DENSE_BATCH, DIRECT, MULTIGRID
 from frim_gpu.benchmark.survey import contenders
 from frim_gpu.benchmark.workload import Workload
 
@@ -13,9 +13,9 @@ OURS = [
     f"{prior} {backend}, {mode}"
     for prior in ("frim", "asap")
     for backend in ("numba", "numpy")
-    for mode in (COLD, STEP, BATCH)
+    for mode in (COLD, STEP, TRACKING, BATCH)
 ]
-PEERS = [DENSE, DIRECT, "FFT", MULTIGRID]
+PEERS = [DENSE, DENSE_BATCH, DIRECT, "FFT", MULTIGRID]
 
 
 @functools.lru_cache(maxsize=1)

@@ -9,7 +9,6 @@ control(const Sensor<T> sensor, const Solver<T> solver, const Plan<T> plan, cons
     if (blockIdx.x == gridDim.x - 1 && threadIdx.x >= blockDim.x - WARP) law.supervise();
     Frames<T> opened = frame;
     opened.slopes = law.opened, opened.count = 1;
-    const bool usable = solve_frames<T, Index, IN_SHARED>(sensor, solver, plan, opened);
-    grid_barrier();  // The phase is whole, and the guard has spoken.
-    law.command(usable);
+    solve_frames<T, Index, IN_SHARED>(sensor, solver, plan, opened);
+    law.command(frame);
 }

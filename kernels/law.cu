@@ -54,22 +54,16 @@ struct Law {
         return mirror + (row < 0 ? depth - 1 : row < depth ? row : 0) * interaction.rows;
     }
 
-    // Returns watched slope k, given a function of a slope's number.
-    template <class Read>
-    __device__ T watch(int k, Read read) const {
-        const int other = watched[n_watched + k];
-        return other < 0 ? read(watched[k]) : read(watched[k]) - read(other);
-    }
-
     __device__ T correlate(int node, int first, int stop) const {
         const int wider = width + STENCIL - 1, corner = node / width * wider + node % width;
         T sum = 0;
 #pragma unroll 1
         for (int plane = first; plane < stop; ++plane) {
-            const T *near = planes + plane * extension.rows + corner;
+            const T* near = planes + plane * extension.rows + corner;
+            const T* own = taps + plane * STENCIL * STENCIL;
 #pragma unroll
             for (int k = 0; k < STENCIL * STENCIL; ++k)
-                sum += taps[plane * STENCIL * STENCIL + k] * near[k / STENCIL * wider + k % STENCIL];
+                sum += own[k] * near[k / STENCIL * wider + k % STENCIL];
         }
         return sum;
     }
@@ -79,15 +73,15 @@ struct Law {
         const T *older = mirror_at(frame.clock, 0), *newer = mirror_at(frame.clock, 1);
         const T fraction = settings->delay - int(settings->delay), scale = settings->scale;
         auto read = [&](int i) { return conversion.slope(frame.slopes, i); };
-        auto added = [&](int i) { return scale * (newer[i] + fraction * (older[i] - newer[i])); };
+        auto added = [&](T late, T early) { return scale * (late + fraction * (early - late)); };
         // Weights on a GPU come unchecked, and `fmax` drops a NaN.
         auto share = [&](int i) {
             return frame.factor_rows ? fmin(fmax(frame.factors[i], T(0)), T(1)) : T(1);
         };
         const int count = interaction.rows, threads = gridDim.x * blockDim.x;
         FOR_GRID(i, count) {
-            const T limit = limits[i], sum = total[i], extra = added(i), weight = share(i);
-            const T slope = read(i), open = slope + extra;
+            const T limit = limits[i], sum = total[i], late = newer[i], early = older[i];
+            const T slope = read(i), weight = share(i), open = slope + added(late, early);
             bool sound = fabs(slope) <= limit || fabs(open) <= limit;
             if (!sound && fabs(slope) < T(largest_tilt) * limit) {
                 int agreeing = 0;
@@ -106,12 +100,24 @@ struct Law {
 #pragma unroll 1
         for (int start = warp * WARP; start < n_watched; start += threads) {
             const int k = min(start + lane(), n_watched - 1), at = 2 * n_watched + k;
-            const T change = trace_at(frame.clock - 1)[at] - trace_at(frame.clock - 2)[at];
-            const T limit = limits[watched[k]], extra = watch(k, added);
-            const T first = watch(k, [&](int i) {
-                const T slope = read(i);
-                return share(i) * trust[i] > T(least_trust) ? slope : T(nanf(""));
-            });
+            const int pair[] = {watched[k], watched[n_watched + k]};
+            const T last = trace_at(frame.clock - 1)[at], before = trace_at(frame.clock - 2)[at];
+            T seen[2], trusted[2], shares[2], rings[2][2];
+#pragma unroll
+            for (int j = 0; j < 2; ++j) {  // All the loads go out before any is waited for.
+                const int i = max(pair[j], 0);
+                rings[j][0] = newer[i], rings[j][1] = older[i], trusted[j] = trust[i];
+                seen[j] = read(i), shares[j] = share(i);
+            }
+            const T limit = limits[pair[0]], change = last - before;
+            T first = 0, extra = 0;
+#pragma unroll
+            for (int j = 0; j < 2; ++j) {
+                if (pair[j] < 0) break;
+                const T sign = 1 - 2 * j;
+                first += shares[j] * trusted[j] > T(least_trust) ? sign * seen[j] : T(nanf(""));
+                extra += sign * added(rings[j][0], rings[j][1]);
+            }
             const bool counted = k == start + lane(), present = counted && isfinite(first);
             const T a = clip(first, limit), b = clip(first + extra, limit);
             const T terms[] = {present ? a * a : 0, present ? b * b : 0, T(present),
@@ -146,24 +152,24 @@ struct Law {
     }
 
     // Fits the mirror to the estimate or, in an open loop, moves toward the commands of rest.
-    __device__ void command(bool usable) const {
-        const bool closed = status->closed != 0, keep = status->keep != 0;
+    __device__ void command(const Frames<T>& frame) const {
         const T gain = settings->gain, reach = settings->reach, change = settings->max_change;
         const T scale = settings->scale, reuse = settings->reuse, leak = settings->leak;
+        const T taken = gain / scale, lost = leak + gain * (1 - reuse);
+        grid_barrier();  // The phase is whole, and the guard has spoken.
+        const bool closed = status->closed != 0, keep = status->keep != 0;
+        const bool usable = frame.outcome[1] >= 0;
         if (blockIdx.x == 0 && threadIdx.x == 0) flags[HELD] = *held = !usable;
-        auto move = [&](int i, T old, auto step) {
-            const T bound = bounds[i], unit = conversion.scale ? conversion.scale[i] : 0;
-            if (keep) rest[i] = candidate[i], candidate[i] = old;
-            const T wanted = step(), next = clip(old + (isfinite(wanted) ? clip(wanted, change) : 0), bound);
+        auto move = [&](int i, auto step) {
+            const T old = commands[i], bound = bounds[i], wanted = step(old);
+            if (keep) rest[i] = candidate[i], candidate[i] = old;  // Only in a closed loop.
+            const T next = clip(old + (isfinite(wanted) ? clip(wanted, change) : 0), bound);
             commands[i] = next;
-            if (conversion.scale) output[i] = next * unit;
+            if (conversion.scale) output[i] = next * conversion.scale[i];
         };
         extension.write(phase, planes);
         if (!closed || !usable) {
-            FOR_GRID(i, fit.rows) {
-                const T old = commands[i];
-                move(i, old, [&] { return closed ? 0 : rest[i] - old; });
-            }
+            FOR_GRID(i, fit.rows) move(i, [&](T old) { return closed ? 0 : rest[i] - old; });
             return;
         }
         const bool predicting = reach != 0 && gain != 0;
@@ -176,29 +182,25 @@ struct Law {
             }
             grid_barrier();  // The prediction is whole.
         }
-        const T *estimate = predicting ? target : phase, lost = leak + gain * (1 - reuse);
-        auto left = [&](int i) { return estimate[i] - reuse * scale * surface[i]; };
+        const Difference<T> left{predicting ? target : phase, surface, reuse * scale};
         fit.apply(left, left, [&](int i, T value) {
-            const T old = commands[i], step = gain / scale * (value + bias[i]) - lost * old;
-            move(i, old, [&] { return step; });
+            move(i, [&](T old) { return taken * (value + bias[i]) - lost * old; });
         });
     }
 
     __device__ void move_bias() const {
-        auto weighted = [&](int i) { return total[i] * trust[i]; };
-        auto take = [&](int i, T push) {
+        FOR_GRID(i, interaction.rows) total[i] *= trust[i];
+        grid_barrier();  // The weighted sums are whole.
+        if (through_fit) {
+            descent.write(total, target);
+            grid_barrier();  // Their back-projection is whole.
+        }
+        const Vector<T> source{through_fit ? target : total};
+        (through_fit ? fit : descent).apply(source, source, [&](int i, T push) {
             fitted[i] = push = fabs(commands[i]) < bounds[i] ? push : 0;
             push_mean[i] += T(recent) * (sizes[i] * push - push_mean[i]);
             push_size[i] += T(recent) * (sizes[i] * fabs(push) - push_size[i]);
-        };
-        if (through_fit) {
-            auto back = [&](int i) { return target[i]; };
-            descent.apply(weighted, weighted, [&](int i, T value) { target[i] = value; });
-            grid_barrier();  // The back-projection is whole.
-            fit.apply(back, back, take);
-        } else {
-            descent.apply(weighted, weighted, take);
-        }
+        });
         grid_barrier();  // The push is whole.
         T steady = 0, whole = 0;
 #pragma unroll 8
@@ -236,13 +238,16 @@ __global__ void prepare(const Law<T> law, const Frames<T> frame) {
     grid_barrier();  // The surface is whole, and the planes have been read.
     law.interaction.write(law.on_surface ? law.surface : law.commands, law.commands, mirror);
     FOR_GRID(i, *law.held ? 0 : (law.PLANES - 1) * area) {
-        const double share = i < area ? law.first_rate : i < 2 * area ? law.second_rate : law.third_rate;
+        const double later = i < 2 * area ? law.second_rate : law.third_rate;
+        const double share = i < area ? law.first_rate : later;
         const T rate = fmax(share * fmin(law.settings->gain, 1.0), 1.0 / (clock + 1));
         law.planes[area + i] += rate * (law.planes[i % area] - law.planes[area + i]);
     }
     grid_barrier();  // The mirror's slopes and the running means are whole.
-    FOR_GRID(k, law.n_watched)
-        trace[2 * law.n_watched + k] = law.watch(k, [&](int i) { return mirror[i]; });
+    FOR_GRID(k, law.n_watched) {
+        const int own = law.watched[k], other = law.watched[law.n_watched + k];
+        trace[2 * law.n_watched + k] = mirror[own] - (other < 0 ? 0 : mirror[other]);
+    }
     if (law.settings->reach != 0)
         FOR_GRID(i, law.shapes.rows) law.carried[i] = law.correlate(i, 1, law.PLANES);
     if ((long long)law.status->age & law.period - 1) return;

@@ -5,6 +5,29 @@
 
 __device__ inline void grid_barrier() { cooperative_groups::this_grid().sync(); }
 
+// What a product takes. Loading is apart from arithmetic, so that many loads can be in flight.
+template <class T>
+struct Vector {
+    using Loaded = T;
+    const T* values;
+
+    __device__ T load(int i) const { return values[i]; }
+    __device__ T value(T loaded) const { return loaded; }
+};
+
+// first - share × second, which is never stored.
+template <class T>
+struct Difference {
+    struct Loaded {
+        T first, second;
+    };
+    const T *first, *second;
+    T share;
+
+    __device__ Loaded load(int i) const { return {first[i], second[i]}; }
+    __device__ T value(Loaded loaded) const { return loaded.first - share * loaded.second; }
+};
+
 // A CSR matrix, plus leftᵀ right. 2^bits threads share a row, or else a warp.
 template <class T>
 struct Operator {
@@ -15,14 +38,14 @@ struct Operator {
 
     static constexpr int AHEAD = 8;  // The loads that a thread has in flight.
 
-    // Calls `use(row, value)` with each row of matrix x + leftᵀ right y. x and y are functions.
-    template <class X, class Y, class Use>
-    __device__ void apply(X x, Y y, Use use) const {
+    // Calls `use(row, value)` with each row of matrix x + leftᵀ right y.
+    template <class X, class Use>
+    __device__ void apply(X x, X y, Use use) const {
         FOR_GRID(i, rank * WARP) {
             const T* row = right + i / WARP * inputs;
             T sum = 0;
 #pragma unroll 8
-            for (int j = lane(); j < inputs; j += WARP) sum += row[j] * y(j);
+            for (int j = lane(); j < inputs; j += WARP) sum += row[j] * y.value(y.load(j));
             sum = lane_sum(sum);
             if (lane() == 0) amounts[i / WARP] = sum;
         }
@@ -34,7 +57,8 @@ struct Operator {
             T sum = 0;
 #pragma unroll 1
             for (int k = starts[row] + first; k < stop; k += AHEAD * threads) {
-                T weights[AHEAD], terms[AHEAD];
+                T weights[AHEAD];
+                typename X::Loaded terms[AHEAD];
                 int places[AHEAD];
 #pragma unroll
                 for (int n = 0; n < AHEAD; ++n) {
@@ -42,10 +66,10 @@ struct Operator {
                     places[n] = columns[entry], weights[n] = values[entry];
                 }
 #pragma unroll
-                for (int n = 0; n < AHEAD; ++n) terms[n] = x(places[n]);
+                for (int n = 0; n < AHEAD; ++n) terms[n] = x.load(places[n]);
 #pragma unroll
                 for (int n = 0; n < AHEAD; ++n)
-                    sum += k + n * threads < stop ? weights[n] * terms[n] : 0;
+                    sum += k + n * threads < stop ? weights[n] * x.value(terms[n]) : 0;
             }
             for (int k = first; k < rank; k += threads) sum += left[k * rows + row] * amounts[k];
             sum = row_sum(sum, threads, threads);
@@ -54,8 +78,7 @@ struct Operator {
     }
 
     __device__ void write(const T* x, const T* y, T* out) const {
-        apply([=](int i) { return x[i]; }, [=](int i) { return y[i]; },
-              [=](int row, T value) { out[row] = value; });
+        apply(Vector<T>{x}, Vector<T>{y}, [=](int row, T value) { out[row] = value; });
     }
 
     __device__ void write(const T* x, T* out) const { write(x, x, out); }

@@ -95,9 +95,9 @@ struct alignas(16) State {
 constexpr double NO_DATA = -1, OVERFLOWED = -2, TRACKED = -1;
 
 // A team of `plan.patch.count` blocks solves each frame: the whole grid, or else one block.
-// A warm launch starts from the x that the last one saved. Returns whether there is a phase.
+// A warm launch starts from the x that the last one saved.
 template <class T, class Index, int IN_SHARED>
-__device__ __forceinline__ bool solve_frames(const Sensor<T>& sensor, const Solver<T>& solver,
+__device__ __forceinline__ void solve_frames(const Sensor<T>& sensor, const Solver<T>& solver,
                                              const Plan<T>& plan, const Frames<T>& frames) {
     const bool alone = plan.patch.count == 1;
     const int team = alone ? blockIdx.x : 0, teams = alone ? gridDim.x : 1;
@@ -124,13 +124,14 @@ __device__ __forceinline__ bool solve_frames(const Sensor<T>& sensor, const Solv
     Patch<T> patch{plan.patch,
                    fetch(plan.patches, index, plan.patch.bytes, plan.patch_record),
                    index, y, in_shared<T>(plan.warp_sums), exchange};
+    T* warp_peaks = patch.warp_sums + SUMS * HALF;
     constexpr int DEPTH = sizeof(T) == 4 && IN_SHARED ? 2 : 1;  // What the registers allow.
     Tile<T, Index, DEPTH> tile{plan.tile, (T*)buffer(VALUES, plan.values),
                                fetch(plan.tiles, first_tile, plan.tile.bytes, plan.tile_record)};
     __syncthreads();  // The records have arrived.
     const int n_nodes = patch.n_nodes(), n_tiles = IN_SHARED == PATCH ? 1 : patch.n_tiles();
     tile.open(plan.tasks, plan.slices, first_tile);
-    if (IN_SHARED == PATCH) tile.down.hold(tile.values), tile.up.hold(tile.values);
+    if (IN_SHARED == PATCH) tile.down.hold(tile.values);
     FOR_EACH(i, n_nodes) diagonal[i] = solver.diagonal[patch.node(i).unknown];
 
     // Calls `use(k)` with each of the patch's tiles in `tile`, after a barrier.
@@ -147,14 +148,14 @@ __device__ __forceinline__ bool solve_frames(const Sensor<T>& sensor, const Solv
     };
 
     const T ridge = solver.whitened ? solver.ridge : 0;  // For w, the tiles apply the prior.
-    bool solved = false;
 #pragma unroll 1
     for (int frame = team; frame < frames.count; frame += teams) {
+        // For each frame, so that its registers are free for the coarse solve.
+        if (IN_SHARED == PATCH) tile.up.hold(tile.values);
         const long long start = 2LL * sensor.n_valid * frame;
         const T* slopes = frames.slopes + start;
         const int rows = frames.factor_rows;
         const T* factors = rows ? frames.factors + (rows > 1 ? start : 0) : nullptr;
-        const bool started = frames.warm && solver.tracking.step && saved[plan.patch.n_nodes].x;
         T own_rho = 0, peak = 0;  // Until there is a residual, dᵀ W d stands in for rᵀ Q r.
         FOR_EACH(i, n_tiles * plan.tile.n_cells) {
             const int k = sensor.numbers[(long long)first_tile * plan.tile.n_cells + i];
@@ -165,11 +166,13 @@ __device__ __forceinline__ bool solve_frames(const Sensor<T>& sensor, const Solv
             own_rho += d.weight_x * d.x * d.x + d.weight_y * d.y * d.y;
             readings[i] = d;
         }
+        peak = warp_largest(peak);
+        if (lane() == 0) warp_peaks[threadIdx.x / WARP] = peak;
 
         // Pass -1 finds the first residual, by a unit step from zero to the warm start.
         int iteration = -1;
         bool cold = !frames.warm;
-        T energy = 0, penalty = 0, last_rho = 0, alpha = 0, pace = 0;
+        T energy = 0, penalty = 0, last_rho = 0, alpha = 0;
 #pragma unroll 1
         while (iteration < solver.iterations) {
             const bool first = iteration < 0;
@@ -182,6 +185,8 @@ __device__ __forceinline__ bool solve_frames(const Sensor<T>& sensor, const Solv
                 }
                 FOR_EACH(j, solver.modes.count) mode_states[j] = {};
             }
+            const bool tracks = first && !cold && solver.tracking.step;
+            const bool started = tracks && saved[plan.patch.n_nodes].x;
             T chi2 = 0;
             for_tiles([&](int k) {
                 tile.apply_k(z, first && cold);
@@ -190,39 +195,37 @@ __device__ __forceinline__ bool solve_frames(const Sensor<T>& sensor, const Solv
                 tile.apply_kt(y);
             });
             patch.offer(0, first ? chi2 : chi2 + penalty, own_rho);
-            if (first) {
-                peak = warp_largest(peak);
-                if (lane() == 0) patch.warp_sums[SUMS * HALF + threadIdx.x / WARP] = peak;
-            }
             __syncthreads();  // The patch's part of A z is whole.
-            if (first && started) {
+            if (started) {
                 T coasting = 0, pushed = 0;
                 FOR_EACH(i, n_nodes) {
                     const Node node = patch.node(i);
                     const T piston = solver.pistons[node.unknown];
                     pushed -= solver.tracking.pistons[node.unknown] * y[i];
-                    if (node.owned) coasting += piston * (z[i] + solver.tracking.momentum * states[i].p);
+                    const T x = z[i] + solver.tracking.momentum * states[i].p;
+                    coasting += node.owned ? piston * x : 0;
                 }
                 patch.offer(2, coasting, pushed);
                 __syncthreads();  // The shares of the piston are whole.
             }
             if (first && threadIdx.x < WARP) {
-                peak = warp_largest(lane() < blockDim.x / WARP ? patch.warp_sums[SUMS * HALF + lane()] : 0);
-                if (lane() == 0) peaks[index] = peak;
+                const T own = warp_largest(lane() < blockDim.x / WARP ? warp_peaks[lane()] : 0);
+                if (lane() == 0) peaks[index] = own;
             }
             solver.modes.project(patch);
-            patch.exchange(first && started ? 4 : 2);
+            patch.exchange(started ? 4 : 2);
 
             const T rho = patch.sum(1);
             T beta = 0;
             if (first) {
-                energy = rho, peak = patch.largest(peaks);
-                if (!(peak > 0)) break;
+                const T heaviest = patch.largest(peaks);
+                energy = rho;
+                if (!(heaviest > 0)) break;
                 if (!cold && !(energy > 0 && patch.sum(0) <= solver.restart * energy)) {
                     cold = true;
                     continue;
                 }
-                if (started && !cold && (pace = solver.tracking.length(peak))) break;
+                if (started && solver.tracking.length(heaviest)) break;
                 alpha = 1;
             } else {
                 if (!solver.goes_on(rho, energy)) break;
@@ -256,12 +259,14 @@ __device__ __forceinline__ bool solve_frames(const Sensor<T>& sensor, const Solv
             ++iteration;
         }
 
-        const bool usable = peak > 0;
+        const T heaviest = patch.largest(peaks);  // Read again, since registers are scarce.
+        const T pace = iteration < 0 ? solver.tracking.length(heaviest) : 0;
+        bool solved = true;
         double* outcome = frames.outcome + 2LL * frame;
         T piston = 0;
         own_rho = pace ? 0 : own_rho;
         if (pace) {
-            solved = true, piston = patch.sum(2) + pace * patch.sum(3);
+            piston = patch.sum(2) + pace * patch.sum(3);
             FOR_EACH(j, solver.modes.count) {
                 amounts[j] = -solver.modes.gains[j] * patch.sum(SUMS + j);
                 if (index == 0) own_rho -= amounts[j] * patch.sum(SUMS + j);
@@ -285,6 +290,7 @@ __device__ __forceinline__ bool solve_frames(const Sensor<T>& sensor, const Solv
             if (index == 0 && threadIdx.x == 0) outcome[0] = TRACKED, outcome[1] = energy;
         } else {
             // One last exchange gives the residual, the piston, and what the coarse solve needs.
+            const bool usable = heaviest > 0;
             FOR_EACH(i, n_nodes) {
                 const Node node = patch.node(i);
                 const State<T> state = states[i];
@@ -300,7 +306,7 @@ __device__ __forceinline__ bool solve_frames(const Sensor<T>& sensor, const Solv
             const T rho = patch.sum(1);
             solved = usable && fabs(rho) <= solver.huge, piston = patch.sum(0);
             if (solved && solver.goes_on(rho, energy) && solver.coarse.width)
-                piston += solver.coarse.solve(patch, residual, peak, solver.ridge,
+                piston += solver.coarse.solve(patch, residual, heaviest, solver.ridge,
                                               in_shared<T>(plan.coarse_room), z);
             if (frames.warm && usable) {
                 FOR_EACH(i, n_nodes) saved[i] = {solved ? z[i] : 0, 0};
@@ -324,7 +330,6 @@ __device__ __forceinline__ bool solve_frames(const Sensor<T>& sensor, const Solv
         for (int i = index * blockDim.x + threadIdx.x; i < sensor.n_nodes; i += threads)
             if (!solved || !sensor.inside[i]) phase[i] = 0;
     }
-    return solved;
 }
 
 template <class T, class Index, int IN_SHARED>

@@ -62,7 +62,7 @@ class Adapter:
     noise : float, optional
         The standard deviation of a slope, in radians across a subaperture. By default it is
         estimated from the first 26 frames.
-    iterations, backend
+    iterations, backend, tracking
         As for a `Reconstructor`.
     gain, delay, **options
         As for `PseudoOpenLoop.from_interaction`, such as `predict=True`. The gain is automatic by
@@ -93,6 +93,7 @@ class Adapter:
         delay: float | Auto = 1,
         iterations: int = 3,
         backend: str = "auto",
+        tracking: bool = False,
         M2C: Any = None,
         **options: Any,
     ) -> None:
@@ -109,7 +110,9 @@ class Adapter:
         self._m2c = None if M2C is None else as_matrix("M2C", M2C, None, added.shape[1])
         taken_away = -self._factor[:, None] * added
         self._solver = Reconstructor(
-            sensor, self._turbulence, self._assumed(gain), None, backend, iterations=iterations
+            *(sensor, self._turbulence, self._assumed(gain), None, backend),
+            iterations=iterations,
+            tracking=tracking,
         )
         self.loop = PseudoOpenLoop.from_interaction(
             self._solver, taken_away, gain, delay, **options

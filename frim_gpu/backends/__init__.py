@@ -1,7 +1,6 @@
 """Back ends: one small protocol, and the choice among its implementations."""
 
 import warnings
-from dataclasses import replace
 
 from frim_gpu.backends import parity
 from frim_gpu.backends.cuda.backend import CudaBackend
@@ -61,10 +60,9 @@ def _build(
 
 def _proven_cuda(problem: SensorProblem, tuning: Tuning, index: int | None) -> Backend:
     """Return the CUDA back end once it has matched NumPy on this very problem."""
-    trial = replace(problem, iterations=parity.ITERATIONS)
     try:
-        backend = CudaBackend(trial, tuning, Device(index))
-        difference = backend.difference(tuning)
+        backend = CudaBackend(problem, tuning, Device(index))
+        difference = backend.difference()
     except BackendUnavailableError:
         raise
     except Exception as error:  # CuPy's errors share no base class.
@@ -75,5 +73,4 @@ def _proven_cuda(problem: SensorProblem, tuning: Tuning, index: int | None) -> B
         raise _FaultyError(
             f"CUDA differs from NumPy by {difference:.1e} on a test frame; {parity.ADVICE}"
         )
-    backend.limit(problem.iterations)
     return backend

@@ -76,9 +76,9 @@ def _numba_difference(problem: SensorProblem, tuning: Tuning) -> float:
 def _cuda_difference(device: Device, most: int, problem: SensorProblem, tuning: Tuning) -> float:
     backend = CudaBackend(problem, tuning, device, most)
     if not tuning.tracking.step:
-        return backend.difference(tuning)
+        return backend.difference()
     law = backend.untried_law(_trial_law(problem.sensor))
-    return float(np.max([backend.difference(tuning), backend.law_difference(law)]))
+    return float(np.max([backend.difference(), backend.difference(law)]))
 
 
 def _compare(

@@ -57,8 +57,9 @@ def _exercise(law: Law) -> None:
     status = {"closed": 1, "age": 16 * PERIOD - 2, "calm": KEEP - 2}
     law.put(s.settings, record(SETTINGS, settings))
     law.put(s.status, record(STATUS, status))
-    for target, values in [(s.limits, 20), (s.trust, 1), (s.bounds, 1e30), (s.sizes, c.sizes)]:
+    for target, values in [(s.limits, 20), (s.bounds, 1e30), (s.sizes, c.sizes)]:
         law.put(target, values)
+    law.put(s.trust, random.uniform(0.5, 1, s.trust.shape))
     law.put(s.taps, random.normal(0, 0.01, s.taps.shape))
     source, _, reference, factor, _ = c.conversion
     for frame in range(3):

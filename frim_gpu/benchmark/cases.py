@@ -21,12 +21,12 @@ from frim_gpu.priors import PRIORS
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.solver import Solver
 from frim_gpu.support.machine import usable_cores
+from frim_gpu.system.tracking import Tracking
 
 AnySolver = TypeVar("AnySolver", bound=Solver)
 
 COLD, STEP, BATCH = "from zero to 5%", "step to 25%", "batch to 5%"
-
-_BATCH_NODES = 2**21
+TRACKING = "tracking step"
 
 
 def set_up(work: Workload, prior: str) -> tuple[Reconstructor, dict[str, float]]:
@@ -34,7 +34,13 @@ def set_up(work: Workload, prior: str) -> tuple[Reconstructor, dict[str, float]]
     tracemalloc.start()
     start = time.perf_counter()
     rec = Reconstructor(
-        work.sensor, work.turbulence, work.noise, PRIORS[prior], "numpy", iterations=10
+        work.sensor,
+        work.turbulence,
+        work.noise,
+        PRIORS[prior],
+        "numpy",
+        iterations=10,
+        tracking=True,
     )
     seconds = time.perf_counter() - start
     peak = tracemalloc.get_traced_memory()[1]
@@ -42,13 +48,19 @@ def set_up(work: Workload, prior: str) -> tuple[Reconstructor, dict[str, float]]
     return rec, {"set_up_s": seconds, "memory_mb": peak / 1e6}
 
 
-def variant(rec: AnySolver, backend: str, iterations: int, threads: int = 1) -> AnySolver:
-    """Return `rec` on another back end and with other iterations, sharing its set-up."""
+def variant(
+    rec: AnySolver, backend: str, iterations: int, threads: int = 1, tracking: bool = False
+) -> AnySolver:
+    """Return `rec` on another back end and with other iterations, sharing its set-up.
+
+    It tracks only if it is asked to, and was set up to.
+    """
     state = rec.__getstate__()
     other = object.__new__(type(rec))
     state["_problem"] = replace(rec._problem, iterations=iterations)
-    other.__setstate__(state | {"_request": (backend, None, threads)})
-    other.reset()
+    if not tracking:
+        state |= {"_tuning": replace(rec._tuning, tracking=Tracking()), "tracking": False}
+    other.__setstate__(state | {"_request": (backend, None, threads), "backend": None})
     return other
 
 
@@ -79,19 +91,27 @@ def cases(work: Workload, prior: str, backends: Sequence[str]) -> Iterator[Conte
             cold = variant(base, backend, cold_count, threads)
             facts = {**shared, "set_up_s": shared["set_up_s"] + time.perf_counter() - start}
             warm = variant(base, backend, warm_count, threads)
+            tracker = variant(base, backend, cold_count, threads, tracking=True)
             name = f"{prior} {backend}" + f", {threads} threads" * (threads > 1)
-            yield from _modes(work, name, cold, warm, facts)
+            yield from _modes(work, name, cold, warm, tracker, facts)
 
 
 def _modes(
-    work: Workload, name: str, cold: Reconstructor, warm: Reconstructor, facts: dict[str, float]
+    work: Workload,
+    name: str,
+    cold: Reconstructor,
+    warm: Reconstructor,
+    tracker: Reconstructor,
+    facts: dict[str, float],
 ) -> Iterator[Contender]:
     """Yield one back end's rows. On a GPU each comes twice, with and without the transfers."""
     error = work.error(cold.reconstruct)
-    tracking = work.tracking_error(warm.step)
     cold_facts, warm_facts = ({"iterations": rec._problem.iterations} for rec in (cold, warm))
-    size = int(np.clip(_BATCH_NODES // work.sensor.nodes.size, 8, 1024))
-    batch = np.resize(work.slopes, (2 if cold.backend == "numpy" else size, work.sensor.n_slopes))
+    steps = [
+        (mode, rec, work.tracking_error(rec.step), known)
+        for mode, rec, known in ((STEP, warm, warm_facts), (TRACKING, tracker, {}))
+    ]
+    batch = work.batch[:2] if cold.backend == "numpy" else work.batch
     threaded = cold._request[2] > 1
     places: list[tuple[str, Any, Any]] = [("", np.asarray, wall_clock)]
     if cold._gpu is not None:
@@ -101,8 +121,9 @@ def _modes(
         row = partial(Contender, clock=clock, settle=0.005 * threaded)
         solve = alternating(cold.reconstruct, pair)
         yield row(f"{name}, {COLD}{suffix}", solve, error, facts=cold_facts | facts)
-        step = alternating(warm.step, pair, warm.step(pair[0]))
-        yield row(f"{name}, {STEP}{suffix}", step, tracking, facts=warm_facts)
+        for mode, rec, in_wind, known in steps:
+            step = alternating(rec.step, pair, rec.step(pair[0]))
+            yield row(f"{name}, {mode}{suffix}", step, in_wind, facts=known)
         if not threaded:  # A batch takes every core in any case.
             solve = partial(cold.reconstruct, place(batch))
             yield row(f"{name}, {BATCH}{suffix}", solve, error, len(batch), facts=cold_facts)

@@ -1,7 +1,7 @@
 """Other ways to reconstruct the same frames."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -19,6 +19,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import factorise
 
 DENSE = "dense product"
+DENSE_BATCH = "dense product, batch"
 DIRECT = "sparse direct solve"
 MULTIGRID = "CG with PyAMG, from zero to 5%"
 
@@ -135,13 +136,36 @@ def _dense(work: Workload, rec: Reconstructor, converged: float, gpu: bool) -> I
         facts=facts,
         settle=0.2,
     )
+    batch = work.batch
+    phases = np.empty((len(batch), shape[0]), np.float32)
+    call = partial(np.matmul, batch, matrix.T, out=phases)
+    yield Contender(DENSE_BATCH, call, error, len(batch), facts=facts, settle=0.2)
     if not gpu:
         return
     try:
         cupy = Device(None).cupy
-        call = partial(cupy.dot, *map(cupy.asarray, (matrix, work.slopes[0], out)))
+        arrays = [cupy.asarray(a) for a in (matrix, work.slopes[0], out, batch, phases)]
+        call, many = partial(cupy.dot, *arrays[:3]), _on_tensor_cores(cupy, arrays[0], *arrays[3:])
         call()
+        many()
     except Exception as failure:  # cuBLAS may be absent, and CuPy's errors share no base class.
         warnings.warn(f"no row for cuBLAS: {type(failure).__name__}: {failure}", stacklevel=1)
     else:
         yield Contender(f"{DENSE}, cuBLAS, no transfer", call, error, 1, gpu_clock(cupy), facts)
+        name = f"{DENSE_BATCH}, cuBLAS TF32, no transfer"
+        yield Contender(name, many, error, len(batch), gpu_clock(cupy), facts)
+
+
+def _on_tensor_cores(cupy: Any, matrix: Any, slopes: Any, phases: Any) -> Callable[[], Any]:
+    """Return a batch's product in TF32, if the GPU has it. That rounds far below the noise."""
+    linalg = cupy._core._routines_linalg  # CuPy's public switch is read only as it is imported.
+
+    def product() -> Any:
+        usual = linalg.get_compute_type(np.float32)
+        linalg.set_compute_type(np.float32, linalg.COMPUTE_TYPE_TF32)
+        try:
+            return cupy.dot(slopes, matrix.T, phases)
+        finally:
+            linalg.set_compute_type(np.float32, usual)
+
+    return product

@@ -9,7 +9,7 @@ from tqdm import tqdm
 from frim_gpu.backends import diagnostics
 from frim_gpu.benchmark import machine
 from frim_gpu.benchmark.cases import cases
-from frim_gpu.benchmark.peers import DENSE, peers
+from frim_gpu.benchmark.peers import DENSE, DENSE_BATCH, peers
 from frim_gpu.benchmark.timing import Contender, race
 from frim_gpu.benchmark.workload import Workload
 from frim_gpu.priors import PRIORS
@@ -41,8 +41,9 @@ def survey(sizes: Sequence[int], backends: Sequence[str], seconds: float) -> dic
         work = Workload(n)
         rows = race(contenders(work, backends), seconds)
         rows.append(machine.limit(work.sensor.nodes.size, rows[0]["iterations"]))
-        dense = next((row["median_us"] for row in rows if row["name"] == DENSE), None)
+        times = {row["name"]: row["median_us"] for row in rows}
         for row in rows:
+            dense = times.get(DENSE_BATCH if "batch" in row["name"] else DENSE)
             results.append(
                 {"n": n, **row} | ({"over_dense": dense / row["median_us"]} if dense else {})
             )
@@ -59,14 +60,15 @@ def table(report: dict[str, Any]) -> str:
         if row["n"] != last:
             last = row["n"]
             lines.append(
-                f"\n{f'n = {last}':46}" + "".join(f"{title:>11}" for title, _ in _COLUMNS.values())
+                f"\n{f'n = {last}':50}" + "".join(f"{title:>11}" for title, _ in _COLUMNS.values())
             )
         cells = (
             format(row[key], spec) if key in row else "" for key, (_, spec) in _COLUMNS.items()
         )
         name = row["name"] + "*" * bool(row.get("stand_in_matrix") or row.get("estimated"))
-        lines.append((f"{name:46}" + "".join(f"{cell:>11}" for cell in cells)).rstrip())
+        lines.append((f"{name:50}" + "".join(f"{cell:>11}" for cell in cells)).rstrip())
     lines.append("\n* An estimate, or a matrix of the right size with the direct solve's error.")
+    lines.append("A batch is compared with the dense product of a batch.")
     return "\n".join(lines)
 
 
@@ -74,7 +76,7 @@ def draw(figure: Any, report: dict[str, Any]) -> None:
     """Draw each contender's latency and error against size."""
     left, right = figure.subplots(1, 2)
     names = dict.fromkeys(row["name"] for row in report["results"])
-    shown = [name for name in names if not re.search("batch|threads|numpy, step", name)]
+    shown = [name for name in names if not re.search("batch|threads|numpy, (step|tracking)", name)]
     for k, name in enumerate(shown):
         rows = [row for row in report["results"] if row["name"] == name]
         style = {"color": f"C{k}", "marker": "os"[k // 10 % 2], "ms": 4, "label": name}

@@ -15,6 +15,7 @@ from frim_gpu.turbulence import VonKarman
 
 Solve = Callable[[Array], Array]
 
+_BATCH_NODES = 2**23
 _SETTLED = 40  # Frames of wind that are left out, while `step` catches up.
 
 
@@ -59,6 +60,12 @@ class Workload:
     def successive_frames(self) -> Array:
         """(2, 2M): two frames of that wind, to be timed in turn."""
         return self._flow[1][:2]
+
+    @property
+    def batch(self) -> Array:
+        """(T, 2M): enough frames for a dense product to reach its full rate."""
+        count = int(np.clip(_BATCH_NODES // self.sensor.nodes.size, 8, 1024))
+        return np.resize(self.slopes, (count, self.sensor.n_slopes))
 
     def fewest_iterations(self, build: Callable[[int], Solve]) -> int:
         """Return how many iterations come within 5% of the converged error, or 100."""

@@ -35,7 +35,8 @@ class Learner:
         self._lag, self._fraction = int(delay), delay % 1
         self._history = [np.zeros((nodes, TAPS), np.float32) for _ in range(self._lag + 2)]
         self._usable = [False] * len(self._history)
-        self._batch, self._moments = np.zeros((2, TAPS, TAPS))
+        self._batch = np.zeros((TAPS, TAPS), np.float32, "F")  # Only its upper triangle is summed.
+        self._moments = np.zeros((TAPS, TAPS), order="F")
         self.coefficients = np.zeros(TAPS - 1)
         self.active, self.limit = False, 0.0
         self._paired = self._batches = 0
@@ -56,18 +57,18 @@ class Learner:
         history, usable = self._history, self._usable
         history.append(history.pop(0))
         history[-1][:] = sample.reshape(-1, TAPS)
-        usable[:] = *usable[1:], abs(history[-1][:, -1]).max() > 0
+        usable[:] = *usable[1:], (phases := history[-1][:, -1]).dot(phases) > 0
         if not (usable[0] and usable[-2] and (usable[-1] or not self._fraction)):
             return False
         rows, later = history[0], history[-2][:, -1]
         if self._fraction:
             later = later + self._fraction * (history[-1][:, -1] - later)
         rows[:, -1] = later - rows[:, -1] - (1 - min(gain, 1)) * rows[:, PLAIN_MEAN]
-        self._batch += rows.T @ rows
+        linalg.blas.ssyrk(1 / (BATCH * len(rows)), rows.T, 1.0, self._batch, overwrite_c=True)
         self._paired += 1
         if self._paired % BATCH:
             return False
-        moments = self._batch / (BATCH * len(rows))
+        moments = self._batch.astype(np.float64)
         self._batch.fill(0)
         if 0 < moments[-1, -1] < math.inf and np.isfinite(moments).all():
             self._judge(moments)
@@ -77,7 +78,7 @@ class Learner:
     def _judge(self, moments: Array) -> None:
         """Try the coefficients on frames that they have not met."""
         weights = np.append(-self.coefficients, 1)
-        error = weights @ moments @ weights
+        error = weights @ linalg.blas.dsymv(1.0, moments, weights)
         plain = moments[-1, -1]
         self._batches += 1
         rate = max(BATCH / _RECENT, 1 / self._batches)

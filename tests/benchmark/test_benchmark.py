@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from frim_gpu.benchmark.peers import DENSE, DIRECT, MULTIGRID, fourier, peers
+from frim_gpu.benchmark.peers import DENSE, DENSE_BATCH, DIRECT, MULTIGRID, fourier, peers
 from frim_gpu.benchmark.survey import contenders
 from frim_gpu.benchmark.workload import Workload
 from tests.emulator import standin
@@ -20,6 +20,12 @@ def test_every_contender_reaches_its_error(cli):
     rows = {row["name"]: row for row in json.loads(Path("a.json").read_text())["results"]}
     best = rows[DIRECT]["error_rad2"]
     assert rows[DENSE]["error_rad2"] == pytest.approx(best, rel=1e-3)
+    assert (
+        rows["frim numba, tracking step"]["error_rad2"]
+        < rows["frim numba, step to 25%"]["error_rad2"]
+    )
+    batch, dense = (rows[name]["median_us"] for name in ("frim numba, batch to 5%", DENSE_BATCH))
+    assert rows["frim numba, batch to 5%"]["over_dense"] == dense / batch
     for name in ("frim numba, batch to 5%", "asap numpy, from zero to 5%", MULTIGRID):
         assert rows[name]["error_rad2"] == pytest.approx(best, rel=0.1)
     assert Path("a.png").stat().st_size > 10_000
@@ -38,10 +44,10 @@ def test_the_fft_peer_inverts_slopes_that_vanish_at_the_rim():
 @pytest.mark.emulated
 def test_the_gpu_rows_run(monkeypatch):
     machine = standin.install(monkeypatch)
-    monkeypatch.setattr("frim_gpu.benchmark.cases._BATCH_NODES", 1)
+    monkeypatch.setattr("frim_gpu.benchmark.workload._BATCH_NODES", 1)
     resident = [c for c in contenders(Workload(6), ["cuda"]) if "no transfer" in c.name]
     machine.counts.clear()
-    assert len([contender.clock(contender.call) for contender in resident]) == 7
+    assert len([contender.clock(contender.call) for contender in resident]) == 10
     assert not machine.counts["to host"] + machine.counts["to device"]
 
 
@@ -51,4 +57,4 @@ def test_a_missing_cublas_costs_only_its_row(monkeypatch):
     monkeypatch.setattr(standin.cupy, "dot", lambda *_: __import__("libcublas"))
     with pytest.warns(UserWarning, match="no row for cuBLAS.*libcublas"):
         names = [contender.name for contender in peers(Workload(6, frames=2), gpu=True)]
-    assert names[-1] == DENSE
+    assert names[-1] == DENSE_BATCH

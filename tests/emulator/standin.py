@@ -31,6 +31,7 @@ class Machine:
         self.device, self.stream = 0, Stream(0)
         self.counts, self.launches, self.waits = Counter(), [], []
         self.destroyed, self.busy = set(), False
+        self.compute_type = 0
         self.edit = lambda code: code
 
 
@@ -66,6 +67,10 @@ class ndarray:
 
     def reshape(self, *shape):
         return ndarray(self._values.reshape(*shape), self.device)
+
+    @property
+    def T(self):
+        return ndarray(self._values.T, self.device)
 
     def fill(self, value):
         assert value == 0, "any other value would compile a kernel"
@@ -164,6 +169,14 @@ def get_elapsed_time(start_event, end_event):
 
 def dot(a, b, out=None):
     np.dot(a._values, b._values, out._values)
+
+
+def get_compute_type(dtype):
+    return machine.compute_type
+
+
+def set_compute_type(dtype, compute_type):
+    machine.compute_type = compute_type
 
 
 def multiply(*arrays):
@@ -271,6 +284,9 @@ cupy = namespace(
         *(Device, Stream, Event, get_current_stream, get_elapsed_time),
         runtime=namespace(getDeviceCount, getDeviceProperties),
         driver=namespace(occupancyMaxActiveBlocksPerMultiprocessor, launchCooperativeKernel),
+    ),
+    _core=namespace(
+        _routines_linalg=namespace(get_compute_type, set_compute_type, COMPUTE_TYPE_TF32=7)
     ),
     __name__="cupy",
     __version__="14.2.0",

@@ -1,5 +1,6 @@
 """The host side of the CUDA back end: memory, transfers and the launch."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -62,19 +63,26 @@ class CudaBackend:
             stream.synchronize()  # The copies read from temporaries.
         iterations = self._solver["iterations"][0]
         self._solver[0] = self._pack_solver(tuning)
+        self._tuning = tuning
         self.limit(iterations)
 
     def limit(self, iterations: int) -> None:
         """Change the most iterations of a solve."""
         self._solver["iterations"] = iterations
 
-    def difference(self, tuning: Tuning) -> float:
-        """Return how far the results of either plan lie from NumPy's, on test frames."""
-        usual, found = self.batch_from, []
-        for frames in [2] if self.batch_plan is self.plan else [2, 1]:
+    def difference(self, law: Law | None = None) -> float:
+        """Return how far either plan, or else a law, lies from NumPy's. It leaves no trace."""
+        usual = self.batch_from, self._solver["iterations"][0], self.warm_start()
+        self.limit(parity.ITERATIONS)
+        self.reset()
+        found = [parity.law_difference(law, self)] if law else []
+        for frames in [] if law else [2] if self.batch_plan is self.plan else [2, 1]:
             self.batch_from = frames  # The test's batch has two.
-            found.append(parity.difference(self, self._problem, tuning))
-        self.batch_from, self._frames = usual, 0
+            problem = replace(self._problem, iterations=parity.ITERATIONS)
+            found.append(parity.difference(self, problem, self._tuning))
+        self.batch_from, self._frames = usual[0], 0
+        self.limit(usual[1])
+        self.resume(usual[2])
         return float(np.max(found))
 
     def solve(self, slopes: Any, weights: Any, out: Any) -> None:
@@ -127,7 +135,7 @@ class CudaBackend:
     def law(self, configuration: Configuration) -> Law:
         """The law is first tried against NumPy's."""
         law = self.untried_law(configuration)
-        blank, difference = law.save(), self.law_difference(law)
+        blank, difference = law.save(), self.difference(law)
         if not difference <= parity.LIMITS[self._problem.dtype.name]:
             raise BackendUnavailableError(
                 f"CUDA's control law differs from NumPy's by {difference:.1e}; {parity.ADVICE}"
@@ -147,16 +155,6 @@ class CudaBackend:
                 self._blocks,
                 self._begin_step,
             )
-
-    def law_difference(self, law: Law) -> float:
-        """Return how far a law lies from NumPy's, and leave the solver as it was."""
-        iterations, warm_start = self._solver["iterations"][0], self.warm_start()
-        self.limit(parity.ITERATIONS)
-        difference = parity.law_difference(law, self)
-        self.limit(iterations)
-        self.resume(warm_start)
-        self._frames = 0
-        return difference
 
     def _begin_step(self) -> int:
         """Take note of a lone frame, and return the address of its outcome."""

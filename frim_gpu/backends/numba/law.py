@@ -177,10 +177,11 @@ def _form(pinned: Any, clock: int, slopes: Array, weights: Array) -> None:
     status.keep = 0
     status.age = status.age + 1 if status.closed and settings.gain else 0
     last, before = s.trace[(clock - 1) % len(s.trace), 2], s.trace[(clock - 2) % len(s.trace), 2]
-    swing = 0.0
-    for k in range(len(last)):
-        swing += (last[k] - before[k]) ** 2
-    energies = residual / count, open_loop / count, swing / len(last)
+    swing = simd.zero(last)
+    for k in range(0, len(last), LANES):
+        change = load_first(last, k, len(last) - k) - load_first(before, k, len(last) - k)
+        swing += change * change
+    energies = residual / count, open_loop / count, simd.total(swing) / len(last)
     if status.closed and count and _guard(status, settings, *energies):
         status.closed, frame.flags[ALARM] = 0, 1
 
@@ -256,7 +257,7 @@ def _command(pinned: Any) -> None:
         if settings.reach and settings.gain:
             share = 1 / min(settings.gain, 1.0)
             blend(s.target, 1.0, s.target, 1 - share, s.correction)
-            _correlate(pinned, 0, 1, 1.0, settings.reach, s.correction)
+            _correlate(pinned, (0, 1), True, settings.reach, s.correction)
             blend(s.target, 1.0, s.target, share, s.correction)
         _apply(frame.fit, s.target, s.fitted)
         lost = settings.leak + settings.gain * (1 - settings.reuse)
@@ -297,7 +298,7 @@ def prepare(pinned: Any, clock: int) -> None:
             rate = max(RATES[k] * min(settings.gain, 1.0), 1 / (clock + 1))
             blend(s.planes[k + 1], 1 - rate, s.planes[k + 1], rate, s.planes[0])
     if settings.reach:
-        _correlate(pinned, 1, len(s.planes), 0.0, np.inf, s.carried)
+        _correlate(pinned, (1, len(s.planes)), False, np.inf, s.carried)
     if status.age % PERIOD == 0:
         if settings.damping and status.age > WAIT:
             _move_bias(pinned)
@@ -330,17 +331,38 @@ def _apply(product: int, x: Array, out: Array) -> None:
 
 
 @kernel
-def _correlate(pinned: Any, first: int, stop: int, carry: float, limit: float, out: Array) -> None:
-    """Set out = carry × carried + Σ taps ⋆ planes over some planes, clipped to ± `limit`."""
-    s, width = unpin(pinned).state, unpin(pinned).grid.shape[1]
+def _correlate(pinned: Any, planes: Any, carry: bool, limit: float, out: Array) -> None:
+    """Set out = Σ taps ⋆ planes over a range of them, plus any `carried`, within ± `limit`."""
+    s, width, parts = unpin(pinned).state, unpin(pinned).grid.shape[1], (planes, carry, limit, out)
     for row in range(len(out) // width):
-        for column in range(0, width, LANES):
-            count, place = width - column, row * width + column
-            total = carry * load_first(s.carried, place, count)
-            for k in range(first * STENCIL, stop * STENCIL):
-                plane, line = s.planes[k // STENCIL], simd.zero(out)
-                start = (row + k % STENCIL) * (width + STENCIL - 1) + column
-                for x in range(STENCIL):
-                    line += s.taps[k * STENCIL + x] * load_first(plane, start + x, count)
-                total += line
-            store_first(out, place, count, clip(total, simd.zero(out) + limit))
+        # The last vector overlaps the one before it, so that only a narrow grid needs masks.
+        for column in range(0, width if width >= LANES else 0, LANES):
+            _correlate_some(s, width, row, min(column, width - LANES), LANES, *parts)
+        if width < LANES:
+            _correlate_some(s, width, row, 0, width, *parts)
+
+
+@inline
+def _correlate_some(
+    s: State,
+    width: int,
+    row: int,
+    column: int,
+    count: int,
+    planes: Any,
+    carry: bool,
+    limit: float,
+    out: Array,
+) -> None:
+    place = row * width + column
+    even, odd = simd.zero(out), simd.zero(out)
+    if carry:
+        even = load_first(s.carried, place, count)
+    for k in range(planes[0] * STENCIL, planes[1] * STENCIL):
+        plane, taps = s.planes[np.uintp(k) // np.uintp(STENCIL)], s.taps[k * STENCIL :]
+        start = (row + k % STENCIL) * (width + STENCIL - 1) + column
+        line = taps[0] * load_first(plane, start, count)
+        for x in range(1, STENCIL):
+            line += taps[x] * load_first(plane, start + x, count)
+        even, odd = odd, even + line
+    store_first(out, place, count, clip(even + odd, simd.zero(out) + limit))

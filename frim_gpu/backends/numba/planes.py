@@ -68,8 +68,11 @@ def runs(planes: Planes, mask: Array, source: Array) -> Array:
 @inline
 def split(rows: Array, run: Any) -> Halves:
     """Return the even and the odd values of a run, padded with zeros."""
-    low = simd.load_first(rows, run.start, run.length)
-    high = simd.load_first(rows, run.start + LANES, run.length - LANES)
+    if run.length == 2 * LANES:  # Most are, and without AVX-512 a mask costs more than this test.
+        low, high = simd.load(rows, run.start), simd.load(rows, run.start + LANES)
+    else:
+        low = simd.load_first(rows, run.start, run.length)
+        high = simd.load_first(rows, run.start + LANES, run.length - LANES)
     return simd.evens(low, high), simd.odds(low, high)
 
 

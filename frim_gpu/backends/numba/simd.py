@@ -156,11 +156,40 @@ def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
 
 @intrinsic
 def store_first(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
-    """Set `array[index : index + count]`."""
+    """Set `array[index : index + count]`.
+
+    Without AVX-512 a masked store can cost twenty plain ones, so only a partial half takes one.
+    """
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        suffix, *access = _masked(context, builder, sig, args)
-        _call(builder, f"llvm.masked.store.{suffix}", ir.VoidType(), args[3], *access)
+        suffix, pointer, align, mask = _masked(context, builder, sig, args)
+        if "+avx512f" in context.codegen().magic_tuple()[2]:
+            _call(
+                builder, f"llvm.masked.store.{suffix}", ir.VoidType(), args[3], pointer, align, mask
+            )
+            return
+        count, size = context.cast(builder, args[2], sig.args[2], types.int32), LANES // 2
+        name = f"llvm.masked.store.{suffix.replace(str(LANES), str(size), 1)}"
+        for k in range(2):
+            own = lanes(range(k * size, (k + 1) * size))
+            half = builder.shuffle_vector(args[3], args[3], own)
+            place = builder.gep(builder.bitcast(pointer, half.type.as_pointer()), [_INT(k)])
+            with builder.if_else(builder.icmp_signed(">=", count, _INT((k + 1) * size))) as (
+                whole,
+                part,
+            ):
+                with whole:
+                    builder.store(half, place, align=4)
+                with part, builder.if_then(builder.icmp_signed(">", count, _INT(k * size))):
+                    _call(
+                        builder,
+                        name,
+                        ir.VoidType(),
+                        half,
+                        place,
+                        align,
+                        builder.shuffle_vector(mask, mask, own),
+                    )
 
     return types.void(array, index, count, vector), emit
 
@@ -301,6 +330,16 @@ evens = _shuffle(range(0, 2 * LANES, 2))
 odds = _shuffle(range(1, 2 * LANES, 2))
 shift = _shuffle(range(LANES - 1, 2 * LANES - 1))  # The second, led by the first's last lane.
 unshift = _shuffle(range(1, LANES + 1))  # The first from its lane 1 on, and the second's lane 0.
+
+
+def folder(width: int) -> Callable[[Vector, Vector], Vector]:
+    """Return a function that adds each pair of blocks of this width, in each of two vectors.
+
+    The sums of the two alternate, so that few values cross from one register to another.
+    """
+    first = [k + k // width % 2 * (LANES - width) for k in range(LANES)]
+    low, high = _shuffle(first), _shuffle([k + width for k in first])
+    return inline(lambda a, b: low(a, b) + high(a, b))
 
 
 def _arithmetic(function: Callable[..., Any], instruction: str) -> None:

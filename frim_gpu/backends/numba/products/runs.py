@@ -52,5 +52,6 @@ def multiply(runs: Array, terms: Array, weights: Array, x: Array, out: Array) ->
         even = odd = simd.zero(out)  # Two sums, so that neither waits for the other.
         for k in range(term, stop):
             column, place = terms[np.uintp(2 * k)], terms[np.uintp(2 * k + 1)]
-            even, odd = odd, even + load(weights, place) * load_first(x, column, count)
+            values = load(x, column) if column + LANES <= len(x) else load_first(x, column, count)
+            even, odd = odd, even + load(weights, place) * values
         store_first(out, row, count, even + odd)

@@ -31,6 +31,9 @@ from frim_gpu.support.checks import Array
 
 SIDE = 4
 _HALF = LANES // 2
+_BAND = 4 * (SIDE + 1)  # Rows of the grid that are spread on together, within the first cache.
+
+_fold1, _fold2, _fold4, _fold8 = map(simd.folder, (1, 2, 4, 8))
 
 
 def lay_out(matrix: sparse.csr_array, width: int | None) -> Tables | None:
@@ -42,7 +45,7 @@ def lay_out(matrix: sparse.csr_array, width: int | None) -> Tables | None:
             continue
         # A window that overlaps one just written must wait for it, so neighbours are kept apart.
         y, x = np.divmod(found[0], width)
-        order = np.lexsort([x, y, x % (SIDE + 1), y % (SIDE + 1)])
+        order = np.lexsort([x, y, x % (SIDE + 1), y % (SIDE + 1), y // _BAND])
         order = order if layout == SPREAD else np.arange(len(order))
         padded = np.pad(order, (0, -len(order) % LANES))
         arrays = dict(zip(("places", "weights", "shorts"), (a[padded] for a in found), strict=True))
@@ -83,28 +86,23 @@ def collect(
         store(pairs, 2 * i + LANES, simd.zip_high(upper, lower))
     parts = width, origins, weights, pairs
     for k in range(0, len(out), LANES):
-        low = _fold(_four(*parts, k), _four(*parts, k + 4))
-        high = _fold(_four(*parts, k + 8), _four(*parts, k + 12))
-        store_first(out, k, len(out) - k, _fold(low, high) * load(scales, k))
+        even = _fold2(_four(*parts, k), _four(*parts, k + 2))
+        odd = _fold2(_four(*parts, k + 1), _four(*parts, k + 3))
+        store_first(out, k, len(out) - k, _fold1(even, odd) * load(scales, k))
 
 
 @inline
 def _four(width: int, origins: Array, weights: Array, pairs: Array, k: int) -> Vector:
-    """Return four partial sums for each of four windows."""
+    """Return four partial sums for every fourth window from k on."""
     parts = width, origins, weights, pairs
-    low = _fold(_terms(*parts, k), _terms(*parts, k + 1))
-    return _fold(low, _fold(_terms(*parts, k + 2), _terms(*parts, k + 3)))
+    low = _fold8(_terms(*parts, k), _terms(*parts, k + 8))
+    return _fold4(low, _fold8(_terms(*parts, k + 4), _terms(*parts, k + 12)))
 
 
 @inline
 def _terms(width: int, origins: Array, weights: Array, pairs: Array, k: int) -> Vector:
     origin = origins[np.uintp(k)]  # An unsigned index is not tested for wrapping around.
     return _widen(weights, LANES * k, pairs) * _load_window(pairs, 2 * origin, 4 * width)
-
-
-@inline
-def _fold(first: Vector, second: Vector) -> Vector:
-    return evens(first, second) + odds(first, second)
 
 
 @kernel
