@@ -1,8 +1,8 @@
-"""Matrix-vector products that write into a given array, for loops that must not allocate."""
+"""Matrix products that write into a given array, for loops that must not allocate."""
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,20 @@ def product(matrix: Any, dtype: np.dtype, width: int | None = None) -> Product:
 
         return SparseProduct(matrix, dtype, width)
     return partial(_allocating, sparse.csr_array(matrix, dtype=dtype, copy=True))
+
+
+@cache
+def dense_product() -> Callable[[Array, Array, Array, bool], object]:
+    """Return `f(a, b, out, upper)`, which adds aᵀ b to out, or at least to its `upper` triangle.
+
+    The arrays are contiguous float32. BLAS would wake its threads, which can take milliseconds.
+    """
+    with suppress(ImportError):
+        from frim_gpu.backends.numba.products.dense import add_product
+
+        add_product(*np.zeros((3, 1, 1), np.float32), False)  # So that no frame compiles it.
+        return add_product
+    return lambda a, b, out, _: np.add(out, a.T @ b, out=out)
 
 
 def _allocating(matrix: sparse.csr_array, x: Array, out: Array) -> None:

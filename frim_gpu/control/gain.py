@@ -10,6 +10,7 @@ ceiling on the gain rises slowly from 1, and falls when the mirror starts to rin
 
 import numpy as np
 
+from frim_gpu.backends.products import dense_product
 from frim_gpu.backends.state import TRACE
 from frim_gpu.control.noise import FIRST_GAIN
 from frim_gpu.control.response import LONGEST
@@ -35,13 +36,14 @@ class GainOptimiser:
         newer, older = (kept ** (age - k).clip(0) * (age >= k) for k in (0, 1))
         filters = newer + delay % 1 * (older - newer)
         errors = np.eye(TRACE)[-PERIOD:] - filters / filters.sum(axis=2, keepdims=True)
-        self._errors = errors.reshape(-1, TRACE).astype(np.float32)
+        self._errors = errors.reshape(-1, TRACE).T.astype(np.float32, order="C")
         self._ring, self._past = np.zeros((2, TRACE, samples), np.float32)
-        self._left = np.zeros((len(self._errors), samples), np.float32)
+        self._left = np.zeros((len(_GAINS) * PERIOD, samples), np.float32)
         self._changes = np.zeros((PERIOD - 1, watched), np.float32)
         self._costs, self._top = np.zeros(len(_GAINS)), top
         self._ceiling, self._rise = 1.0, _RISE
         self.gain = min(FIRST_GAIN, top)
+        dense_product()
 
     def update(self, samples: Array, trace: Array, clock: int) -> float:
         """Take in the last `PERIOD` frames, and return the best gain so far."""
@@ -69,7 +71,8 @@ class GainOptimiser:
         # In a gap, the last estimate stands.
         latest = np.maximum.accumulate(np.where(usable, np.arange(TRACE), usable.argmax()))
         self._ring.take(rows[latest], axis=0, out=self._past, mode="clip")
-        np.dot(self._errors, self._past, out=self._left)
+        self._left.fill(0)
+        dense_product()(self._errors, self._past, self._left, False)
         costs = np.vecdot(self._left, self._left).reshape(-1, PERIOD) @ usable[-PERIOD:]
         if 0 < costs.min() <= costs.max() < np.inf:
             # Each batch weighs the same, so that a glitch is soon forgotten.

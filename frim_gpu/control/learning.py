@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import linalg
 
+from frim_gpu.backends.products import dense_product
 from frim_gpu.backends.state import BATCH
 from frim_gpu.control.prediction import PLAIN_MEAN, TAPS, features_of_taps
 from frim_gpu.support.checks import Array
@@ -12,6 +13,7 @@ from frim_gpu.support.checks import Array
 _MEMORY, _RECENT = 600, 100  # Frames: of the regression, and of the errors that judge it.
 _SOLVE_EVERY, _FIRST_TRIAL, _LONGEST_WAIT = 4, 24, 512  # Batches.
 _RIDGE = 1e-6
+_UPPER = np.tri(TAPS, dtype=np.float32).T.copy()
 _WORTHWHILE, _SUSPECT = 0.99, 1.1  # Ratios to the plain law's error.
 _REACH = 5.0  # The largest correction, over the RMS error of the plain law.
 
@@ -35,8 +37,9 @@ class Learner:
         self._lag, self._fraction = int(delay), delay % 1
         self._history = [np.zeros((nodes, TAPS), np.float32) for _ in range(self._lag + 2)]
         self._usable = [False] * len(self._history)
-        self._batch = np.zeros((TAPS, TAPS), np.float32, "F")  # Only its upper triangle is summed.
-        self._moments = np.zeros((TAPS, TAPS), order="F")
+        self._batch = np.zeros((TAPS, TAPS), np.float32)
+        self._latest, self._moments = np.zeros((2, TAPS, TAPS))  # Upper triangles.
+        dense_product()
         self.coefficients = np.zeros(TAPS - 1)
         self.active, self.limit = False, 0.0
         self._paired = self._batches = 0
@@ -64,11 +67,12 @@ class Learner:
         if self._fraction:
             later = later + self._fraction * (history[-1][:, -1] - later)
         rows[:, -1] = later - rows[:, -1] - (1 - min(gain, 1)) * rows[:, PLAIN_MEAN]
-        linalg.blas.ssyrk(1 / (BATCH * len(rows)), rows.T, 1.0, self._batch, overwrite_c=True)
+        dense_product()(rows, rows, self._batch, True)
         self._paired += 1
         if self._paired % BATCH:
             return False
-        moments = self._batch.astype(np.float64)
+        moments = np.multiply(self._batch, _UPPER, out=self._latest)
+        moments /= BATCH * len(rows)
         self._batch.fill(0)
         if 0 < moments[-1, -1] < math.inf and np.isfinite(moments).all():
             self._judge(moments)
@@ -78,7 +82,7 @@ class Learner:
     def _judge(self, moments: Array) -> None:
         """Try the coefficients on frames that they have not met."""
         weights = np.append(-self.coefficients, 1)
-        error = weights @ linalg.blas.dsymv(1.0, moments, weights)
+        error = 2 * weights @ moments @ weights - moments.diagonal() @ weights**2
         plain = moments[-1, -1]
         self._batches += 1
         rate = max(BATCH / _RECENT, 1 / self._batches)

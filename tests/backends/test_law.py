@@ -12,7 +12,7 @@ from scipy import sparse
 
 import frim_gpu as fg
 from frim_gpu.backends.numba.products import runs, windows
-from frim_gpu.backends.products import product
+from frim_gpu.backends.products import dense_product, product
 from frim_gpu.backends.state import State
 from frim_gpu.control import Mirror, PseudoOpenLoop
 from frim_gpu.control.learning import Learner
@@ -44,6 +44,17 @@ def test_each_layout_of_a_product(height, width, count, seed):
         x, out = (random.normal(size=length).astype(np.float32) for length in matrix.shape[::-1])
         pickle.loads(pickle.dumps(product(matrix, x.dtype, width)))(x, out)
         assert np.allclose(out, matrix @ x, atol=1e-3)
+
+
+@given(st.integers(1, 9), st.integers(1, 37), st.integers(1, 37))
+def test_the_dense_product(depth, rows, columns):
+    random = np.random.default_rng(0)
+    a, b = (random.standard_normal((depth, n), np.float32) for n in (rows, columns))
+    for right, upper in ((b, False), (a, True)):
+        out = np.ones((rows, right.shape[1]), np.float32)
+        dense_product()(a, right, out, upper)
+        error = out - 1 - a.T @ right
+        assert abs(np.triu(error) if upper else error).max() < 1e-4
 
 
 def eventful_frames(count):

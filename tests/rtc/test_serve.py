@@ -1,6 +1,7 @@
 import gc
 import json
 import os
+import re
 import signal
 from pathlib import Path
 
@@ -11,8 +12,10 @@ import pytest
 import frim_gpu as fg
 from frim_gpu.rtc.config import Config
 from frim_gpu.rtc.latency import Latencies
+from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.telemetry import read_recording
 from tests import oracles
+from tests.emulator import standin
 from tests.rtc.rig import SENSOR, SLOPES, until
 
 
@@ -196,3 +199,43 @@ def test_pyrtc_feeds_it_and_reads_its_output(bench):
             expected = matrix @ rec.reconstruct(slopes.read(block=False)).ravel()
             assert abs(expected).max() > 1e-3
             assert np.allclose(corrector.current_correction, expected, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.emulated
+@pytest.mark.parametrize("quicker", ["numba", "cuda"])
+def test_auto_takes_the_quicker_back_end_and_either_gives_the_same_output(
+    quicker, monkeypatch, tmp_path
+):
+    machine, warm_up = standin.install(monkeypatch), Pipeline._warm_up
+
+    def timed(self, solver, conversion):
+        return warm_up(self, solver, conversion) * (solver.backend != quicker)
+
+    monkeypatch.setattr(Pipeline, "_warm_up", timed)
+    random = np.random.default_rng(0)
+    np.save(tmp_path / "reference.npy", random.normal(size=2 * 32))
+    optics = {"subapertures": 6, "obscuration": 0, "order": "column", "scale": -2.0}
+    optics |= {"convention": "pyrtc", "reference": "reference.npy"}
+    tables = {"sensor": optics, "output": {"scale": 3.0}}
+    ours, plain = (
+        Pipeline(
+            Config.parse(tables | {"reconstructor": {"tracking": True, "backend": name}}), tmp_path
+        )
+        for name in ("auto", "numpy")
+    )
+    assert ours.controller.reconstructor.backend == quicker
+    assert re.fullmatch(
+        rf"back end {quicker}: numba takes \d+ us a frame; cuda .*", ours.messages[0][1]
+    )
+    for frame in random.normal(size=(5, 2, 32)):
+        frame[:, 7] = frame[0, 9] = 0
+        machine.counts.clear()
+        for pipeline in (ours, plain):
+            pipeline.raw[:] = frame.ravel()
+            pipeline.process(0)
+            pipeline.prepare()
+        assert machine.counts == ({"to device": 1, "to host": 1} if quicker == "cuda" else {})
+        assert np.allclose(ours.output, plain.output, atol=1e-3)
+        assert np.allclose(ours.slopes, plain.slopes, atol=1e-5, equal_nan=True)
+        assert np.isnan(ours.slopes).sum() == 2
