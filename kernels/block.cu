@@ -15,7 +15,10 @@ constexpr int GROUP_BITS = 3, GROUP_MASK = (1 << GROUP_BITS) - 1;
 #define FOR_EACH(i, count) \
     _Pragma("unroll 1") for (int i = threadIdx.x; i < (count); i += blockDim.x)
 
-// The same in whole warps, as shuffles need. The last warp may run past `stop`.
+#define FOR_GRID(i, count) \
+    for (int i = blockIdx.x * blockDim.x + threadIdx.x; i < (count); i += gridDim.x * blockDim.x)
+
+// The same as FOR_EACH in whole warps, as shuffles need. The last may run past `stop`.
 #define FOR_WARPS(i, start, stop)                                                   \
     _Pragma("unroll 1") for (int i = (start) + threadIdx.x, end_ = (stop) + lane(); \
                              i < end_; i += blockDim.x)
@@ -44,17 +47,39 @@ __device__ T* in_shared(int offset) {
     return reinterpret_cast<T*>(reinterpret_cast<char*>(shared_memory) + offset);
 }
 
+__device__ inline void grid_barrier() { cooperative_groups::this_grid().sync(); }
 __device__ inline int lane() { return threadIdx.x % WARP; }
 __device__ inline int group_size(int target) { return 1 << (target & GROUP_MASK); }
 
-// Reads a struct in 16-byte loads, where the compiler would take a load for each small field.
+// Reads a struct in wide loads, where the compiler would take a load for each small field.
 template <class Record>
 __device__ Record load_whole(const Record* record) {
-    using Words = Pack<int, sizeof(Record) / sizeof(int)>;
+    struct alignas(alignof(Record)) Words {
+        int at[sizeof(Record) / sizeof(int)];
+    };
     const Words words = *reinterpret_cast<const Words*>(record);
     Record result;
     memcpy(&result, &words, sizeof result);
     return result;
+}
+
+// Calls `use(i, table[i])` for this thread's share of a table, with AHEAD loads in flight.
+template <int AHEAD, class Entry, class Use>
+__device__ void for_each(const Entry* table, int count, Use use) {
+    if constexpr (AHEAD == 1) {
+        FOR_EACH(i, count) use(i, table[i]);
+    } else {
+#pragma unroll 1
+        for (int first = threadIdx.x; first < count; first += AHEAD * blockDim.x) {
+            Entry entries[AHEAD];
+#pragma unroll
+            for (int n = 0; n < AHEAD; ++n)
+                entries[n] = load_whole(table + min(int(first + n * blockDim.x), count - 1));
+#pragma unroll
+            for (int n = 0; n < AHEAD; ++n)
+                if (first + n * blockDim.x < count) use(first + n * blockDim.x, entries[n]);
+        }
+    }
 }
 
 // Copies a record whose size is a multiple of 16 bytes, with several loads in flight.

@@ -29,8 +29,9 @@ struct Modes {
     }
 };
 
-// x[:k] += V diag(1 / (heaviest × curvatures + ridge)) Vᵀ r[:k]. Every block finds all the
-// amounts for itself, which is quicker than another grid barrier. Rows are padded with zeros.
+// x[:k] += V diag(1 / (heaviest × curvatures + ridge)) Vᵀ r[:k]. With one sensor, every block
+// finds all the amounts for itself, which is quicker than another grid barrier. Tomography has more
+// of them, and shares them out. Rows are padded with zeros.
 template <class T>
 struct Coarse {
     const T* analysis;    // (width, width): Vᵀ.
@@ -70,8 +71,10 @@ struct Coarse {
         }
     }
 
-    // Adds the correction to x, and returns its piston. `room` holds 2 × width + 1 values.
-    __device__ T solve(const Patch<T>& patch, const T* residual, T heaviest, T ridge, T* room,
+    // Adds the correction to x, and returns its piston. `room` holds 2 × width + 1 values, and
+    // another width follows the residual.
+    template <bool SHARED_OUT>
+    __device__ T solve(const Patch<T>& patch, T* residual, T heaviest, T ridge, T* room,
                        T* x) const {
         T *r = room, *amounts = room + width, *piston = amounts + width;
         FOR_EACH(i, width) {
@@ -79,8 +82,17 @@ struct Coarse {
             amounts[i] = 1 / (heaviest * curvatures[i] + ridge);
         }
         __syncthreads();  // The residual is whole.
-        multiply(analysis, r, width, [](int j) { return j; },
-                 [&](int j, T overlap) { amounts[j] *= overlap; });
+        if (SHARED_OUT) {
+            const int count = patch.layout.count, own = (width - patch.index + count - 1) / count;
+            auto row = [&](int i) { return patch.index + i * count; };
+            multiply(analysis, r, own, row,
+                     [&](int i, T overlap) { residual[width + row(i)] = amounts[row(i)] * overlap; });
+            grid_barrier();  // Every block's amounts are whole.
+            FOR_EACH(i, width) amounts[i] = residual[width + i];
+        } else {
+            multiply(analysis, r, width, [](int j) { return j; },
+                     [&](int j, T overlap) { amounts[j] *= overlap; });
+        }
         __syncthreads();  // The amounts are whole.
         const int own = patch.n_coarse();
         multiply(synthesis, amounts, own + 1,

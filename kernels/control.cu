@@ -1,14 +1,14 @@
 // A control frame in one launch: the law of law.cu, around a warm step of the solver.
 
-template <class T, class Index, int IN_SHARED>
+template <class T, class Index, int IN_SHARED, template <class> class Model>
 __global__ void __launch_bounds__(MAX_THREADS, 1)
-control(const Sensor<T> sensor, const Solver<T> solver, const Plan<T> plan, const Law<T> law,
+control(const Model<T> model, const Solver<T> solver, const Plan<T> plan, const Law<T> law,
         const Frames<T> frame) {
     law.form(frame);
     grid_barrier();  // The pseudo-open-loop slopes are whole.
     if (blockIdx.x == gridDim.x - 1 && threadIdx.x >= blockDim.x - WARP) law.supervise();
     Frames<T> opened = frame;
     opened.slopes = law.opened, opened.count = 1;
-    solve_frames<T, Index, IN_SHARED>(sensor, solver, plan, opened);
+    solve_frames<T, Index, IN_SHARED>(model, solver, plan, opened);
     law.command(frame);
 }

@@ -1,9 +1,4 @@
-// Loops over the whole grid, and the products of a control law.
-
-#define FOR_GRID(i, count) \
-    for (int i = blockIdx.x * blockDim.x + threadIdx.x; i < (count); i += gridDim.x * blockDim.x)
-
-__device__ inline void grid_barrier() { cooperative_groups::this_grid().sync(); }
+// Products of a sparse matrix, over the whole grid.
 
 // What a product takes. Loading is apart from arithmetic, so that many loads can be in flight.
 template <class T>
@@ -36,7 +31,7 @@ struct Operator {
     T* amounts;
     int rows, inputs, rank, bits;
 
-    static constexpr int AHEAD = 8;  // The loads that a thread has in flight.
+    static constexpr int AHEAD = 32 / sizeof(T);  // The loads that a thread has in flight.
 
     // Calls `use(row, value)` with each row of matrix x + leftᵀ right y.
     template <class X, class Use>
@@ -58,8 +53,8 @@ struct Operator {
 #pragma unroll 1
             for (int k = starts[row] + first; k < stop; k += AHEAD * threads) {
                 T weights[AHEAD];
-                typename X::Loaded terms[AHEAD];
                 int places[AHEAD];
+                typename X::Loaded terms[AHEAD];
 #pragma unroll
                 for (int n = 0; n < AHEAD; ++n) {
                     const int entry = min(k + n * threads, stop - 1);

@@ -36,9 +36,10 @@ struct Patch {
     __device__ int n_coarse() const { return count(1); }
     __device__ int n_gathers() const { return count(2); }
     __device__ int n_tiles() const { return count(3); }
-    __device__ Node node(int i) const {
-        return reinterpret_cast<const Node*>(record + layout.nodes)[i];
+    __device__ const Node* nodes() const {
+        return reinterpret_cast<const Node*>(record + layout.nodes);
     }
+    __device__ Node node(int i) const { return nodes()[i]; }
     __device__ T sum(int k) const { return y[layout.n_nodes + k]; }
     __device__ T* buffer() const { return buffers + turn * layout.buffer; }
 
@@ -62,18 +63,18 @@ struct Patch {
     }
 
     // Replaces y and the sums by their totals over the patches. `sums` of them were offered.
+    template <int AHEAD>
     __device__ void exchange(int sums) {
         // The last warps take the sums, since they have the fewest nodes.
         for (unsigned i = blockDim.x - 1 - threadIdx.x; i < sums * HALF; i += blockDim.x) {
             const T part = lane_sum<HALF>(i % HALF < blockDim.x / WARP ? warp_sums[i] : 0);
             if (i % HALF == 0) post(i / HALF, part);
         }
-        FOR_EACH(i, n_nodes()) {
-            const int slot = node(i).slot;
+        for_each<AHEAD>(nodes(), n_nodes(), [&](int i, Node node) {
             const T part = y[i];
-            if (slot >= 0) buffer()[slot] = part;
-        }
-        if (layout.count > 1) cooperative_groups::this_grid().sync();  // The buffer is whole.
+            if (node.slot >= 0) buffer()[node.slot] = part;
+        });
+        if (layout.count > 1) grid_barrier();  // The buffer is whole.
         else __syncthreads();  // The buffer of a lone patch is whole.
         const Gather* gathers = reinterpret_cast<const Gather*>(record + layout.gathers);
         const int stop = n_gathers();

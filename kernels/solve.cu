@@ -4,24 +4,6 @@
 // applied to z = Q r, and A p follows by recurrence. Both dot products are then known when A z
 // is, so one exchange, with its one grid barrier, serves a whole iteration.
 
-template <class T>
-struct Sensor {
-    const int* numbers;  // Of each tile's subapertures among the valid ones, or -1.
-    const bool* inside;  // Whether each node is in the pupil.
-    const T* weights;    // (2M,)
-    int n_valid, width, n_nodes;
-    T max_slope, max_factor;
-
-    // Reads slope k, and returns its factor if it has any weight. NaN fails each test.
-    __device__ T read(int k, const T* slopes, const T* factors, T& weight, T& slope) const {
-        const T d = slopes[k], base = weights[k], factor = factors ? factors[k] : T(1);
-        const bool present = fabs(d) <= max_slope && factor >= 0 && factor <= max_factor;
-        weight = present ? base * factor : 0;
-        slope = present ? d : 0;
-        return weight > 0 ? factor : 0;
-    }
-};
-
 // The step of frim_gpu/system/tracking.py. The first residual's exchange is all that it needs:
 // every block gets the whole coarse residual, and the new piston is linear in r.
 template <class T>
@@ -52,31 +34,6 @@ struct Solver {
     }
 };
 
-// What is kept of an unknown between steps.
-template <class T>
-struct alignas(2 * sizeof(T)) Saved {
-    T x, velocity;
-};
-
-// The tables, and where a block's buffers lie, in bytes. `IN_SHARED` says in which memory.
-template <class T>
-struct Plan {
-    const char *tiles, *tasks, *patches;
-    const int* slices;
-    char* work;   // Each block's global memory.
-    T* exchange;  // Each team's two buffers, its coarse residual, and each patch's largest factor.
-    Saved<T>* saved;  // Each patch's nodes, and then whether they have a start.
-    TileLayout tile;
-    PatchLayout patch;
-    int warp_sums, mode_states, amounts, coarse_room;  // Always in shared memory.
-    int values;
-    int tile_record, patch_record, states, z, y, diagonal, readings;
-    int work_chunks, exchange_length;  // From one block's, and one team's, to the next.
-};
-
-// What is in shared memory: nothing of size, a tile's values, or all of a patch of one tile.
-enum { NOTHING, VALUES, PATCH };
-
 // An unknown, or a learned mode's overlap with the vectors. q is A p.
 template <class T>
 struct alignas(16) State {
@@ -96,76 +53,47 @@ constexpr double NO_DATA = -1, OVERFLOWED = -2, TRACKED = -1;
 
 // A team of `plan.patch.count` blocks solves each frame: the whole grid, or else one block.
 // A warm launch starts from the x that the last one saved.
-template <class T, class Index, int IN_SHARED>
-__device__ __forceinline__ void solve_frames(const Sensor<T>& sensor, const Solver<T>& solver,
+// The measurement model is a `Sensor` or `Stars`. The latter has no modes, and does not track.
+template <class T, class Index, int IN_SHARED, class Model>
+__device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>& solver,
                                              const Plan<T>& plan, const Frames<T>& frames) {
+    constexpr bool LAYERED = Model::LAYERED;
+    constexpr int AHEAD = LAYERED ? Rays<T>::AHEAD : 1;  // Its patches are long, and far away.
     const bool alone = plan.patch.count == 1;
     const int team = alone ? blockIdx.x : 0, teams = alone ? gridDim.x : 1;
-    const int index = alone ? 0 : blockIdx.x, first_tile = index * plan.patch.n_tiles;
-    char* work = plan.work + 16LL * plan.work_chunks * blockIdx.x;
-    auto buffer = [&](int level, int offset) -> void* {
-        return IN_SHARED >= level ? in_shared<char>(offset) : work + offset;
-    };
-    // Returns a record from where it is to be read, which may first take a barrier.
-    auto fetch = [&](const char* records, int k, int bytes, int offset) -> const char* {
-        if (IN_SHARED < PATCH) return records + (long long)k * bytes;
-        copy_record(records + (long long)k * bytes, bytes, offset);
-        return in_shared<char>(offset);
-    };
-
+    const int index = alone ? 0 : blockIdx.x;
+    Member<T, Index, IN_SHARED> member{plan, index, 1, {plan.tile}};
+    auto& tile = member.tile;
     T* exchange = plan.exchange + (long long)team * plan.exchange_length;
-    T *residual = exchange + 2 * plan.patch.buffer, *peaks = residual + solver.coarse.width;
-    T *z = (T*)buffer(PATCH, plan.z), *y = (T*)buffer(PATCH, plan.y);
-    T *diagonal = (T*)buffer(PATCH, plan.diagonal), *amounts = in_shared<T>(plan.amounts);
+    T *residual = exchange + 2 * plan.patch.buffer, *peaks = residual + 2 * solver.coarse.width;
+    T *z = member.buffer(VECTORS, plan.z), *y = member.buffer(VECTORS, plan.y);
+    T *diagonal = member.buffer(VECTORS, plan.diagonal), *amounts = in_shared<T>(plan.amounts);
     Saved<T>* saved = plan.saved + (long long)index * (plan.patch.n_nodes + 1);
-    State<T>* states = (State<T>*)buffer(PATCH, plan.states);
+    State<T>* states = member.template buffer<State<T>>(VECTORS, plan.states);
     State<T>* mode_states = in_shared<State<T>>(plan.mode_states);
-    Reading<T>* readings = (Reading<T>*)buffer(PATCH, plan.readings);
     Patch<T> patch{plan.patch,
-                   fetch(plan.patches, index, plan.patch.bytes, plan.patch_record),
+                   member.fetch(plan.patches, index, plan.patch.bytes, plan.patch_record),
                    index, y, in_shared<T>(plan.warp_sums), exchange};
     T* warp_peaks = patch.warp_sums + SUMS * HALF;
-    constexpr int DEPTH = sizeof(T) == 4 && IN_SHARED ? 2 : 1;  // What the registers allow.
-    Tile<T, Index, DEPTH> tile{plan.tile, (T*)buffer(VALUES, plan.values),
-                               fetch(plan.tiles, first_tile, plan.tile.bytes, plan.tile_record)};
+    tile.values = member.buffer(VALUES, plan.values);
+    tile.record = member.fetch(plan.tiles, member.first_tile(), plan.tile.bytes, plan.tile_record);
     __syncthreads();  // The records have arrived.
-    const int n_nodes = patch.n_nodes(), n_tiles = IN_SHARED == PATCH ? 1 : patch.n_tiles();
-    tile.open(plan.tasks, plan.slices, first_tile);
+    const int n_nodes = patch.n_nodes();
+    if (IN_SHARED < PATCH) member.n_tiles = patch.n_tiles();
+    tile.open(plan.tasks, plan.slices, member.first_tile());
     if (IN_SHARED == PATCH) tile.down.hold(tile.values);
     FOR_EACH(i, n_nodes) diagonal[i] = solver.diagonal[patch.node(i).unknown];
-
-    // Calls `use(k)` with each of the patch's tiles in `tile`, after a barrier.
-    auto for_tiles = [&](auto use) {
-#pragma unroll 1
-        for (int k = 0; k < n_tiles; ++k) {
-            __syncthreads();  // The unknowns are whole, and the tile before is done with.
-            if (IN_SHARED < PATCH) {
-                tile.record = fetch(plan.tiles, first_tile + k, plan.tile.bytes, 0);
-                tile.open(plan.tasks, plan.slices, first_tile + k);
-            }
-            use(k);
-        }
-    };
 
     const T ridge = solver.whitened ? solver.ridge : 0;  // For w, the tiles apply the prior.
 #pragma unroll 1
     for (int frame = team; frame < frames.count; frame += teams) {
         // For each frame, so that its registers are free for the coarse solve.
         if (IN_SHARED == PATCH) tile.up.hold(tile.values);
-        const long long start = 2LL * sensor.n_valid * frame;
-        const T* slopes = frames.slopes + start;
+        const long long start = (long long)model.slopes.count * frame;
         const int rows = frames.factor_rows;
         const T* factors = rows ? frames.factors + (rows > 1 ? start : 0) : nullptr;
         T own_rho = 0, peak = 0;  // Until there is a residual, dᵀ W d stands in for rᵀ Q r.
-        FOR_EACH(i, n_tiles * plan.tile.n_cells) {
-            const int k = sensor.numbers[(long long)first_tile * plan.tile.n_cells + i];
-            if (k < 0) continue;
-            Reading<T> d;
-            peak = fmax(peak, sensor.read(k, slopes, factors, d.weight_x, d.x));
-            peak = fmax(peak, sensor.read(k + sensor.n_valid, slopes, factors, d.weight_y, d.y));
-            own_rho += d.weight_x * d.x * d.x + d.weight_y * d.y * d.y;
-            readings[i] = d;
-        }
+        model.read(member, frames.slopes + start, factors, own_rho, peak);
         peak = warp_largest(peak);
         if (lane() == 0) warp_peaks[threadIdx.x / WARP] = peak;
 
@@ -185,15 +113,9 @@ __device__ __forceinline__ void solve_frames(const Sensor<T>& sensor, const Solv
                 }
                 FOR_EACH(j, solver.modes.count) mode_states[j] = {};
             }
-            const bool tracks = first && !cold && solver.tracking.step;
+            const bool tracks = !LAYERED && first && !cold && solver.tracking.step;
             const bool started = tracks && saved[plan.patch.n_nodes].x;
-            T chi2 = 0;
-            for_tiles([&](int k) {
-                tile.apply_k(z, first && cold);
-                chi2 += tile.sense(readings + k * plan.tile.n_cells, first);
-                if (!solver.whitened) penalty += tile.penalise(solver.ridge);
-                tile.apply_kt(y);
-            });
+            const T chi2 = model.apply(member, z, y, first, first && cold, solver.ridge - ridge, penalty);
             patch.offer(0, first ? chi2 : chi2 + penalty, own_rho);
             __syncthreads();  // The patch's part of A z is whole.
             if (started) {
@@ -213,7 +135,7 @@ __device__ __forceinline__ void solve_frames(const Sensor<T>& sensor, const Solv
                 if (lane() == 0) peaks[index] = own;
             }
             solver.modes.project(patch);
-            patch.exchange(started ? 4 : 2);
+            patch.template exchange<AHEAD>(started ? 4 : 2);
 
             const T rho = patch.sum(1);
             T beta = 0;
@@ -246,21 +168,21 @@ __device__ __forceinline__ void solve_frames(const Sensor<T>& sensor, const Solv
                 __syncthreads();  // The modes' amounts are whole.
             }
             own_rho = penalty = 0;
-            FOR_EACH(i, n_nodes) {
-                const Node node = patch.node(i);
+            for_each<AHEAD>(patch.nodes(), n_nodes, [&](int i, Node node) {
                 State<T> state = states[i];
                 const T scale = diagonal[i];
                 state.step(z[i], y[i], alpha, beta);
-                const T next = scale * state.r + solver.modes.combine(amounts, node.unknown);
+                const T learned = LAYERED ? 0 : solver.modes.combine(amounts, node.unknown);
+                const T next = scale * state.r + learned;
                 const T counted = node.owned ? next : 0;
                 states[i] = state, z[i] = next, y[i] = ridge * counted;
                 own_rho += counted * state.r, penalty += ridge * counted * next;
-            }
+            });
             ++iteration;
         }
 
         const T heaviest = patch.largest(peaks);  // Read again, since registers are scarce.
-        const T pace = iteration < 0 ? solver.tracking.length(heaviest) : 0;
+        const T pace = !LAYERED && iteration < 0 ? solver.tracking.length(heaviest) : 0;
         bool solved = true;
         double* outcome = frames.outcome + 2LL * frame;
         T piston = 0;
@@ -296,18 +218,18 @@ __device__ __forceinline__ void solve_frames(const Sensor<T>& sensor, const Solv
                 const State<T> state = states[i];
                 z[i] = state.x;
                 if (!node.owned) continue;
-                piston += solver.pistons[node.unknown] * state.x;
+                if (!LAYERED) piston += solver.pistons[node.unknown] * state.x;
                 if (i < patch.n_coarse()) residual[node.unknown] = state.r;
             }
             patch.offer(0, piston, own_rho);
             __syncthreads();  // The warps' sums are whole.
-            patch.exchange(2);
+            patch.template exchange<AHEAD>(2);
 
             const T rho = patch.sum(1);
             solved = usable && fabs(rho) <= solver.huge, piston = patch.sum(0);
             if (solved && solver.goes_on(rho, energy) && solver.coarse.width)
-                piston += solver.coarse.solve(patch, residual, heaviest, solver.ridge,
-                                              in_shared<T>(plan.coarse_room), z);
+                piston += solver.coarse.template solve<LAYERED>(
+                    patch, residual, heaviest, solver.ridge, in_shared<T>(plan.coarse_room), z);
             if (frames.warm && usable) {
                 FOR_EACH(i, n_nodes) saved[i] = {solved ? z[i] : 0, 0};
                 if (threadIdx.x == 0) saved[plan.patch.n_nodes].x = solved;
@@ -319,21 +241,14 @@ __device__ __forceinline__ void solve_frames(const Sensor<T>& sensor, const Solv
             }
         }
 
-        T* phase = frames.phases + (long long)frame * sensor.n_nodes;
-        if (solved) {
-            for_tiles([&](int) {
-                tile.apply_k(z, false);
-                tile.write(phase, sensor.width, piston);
-            });
-        }
-        const int threads = plan.patch.count * blockDim.x;
-        for (int i = index * blockDim.x + threadIdx.x; i < sensor.n_nodes; i += threads)
-            if (!solved || !sensor.inside[i]) phase[i] = 0;
+        if constexpr (LAYERED)
+            FOR_EACH(i, frame == frames.count - 1 ? n_nodes : 0) model.solution[patch.node(i).unknown] = z[i];
+        model.write(member, z, solved, piston, frames.phases + (long long)frame * model.size());
     }
 }
 
-template <class T, class Index, int IN_SHARED>
+template <class T, class Index, int IN_SHARED, template <class> class Model>
 __global__ void __launch_bounds__(MAX_THREADS, 1)
-solve(const Sensor<T> sensor, const Solver<T> solver, const Plan<T> plan, const Frames<T> frames) {
-    solve_frames<T, Index, IN_SHARED>(sensor, solver, plan, frames);
+solve(const Model<T> model, const Solver<T> solver, const Plan<T> plan, const Frames<T> frames) {
+    solve_frames<T, Index, IN_SHARED>(model, solver, plan, frames);
 }

@@ -1,24 +1,10 @@
-// One tile's share of A: K level by level, the Fried operator, and their transposes.
+// One tile's share of K and of its transpose, level by level.
 
 // For an unknown of the tile: its node in the patch, and the value and gain that give its adjoint.
 template <class T>
 struct IndexMap {
     T gain;
     int node, source;
-};
-
-// A subaperture: the values at its corners, its first corner's place on the grid of nodes, and a
-// bit for each corner whose phase it writes.
-template <class Index>
-struct alignas(16) Cell {
-    Index corners[4];
-    int place, writes;
-};
-
-// A subaperture's weights and slopes in this frame. A missing slope is zero, and so is its weight.
-template <class T>
-struct alignas(16) Reading {
-    T weight_x, weight_y, x, y;
 };
 
 // The size of a tile's record, where its tables lie in it, and the layout of its values.
@@ -52,35 +38,16 @@ struct Tile {
     }
 
     // Finds the nodes from the patch's unknowns z. If z is `flat`, they are simply zero.
+    template <int AHEAD = 1>
     __device__ void apply_k(const T* z, bool flat) {
         if (flat) {
             FOR_EACH(i, layout.first_misfit) values[i] = 0;
             __syncthreads();  // The zeros are whole.
             return;
         }
-        FOR_EACH(i, n_unknowns()) values[i] = z[table<IndexMap<T>>(layout.index_map)[i].node];
+        for_each<AHEAD>(table<IndexMap<T>>(layout.index_map), n_unknowns(),
+                        [&](int i, const IndexMap<T>& entry) { values[i] = z[entry.node]; });
         down.run(values);
-    }
-
-    // Stores W (S w - d) along each subaperture's diagonals, with d = 0 unless `data`.
-    // Returns this thread's share of χ².
-    __device__ T sense(const Reading<T>* readings, bool data) const {
-        T chi2 = 0;
-        FOR_EACH(i, n_cells()) {
-            const auto cell = table<Cell<Index>>(layout.cells)[i];
-            const Reading<T> reading = readings[i];
-            T w[4];
-#pragma unroll
-            for (int k = 0; k < 4; ++k) w[k] = values[cell.corners[k]];
-            const T rising = w[3] - w[0], falling = w[1] - w[2];
-            const T x = T(0.5) * (rising + falling) - (data ? reading.x : 0);
-            const T y = T(0.5) * (rising - falling) - (data ? reading.y : 0);
-            const T weighted_x = reading.weight_x * x, weighted_y = reading.weight_y * y;
-            values[layout.first_misfit + 2 * i] = T(0.5) * (weighted_x + weighted_y);
-            values[layout.first_misfit + 2 * i + 1] = T(0.5) * (weighted_x - weighted_y);
-            chi2 += weighted_x * x + weighted_y * y;
-        }
-        return chi2;
     }
 
     // For the unknowns w, whose nodes hold K⁻¹ w: makes them the prior's adjoint, and returns
@@ -95,23 +62,12 @@ struct Tile {
         return penalty;
     }
 
-    // Back-projects the misfits onto the unknowns, and adds them to the patch's y.
+    // Back-projects what the sensors left in the values onto the unknowns, and adds that to y.
+    template <int AHEAD = 1>
     __device__ void apply_kt(T* y) {
         up.run(values);
-        FOR_EACH(i, n_unknowns()) {
-            const IndexMap<T> entry = table<IndexMap<T>>(layout.index_map)[i];
+        for_each<AHEAD>(table<IndexMap<T>>(layout.index_map), n_unknowns(), [&](int, IndexMap<T> entry) {
             y[entry.node] += entry.gain * values[entry.source];
-        }
-    }
-
-    // Writes the phase at the nodes that are this tile's to write. `width` is the grid's.
-    __device__ void write(T* phase, int width, T piston) const {
-        FOR_EACH(i, n_cells()) {
-            const auto cell = table<Cell<Index>>(layout.cells)[i];
-#pragma unroll
-            for (int k = 0; k < 4; ++k)
-                if (cell.writes >> k & 1)
-                    phase[cell.place + k / 2 * width + k % 2] = values[cell.corners[k]] - piston;
-        }
+        });
     }
 };

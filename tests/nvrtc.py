@@ -4,7 +4,7 @@ import io
 import re
 from itertools import product
 
-from frim_gpu.backends.cuda.device import OPTIONS, REALS, Instance, kernel_source
+from frim_gpu.backends.cuda.device import LEVELS, OPTIONS, REALS, Instance, kernel_source
 
 ARCHITECTURES = (75, 80, 90, 120)
 
@@ -22,9 +22,13 @@ def compile_kernels(source, names, architecture):
     return mangled, log
 
 
-def resources(architecture):
+def resources(architecture, models=tuple(LEVELS)):
     """Map the name of each instance to its registers, bytes spilled and static shared bytes."""
-    names = [Instance(*kind).name for kind in product(REALS, range(3), ("solve", "control"))]
+    names = [
+        Instance(dtype, level, model, kernel).name
+        for dtype, model, kernel in product(REALS, models, ("solve", "control"))
+        for level in LEVELS[model]
+    ]
     names += [f"prepare<{real}>" for real in REALS.values()]
     mangled, log = compile_kernels(kernel_source("control"), names, architecture)
 

@@ -7,15 +7,13 @@ from frim_gpu.backends.cuda.backend import CudaBackend
 from frim_gpu.backends.cuda.device import Device
 from frim_gpu.backends.numpy import NumpyBackend
 from frim_gpu.backends.protocol import Backend, BackendUnavailableError
-from frim_gpu.system.problem import Problem, SensorProblem, Tuning
+from frim_gpu.system.problem import Problem, Tuning
 
 NAMES = ("cuda", "numba", "numpy")
 """The back ends, in the order in which "auto" tries them."""
 
 MAX_THREADS = 1024
 """The most threads that can be asked for."""
-
-NO_CUDA = "tomography has no CUDA back end yet; use numba or numpy"
 
 
 class _FaultyError(BackendUnavailableError):
@@ -46,8 +44,6 @@ def _build(
     name: str, problem: Problem, tuning: Tuning, device: int | None, threads: int
 ) -> Backend:
     if name == "cuda":
-        if not isinstance(problem, SensorProblem):
-            raise BackendUnavailableError(NO_CUDA)
         return _proven_cuda(problem, tuning, device)
     if name == "numba":
         try:
@@ -58,7 +54,7 @@ def _build(
     return NumpyBackend(problem, tuning)
 
 
-def _proven_cuda(problem: SensorProblem, tuning: Tuning, index: int | None) -> Backend:
+def _proven_cuda(problem: Problem, tuning: Tuning, index: int | None) -> Backend:
     """Return the CUDA back end once it has matched NumPy on this very problem."""
     try:
         backend = CudaBackend(problem, tuning, Device(index))

@@ -17,11 +17,17 @@ from frim_gpu.backends.cuda.driver import find_driver
 from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.priors import PRIORS
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.system.layered import setup as layered
+from frim_gpu.system.layered.geometry import Beam
+from frim_gpu.system.layered.problem import build
 from frim_gpu.system.measurement import MeasurementModel
 from frim_gpu.system.operators import Configuration, Operator
-from frim_gpu.system.problem import SensorProblem, Tuning
+from frim_gpu.system.problem import Problem, SensorProblem, Tuning
 from frim_gpu.system.setup import set_up, with_tracking
 from frim_gpu.turbulence import Kolmogorov
+
+_FORMS = [("frim", "u"), ("asap", "u"), ("frim", "w"), ("frim", "control")]
+_LAYERED = [("frim", "stars"), ("asap", "stars")]  # Numba would take minutes to compile these.
 
 
 def environment() -> list[str]:
@@ -48,7 +54,7 @@ def examine(device_index: int | None) -> Iterator[tuple[str, bool]]:
         yield f"numba: unavailable: {error}", False
     else:
         yield "numba: available", False
-        yield from _compare("", _numba_difference)
+        yield from _compare("", _numba_difference, _FORMS)
     try:
         device = Device(device_index)
     except BackendUnavailableError as error:
@@ -61,30 +67,29 @@ def examine(device_index: int | None) -> Iterator[tuple[str, bool]]:
             yield f"cuda: unavailable: {error}", False
     else:
         yield f"cuda: {device}", False
-        for most, name in {PATCH: "patch", VALUES: "values", NOTHING: "nothing"}.items():
-            yield from _compare(f"{name} shared, ", partial(_cuda_difference, device, most))
+        for most, name in {PATCH: "most", VALUES: "values", NOTHING: "nothing"}.items():
+            yield from _compare(
+                f"{name} shared, ", partial(_cuda_difference, device, most), _FORMS + _LAYERED
+            )
 
 
-def _numba_difference(problem: SensorProblem, tuning: Tuning) -> float:
+def _numba_difference(problem: Problem, tuning: Tuning) -> float:
     backend = backends.select("numba", problem, tuning)[1]
     found = [parity.difference(backend, problem, tuning)]
     if tuning.tracking.step:
-        found.append(parity.law_difference(backend.law(_trial_law(problem.sensor)), backend))
+        found.append(parity.law_difference(backend.law(_trial_law(problem)), backend))
     return float(np.max(found))
 
 
-def _cuda_difference(device: Device, most: int, problem: SensorProblem, tuning: Tuning) -> float:
+def _cuda_difference(device: Device, most: int, problem: Problem, tuning: Tuning) -> float:
     backend = CudaBackend(problem, tuning, device, most)
-    if not tuning.tracking.step:
+    if isinstance(problem, SensorProblem) and not tuning.tracking.step:
         return backend.difference()
-    law = backend.untried_law(_trial_law(problem.sensor))
+    law = backend.untried_law(_trial_law(problem))
     return float(np.max([backend.difference(), backend.difference(law)]))
 
 
-def _compare(
-    label: str, measure: Callable[[SensorProblem, Tuning], float]
-) -> Iterator[tuple[str, bool]]:
-    forms = ("frim", "u"), ("asap", "u"), ("frim", "w"), ("frim", "control")
+def _compare(label: str, measure: Callable[[Problem, Tuning], float]) -> Iterator[tuple[str, bool]]:
     for dtype, (prior, form) in product(parity.LIMITS, forms):
         try:
             difference = measure(*_trial(dtype, prior, form))
@@ -96,8 +101,10 @@ def _compare(
         yield f"  {label}{dtype} {prior} {form}: {verdict}", faulty
 
 
-def _trial(dtype: str, prior: str, form: str) -> tuple[SensorProblem, Tuning]:
-    """The form is the unknowns, or "control" for tracking steps within a law."""
+def _trial(dtype: str, prior: str, form: str) -> tuple[Problem, Tuning]:
+    """The form is the unknowns, "control" for tracking steps within a law, or "stars"."""
+    if form == "stars":
+        return _layered_trial(dtype, prior)
     whitened = form != "w"
     sensor = ShackHartmann(ShackHartmann.annular(26, 0.3).mask[3:])
     factor = PRIORS[prior].factor(sensor, Kolmogorov(1.0))
@@ -108,9 +115,28 @@ def _trial(dtype: str, prior: str, form: str) -> tuple[SensorProblem, Tuning]:
     return problem, tuner.tune(weights, 0.1)
 
 
-def _trial_law(sensor: ShackHartmann) -> Configuration:
+def _layered_trial(dtype: str, prior: str) -> tuple[Problem, Tuning]:
+    """Two lasers with elongated spots, and a natural star, on two layers."""
+    sensor, fractions = ShackHartmann.annular(9, 0.2), np.array([0.7, 0.3])
+    beams = [
+        Beam(sensor, np.array([x, 2e-5]), 9e4, 2, ignored) for x, ignored in ((4e-5, 2), (-4e-5, 3))
+    ]
+    beams.append(Beam(ShackHartmann(np.ones((2, 2)), 4.5), np.zeros(2), samples=9))
+    targets, profile = [Beam(sensor, np.zeros(2))], (np.array([0, 1e4]), fractions)
+    problem = build(
+        *(beams, targets, sensor.nodes.shape, profile, PRIORS[prior], Kolmogorov(1.0)),
+        *(np.dtype(dtype), parity.ITERATIONS, 0.0),
+    )
+    noise = np.ones(problem.n_slopes), np.full(problem.n_slopes // 2, 0.3)
+    tuner = layered.set_up(problem, *noise, coarse=True)
+    return tuner.problem, tuner.tune(*noise, 0.1, fractions[::-1])
+
+
+def _trial_law(problem: Problem) -> Configuration:
     """Return a law whose commands are the phase."""
-    model = MeasurementModel.single(sensor, np.ones(1), 1.0)
+    sensor, count = problem.sensor, problem.n_slopes
+    beams = getattr(problem, "beams", (Beam(sensor, np.zeros(2)),))
+    model = MeasurementModel(sensor, problem.shape, beams, np.ones(count), (1.0,) * len(beams))
     identity = Operator.of(sparse.eye_array(sensor.nodes.size, format="csr"))
     return Configuration(
         shape=sensor.nodes.shape,

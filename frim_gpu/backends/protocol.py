@@ -42,7 +42,7 @@ class Backend(Protocol):
         """Go on from the warm start of another back end of this kind, on the same problem."""
 
     def solution(self) -> Array:
-        """Return the (N,) unknowns of the last frame. A GPU keeps only those of a warm `step`."""
+        """Return the (N,) unknowns of the last frame. For one sensor, a GPU keeps a warm step's."""
 
     def outcome(self) -> Array:
         """Return the iterations and the residual of each frame of the last call, as (T, 2)."""

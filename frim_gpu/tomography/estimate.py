@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from frim_gpu.backends import NO_CUDA
-from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.priors.factor import Prior
 from frim_gpu.priors.frim import FRiM
 from frim_gpu.sensor import ShackHartmann
@@ -86,8 +84,8 @@ class Tomography(Solver):
     oversampling : int
         A layer's samples across a subaperture of the largest sensor, from 1 to 4. The Numba back
         end is tuned for 2.
-    backend : {"auto", "numba", "numpy"}
-    dtype, tolerance, max_iterations, coarse
+    backend : {"auto", "cuda", "numba", "numpy"}
+    dtype, tolerance, max_iterations, coarse, device
         As for a `Reconstructor`.
     threads : int
         How many share one frame on the Numba back end. More than the layers do not help.
@@ -123,10 +121,11 @@ class Tomography(Solver):
         max_iterations: int = 10_000,
         coarse: bool = True,
         threads: int = 1,
+        device: int | None = None,
     ) -> None:
-        super().__init__(turbulence, backend, dtype, iterations, tolerance, max_iterations, threads)
-        if backend == "cuda":
-            raise BackendUnavailableError(NO_CUDA)
+        super().__init__(
+            turbulence, backend, dtype, iterations, tolerance, max_iterations, threads, device
+        )
         self.stars = _check_stars(stars)
         self.sensor = self.stars[0].sensor if sensor is None else sensor
         if not isinstance(self.sensor, ShackHartmann):

@@ -16,7 +16,7 @@ import pytest
 import frim_gpu as fg
 from frim_gpu.backends import state
 from frim_gpu.backends.cuda import backend as cuda
-from frim_gpu.backends.cuda.device import NOTHING, PATCH, VALUES, kernel_source
+from frim_gpu.backends.cuda.device import NOTHING, PATCH, VALUES, VECTORS, kernel_source
 from frim_gpu.backends.guard import KEEP
 from frim_gpu.backends.law import ALARM, HELD, PERIOD
 from frim_gpu.benchmark.cases import variant
@@ -27,6 +27,9 @@ from frim_gpu.system.tiles.stages import TERMS
 from frim_gpu.system.tiles.tables import GROUP_BITS
 from tests import oracles
 from tests.emulator import compiler, standin
+from tests.tomography import test_cuda as layered
+from tests.tomography import test_tomography as tomography
+from tests.tomography.test_cuda import FIELD
 
 pytestmark = pytest.mark.emulated
 
@@ -254,7 +257,7 @@ def control(rec):
     return loop
 
 
-BARRIER = r"(?:__syncthreads|cooperative_groups::this_grid\(\)\.sync|grid_barrier)\(\);  //.*"
+BARRIER = r"(?:__syncthreads|grid_barrier)\(\);  //.*"
 BARRIERS = re.findall(BARRIER, kernel_source("control"))
 
 
@@ -275,13 +278,21 @@ def test_any_missing_barrier_is_caught(barrier):
 def hunt(barrier):
     machine = standin.install(pytest.MonkeyPatch(), multiProcessorCount=12)
     machine.edit = without(barrier)
-    control(build(noise=0.1, tracking=True))
+    source = kernel_source()
+    if (
+        barrier
+        in source[source.index("struct alignas(16) Batch") : source.index("struct Tracking")]
+        or "Every block's" in barrier
+    ):
+        tomography.build("cuda", 2, **FIELD)
+    else:
+        control(build(noise=0.1, tracking=True))
 
 
 @pytest.mark.slow
 def test_every_barrier_is_named_and_with_all_of_them_nothing_is_caught(machine):
     calls = re.findall(BARRIER.removesuffix("  //.*"), kernel_source("control"))
-    assert len(calls) == len(BARRIERS) + 1  # The other defines `grid_barrier`.
+    assert len(calls) == len(BARRIERS)
     results = []
     for machine.order in standin.ORDERS:
         loop = control(build(noise=0.1, tracking=True))
@@ -308,7 +319,7 @@ def test_structs_and_records_match_their_c_namesakes(machine, dtype, gpu):
     become(machine, gpu)
     rec = build(dtype=dtype)
     plan, launch = rec._backend.plan, PseudoOpenLoop(rec).supervisor.law._step
-    real, index, _ = plan.instance.name.removeprefix("solve<").split(", ")
+    real, index, *_ = plan.instance.name.removeprefix("solve<").split(", ")
     sensor, solver, layout, law, frames = (argument.dtype for argument in launch.arguments)
     sizes = [str(argument.itemsize) for argument in launch.arguments]
     assert launch.kernel._library.signature().decode().split() == sizes
@@ -336,7 +347,13 @@ def test_structs_and_records_match_their_c_namesakes(machine, dtype, gpu):
         "Gather": patches["gathers"].base,
     }
     constants = {"TERMS": TERMS, "GROUP_BITS": GROUP_BITS, "PARTS": PARTS, "SUMS": SUMS}
-    constants |= {"PATCH": PATCH, "VALUES": VALUES, "ALARM": ALARM, "HELD": HELD}
+    constants |= {
+        "PATCH": PATCH,
+        "VECTORS": VECTORS,
+        "VALUES": VALUES,
+        "ALARM": ALARM,
+        "HELD": HELD,
+    }
     constants |= {f"Law<{real}>::{name}": getattr(state, name) for name in ("STENCIL", "PLANES")}
     compiler.check_layouts(kernel_source("control"), structs, constants)
     assert all(n.bit_count() == 1 for n in (state.TRACE, state.BATCH, PERIOD, KEEP))
@@ -356,9 +373,9 @@ def test_the_standin_refuses_what_a_device_would(machine):
 @pytest.mark.slow
 def test_doctor_compares_every_kernel(machine, cli):
     report = cli("doctor").split("cuda: emulator, sm_80")[1].splitlines()[1:]
-    assert len(report) == 24
+    assert len(report) == 36
     assert all(line.endswith(": ok") for line in report)
-    assert len({launch.name for launch in machine.launches}) == 14
+    assert len({launch.name for launch in machine.launches}) == 26
 
 
 def in_new_process(call, **environment):
@@ -373,13 +390,18 @@ def in_new_process(call, **environment):
 
 def overrun():
     machine = standin.install(pytest.MonkeyPatch(), sanitise=True)
+    patch = pytest.MonkeyPatch()
     for gpu in GPUS:
         become(machine, gpu)
         build(unknowns="w")
         build(prior=fg.ASAP(), dtype="float64" if gpu == "large" else "float32")
         control(rec := build(noise=0.1, tracking=True))
+    for gpu in layered.GPUS:
+        layered.become(gpu, patch, sanitise=True)
+        tomography.build("cuda", 2, dtype="float64" if gpu == "tiny" else "float32", **FIELD)
+    patch.undo()
     print("clean", flush=True)
-    rec._backend._step.arguments[0]["n_valid"] += 8
+    rec._backend._step.arguments[0]["slopes"]["count"] += 16
     rec.step(SLOPES[0])
 
 

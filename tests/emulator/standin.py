@@ -31,7 +31,8 @@ class Machine:
         self.device, self.stream = 0, Stream(0)
         self.counts, self.launches, self.waits = Counter(), [], []
         self.destroyed, self.busy = set(), False
-        self.compute_type = 0
+        self.compute_type, self.memory = 0, 2**34
+        self.allocated = 0
         self.edit = lambda code: code
 
 
@@ -96,6 +97,7 @@ class ndarray:
 def empty_pinned(shape, dtype=float, order="C"):
     machine.counts["allocations"] += 1
     values = np.empty(shape, dtype)
+    machine.allocated += values.nbytes
     values.reshape(-1).view(np.uint8)[:] = 0xFF  # NaN, so that reading it shows.
     return values
 
@@ -185,6 +187,14 @@ def multiply(*arrays):
 
 def get_current_stream(device_id=-1):
     return machine.stream
+
+
+def memGetInfo():
+    return machine.memory, machine.memory
+
+
+def get_default_memory_pool():
+    return SimpleNamespace(free_bytes=lambda: 0)
 
 
 def getDeviceCount():
@@ -280,9 +290,10 @@ def namespace(*members, **named):
 cupyx = namespace(empty_pinned)
 cupy = namespace(
     *(ndarray, empty, zeros, asarray, from_dlpack, copyto, dot, multiply, RawModule, RawKernel),
+    get_default_memory_pool=get_default_memory_pool,
     cuda=namespace(
         *(Device, Stream, Event, get_current_stream, get_elapsed_time),
-        runtime=namespace(getDeviceCount, getDeviceProperties),
+        runtime=namespace(getDeviceCount, getDeviceProperties, memGetInfo),
         driver=namespace(occupancyMaxActiveBlocksPerMultiprocessor, launchCooperativeKernel),
     ),
     _core=namespace(

@@ -122,5 +122,5 @@ def test_an_index_that_is_out_of_range_is_refused():
     problem = problem_of(np.ones((9, 9)), fg.FRiM())
     tiles = tables.pack(problem, closures.cut(problem, (4, 4)), np.uint16)
     with pytest.raises(ValueError, match="a tile's value is out of range"):
-        tables._check(replace(tiles, n_values=tiles.n_values - 2), problem.index.shape)
+        tables._check(replace(tiles, n_values=tiles.n_values - 2), np.zeros(1))
     assert tables.pack(problem, tiles.cut, np.uint8) is None

@@ -23,10 +23,10 @@ def solve(stars, slopes, iterations, **options):
 @pytest.mark.parametrize(("radius", "noise"), [(7.6, 0.5), (17.5, 1.0)])
 def test_four_lasers_against_the_exact_estimate(radius, noise):
     truth = Sky(stars := lasers(SENSOR, radius, noise))
-    slopes, phase = truth.draw(64)
+    slopes, phase = truth.draw(256)
     exact = truth.error(truth.estimate(slopes), phase)
-    assert exact < truth.error(solve(stars, slopes, None), phase) < 1.15 * exact
-    assert truth.error(solve(stars, slopes, 10), phase) < 1.2 * exact
+    assert exact < truth.error(solve(stars, slopes, None), phase) < 1.06 * exact
+    assert truth.error(solve(stars, slopes, 10), phase) < 1.1 * exact
 
 
 def test_a_low_order_natural_star_supplies_tip_and_tilt():

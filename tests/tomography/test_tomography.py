@@ -11,6 +11,7 @@ import frim_gpu as fg
 from frim_gpu.control import Mirror, PseudoOpenLoop
 from frim_gpu.simulation import Config
 from frim_gpu.tomography import GuideStar, Tomography, elongated_noise
+from tests.conftest import choose
 from tests.tomography import sky
 from tests.tomography.sky import TURBULENCE, lasers
 
@@ -25,14 +26,27 @@ STARS = [
 ]
 ENDS = np.cumsum([star.sensor.n_slopes for star in STARS])
 SLOPES = np.random.default_rng(0).normal(size=(3, ENDS[-1]))
-BACKENDS = ["numpy", pytest.param("numba", marks=pytest.mark.slow)]
+COMPILED = [
+    pytest.param("numba", marks=pytest.mark.slow),
+    pytest.param("cuda", marks=pytest.mark.gpu),
+]
+COMPILED.append(pytest.param("emulated", marks=[pytest.mark.emulated, pytest.mark.slow]))
+
+
+@pytest.fixture(params=COMPILED)
+def compiled(request, monkeypatch):
+    return choose(request.param + "-tile" * (request.param != "numba"), monkeypatch)
+
+
+@pytest.fixture(params=["numpy", *COMPILED])
+def backend(request, monkeypatch):
+    return choose(request.param + "-tile" * (request.param not in ("numpy", "numba")), monkeypatch)
 
 
 def build(backend="numpy", iterations=None, stars=STARS, profile=PROFILE, **options):
     return Tomography(stars, TURBULENCE, *profile, iterations, backend=backend, **options)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
 def test_it_converges_to_dense_algebra_with_missing_slopes_and_weights(backend):
     ours = build(backend)
     problem, slopes = ours._problem, SLOPES[0].copy()
@@ -53,7 +67,6 @@ def test_it_converges_to_dense_algebra_with_missing_slopes_and_weights(backend):
     assert np.allclose(ours.reconstruct(slopes, weights=weights), expected, atol=2e-3)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("oversampling", [1, 2])
 def test_a_known_layer_is_found_where_the_rays_meet_it(backend, oversampling):
     def ripple(z):
@@ -78,7 +91,6 @@ def test_a_known_layer_is_found_where_the_rays_meet_it(backend, oversampling):
     assert np.allclose(mean, phases.mean(axis=0), atol=0.02)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
 def test_a_lasers_tilt_is_ignored_and_its_focus_if_asked(backend):
     ours, moved = build(backend, 5), SLOPES[0].copy()
     moved[: ENDS[0] // 2] += 500
@@ -88,7 +100,6 @@ def test_a_lasers_tilt_is_ignored_and_its_focus_if_asked(backend):
     assert not np.allclose(ours.reconstruct(moved), ours.reconstruct(SLOPES[0]), atol=0.5)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
 def test_changes_between_frames_equal_a_rebuild(backend):
     ours, fractions = build(backend), [0.1, 0.0, 0.9]
     noise = [0.4, elongated_noise(WIDE, 0.5), 1.0, [0.3, 2.0]]
@@ -126,12 +137,11 @@ def test_the_coarse_solve_lowers_the_cost_after_any_change():
         assert costs[0] < costs[1]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("prior", [fg.FRiM(), fg.ASAP()], ids=["frim", "asap"])
-def test_numba_takes_numpys_steps_whatever_the_threads(prior):
+def test_each_back_end_takes_numpys_steps_whatever_the_threads(compiled, prior):
     options = {"prior": prior, "directions": [(0, 0), (7, 3)]}
-    plain, ours = build("numpy", 3, **options), build("numba", 3, **options)
-    threaded = pickle.loads(pickle.dumps(build("numba", 3, threads=3, **options)))
+    plain, ours = build("numpy", 3, **options), build(compiled, 3, **options)
+    threaded = pickle.loads(pickle.dumps(build(compiled, 3, threads=3, **options)))
     weights = np.random.default_rng(1).choice([0, 0.5, 2], ENDS[-1])
     for t, frame in enumerate([*(SLOPES[0] + 0.2 * SLOPES), 1e8 * SLOPES[1], SLOPES[2]]):
         given = weights if t % 2 else None
@@ -140,13 +150,14 @@ def test_numba_takes_numpys_steps_whatever_the_threads(prior):
         assert np.array_equal(found, shared)
         for solver in (plain, ours, threaded):
             solver.update(fractions=[1, t, 2])
+    for found, expected in zip(ours.layers, plain.layers, strict=True):
+        assert np.allclose(found.phase, expected.phase, atol=1e-2, equal_nan=True)
     assert np.array_equal(copy.copy(ours).step(SLOPES[0]), ours.step(SLOPES[0]))
     assert np.allclose(ours.reconstruct(SLOPES), plain.reconstruct(SLOPES), atol=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
-def test_numba_agrees_on_any_geometry(seed):
+def test_each_back_end_agrees_on_any_geometry(compiled, seed):
     random, stars = np.random.default_rng(seed), []
     for _ in range(random.integers(1, 4)):
         mask = random.random(random.choice([1, 2, 3, 7, 15, 16, 17], 2)) < 0.8
@@ -155,7 +166,7 @@ def test_numba_agrees_on_any_geometry(seed):
         stars.append(GuideStar(sensor, random.normal(0, 15, 2), random.choice([9e4, 9e4, np.inf])))
     heights = random.choice([0, 1e3, 7e3, 2e4], random.integers(1, 4))
     options = {"stars": stars, "profile": (heights, heights + 1e3), "sensor": SENSOR}
-    plain, ours = (build(name, 2, **options) for name in ("numpy", "numba"))
+    plain, ours = (build(name, 2, **options) for name in ("numpy", compiled))
     slopes = random.normal(size=ours.n_slopes)
     assert np.allclose(ours.reconstruct(slopes), plain.reconstruct(slopes), atol=0.02)
 
@@ -194,7 +205,6 @@ def test_a_spot_is_stretched_away_from_the_launch_telescope():
         ),
         (lambda: build(profile=([-1], [1])), "heights"),
         (lambda: build(profile=([0, 1], [0, 0])), "not all 0"),
-        (lambda: build("cuda"), "no CUDA back end yet"),
         (lambda: build().step(SLOPES[0, 1:]), "slopes must have shape"),
         (lambda: GuideStar(SENSOR, (1, 2, 3)), "pairs of x and y"),
         (lambda: GuideStar(SENSOR, height=np.nan), "height"),
@@ -214,7 +224,6 @@ def test_what_is_impossible_is_named(make, message):
         make()
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
 def test_a_loop_believes_a_tilt_on_each_sensor_and_warns_of_a_matrix_of_the_wrong_sign(backend):
     stars = [GuideStar(SENSOR, (x, y), noise=0.5) for x in (-4, 4) for y in (-4, 4)]
     mirror, tomography = Mirror.for_sensor(SENSOR), build(backend, 3, stars)

@@ -1,5 +1,6 @@
 """The host side of the CUDA back end: memory, transfers and the launch."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,12 +12,15 @@ from frim_gpu.backends.cuda.device import PATCH, Device
 from frim_gpu.backends.cuda.launch import Launch, Transfer
 from frim_gpu.backends.cuda.law import CudaLaw
 from frim_gpu.backends.cuda.plan import Plan, padded_width
+from frim_gpu.backends.cuda.sensor import SensorModel
+from frim_gpu.backends.cuda.stars import StarsModel
 from frim_gpu.backends.cuda.structs import argument, struct
 from frim_gpu.backends.law import Law
 from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.support.checks import Array
+from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.operators import Configuration
-from frim_gpu.system.problem import MAX_SLOPE, MAX_WEIGHT, RESTART, SensorProblem, Tuning
+from frim_gpu.system.problem import RESTART, Tuning
 from frim_gpu.system.tiles.stages import WARP
 from frim_gpu.system.tracking import LOADS, MOMENTUM
 
@@ -30,22 +34,30 @@ _TRANSFER = 2**24  # The most slopes of a NumPy batch that cross the bus at a ti
 _NO_DATA, _OVERFLOWED, _TRACKED = -1, -2, -1
 
 
+def _units(tuning: Tuning) -> Any:
+    """Return the kernel's unknowns over the problem's, which gives them all one ridge."""
+    return np.sqrt(tuning.ridges / tuning.ridge)
+
+
 class CudaBackend:
     """Takes NumPy arrays through pinned buffers, and CuPy arrays where they lie."""
 
-    def __init__(
-        self, problem: SensorProblem, tuning: Tuning, device: Device, most: int = PATCH
-    ) -> None:
-        self.device, self._problem = device, problem
+    def __init__(self, problem: Any, tuning: Tuning, device: Device, most: int = PATCH) -> None:
+        self.device, self._problem, self._tuning = device, problem, tuning
+        self._layered, tracking = isinstance(problem, LayeredProblem), bool(tuning.tracking.step)
+        self._model: Any = StarsModel(problem) if self._layered else SensorModel(problem)
         with device:
-            tracking = bool(tuning.tracking.step)
             self.plan = self.batch_plan = Plan(problem, device, False, most, tracking)
-            if self.plan.tiles.cut.count > 1 and problem.size <= BATCH_UNKNOWNS:
+            if (
+                not self._layered
+                and self.plan.tiles.cut.count > 1
+                and problem.size <= BATCH_UNKNOWNS
+            ):
                 self.batch_plan = Plan(problem, device, True, most)
             # A lone block takes about this many times longer over a frame than the whole grid.
             self.batch_from = max(1, problem.n_slopes // 320)
+            self._upload()
             self._blocks = self.plan.blocks(1)
-            self._upload_problem(tuning)
             self._solver = argument(self._pack_solver(tuning))
             self._launches = {p: self._launch("solve", p) for p in (self.plan, self.batch_plan)}
             rows = 1 + tracking * self._blocks * self.plan.threads // WARP
@@ -54,17 +66,24 @@ class CudaBackend:
             self._transfers = self._allocate_transfers(1)
         self._step, self._frames = self._launches[self.plan], 0
         self._single_address = self._single.device.data.ptr
-        self.tune(tuning)
 
     def tune(self, tuning: Tuning) -> None:
+        rescaled = not np.array_equal(_units(tuning), _units(self._tuning))
+        warm_start = self.warm_start() if rescaled else None
+        last = (self.solution() * _units(tuning))[self.plan.patches.order] if rescaled else None
         with self.device as stream:
+            if last is not None:
+                self._arrays["solution"].set(
+                    last := last.astype(self._problem.dtype), stream=stream
+                )
             for name, values in self._tuned_arrays(tuning).items():
-                self._tuned[name].set(values, stream=stream)
+                self._arrays[name].set(np.append(values, values.dtype.type(0)), stream=stream)
             stream.synchronize()  # The copies read from temporaries.
         iterations = self._solver["iterations"][0]
-        self._solver[0] = self._pack_solver(tuning)
-        self._tuning = tuning
+        self._solver[0], self._tuning = self._pack_solver(tuning), tuning
         self.limit(iterations)
+        if warm_start:
+            self.resume(warm_start)
 
     def limit(self, iterations: int) -> None:
         """Change the most iterations of a solve."""
@@ -106,16 +125,23 @@ class CudaBackend:
         owned, kept = nodes["owned"] == 1, np.zeros((self._problem.size, 2))
         with self.device as stream:
             saved = self.plan.saved.get(stream=stream)
-        kept[nodes["unknown"][owned]] = saved[:, :-1][owned]
-        return [kept, saved[0, -1]]
+        kept[self.plan.patches.order[nodes["unknown"][owned]]] = saved[:, :-1][owned]
+        return [kept.T / _units(self._tuning), saved[0, -1]]
 
     def solution(self) -> Array:
-        return self.warm_start()[0][:, 0]
+        if not self._layered:
+            return self.warm_start()[0][0]
+        with self.device as stream:
+            scaled = self._arrays["solution"].get(stream=stream)
+        return scaled[np.argsort(self.plan.patches.order)] / _units(self._tuning)
 
     def resume(self, warm_start: list[Array]) -> None:
-        saved = np.empty(self.plan.saved.shape, self._problem.dtype)
-        saved[:, :-1] = warm_start[0][self.plan.patches.records["nodes"]["unknown"]]
-        saved[:, -1] = warm_start[1]
+        patches, saved = self.plan.patches, np.empty(self.plan.saved.shape, self._problem.dtype)
+        scaled = (warm_start[0] * _units(self._tuning)).T
+        saved[:, :-1], saved[:, -1] = (
+            scaled[patches.order[patches.records["nodes"]["unknown"]]],
+            warm_start[1],
+        )
         with self.device as stream:
             self.plan.saved.set(saved, stream=stream)
             stream.synchronize()
@@ -162,40 +188,63 @@ class CudaBackend:
         return self._single_address
 
     def _launch(self, kernel: str, plan: Plan, *more: Array) -> Launch:
+        model = argument(self._model.pack(self._arrays | {"numbers": plan.numbers}))
         name = plan.instance._replace(kernel=kernel).name
-        arguments = argument(self._pack_sensor(plan)), self._solver, plan.argument, *more
+        arguments = model, self._solver, plan.argument, *more
         return Launch(self.device, name, plan.threads, plan.shared_bytes, arguments)
 
-    def _upload_problem(self, tuning: Tuning) -> None:
-        """With one sensor, the coarse vectors are the same in every tuning."""
-        problem = self._problem
-        upload = partial(self.device.upload, dtype=problem.dtype)
-        nodes, k, width = problem.sensor.nodes, len(problem.coarsest), padded_width(problem)
-        pistons = np.bincount(problem.index[nodes], minlength=problem.size) / nodes.sum()
-        self._pistons = (
-            problem.recursion.colour_transposed(pistons) if problem.whitened else pistons
+    def _upload(self) -> None:
+        problem, device, model, plans = (
+            self._problem,
+            self.device,
+            self._model,
+            {self.plan, self.batch_plan},
         )
-        analysis, synthesis = np.zeros((2, width + 1, max(width, 1)))
-        analysis[:k, :k], synthesis[:k, :k] = tuning.coarse, tuning.coarse.T
-        synthesis[-1, :k] = tuning.coarse @ self._pistons[:k]
-        fixed = {"analysis": analysis, "synthesis": synthesis, "pistons": self._pistons}
-        fixed["modes"] = np.append(problem.modes, 0)
-        self._tuned = {n: upload(a) for n, a in (fixed | self._tuned_arrays(tuning)).items()}
-        self._inside = self.device.upload(nodes, bool)
+        self._pistons = np.zeros(problem.size)
+        if not self._layered:
+            self._pistons[problem.index[problem.sensor.nodes]] = 1 / problem.sensor.nodes.sum()
+            if problem.whitened:
+                self._pistons = problem.recursion.colour_transposed(self._pistons)
+        fixed = {
+            "pistons": self._pistons.astype(problem.dtype),
+            "modes": problem.modes.astype(problem.dtype),
+        }
+        tables = model.tables | fixed | self._tuned_arrays(self._tuning)
+        reals = sum(model.scratch.values()) + 2 * problem.n_slopes + math.prod(problem.shape)
+        needed = reals * problem.dtype.itemsize + sum(table.nbytes for table in tables.values())
+        device.check_room(needed + sum(plan.bytes for plan in plans))
+        for plan in plans:
+            plan.upload()
+        self._arrays = {name: device.upload(table) for name, table in tables.items()}
+        self._arrays |= {
+            name: device.cupy.zeros(n, problem.dtype) for name, n in model.scratch.items()
+        }
 
     def _tuned_arrays(self, tuning: Tuning) -> dict[str, Array]:
-        """Each has a spare value, so that none is empty."""
-        problem, width, matrix = self._problem, padded_width(self._problem), tuning.tracking.coarse
-        arrays = {"weights": tuning.weights, "diagonal": tuning.diagonal, "gains": tuning.gains}
-        arrays["curvatures"] = np.pad(tuning.curvatures, (0, width - len(tuning.curvatures)))
-        arrays["tracking"] = arrays["tracked_pistons"] = np.empty(0)
+        problem, width, k = self._problem, padded_width(self._problem), len(self._problem.coarsest)
+        units = np.broadcast_to(_units(tuning), problem.size)
+        vectors = tuning.coarse * units[problem.coarsest]
+        analysis, synthesis, tracking = np.zeros((3, width + 1, width))
+        analysis[:k, :k], synthesis[:k, :k] = vectors, vectors.T
+        synthesis[-1, :k] = vectors @ self._pistons[problem.coarsest]
+        arrays = {
+            "weights": tuning.weights,
+            "diagonal": (tuning.diagonal * units**2)[self.plan.patches.order],
+            "gains": tuning.gains,
+            "analysis": analysis,
+            "synthesis": synthesis,
+            "curvatures": np.pad(tuning.curvatures, (0, width - k)),
+            "tracking": np.empty(0),
+            "tracked_pistons": np.empty(0),
+        }
         if tuning.tracking.step:
-            arrays["tracking"] = np.pad(matrix, (0, width - len(matrix)))
+            tracking[:k, :k] = tuning.tracking.coarse
+            arrays["tracking"] = tracking
             arrays["tracked_pistons"] = problem.tracking_product(tuning, self._pistons)
-        return {name: np.append(a, 0).astype(problem.dtype) for name, a in arrays.items()}
+        return {n: a.astype(problem.dtype) for n, a in (arrays | self._model.tuned(tuning)).items()}
 
     def _pack_solver(self, tuning: Tuning) -> np.void:
-        problem, arrays = self._problem, self._tuned
+        problem, arrays = self._problem, self._arrays
         coarse = {name: arrays[name] for name in ("analysis", "synthesis", "curvatures")}
         return struct(
             problem.dtype,
@@ -225,20 +274,6 @@ class CudaBackend:
             restart=RESTART,
             tiny=np.finfo(problem.dtype).tiny,
             huge=np.finfo(problem.dtype).max,
-        )
-
-    def _pack_sensor(self, plan: Plan) -> np.void:
-        sensor = self._problem.sensor
-        return struct(
-            self._problem.dtype,
-            numbers=plan.numbers,
-            inside=self._inside,
-            weights=self._tuned["weights"],
-            n_valid=sensor.n_slopes // 2,
-            width=sensor.nodes.shape[1],
-            n_nodes=sensor.nodes.size,
-            max_slope=MAX_SLOPE,
-            max_factor=MAX_WEIGHT,
         )
 
     def _allocate_transfers(self, frames: int) -> list[Transfer]:

@@ -11,13 +11,16 @@ from frim_gpu.support.checks import Array
 
 OPTIONS = ("--std=c++17",)
 REALS = {"float32": "float", "float64": "double"}
-_SOLVER = "block", "sweep", "tile", "patch", "coarse", "solve"
-_LAW = "operator", "guard", "law"
-SOURCES = {"solve": _SOLVER, "control": (*_SOLVER, *_LAW, "control"), "prepare": ("block", *_LAW)}
+_COMMON, _MODELS = ("block", "operator"), ("slopes", "sensor", "rays", "stars")
+_SOLVER, _LAW = ("sweep", "tile", "patch", "coarse", "team", *_MODELS, "solve"), ("guard", "law")
+SOURCES = {"solve": _SOLVER, "control": (*_SOLVER, *_LAW, "control"), "prepare": _LAW}
 """The files of each kernel."""
 
-NOTHING, VALUES, PATCH = range(3)
-"""What a block keeps in shared memory: nothing of size, a tile's values, or its whole patch."""
+NOTHING, VALUES, VECTORS, PATCH = range(4)
+"""What a block keeps in shared memory: nothing of size, a tile's values, vectors too, or all."""
+
+LEVELS = {"Sensor": (NOTHING, VALUES, PATCH), "Stars": (NOTHING, VALUES, VECTORS)}
+"""Those that each measurement model is compiled for."""
 
 
 class Instance(NamedTuple):
@@ -25,17 +28,18 @@ class Instance(NamedTuple):
 
     dtype: str
     in_shared: int
+    model: str = "Sensor"
     kernel: str = "solve"  # Or "control", which has the law around it.
 
     @property
     def name(self) -> str:
         index = "unsigned short" if self.in_shared else "unsigned"
-        return f"{self.kernel}<{REALS[self.dtype]}, {index}, {self.in_shared}>"
+        return f"{self.kernel}<{REALS[self.dtype]}, {index}, {self.in_shared}, {self.model}>"
 
 
 def kernel_source(kernel: str = "solve") -> str:
     """Return the files of a kernel, or of an instantiation of one, as one text."""
-    names = SOURCES[kernel.partition("<")[0]]
+    names = _COMMON + SOURCES[kernel.partition("<")[0]]
     package = Path(__file__).parents[2]
     folder = package / "kernels"  # Where the wheel puts them; in a checkout they are one up.
     folder = folder if folder.is_dir() else package.parent / "kernels"
@@ -73,7 +77,6 @@ class Device:
             self.stream = cupy.cuda.get_current_stream()
             self._handover = cupy.cuda.Event(disable_timing=True)
             self._handover.record(self.stream)
-        self._uploads: list[Any] = []
         self._kernels: dict[str, Any] = {}
         self._kept: deque[tuple[Any, list[Any]]] = deque()
 
@@ -109,15 +112,10 @@ class Device:
         event.record(self.stream)
         self._kept.append((event, arrays))
 
-    def upload(self, array: Array, dtype: Any) -> Any:
-        """Copy an array to the device, where it lives as long as this object."""
-        # A struct holds only the address, so the array must be kept alive here.
-        self._uploads.append(self.cupy.asarray(np.ascontiguousarray(array, dtype)))
-        return self._uploads[-1]
-
-    def upload_records(self, records: Array) -> Any:
-        """Do the same with a structured array, as bytes."""
-        return self.upload(records.view(np.uint8), np.uint8)
+    def upload(self, array: Array) -> Any:
+        """Copy an array to the device, as bytes if it has records. A spare value follows it."""
+        flat = array.reshape(-1).view(np.uint8) if array.dtype.names else array.reshape(-1)
+        return self.cupy.asarray(np.append(flat, np.zeros(1, flat.dtype)))
 
     def compile(self, name: str) -> Any:
         """Return an instantiation of a kernel, which may use all of a block's shared memory."""
@@ -130,6 +128,18 @@ class Device:
             ).get_function(name)
             kernel.max_dynamic_shared_size_bytes = self.properties["sharedMemPerBlockOptin"]
         return self._kernels[name]
+
+    def check_room(self, needed: int) -> None:
+        """Refuse a problem whose arrays, of this many bytes, would not fit."""
+        free = (
+            self.cupy.cuda.runtime.memGetInfo()[0]
+            + self.cupy.get_default_memory_pool().free_bytes()
+        )
+        if needed > free:
+            raise BackendUnavailableError(
+                f"the problem needs {needed / 1e6:.3g} MB of GPU memory, and only "
+                f"{free / 1e6:.3g} MB is free"
+            )
 
     def resident_blocks(self, kernel: Any, threads: int, shared_bytes: int) -> int:
         """Return how many blocks can run at once."""

@@ -4,22 +4,20 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from frim_gpu.backends import guard, law
 from frim_gpu.backends.cuda.device import REALS, Device
 from frim_gpu.backends.cuda.launch import Launch, Transfer
-from frim_gpu.backends.cuda.structs import argument, struct
+from frim_gpu.backends.cuda.structs import argument, operator_struct, operator_tables, struct
 from frim_gpu.backends.law import Law
 from frim_gpu.backends.state import BATCH, RATES, TRACE, split_results
 from frim_gpu.support.checks import Array
-from frim_gpu.system.operators import OPERATORS, Configuration, Operator
-from frim_gpu.system.tiles.stages import WARP, thread_bits
+from frim_gpu.system.operators import OPERATORS, Configuration
+from frim_gpu.system.tiles.stages import WARP
 
 THREADS = 256
 """In a block of `prepare`."""
 
-_TERMS = 8  # The entries of a row that one thread of a product takes.
 _GUARD = "decay", "rate", "excess", "growth", "patience", "swing", "steady", "working", "keep"
 _CONSTANTS = "largest_tilt", "least_trust", "largest_offset", "recent", "unsteady"
 _DOUBLE = np.dtype(np.float64)
@@ -111,7 +109,7 @@ class CudaLaw(Law):
 
     def _pack(self) -> np.void:
         c, conversion = self.configuration, self.configuration.conversion
-        products = {name: self._operator(getattr(c, name)) for name in OPERATORS}
+        products = {name: self._operator(name) for name in OPERATORS}
         products["feature_rows"] = products.pop("features")
         kinds = np.int32, np.int32, self.dtype, self.dtype, self.dtype
         # What is empty is not applied, and has a null pointer.
@@ -140,26 +138,13 @@ class CudaLaw(Law):
             **dict(zip(("first_rate", "second_rate", "third_rate"), RATES, strict=True)),
         )
 
-    def _operator(self, operator: Operator) -> np.void:
-        rows = sparse.csr_array(operator.matrix)
-        rows.check_format(full_check=True)
-        if (entries := max(rows.nnz, operator.left.size, operator.right.size)) >= 2**31 - 2**16:
-            raise ValueError(f"a matrix of {entries} entries is past the size limit of about 2^31")
-        usual = rows.nnz // max(np.count_nonzero(np.diff(rows.indptr)), 1)
-        return struct(
-            starts=self._upload(rows.indptr, np.int32),
-            columns=self._upload(rows.indices, np.int32),
-            values=self._upload(rows.data, self.dtype),
-            left=self._upload(operator.left.T, self.dtype),
-            right=self._upload(operator.right, self.dtype),
-            amounts=self._upload(np.zeros(len(operator.right)), self.dtype),
-            rows=rows.shape[0],
-            inputs=operator.right.shape[1],
-            rank=len(operator.right),
-            bits=int(thread_bits(np.array([usual]), _TERMS)[0]),
-        )
+    def _operator(self, name: str) -> np.void:
+        operator = getattr(self.configuration, name)
+        tables = operator_tables(name, operator, self.dtype)
+        arrays = {key: self._upload(table, table.dtype) for key, table in tables.items()}
+        return operator_struct(name, operator, arrays)
 
     def _upload(self, array: Array, dtype: Any) -> Any:
-        """A struct holds only the address, so keep the copy alive. None of them is empty."""
-        self._uploads.append(self._device.cupy.asarray(np.append(array, 0).astype(dtype)))
+        """A struct holds only the address, so keep the copy alive."""
+        self._uploads.append(self._device.upload(array.astype(dtype, copy=False)))
         return self._uploads[-1]

@@ -1,14 +1,18 @@
 """Fitting a problem to a GPU: the size of the tiles, the blocks, and what goes in shared memory."""
 
-from collections.abc import Iterable, Iterator
+import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from frim_gpu.backends.cuda.device import NOTHING, PATCH, VALUES, Device, Instance
+from frim_gpu.backends.cuda.device import LEVELS, NOTHING, PATCH, VALUES, VECTORS, Device, Instance
+from frim_gpu.backends.cuda.stars import FIT
 from frim_gpu.backends.cuda.structs import argument, struct
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import SensorProblem
-from frim_gpu.system.tiles.closures import Cut, cut
+from frim_gpu.system.layered.problem import LayeredProblem
+from frim_gpu.system.problem import Problem
+from frim_gpu.system.tiles.closures import cut, cut_layers
 from frim_gpu.system.tiles.patches import SUMS, Patches, deal
 from frim_gpu.system.tiles.stages import WARP
 from frim_gpu.system.tiles.tables import Tiles, pack, round_up
@@ -18,6 +22,9 @@ MAX_THREADS = 512
 
 SHAPES = ((8, 8), (8, 16), (16, 16), (16, 32), (32, 32))
 """The tiles to choose from. On powers of two, a tile's nodes share most of their ancestors."""
+
+LAYER_TILES = 128, 2400
+"""The fewest nodes of the layers that are worth a processor, and the most in a tile."""
 
 _LARGE_SHAPES = (64, 64), (4096, 4096)  # For a factor whose closures are most of the pupil.
 _SMALL_SENSOR = 16  # Up to this width one tile is quickest, since it needs no grid barrier.
@@ -42,31 +49,45 @@ class Plan:
     """
 
     def __init__(
-        self, problem: SensorProblem, device: Device, alone: bool, most: int, tracking: bool = False
+        self, problem: Problem, device: Device, alone: bool, most: int, tracking: bool = False
     ) -> None:
+        """It allocates nothing on the device until `upload`."""
         self._problem, self._device, self._alone = problem, device, alone
+        layered = isinstance(problem, LayeredProblem)
+        self._model = "Stars" if layered else "Sensor"
         self.tiles, level = _choose_tiles(problem, device, alone, min(most, VALUES))
         self.threads = _BATCH_THREADS if alone else _count_threads(self.tiles)
         self.patches = deal(problem, self.tiles, 1 if alone else self._place(level, None), tracking)
-        count = len(self.patches.records)
-        whole = level == VALUES and most == PATCH and self.patches.tiles_each == 1 and not alone
-        resident = self._place(PATCH, self.patches) if whole else 0
+        count, best = len(self.patches.records), LEVELS[self._model][-1]
+        suits = level == VALUES and most >= best and (layered or self.patches.tiles_each == 1)
+        resident = self._place(best, self.patches) if suits and not alone else 0
         if resident < count:
             resident = self._place(level, self.patches)
         affordable = max(1, _BATCH_BYTES // max(self._work_bytes, 1))
-        self.teams = min(resident, affordable) if count == 1 else 1
+        self.teams = min(resident, affordable) if count == 1 and not layered else 1
+        lengths = 2 * self.patches.buffer + 2 * padded_width(problem) + count
+        self._exchange_length = round_up(lengths, 4)
+        self._saved_shape = count, self.patches.records["nodes"].shape[1] + 1, 2
 
-        self.numbers = device.upload(self.patches.numbers, np.int32)
-        self._tables = {
-            "tiles": device.upload_records(self.patches.tiles),
-            "tasks": device.upload_records(self.tiles.tasks),
-            "patches": device.upload_records(self.patches.records),
-            "slices": device.upload(self.tiles.slices, np.int32),
-        }
-        nodes = self.patches.records["nodes"].shape[1]
-        self.saved = device.cupy.zeros((count, nodes + 1, 2), problem.dtype)
-        self._exchange_length = round_up(2 * self.patches.buffer + padded_width(problem) + count, 4)
+    @property
+    def bytes(self) -> int:
+        """What `upload` takes of the device's memory."""
+        reals = math.prod(self._saved_shape) + self._exchange_length
+        work = len(self.patches.records) * self._work_bytes + reals * self._problem.dtype.itemsize
+        return work + sum(table.nbytes for table in self._host_tables.values())
+
+    def upload(self) -> None:
+        """Put the tables on the device, with room for one frame."""
+        self._tables = {name: self._device.upload(t) for name, t in self._host_tables.items()}
+        self.numbers = self._tables.pop("numbers")
+        self.saved = self._device.cupy.zeros(self._saved_shape, self._problem.dtype)
         self.argument = argument(self._allocate(1))
+
+    @property
+    def _host_tables(self) -> dict[str, Array]:
+        tiles, patches = self.tiles, self.patches
+        tables = {"tiles": patches.tiles, "tasks": tiles.tasks, "patches": patches.records}
+        return tables | {"slices": tiles.slices, "numbers": patches.numbers}
 
     def blocks(self, frames: int) -> int:
         """Make room for a batch, and return how many blocks to launch."""
@@ -82,7 +103,7 @@ class Plan:
         self._offsets, self.shared_bytes, self._work_bytes = layout
         if self.shared_bytes > self._device.properties["sharedMemPerBlockOptin"]:
             return 0
-        self.instance = Instance(self._problem.dtype.name, level)
+        self.instance = Instance(self._problem.dtype.name, level, self._model)
         kernel = self._device.compile(self.instance.name)
         resident = self._device.resident_blocks(kernel, self.threads, self.shared_bytes)
         # A control law shares a frame's grid, and may take all the registers that the bound allows.
@@ -121,38 +142,46 @@ class Plan:
         )
 
 
-def padded_width(problem: SensorProblem) -> int:
+def padded_width(problem: Problem) -> int:
     """Return the size of the coarse solve, rounded up to whole loads."""
     return round_up(len(problem.coarsest), 4)
 
 
-def _choose_tiles(
-    problem: SensorProblem, device: Device, alone: bool, level: int
-) -> tuple[Tiles, int]:
+def _choose_tiles(problem: Any, device: Device, alone: bool, level: int) -> tuple[Tiles, int]:
     """Return the smallest tiles that each get a processor, and where their values can be kept."""
-    mask, properties = problem.sensor.mask, device.properties
-    processors = properties["multiProcessorCount"]
-    if alone or max(mask.shape) <= _SMALL_SENSOR:
-        processors = 1
-    places = np.argwhere(mask)
-    shapes: list[tuple[int, int]] = []
-    for shape in SHAPES:  # The smaller ones stay, in case this one does not fit.
-        shapes.insert(0, shape)
-        if np.unique(places // shape @ [max(mask.shape), 1]).size <= processors:
-            break
-    for pieces in _cuts(problem, shapes if level == VALUES else []):
+    processors = 1 if alone else device.properties["multiProcessorCount"]
+    if isinstance(problem, LayeredProblem):
+        make, (usual, large) = partial(cut_layers, problem), _counts(problem.size, processors)
+    else:
+        make, (usual, large) = partial(cut, problem), _shapes(problem.sensor.mask, processors)
+    for pieces in filter(None, map(make, usual if level == VALUES else [])):
         tiles = pack(problem, pieces, np.uint16)
-        room = properties["sharedMemPerBlockOptin"]
+        room = device.properties["sharedMemPerBlockOptin"]
         if tiles and _memory_layout(problem, tiles, None, VALUES)[1] <= room:
             return tiles, VALUES
-    tiles = pack(problem, next(_cuts(problem, [shapes[0], *_LARGE_SHAPES])), np.uint32)
+    tiles = pack(problem, next(filter(None, map(make, [usual[0], *large]))), np.uint32)
     if tiles is None:
         raise ValueError(f"the factor of {problem.size} points is too large for the CUDA back end")
     return tiles, NOTHING
 
 
-def _cuts(problem: SensorProblem, shapes: Iterable[tuple[int, int]]) -> Iterator[Cut]:
-    return filter(None, (cut(problem, shape) for shape in shapes))
+def _shapes(mask: Array, processors: int) -> tuple[list[Any], list[Any]]:
+    """Return the tiles to try for a sensor, and those for a factor whose closures are too large."""
+    places = np.argwhere(mask)
+    shapes: list[tuple[int, int]] = []
+    for shape in SHAPES:  # The smaller ones stay, in case this one does not fit.
+        shapes.insert(0, shape)
+        count = np.unique(places // shape @ [max(mask.shape), 1]).size
+        if count <= (processors if max(mask.shape) > _SMALL_SENSOR else 1):
+            break
+    return shapes, list(_LARGE_SHAPES)
+
+
+def _counts(nodes: int, processors: int) -> tuple[list[Any], list[Any]]:
+    """Return the same for layers, as numbers of tiles. Each processor gets as many."""
+    count = min(processors, -(-nodes // LAYER_TILES[0]))
+    count *= -(-nodes // (count * LAYER_TILES[1]))
+    return [count, 2 * count, 4 * count], [-(-count // 8), 1]
 
 
 def _count_threads(tiles: Tiles) -> int:
@@ -163,31 +192,33 @@ def _count_threads(tiles: Tiles) -> int:
 
 
 def _memory_layout(
-    problem: SensorProblem, tiles: Tiles, patches: Patches | None, level: int
+    problem: Problem, tiles: Tiles, patches: Patches | None, level: int
 ) -> tuple[dict[str, int], int, int]:
     """Return the offset of each of a block's buffers, and its bytes of shared and global memory."""
     real = problem.dtype.itemsize
     modes = len(problem.modes)
+    stars = len(problem.beams) if isinstance(problem, LayeredProblem) else 0
     sizes = {
         NOTHING: {
             "warp_sums": (SUMS + 1) * WARP // 2 * real,
             "mode_states": 4 * modes * real,
             "amounts": modes * real,
             "coarse_room": (2 * padded_width(problem) + 1) * real,
+            "star_room": stars * FIT * real,
         },
         VALUES: {"values": tiles.n_values * real},
     }
     if patches is not None:
         nodes = patches.records["nodes"].shape[1]
-        sizes[PATCH] = {
-            "tile_record": tiles.records.itemsize * (level == PATCH),
-            "patch_record": patches.records.itemsize * (level == PATCH),
+        sizes[VECTORS] = {
             "states": 4 * nodes * real,
             "z": nodes * real,
             "y": (patches.first_coarse + padded_width(problem)) * real,
             "diagonal": nodes * real,
-            "readings": 4 * patches.tiles_each * patches.numbers.shape[1] * real,
+            "readings": 4 * patches.tiles_each * patches.numbers.shape[1] * real * (not stars),
         }
+        records = {"tile_record": tiles.records, "patch_record": patches.records}
+        sizes[PATCH] = {name: table.itemsize * (level == PATCH) for name, table in records.items()}
     offsets, ends = {}, {"shared": 0, "global": 0}
     for needed, buffers in sizes.items():
         memory = "shared" if level >= needed else "global"

@@ -249,6 +249,16 @@ def zero(_: Any, array: Any) -> Any:
     return VectorType(array.dtype)(array), emit
 
 
+@intrinsic
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    """Return one of a vector's values."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.extract_element(*args)
+
+    return vector.dtype(vector, types.intp), emit
+
+
 @kernel
 def fill(array: Array, value: float) -> None:
     """Set every entry of a flat array."""

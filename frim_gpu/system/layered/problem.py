@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,17 @@ class LayeredProblem(Problem):
     main: Beam  # That whose rays set the layers' spacing.
     layers: tuple[Layer, ...]
     reading: sparse.csr_array  # From the recursion's nodes to `sensor.nodes`, in each direction.
+
+    @cached_property
+    def places(self) -> Array:
+        """(N, 3): the layer, row and column of each node that a beam may read."""
+        places = np.zeros((self.size, 3), np.intp)
+        for k, layer in enumerate(self.layers):
+            inside = layer.problem.sensor.nodes
+            places[layer.nodes[layer.problem.index[inside]]] = np.insert(
+                np.argwhere(inside), 0, k, 1
+            )
+        return places
 
     def whitening(self, tuning: LayeredTuning, factors: Array) -> Any:
         return whitening(self.beams, tuning.weights, tuning.correlations, factors, self.dtype)

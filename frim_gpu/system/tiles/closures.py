@@ -8,19 +8,23 @@ from scipy import sparse
 
 from frim_gpu.sensor import at_corners
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import SensorProblem
+from frim_gpu.system.layered.problem import LayeredProblem
+from frim_gpu.system.problem import Problem, SensorProblem
 
 _MOST_COPIES = 16  # Of the average unknown. Beyond that, tiles would mostly repeat each other.
 
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """Which tile has each subaperture, and which unknowns each tile has a copy of.
+    """Which tile has each cell, and which unknowns each tile has a copy of.
+
+    With one sensor, a cell is a subaperture. In tomography it is one node, which the rays read.
 
     A tile's closure is its nodes and all their ancestors, so it can apply K and Kᵀ on its own.
     Copies are numbered tile by tile, in the order of their unknowns.
     """
 
+    cell_nodes: Array  # (M, 4) or (M, 1)
     cell_tiles: Array  # (M,)
     row_tiles: Array  # (N,) for the unknowns w: the tile that applies each row of K⁻¹. Else empty.
     closures: sparse.csr_array  # (tiles, N)
@@ -49,27 +53,36 @@ class Cut:
         return self.copy_tiles * self.closures.shape[1] + self.closures.indices
 
 
-def corners(problem: SensorProblem) -> Array:
-    """Return the (M, 4) nodes at the subapertures' corners, row by row."""
-    return at_corners(problem.index, problem.sensor.mask)
-
-
 def cut(problem: SensorProblem, shape: tuple[int, int]) -> Cut | None:
     """Cut the pupil into tiles of this many subapertures, unless their closures are too large."""
-    sensor, factor, size = problem.sensor, problem.factor, problem.size
+    sensor, factor = problem.sensor, problem.factor
     places = np.argwhere(sensor.mask)
     if not problem.whitened:
         nodes = factor.points[factor.order, ::-1] / sensor.pitch
         places = np.vstack([places, nodes.clip(0, np.subtract(sensor.mask.shape, 1)).astype(int)])
     tiles = np.unique(_z_order(places // shape), return_inverse=True)[1]
     cell_tiles, row_tiles = np.split(tiles, [sensor.n_slopes // 2])
-    count = int(tiles.max()) + 1
-    recursion = factor.recursion
+    return _close(problem, at_corners(problem.index, sensor.mask), cell_tiles, row_tiles)
+
+
+def cut_layers(problem: LayeredProblem, count: int) -> Cut | None:
+    """Cut the nodes that any ray reads into this many equal tiles, or return None as above."""
+    places = problem.places
+    nodes = np.union1d(problem.sensing.indices, problem.reading.indices)
+    nodes = nodes[np.lexsort([_z_order(places[nodes, 1:]), places[nodes, 0]])]
+    tiles = np.arange(len(nodes)) * min(count, len(nodes)) // len(nodes)
+    nodes = nodes[np.lexsort([*places[nodes].T[::-1], tiles])]  # Row by row, as the rays read them.
+    return _close(problem, nodes[:, None], tiles, np.empty(0, int))
+
+
+def _close(problem: Problem, nodes: Array, cell_tiles: Array, row_tiles: Array) -> Cut | None:
+    count, size = int(max(cell_tiles.max(), row_tiles.max(initial=0))) + 1, problem.size
+    recursion = problem.recursion
 
     def members(tiles: Array, unknowns: Array) -> sparse.csr_array:
         return sparse.csr_array((np.ones(len(tiles), bool), (tiles, unknowns)), (count, size))
 
-    closures = members(np.repeat(cell_tiles, 4), corners(problem).ravel())
+    closures = members(np.repeat(cell_tiles, nodes.shape[1]), nodes.ravel())
     if not problem.whitened:  # K⁻¹ is sparse, so the parents are enough.
         closures += members(row_tiles, np.arange(size)) @ _pattern(recursion.whitener)
     elif count == 1:
@@ -83,7 +96,7 @@ def cut(problem: SensorProblem, shape: tuple[int, int]) -> Cut | None:
             if closures.nnz > _MOST_COPIES * size:
                 return None
     closures.sort_indices()
-    return Cut(cell_tiles, row_tiles, closures)
+    return Cut(nodes, cell_tiles, row_tiles, closures)
 
 
 def ranks(groups: Array) -> Array:

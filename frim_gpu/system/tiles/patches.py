@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import SensorProblem
+from frim_gpu.system.problem import Problem
 from frim_gpu.system.tiles.closures import ranks
 from frim_gpu.system.tiles.stages import WARP, thread_bits
 from frim_gpu.system.tiles.tables import GROUP_BITS, Tiles, aligned, check_range, round_up
@@ -50,6 +50,8 @@ class Patches:
         The slots in all. Those that no patch writes must stay zero.
     first_coarse : int
         The target, past the sums, of the first coarse unknown's total.
+    order : (N,) int
+        The problem's number of each unknown. Here the coarsest come first.
     """
 
     tiles: Array
@@ -59,9 +61,10 @@ class Patches:
     sum_slots: int
     buffer: int
     first_coarse: int
+    order: Array
 
 
-def deal(problem: SensorProblem, tiles: Tiles, blocks: int, tracking: bool = False) -> Patches:
+def deal(problem: Problem, tiles: Tiles, blocks: int, tracking: bool = False) -> Patches:
     """Deal the tiles out evenly, to as few blocks as will take no longer than this many.
 
     For `tracking`, every patch also gathers all the coarsest unknowns, padded to whole loads.
@@ -71,9 +74,9 @@ def deal(problem: SensorProblem, tiles: Tiles, blocks: int, tracking: bool = Fal
     sums = SUMS + len(problem.modes)
     each = -(-cut.count // min(blocks, MAX_PATCHES))
     count = -(-cut.count // each)
-    keys, node_of_copy = np.unique(
-        cut.copy_tiles // each * size + cut.closures.indices, return_inverse=True
-    )
+    order = np.append(problem.coarsest, np.setdiff1d(np.arange(size), problem.coarsest))
+    renumbered = np.argsort(order)[cut.closures.indices]
+    keys, node_of_copy = np.unique(cut.copy_tiles // each * size + renumbered, return_inverse=True)
     patch, unknown = np.divmod(keys, size)
     place, turn = ranks(patch), ranks(unknown)
     n_nodes = int(place.max()) + 1
@@ -120,7 +123,7 @@ def deal(problem: SensorProblem, tiles: Tiles, blocks: int, tracking: bool = Fal
     check_range("a slot", nodes["slot"], buffer, -1)
     check_range("a gather's slots", records["gathers"]["parts"], buffer // PARTS)
     check_range("a gather's target", records["gathers"]["target"] >> GROUP_BITS, targets[-1] + 1)
-    return Patches(linked, records, numbers, each, int(slots[0]), buffer, first_coarse)
+    return Patches(linked, records, numbers, each, int(slots[0]), buffer, first_coarse, order)
 
 
 def _gathers(patch: Array, target: Array, slot: Array, bits: Array) -> tuple[Array, Array, Array]:

@@ -6,6 +6,7 @@ leaves each subaperture's weighted misfit along its two diagonals. Going up, the
 stages run in reverse, and replace every value by its adjoint.
 
 For the unknowns w, the "nodes" are the rows of K⁻¹ w, and the Fried operator reads the unknowns.
+In tomography there are no pairs: the rays put each cell's adjoint in the place of its node.
 """
 
 from typing import NamedTuple
@@ -14,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import SensorProblem
-from frim_gpu.system.tiles.closures import Cut, corners
+from frim_gpu.system.problem import Problem
+from frim_gpu.system.tiles.closures import Cut
 
 TERMS = 5
 """The terms that one thread adds up: those of a FRiM node. A longer row takes several threads."""
@@ -41,19 +42,20 @@ class Program(NamedTuple):
     """The stages of all the tiles. Values are numbered by kind: unknowns, nodes, then misfits."""
 
     tiles: tuple[Array, Array, Array]  # The tile of each value of each kind.
-    corners: Array  # (M, 4): the values that the Fried operator reads.
+    corners: Array  # The values of `Cut.cell_nodes`.
     down: Rows
     up: Rows
     results: sparse.csr_array  # One entry for each unknown: the value that ends as its adjoint.
 
 
-def program(problem: SensorProblem, cut: Cut) -> Program:
+def program(problem: Problem, cut: Cut) -> Program:
     """Schedule the tiles of a cut."""
     recursion, copies = problem.recursion, cut.closures.nnz
-    read = cut.copies(cut.cell_tiles[:, None], corners(problem))
+    read = cut.copies(cut.cell_tiles[:, None], cut.cell_nodes)
     node_tiles = cut.copy_tiles if problem.whitened else cut.row_tiles
     first_misfit = copies + len(node_tiles)
-    width = first_misfit + problem.sensor.n_slopes
+    is_fried = read.shape[1] == 4
+    width = first_misfit + 2 * len(read) * is_fried
     if problem.whitened:
         down = _solve_down(problem, cut, read, width)
         read = read + copies
@@ -62,11 +64,15 @@ def program(problem: SensorProblem, cut: Cut) -> Program:
         whitener.resize(len(node_tiles), width)
         down = Rows(np.arange(copies, first_misfit), np.zeros(len(node_tiles), int), whitener)
 
-    signs = np.tile([1.0, -1.0], 2 * len(read))
-    entries = signs, read[:, [3, 0, 1, 2]].ravel(), np.arange(0, len(signs) + 1, 2)
-    diagonals = sparse.csr_array(entries, (2 * len(read), width))
-    transposed = sparse.vstack([down.matrix, diagonals], "csr").T.tocsr()
-    sources = np.concatenate([down.targets, np.arange(first_misfit, width)])[transposed.indices]
+    if is_fried:
+        inputs, signs = np.arange(first_misfit, width), np.tile([1.0, -1.0], 2 * len(read))
+        entries = signs, read[:, [3, 0, 1, 2]].ravel(), np.arange(0, len(signs) + 1, 2)
+    else:
+        inputs = read.ravel()
+        entries = np.ones(len(read)), inputs, np.arange(len(read) + 1)
+    sensing = sparse.csr_array(entries, (len(inputs), width))
+    transposed = sparse.vstack([down.matrix, sensing], "csr").T.tocsr()
+    sources = np.concatenate([down.targets, inputs])[transposed.indices]
     transposed = sparse.csr_array((transposed.data, sources, transposed.indptr), (width, width))
 
     # Most unknowns feed one node. Their adjoint is a multiple of that node's, and needs no stage.
@@ -76,10 +82,11 @@ def program(problem: SensorProblem, cut: Cut) -> Program:
     stages[down.targets] = last - down.stages
     gathered = lengths > (np.arange(width) < copies)
     gathered[down.targets] = problem.whitened  # Even one that nothing reads: its adjoint is zero.
+    gathered[inputs[lengths[inputs] <= 1]] = False  # A node with no children has its adjoint.
     up = Rows(np.arange(width), stages, transposed).select(np.flatnonzero(gathered))
     summed = sparse.diags_array(1.0 * gathered[:copies], shape=(copies, width))
     results = sparse.diags_array(1.0 * ~gathered[:copies]) @ transposed[:copies] + summed
-    tiles = cut.copy_tiles, node_tiles, np.repeat(cut.cell_tiles, 2)
+    tiles = cut.copy_tiles, node_tiles, np.repeat(cut.cell_tiles, 2 * is_fried)
     return Program(tiles, read, _shorten(down), _shorten(up), results.tocsr())
 
 
@@ -88,7 +95,7 @@ def thread_bits(lengths: Array, each: int = TERMS) -> Array:
     return np.ceil(np.log2(np.maximum(lengths / each, 1))).astype(np.int64)
 
 
-def _solve_down(problem: SensorProblem, cut: Cut, read: Array, width: int) -> Rows:
+def _solve_down(problem: Problem, cut: Cut, read: Array, width: int) -> Rows:
     """Return K by levels. Narrow ones are merged, since a barrier costs more than their work."""
     recursion, unknowns, copies = problem.recursion, cut.closures.indices, cut.closures.nnz
     gains, parents = (

@@ -1,6 +1,6 @@
 """The tiles as plain arrays: tasks for a block's registers, and a record for its shared memory.
 
-The record types mirror their namesakes in kernels/sweep.cu and kernels/tile.cu.
+The record types mirror their namesakes in kernels/.
 """
 
 from dataclasses import dataclass
@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import SensorProblem
-from frim_gpu.system.tiles.closures import Cut, corners, ranks
+from frim_gpu.system.layered.problem import LayeredProblem
+from frim_gpu.system.problem import Problem
+from frim_gpu.system.tiles.closures import Cut, ranks
 from frim_gpu.system.tiles.stages import TERMS, WARP, Rows, program, thread_bits
 
 GROUP_BITS = 3
@@ -25,7 +26,7 @@ class Tiles:
     ----------
     cut : Cut
     records : (tiles,) structured
-        "counts" of unknowns, nodes, subapertures, tasks going down, and tasks in all. "index_map",
+        "counts" of unknowns, nodes, cells, tasks going down, and tasks in all. "index_map",
         one for each unknown, with the value and gain that give its adjoint. "cells".
     tasks : (tiles, tasks) structured
         Stage by stage, each in whole warps. A spare task writes to the last value.
@@ -61,7 +62,7 @@ def aligned(fields: list[tuple[Any, ...]]) -> np.dtype:
     return np.dtype(layout)
 
 
-def pack(problem: SensorProblem, cut: Cut, index: Any) -> Tiles | None:
+def pack(problem: Problem, cut: Cut, index: Any) -> Tiles | None:
     """Build the tables, unless a tile has more values than this unsigned type can index."""
     steps = program(problem, cut)
     real = problem.dtype
@@ -87,20 +88,22 @@ def pack(problem: SensorProblem, cut: Cut, index: Any) -> Tiles | None:
     slices = stages << GROUP_BITS | tasks["target"][:, ::WARP] % 2**GROUP_BITS
 
     entry = np.dtype([("gain", real), ("node", np.int32), ("source", np.int32)], align=True)
-    cell = aligned([("corners", index, 4), ("place", np.int32), ("writes", np.int32)])
-    tables = [("index_map", entry, first_node), ("cells", cell, counts[2].max() // 2)]
+    n_cells = np.bincount(cut.cell_tiles, minlength=cut.count)
+    make = _crossings if isinstance(problem, LayeredProblem) else _subapertures
+    cells = make(problem, cut, local[steps.corners], index)
+    tables = [("index_map", entry, first_node), ("cells", cells.dtype, n_cells.max())]
     records = np.zeros(cut.count, aligned([("counts", np.int32, 5), *tables]))
-    records["counts"] = np.column_stack([counts.T // [1, 1, 2], bounds[:, [n_down, -1]]])
+    records["counts"] = np.column_stack([*counts[:2], n_cells, bounds[:, [n_down, -1]]])
     results = steps.results.tocoo()
     at = tile_of[results.row], local[results.row]
     records["index_map"]["gain"][at], records["index_map"]["source"][at] = (
         results.data,
         local[results.col],
     )
-    _fill_cells(records["cells"], problem, cut, local[steps.corners])
+    records["cells"][cut.cell_tiles, ranks(cut.cell_tiles)] = cells
 
     tiles = Tiles(cut, records, tasks, slices.astype(np.int32), first_node, first_misfit, spare + 1)
-    _check(tiles, problem.sensor.nodes.shape)
+    _check(tiles, local[steps.corners])
     return tiles
 
 
@@ -141,26 +144,32 @@ def _fill_tasks(tasks: Array, rows: Rows, first: Array, tile_of: Array, local: A
         tasks["weights"][(*at, term)] = weights[entry] * real
 
 
-def _fill_cells(cells: Array, problem: SensorProblem, cut: Cut, values: Array) -> None:
+def _subapertures(problem: Any, cut: Cut, values: Array, index: Any) -> Array:
     """Say where each subaperture is, and at which of its corners it alone writes the phase."""
-    at = (cut.cell_tiles, ranks(cut.cell_tiles))
-    nodes = corners(problem)
-    writes = np.zeros(nodes.size, bool)
-    writes[np.unique(nodes, return_index=True)[1]] = True
-    cells["corners"][at], cells["writes"][at] = values, writes.reshape(-1, 4) @ [1, 2, 4, 8]
-    cells["place"][at] = np.ravel_multi_index(np.nonzero(problem.sensor.mask), problem.index.shape)
+    kind = aligned([("corners", index, 4), ("place", np.int32), ("writes", np.int32)])
+    cells, writes = np.zeros(len(values), kind), np.zeros(values.size, bool)
+    writes[np.unique(cut.cell_nodes, return_index=True)[1]] = True
+    cells["corners"], cells["writes"] = values, writes.reshape(-1, 4) @ [1, 2, 4, 8]
+    cells["place"] = np.ravel_multi_index(np.nonzero(problem.sensor.mask), problem.index.shape)
+    return cells
 
 
-def _check(tiles: Tiles, grid: tuple[int, ...]) -> None:
+def _crossings(problem: Any, cut: Cut, values: Array, index: Any) -> Array:
+    """Say where each node is in its layer."""
+    names = "value", "row", "column", "layer"
+    layout: Any = {"names": names, "formats": [index, *[np.uint16] * 3]}
+    cells = np.zeros(len(values), np.dtype(layout | {"itemsize": 4 * np.dtype(index).itemsize}))
+    cells["value"] = values[:, 0]
+    cells["layer"], cells["row"], cells["column"] = problem.places[cut.cell_nodes[:, 0]].T
+    return cells
+
+
+def _check(tiles: Tiles, read: Array) -> None:
     """Check every index once, since the kernel does not."""
-    tasks = tiles.tasks
-    index_map = tiles.records["index_map"]
-    cells = tiles.records["cells"]
-    values = tasks["sources"], tasks["target"] >> GROUP_BITS, index_map["source"], cells["corners"]
-    for indices in values:
+    tasks, index_map = tiles.tasks, tiles.records["index_map"]
+    for indices in (tasks["sources"], tasks["target"] >> GROUP_BITS, index_map["source"], read):
         check_range("a tile's value", indices, tiles.n_values)
     check_range("a tile's task", tiles.records["counts"][:, 3:], tasks.shape[1] + 1)
-    check_range("a subaperture's place", cells["place"], (grid[0] - 1) * grid[1] - 1)
 
 
 def check_range(name: str, indices: Array, stop: int, start: int = 0) -> None:

@@ -12,6 +12,7 @@ from frim_gpu.backends.numba.layered.stars import ROOM, STAR, Stars
 from frim_gpu.backends.numba.layout import Layout, lay_out_prior
 from frim_gpu.backends.numba.pinning import Pinned
 from frim_gpu.backends.numba.planes import lay_out, position
+from frim_gpu.backends.schedule import slice_matrix
 from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.problem import LayeredProblem, LayeredTuning
 from frim_gpu.system.layered.whitening import low_modes, pairs
@@ -23,6 +24,7 @@ class LayeredLayout(Layout):
     def __init__(self, problem: LayeredProblem) -> None:
         self._problem, beams, sensor = problem, problem.beams, problem.sensor
         self._planes = [lay_out(layer.grid.shape) for layer in problem.layers]
+        self._tunings = 0
         self._lay_out_layers()
         stars, cells, half = self._lay_out_stars()
         cell_of = np.empty(problem.n_slopes, np.intp)
@@ -42,11 +44,12 @@ class LayeredLayout(Layout):
         work = int(self._layers["last_place"][-1])
         self.lengths = 2 * half, work, 2 * half, 3 * half + ROOM * len(stars)
 
-    def prepare(self, tuning: LayeredTuning) -> Array:
-        """Adopt the layers' stiffness, and return the correlations."""
+    def prepare(self, tuning: LayeredTuning) -> tuple[Array, int]:
+        """Adopt the layers' stiffness. Return the correlations, and a new number for the tuning."""
         firsts = [layer.nodes[0] for layer in self._problem.layers]
         self._layers["stiffness"] = tuning.stiffness[firsts]
-        return tuning.correlations.astype(self._problem.dtype)
+        self._tunings = self._tunings % 2**23 + 1  # A float32 must hold it.
+        return tuning.correlations.astype(self._problem.dtype), self._tunings
 
     def _lay_out_layers(self) -> None:
         self.slots, self._places = np.zeros((2, self._problem.size), np.intp)
@@ -102,7 +105,11 @@ class LayeredLayout(Layout):
         starts = firsts[:, None] + [part.indptr for part in parts]
         values = np.concatenate([part.data for part in parts]).astype(self._problem.dtype)
         flat = np.concatenate(places).astype(np.uint32)
-        return Rows(targets.astype(np.uint32), starts.astype(np.uint32), flat, values)
+        entries = matrix.data, self._places[matrix.indices], matrix.indptr
+        whole = sparse.csr_array(entries, (len(targets), self._places.max() + 1))
+        whole.resize(len(targets) + 1, whole.shape[1])  # So that there is at least one slice.
+        sliced = slice_matrix(whole, np.array([0, whole.shape[0]]), simd.LANES, values.dtype)
+        return Rows(targets.astype(np.uint32), starts.astype(np.uint32), flat, values, sliced)
 
 
 def _width(mask: Array) -> int:

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frim_gpu.backends.numba import simd
-from frim_gpu.backends.numba.simd import LANES, Vector, inline, kernel, load, store
+from frim_gpu.backends.numba.simd import LANES, Vector, gather, inline, kernel, load, store
 from frim_gpu.backends.numba.team import banded
+from frim_gpu.backends.schedule import Sliced
 from frim_gpu.support.checks import Array
 
 SHIFT = np.dtype(
@@ -32,6 +33,7 @@ class Rows(NamedTuple):
     starts: Array  # (L, R + 1)
     places: Array
     values: Array
+    sliced: Sliced  # Their sum over the layers.
 
 
 class Rays(NamedTuple):
@@ -100,7 +102,7 @@ def scatter(rays: Rays, layer: int, cells: Array, w: Array) -> None:
     """Add Sᵀ times the cells to one layer."""
     for shift in rays.shifts[layer]:
         _scatter(shift, rays.half, cells, w)
-    targets, starts, places, values = rays.others
+    targets, starts, places, values, _ = rays.others
     for row in range(len(targets)):
         value = cells[targets[row]]
         for k in range(starts[layer, row], starts[layer, row + 1]):
@@ -135,12 +137,10 @@ def _scatter(shift: Any, half: int, cells: Array, w: Array) -> None:
 @banded
 def gather_rows(start: int, stop: int, rows: Rows, w: Array, out: Array) -> None:
     """Set some of the targets in `out`, counting as if it were flat."""
-    targets, starts, places, values = rows
-    for row in range(np.uint64(start), np.uint64(stop)):
-        total = w.dtype.type(0)
-        for layer in range(len(starts)):
-            part = w.dtype.type(0)
-            for k in range(starts[layer, row], starts[layer, row + np.uint64(1)]):
-                part += values[k] * w[places[k]]
-            total += part
-        out.flat[targets[row]] = total
+    targets, (_, starts, places, values) = rows.targets, rows.sliced
+    for first in range(start, stop, LANES):
+        sums = simd.zero(w)
+        for i in range(starts[first // LANES], starts[first // LANES + 1], LANES):
+            sums += load(values, i) * gather(places, i, w)
+        for row in range(first, min(first + LANES, stop)):
+            out.flat[targets[row]] = simd.lane(sums, row - first)

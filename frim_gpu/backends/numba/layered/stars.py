@@ -20,7 +20,10 @@ STAR = np.dtype([(name, np.int64) for name in ("pair", "count", "cell", "last_ce
 """A star's first subaperture and their number, its range of cells, and its ignored modes."""
 
 ROOM = LANES
-"""The values that follow the weights for each star: the inverse of its modes' 3 × 3 moments."""
+"""The values that follow the weights for each star: the inverse of its modes' 3 × 3 moments, its
+largest factor, and the number of the tuning if the weights are those of the tuning alone."""
+
+_HEAVIEST, _TUNING = 9, 10
 
 
 class Stars(NamedTuple):
@@ -42,35 +45,47 @@ def weigh_slopes(team: Team, grid: Stars, arrays: Any) -> tuple[Array, float]:
 
 @partial(banded, largest=True)
 def _weigh_slopes(start: int, stop: int, grid: Stars, arrays: Any) -> float:
-    base, correlations, slopes, factors, data, weights = arrays
-    half, heaviest, real = grid.rays.half, 0.0, data.dtype.type
+    _, (_, tuning), slopes, factors, data, weights = arrays
+    half, heaviest = grid.rays.half, 0.0
     for k in range(start // LANES, stop // LANES):
-        star = grid.stars[k]
-        for first in (star.cell, half + star.cell):
-            data[first : first + star.last_cell - star.cell] = 0
-        for pair in range(star.pair, star.pair + star.count):
-            x = star.pair + pair
-            y = star.pair + pair + star.count
-            cell = grid.cells[pair]
-            f = real(abs(slopes[x]) <= MAX_SLOPE)
-            g = real(abs(slopes[y]) <= MAX_SLOPE)
-            data[cell], data[half + cell] = slopes[x] if f else 0, slopes[y] if g else 0
-            if len(factors):
-                f, g = f * factors[x], g * factors[y]
-            xx = f * base[x]
-            yy = g * base[y]
-            xy = real(0)
-            correlation = correlations[pair]
-            if correlation and f and g:
-                scale = real(1) / (real(1) - correlation * correlation * min(f, g) / max(f, g))
-                xy = -scale * correlation * min(f, g) * np.sqrt(base[x]) * np.sqrt(base[y])
-                xx, yy = scale * xx, scale * yy
-            weights[cell], weights[half + cell], weights[2 * half + cell] = xx, yy, xy
-            heaviest = max(heaviest, max(f, g) if xx + yy > 0 else 0)
-        if star.ignored:
-            _invert_moments(grid, k, weights)
-            for _ in range(2):  # What rounding leaves of a large tilt would pass for a signal.
-                _remove_modes(grid, k, weights, data)
+        star, room = grid.stars[k], weights[3 * half + ROOM * k :]
+        cells, plain = grid.cells[star.pair : star.pair + star.count], not len(factors)
+        for axis in range(2):
+            own, target = slopes[2 * star.pair + axis * star.count :], data[axis * half :]
+            simd.fill(target[star.cell : star.last_cell], 0.0)
+            for i, cell in enumerate(cells):
+                present = abs(own[i]) <= MAX_SLOPE
+                target[cell] = own[i] if present else 0
+                plain &= present
+        # Most frames have the last one's weights.
+        if not (plain and room[_TUNING] == tuning):
+            room[_HEAVIEST] = _weigh_star(grid, star, arrays)
+            room[_TUNING] = tuning * plain
+            if star.ignored:
+                _invert_moments(grid, k, weights)
+        heaviest = max(heaviest, room[_HEAVIEST])
+        for _ in range(2 * (star.ignored > 0)):  # What rounding leaves of a large tilt would count.
+            _remove_modes(grid, k, weights, data)
+    return heaviest
+
+
+@inline
+def _weigh_star(grid: Stars, star: Any, arrays: Any) -> float:
+    """Fill a star's weights, and return their largest factor."""
+    base, (correlations, _), slopes, factors, _, weights = arrays
+    half, heaviest, real = grid.rays.half, 0.0, weights.dtype.type
+    for pair in range(star.pair, star.pair + star.count):
+        x, y, cell = star.pair + pair, star.pair + pair + star.count, grid.cells[pair]
+        f, g = real(abs(slopes[x]) <= MAX_SLOPE), real(abs(slopes[y]) <= MAX_SLOPE)
+        if len(factors):
+            f, g = f * factors[x], g * factors[y]
+        xx, yy, xy, correlation = f * base[x], g * base[y], real(0), correlations[pair]
+        if correlation and f and g:
+            scale = real(1) / (real(1) - correlation * correlation * min(f, g) / max(f, g))
+            xy = -scale * correlation * min(f, g) * np.sqrt(base[x]) * np.sqrt(base[y])
+            xx, yy = scale * xx, scale * yy
+        weights[cell], weights[half + cell], weights[2 * half + cell] = xx, yy, xy
+        heaviest = max(heaviest, max(f, g) if xx + yy > 0 else 0)
     return heaviest
 
 

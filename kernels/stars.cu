@@ -1,0 +1,296 @@
+// The measurement model of several guide stars: S = G H, and the W of
+// frim_gpu/system/layered/whitening.py. H is in rays.cu. G, from a star's samples to its slopes,
+// is any sparse matrix, and stars with the same sensor share it.
+//
+// The tiles apply K and Kᵀ. Between the two, each of H, G, Gᵀ and Hᵀ follows a grid barrier.
+
+// A warp's worth of one star's subapertures in G, or of its used samples in Gᵀ. 2^bits threads
+// share each. Thread l has the entries at start + 32 t + l, for t below `terms`.
+struct alignas(16) Batch {
+    int star, start, terms, bits;
+    int first, count;  // Its first item among those of all the stars, and how many it has.
+    int origin;        // What its entries' indices count from.
+    int slope;         // In G, the first item's x slope.
+
+    __device__ int item() const { return first + min(lane() >> bits, count - 1); }
+    __device__ bool leads() const { return lane() >> bits < count && !(lane() & (1 << bits) - 1); }
+    __device__ int spread() const { return 1 << bits; }
+};
+
+// The weights of a sample in a subaperture's two slopes, and the index of one or the other.
+template <class T>
+struct alignas(16) Entry {
+    T x, y;
+    int index;
+};
+
+template <class T>
+struct Gradients {
+    const Batch* batches;
+    const Entry<T>* entries;
+    int n_batches;
+
+    template <class Use>
+    __device__ void for_each(Use use) const {
+        FOR_GRID(k, n_batches * WARP) use(k / WARP, load_whole(batches + k / WARP));
+    }
+
+    // Calls `use(entry, table[its index])` with each of this thread's entries. Spare ones are zero.
+    template <int AHEAD, class Item, class Use>
+    __device__ void gather(const Batch& batch, const Item* table, Use use) const {
+        const Entry<T>* own = entries + batch.start + lane();
+#pragma unroll 1
+        for (int t = 0; t < batch.terms; t += AHEAD) {
+            Entry<T> weights[AHEAD];
+            Item items[AHEAD];
+#pragma unroll
+            for (int n = 0; n < AHEAD; ++n) weights[n] = load_whole(own + (t + n) * WARP);
+#pragma unroll
+            for (int n = 0; n < AHEAD; ++n) items[n] = load_whole(table + (batch.origin + weights[n].index));
+#pragma unroll
+            for (int n = 0; n < AHEAD; ++n) use(weights[n], items[n]);
+        }
+    }
+};
+
+template <class T>
+struct alignas(2 * sizeof(T)) Pair {
+    T x, y;
+
+    __device__ T dot(Pair other) const { return x * other.x + y * other.y; }
+};
+
+// A subaperture in this frame: W, and its misfit. The ignored modes are still in that.
+template <class T>
+struct alignas(16) Spot {
+    T xx, yy, xy, unused;
+    Pair<T> focus, misfit;
+
+    __device__ Pair<T> weigh(Pair<T> e) const { return {xx * e.x + xy * e.y, xy * e.x + yy * e.y}; }
+
+    // Returns the misfit less these amounts of tip, tilt and focus.
+    __device__ Pair<T> less(const Pack<T, 4>& amounts) const {
+        const T* a = amounts.at;
+        return {misfit.x - (a[0] + a[2] * focus.x), misfit.y - (a[1] + a[2] * focus.y)};
+    }
+};
+
+// A star's subapertures, how many modes it ignores, and its batches in G.
+struct alignas(16) Star {
+    int count, ignored, batch, last_batch;
+};
+
+template <class T>
+struct Stars {
+    static constexpr bool LAYERED = true;
+    static constexpr int AHEAD = Rays<T>::AHEAD;
+
+    // A star's amounts of the ignored modes T, and the inverse of Tᵀ W T.
+    struct Fit {
+        Pack<T, 4> amounts;
+        T inverse[12];
+    };
+
+    Slopes<T> slopes;
+    Rays<T> rays;
+    Gradients<T> gradients, transposed;
+    Operator<T> reading;  // From the layers' phases to that in each direction.
+    const Star* stars;
+    const bool* inside;
+    const T* correlations;
+    const Pair<T>* focus;
+    Spot<T>* spots;
+    Pair<T>* data;     // The slopes, less their ignored modes.
+    Pack<T, 4>* sums;  // Of each batch: Tᵀ W e twice, to take turns, and two halves of Tᵀ W T.
+    T* solution;
+    int n_nodes, n_inside;
+
+    __device__ int size() const { return reading.rows; }
+
+    // This, `apply` and `write` do what a `Sensor`'s do.
+    template <class Member>
+    __device__ void read(Member& member, const T* frame, const T* factors, T& energy, T& peak) const {
+        Fit* fits = in_shared<Fit>(member.plan.star_room);
+        gradients.for_each([&](int k, const Batch& batch) {
+            const int i = batch.item(), x = batch.slope + i - batch.first;
+            const int y = x + stars[batch.star].count;
+            Spot<T> s{0, 0, 0, 0, focus[i]};
+            const T f = slopes.read(x, frame, factors, s.xx, s.misfit.x);
+            const T g = slopes.read(y, frame, factors, s.yy, s.misfit.y);
+            const T heavier = fmax(f, g);
+            peak = fmax(peak, heavier);
+            if (correlations[i] != 0 && heavier > 0) {
+                const T correlation = correlations[i] * sqrt(fmin(f, g) / heavier);
+                const T scale = 1 / (1 - correlation * correlation);
+                s.xy = -scale * correlation * sqrt(s.xx) * sqrt(s.yy);
+                s.xx *= scale, s.yy *= scale;
+            }
+            if (batch.leads()) spots[i] = s;
+            const Pair<T> focused = s.weigh(s.focus);
+            post_misfit(0, k, batch, s);
+            post(2, k, batch, s.xx, s.xy, focused.x);
+            post(3, k, batch, s.yy, focused.y, focused.dot(s.focus));
+        });
+        // What rounding leaves of a large tilt would pass for a signal, so it is removed twice.
+#pragma unroll 1
+        for (int turn = 0; turn < 2; ++turn) {
+            fit_modes(fits, turn, turn == 0);
+            gradients.for_each([&](int k, const Batch& batch) {
+                Spot<T> s = load_whole(spots + batch.item());
+                s.misfit = s.less(fits[batch.star].amounts);
+                if (turn == 0) post_misfit(1, k, batch, s);
+                if (!batch.leads()) return;
+                spots[batch.item()].misfit = data[batch.item()] = s.misfit;
+                if (turn == 1) energy += s.weigh(s.misfit).dot(s.misfit);
+            });
+        }
+    }
+
+    template <class Member>
+    __device__ T apply(Member& member, const T* z, T* y, bool first, bool flat, T, T&) const {
+        Fit* fits = in_shared<Fit>(member.plan.star_room);
+        find_layers(member, z, flat);
+        rays.trace();
+        grid_barrier();  // The samples are whole.
+        gradients.for_each([&](int k, const Batch& batch) {
+            Spot<T> s = load_whole(spots + batch.item());
+            const Pair<T> d = first ? data[batch.item()] : Pair<T>{};
+            Pair<T> e{};
+            gradients.template gather<2 * AHEAD>(batch, rays.samples, [&](const Entry<T>& entry, T sample) {
+                e.x += entry.x * sample, e.y += entry.y * sample;
+            });
+            s.misfit.x = row_sum(e.x, batch.spread(), batch.spread()) - d.x;
+            s.misfit.y = row_sum(e.y, batch.spread(), batch.spread()) - d.y;
+            if (batch.leads()) spots[batch.item()].misfit = s.misfit;
+            post_misfit(0, k, batch, s);
+        });
+        fit_modes(fits, 0, false);
+        T chi2 = 0;
+        // The last warps take these, since they have the fewest samples.
+        const int threads = gridDim.x * blockDim.x;
+        const int warp = (threads - 1 - blockIdx.x * blockDim.x - threadIdx.x) / WARP;
+#pragma unroll 1
+        for (int k = warp; k < gradients.n_batches; k += threads / WARP) {
+            const Batch batch = load_whole(gradients.batches + k);
+            const Spot<T> s = load_whole(spots + batch.item());
+            const Pair<T> e = s.less(fits[batch.star].amounts);
+            chi2 += batch.leads() ? s.weigh(e).dot(e) : 0;
+        }
+        transposed.for_each([&](int, const Batch& batch) {
+            const int place = rays.grids[batch.star].first + rays.used[batch.item()].place;
+            const Pack<T, 4> amounts = fits[batch.star].amounts;
+            T sum = 0;
+            transposed.template gather<(AHEAD + 1) / 2>(batch, spots, [&](const Entry<T>& entry, const Spot<T>& s) {
+                sum += s.weigh(s.less(amounts)).dot({entry.x, entry.y});
+            });
+            sum = row_sum(sum, batch.spread(), batch.spread());
+            if (batch.leads()) rays.samples[place] = sum;
+        });
+        grid_barrier();  // The samples' adjoints are whole.
+        member.for_tiles([&](int) {
+            rays.back_project(member.tile);
+            member.tile.template apply_kt<AHEAD>(y);
+        });
+        return chi2;
+    }
+
+    // Writes the phase of z in each direction, with zero mean over the pupil, or else zeros.
+    template <class Member>
+    __device__ void write(Member& member, const T* z, bool solved, T, T* phase) const {
+        find_layers(member, z, !solved);
+        reading.write(rays.phases, phase);
+        grid_barrier();  // The phases are whole, but for their pistons.
+        T* shares = in_shared<T>(member.plan.warp_sums);
+        for (int first = blockIdx.x * n_nodes; first < reading.rows; first += gridDim.x * n_nodes) {
+            T sum = 0;
+#pragma unroll 4
+            for (int i = threadIdx.x; i < n_nodes; i += blockDim.x) sum += phase[first + i];
+            sum = lane_sum(sum);
+            T* own = shares + first / n_nodes / gridDim.x % 2 * HALF;  // They take turns.
+            if (lane() == 0) own[threadIdx.x / WARP] = sum;
+            __syncthreads();  // The warps' shares of a direction's piston are whole.
+            const T piston = lane_sum(lane() < blockDim.x / WARP ? own[lane()] : 0) / n_inside;
+#pragma unroll 4
+            for (int i = threadIdx.x; i < n_nodes; i += blockDim.x)
+                phase[first + i] -= inside[i] ? piston : 0;
+        }
+    }
+
+    template <class Member>
+    __device__ void find_layers(Member& member, const T* z, bool flat) const {
+        member.for_tiles([&](int) {
+            member.tile.template apply_k<AHEAD>(z, flat);
+            rays.store(member.tile);
+        });
+        grid_barrier();  // The layers are whole.
+    }
+
+    // Stores a batch's share of three of its star's sums.
+    __device__ void post(int row, int k, const Batch& batch, T a, T b, T c) const {
+        const bool counts = batch.leads();
+        a = lane_sum(counts ? a : 0), b = lane_sum(counts ? b : 0), c = lane_sum(counts ? c : 0);
+        if (lane() == 0) sums[row * gradients.n_batches + k] = {a, b, c};
+    }
+
+    __device__ void post_misfit(int turn, int k, const Batch& batch, const Spot<T>& s) const {
+        const Pair<T> weighted = s.weigh(s.misfit);
+        post(turn, k, batch, weighted.x, weighted.y, weighted.dot(s.focus));
+    }
+
+    __device__ Pack<T, 4> total(int row, const Star& star) const {
+        const Pack<T, 4>* own = sums + row * gradients.n_batches;
+        T a = 0, b = 0, c = 0;
+#pragma unroll 1
+        for (int first = star.batch + lane(); first < star.last_batch; first += AHEAD * WARP) {
+            Pack<T, 4> parts[AHEAD];
+#pragma unroll
+            for (int n = 0; n < AHEAD; ++n)
+                parts[n] = load_whole(own + min(first + n * WARP, star.last_batch - 1));
+#pragma unroll
+            for (int n = 0; n < AHEAD; ++n)
+                if (first + n * WARP < star.last_batch)
+                    a += parts[n].at[0], b += parts[n].at[1], c += parts[n].at[2];
+        }
+        return {lane_sum(a), lane_sum(b), lane_sum(c)};
+    }
+
+    // Adds up those sums, a warp to a star in every block, and finds the ignored modes' amounts.
+    __device__ void fit_modes(Fit* fits, int turn, bool invert) const {
+        grid_barrier();  // The stars' sums are whole.
+        FOR_EACH(k, rays.n_stars * WARP) {
+            const Star star = load_whole(stars + k / WARP);
+            Fit& fit = fits[k / WARP];
+            if (invert) {
+                const Pack<T, 4> a = total(2, star), b = total(3, star);
+                const T xx = a.at[0], xy = a.at[1], xf = a.at[2], yy = b.at[0], yf = b.at[1];
+                const T moments[] = {xx, xy, xf, xy, yy, yf, xf, yf, b.at[2]};
+                if (lane() == 0) invert_moments(moments, star.ignored, fit.inverse);
+            }
+            const Pack<T, 4> t = total(turn, star);
+            if (lane() > 0) continue;
+#pragma unroll
+            for (int j = 0; j < 3; ++j) {
+                const T* row = fit.inverse + 3 * j;
+                fit.amounts.at[j] = row[0] * t.at[0] + row[1] * t.at[1] + row[2] * t.at[2];
+            }
+        }
+        __syncthreads();  // The amounts of the ignored modes are whole.
+    }
+
+    // Inverts Tᵀ W T for the first `ignored` modes, by sweeps that pass over any which is not seen.
+    __device__ static void invert_moments(const T* moments, int ignored, T* m) {
+#pragma unroll
+        for (int j = 0; j < 9; ++j) m[j] = moments[j];
+#pragma unroll
+        for (int p = 0; p < 3; ++p) {
+            const T inverse = p < ignored && m[4 * p] > T(1e-5) * moments[4 * p] ? 1 / m[4 * p] : 0;
+#pragma unroll
+            for (int j = 0; j < 9; ++j)
+                if (j / 3 != p && j % 3 != p) m[j] -= m[j / 3 * 3 + p] * inverse * m[3 * p + j % 3];
+#pragma unroll
+            for (int i = 0; i < 3; ++i)
+                if (i != p) m[3 * i + p] *= -inverse, m[3 * p + i] *= inverse;
+            m[4 * p] = inverse;
+        }
+    }
+};
