@@ -85,8 +85,9 @@ struct Coarse {
         if (SHARED_OUT) {
             const int count = patch.layout.count, own = (width - patch.index + count - 1) / count;
             auto row = [&](int i) { return patch.index + i * count; };
-            multiply(analysis, r, own, row,
-                     [&](int i, T overlap) { residual[width + row(i)] = amounts[row(i)] * overlap; });
+            multiply(analysis, r, own, row, [&](int i, T overlap) {
+                residual[width + row(i)] = amounts[row(i)] * overlap;
+            });
             grid_barrier();  // Every block's amounts are whole.
             FOR_EACH(i, width) amounts[i] = residual[width + i];
         } else {

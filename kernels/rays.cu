@@ -36,7 +36,7 @@ struct Rays {
     T *phases, *samples;
     int n_stars, n_layers, n_used, width, plane;  // The last is the length of a layer.
 
-    static constexpr int AHEAD = sizeof(T) == 4 ? 4 : 1;  // The gathers that a thread has in flight.
+    static constexpr int AHEAD = sizeof(T) == 4 ? 4 : 1;  // A thread's gathers in flight.
 
     // Stores the phase at the nodes that a tile has just found.
     template <class Index, int DEPTH>
@@ -73,7 +73,7 @@ struct Rays {
             for (int star = 0; star < n_stars; ++star) {
                 const Grid grid = load_whole(grids + star);
                 if (!grid.reach) {
-                    add_shifted(star, samples + grid.first - width - 1, nodes, sums);
+                    add_shifted(star, samples + grid.first, nodes, sums);
                     continue;
                 }
 #pragma unroll
@@ -94,42 +94,51 @@ struct Rays {
         T sum = 0;
 #pragma unroll 1
         for (int first = 0; first < n_layers; first += AHEAD) {
-            View<T> weights[AHEAD], near[AHEAD];
+            View<T> weights[AHEAD];
             int places[AHEAD];
 #pragma unroll
             for (int n = 0; n < AHEAD; ++n) {
                 const int k = sample.star * n_layers + min(first + n, n_layers - 1);
                 places[n] = offsets[k], weights[n] = load_whole(views + k);
             }
+            T terms[AHEAD] = {};
+            add_squares<1>(terms, weights, [&](int n) {
+                return phases + (min(first + n, n_layers - 1) * plane + sample.place + places[n]);
+            });
 #pragma unroll
-            for (int n = 0; n < AHEAD; ++n)
-                near[n] = square(phases + (min(first + n, n_layers - 1) * plane + sample.place + places[n]));
-#pragma unroll
-            for (int n = 0; n < AHEAD; ++n) {
-                const T *w = weights[n].at, *v = near[n].at;
-                const T term = (w[0] * v[0] + w[1] * v[1]) + (w[2] * v[2] + w[3] * v[3]);
-                sum += first + n < n_layers ? term : 0;
-            }
+            for (int n = 0; n < AHEAD; ++n) sum += first + n < n_layers ? terms[n] : 0;
         }
         return sum;
     }
 
     template <class Index>
-    __device__ void add_shifted(int star, const T* corner, const Crossing<Index>* nodes, T* sums) const {
-        View<T> weights[AHEAD], near[AHEAD];
+    __device__ void add_shifted(int star, const T* origin, const Crossing<Index>* nodes,
+                                T* sums) const {
+        View<T> weights[AHEAD];
         int places[AHEAD];
 #pragma unroll
         for (int n = 0; n < AHEAD; ++n) {
             const int k = star * n_layers + nodes[n].layer;
             places[n] = offsets[k], weights[n] = load_whole(views + k);
         }
+        add_squares<-1>(sums, weights, [&](int n) {
+            return origin + (nodes[n].row * width + nodes[n].column - places[n]);
+        });
+    }
+
+    // Adds weighted squares of 2 × 2 values, which run forward or back from their `corner`.
+    template <int WAY, class Corner>
+    __device__ void add_squares(T* sums, const View<T>* weights, Corner corner) const {
+        View<T> near[AHEAD];
 #pragma unroll
-        for (int n = 0; n < AHEAD; ++n)
-            near[n] = square(corner + (nodes[n].row * width + nodes[n].column - places[n]));
+        for (int n = 0; n < AHEAD; ++n) {
+            const T *first = corner(n), *second = first + WAY * width;
+            near[n] = {first[0], first[WAY], second[0], second[WAY]};
+        }
 #pragma unroll
         for (int n = 0; n < AHEAD; ++n) {
             const T *w = weights[n].at, *v = near[n].at;
-            sums[n] += (w[0] * v[3] + w[1] * v[2]) + (w[2] * v[1] + w[3] * v[0]);
+            sums[n] += (w[0] * v[0] + w[1] * v[1]) + (w[2] * v[2] + w[3] * v[3]);
         }
     }
 

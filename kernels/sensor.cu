@@ -22,7 +22,8 @@ struct Sensor {
 
     // Takes in a frame. Adds this thread's share of dᵀ W d, and raises `peak` to its factors.
     template <class Member>
-    __device__ void read(Member& member, const T* frame, const T* factors, T& energy, T& peak) const {
+    __device__ void read(Member& member, const T* frame, const T* factors, T& energy,
+                         T& peak) const {
         const int each = member.plan.tile.n_cells, half = slopes.count / 2;
         FOR_EACH(i, member.n_tiles * each) {
             const int k = numbers[(long long)member.first_tile() * each + i];
@@ -35,15 +36,15 @@ struct Sensor {
         }
     }
 
-    // Adds the patch's share of Kᵀ Sᵀ W (S K z - d) to y, with d = 0 unless `data`. Returns this
-    // thread's share of χ². For the unknowns w, `ridge` is not 0, and their `penalty` is added too.
+    // Adds the patch's share of Kᵀ Sᵀ W (S K z - d) to y, with d = 0 after the first pass.
+    // Returns this thread's share of χ². For the unknowns w, `ridge` is not 0, and their `penalty`
+    // is added too.
     template <class Member>
-    __device__ T apply(Member& member, const T* z, T* y, bool data, bool flat, T ridge,
-                       T& penalty) const {
+    __device__ T apply(Member& member, const T* z, T* y, Pass pass, T ridge, T& penalty) const {
         T chi2 = 0;
         member.for_tiles([&](int k) {
-            member.tile.apply_k(z, flat);
-            chi2 += sense(member.tile, readings(member) + k * member.plan.tile.n_cells, data);
+            member.tile.apply_k(z, pass.flat);
+            chi2 += sense(member.tile, readings(member) + k * member.plan.tile.n_cells, pass.first);
             if (ridge) penalty += member.tile.penalise(ridge);
             member.tile.apply_kt(y);
         });
@@ -69,7 +70,7 @@ struct Sensor {
         return member.template buffer<Reading<T>>(VECTORS, member.plan.readings);
     }
 
-    // Stores W (S w - d) along each subaperture's diagonals, and returns this thread's share of χ².
+    // Stores W (S w - d) along each subaperture's diagonals, and returns a share of χ².
     template <class Index, int DEPTH>
     __device__ static T sense(const Tile<T, Index, DEPTH>& tile, const Reading<T>* readings,
                               bool data) {

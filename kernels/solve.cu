@@ -59,7 +59,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
                                              const Plan<T>& plan, const Frames<T>& frames) {
     constexpr bool LAYERED = Model::LAYERED;
     constexpr int AHEAD = LAYERED ? Rays<T>::AHEAD : 1;  // Its patches are long, and far away.
-    const bool alone = plan.patch.count == 1;
+    const bool alone = !LAYERED && plan.patch.count == 1;
     const int team = alone ? blockIdx.x : 0, teams = alone ? gridDim.x : 1;
     const int index = alone ? 0 : blockIdx.x;
     Member<T, Index, IN_SHARED> member{plan, index, 1, {plan.tile}};
@@ -82,7 +82,8 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
     if (IN_SHARED < PATCH) member.n_tiles = patch.n_tiles();
     tile.open(plan.tasks, plan.slices, member.first_tile());
     if (IN_SHARED == PATCH) tile.down.hold(tile.values);
-    FOR_EACH(i, n_nodes) diagonal[i] = solver.diagonal[patch.node(i).unknown];
+    for_each<AHEAD>(patch.nodes(), n_nodes,
+                    [&](int i, Node node) { diagonal[i] = solver.diagonal[node.unknown]; });
 
     const T ridge = solver.whitened ? solver.ridge : 0;  // For w, the tiles apply the prior.
 #pragma unroll 1
@@ -111,11 +112,13 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
                     z[i] = last.x;
                     y[i] = patch.node(i).owned ? ridge * last.x : 0;
                 }
-                FOR_EACH(j, solver.modes.count) mode_states[j] = {};
+                if (!LAYERED) FOR_EACH(j, solver.modes.count) mode_states[j] = {};
             }
             const bool tracks = !LAYERED && first && !cold && solver.tracking.step;
             const bool started = tracks && saved[plan.patch.n_nodes].x;
-            const T chi2 = model.apply(member, z, y, first, first && cold, solver.ridge - ridge, penalty);
+            const bool again = LAYERED && first && !cold && saved[plan.patch.n_nodes].x;
+            const Pass pass{first, first && cold, again};
+            const T chi2 = model.apply(member, z, y, pass, solver.ridge - ridge, penalty);
             patch.offer(0, first ? chi2 : chi2 + penalty, own_rho);
             __syncthreads();  // The patch's part of A z is whole.
             if (started) {
@@ -134,7 +137,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
                 const T own = warp_largest(lane() < blockDim.x / WARP ? warp_peaks[lane()] : 0);
                 if (lane() == 0) peaks[index] = own;
             }
-            solver.modes.project(patch);
+            if (!LAYERED) solver.modes.project(patch);
             patch.template exchange<AHEAD>(started ? 4 : 2);
 
             const T rho = patch.sum(1);
@@ -160,7 +163,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
                 alpha = rho / curvature, last_rho = rho;
             }
 
-            if (solver.modes.count) {
+            if (!LAYERED && solver.modes.count) {
                 FOR_EACH(j, solver.modes.count) {
                     mode_states[j].step(0, patch.sum(SUMS + j), alpha, beta);
                     amounts[j] = solver.modes.gains[j] * mode_states[j].r;
@@ -213,14 +216,13 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
         } else {
             // One last exchange gives the residual, the piston, and what the coarse solve needs.
             const bool usable = heaviest > 0;
-            FOR_EACH(i, n_nodes) {
-                const Node node = patch.node(i);
+            for_each<AHEAD>(patch.nodes(), n_nodes, [&](int i, Node node) {
                 const State<T> state = states[i];
                 z[i] = state.x;
-                if (!node.owned) continue;
+                if (!node.owned) return;
                 if (!LAYERED) piston += solver.pistons[node.unknown] * state.x;
                 if (i < patch.n_coarse()) residual[node.unknown] = state.r;
-            }
+            });
             patch.offer(0, piston, own_rho);
             __syncthreads();  // The warps' sums are whole.
             patch.template exchange<AHEAD>(2);
@@ -241,8 +243,11 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
             }
         }
 
-        if constexpr (LAYERED)
-            FOR_EACH(i, frame == frames.count - 1 ? n_nodes : 0) model.solution[patch.node(i).unknown] = z[i];
+        if constexpr (LAYERED) {
+            for_each<AHEAD>(patch.nodes(), frame == frames.count - 1 ? n_nodes : 0,
+                            [&](int i, Node node) { model.solution[node.unknown] = z[i]; });
+            if (threadIdx.x == 0) saved[plan.patch.n_nodes].x = frames.warm && solved;
+        }
         model.write(member, z, solved, piston, frames.phases + (long long)frame * model.size());
     }
 }

@@ -46,7 +46,8 @@ struct Gradients {
 #pragma unroll
             for (int n = 0; n < AHEAD; ++n) weights[n] = load_whole(own + (t + n) * WARP);
 #pragma unroll
-            for (int n = 0; n < AHEAD; ++n) items[n] = load_whole(table + (batch.origin + weights[n].index));
+            for (int n = 0; n < AHEAD; ++n)
+                items[n] = load_whole(table + (batch.origin + weights[n].index));
 #pragma unroll
             for (int n = 0; n < AHEAD; ++n) use(weights[n], items[n]);
         }
@@ -109,7 +110,8 @@ struct Stars {
 
     // This, `apply` and `write` do what a `Sensor`'s do.
     template <class Member>
-    __device__ void read(Member& member, const T* frame, const T* factors, T& energy, T& peak) const {
+    __device__ void read(Member& member, const T* frame, const T* factors, T& energy,
+                         T& peak) const {
         Fit* fits = in_shared<Fit>(member.plan.star_room);
         gradients.for_each([&](int k, const Batch& batch) {
             const int i = batch.item(), x = batch.slope + i - batch.first;
@@ -147,18 +149,17 @@ struct Stars {
     }
 
     template <class Member>
-    __device__ T apply(Member& member, const T* z, T* y, bool first, bool flat, T, T&) const {
+    __device__ T apply(Member& member, const T* z, T* y, Pass pass, T, T&) const {
         Fit* fits = in_shared<Fit>(member.plan.star_room);
-        find_layers(member, z, flat);
+        if (!pass.again) find_layers(member, z, pass.flat);
         rays.trace();
         grid_barrier();  // The samples are whole.
         gradients.for_each([&](int k, const Batch& batch) {
             Spot<T> s = load_whole(spots + batch.item());
-            const Pair<T> d = first ? data[batch.item()] : Pair<T>{};
+            const Pair<T> d = pass.first ? data[batch.item()] : Pair<T>{};
             Pair<T> e{};
-            gradients.template gather<2 * AHEAD>(batch, rays.samples, [&](const Entry<T>& entry, T sample) {
-                e.x += entry.x * sample, e.y += entry.y * sample;
-            });
+            auto add = [&](const Entry<T>& g, T phase) { e.x += g.x * phase, e.y += g.y * phase; };
+            gradients.template gather<2 * AHEAD>(batch, rays.samples, add);
             s.misfit.x = row_sum(e.x, batch.spread(), batch.spread()) - d.x;
             s.misfit.y = row_sum(e.y, batch.spread(), batch.spread()) - d.y;
             if (batch.leads()) spots[batch.item()].misfit = s.misfit;
@@ -180,9 +181,10 @@ struct Stars {
             const int place = rays.grids[batch.star].first + rays.used[batch.item()].place;
             const Pack<T, 4> amounts = fits[batch.star].amounts;
             T sum = 0;
-            transposed.template gather<(AHEAD + 1) / 2>(batch, spots, [&](const Entry<T>& entry, const Spot<T>& s) {
-                sum += s.weigh(s.less(amounts)).dot({entry.x, entry.y});
-            });
+            auto add = [&](const Entry<T>& g, const Spot<T>& s) {
+                sum += s.weigh(s.less(amounts)).dot({g.x, g.y});
+            };
+            transposed.template gather<(AHEAD + 1) / 2>(batch, spots, add);
             sum = row_sum(sum, batch.spread(), batch.spread());
             if (batch.leads()) rays.samples[place] = sum;
         });
@@ -277,7 +279,7 @@ struct Stars {
         __syncthreads();  // The amounts of the ignored modes are whole.
     }
 
-    // Inverts Tᵀ W T for the first `ignored` modes, by sweeps that pass over any which is not seen.
+    // Inverts Tᵀ W T for the first `ignored` modes, by sweeps that skip any which is not seen.
     __device__ static void invert_moments(const T* moments, int ignored, T* m) {
 #pragma unroll
         for (int j = 0; j < 9; ++j) m[j] = moments[j];

@@ -26,17 +26,33 @@ struct Sweep {
     Decoded round[DEPTH];
     int first_stage, last_stage;
 
-    __device__ void decode(int first, T* values) {
-        const int last = max(min(first + DEPTH * int(blockDim.x), stop) - 1, 0);
-        Task<T, Index> loaded[DEPTH];
-        int slice[DEPTH];
+    // A round as it is in memory.
+    struct Loaded {
+        Task<T, Index> tasks[DEPTH];
+        int slices[DEPTH], first_slice, last_slice;
+    };
+
+    __device__ int last_task(int first) const {
+        return max(min(first + DEPTH * int(blockDim.x), stop) - 1, 0);
+    }
+
+    __device__ Loaded load(int first) const {
+        const int last = last_task(first);
+        Loaded loaded;
 #pragma unroll
         for (int k = 0; k < DEPTH; ++k) {
             const unsigned i = min(int(first + k * blockDim.x + threadIdx.x), last);
-            loaded[k] = load_whole(tasks + i), slice[k] = slices[i / WARP];
+            loaded.tasks[k] = load_whole(tasks + i), loaded.slices[k] = slices[i / WARP];
         }
-        first_stage = slices[unsigned(min(first, last)) / WARP] >> GROUP_BITS;
-        last_stage = slices[unsigned(last) / WARP] >> GROUP_BITS;
+        loaded.first_slice = slices[unsigned(min(first, last)) / WARP];
+        loaded.last_slice = slices[unsigned(last) / WARP];
+        return loaded;
+    }
+
+    __device__ void decode(int first, const Loaded& next, T* values) {
+        const int last = last_task(first), *slice = next.slices;
+        const Task<T, Index>* loaded = next.tasks;
+        first_stage = next.first_slice >> GROUP_BITS, last_stage = next.last_slice >> GROUP_BITS;
 #pragma unroll
         for (int k = 0; k < DEPTH; ++k) {
             Decoded& task = round[k];
@@ -53,15 +69,20 @@ struct Sweep {
 
     // Keeps the tasks in registers from now on, if they are one round.
     __device__ void hold(T* values) {
-        decode(start, values);
+        decode(start, load(start), values);
         held = stop - start <= DEPTH * int(blockDim.x);
     }
 
-    // Runs the stages, with a barrier before each and after the last.
+    // Runs the stages, with a barrier before each and after the last. If `EARLY`, each round is
+    // on its way while the one before runs, which takes more registers.
+    template <bool EARLY>
     __device__ void run(T* values) {
+        Loaded next;
+        if (EARLY) next = load(start);
 #pragma unroll 1
         for (int first = start; first < stop; first += DEPTH * blockDim.x) {
-            if (!held) decode(first, values);
+            if (!held) decode(first, EARLY ? next : load(first), values);
+            if (EARLY) next = load(first + DEPTH * blockDim.x);
 #pragma unroll 1
             for (int stage = first_stage; stage <= last_stage; ++stage) {
                 __syncthreads();  // The values of the stage before are whole.

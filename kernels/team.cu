@@ -27,6 +27,12 @@ struct Plan {
 // a patch of one tile.
 enum { NOTHING, VALUES, VECTORS, PATCH };
 
+// A product with A. In the `first`, z is the start, which is `flat`, or else the last step's x.
+// It comes `again` if it is also the last x of which a phase was found.
+struct Pass {
+    bool first, flat, again;
+};
+
 // One of the `plan.patch.count` blocks that solve a frame as a team.
 template <class T, class Index, int IN_SHARED>
 struct Member {

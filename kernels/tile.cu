@@ -47,7 +47,7 @@ struct Tile {
         }
         for_each<AHEAD>(table<IndexMap<T>>(layout.index_map), n_unknowns(),
                         [&](int i, const IndexMap<T>& entry) { values[i] = z[entry.node]; });
-        down.run(values);
+        down.template run<(AHEAD > 1)>(values);
     }
 
     // For the unknowns w, whose nodes hold K⁻¹ w: makes them the prior's adjoint, and returns
@@ -65,8 +65,9 @@ struct Tile {
     // Back-projects what the sensors left in the values onto the unknowns, and adds that to y.
     template <int AHEAD = 1>
     __device__ void apply_kt(T* y) {
-        up.run(values);
-        for_each<AHEAD>(table<IndexMap<T>>(layout.index_map), n_unknowns(), [&](int, IndexMap<T> entry) {
+        up.template run<(AHEAD > 1)>(values);
+        const IndexMap<T>* entries = table<IndexMap<T>>(layout.index_map);
+        for_each<AHEAD>(entries, n_unknowns(), [&](int, IndexMap<T> entry) {
             y[entry.node] += entry.gain * values[entry.source];
         });
     }

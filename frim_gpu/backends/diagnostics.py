@@ -89,7 +89,9 @@ def _cuda_difference(device: Device, most: int, problem: Problem, tuning: Tuning
     return float(np.max([backend.difference(), backend.difference(law)]))
 
 
-def _compare(label: str, measure: Callable[[Problem, Tuning], float]) -> Iterator[tuple[str, bool]]:
+def _compare(
+    label: str, measure: Callable[[Problem, Tuning], float], forms: list[tuple[str, str]]
+) -> Iterator[tuple[str, bool]]:
     for dtype, (prior, form) in product(parity.LIMITS, forms):
         try:
             difference = measure(*_trial(dtype, prior, form))

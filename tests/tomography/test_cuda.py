@@ -18,7 +18,7 @@ pytestmark = [pytest.mark.emulated, pytest.mark.slow]
 GPUS = {
     "large": (12, 99_000, 2400, VECTORS),
     "few": (2, 16_000, 400, VALUES),
-    "tiny": (3, 2_000, 2400, NOTHING),
+    "tiny": (1, 3_500, 2400, NOTHING),
 }
 FIELD = {"directions": [(0, 0), (7, 3), (-4, 1), (2, 2), (0, 9)]}
 

@@ -142,6 +142,7 @@ class CudaBackend:
             scaled[patches.order[patches.records["nodes"]["unknown"]]],
             warm_start[1],
         )
+        saved[:, -1] *= not self._layered  # There it says that the layers are those of x.
         with self.device as stream:
             self.plan.saved.set(saved, stream=stream)
             stream.synchronize()
