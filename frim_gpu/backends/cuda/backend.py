@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from frim_gpu.backends import parity
+from frim_gpu.backends.cuda import solver
 from frim_gpu.backends.cuda.device import PATCH, Device
 from frim_gpu.backends.cuda.launch import Launch, Transfer
 from frim_gpu.backends.cuda.law import CudaLaw
-from frim_gpu.backends.cuda.plan import Plan, padded_width
+from frim_gpu.backends.cuda.plan import Plan
 from frim_gpu.backends.cuda.sensor import SensorModel
 from frim_gpu.backends.cuda.stars import StarsModel
-from frim_gpu.backends.cuda.structs import argument, struct
+from frim_gpu.backends.cuda.structs import argument
 from frim_gpu.backends.law import Law
 from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.operators import Configuration
-from frim_gpu.system.problem import RESTART, Tuning
+from frim_gpu.system.problem import Tuning
 from frim_gpu.system.tiles.stages import WARP
-from frim_gpu.system.tracking import LOADS, MOMENTUM
 
 BATCH_UNKNOWNS = 100_000
 """Up to this size a long batch gives each block a frame. Beyond it, one frame fills the GPU."""
@@ -34,11 +34,6 @@ _TRANSFER = 2**24  # The most slopes of a NumPy batch that cross the bus at a ti
 _NO_DATA, _OVERFLOWED, _TRACKED = -1, -2, -1
 
 
-def _units(tuning: Tuning) -> Any:
-    """Return the kernel's unknowns over the problem's, which gives them all one ridge."""
-    return np.sqrt(tuning.ridges / tuning.ridge)
-
-
 class CudaBackend:
     """Takes NumPy arrays through pinned buffers, and CuPy arrays where they lie."""
 
@@ -46,19 +41,17 @@ class CudaBackend:
         self.device, self._problem, self._tuning = device, problem, tuning
         self._layered, tracking = isinstance(problem, LayeredProblem), bool(tuning.tracking.step)
         self._model: Any = StarsModel(problem) if self._layered else SensorModel(problem)
+        self._pistons = solver.pistons_of(problem)
         with device:
             self.plan = self.batch_plan = Plan(problem, device, False, most, tracking)
-            if (
-                not self._layered
-                and self.plan.tiles.cut.count > 1
-                and problem.size <= BATCH_UNKNOWNS
-            ):
+            is_small = problem.size <= BATCH_UNKNOWNS and not self._layered
+            if is_small and self.plan.tiles.cut.count > 1:
                 self.batch_plan = Plan(problem, device, True, most)
             # A lone block takes about this many times longer over a frame than the whole grid.
             self.batch_from = max(1, problem.n_slopes // 320)
             self._upload()
             self._blocks = self.plan.blocks(1)
-            self._solver = argument(self._pack_solver(tuning))
+            self._solver = argument(solver.pack(problem, tuning, self._arrays))
             self._launches = {p: self._launch("solve", p) for p in (self.plan, self.batch_plan)}
             rows = 1 + tracking * self._blocks * self.plan.threads // WARP
             self._outcome = self._single = Transfer(device, (rows, 2), np.float64)
@@ -68,19 +61,17 @@ class CudaBackend:
         self._single_address = self._single.device.data.ptr
 
     def tune(self, tuning: Tuning) -> None:
-        rescaled = not np.array_equal(_units(tuning), _units(self._tuning))
-        warm_start = self.warm_start() if rescaled else None
-        last = (self.solution() * _units(tuning))[self.plan.patches.order] if rescaled else None
+        arrays, warm_start, units = self._tuned_arrays(tuning), None, solver.units(tuning)
+        if not np.array_equal(units, solver.units(self._tuning)):  # What is kept must follow.
+            warm_start, last = self.warm_start(), self.solution() * units
+            arrays["solution"] = last[self.plan.patches.order].astype(self._problem.dtype)
         with self.device as stream:
-            if last is not None:
-                self._arrays["solution"].set(
-                    last := last.astype(self._problem.dtype), stream=stream
-                )
-            for name, values in self._tuned_arrays(tuning).items():
-                self._arrays[name].set(np.append(values, values.dtype.type(0)), stream=stream)
+            padded = {name: np.pad(array.ravel(), (0, 1)) for name, array in arrays.items()}
+            for name, values in padded.items():
+                self._arrays[name].set(values, stream=stream)
             stream.synchronize()  # The copies read from temporaries.
         iterations = self._solver["iterations"][0]
-        self._solver[0], self._tuning = self._pack_solver(tuning), tuning
+        self._solver[0], self._tuning = solver.pack(self._problem, tuning, self._arrays), tuning
         self.limit(iterations)
         if warm_start:
             self.resume(warm_start)
@@ -94,11 +85,13 @@ class CudaBackend:
         usual = self.batch_from, self._solver["iterations"][0], self.warm_start()
         self.limit(parity.ITERATIONS)
         self.reset()
-        found = [parity.law_difference(law, self)] if law else []
-        for frames in [] if law else [2] if self.batch_plan is self.plan else [2, 1]:
-            self.batch_from = frames  # The test's batch has two.
-            problem = replace(self._problem, iterations=parity.ITERATIONS)
-            found.append(parity.difference(self, problem, self._tuning))
+        problem, found = replace(self._problem, iterations=parity.ITERATIONS), []
+        if law:
+            found.append(parity.law_difference(law, self))
+        else:
+            for frames in [2] if self.batch_plan is self.plan else [2, 1]:
+                self.batch_from = frames  # The test's batch has two.
+                found.append(parity.difference(self, problem, self._tuning))
         self.batch_from, self._frames = usual[0], 0
         self.limit(usual[1])
         self.resume(usual[2])
@@ -126,23 +119,21 @@ class CudaBackend:
         with self.device as stream:
             saved = self.plan.saved.get(stream=stream)
         kept[self.plan.patches.order[nodes["unknown"][owned]]] = saved[:, :-1][owned]
-        return [kept.T / _units(self._tuning), saved[0, -1]]
+        return [kept.T / solver.units(self._tuning), saved[0, -1]]
 
     def solution(self) -> Array:
         if not self._layered:
             return self.warm_start()[0][0]
         with self.device as stream:
             scaled = self._arrays["solution"].get(stream=stream)
-        return scaled[np.argsort(self.plan.patches.order)] / _units(self._tuning)
+        return scaled[np.argsort(self.plan.patches.order)] / solver.units(self._tuning)
 
     def resume(self, warm_start: list[Array]) -> None:
         patches, saved = self.plan.patches, np.empty(self.plan.saved.shape, self._problem.dtype)
-        scaled = (warm_start[0] * _units(self._tuning)).T
-        saved[:, :-1], saved[:, -1] = (
-            scaled[patches.order[patches.records["nodes"]["unknown"]]],
-            warm_start[1],
-        )
-        saved[:, -1] *= not self._layered  # There it says that the layers are those of x.
+        scaled = (warm_start[0] * solver.units(self._tuning)).T
+        saved[:, :-1] = scaled[patches.order[patches.records["nodes"]["unknown"]]]
+        # In tomography the flag says that the layers on the device are those of x.
+        saved[:, -1] = 0 if self._layered else warm_start[1]
         with self.device as stream:
             self.plan.saved.set(saved, stream=stream)
             stream.synchronize()
@@ -195,87 +186,24 @@ class CudaBackend:
         return Launch(self.device, name, plan.threads, plan.shared_bytes, arguments)
 
     def _upload(self) -> None:
-        problem, device, model, plans = (
-            self._problem,
-            self.device,
-            self._model,
-            {self.plan, self.batch_plan},
-        )
-        self._pistons = np.zeros(problem.size)
-        if not self._layered:
-            self._pistons[problem.index[problem.sensor.nodes]] = 1 / problem.sensor.nodes.sum()
-            if problem.whitened:
-                self._pistons = problem.recursion.colour_transposed(self._pistons)
-        fixed = {
-            "pistons": self._pistons.astype(problem.dtype),
-            "modes": problem.modes.astype(problem.dtype),
-        }
-        tables = model.tables | fixed | self._tuned_arrays(self._tuning)
+        problem, device, model = self._problem, self.device, self._model
+        plans = {self.plan, self.batch_plan}
+        fixed = {"pistons": self._pistons, "modes": problem.modes}
+        tables = {name: array.astype(problem.dtype) for name, array in fixed.items()}
+        tables |= model.tables | self._tuned_arrays(self._tuning)
         reals = sum(model.scratch.values()) + 2 * problem.n_slopes + math.prod(problem.shape)
         needed = reals * problem.dtype.itemsize + sum(table.nbytes for table in tables.values())
         device.check_room(needed + sum(plan.bytes for plan in plans))
         for plan in plans:
             plan.upload()
         self._arrays = {name: device.upload(table) for name, table in tables.items()}
-        self._arrays |= {
-            name: device.cupy.zeros(n, problem.dtype) for name, n in model.scratch.items()
-        }
+        for name, length in model.scratch.items():
+            self._arrays[name] = device.cupy.zeros(length + 1, problem.dtype)
 
     def _tuned_arrays(self, tuning: Tuning) -> dict[str, Array]:
-        problem, width, k = self._problem, padded_width(self._problem), len(self._problem.coarsest)
-        units = np.broadcast_to(_units(tuning), problem.size)
-        vectors = tuning.coarse * units[problem.coarsest]
-        analysis, synthesis, tracking = np.zeros((3, width + 1, width))
-        analysis[:k, :k], synthesis[:k, :k] = vectors, vectors.T
-        synthesis[-1, :k] = vectors @ self._pistons[problem.coarsest]
-        arrays = {
-            "weights": tuning.weights,
-            "diagonal": (tuning.diagonal * units**2)[self.plan.patches.order],
-            "gains": tuning.gains,
-            "analysis": analysis,
-            "synthesis": synthesis,
-            "curvatures": np.pad(tuning.curvatures, (0, width - k)),
-            "tracking": np.empty(0),
-            "tracked_pistons": np.empty(0),
-        }
-        if tuning.tracking.step:
-            tracking[:k, :k] = tuning.tracking.coarse
-            arrays["tracking"] = tracking
-            arrays["tracked_pistons"] = problem.tracking_product(tuning, self._pistons)
-        return {n: a.astype(problem.dtype) for n, a in (arrays | self._model.tuned(tuning)).items()}
-
-    def _pack_solver(self, tuning: Tuning) -> np.void:
-        problem, arrays = self._problem, self._arrays
-        coarse = {name: arrays[name] for name in ("analysis", "synthesis", "curvatures")}
-        return struct(
-            problem.dtype,
-            modes=struct(
-                rows=arrays["modes"],
-                gains=arrays["gains"],
-                count=len(problem.modes),
-                size=problem.size,
-            ),
-            coarse=struct(**coarse, width=padded_width(problem)),
-            tracking=struct(
-                problem.dtype,
-                matrix=arrays["tracking"],
-                pistons=arrays["tracked_pistons"],
-                step=tuning.tracking.step,
-                load=tuning.tracking.load,
-                least_load=LOADS[0],
-                most_load=LOADS[1],
-                momentum=MOMENTUM,
-            ),
-            diagonal=arrays["diagonal"],
-            pistons=arrays["pistons"],
-            whitened=problem.whitened,
-            iterations=problem.iterations,
-            ridge=tuning.ridge,
-            tolerance=problem.tolerance,
-            restart=RESTART,
-            tiny=np.finfo(problem.dtype).tiny,
-            huge=np.finfo(problem.dtype).max,
-        )
+        arrays = solver.tuned_arrays(self._problem, tuning, self.plan.patches.order, self._pistons)
+        arrays |= self._model.tuned(tuning)
+        return {name: array.astype(self._problem.dtype) for name, array in arrays.items()}
 
     def _allocate_transfers(self, frames: int) -> list[Transfer]:
         problem = self._problem

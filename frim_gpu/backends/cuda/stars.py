@@ -1,26 +1,21 @@
 """A tomographic problem as the tables of kernels/stars.cu and kernels/rays.cu."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from frim_gpu.backends.cuda.gradients import gradient_tables
 from frim_gpu.backends.cuda.structs import operator_struct, operator_tables, slopes_struct, struct
 from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.geometry import Beam, LayerGrid
 from frim_gpu.system.layered.problem import LayeredProblem, LayeredTuning
-from frim_gpu.system.layered.whitening import low_modes
 from frim_gpu.system.operators import Operator
-from frim_gpu.system.tiles.closures import ranks
-from frim_gpu.system.tiles.stages import WARP, thread_bits
-from frim_gpu.system.tiles.tables import aligned, check_range, round_up
+from frim_gpu.system.tiles.tables import check_range, round_up
 
 FIT = 16
 """The values that a block keeps of each star."""
-
-_TERMS = {"gradients": 8, "transposed": 2}  # A thread's entries come in multiples of these.
-_MOST_TERMS = 8  # A longer row is shared by several threads.
 
 
 class StarsModel:
@@ -45,7 +40,7 @@ class StarsModel:
             "offsets": (corners @ [width, 1]).astype(np.int32),
             "grids": np.column_stack([firsts, shapes, reaches]).astype(np.int32),
             "inside": inside,
-            **self._gradients(firsts),
+            **gradient_tables(problem, firsts, self._width),
             **operator_tables("reading", self._reading, problem.dtype),
         }
         self.scratch = {
@@ -99,98 +94,17 @@ class StarsModel:
         problem, entries = self._problem, self._problem.reading.tocoo()
         places = problem.places[entries.col]
         rows = np.flatnonzero(np.broadcast_to(problem.sensor.nodes, problem.shape))[entries.row]
-        values = (
-            entries.data / np.array([layer.amplitude for layer in problem.layers])[places[:, 0]]
-        )
+        amplitudes = np.array([layer.amplitude for layer in problem.layers])
+        values = entries.data / amplitudes[places[:, 0]]
         shape = math.prod(problem.shape), len(problem.layers) * self._plane
         columns = places @ [self._plane, self._width, 1]
         return Operator.of(sparse.csr_array((values, (rows, columns)), shape))
 
-    def _gradients(self, firsts: Array) -> dict[str, Array]:
-        """Return G and Gᵀ. Stars with the same sensor share their entries."""
-        problem = self._problem
-        lists: dict[str, list[Any]] = {name: [] for name in ("stars", "used", "focus")}
-        lists |= {f"{name}_{table}": [] for name in _TERMS for table in ("batches", "entries")}
-        known: dict[Any, tuple[Array, list[_Block]]] = {}
-        spot = sample = 0
-        for k, beam in enumerate(problem.beams):
-            if (key := (id(beam.sensor), beam.samples, id(beam.pupil))) not in known:
-                known[key] = self._add_entries(beam, lists)
-            (places, blocks), count = known[key], beam.sensor.n_slopes // 2
-            first_batch = len(lists["gradients_batches"])
-            sides = zip(_TERMS, blocks, (spot, sample), (firsts[k], spot), strict=True)
-            for name, (rows, start, terms, bits), first, origin in sides:
-                lists[f"{name}_batches"] += [
-                    (
-                        k,
-                        start + i * terms * 2**bits,
-                        terms,
-                        bits,
-                        first + i,
-                        n,
-                        origin,
-                        2 * spot + i,
-                    )
-                    for i in range(0, rows, WARP >> bits)
-                    for n in [min(rows - i, WARP >> bits)]
-                ]
-            lists["stars"].append(
-                (count, beam.ignored, first_batch, len(lists["gradients_batches"]))
-            )
-            lists["used"].append(np.column_stack([np.full(len(places), k), places]))
-            lists["focus"].append(low_modes(beam.sensor)[:, 2].reshape(2, -1).T)
-            spot, sample = spot + count, sample + len(places)
-        kinds = {"focus": problem.dtype} | {f"{name}_entries": self._entry for name in _TERMS}
-        return {
-            name: np.vstack(parts, dtype=kinds.get(name, np.int32), casting="unsafe")
-            for name, parts in lists.items()
-        }
-
-    @property
-    def _entry(self) -> np.dtype:
-        real = self._problem.dtype
-        return aligned([("x", real), ("y", real), ("index", np.int32)])
-
-    def _add_entries(self, beam: Beam, lists: dict[str, list[Any]]) -> tuple[Array, list["_Block"]]:
-        """Return the places of a sensor's used samples, and where its entries have been put."""
-        count = beam.sensor.n_slopes // 2
-        both = (beam.gradients[:count] + 1j * beam.gradients[count:]).tocoo()
-        samples, numbers = np.unique(both.col, return_inverse=True)
-        places = samples // beam.shape[1] * self._width + samples % beam.shape[1]
-        blocks = []
-        for name, rows, indices in (
-            ("gradients", both.row, places[numbers]),
-            ("transposed", numbers, both.row),
-        ):
-            rank, parts = ranks(rows), lists[f"{name}_entries"]
-            bits = min(int(thread_bits(rank.max() + 1, _MOST_TERMS)), 5)
-            terms = round_up((int(rank.max()) >> bits) + 1, _TERMS[name])
-            batch, lane = np.divmod((rows.astype(np.int64) << bits) + rank % (1 << bits), WARP)
-            entries, at = (
-                np.zeros(((batch.max() + 1) * terms, WARP), self._entry),
-                batch * terms + (rank >> bits),
-            )
-            entries["x"][at, lane], entries["y"][at, lane] = both.data.real, both.data.imag
-            entries["index"][at, lane] = indices
-            blocks.append(_Block(int(rows.max()) + 1, sum(p.size for p in parts), terms, bits))
-            parts.append(entries)
-        return places, blocks
-
-
-class _Block(NamedTuple):
-    """One sensor's part of G or of Gᵀ."""
-
-    rows: int
-    start: int
-    terms: int
-    bits: int
-
 
 def _views(layers: list[LayerGrid], beam: Beam) -> tuple[Array, Array, int]:
     """Return a star's `View` of each layer, the node of its first sample on each, and its reach."""
-    corners, within = map(
-        np.array, zip(*(grid.place(beam, np.zeros(2)) for grid in layers), strict=True)
-    )
+    places = [grid.place(beam, np.zeros(2)) for grid in layers]
+    corners, within = map(np.array, zip(*places, strict=True))
     steps = np.array([beam.spacing(grid.height) / grid.spacing for grid in layers])
     lasts = corners + within + steps[:, None] * np.subtract(beam.shape, 1)
     if corners.min() < 0 or (lasts > np.array([grid.shape for grid in layers]) - 1 + 1e-6).any():

@@ -32,7 +32,8 @@ from frim_gpu.backends.numba.simd import (
     store_first,
     where_within,
 )
-from frim_gpu.backends.state import RATES, SETTINGS, STATUS, STENCIL, State
+from frim_gpu.backends.numba.stencil import correlate
+from frim_gpu.backends.state import RATES, SETTINGS, STATUS, State
 from frim_gpu.support.checks import Array
 from frim_gpu.system.operators import OPERATORS, Configuration, Conversion
 
@@ -257,7 +258,7 @@ def _command(pinned: Any) -> None:
         if settings.reach and settings.gain:
             share = 1 / min(settings.gain, 1.0)
             blend(s.target, 1.0, s.target, 1 - share, s.correction)
-            _correlate(pinned, (0, 1), True, settings.reach, s.correction)
+            correlate(pinned, (0, 1), True, settings.reach, s.correction)
             blend(s.target, 1.0, s.target, share, s.correction)
         _apply(frame.fit, s.target, s.fitted)
         lost = settings.leak + settings.gain * (1 - settings.reuse)
@@ -298,7 +299,7 @@ def prepare(pinned: Any, clock: int) -> None:
             rate = max(RATES[k] * min(settings.gain, 1.0), 1 / (clock + 1))
             blend(s.planes[k + 1], 1 - rate, s.planes[k + 1], rate, s.planes[0])
     if settings.reach:
-        _correlate(pinned, (1, len(s.planes)), False, np.inf, s.carried)
+        correlate(pinned, (1, len(s.planes)), False, np.inf, s.carried)
     if status.age % PERIOD == 0:
         if settings.damping and status.age > WAIT:
             _move_bias(pinned)
@@ -328,41 +329,3 @@ def _move_bias(pinned: Any) -> None:
 @inline
 def _apply(product: int, x: Array, out: Array) -> None:
     apply(product, x, x, out)
-
-
-@kernel
-def _correlate(pinned: Any, planes: Any, carry: bool, limit: float, out: Array) -> None:
-    """Set out = Σ taps ⋆ planes over a range of them, plus any `carried`, within ± `limit`."""
-    s, width, parts = unpin(pinned).state, unpin(pinned).grid.shape[1], (planes, carry, limit, out)
-    for row in range(len(out) // width):
-        # The last vector overlaps the one before it, so that only a narrow grid needs masks.
-        for column in range(0, width if width >= LANES else 0, LANES):
-            _correlate_some(s, width, row, min(column, width - LANES), LANES, *parts)
-        if width < LANES:
-            _correlate_some(s, width, row, 0, width, *parts)
-
-
-@inline
-def _correlate_some(
-    s: State,
-    width: int,
-    row: int,
-    column: int,
-    count: int,
-    planes: Any,
-    carry: bool,
-    limit: float,
-    out: Array,
-) -> None:
-    place = row * width + column
-    even, odd = simd.zero(out), simd.zero(out)
-    if carry:
-        even = load_first(s.carried, place, count)
-    for k in range(planes[0] * STENCIL, planes[1] * STENCIL):
-        plane, taps = s.planes[np.uintp(k) // np.uintp(STENCIL)], s.taps[k * STENCIL :]
-        start = (row + k % STENCIL) * (width + STENCIL - 1) + column
-        line = taps[0] * load_first(plane, start, count)
-        for x in range(1, STENCIL):
-            line += taps[x] * load_first(plane, start + x, count)
-        even, odd = odd, even + line
-    store_first(out, place, count, clip(even + odd, simd.zero(out) + limit))

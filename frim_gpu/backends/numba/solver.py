@@ -94,11 +94,8 @@ def solve(
             if cold or (energy > 0 and chi2 <= RESTART * energy):
                 break
 
-        pace = (
-            0.0
-            if cold or not work.started[0]
-            else _step_length(system.step, system.load * heaviest)
-        )
+        started = work.started[0] and not cold
+        pace = _step_length(system.step, system.load * heaviest) if started else 0.0
         goal = max(system.tolerance**2 * energy, np.finfo(w.dtype).tiny)
         step = Step(0.0, ridge, True)
         iteration = 0
