@@ -120,7 +120,7 @@ def elt():
 
 
 def sizes():
-    for n in (24, 32, 40, 56):
+    for n in (24, 32, 40):
         speed(n, 6, 34.0 * n / 74, 39.0 * n / 74)
 
 
