@@ -34,7 +34,7 @@ class DensePipeline(Pipeline):
         self.matrix = None
         super().__init__(config, Path())
 
-    def process(self, skipped):
+    def process(self, skipped, present=(True,)):
         if self.matrix is None:
             self.matrix = np.full((self.output.size, self.raw.size), 1e-6, np.float32)
         self.matrix.dot(self.raw, out=self.output)
@@ -50,9 +50,9 @@ class Stopwatch:
         self.process = pipeline.process
         pipeline.process = self
 
-    def __call__(self, skipped):
+    def __call__(self, *frame):
         start = time.perf_counter()
-        verdict = self.process(skipped)
+        verdict = self.process(*frame)
         self.times[self.count] = time.perf_counter() - start
         self.count += 1
         return verdict

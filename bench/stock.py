@@ -1,6 +1,6 @@
 """Each simulator's own stock system, with its controller as shipped and with ours by default.
 
-python -m bench.stock [hcipy] [oopao] [soapy] [soapy_open] [specula]
+python -m bench.stock [hcipy] [oopao] [soapy] [soapy_open] [soapy_laser] [soapy_mcao] [specula]
 
 The figures are those of each package's Shack-Hartmann tutorial or example file. HCIPy's and
 SPECULA's systems are at half their size. Each function returns two RMS wavefront errors in nm:
@@ -134,42 +134,84 @@ def oopao(**options):
     return run(integrator), run(lambda wfs, _: controller.step(wfs))
 
 
-def soapy_error(closed, **reconstructor):
+SOAPY_OURS = {"type": "Frim", "loadModule": "frim_gpu.adapters.soapy", "gain": "auto"}
+
+
+def soapy_error(system, gain=None, **reconstructor):
+    """Return the RMS over its science directions. A `gain` takes the place of its mirrors' own."""
     import soapy
     import yaml
 
-    mirrors = [{"type": "TT", "iMatValue": 0.25}, {"type": "FastPiezo", "nxActuators": 9}]
-    mirrors[1]["iMatValue"] = 500
-    air = {"scrnNo": 4, "scrnHeights": [0, 5e3, 10e3, 15e3], "scrnStrengths": [0.5, 0.3, 0.1, 0.1]}
-    air |= {"windDirs": [0, 45, 90, 135], "windSpeeds": [10, 10, 15, 20], "L0": [20] * 4}
-    camera = {"nxSubaps": 8, "pxlsPerSubap": 10, "subapFOV": 2.5, "wavelength": 600e-9}
-    science = {"position": [0, 0], "FOV": 1.0, "wavelength": 1.65e-6, "pxls": 16}
-    quick = {"fftwFlag": "FFTW_ESTIMATE"}
-    system = {
-        **{"pupilSize": 100, "nGS": 1, "nDM": 2, "nSci": 1, "nIters": FRAMES, "loopTime": 0.0025},
-        "verbosity": 0,
-        "Atmosphere": air | {"wholeScrnSize": 1024, "r0": 0.16, "randomSeed": 1},
-        "Telescope": {"telDiam": 8.0, "obsDiam": 1.1},
-        "WFS": {0: camera | quick | {"GSPosition": [0, 0], "GSMag": 8}},
-        "DM": {k: mirror | {"closed": closed} for k, mirror in enumerate(mirrors)},
-        "Reconstructor": {"type": "MVM", "svdConditioning": 0.03, "gain": 0.6} | reconstructor,
-        "Science": {0: science | quick},
+    quick, system = {"fftwFlag": "FFTW_ESTIMATE"}, dict(system)
+    camera = {"GSPosition": [0, 0], "GSMag": 8, "nxSubaps": 8, "pxlsPerSubap": 10, "subapFOV": 2.5}
+    defaults = {
+        "WFS": camera | quick | {"wavelength": 600e-9},
+        "DM": {"closed": True},
+        "Science": quick | {"FOV": 1.0, "wavelength": 1.65e-6, "pxls": 16},
     }
+    for (name, default), count in zip(defaults.items(), ("nGS", "nDM", "nSci"), strict=True):
+        forced = {"gain": gain} if gain and name == "DM" else {}
+        system[name] = {k: default | own | forced for k, own in enumerate(system[name])}
+        system[count] = len(system[name])
+    system |= {"nIters": FRAMES, "loopTime": 0.0025, "verbosity": 0}
+    system["Atmosphere"] = system["Atmosphere"] | {
+        "wholeScrnSize": 1024,
+        "r0": 0.16,
+        "randomSeed": 1,
+    }
+    system["Reconstructor"] = {"type": "MVM", "svdConditioning": 0.03, "gain": 0.6} | reconstructor
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "system.yaml")).write_text(yaml.dump(system))
         sim = soapy.Sim(str(path))
     sim.aoinit()
     sim.makeIMat()
-    return rms([sim.loopFrame() or sim.sciCams[0].calc_wavefronterror() for _ in range(FRAMES)])
+    cameras = sim.sciCams.values()
+    errors = [sim.loopFrame() or [c.calc_wavefronterror() for c in cameras] for _ in range(FRAMES)]
+    return rms(np.sqrt(np.mean(np.square(errors), axis=1)))
+
+
+def soapy_8x8(closed=True):
+    air = {"scrnNo": 4, "scrnHeights": [0, 5e3, 10e3, 15e3], "scrnStrengths": [0.5, 0.3, 0.1, 0.1]}
+    air |= {"windDirs": [0, 45, 90, 135], "windSpeeds": [10, 10, 15, 20], "L0": [20] * 4}
+    piezo = {"type": "FastPiezo", "nxActuators": 9, "iMatValue": 500, "closed": closed}
+    return {
+        "pupilSize": 100,
+        "Atmosphere": air,
+        "Telescope": {"telDiam": 8.0, "obsDiam": 1.1},
+        "WFS": [{}],
+        "DM": [{"type": "TT", "iMatValue": 0.25, "closed": closed}, piezo],
+        "Science": [{"position": [0, 0]}],
+    }
 
 
 def soapy(closed=True):
-    ours = {"type": "Frim", "loadModule": "frim_gpu.adapters.soapy", "gain": "auto"}
-    return soapy_error(closed), soapy_error(closed, **ours)
+    return soapy_error(soapy_8x8(closed)), soapy_error(soapy_8x8(closed), **SOAPY_OURS)
 
 
 def soapy_open():
     return soapy(closed=False)
+
+
+def soapy_laser(gains=(0.7, 1.1, 1.4, 1.7)):
+    system = soapy_8x8() | {"pupilSize": 128}
+    del system["Atmosphere"]["L0"]
+    system["DM"][1]["type"] = "Piezo"
+    system["WFS"] = [{"nxSubaps": 2, "subapFOV": 2.0}, {"GSHeight": 90e3, "removeTT": True}]
+    return [soapy_error(system, gain) for gain in gains], soapy_error(system, **SOAPY_OURS)
+
+
+def soapy_mcao(gains=(0.7, 1.1, 1.4)):
+    air = {"scrnNo": 2, "scrnHeights": [0, 10e3], "scrnStrengths": [0.5, 0.5], "L0": [100, 100]}
+    piezo = {"type": "FastPiezo", "nxActuators": 9, "iMatValue": 500}
+    system = {
+        "pupilSize": 64,
+        "Atmosphere": air | {"windDirs": [0, 90], "windSpeeds": [10, 10], "infinite": True},
+        "Telescope": {"telDiam": 4.2, "obsDiam": 1.0},
+        "WFS": [{"GSPosition": place} for place in ([0, 25], [-21.5, -12.5], [21.5, -12.5])],
+        "DM": [piezo, piezo | {"altitude": 10e3, "diameter": 10}],
+        "Science": [{"position": place} for place in ([0, 0], [20, 0], [0, 20])],
+    }
+    return [soapy_error(system, gain) for gain in gains], soapy_error(system, **SOAPY_OURS)
 
 
 def specula_system():
@@ -253,7 +295,15 @@ def specula(**options):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["hcipy", "oopao", "soapy", "soapy_open", "specula"]:
+    for name in sys.argv[1:] or [
+        "hcipy",
+        "oopao",
+        "soapy",
+        "soapy_open",
+        "soapy_laser",
+        "soapy_mcao",
+        "specula",
+    ]:
         with contextlib.redirect_stdout(io.StringIO()):
             theirs, ours = globals()[name]()
         print(f"{name:12} theirs {theirs:.1f} nm, ours {ours:.1f} nm: {ours / theirs - 1:+.1%}")

@@ -118,12 +118,12 @@ class Solver(ABC):
             and staging.is_ready(slopes, staging.frame_shape)
         ):
             out = staging.empty_phase()
-            with self._lock:
+            with self.lock:
                 self._backend.step(slopes, None, out, warm=False)
                 self._finish(staging, batch=False)
             return out
         length = self._problem.n_slopes
-        with self._lock, staging.context:
+        with self.lock, staging.context:
             checked = staging.slopes(slopes, batch=True)
             frames = staging.native(checked).reshape(-1, length)
             factors = None
@@ -150,11 +150,11 @@ class Solver(ABC):
             and is_ready(slopes, staging.frame_shape)
             and is_ready(out, staging.shape)
         ):
-            with self._lock:
+            with self.lock:
                 self._backend.step(slopes, None, out)
                 self._finish(staging, batch=False, warm=True)
             return out
-        with self._lock, staging.context:
+        with self.lock, staging.context:
             frame, factors = staging.frame(slopes, weights)
             target = staging.empty_phase() if out is None else staging.out(out)
             phase = target if staging.is_native(target) else staging.phase_buffer
@@ -167,7 +167,7 @@ class Solver(ABC):
 
     def reset(self) -> None:
         """Make the next `step` start from zero."""
-        with self._lock:
+        with self.lock:
             self._backend.reset()
 
     def on_host(self) -> Self:
@@ -178,13 +178,13 @@ class Solver(ABC):
 
     def build_law(self, configuration: Configuration) -> Law:
         """Return a control law with `step` built in. This is for `PseudoOpenLoop`."""
-        with self._lock:
+        with self.lock:
             return self._backend.law(configuration)
 
     def run_law(self, law: Law, slopes: Any, weights: Any) -> None:
         """Check a frame, and hand it to such a law."""
         staging = self._staging(slopes)
-        with self._lock:
+        with self.lock:
             if weights is None and staging.is_ready(slopes, staging.frame_shape):
                 law.step(slopes, None)
             else:
@@ -209,8 +209,8 @@ class Solver(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """The set-up and the warm start. A copy shares the former, which never changes."""
-        own = {"_backend", "_host", "_gpu", "_lock", "measurement"}
-        with self._lock:
+        own = {"_backend", "_host", "_gpu", "lock", "measurement"}
+        with self.lock:
             state = {name: value for name, value in vars(self).items() if name not in own}
             return state | {"_warm_start": self._backend.warm_start()}
 
@@ -232,7 +232,7 @@ class Solver(ABC):
         self.measurement = self._measurement_model()
         self._host, gpu = Staging(self.measurement, self.dtype), self._backend.device
         self._gpu = Staging(self.measurement, self.dtype, gpu) if gpu else None
-        self._lock = threading.Lock()  # Back ends release the GIL, and own their memory.
+        self.lock = threading.Lock()  # Back ends release the GIL, and own their memory.
         self._batch = True
         after_fork(self._unlock)
 
@@ -251,7 +251,7 @@ class Solver(ABC):
     @contextmanager
     def _retuning(self, tuning: Tuning) -> Iterator[None]:
         """Adopt a tuning between two frames. The block records the settings that it came from."""
-        with self._lock:
+        with self.lock:
             self._backend.tune(tuning)
             self._tuning = tuning
             yield
@@ -263,8 +263,8 @@ class Solver(ABC):
 
     def _unlock(self) -> None:
         """Give up a frame that another thread was solving when the process forked."""
-        if self._lock.locked():
-            self._lock = threading.Lock()
+        if self.lock.locked():
+            self.lock = threading.Lock()
             if self._gpu is None:  # A GPU cannot be used after a fork at all.
                 self._backend.reset()
 

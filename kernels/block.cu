@@ -51,6 +51,9 @@ __device__ inline void grid_barrier() { cooperative_groups::this_grid().sync(); 
 __device__ inline int lane() { return threadIdx.x % WARP; }
 __device__ inline int group_size(int target) { return 1 << (target & GROUP_MASK); }
 
+// Keeps the compiler from moving the loads above this down to their uses, one wait after another.
+__device__ inline void issue_loads() { asm volatile("" ::: "memory"); }
+
 // Reads a struct in wide loads, where the compiler would take a load for each small field.
 template <class Record>
 __device__ Record load_whole(const Record* record) {
@@ -63,22 +66,43 @@ __device__ Record load_whole(const Record* record) {
     return result;
 }
 
-// Calls `use(i, table[i])` for this thread's share of a table, with AHEAD loads in flight.
-template <int AHEAD, class Entry, class Use>
-__device__ void for_each(const Entry* table, int count, Use use) {
+// Calls `use(i, load(i))` for this thread's share of a range, with AHEAD loads in flight.
+template <int AHEAD, class Load, class Use>
+__device__ void for_loaded(Load load, int count, Use use) {
     if constexpr (AHEAD == 1) {
-        FOR_EACH(i, count) use(i, table[i]);
+        FOR_EACH(i, count) use(i, load(i));
     } else {
 #pragma unroll 1
         for (int first = threadIdx.x; first < count; first += AHEAD * blockDim.x) {
-            Entry entries[AHEAD];
+            decltype(load(0)) entries[AHEAD];
 #pragma unroll
             for (int n = 0; n < AHEAD; ++n)
-                entries[n] = load_whole(table + min(int(first + n * blockDim.x), count - 1));
+                entries[n] = load(min(int(first + n * blockDim.x), count - 1));
+            issue_loads();
 #pragma unroll
             for (int n = 0; n < AHEAD; ++n)
                 if (first + n * blockDim.x < count) use(first + n * blockDim.x, entries[n]);
         }
+    }
+}
+
+template <int AHEAD, class Entry, class Use>
+__device__ void for_each(const Entry* table, int count, Use use) {
+    for_loaded<AHEAD>([=](int i) { return load_whole(table + i); }, count, use);
+}
+
+// Calls `wait()`, and then `use(i, load(i))` over the grid. The first load goes out before the
+// wait, so `load` must take any i.
+template <class Wait, class Load, class Use>
+__device__ void for_grid_after(Wait wait, int count, Load load, Use use) {
+    int i = blockIdx.x * blockDim.x + threadIdx.x;
+    auto item = load(i);
+    issue_loads();
+    wait();
+#pragma unroll 1
+    while (i < count) {
+        use(i, item);
+        if ((i += gridDim.x * blockDim.x) < count) item = load(i);
     }
 }
 

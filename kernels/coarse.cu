@@ -39,11 +39,11 @@ struct Coarse {
     const T* curvatures;  // (width,)
     int width;
 
-    static constexpr int THREADS = 8;             // For each row.
-    static constexpr int AHEAD = 20 / sizeof(T);  // The loads that each has in flight.
+    static constexpr int AHEAD = 20 / sizeof(T);  // The loads that a thread has in flight.
 
     // Calls `use(i, product)` with `vector` times row `row_of(i)` of a matrix, for i below `count`.
-    template <class RowOf, class Use>
+    // THREADS share each row.
+    template <int THREADS = 8, class RowOf, class Use>
     __device__ void multiply(const T* matrix, const T* vector, int count, RowOf row_of,
                              Use use) const {
         using Quad = Pack<T, 4>;
@@ -58,6 +58,7 @@ struct Coarse {
                 Quad entries[AHEAD];
 #pragma unroll
                 for (int n = 0; n < AHEAD; ++n) entries[n] = row[min(j + n * THREADS, quads - 1)];
+                issue_loads();
 #pragma unroll
                 for (int n = 0; n < AHEAD; ++n) {
                     const Quad v = column[min(j + n * THREADS, quads - 1)];
@@ -82,24 +83,27 @@ struct Coarse {
             amounts[i] = 1 / (heaviest * curvatures[i] + ridge);
         }
         __syncthreads();  // The residual is whole.
+        const int own = patch.n_coarse();
         if (SHARED_OUT) {
-            const int count = patch.layout.count, own = (width - patch.index + count - 1) / count;
+            const int count = patch.layout.count, rows = (width - patch.index + count - 1) / count;
             auto row = [&](int i) { return patch.index + i * count; };
-            multiply(analysis, r, own, row, [&](int i, T overlap) {
+            multiply<WARP>(analysis, r, rows, row, [&](int i, T overlap) {
                 residual[width + row(i)] = amounts[row(i)] * overlap;
             });
             grid_barrier();  // Every block's amounts are whole.
-            FOR_EACH(i, width) amounts[i] = residual[width + i];
+            multiply<WARP>(synthesis, residual + width, rows, row,
+                           [&](int i, T change) { residual[row(i)] = change; });
+            grid_barrier();  // Every block's share of the correction is whole.
+            FOR_EACH(i, own) x[i] += residual[patch.node(i).unknown];
         } else {
             multiply(analysis, r, width, [](int j) { return j; },
                      [&](int j, T overlap) { amounts[j] *= overlap; });
+            __syncthreads();  // The amounts are whole.
+            multiply(synthesis, amounts, own + 1,
+                     [&](int i) { return i < own ? patch.node(i).unknown : width; },
+                     [&](int i, T change) { i < own ? x[i] += change : *piston = change; });
         }
-        __syncthreads();  // The amounts are whole.
-        const int own = patch.n_coarse();
-        multiply(synthesis, amounts, own + 1,
-                 [&](int i) { return i < own ? patch.node(i).unknown : width; },
-                 [&](int i, T change) { i < own ? x[i] += change : *piston = change; });
         __syncthreads();  // The correction is whole.
-        return *piston;
+        return SHARED_OUT ? 0 : *piston;
     }
 };

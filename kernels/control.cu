@@ -4,11 +4,12 @@ template <class T, class Index, int IN_SHARED, template <class> class Model>
 __global__ void __launch_bounds__(MAX_THREADS, 1)
 control(const Model<T> model, const Solver<T> solver, const Plan<T> plan, const Law<T> law,
         const Frames<T> frame) {
-    law.form(frame);
+    law.template form<Model<T>::LAYERED>(frame);
     grid_barrier();  // The pseudo-open-loop slopes are whole.
     if (blockIdx.x == gridDim.x - 1 && threadIdx.x >= blockDim.x - WARP) law.supervise();
     Frames<T> opened = frame;
     opened.slopes = law.opened, opened.count = 1;
     solve_frames<T, Index, IN_SHARED>(model, solver, plan, opened);
+    if constexpr (Model<T>::LAYERED) law.reading.write_chain(model.rays.phases, law.estimate);
     law.command(frame);
 }

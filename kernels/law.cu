@@ -16,7 +16,8 @@ struct Conversion {
         const T own = raw[source ? source[i] : i];
         if (!factor) return own;
         const T converted = (own - reference[i]) * factor[i];
-        return partner && own == 0 && raw[partner[i]] == 0 ? T(nanf("")) : converted;
+        const bool is_dark = partner && own == 0 && partner[i] >= 0 && raw[partner[i]] == 0;
+        return is_dark ? T(nanf("")) : converted;
     }
 };
 
@@ -28,16 +29,18 @@ struct Law {
     Status* status;
     const T *limits, *trust, *bounds, *sizes, *taps;
     T *commands, *output, *slopes, *opened, *phase;
+    T *estimate, *kept, *waiting;
     T *rest, *candidate, *bias, *push_mean, *push_size, *total, *surface;
     T *mirror, *trace, *samples, *planes, *carried, *correction, *features, *target, *fitted;
     double* flags;  // In the host's memory.
     int* held;
     T* sums;  // Four for each warp of watched slopes.
-    const int *distant, *watched;
+    const int *distant, *watched, *partners, *patience, *witnesses;
     Conversion<T> conversion;
-    Operator<T> fit, shapes, interaction, descent, sampling, extension, feature_rows;
+    Operator<T> reading, fit, shapes, interaction, descent, sampling, extension, feature_rows;
     Guard guard;
-    int on_surface, through_fit, width, n_watched, trace_depth, batch, period, wait, ramp;
+    int on_surface, through_fit, width, n_watched, n_witnesses;
+    int trace_depth, batch, period, wait, ramp;
     double largest_tilt, least_trust, largest_offset, recent, unsteady;
     double first_rate, second_rate, third_rate;
 
@@ -69,6 +72,7 @@ struct Law {
     }
 
     // Forms the pseudo-open-loop slopes, and the sums for `supervise`.
+    template <bool LAYERED>
     __device__ void form(const Frames<T>& frame) const {
         const T *older = mirror_at(frame.clock, 0), *newer = mirror_at(frame.clock, 1);
         const T fraction = settings->delay - int(settings->delay), scale = settings->scale;
@@ -92,7 +96,24 @@ struct Law {
             }
             if (conversion.factor) slopes[i] = slope;
             opened[i] = sound ? open : T(nanf(""));
-            if (sound) total[i] = sum + weight * clip(slope, T(largest_offset));
+            if (!LAYERED || !n_witnesses) {
+                if (sound) total[i] = sum + weight * clip(slope, T(largest_offset));
+                continue;
+            }
+            const int partner = partners[i];
+            const T offset = partner < 0 ? slope : slope - read(partner);
+            const T both = partner < 0 ? weight : fmin(weight, share(partner));
+            if (fabs(offset) <= limit) total[i] = sum + both * clip(offset, T(largest_offset));
+            if (partner >= 0) continue;
+            if (sound) {
+                kept[i] = open, waiting[i] = patience[i];
+            } else if (waiting[i] > 0) {
+                bool lit = false;
+#pragma unroll 1
+                for (int k = 0; k < n_witnesses && !lit; ++k) lit = isfinite(read(witnesses[k]));
+                if (lit) opened[i] = kept[i];
+                waiting[i] -= 1;
+            }
         }
 
         // The last warps of the grid have the least to do.
@@ -182,7 +203,7 @@ struct Law {
             }
             grid_barrier();  // The prediction is whole.
         }
-        const Difference<T> left{predicting ? target : phase, surface, reuse * scale};
+        const Difference<T> left{predicting ? target : estimate, surface, reuse * scale};
         fit.apply(left, left, [&](int i, T value) {
             move(i, [&](T old) { return taken * (value + bias[i]) - lost * old; });
         });
@@ -192,7 +213,7 @@ struct Law {
         FOR_GRID(i, interaction.rows) total[i] *= trust[i];
         grid_barrier();  // The weighted sums are whole.
         if (through_fit) {
-            descent.write(total, target);
+            descent.write_chain(total, target);
             grid_barrier();  // Their back-projection is whole.
         }
         const Vector<T> source{through_fit ? target : total};
@@ -232,8 +253,8 @@ __global__ void prepare(const Law<T> law, const Frames<T> frame) {
         FOR_GRID(i, law.feature_rows.rows) features[i] = nanf("");
         return;
     }
-    law.shapes.write(law.commands, law.surface);
-    law.sampling.write(law.phase, samples);
+    law.shapes.write_chain(law.commands, law.surface);
+    law.sampling.write(law.estimate, samples);
     law.feature_rows.write(law.planes, features);
     grid_barrier();  // The surface is whole, and the planes have been read.
     law.interaction.write(law.on_surface ? law.surface : law.commands, law.commands, mirror);

@@ -24,12 +24,14 @@ struct Difference {
 };
 
 // A CSR matrix, plus leftᵀ right. 2^bits threads share a row, or else a warp.
+// The `inner` operators come before it, and each leaves its product in its own `result`.
 template <class T>
 struct Operator {
     const int *starts, *columns;
     const T *values, *left, *right;
-    T* amounts;
-    int rows, inputs, rank, bits;
+    T *amounts, *result;
+    const Operator* inner;
+    int rows, inputs, rank, bits, n_inner;
 
     static constexpr int AHEAD = 32 / sizeof(T);  // The loads that a thread has in flight.
 
@@ -60,8 +62,10 @@ struct Operator {
                     const int entry = min(k + n * threads, stop - 1);
                     places[n] = columns[entry], weights[n] = values[entry];
                 }
+                issue_loads();
 #pragma unroll
                 for (int n = 0; n < AHEAD; ++n) terms[n] = x.load(places[n]);
+                issue_loads();
 #pragma unroll
                 for (int n = 0; n < AHEAD; ++n)
                     sum += k + n * threads < stop ? weights[n] * x.value(terms[n]) : 0;
@@ -77,4 +81,16 @@ struct Operator {
     }
 
     __device__ void write(const T* x, T* out) const { write(x, x, out); }
+
+    // The same, for one that may have inner operators.
+    __device__ void write_chain(const T* x, T* out) const {
+#pragma unroll 1
+        for (int k = 0;; ++k) {
+            const Operator factor = k < n_inner ? inner[k] : *this;
+            factor.write(x, k < n_inner ? factor.result : out);
+            if (k == n_inner) return;
+            x = factor.result;
+            grid_barrier();  // A factor's product is whole.
+        }
+    }
 };

@@ -7,11 +7,15 @@ static_assert(MAX_THREADS <= HALF * WARP, "half a warp must be able to add up al
 // The sums that an exchange can carry, besides those of the learned modes.
 constexpr int SUMS = 4;
 
-struct Node {
-    int unknown, slot, owned;
+// A node that no other patch has is in slot -1. The owner of a shared one counts it in the sums.
+struct alignas(8) Node {
+    int unknown, code;
+
+    __device__ int slot() const { return code >> 1; }
+    __device__ bool owned() const { return code & 1; }
 };
 
-struct Gather {
+struct alignas(8) Gather {
     int parts, target;
 };
 
@@ -62,31 +66,45 @@ struct Patch {
         return warp_largest(value);
     }
 
-    // Replaces y and the sums by their totals over the patches. `sums` of them were offered.
+    // Replaces the sums, and y if it is `wanted`, by their totals over the patches.
+    // `sums` of them were offered.
     template <int AHEAD>
-    __device__ void exchange(int sums) {
+    __device__ void exchange(int sums, bool wanted) {
         // The last warps take the sums, since they have the fewest nodes.
         for (unsigned i = blockDim.x - 1 - threadIdx.x; i < sums * HALF; i += blockDim.x) {
             const T part = lane_sum<HALF>(i % HALF < blockDim.x / WARP ? warp_sums[i] : 0);
             if (i % HALF == 0) post(i / HALF, part);
         }
-        for_each<AHEAD>(nodes(), n_nodes(), [&](int i, Node node) {
+        for_each<AHEAD>(nodes(), wanted ? n_nodes() : 0, [&](int i, Node node) {
             const T part = y[i];
-            if (node.slot >= 0) buffer()[node.slot] = part;
+            if (node.slot() >= 0) buffer()[node.slot()] = part;
         });
         if (layout.count > 1) grid_barrier();  // The buffer is whole.
         else __syncthreads();  // The buffer of a lone patch is whole.
         const Gather* gathers = reinterpret_cast<const Gather*>(record + layout.gathers);
-        const int stop = n_gathers();
-        FOR_WARPS(i, 0, stop) {
-            const Gather gather = gathers[min(i, stop - 1)];
-            const auto parts = reinterpret_cast<const Pack<T, PARTS>*>(buffer())[gather.parts];
-            const int threads = group_size(gather.target);
-            const int widest = __shfl_sync(ALL_LANES, threads, 0);
-            const T* p = parts.at;
-            const T term = ((p[0] + p[1]) + (p[2] + p[3])) + ((p[4] + p[5]) + (p[6] + p[7]));
-            const T total = row_sum(term, threads, widest);
-            if (i < stop) y[gather.target >> GROUP_BITS] = total;
+        constexpr int GATHERS = (AHEAD + 1) / 2;
+        const int stop = wanted ? n_gathers() : SUMS * layout.sum_slots / PARTS;  // They are first.
+#pragma unroll 1
+        for (int first = threadIdx.x; first < stop + lane(); first += GATHERS * blockDim.x) {
+            Gather own[GATHERS];
+            Pack<T, PARTS> parts[GATHERS];
+#pragma unroll
+            for (int n = 0; n < GATHERS; ++n)
+                own[n] = load_whole(gathers + min(int(first + n * blockDim.x), stop - 1));
+            issue_loads();
+#pragma unroll
+            for (int n = 0; n < GATHERS; ++n)
+                parts[n] = reinterpret_cast<const Pack<T, PARTS>*>(buffer())[own[n].parts];
+            issue_loads();
+#pragma unroll
+            for (int n = 0; n < GATHERS; ++n) {
+                const int threads = group_size(own[n].target);
+                const int widest = __shfl_sync(ALL_LANES, threads, 0);
+                const T* p = parts[n].at;
+                const T term = ((p[0] + p[1]) + (p[2] + p[3])) + ((p[4] + p[5]) + (p[6] + p[7]));
+                const T total = row_sum(term, threads, widest);
+                if (first + n * blockDim.x < stop) y[own[n].target >> GROUP_BITS] = total;
+            }
         }
         turn ^= 1;
         __syncthreads();  // The totals are whole.

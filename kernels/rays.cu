@@ -4,8 +4,14 @@
 // stars see every layer as a plain shift, with the same four weights everywhere. All the grids
 // have one `width`, and lie among zeros, so a shift is an offset and needs no test.
 
-// For a shift: the weights of 2 × 2 nodes. Otherwise (y, x, step, 1 / step), where sample (i, j)
-// is at (y + i step, x + j step) in the layer's nodes.
+// The weights of 2 × 2 values, and the offset of the first. A star that sees no shifts has zeros.
+template <class T>
+struct alignas(16) Shift {
+    T weights[4];
+    int offset;
+};
+
+// For such a star: (y, x, step, 1 / step). Sample (i, j) is at (y + i step, x + j step) in nodes.
 template <class T>
 using View = Pack<T, 4>;
 
@@ -14,140 +20,145 @@ struct alignas(16) Grid {
     int first, rows, columns, reach;
 };
 
-// A sample that has a weight in some slope, with its place in its star's grid.
-struct alignas(8) Sample {
-    int star, place;
+// A thread takes a strip: this many samples, or nodes, one below the other. It loads one column,
+// and the next lane has the column beside it. So a row of strips ends in an empty one, and a warp's
+// last lane repeats the next warp's first.
+constexpr int STRIP = 4;
+
+// A strip of a star's samples. Each bit of `rows` says that one has a weight in some slope.
+struct alignas(16) Strip {
+    int star, rows, place;
+    int first;  // Of its star's samples, and negative if that star sees no shifts.
 };
 
-// A node of a layer that a tile hands to the rays, and takes the adjoint of.
+// A strip of a layer's nodes that a tile hands to the rays, and takes the adjoint of.
 template <class Index>
-struct alignas(8) Crossing {
-    Index value;
+struct alignas(16) Crossing {
+    Index values[STRIP];  // The tile's spare one, for a node that is not read.
     unsigned short row, column, layer;
 };
 
 template <class T>
 struct Rays {
-    const View<T>* views;  // (stars, layers)
-    const int* offsets;    // Of each shift.
+    const Shift<T> *forward, *backward;  // (stars, layers), and so are the views.
+    const View<T>* views;
     const Grid* grids;
-    const Sample* used;
+    const Strip* strips;
     const T* gains;  // From a layer's nodes to its phase.
     T *phases, *samples;
-    int n_stars, n_layers, n_used, width, plane;  // The last is the length of a layer.
-
-    static constexpr int AHEAD = sizeof(T) == 4 ? 4 : 1;  // A thread's gathers in flight.
+    int n_stars, n_layers, n_strips, width, plane;  // The last is the length of a layer.
+    int n_shifted, first_scaled;  // No star from the one has shifts, and all before the other do.
 
     // Stores the phase at the nodes that a tile has just found.
     template <class Index, int DEPTH>
     __device__ void store(const Tile<T, Index, DEPTH>& tile) const {
-        const auto* nodes = tile.template table<Crossing<Index>>(tile.layout.cells);
-        for_each<AHEAD>(nodes, tile.n_cells(), [&](int, Crossing<Index> node) {
-            const T phase = gains[node.layer] * tile.values[node.value];
-            phases[node.layer * plane + node.row * width + node.column] = phase;
+        const auto* crossings = tile.template table<Crossing<Index>>(tile.layout.cells);
+        FOR_EACH(i, tile.n_cells()) {
+            const Crossing<Index> nodes = load_whole(crossings + i);
+            T* first = phases + (nodes.layer * plane + nodes.row * width + nodes.column);
+            const T gain = gains[nodes.layer];
+#pragma unroll
+            for (int n = 0; n < STRIP; ++n)
+                if (nodes.values[n] != tile.layout.first_misfit)
+                    first[n * width] = gain * tile.values[nodes.values[n]];
+        }
+    }
+
+    // Sets the samples to the sum of the layers along their rays, once `wait()` has returned.
+    template <int AHEAD, class Wait>
+    __device__ void trace(Wait wait) const {
+        auto load = [&](int k) { return load_whole(strips + strip_of(k, n_strips)); };
+        for_grid_after(wait, lanes_for(n_strips), load, [&](int, const Strip& strip) {
+            T sums[STRIP];
+            const int count = strip.first < 0 ? 0 : n_layers;
+            const Shift<T>* shifts = forward + strip.star * n_layers;
+            sum_shifts<AHEAD>(sums, shifts, count, 1, phases + strip.place);
+            const int rows = lane() < WARP - 1 ? strip.rows : 0;
+            T* own = samples + (abs(strip.first) + strip.place);
+#pragma unroll
+            for (int n = 0; n < STRIP; ++n)
+                if (rows >> n & 1) own[n * width] = sums[n];
+#pragma unroll 1
+            for (int n = 0; n < (count ? 0 : STRIP); ++n)
+                if (rows >> n & 1) own[n * width] = scaled(strip.star, strip.place + n * width);
         });
     }
 
-    // Sets the samples to the sum of the layers along their rays.
-    __device__ void trace() const {
-        FOR_GRID(k, n_used) {
-            const Sample sample = load_whole(used + k);
-            const Grid grid = load_whole(grids + sample.star);
-            samples[grid.first + sample.place] = grid.reach ? scaled(sample) : shifted(sample);
+    // Sets the values of a tile's nodes to Hᵀ times the samples.
+    template <int AHEAD, class Index, int DEPTH>
+    __device__ void back_project(const Tile<T, Index, DEPTH>& tile) const {
+        const auto* crossings = tile.template table<Crossing<Index>>(tile.layout.cells);
+        FOR_EACH(k, lanes_for(tile.n_cells())) {
+            const Crossing<Index> nodes = load_whole(crossings + strip_of(k, tile.n_cells()));
+            const T* place = samples + (nodes.row * width + nodes.column);
+            T sums[STRIP];
+            sum_shifts<AHEAD>(sums, backward + nodes.layer, n_shifted, n_layers, place);
+            if (lane() == WARP - 1) continue;
+            const T gain = gains[nodes.layer];
+#pragma unroll
+            for (int n = 0; n < STRIP; ++n) tile.values[nodes.values[n]] = gain * sums[n];
+#pragma unroll 1
+            for (int j = first_scaled * STRIP; j < n_stars * STRIP; ++j) {
+                const int star = j / STRIP, n = j % STRIP, view = star * n_layers + nodes.layer;
+                const Grid grid = load_whole(grids + star);
+                if (!grid.reach) continue;
+                const T sum = adjoint_scaled(view, grid, nodes.row + n, nodes.column);
+                tile.values[crossings[strip_of(k, tile.n_cells())].values[n]] += gain * sum;
+            }
         }
     }
 
-    // Sets the values of a tile's nodes to Hᵀ times the samples.
-    template <class Index, int DEPTH>
-    __device__ void back_project(const Tile<T, Index, DEPTH>& tile) const {
-        const auto* crossings = tile.template table<Crossing<Index>>(tile.layout.cells);
-        const int last = tile.n_cells() - 1;
-#pragma unroll 1
-        for (int first = threadIdx.x; first <= last; first += AHEAD * blockDim.x) {
-            Crossing<Index> nodes[AHEAD];
-            T sums[AHEAD] = {};
-#pragma unroll
-            for (int n = 0; n < AHEAD; ++n)
-                nodes[n] = load_whole(crossings + min(int(first + n * blockDim.x), last));
-#pragma unroll 1
-            for (int star = 0; star < n_stars; ++star) {
-                const Grid grid = load_whole(grids + star);
-                if (!grid.reach) {
-                    add_shifted(star, samples + grid.first, nodes, sums);
-                    continue;
-                }
-#pragma unroll
-                for (int n = 0; n < AHEAD; ++n) sums[n] += adjoint_scaled(star, grid, nodes[n]);
-            }
-#pragma unroll
-            for (int n = 0; n < AHEAD; ++n)
-                tile.values[nodes[n].value] = gains[nodes[n].layer] * sums[n];
-        }
-    }
+    __device__ static int lanes_for(int count) { return (count + WARP - 2) / (WARP - 1) * WARP; }
+    __device__ static int strip_of(int k, int count) { return min(k - k / WARP, count - 1); }
 
     __device__ View<T> square(const T* first) const {
         const T* second = first + width;
         return {first[0], first[1], second[0], second[1]};
     }
 
-    __device__ T shifted(Sample sample) const {
-        T sum = 0;
+    // Sets a strip to the sum of `count` shifts of the values around it. It takes a whole warp.
+    template <int AHEAD>
+    __device__ void sum_shifts(T* sums, const Shift<T>* table, int count, int stride,
+                               const T* strip) const {
+        T own[STRIP] = {}, lent[STRIP] = {};
 #pragma unroll 1
-        for (int first = 0; first < n_layers; first += AHEAD) {
-            View<T> weights[AHEAD];
-            int places[AHEAD];
+        for (int first = 0; first < count; first += AHEAD) {
+            Shift<T> shifts[AHEAD];
+            T columns[AHEAD][STRIP + 1];
 #pragma unroll
-            for (int n = 0; n < AHEAD; ++n) {
-                const int k = sample.star * n_layers + min(first + n, n_layers - 1);
-                places[n] = offsets[k], weights[n] = load_whole(views + k);
+            for (int k = 0; k < AHEAD; ++k)
+                shifts[k] = load_whole(table + min(first + k, count - 1) * stride);
+            issue_loads();
+#pragma unroll
+            for (int k = 0; k < AHEAD; ++k) {
+                if (first + k == count) break;
+                const T* row = strip + shifts[k].offset;
+#pragma unroll
+                for (int n = 0; n <= STRIP; ++n, row += width) columns[k][n] = *row;
             }
-            T terms[AHEAD] = {};
-            add_squares<1>(terms, weights, [&](int n) {
-                return phases + (min(first + n, n_layers - 1) * plane + sample.place + places[n]);
-            });
+            issue_loads();
 #pragma unroll
-            for (int n = 0; n < AHEAD; ++n) sum += first + n < n_layers ? terms[n] : 0;
+            for (int k = 0; k < AHEAD; ++k) {
+                if (first + k == count) break;
+                const T *w = shifts[k].weights, *v = columns[k];
+#pragma unroll
+                for (int n = 0; n < STRIP; ++n) {
+                    own[n] += w[0] * v[n] + w[2] * v[n + 1];
+                    lent[n] += w[1] * v[n] + w[3] * v[n + 1];
+                }
+            }
         }
-        return sum;
+#pragma unroll
+        for (int n = 0; n < STRIP; ++n)
+            sums[n] = own[n] + __shfl_sync(ALL_LANES, lent[n], (lane() + 1) % WARP);
     }
 
-    template <class Index>
-    __device__ void add_shifted(int star, const T* origin, const Crossing<Index>* nodes,
-                                T* sums) const {
-        View<T> weights[AHEAD];
-        int places[AHEAD];
-#pragma unroll
-        for (int n = 0; n < AHEAD; ++n) {
-            const int k = star * n_layers + nodes[n].layer;
-            places[n] = offsets[k], weights[n] = load_whole(views + k);
-        }
-        add_squares<-1>(sums, weights, [&](int n) {
-            return origin + (nodes[n].row * width + nodes[n].column - places[n]);
-        });
-    }
-
-    // Adds weighted squares of 2 × 2 values, which run forward or back from their `corner`.
-    template <int WAY, class Corner>
-    __device__ void add_squares(T* sums, const View<T>* weights, Corner corner) const {
-        View<T> near[AHEAD];
-#pragma unroll
-        for (int n = 0; n < AHEAD; ++n) {
-            const T *first = corner(n), *second = first + WAY * width;
-            near[n] = {first[0], first[WAY], second[0], second[WAY]};
-        }
-#pragma unroll
-        for (int n = 0; n < AHEAD; ++n) {
-            const T *w = weights[n].at, *v = near[n].at;
-            sums[n] += (w[0] * v[0] + w[1] * v[1]) + (w[2] * v[2] + w[3] * v[3]);
-        }
-    }
-
-    __device__ T scaled(Sample sample) const {
-        const int row = sample.place / width, column = sample.place - row * width;
+    __device__ T scaled(int star, int place) const {
+        const int row = place / width, column = place - row * width;
         T sum = 0;
 #pragma unroll 1
         for (int layer = 0; layer < n_layers; ++layer) {
-            const View<T> view = load_whole(views + sample.star * n_layers + layer);
+            const View<T> view = load_whole(views + star * n_layers + layer);
             const T y = view.at[0] + row * view.at[2], x = view.at[1] + column * view.at[2];
             const View<T> near = square(phases + (layer * plane + int(y) * width + int(x)));
             const T *v = near.at, down = y - int(y), across = x - int(x);
@@ -157,10 +168,9 @@ struct Rays {
         return sum;
     }
 
-    template <class Index>
-    __device__ T adjoint_scaled(int star, const Grid& grid, Crossing<Index> node) const {
-        const View<T> view = load_whole(views + star * n_layers + node.layer);
-        const T y = node.row - view.at[0], x = node.column - view.at[1], step = view.at[2];
+    __device__ T adjoint_scaled(int k, const Grid& grid, int row, int column) const {
+        const View<T> view = load_whole(views + k);
+        const T y = row - view.at[0], x = column - view.at[1], step = view.at[2];
         // At the rim, the window stays within the grid, which is at least as large.
         const int top = min(max(int((y - 1) * view.at[3] + 1), 0), grid.rows - grid.reach);
         const int left = min(max(int((x - 1) * view.at[3] + 1), 0), grid.columns - grid.reach);

@@ -12,6 +12,7 @@ struct alignas(16) Cell {
 template <class T>
 struct Sensor {
     static constexpr bool LAYERED = false;
+    static constexpr int ahead(int) { return 1; }
 
     const int* numbers;  // Of each tile's subapertures among the valid ones, or -1.
     const bool* inside;  // Whether each node is in the pupil.
@@ -46,7 +47,7 @@ struct Sensor {
             member.tile.apply_k(z, pass.flat);
             chi2 += sense(member.tile, readings(member) + k * member.plan.tile.n_cells, pass.first);
             if (ridge) penalty += member.tile.penalise(ridge);
-            member.tile.apply_kt(y);
+            member.tile.apply_kt(y, [] {});
         });
         return chi2;
     }

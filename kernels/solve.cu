@@ -58,7 +58,7 @@ template <class T, class Index, int IN_SHARED, class Model>
 __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>& solver,
                                              const Plan<T>& plan, const Frames<T>& frames) {
     constexpr bool LAYERED = Model::LAYERED;
-    constexpr int AHEAD = LAYERED ? Rays<T>::AHEAD : 1;  // Its patches are long, and far away.
+    constexpr int AHEAD = Model::ahead(IN_SHARED);
     const bool alone = !LAYERED && plan.patch.count == 1;
     const int team = alone ? blockIdx.x : 0, teams = alone ? gridDim.x : 1;
     const int index = alone ? 0 : blockIdx.x;
@@ -80,7 +80,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
     __syncthreads();  // The records have arrived.
     const int n_nodes = patch.n_nodes();
     if (IN_SHARED < PATCH) member.n_tiles = patch.n_tiles();
-    tile.open(plan.tasks, plan.slices, member.first_tile());
+    tile.open(plan.tasks, plan.kinds, plan.slices, member.first_tile());
     if (IN_SHARED == PATCH) tile.down.hold(tile.values);
     for_each<AHEAD>(patch.nodes(), n_nodes,
                     [&](int i, Node node) { diagonal[i] = solver.diagonal[node.unknown]; });
@@ -110,7 +110,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
                     const Saved<T> last = cold ? Saved<T>{} : saved[i];
                     states[i] = {0, 0, last.velocity, 0};
                     z[i] = last.x;
-                    y[i] = patch.node(i).owned ? ridge * last.x : 0;
+                    y[i] = patch.node(i).owned() ? ridge * last.x : 0;
                 }
                 if (!LAYERED) FOR_EACH(j, solver.modes.count) mode_states[j] = {};
             }
@@ -128,7 +128,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
                     const T piston = solver.pistons[node.unknown];
                     pushed -= solver.tracking.pistons[node.unknown] * y[i];
                     const T x = z[i] + solver.tracking.momentum * states[i].p;
-                    coasting += node.owned ? piston * x : 0;
+                    coasting += node.owned() ? piston * x : 0;
                 }
                 patch.offer(2, coasting, pushed);
                 __syncthreads();  // The shares of the piston are whole.
@@ -138,7 +138,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
                 if (lane() == 0) peaks[index] = own;
             }
             if (!LAYERED) solver.modes.project(patch);
-            patch.template exchange<AHEAD>(started ? 4 : 2);
+            patch.template exchange<AHEAD>(started ? 4 : 2, true);
 
             const T rho = patch.sum(1);
             T beta = 0;
@@ -177,7 +177,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
                 state.step(z[i], y[i], alpha, beta);
                 const T learned = LAYERED ? 0 : solver.modes.combine(amounts, node.unknown);
                 const T next = scale * state.r + learned;
-                const T counted = node.owned ? next : 0;
+                const T counted = node.owned() ? next : 0;
                 states[i] = state, z[i] = next, y[i] = ridge * counted;
                 own_rho += counted * state.r, penalty += ridge * counted * next;
             });
@@ -208,7 +208,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
                 const T move = fine + state.q + solver.modes.combine(amounts, node.unknown);
                 const T velocity = solver.tracking.momentum * state.p + pace * move;
                 saved[i] = {z[i] += velocity, velocity};
-                if (node.owned) own_rho -= fine * y[i];
+                if (node.owned()) own_rho -= fine * y[i];
             }
             own_rho = lane_sum(own_rho);
             if (lane() == 0) outcome[2 + 2 * (index * blockDim.x + threadIdx.x) / WARP] = own_rho;
@@ -219,23 +219,26 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
             for_each<AHEAD>(patch.nodes(), n_nodes, [&](int i, Node node) {
                 const State<T> state = states[i];
                 z[i] = state.x;
-                if (!node.owned) return;
+                if (!node.owned()) return;
                 if (!LAYERED) piston += solver.pistons[node.unknown] * state.x;
                 if (i < patch.n_coarse()) residual[node.unknown] = state.r;
             });
             patch.offer(0, piston, own_rho);
             __syncthreads();  // The warps' sums are whole.
-            patch.template exchange<AHEAD>(2);
+            patch.template exchange<1>(2, false);
 
             const T rho = patch.sum(1);
             solved = usable && fabs(rho) <= solver.huge, piston = patch.sum(0);
             if (solved && solver.goes_on(rho, energy) && solver.coarse.width)
                 piston += solver.coarse.template solve<LAYERED>(
                     patch, residual, heaviest, solver.ridge, in_shared<T>(plan.coarse_room), z);
-            if (frames.warm && usable) {
-                FOR_EACH(i, n_nodes) saved[i] = {solved ? z[i] : 0, 0};
-                if (threadIdx.x == 0) saved[plan.patch.n_nodes].x = solved;
+            FOR_EACH(i, usable && (LAYERED || frames.warm) ? n_nodes : 0) {
+                const T x = solved ? z[i] : 0;
+                if (frames.warm) saved[i] = {x, LAYERED ? x : 0};
+                else saved[i].velocity = x;
             }
+            if (threadIdx.x == 0 && (LAYERED || (frames.warm && usable)))
+                saved[plan.patch.n_nodes].x = frames.warm && solved;
             if (index == 0 && threadIdx.x == 0) {
                 const T relative = energy > 0 && rho > 0 ? sqrt(rho / energy) : 0;
                 outcome[0] = usable ? iteration : 0;
@@ -243,11 +246,6 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
             }
         }
 
-        if constexpr (LAYERED) {
-            for_each<AHEAD>(patch.nodes(), frame == frames.count - 1 ? n_nodes : 0,
-                            [&](int i, Node node) { model.solution[node.unknown] = z[i]; });
-            if (threadIdx.x == 0) saved[plan.patch.n_nodes].x = frames.warm && solved;
-        }
         model.write(member, z, solved, piston, frames.phases + (long long)frame * model.size());
     }
 }

@@ -21,7 +21,7 @@ struct alignas(16) Batch {
 template <class T>
 struct alignas(16) Entry {
     T x, y;
-    int index;
+    int index, counts;  // One entry of each subaperture counts its χ².
 };
 
 template <class T>
@@ -30,9 +30,11 @@ struct Gradients {
     const Entry<T>* entries;
     int n_batches;
 
-    template <class Use>
-    __device__ void for_each(Use use) const {
-        FOR_GRID(k, n_batches * WARP) use(k / WARP, load_whole(batches + k / WARP));
+    template <class Wait, class Use>
+    __device__ void for_each(Wait wait, Use use) const {
+        auto load = [&](int i) { return load_whole(batches + min(i / WARP, n_batches - 1)); };
+        for_grid_after(wait, n_batches * WARP, load,
+                       [&](int i, const Batch& batch) { use(i / WARP, batch); });
     }
 
     // Calls `use(entry, table[its index])` with each of this thread's entries. Spare ones are zero.
@@ -45,9 +47,11 @@ struct Gradients {
             Item items[AHEAD];
 #pragma unroll
             for (int n = 0; n < AHEAD; ++n) weights[n] = load_whole(own + (t + n) * WARP);
+            issue_loads();
 #pragma unroll
             for (int n = 0; n < AHEAD; ++n)
                 items[n] = load_whole(table + (batch.origin + weights[n].index));
+            issue_loads();
 #pragma unroll
             for (int n = 0; n < AHEAD; ++n) use(weights[n], items[n]);
         }
@@ -84,7 +88,11 @@ struct alignas(16) Star {
 template <class T>
 struct Stars {
     static constexpr bool LAYERED = true;
-    static constexpr int AHEAD = Rays<T>::AHEAD;
+
+    static constexpr int AHEAD = sizeof(T) == 4 ? 4 : 1;  // A thread's gathers in flight.
+
+    // The same for a patch's nodes, as the registers allow.
+    static constexpr int ahead(int level) { return sizeof(T) > 4 ? 1 : level == VECTORS ? 5 : 2; }
 
     // A star's amounts of the ignored modes T, and the inverse of Tᵀ W T.
     struct Fit {
@@ -97,13 +105,14 @@ struct Stars {
     Gradients<T> gradients, transposed;
     Operator<T> reading;  // From the layers' phases to that in each direction.
     const Star* stars;
+    const int* used;  // The place of each sample that has a weight in some slope.
     const bool* inside;
     const T* correlations;
     const Pair<T>* focus;
     Spot<T>* spots;
+    T* raw;            // The phases, with their pistons.
     Pair<T>* data;     // The slopes, less their ignored modes.
     Pack<T, 4>* sums;  // Of each batch: Tᵀ W e twice, to take turns, and two halves of Tᵀ W T.
-    T* solution;
     int n_nodes, n_inside;
 
     __device__ int size() const { return reading.rows; }
@@ -113,7 +122,7 @@ struct Stars {
     __device__ void read(Member& member, const T* frame, const T* factors, T& energy,
                          T& peak) const {
         Fit* fits = in_shared<Fit>(member.plan.star_room);
-        gradients.for_each([&](int k, const Batch& batch) {
+        gradients.for_each([] {}, [&](int k, const Batch& batch) {
             const int i = batch.item(), x = batch.slope + i - batch.first;
             const int y = x + stars[batch.star].count;
             Spot<T> s{0, 0, 0, 0, focus[i]};
@@ -129,32 +138,29 @@ struct Stars {
             }
             if (batch.leads()) spots[i] = s;
             const Pair<T> focused = s.weigh(s.focus);
-            post_misfit(0, k, batch, s);
+            post_misfit(1, k, batch, s);
             post(2, k, batch, s.xx, s.xy, focused.x);
             post(3, k, batch, s.yy, focused.y, focused.dot(s.focus));
         });
-        // What rounding leaves of a large tilt would pass for a signal, so it is removed twice.
-#pragma unroll 1
-        for (int turn = 0; turn < 2; ++turn) {
-            fit_modes(fits, turn, turn == 0);
-            gradients.for_each([&](int k, const Batch& batch) {
-                Spot<T> s = load_whole(spots + batch.item());
-                s.misfit = s.less(fits[batch.star].amounts);
-                if (turn == 0) post_misfit(1, k, batch, s);
-                if (!batch.leads()) return;
-                spots[batch.item()].misfit = data[batch.item()] = s.misfit;
-                if (turn == 1) energy += s.weigh(s.misfit).dot(s.misfit);
-            });
-        }
+        gradients.for_each([&] { fit_modes(fits, 1, true); }, [&](int, const Batch& batch) {
+            const Spot<T> s = load_whole(spots + batch.item());
+            const Pair<T> d = s.less(fits[batch.star].amounts);
+            if (batch.leads()) data[batch.item()] = d, energy += s.weigh(d).dot(d);
+        });
     }
 
     template <class Member>
     __device__ T apply(Member& member, const T* z, T* y, Pass pass, T, T&) const {
         Fit* fits = in_shared<Fit>(member.plan.star_room);
+        constexpr int SHIFTS = Member::LEVEL == VECTORS ? AHEAD : (AHEAD + 1) / 2;
         if (!pass.again) find_layers(member, z, pass.flat);
-        rays.trace();
-        grid_barrier();  // The samples are whole.
-        gradients.for_each([&](int k, const Batch& batch) {
+        rays.template trace<SHIFTS>([&] {
+            if (!pass.again) grid_barrier();  // The layers are whole.
+        });
+        auto traced = [] {
+            grid_barrier();  // The samples are whole.
+        };
+        gradients.for_each(traced, [&](int k, const Batch& batch) {
             Spot<T> s = load_whole(spots + batch.item());
             const Pair<T> d = pass.first ? data[batch.item()] : Pair<T>{};
             Pair<T> e{};
@@ -165,33 +171,24 @@ struct Stars {
             if (batch.leads()) spots[batch.item()].misfit = s.misfit;
             post_misfit(0, k, batch, s);
         });
-        fit_modes(fits, 0, false);
         T chi2 = 0;
-        // The last warps take these, since they have the fewest samples.
-        const int threads = gridDim.x * blockDim.x;
-        const int warp = (threads - 1 - blockIdx.x * blockDim.x - threadIdx.x) / WARP;
-#pragma unroll 1
-        for (int k = warp; k < gradients.n_batches; k += threads / WARP) {
-            const Batch batch = load_whole(gradients.batches + k);
-            const Spot<T> s = load_whole(spots + batch.item());
-            const Pair<T> e = s.less(fits[batch.star].amounts);
-            chi2 += batch.leads() ? s.weigh(e).dot(e) : 0;
-        }
-        transposed.for_each([&](int, const Batch& batch) {
-            const int place = rays.grids[batch.star].first + rays.used[batch.item()].place;
+        transposed.for_each([&] { fit_modes(fits, 0, false); }, [&](int, const Batch& batch) {
+            const int place = used[batch.item()];
             const Pack<T, 4> amounts = fits[batch.star].amounts;
             T sum = 0;
             auto add = [&](const Entry<T>& g, const Spot<T>& s) {
-                sum += s.weigh(s.less(amounts)).dot({g.x, g.y});
+                const Pair<T> e = s.less(amounts), weighted = s.weigh(e);
+                sum += weighted.dot({g.x, g.y});
+                if (g.counts) chi2 += weighted.dot(e);
             };
-            transposed.template gather<(AHEAD + 1) / 2>(batch, spots, add);
+            transposed.template gather<AHEAD>(batch, spots, add);
             sum = row_sum(sum, batch.spread(), batch.spread());
             if (batch.leads()) rays.samples[place] = sum;
         });
         grid_barrier();  // The samples' adjoints are whole.
         member.for_tiles([&](int) {
-            rays.back_project(member.tile);
-            member.tile.template apply_kt<AHEAD>(y);
+            auto fill = [&] { rays.template back_project<SHIFTS>(member.tile); };
+            member.tile.template apply_kt<ahead(Member::LEVEL)>(y, fill);
         });
         return chi2;
     }
@@ -200,31 +197,34 @@ struct Stars {
     template <class Member>
     __device__ void write(Member& member, const T* z, bool solved, T, T* phase) const {
         find_layers(member, z, !solved);
-        reading.write(rays.phases, phase);
+        grid_barrier();  // The last layers are whole.
+        reading.write(rays.phases, raw);
         grid_barrier();  // The phases are whole, but for their pistons.
+        // Several blocks share a direction, and each of them finds its whole piston.
         T* shares = in_shared<T>(member.plan.warp_sums);
-        for (int first = blockIdx.x * n_nodes; first < reading.rows; first += gridDim.x * n_nodes) {
+        const int directions = reading.rows / n_nodes, parts = max(int(gridDim.x) / directions, 1);
+#pragma unroll 1
+        for (int k = blockIdx.x; k < directions * parts; k += gridDim.x) {
+            const int first = k / parts * n_nodes;
             T sum = 0;
-#pragma unroll 4
-            for (int i = threadIdx.x; i < n_nodes; i += blockDim.x) sum += phase[first + i];
+            for_each<3 * AHEAD>(raw + first, n_nodes, [&](int, T value) { sum += value; });
             sum = lane_sum(sum);
-            T* own = shares + first / n_nodes / gridDim.x % 2 * HALF;  // They take turns.
+            T* own = shares + k / gridDim.x % 2 * HALF;  // They take turns.
             if (lane() == 0) own[threadIdx.x / WARP] = sum;
             __syncthreads();  // The warps' shares of a direction's piston are whole.
             const T piston = lane_sum(lane() < blockDim.x / WARP ? own[lane()] : 0) / n_inside;
 #pragma unroll 4
-            for (int i = threadIdx.x; i < n_nodes; i += blockDim.x)
-                phase[first + i] -= inside[i] ? piston : 0;
+            for (int i = k % parts * blockDim.x + threadIdx.x; i < n_nodes; i += parts * blockDim.x)
+                phase[first + i] = raw[first + i] - (inside[i] ? piston : 0);
         }
     }
 
     template <class Member>
     __device__ void find_layers(Member& member, const T* z, bool flat) const {
         member.for_tiles([&](int) {
-            member.tile.template apply_k<AHEAD>(z, flat);
+            member.tile.template apply_k<ahead(Member::LEVEL)>(z, flat);
             rays.store(member.tile);
         });
-        grid_barrier();  // The layers are whole.
     }
 
     // Stores a batch's share of three of its star's sums.
@@ -248,6 +248,7 @@ struct Stars {
 #pragma unroll
             for (int n = 0; n < AHEAD; ++n)
                 parts[n] = load_whole(own + min(first + n * WARP, star.last_batch - 1));
+            issue_loads();
 #pragma unroll
             for (int n = 0; n < AHEAD; ++n)
                 if (first + n * WARP < star.last_batch)
@@ -258,9 +259,11 @@ struct Stars {
 
     // Adds up those sums, a warp to a star in every block, and finds the ignored modes' amounts.
     __device__ void fit_modes(Fit* fits, int turn, bool invert) const {
+        const Star first = load_whole(stars + min(int(threadIdx.x / WARP), rays.n_stars - 1));
+        issue_loads();
         grid_barrier();  // The stars' sums are whole.
         FOR_EACH(k, rays.n_stars * WARP) {
-            const Star star = load_whole(stars + k / WARP);
+            const Star star = k < blockDim.x ? first : load_whole(stars + k / WARP);
             Fit& fit = fits[k / WARP];
             if (invert) {
                 const Pack<T, 4> a = total(2, star), b = total(3, star);

@@ -4,11 +4,15 @@
 constexpr int TERMS = 5;
 
 // One thread's part of a gather. A long row is shared by neighbouring threads.
-template <class T, class Index>
+// Most tasks have the same weights as many others, so those are kept once.
+template <class Index>
 struct alignas(16) Task {
-    T weights[TERMS];
     Index sources[TERMS], target;
+    int kind;
 };
+
+template <class T>
+using Weights = Pack<T, TERMS>;
 
 // A range of a tile's tasks. The block takes them in rounds, DEPTH to a thread, and decodes a
 // round into registers. Little then stands between one barrier and the next but the gather itself.
@@ -19,7 +23,8 @@ struct Sweep {
         int code;  // Its slice, and below that its own group, or -1. Registers are scarce.
     };
 
-    const Task<T, Index>* tasks;
+    const Task<Index>* tasks;
+    const Weights<T>* kinds;
     const int* slices;  // For each warp's worth of tasks: their stage, and their widest row.
     int start, stop;
     bool held;          // Whether there is one round, and it is in registers already.
@@ -28,7 +33,7 @@ struct Sweep {
 
     // A round as it is in memory.
     struct Loaded {
-        Task<T, Index> tasks[DEPTH];
+        Task<Index> tasks[DEPTH];
         int slices[DEPTH], first_slice, last_slice;
     };
 
@@ -51,14 +56,14 @@ struct Sweep {
 
     __device__ void decode(int first, const Loaded& next, T* values) {
         const int last = last_task(first), *slice = next.slices;
-        const Task<T, Index>* loaded = next.tasks;
+        const Task<Index>* loaded = next.tasks;
         first_stage = next.first_slice >> GROUP_BITS, last_stage = next.last_slice >> GROUP_BITS;
 #pragma unroll
         for (int k = 0; k < DEPTH; ++k) {
             Decoded& task = round[k];
 #pragma unroll
             for (int j = 0; j < TERMS; ++j) {
-                task.weights[j] = loaded[k].weights[j];
+                task.weights[j] = kinds[loaded[k].kind].at[j];
                 task.sources[j] = values + loaded[k].sources[j];
             }
             task.target = values + (loaded[k].target >> GROUP_BITS);
@@ -73,12 +78,13 @@ struct Sweep {
         held = stop - start <= DEPTH * int(blockDim.x);
     }
 
-    // Runs the stages, with a barrier before each and after the last. If `EARLY`, each round is
-    // on its way while the one before runs, which takes more registers.
-    template <bool EARLY>
-    __device__ void run(T* values) {
+    // Calls `fill()`, and runs the stages, with a barrier before each and after the last. If
+    // `EARLY`, each round is on its way during what comes before it, which takes more registers.
+    template <bool EARLY, class Fill>
+    __device__ void run(T* values, Fill fill) {
         Loaded next;
-        if (EARLY) next = load(start);
+        if (EARLY) next = load(start), issue_loads();
+        fill();
 #pragma unroll 1
         for (int first = start; first < stop; first += DEPTH * blockDim.x) {
             if (!held) decode(first, EARLY ? next : load(first), values);

@@ -1,6 +1,7 @@
 // A block's share of a frame: its tiles, and where its buffers lie.
 
-// What is kept of an unknown between steps.
+// What is kept of an unknown between steps. Tomography has no velocity, and keeps in its place
+// the x of the last frame, warm or not.
 template <class T>
 struct alignas(2 * sizeof(T)) Saved {
     T x, velocity;
@@ -10,6 +11,7 @@ struct alignas(2 * sizeof(T)) Saved {
 template <class T>
 struct Plan {
     const char *tiles, *tasks, *patches;
+    const Weights<T>* kinds;
     const int* slices;
     char* work;       // Each block's global memory.
     T* exchange;      // Each team's two buffers, its coarse vectors, and each patch's peak.
@@ -36,6 +38,7 @@ struct Pass {
 // One of the `plan.patch.count` blocks that solve a frame as a team.
 template <class T, class Index, int IN_SHARED>
 struct Member {
+    static constexpr int LEVEL = IN_SHARED;
     static constexpr int DEPTH = sizeof(T) == 4 && IN_SHARED ? 2 : 1;  // What the registers allow.
 
     const Plan<T>& plan;
@@ -65,7 +68,7 @@ struct Member {
             __syncthreads();  // The unknowns are whole, and the tile before is done with.
             if (IN_SHARED < PATCH) {
                 tile.record = fetch(plan.tiles, first_tile() + k, plan.tile.bytes, 0);
-                tile.open(plan.tasks, plan.slices, first_tile() + k);
+                tile.open(plan.tasks, plan.kinds, plan.slices, first_tile() + k);
             }
             use(k);
         }

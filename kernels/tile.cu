@@ -1,15 +1,15 @@
 // One tile's share of K and of its transpose, level by level.
 
-// For an unknown of the tile: its node in the patch, and the value and gain that give its adjoint.
+// For an unknown of the tile: the value and the gain that give its adjoint.
 template <class T>
-struct IndexMap {
+struct alignas(8) IndexMap {
     T gain;
-    int node, source;
+    int source;
 };
 
 // The size of a tile's record, where its tables lie in it, and the layout of its values.
 struct TileLayout {
-    int bytes, index_map, cells;
+    int bytes, index_map, nodes, cells;
     int n_tasks, n_cells, first_node, first_misfit;
 };
 
@@ -29,9 +29,10 @@ struct Tile {
     __device__ int n_cells() const { return table<int>(0)[2]; }
 
     // Points the sweeps at the tasks of tile k, whose record has arrived.
-    __device__ void open(const char* tasks, const int* slices, int k) {
+    __device__ void open(const char* tasks, const Weights<T>* kinds, const int* slices, int k) {
         const long long first = (long long)k * layout.n_tasks;
-        down.tasks = up.tasks = reinterpret_cast<const Task<T, Index>*>(tasks) + first;
+        down.tasks = up.tasks = reinterpret_cast<const Task<Index>*>(tasks) + first;
+        down.kinds = up.kinds = kinds;
         down.slices = up.slices = slices + first / WARP;
         down.start = 0, down.stop = up.start = table<int>(0)[3], up.stop = table<int>(0)[4];
         down.held = up.held = false;
@@ -45,9 +46,10 @@ struct Tile {
             __syncthreads();  // The zeros are whole.
             return;
         }
-        for_each<AHEAD>(table<IndexMap<T>>(layout.index_map), n_unknowns(),
-                        [&](int i, const IndexMap<T>& entry) { values[i] = z[entry.node]; });
-        down.template run<(AHEAD > 1)>(values);
+        down.template run<(AHEAD > 1)>(values, [&] {
+            for_each<AHEAD>(table<int>(layout.nodes), n_unknowns(),
+                            [&](int i, int node) { values[i] = z[node]; });
+        });
     }
 
     // For the unknowns w, whose nodes hold K⁻¹ w: makes them the prior's adjoint, and returns
@@ -62,13 +64,19 @@ struct Tile {
         return penalty;
     }
 
-    // Back-projects what the sensors left in the values onto the unknowns, and adds that to y.
-    template <int AHEAD = 1>
-    __device__ void apply_kt(T* y) {
-        up.template run<(AHEAD > 1)>(values);
+    // Back-projects what `fill()` leaves in the values onto the unknowns, and adds that to y.
+    template <int AHEAD = 1, class Fill>
+    __device__ void apply_kt(T* y, Fill fill) {
+        up.template run<(AHEAD > 1)>(values, fill);
+        struct Adjoint {
+            IndexMap<T> from;
+            int node;
+        };
         const IndexMap<T>* entries = table<IndexMap<T>>(layout.index_map);
-        for_each<AHEAD>(entries, n_unknowns(), [&](int, IndexMap<T> entry) {
-            y[entry.node] += entry.gain * values[entry.source];
+        const int* nodes = table<int>(layout.nodes);
+        auto load = [&](int i) { return Adjoint{load_whole(entries + i), nodes[i]}; };
+        for_loaded<AHEAD>(load, n_unknowns(), [&](int, const Adjoint& entry) {
+            y[entry.node] += entry.from.gain * values[entry.from.source];
         });
     }
 };

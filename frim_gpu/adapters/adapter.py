@@ -1,8 +1,8 @@
 """What all the adapters share: a loop that takes and gives another package's units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.telemetry.calibration import FewSlopesError, estimate_frames
+from frim_gpu.tomography import GuideStar, Tomography
 from frim_gpu.turbulence import VonKarman
 
 TILT = 0.5
@@ -42,6 +43,7 @@ class Camera:
     wavelength: float
     convention: Convention
     read: Callable[[Any], tuple[Array, Array]]  # Gives the (2M,) signal, and (M,) "has light".
+    star: dict[str, Any] = field(default_factory=dict)  # For a `GuideStar`, with tomography.
 
 
 def measure_scale(signal_of: Callable[[float], Array]) -> float:
@@ -50,6 +52,23 @@ def measure_scale(signal_of: Callable[[float], Array]) -> float:
     if not abs(response) > 0:
         raise ValueError("the sensor does not respond to a tilt, so its scale is unknown")
     return float(1 / response)
+
+
+class _Feed:
+    """A camera's signal as slopes in radians at some wavelength."""
+
+    def __init__(self, camera: Camera, wavelength: float, noise: float | None) -> None:
+        self.camera, self.noise = camera, _FIRST_GUESS if noise is None else noise
+        self.source, self.factor = camera.convention.mapping(camera.mask)
+        self.factor = self.factor * units.check_wavelength(camera.wavelength) / wavelength
+        self.sensor = ShackHartmann(parse_mask(camera.mask)[0], camera.pitch)
+        self._subaperture = Convention(order=camera.convention.order).mapping(camera.mask)[0]
+
+    def slopes(self, measurement: Any) -> Array:
+        signal, lit = self.camera.read(measurement)
+        slopes = signal[self.source] * self.factor
+        slopes[~np.tile(lit, 2)[self._subaperture]] = np.nan
+        return slopes
 
 
 class Adapter:
@@ -78,12 +97,12 @@ class Adapter:
     scale : float
         Radians across a subaperture for a unit of the package's signal.
     noise : float
-        That of one frame, in radians.
+        That of one frame, in radians. With several sensors, these are the finest one's.
     """
 
     def __init__(
         self,
-        camera: Camera,
+        camera: Camera | Sequence[Camera],
         matrix: Any,
         r0: float,
         outer_scale: float = 25.0,
@@ -95,35 +114,53 @@ class Adapter:
         backend: str = "auto",
         tracking: bool = False,
         M2C: Any = None,
+        tomography: dict[str, Any] | None = None,
         **options: Any,
     ) -> None:
-        self._read, self.scale = camera.read, camera.convention.scale
-        self._source, self._factor = camera.convention.mapping(camera.mask)
-        self._subaperture = Convention(order=camera.convention.order).mapping(camera.mask)[0]
-        self._sensor = sensor = ShackHartmann(parse_mask(camera.mask)[0], camera.pitch)
-        longer = units.check_wavelength(camera.wavelength) / R0_WAVELENGTH
+        cameras = [camera] if isinstance(camera, Camera) else camera
+        main = min(cameras, key=lambda own: own.pitch)
+        wavelength = units.check_wavelength(main.wavelength)
+        self._feeds = [_Feed(own, wavelength, noise) for own in cameras]
+        self._main = next(feed for feed in self._feeds if feed.camera is main)
+        self.scale = main.convention.scale
+        longer = wavelength / R0_WAVELENGTH
         self._turbulence = VonKarman(checks.length("r0", r0) * longer ** (6 / 5), outer_scale)
-        self.noise = _FIRST_GUESS if noise is None else noise
         self._sample: list[Array] | None = [] if noise is None else None
 
-        added = as_matrix("matrix", matrix, sensor.n_slopes, None)[self._source]
+        self._ends = np.cumsum([feed.sensor.n_slopes for feed in self._feeds])
+        added = as_matrix("matrix", matrix, self._ends[-1], None)
         self._m2c = None if M2C is None else as_matrix("M2C", M2C, None, added.shape[1])
-        taken_away = -self._factor[:, None] * added
-        self._solver = Reconstructor(
-            *(sensor, self._turbulence, self._assumed(gain), None, backend),
-            iterations=iterations,
-            tracking=tracking,
-        )
+        rows = [
+            end - len(f.source) + f.source for f, end in zip(self._feeds, self._ends, strict=True)
+        ]
+        factors = np.concatenate([feed.factor for feed in self._feeds])
+        taken_away = -factors[:, None] * added[np.concatenate(rows)]
+        self._solver: Reconstructor | Tomography
+        if tomography is None:
+            arguments = self._main.sensor, self._turbulence, self._assumed(gain), None, backend
+            self._solver = Reconstructor(*arguments, iterations=iterations, tracking=tracking)
+        else:
+            pairs = zip(self._feeds, self._assumed(gain), strict=True)
+            stars = [GuideStar(feed.sensor, noise=own, **feed.camera.star) for feed, own in pairs]
+            given: Any = {"iterations": iterations, "sensor": self._main.sensor, "backend": backend}
+            self._solver = Tomography(stars, self._turbulence, **tomography | given)
         self.loop = PseudoOpenLoop.from_interaction(
             self._solver, taken_away, gain, delay, **options
         )
         self.loop.supervisor.retune = self._retune
 
+    @property
+    def noise(self) -> float:
+        """That of one frame, in radians."""
+        return self._main.noise
+
+    @noise.setter
+    def noise(self, value: float) -> None:
+        self._main.noise = value
+
     def step(self, measurement: Any) -> Array:
         """Return the mirror's whole commands, with the unit and the sign that the package takes."""
-        signal, lit = self._read(measurement)
-        slopes = signal[self._source] * self._factor
-        slopes[~np.tile(lit, 2)[self._subaperture]] = np.nan
+        slopes = np.concatenate([feed.slopes(measurement) for feed in self._feeds])
         commands = self.loop.step(slopes).astype(np.float64)
         if self._sample is not None:
             self._estimate_noise(self._sample)
@@ -138,12 +175,18 @@ class Adapter:
         if len(sample) == _SAMPLED.stop:
             frames = np.array(sample[_SAMPLED.start :])
             self._sample = None
-            with suppress(FewSlopesError):
-                self.noise, _ = estimate_frames(self._sensor, frames)
+            for feed, own in zip(self._feeds, np.hsplit(frames, self._ends[:-1]), strict=True):
+                with suppress(FewSlopesError):
+                    feed.noise, _ = estimate_frames(feed.sensor, own)
             self._retune(self.loop.supervisor.smoothing)
 
     def _retune(self, gain: float) -> None:
         self._solver.update(noise=self._assumed(gain))
 
-    def _assumed(self, gain: float | Auto) -> float | Array:
-        return assumed_noise(self._sensor, self._turbulence, self.noise, gain, _MODEL_ERROR)
+    def _assumed(self, gain: float | Auto) -> Any:
+        """With tomography, a list."""
+        main = self._main.sensor
+        each = [
+            assumed_noise(main, self._turbulence, f.noise, gain, _MODEL_ERROR) for f in self._feeds
+        ]
+        return each if self._main.camera.star else each[0]

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,12 @@ _SOAPYS_GAIN = 0.6  # What it fills in for a missing key.
 
 
 class Frim:
-    """A Soapy reconstructor for one Shack-Hartmann sensor, in closed or in open loop.
+    """A Soapy reconstructor for Shack-Hartmann sensors, in closed or in open loop.
 
     Soapy builds it, given `type: Frim` and `loadModule: frim_gpu.adapters.soapy` under
     `Reconstructor`. That table's `gain` is the loop's, and is automatic if it is left out. Its
-    `svdConditioning` is the dense fit's truncation.
+    `svdConditioning` is the dense fit's truncation. Several sensors, or a laser, get tomography on
+    the atmosphere's own layers, and the mirrors are fitted to the science cameras' directions.
 
     Attributes
     ----------
@@ -33,43 +35,51 @@ class Frim:
     _predict = False
 
     def __init__(self, config: Any, dms: dict[int, Any], wfss: dict[int, Any], *_: Any) -> None:
-        if len(wfss) != 1 or not hasattr(wfss[0], "pupil_subap_coords"):
-            raise ValueError("frim-gpu needs exactly one WFS, of type ShackHartmann")
-        self._config = config
-        self._mirrors = list(dms.values())
-        self._wfs = wfss[0]
-        settings = self._wfs.config
-        if settings.removeTT not in (False, "False") or settings.GSHeight:
-            raise ValueError("frim-gpu needs a natural star, and removeTT: False")
-        if settings.exposureTime != config.sim.loopTime:
-            raise ValueError("frim-gpu needs the WFS's exposureTime to be the loopTime")
+        self._config, self._mirrors, self._sensors = config, [*dms.values()], [*wfss.values()]
+        if not wfss or not all(hasattr(wfs, "pupil_subap_coords") for wfs in self._sensors):
+            raise ValueError("frim-gpu needs at least one WFS, and each of type ShackHartmann")
+        self._has_laser = any(wfs.config.GSHeight for wfs in self._sensors)
+        for settings in (wfs.config for wfs in self._sensors):
+            if settings.removeTT not in (False, "False") and not settings.GSHeight:
+                raise ValueError("frim-gpu needs removeTT: False on a natural star")
+            may_be_slower = self._has_laser and not settings.GSHeight
+            if settings.exposureTime != config.sim.loopTime and not may_be_slower:
+                raise ValueError(
+                    "frim-gpu needs a WFS's exposureTime to be the loopTime, unless it is a "
+                    "natural star's among lasers"
+                )
         if len({bool(dm.dmConfig.closed) for dm in self._mirrors}) != 1:
             raise ValueError("frim-gpu needs at least one DM, and the same `closed` for each")
         self.Trecon = 0.0
 
     def makeCMat(self, callback: Callable[[], None] | None = None, **_: Any) -> None:
         """Measure the interaction matrix and the sensor's scale, and build the controller."""
-        config, wfs = self._config, self._wfs
+        config = self._config
         self._surfaces = np.zeros((len(self._mirrors), *[config.sim.scrnSize] * 2))
         self._reference = self._sense(0, 0)
         blocks = [self._calibrate(k, callback or (lambda: None)) for k in range(len(self._mirrors))]
         self.interaction_matrix = -np.vstack(blocks)  # As Soapy keeps it.
 
-        n = wfs.config.nxSubaps
-        mask = np.zeros((n, n), bool)
-        pixels = config.sim.pupilSize / n
-        mask[tuple(np.rint(wfs.pupil_subap_coords / pixels).astype(int).T)] = True
-        nanometres = wfs.config.wavelength * 1e9 / (2 * np.pi)
-        ramp = nanometres / pixels * np.indices(self._surfaces.shape[1:]).sum(axis=0)
-        scale = measure_scale(lambda slope: self._sense(0, -slope * ramp))
-        optics = config.tel.telDiam / n, wfs.config.wavelength, Convention(scale=scale)
+        tomography = None
+        if len(self._sensors) > 1 or self._has_laser:
+            # Soapy's first coordinate runs down the rows, which is our y.
+            places = {tuple(science.position[::-1]) for science in config.scis} or {(0, 0)}
+            heights, fractions = config.atmos.scrnHeights, config.atmos.scrnStrengths
+            count = config.atmos.scrnNo
+            tomography = {"heights": heights[:count], "fractions": fractions[:count]}
+            tomography["directions"] = sorted(places)
+        ends = np.cumsum([wfs.n_measurements for wfs in self._sensors])
+        cameras = [
+            self._camera(wfs, slice(end - wfs.n_measurements, end), tomography is not None)
+            for wfs, end in zip(self._sensors, ends, strict=True)
+        ]
         gain = config.recon.gain
         if gain == _SOAPYS_GAIN and "gain" not in config.configDict["Reconstructor"]:
             gain = "auto"
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*dense=True")  # Soapy has no key to say so with.
             self.controller = Adapter(
-                Camera(mask, *optics, self._read),
+                cameras,
                 -self.interaction_matrix.T,
                 config.atmos.r0,
                 min(np.median([scale or _WIDEST for scale in config.atmos.L0]), _WIDEST),
@@ -78,6 +88,7 @@ class Frim:
                 predict=self._predict,
                 feedback=self._mirrors[0].dmConfig.closed,
                 truncation=float(config.recon.svdConditioning) or None,
+                tomography=tomography,
             )
 
     def reconstruct(self, slopes: Array) -> Array:
@@ -91,14 +102,35 @@ class Frim:
         """Start again from flat mirrors."""
         self.controller.reset()
 
-    def _read(self, slopes: Array) -> tuple[Array, Array]:
-        # An empty subaperture gets a centroid in its corner.
-        return slopes - self._reference, self._wfs.centSubapArrays.max(axis=(1, 2)) > 0
+    def _camera(self, wfs: Any, rows: slice, is_star: bool) -> Camera:
+        config, n = self._config, wfs.config.nxSubaps
+        mask, pixels = np.zeros((n, n), bool), config.sim.pupilSize / n
+        mask[tuple(np.rint(wfs.pupil_subap_coords / pixels).astype(int).T)] = True
+        nanometres = wfs.config.wavelength * 1e9 / (2 * np.pi)
+        ramp = nanometres / pixels * np.indices(self._surfaces.shape[1:]).sum(axis=0)
+        lowest = int(np.argmin([dm.dmConfig.altitude for dm in self._mirrors]))
+        scale = measure_scale(lambda slope: self._sense(lowest, -slope * ramp)[rows])
+        star = {}
+        if is_star:
+            pad = (len(wfs.mask) - config.sim.pupilSize) // 2
+            star = {
+                "direction": wfs.config.GSPosition[::-1],
+                "height": wfs.config.GSHeight or np.inf,
+            }
+            star["pupil"] = wfs.mask[pad : len(wfs.mask) - pad, pad : len(wfs.mask) - pad]
+        optics = config.tel.telDiam / n, wfs.config.wavelength, Convention(scale=scale)
+        return Camera(mask, *optics, partial(self._read, wfs, rows), star)
+
+    def _read(self, wfs: Any, rows: slice, slopes: Array) -> tuple[Array, Array]:
+        # An empty subaperture gets a centroid in its corner, and a sensor still exposing zeros.
+        lit = (wfs.centSubapArrays.max(axis=(1, 2)) > 0) & slopes[rows].any()
+        return slopes[rows] - self._reference[rows], lit
 
     def _sense(self, mirror: int, surface: Any) -> Array:
         self._surfaces[:] = 0
         self._surfaces[mirror] = surface
-        return np.array(self._wfs.frame(None, phase_correction=self._surfaces, iMatFrame=True))
+        options = {"phase_correction": self._surfaces, "iMatFrame": True}
+        return np.concatenate([wfs.frame(None, **options) for wfs in self._sensors])
 
     def _calibrate(self, mirror: int, progress: Callable[[], None]) -> Array:
         dm, rows = self._mirrors[mirror], []

@@ -17,9 +17,10 @@ from frim_gpu.backends.cuda.driver import find_driver
 from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.priors import PRIORS
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support.matrices import scatter
 from frim_gpu.system.layered import setup as layered
 from frim_gpu.system.layered.geometry import Beam
-from frim_gpu.system.layered.problem import build
+from frim_gpu.system.layered.problem import LayeredProblem, build
 from frim_gpu.system.measurement import MeasurementModel
 from frim_gpu.system.operators import Configuration, Operator
 from frim_gpu.system.problem import Problem, SensorProblem, Tuning
@@ -140,6 +141,9 @@ def _trial_law(problem: Problem) -> Configuration:
     beams = getattr(problem, "beams", (Beam(sensor, np.zeros(2)),))
     model = MeasurementModel(sensor, problem.shape, beams, np.ones(count), (1.0,) * len(beams))
     identity = Operator.of(sparse.eye_array(sensor.nodes.size, format="csr"))
+    reading, has_lasers = Operator.zero(0, 0), model.ignored.any()
+    if isinstance(problem, LayeredProblem):
+        reading = Operator.chain(problem.reading, scatter(sensor.nodes))
     return Configuration(
         shape=sensor.nodes.shape,
         depth=2,
@@ -148,6 +152,10 @@ def _trial_law(problem: Problem) -> Configuration:
         sizes=np.ones(sensor.nodes.size),
         distant=model.distant,
         watched=np.array([range(40), [-1] * 40]),
+        partners=model.partners[: count * has_lasers],
+        patience=model.patience[: count * has_lasers],
+        witnesses=model.witnesses,
+        reading=reading,
         fit=identity,
         shapes=identity,
         interaction=Operator.of(model.sensing),
@@ -155,4 +163,5 @@ def _trial_law(problem: Problem) -> Configuration:
         sampling=identity,
         extension=Operator.zero(0, sensor.nodes.size),
         features=Operator.zero(0, 0),
+        recursion=problem.recursion,
     )

@@ -10,6 +10,10 @@ for ever. So the bias integrator b slowly descends the gradient of the mean squa
 gains P times their mean. Turbulence pushes b to and fro, and is given little weight, since
 the prior is right about it.
 
+Lasers bring two more rules. Their slopes are summed as differences, in which their jitter cancels.
+And a natural star that is read less often keeps its last pseudo-open-loop slopes, since without
+them the estimate would lose its tilt and its plate scale.
+
 Nothing here is checked. A frame is *held* when it had no usable slope.
 """
 
@@ -67,9 +71,16 @@ class Law:
         `ALARM` is set when the guard trips. The host can always read it without waiting.
     """
 
-    def __init__(self, configuration: Configuration, dtype: np.dtype, solve: Solve | None) -> None:
-        """A compiled law has its solver built in, and no `solve`."""
-        self.configuration, self.dtype, self._solve = configuration, dtype, solve
+    def __init__(
+        self,
+        configuration: Configuration,
+        dtype: np.dtype,
+        solve: Solve | None = None,
+        solution: Callable[[], Array] | None = None,
+    ) -> None:
+        """A compiled law has its solver built in. A reading needs the `solution`'s unknowns."""
+        self.configuration, self.dtype = configuration, dtype
+        self._solve, self._solution = solve, solution
         self.clock, self.flags = 0, np.zeros(2)
         self.state, self._block = allocate(configuration, self._zeros, dtype)
         self.results = split_results(self._block, configuration)
@@ -78,9 +89,11 @@ class Law:
     def step(self, slopes: Any, weights: Any) -> None:
         """Turn a frame into commands. `weights` may be None."""
         assert self._solve
-        s, scale = self.state, self.configuration.conversion.scale
+        s, c, scale = self.state, self.configuration, self.configuration.conversion.scale
         self._form(self._convert(slopes), weights)
         self.flags[HELD] = not self._solve(s.opened, weights, self.results.phase)
+        if c.reading.shape[0] and c.recursion and self._solution:
+            s.estimate[:] = 0 if self.held else c.reading @ c.recursion.colour(self._solution())
         self._command()
         s.output[:] = s.commands[: len(scale)] * scale
 
@@ -143,7 +156,7 @@ class Law:
         own = raw[source] if len(source) else raw
         self.state.slopes[:] = (own - reference) * factor
         if len(partner):
-            self.state.slopes[(own == 0) & (raw[partner] == 0)] = np.nan
+            self.state.slopes[(own == 0) & (raw[partner] == 0) & (partner >= 0)] = np.nan
         return self.state.slopes
 
     def _form(self, slopes: Array, weights: Array | None) -> None:
@@ -161,7 +174,10 @@ class Law:
         sound = (abs(slopes) <= s.limits) | (abs(opened) <= s.limits) | tilted
         s.opened[:] = np.where(sound, opened, np.nan)
         shares = 1 if weights is None else np.minimum(weights, 1)
-        s.total[:] += np.where(sound, shares * slopes.clip(-LARGEST_OFFSET, LARGEST_OFFSET), 0)
+        if len(s.kept):
+            self._follow_stars(slopes, shares * np.ones(len(slopes)))
+        else:
+            s.total[:] += np.where(sound, shares * slopes.clip(-LARGEST_OFFSET, LARGEST_OFFSET), 0)
 
         seen = s.trace[self.clock % len(s.trace), :2]
         seen[:] = self._watch(np.where(shares * s.trust > LEAST_TRUST, [slopes, opened], np.nan))
@@ -174,6 +190,18 @@ class Law:
             if guard(status, settings, energies[0], energies[1], np.mean(swing**2)):
                 status.closed, self.flags[ALARM] = 0, 1
 
+    def _follow_stars(self, slopes: Array, shares: Array) -> None:
+        s, c = self.state, self.configuration
+        is_laser, fresh = c.partners >= 0, np.isfinite(s.opened)
+        offsets = slopes - np.where(is_laser, slopes[c.partners], 0)
+        shares = np.where(is_laser, np.minimum(shares, shares[c.partners]), shares)
+        terms = shares * offsets.clip(-LARGEST_OFFSET, LARGEST_OFFSET)
+        s.total[:] += np.where(abs(offsets) <= s.limits, terms, 0)
+        stale = ~fresh & (s.waiting > 0) & np.isfinite(slopes[c.witnesses]).any()
+        np.copyto(s.kept, s.opened, where=fresh & (c.patience > 0))
+        s.waiting[:] = np.where(fresh, c.patience, np.maximum(s.waiting - 1, 0))
+        s.opened[stale] = s.kept[stale]
+
     def _command(self) -> None:
         """Fit the mirror to the estimate or, in an open loop, move toward the commands of rest."""
         s, c, settings, status = self.state, self.configuration, self._settings, self._status
@@ -182,7 +210,7 @@ class Law:
         s.planes[0] = c.extension @ s.phase
         move = 0 if status.closed else s.rest - s.commands
         if status.closed and not self.held:
-            s.target[:] = s.phase - settings.reuse * settings.scale * s.surface
+            s.target[:] = s.estimate - settings.reuse * settings.scale * s.surface
             if settings.reach and settings.gain:
                 # This moves the output of the loop's filter by the correction.
                 correction = (s.carried + self._correlate(0, 1)).clip(
@@ -202,7 +230,7 @@ class Law:
         s.surface[:] = c.shapes @ s.commands
         mirror[:] = c.interaction.apply(s.surface if c.on_surface else s.commands, s.commands)
         trace[2] = self._watch(mirror)
-        samples[:] = c.sampling @ s.phase
+        samples[:] = c.sampling @ s.estimate
         features[:] = c.features @ s.planes.ravel()
         if not self.held:
             for share, mean in zip(RATES, s.planes[1:], strict=True):

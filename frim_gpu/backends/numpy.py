@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from frim_gpu.backends.law import Law
-from frim_gpu.backends.protocol import solving
+from frim_gpu.backends.protocol import plain_law
 from frim_gpu.support.checks import Array
 from frim_gpu.system.descent import conjugate_gradients
 from frim_gpu.system.operators import Configuration
@@ -75,11 +75,8 @@ class NumpyBackend:
     def solution(self) -> Array:
         return self._last.copy()
 
-    def law(
-        self,
-        configuration: Configuration,
-    ) -> Law:
-        return Law(configuration, self._problem.dtype, solving(self))
+    def law(self, configuration: Configuration) -> Law:
+        return plain_law(self, configuration, self._problem.dtype)
 
     def _precondition(self, r: Array) -> Array:
         return self._diagonal * r + (self._gains * (self._modes @ r)) @ self._modes

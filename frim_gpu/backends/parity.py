@@ -5,7 +5,7 @@ import numpy as np
 from frim_gpu.backends.guard import KEEP
 from frim_gpu.backends.law import PERIOD, Law
 from frim_gpu.backends.numpy import NumpyBackend
-from frim_gpu.backends.protocol import Backend, solving
+from frim_gpu.backends.protocol import Backend, plain_law
 from frim_gpu.backends.state import SETTINGS, STATUS, record
 from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import Problem, Tuning
@@ -42,7 +42,7 @@ def law_difference(law: Law, backend: Backend) -> float:
     The frames take every branch that the law's configuration has. Both are left in disarray.
     """
     states = []
-    for each in (law, Law(law.configuration, law.dtype, solving(backend))):
+    for each in (law, plain_law(backend, law.configuration, law.dtype)):
         backend.reset()
         _exercise(each)
         states.append(each.save()[0][:-2])  # The rest is scratch.
@@ -64,7 +64,7 @@ def _exercise(law: Law) -> None:
     source, _, reference, factor, _ = c.conversion
     for frame in range(3):
         slopes = random.normal(size=len(s.opened))
-        slopes[frame::29], slopes[-1] = np.nan, 1e4
+        slopes[frame::29], slopes[-1 - frame] = np.nan, 1e4
         if len(factor):
             slopes[source if len(source) else ...] = reference + slopes / factor
         weights = random.uniform(0.5, 1, len(slopes)).astype(law.dtype)

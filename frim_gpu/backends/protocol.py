@@ -3,7 +3,9 @@
 import math
 from typing import Any, Protocol
 
-from frim_gpu.backends.law import Law, Solve
+import numpy as np
+
+from frim_gpu.backends.law import Law
 from frim_gpu.support.checks import Array
 from frim_gpu.system.operators import Configuration
 from frim_gpu.system.problem import Tuning
@@ -51,11 +53,11 @@ class Backend(Protocol):
         """Return a control law whose frames take this back end's warm steps."""
 
 
-def solving(backend: Backend) -> Solve:
-    """Return a back end's warm step as the plain `Law` calls it."""
+def plain_law(backend: Backend, configuration: Configuration, dtype: np.dtype) -> Law:
+    """Return the law in NumPy, around a back end's warm steps."""
 
     def solve(slopes: Array, weights: Array | None, phase: Array) -> bool:
         backend.step(slopes, weights, phase)
         return math.isfinite(backend.outcome().item(1))
 
-    return solve
+    return Law(configuration, dtype, solve, backend.solution)

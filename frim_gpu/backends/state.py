@@ -1,5 +1,6 @@
 """What a control law remembers between frames, as arrays that lie wherever the law runs."""
 
+import math
 from collections.abc import Callable
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -63,6 +64,9 @@ class State(NamedTuple):
     opened: Any
     phase: Any
 
+    estimate: Any  # What the mirror is fitted to. Without a reading, it is the phase itself.
+    kept: Any  # With lasers: each natural star's last pseudo-open-loop slopes,
+    waiting: Any  # and the frames for which they may still stand in.
     rest: Any  # Where an open loop holds the commands: after a runaway, the last good ones.
     candidate: Any  # The commands that will be the last good ones, if they go on doing well.
     bias: Any
@@ -95,9 +99,8 @@ class Results(NamedTuple):
 
 def result_lengths(configuration: Configuration) -> list[int]:
     """Return the length of each of the `Results`."""
-    (count, nodes), conversion = configuration.fit.matrix.shape, configuration.conversion
-    slopes = configuration.distant.shape[1]
-    return [count, len(conversion.scale), len(conversion.factor), slopes, nodes]
+    c, (*_, factor, scale) = configuration, configuration.conversion
+    return [c.fit.shape[0], len(scale), len(factor), c.distant.shape[1], math.prod(c.shape)]
 
 
 def split_results(block: Any, configuration: Configuration) -> Results:
@@ -113,18 +116,19 @@ def allocate(
 ) -> tuple[State, Any]:
     """Return a state of zeros, given `zeros(shape, dtype)`, and the block of its `Results`."""
     c = configuration
-    (count, nodes), slopes = c.fit.matrix.shape, c.distant.shape[1]
+    (count, nodes), slopes = c.fit.shape, c.distant.shape[1]
     shapes: dict[str, tuple[int, ...]] = {
         "mirror": (c.depth, slopes),
         "trace": (TRACE, 3, c.watched.shape[1]),
-        "samples": (TRACE, c.sampling.matrix.shape[0]),
-        "planes": (PLANES, c.extension.matrix.shape[0]),
-        "features": (BATCH, c.features.matrix.shape[0]),
+        "samples": (TRACE, c.sampling.shape[0]),
+        "planes": (PLANES, c.extension.shape[0]),
+        "features": (BATCH, c.features.shape[0]),
         "taps": (PLANES * STENCIL**2,),
     }
     for length, names in (
         (count, "bounds sizes rest candidate bias push_mean push_size fitted"),
         (slopes, "limits trust total"),
+        (len(c.partners), "kept waiting"),
         (nodes, "surface target carried correction"),
     ):
         shapes |= dict.fromkeys(names.split(), (length,))
@@ -132,5 +136,6 @@ def allocate(
     block = zeros((sum(length + _LINE for length in result_lengths(c)),), dtype)
     results = split_results(block, c)
     arrays |= results._asdict() | {"phase": results.phase.reshape(-1)}
+    arrays["estimate"] = zeros((nodes,), dtype) if c.reading.shape[0] else arrays["phase"]
     records = (zeros((kind.itemsize // 8,), np.dtype(np.float64)) for kind in (SETTINGS, STATUS))
     return State(*records, **arrays), block

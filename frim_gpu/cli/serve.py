@@ -63,9 +63,10 @@ def _print_actuators(pipeline: Pipeline) -> None:
     if pipeline.actuators is None:
         found = pipeline.controller.registration
         raise ValueError(f"the outputs have no positions: {found or 'they are modes'}")
-    print("index,x_m,y_m")
-    for index, (x, y) in enumerate(pipeline.actuators):
-        print(f"{index},{x:z.6g},{y:z.6g}")
+    columns = 3 if pipeline.config.mirrors else 2
+    print(",".join(["index", "x_m", "y_m", "height_m"][: 1 + columns]))
+    for index, place in enumerate(pipeline.actuators[:, :columns]):
+        print(index, *(f"{value:z.6g}" for value in place), sep=",")
 
 
 @contextmanager

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--preset",
         choices=PRESETS,
         default="vlt",
-        help="an 8 m (default) or a 39 m on one star; a 10 m on four lasers, or a 39 m on six",
+        help="an 8 m (default) or a 39 m on one star; a 10 m or a 39 m on lasers; two MCAO systems",
     )
     add("--json", action="store_true", help="print the result as JSON")
     add("--plot", metavar="PNG", help="draw the residual, the phase maps and the PSF")
@@ -90,3 +90,7 @@ def _print(summary: dict[str, Any]) -> None:
         print(f"\n{'Strehl at arcsec':18}" + "".join(f"{angle:7.3g}" for angle in angles))
         for name, row in summary["controllers"].items():
             print(f"{name:18}" + "".join(f"{value:7.3f}" for value in row["field_strehl"] or ()))
+    for name, row in summary["controllers"].items():
+        if ratios := [value for line in row.get("field_map") or () for value in line]:
+            spread = f"from {min(ratios):.3f} to {max(ratios):.3f}"
+            print(f"\n{name} over the whole field: {sum(ratios) / len(ratios):.3f}, {spread}")

@@ -1,13 +1,19 @@
 """Fitting a bump to each column of a zonal interaction matrix. Lengths are in subapertures."""
 
+import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from frim_gpu.control.influence import PROFILES
+from frim_gpu.sensor import ShackHartmann, numbering
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import as_dense
 
+_LEAST_ERROR = 0.02  # Of a slope, over an actuator's largest: no model is better than that.
 _GAIN_SPREAD = 0.3  # Of the prior, which tells a faint actuator from a distant one at the rim.
 _ODD_SIGN = 9.0  # The χ² that an actuator must gain to be taken as pushing the other way.
 
@@ -35,19 +41,68 @@ class Shape(NamedTuple):
         return np.hstack([along_x(bump), along_x(bump.mT).mT]).reshape(len(places), -1)
 
 
+class Bumps(ABC):
+    """The `values` of some columns, over their errors, and the bumps that would give them."""
+
+    values: Array
+
+    @abstractmethod
+    def model(self, shape: Shape, places: Array) -> Array:
+        """Return what `values` would be for a gain of 1."""
+
+    @abstractmethod
+    def search(self, shape: Shape, usual: float | None) -> tuple[Array, Array]:
+        """Return rough (A, 2) places, and their gains, which may be `usual`."""
+
+    def refine(
+        self, shape: Shape, places: Array, gains: Array, usual: float | None, steps: int
+    ) -> tuple[Array, Array, Array]:
+        """Take Gauss-Newton steps. Return the places, the gains and the model of `values`."""
+        nudge = 1e-4 * shape.width
+        sizes = abs(gains) + 1e-30 if usual is None else np.full(len(gains), usual)
+        expected = np.copysign(sizes, gains)
+        # Besides the prior on the gain, some damping, for a column that holds only noise.
+        stiffness = np.full((len(gains), 3), shape.width**-2)
+        stiffness[:, 2] = (_GAIN_SPREAD * sizes) ** -2
+        for _ in range(steps):
+            bump = self.model(shape, places)
+            moved = [self.model(shape, places + nudge * way) - bump for way in np.eye(2)]
+            jacobian = np.stack([*(gains[:, None] / nudge * m for m in moved), bump], axis=1)
+            gradient = jacobian @ (self.values - gains[:, None] * bump)[..., None]
+            gradient[:, 2, 0] += stiffness[:, 2] * (expected - gains)
+            step = np.linalg.solve(
+                jacobian @ jacobian.mT + stiffness[..., None] * np.eye(3), gradient
+            )[..., 0]
+            places = places + step[:, :2].clip(-shape.width / 3, shape.width / 3)
+            gains = gains + step[:, 2]
+        return places, gains, gains[:, None] * self.model(shape, places)
+
+
 @dataclass(frozen=True, eq=False)
-class Columns:
+class Columns(Bumps):
     """The slopes around each actuator's strongest node, laid out as `Shape.slopes` gives them."""
 
     radius: int
-    values: Array  # Over their errors.
+    values: Array
     weights: Array  # One over their errors, and 0 where there is no slope.
+    rows: Array  # Of the matrix, or -1.
+
+    @classmethod
+    def around(
+        cls, sensor: ShackHartmann, matrix: Any, errors: Array, nodes: Array, radius: int
+    ) -> "Columns":
+        """Take the slopes of each column around its (x, y) node."""
+        rows = _rows_around(sensor, nodes, radius)
+        actuators = np.repeat(np.arange(len(rows)), rows.shape[1])
+        weights = np.where(rows < 0, 0, 1 / errors[rows])
+        return cls(
+            radius, matrix[rows.ravel(), actuators].reshape(rows.shape) * weights, weights, rows
+        )
 
     def __getitem__(self, chosen: Array | slice) -> "Columns":
-        return Columns(self.radius, self.values[chosen], self.weights[chosen])
+        return Columns(self.radius, self.values[chosen], self.weights[chosen], self.rows[chosen])
 
     def model(self, shape: Shape, places: Array) -> Array:
-        """Return what `values` would be for a gain of 1."""
         return self.weights * shape.slopes(places, self.radius)
 
     def noise_power(self, model: Array) -> float:
@@ -63,7 +118,6 @@ class Columns:
         return float(curls @ curls / (8 * max(len(curls), 1)) * np.sum(self.weights**2))
 
     def search(self, shape: Shape, usual: float | None) -> tuple[Array, Array]:
-        """Return the best (A, 2) places on a coarse grid, and their gains, which may be `usual`."""
         axis = np.linspace(1 - self.radius, self.radius - 1, 17)
         places = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
         templates = shape.slopes(places, self.radius).T
@@ -80,21 +134,42 @@ class Columns:
         best = np.argmax(match**2 / power - odd, axis=1)
         return places[best], (match / power)[np.arange(len(best)), best]
 
-    def refine(
-        self, shape: Shape, places: Array, gains: Array, usual: float, steps: int
-    ) -> tuple[Array, Array, Array]:
-        """Take Gauss-Newton steps. Return the places, the gains and the model of `values`."""
-        nudge = 1e-4 * shape.width
-        expected = np.copysign(usual, gains)
-        # Besides the prior on the gain, some damping, for a column that holds only noise.
-        stiffness = np.array([shape.width**-2, shape.width**-2, (_GAIN_SPREAD * usual) ** -2])
-        for _ in range(steps):
-            bump = self.model(shape, places)
-            moved = [self.model(shape, places + nudge * way) - bump for way in np.eye(2)]
-            jacobian = np.stack([*(gains[:, None] / nudge * m for m in moved), bump], axis=1)
-            gradient = jacobian @ (self.values - gains[:, None] * bump)[..., None]
-            gradient[:, 2, 0] += stiffness[2] * (expected - gains)
-            step = np.linalg.solve(jacobian @ jacobian.mT + np.diag(stiffness), gradient)[..., 0]
-            places = places + step[:, :2].clip(-shape.width / 3, shape.width / 3)
-            gains = gains + step[:, 2]
-        return places, gains, gains[:, None] * self.model(shape, places)
+
+def row_errors(matrix: Any) -> Array:
+    """Return each slope's error against the model. In a zonal matrix, most of a row is noise."""
+    some = abs(as_dense(matrix[:, np.random.default_rng(0).permutation(matrix.shape[1])[:256]]))
+    noise = 1.4826 * np.median(some, axis=1).astype(np.float64)
+    errors = np.hypot(noise, _LEAST_ERROR * (np.percentile(some.max(axis=0), 70) or 1))
+    return np.where((matrix != 0).sum(axis=1) > 0, errors, np.inf)
+
+
+def strongest_nodes(
+    sensor: ShackHartmann, matrix: Any, errors: Array
+) -> tuple[Array, Array, float]:
+    """Return each column's (x, y) node of greatest power, that power, and a guess at the width."""
+    squares = (sparse.diags_array(1 / errors) @ matrix).astype(np.float32) ** 2
+    power = abs(sensor.matrix).T.astype(np.float32) @ squares
+    places = power.argmax(axis=0)
+    strength = as_dense(power.max(axis=0)).ravel()
+    strong = np.argsort(strength)[len(strength) // 2 :: max(1, len(strength) // 64)]
+    # A Gaussian's squared gradient is over half of its peak on about 3.4 width² of area.
+    area = np.median(np.sum(as_dense(power[:, strong]) > strength[strong] / 2, axis=0))
+    nodes = np.column_stack(np.divmod(places, sensor.nodes.shape[1])[::-1])
+    return nodes, strength, max(0.8, math.sqrt(area / 3.4))
+
+
+def _rows_around(sensor: ShackHartmann, nodes: Array, radius: int) -> Array:
+    """Return the x slopes, then the y slopes, in a square about each node, or -1 for none."""
+    cells = np.pad(numbering(sensor.mask), radius, constant_values=-1)
+    steps = np.arange(2 * radius)
+    x = cells[nodes[:, 1, None, None] + steps[:, None], nodes[:, 0, None, None] + steps]
+    return np.hstack([x, np.where(x < 0, -1, x + sensor.n_slopes // 2)]).reshape(len(nodes), -1)
+
+
+def far_power(matrix: Any, errors: Array, rows: Array) -> float:
+    """Return the power that neighbouring slopes share, far from their actuator. Noise has none."""
+    columns = as_dense(matrix) / errors[:, None]
+    axes = columns.reshape(2, -1, columns.shape[1])
+    far = (axes - np.median(axes, axis=1, keepdims=True)).reshape(columns.shape)  # Less jitter.
+    far[rows[rows >= 0], np.nonzero(rows >= 0)[0]] = 0
+    return float(np.sum(far[1:] * far[:-1]))

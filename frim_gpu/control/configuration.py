@@ -1,5 +1,7 @@
 """From a law's operators to all the arrays that a back end needs."""
 
+import math
+
 import numpy as np
 
 from frim_gpu.control import prediction
@@ -16,26 +18,37 @@ def configure(
     model: MeasurementModel, operators: Operators, delay: float, predict: bool
 ) -> Configuration:
     """Return the configuration of a law whose delay may become this long."""
-    sensor, nodes = model.sensor, model.sensor.nodes.size
+    sensor, nodes = model.sensor, math.prod(model.shape)
     interaction, fitting, descent = operators
     needs_surface = interaction.on_surface or fitting.reuse
     rows = (fitting.fit if descent.through_fit else descent.operator).matrix
     norms = np.sqrt((rows.astype(float) ** 2).sum(axis=1))
+    with_lasers = slice(None if model.ignored.any() else 0)
+    if predict and fitting.reading:
+        raise ValueError(
+            "prediction is for one mirror in the pupil and one direction, and this loop fits a "
+            "field; give predict=False"
+        )
     return Configuration(
-        shape=sensor.nodes.shape,
+        shape=model.shape,
         depth=max(int(delay), LONGEST) + 1,
         on_surface=interaction.on_surface,
         through_fit=descent.through_fit,
         sizes=np.divide(1, norms, out=np.zeros(len(norms)), where=norms > 0),
         distant=model.distant,
         watched=_watched(model),
+        partners=model.partners[with_lasers],
+        patience=model.patience[with_lasers],
+        witnesses=model.witnesses,
+        reading=fitting.reading or Operator.zero(0, 0),
         fit=fitting.fit,
-        shapes=fitting.shapes if needs_surface else Operator.zero(*fitting.shapes.matrix.shape),
+        shapes=fitting.shapes if needs_surface else Operator.zero(*fitting.shapes.shape),
         interaction=interaction.operator,
         descent=descent.operator,
         sampling=_sampling(sensor.nodes, fitting),
         extension=Operator.of(prediction.extension(sensor)) if predict else Operator.zero(0, nodes),
         features=Operator.of(prediction.features(sensor)) if predict else Operator.zero(0, 0),
+        recursion=model.problem.recursion if model.problem else None,
     )
 
 
@@ -43,15 +56,16 @@ def _watched(model: MeasurementModel) -> Array:
     """Take as many slopes of each WFS. A laser's are taken in pairs, so that its jitter cancels."""
     share = max(_WATCHED // len(model.beams), 16)
     own = np.concatenate([_some(np.arange(p.start, p.stop), share) for p in model.slices])
-    return np.array([own, np.where(model.ignored[own], model.distant[1, own], -1)])
+    return np.array([own, model.partners[own]])
 
 
 def _sampling(nodes: Array, fitting: Fitting) -> Operator:
-    """Sample the mirror's fit to the phase or, if its shapes are unknown, the phase itself."""
-    rows = _some(np.flatnonzero(nodes), _SAMPLED)
+    """Sample the mirror's fit to the phase or else the estimate itself."""
+    size = fitting.fit.shape[1]
+    rows = _some(np.arange(size) if fitting.reading else np.flatnonzero(nodes), _SAMPLED)
     shapes = fitting.shapes.matrix[rows]
-    if not abs(shapes).sum():
-        return Operator.of(scatter(np.isin(np.arange(nodes.size), rows)).T)
+    if fitting.shapes.inner or not abs(shapes).sum():
+        return Operator.of(scatter(np.isin(np.arange(size), rows)).T)
     return Operator.of(shapes @ fitting.fit.matrix)
 
 

@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any, Self
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 from frim_gpu.control import operators
 from frim_gpu.control.configuration import configure
 from frim_gpu.control.estimator import Estimator
+from frim_gpu.control.field import measured as field
 from frim_gpu.control.matrix import as_matrix, examine
 from frim_gpu.control.mirror import Mirror
 from frim_gpu.control.registration import Registration
@@ -78,6 +80,7 @@ class PseudoOpenLoop:
         What `from_interaction` found.
     """
 
+    _watched: Sequence[tuple[Mirror, Array]] = ()  # Each mirror, and its live actuators so far.
     _pending: bool  # Whether the last frame is still to be prepared for.
 
     gain = _setting("gain", lambda self: self.supervisor.gain)
@@ -92,7 +95,7 @@ class PseudoOpenLoop:
     def __init__(
         self,
         reconstructor: Estimator,
-        mirror: Mirror | ArrayLike | None = None,
+        mirror: Mirror | Sequence[Mirror] | ArrayLike | None = None,
         *,
         interaction: ArrayLike | None = None,
         gain: float | Auto = 0.5,
@@ -106,9 +109,7 @@ class PseudoOpenLoop:
         guard: bool = True,
     ) -> None:
         settings = Settings(gain, leak, delay, stroke, max_change)
-        if len(reconstructor.measurement.shape) > 2:
-            raise ValueError("a mirror takes one phase, so give one direction, or average=True")
-        self._mirror = mirror if isinstance(mirror, Mirror) else None
+        self._mirrors = operators.mirrors_in(mirror)
         self.registration: Registration | None = None
         found = operators.described(reconstructor, mirror, interaction, bool(feedback))
         self._start(reconstructor, found, settings, feedback, predict, max_slope, guard)
@@ -150,14 +151,17 @@ class PseudoOpenLoop:
         if wrong := options.keys() & {"mirror", "interaction"}:
             raise TypeError(f"from_interaction finds the {wrong.pop()} by itself")
         model, settings = reconstructor.measurement, Settings(gain, leak, delay, stroke, max_change)
-        if not model.is_single:
-            raise TypeError("from_interaction is for one sensor; with tomography, give a Mirror")
         dense = checks.flag("dense", dense)
         truncation = None if truncation is None else checks.number("truncation", truncation, 0, 1)
-        measured = examine(model.sensor, as_matrix("matrix", matrix, len(model.noise), None))
-        law, found = operators.from_measured(model, measured, dense, truncation, settings)
+        matrix = as_matrix("matrix", matrix, len(model.noise), None)
+        if model.problem and not (model.is_single and len(model.shape) == 2):
+            measured = field.examine_stars(model, matrix)
+            law, found = field.from_measured(reconstructor, measured, dense, truncation)
+        else:
+            measured = examine(model.sensor, matrix)
+            law, found = operators.from_measured(model, measured, dense, truncation, settings)
         loop = cls.__new__(cls)
-        loop._mirror, loop.registration = None, found
+        loop._mirrors, loop.registration = (), found
         loop._start(reconstructor, law, settings, **options)
         if not (found.local or dense or measured.is_small):
             warnings.warn(f"{found}; dense=True says that you expect it", stacklevel=2)
@@ -171,8 +175,10 @@ class PseudoOpenLoop:
         if self._pending:
             self.prepare()
         supervisor = self.supervisor
-        if self._mirror and self._mirror.alive is not supervisor.alive:
-            self._drop_dead_actuators(self._mirror)
+        for mirror, alive in self._watched:
+            if mirror.alive is not alive:
+                self._drop_dead_actuators()
+                break
         if self.reconstructor.measurement is not supervisor.model:
             supervisor.follow(self.reconstructor.measurement)
         self.reconstructor.run_law(supervisor.law, slopes, weights)
@@ -186,7 +192,8 @@ class PseudoOpenLoop:
         """
         if self._pending:
             self._pending = False
-            self.supervisor.law.prepare()
+            with self.reconstructor.lock:  # The law borrows the solver's threads.
+                self.supervisor.law.prepare()
             self.supervisor.tick()
 
     def skip(self, frames: int) -> None:
@@ -236,7 +243,8 @@ class PseudoOpenLoop:
         """Start again, from a mirror that holds `commands`. An open loop stays open."""
         values = checks.finite_array("commands", commands, "rad")
         bound = self.supervisor.settings.bound
-        self.supervisor.reset(np.broadcast_to(values.clip(-bound, bound), self.commands.shape))
+        with self.reconstructor.lock:
+            self.supervisor.reset(np.broadcast_to(values.clip(-bound, bound), self.commands.shape))
         self._pending = False
         self.reconstructor.reset()
 
@@ -265,9 +273,9 @@ class PseudoOpenLoop:
         """Why the loop has opened by itself, until `update(closed=True)`."""
         return self.supervisor.fault
 
-    def rebuild(self, reconstructor: Estimator, conversion: Conversion) -> None:
-        """Start again on a twin of the reconstructor, and in other units. This is for `serve`."""
-        self.reconstructor = reconstructor
+    def rebuild(self, reconstructor: Estimator, conversion: Conversion, strokes: Array) -> None:
+        """Start again on a twin, in other units, and with each command's stroke. For `serve`."""
+        self.reconstructor, self.supervisor.strokes = reconstructor, strokes
         self._attach(replace(self.supervisor.law.configuration, conversion=conversion))
         self.reset()
 
@@ -298,11 +306,12 @@ class PseudoOpenLoop:
         self.supervisor = Supervisor(
             model,
             law.fitting.reuse,
+            law.fitting.top_gain,
             law.descent.leak,
             settings,
             bool(feedback),
             checks.flag("guard", guard),
-            self._mirror.alive if self._mirror else np.ones(count, bool),
+            self._watch_mirrors() if self._mirrors else np.ones(count, bool),
             None if max_slope is None else min(limit("max_slope", max_slope), MAX_SLOPE),
         )
         delay = 1.0 if settings.delay == "auto" else settings.delay
@@ -335,12 +344,16 @@ class PseudoOpenLoop:
         self.prepare()
         return self.supervisor.law.save()
 
-    def _drop_dead_actuators(self, mirror: Mirror) -> None:
-        supervisor, law = self.supervisor, self.supervisor.law
-        if len(mirror.alive) != len(supervisor.alive):
+    def _watch_mirrors(self) -> Array:
+        self._watched = [(mirror, mirror.alive) for mirror in self._mirrors]
+        return np.concatenate([mirror.alive for mirror in self._mirrors])
+
+    def _drop_dead_actuators(self) -> None:
+        supervisor, configuration = self.supervisor, self.supervisor.law.configuration
+        if any(len(mirror.alive) != len(alive) for mirror, alive in self._watched):
             raise ValueError("the mirror has gained an actuator, so build the controller again")
-        if (dead := np.flatnonzero(supervisor.alive & ~mirror.alive)).size:
-            fit = operators.without(law.configuration.fit, mirror, dead)
-            self._attach(replace(law.configuration, fit=fit), self._saved())
-        supervisor.alive = mirror.alive
+        if (dead := np.flatnonzero(supervisor.alive & ~(alive := self._watch_mirrors()))).size:
+            mended = operators.without(configuration, supervisor.model, self._mirrors, dead)
+            self._attach(mended, self._saved())
+        supervisor.alive = alive
         self._adopt({})

@@ -9,6 +9,8 @@ The loop adds back the matrix itself, so on that matrix it is a plain filter. It
 takes damped Newton steps, P = (Dᵀ D + ridge)⁻¹ Dᵀ. So the law is stable on it.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,18 +40,33 @@ def dense_law(
     model: MeasurementModel, measured: MeasuredMatrix, alive: Array, truncation: float | None
 ) -> Operators:
     """Drive the commands that are `alive`, within the singular vectors that `truncation` keeps."""
-    sensor, (slopes, count) = model.sensor, measured.values.shape
-    if slopes * count > MAX_ENTRIES:
+    areas = abs(model.sensor.matrix).sum(axis=0) / 4
+    parts = dense_fit(model, measured, alive, truncation, partial(shapes_of, model), areas)
+    return Operators(Interaction(Operator.of(measured.values)), *parts)
+
+
+def dense_fit(
+    model: MeasurementModel,
+    measured: MeasuredMatrix,
+    alive: Array,
+    truncation: float | None,
+    surfaces: Callable[[Array], Array],
+    areas: Array,
+) -> tuple[Fitting, Descent]:
+    """Return F and P, given the `surfaces` of some columns, at points with these `areas`."""
+    slopes, count = measured.values.shape
+    if max(slopes, len(areas)) * count > MAX_ENTRIES:
         raise ValueError(
             f"a matrix of {slopes}x{count} needs the dense fit, and is past its size limit of "
             f"{MAX_ENTRIES} entries"
+            + f" for {len(areas)} points of the phase"
+            * (len(areas) > slopes)
         )
     units = measured.units[alive]
     columns = as_dense(measured.values[:, alive]) / units
     white = np.random.default_rng(0).standard_normal((slopes, 16))
-    shapes, noises = np.split(shapes_of(model, np.hstack([columns, white])), [len(units)], axis=1)
+    shapes, noises = np.split(surfaces(np.hstack([columns, white])), [len(units)], axis=1)
 
-    areas = abs(sensor.matrix).sum(axis=0) / 4
     weighted = areas[:, None] * (shapes - areas @ shapes / areas.sum())
     propagated = np.mean(areas @ noises**2)
     variances = (measured.noise[alive] / units) ** 2
@@ -68,6 +85,4 @@ def dense_law(
     damping = _DAMPING + 3 * slopes * variances
     # On the true mirror, the noise can turn the steps of its weakest modes uphill by this much.
     descent = Descent(solve(gram, damping, columns.T), leak=_LEAK + np.sum(variances / damping) / 8)
-    surfaces = Operator.of(shapes * units @ scatter(alive).T)
-    interaction = Interaction(Operator.of(measured.values))
-    return Operators(interaction, Fitting(fit, surfaces), descent)
+    return Fitting(fit, Operator.of(shapes * units @ scatter(alive).T)), descent

@@ -17,6 +17,7 @@ class Estimator(Protocol):
     sensor: ShackHartmann
     dtype: np.dtype
     measurement: MeasurementModel
+    lock: Any  # Held while a frame is solved.
 
     def step(self, slopes: Any) -> Array:
         """Return a frame's phase."""

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import ndimage, sparse
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from frim_gpu.control.fitting import DenseFit, SparseFit
@@ -14,34 +15,46 @@ from frim_gpu.control.influence import Influence
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
+from frim_gpu.units import ARCSECOND
 
 DENSE_ACTUATORS = 250
 """Up to here a dense solve is as quick as the sparse one, and exact."""
+
+MAX_HEIGHT = 1e6
+"""The furthest that a mirror may be conjugate from the pupil, in metres."""
+
+MAX_SIDE = 1024
+"""The most actuators across a mirror that is laid out for a field."""
 
 
 class Mirror:
     """Actuators at any positions, whose surface is Σ command × influence.
 
     Commands and surfaces are phases in radians. Positions are x and y in metres, in the frame
-    of `ShackHartmann.points`.
+    of `ShackHartmann.points`, as seen along the axis.
 
     Parameters
     ----------
     centres : (A, 2) array_like
     influence : Influence
+    height : float
+        That to which it is conjugate, in metres along the line of sight. Only a loop on a
+        `Tomography` takes a mirror that is out of the pupil.
 
     Attributes
     ----------
     centres : (A, 2) float
     alive : (A,) bool
     influence : Influence
+    height : float
     """
 
-    def __init__(self, centres: ArrayLike, influence: Influence) -> None:
+    def __init__(self, centres: ArrayLike, influence: Influence, height: float = 0.0) -> None:
         if not isinstance(influence, Influence):
             raise TypeError(f"influence must be an Influence, got {influence!r}")
         self.centres = checks.frozen(as_points("centres", centres))
         self.influence = influence
+        self.height = _check_height(height)
         self.alive = checks.frozen(np.ones(len(self.centres), bool))
         self._fit: DenseFit | SparseFit
         if len(self.centres) <= DENSE_ACTUATORS:
@@ -60,6 +73,51 @@ class Mirror:
         near = ndimage.distance_transform_edt(~np.pad(sensor.nodes, rings)) < rings + 0.5
         centres = (np.argwhere(near)[:, ::-1] - rings) * sensor.pitch
         return cls(centres, Influence(sensor.pitch, profile, coupling))
+
+    @classmethod
+    def for_field(
+        cls,
+        sensor: ShackHartmann,
+        height: float,
+        radius: float,
+        pitch: float | None = None,
+        profile: str = "gaussian",
+        coupling: float = 0.3,
+        rings: int = 1,
+    ) -> Self:
+        """Cover the light of a field at a height with a square lattice of actuators, row by row.
+
+        Parameters
+        ----------
+        sensor : ShackHartmann
+            That of the tomography's phase, which gives the pupil.
+        height : float
+            In metres.
+        radius : float
+            Of the field, in arcseconds. Take in the guide stars too.
+        pitch : float, optional
+            In metres. By default it is the sensor's.
+        profile, coupling
+            As for an `Influence`.
+        rings : int
+            Of actuators beyond the light.
+        """
+        influence = Influence(sensor.pitch if pitch is None else pitch, profile, coupling)
+        height, pitch = _check_height(height), influence.pitch
+        reach = abs(height) * ARCSECOND * checks.number("radius", radius, 0, 3600, "arcsec")
+        reach += (checks.integer("rings", rings, low=0, high=16) + 0.5) * pitch
+        sides = np.array(sensor.mask.shape[::-1])
+        counts = np.ceil((sides * sensor.pitch / 2 + reach) / pitch)
+        if 2 * counts.max() > MAX_SIDE:
+            raise ValueError(
+                f"a mirror of {2 * counts.max():.0f} actuators across is past the size limit of "
+                f"{MAX_SIDE}. The radius is in arcseconds, and the pitch in metres"
+            )
+        x, y = (np.arange(-count, count + 1) for count in counts)
+        lattice = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+        points = pitch * (lattice - sides % 2 / 2) + sides * sensor.pitch / 2
+        lit = KDTree(sensor.points).query(points)[0] < max(reach, 0.75 * sensor.pitch)
+        return cls(points[lit], influence, height)
 
     def matrix(self, points: ArrayLike) -> Array | sparse.csr_array:
         """Return the (P, A) matrix from commands to the surface at (P, 2) points."""
@@ -141,6 +199,10 @@ class Mirror:
         if vector.shape != self.alive.shape:
             raise ValueError(f"{name} must have shape {self.alive.shape}, got {vector.shape}")
         return vector
+
+
+def _check_height(height: float) -> float:
+    return checks.number("height", height, -MAX_HEIGHT, MAX_HEIGHT, "m")
 
 
 def as_points(name: str, values: ArrayLike) -> Array:

@@ -1,6 +1,8 @@
 """The interaction and fitting operators, D and F, for each way of describing a mirror."""
 
+import copy
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,28 +12,46 @@ from scipy.spatial.distance import cdist
 
 from frim_gpu.control.dense_fit import dense_law, shapes_of
 from frim_gpu.control.estimator import Estimator
+from frim_gpu.control.field.law import field_law
+from frim_gpu.control.field.rays import Field, slopes_of
 from frim_gpu.control.influence import thin
 from frim_gpu.control.local_fit import RIDGES, SIDES, fit_locally
 from frim_gpu.control.matrix import MeasuredMatrix, as_matrix
 from frim_gpu.control.mirror import DENSE_ACTUATORS, Mirror
 from frim_gpu.control.registration import Registration, register, unregistered
 from frim_gpu.control.settings import Settings
-from frim_gpu.control.stability import disagreement, made_stable
+from frim_gpu.control.stability import Linear, disagreement, made_stable, settled
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import as_dense, scatter
 from frim_gpu.system.kriging import resampler
 from frim_gpu.system.measurement import MeasurementModel
-from frim_gpu.system.operators import Descent, Fitting, Interaction, Operator, Operators
+from frim_gpu.system.operators import (
+    Configuration,
+    Descent,
+    Fitting,
+    Interaction,
+    Operator,
+    Operators,
+)
+
+MAX_MIRRORS = 16
 
 _SAFE_GROWTH = 1.12
 
 
 def described(estimator: Estimator, mirror: Any, interaction: Any, feedback: bool) -> Operators:
     """Return D and F for the `mirror` and the `interaction` that a `PseudoOpenLoop` is given."""
-    model, sensor = estimator.measurement, estimator.sensor
-    if isinstance(mirror, Mirror):
-        fitting = _for_mirror(sensor, mirror)
+    model, sensor, mirrors = estimator.measurement, estimator.sensor, mirrors_in(mirror)
+    if (
+        len(mirrors) > 1
+        or len(model.shape) > 2
+        or (model.problem and any(m.height for m in mirrors))
+    ):
+        return _over_field(estimator, mirrors, interaction if feedback else None)
+    if mirrors:
+        fitting = _for_mirror(sensor, mirror := mirrors[0])
     elif mirror is None:
         identity = Operator.of(sparse.eye_array(sensor.nodes.size, format="csr"))
         fitting = Fitting(identity, identity)
@@ -48,6 +68,17 @@ def described(estimator: Estimator, mirror: Any, interaction: Any, feedback: boo
     matrix = as_matrix("interaction", interaction, *shape)
     _warn_if_unsafe(estimator, mirror, fitting, matrix)
     return Operators(Interaction(Operator.of(matrix)), fitting, Descent.along(model.sensing))
+
+
+def mirrors_in(mirror: Any) -> tuple[Mirror, ...]:
+    """Return the `Mirror`s that a loop was given, which are none if it was given a matrix."""
+    given = tuple(mirror) if isinstance(mirror, list | tuple) else (mirror,)
+    if not any(isinstance(item, Mirror) for item in given):
+        return ()
+    if not all(isinstance(item, Mirror) for item in given):
+        raise TypeError("a list of mirrors must hold Mirror objects alone")
+    checks.integer("the number of mirrors", len(given), high=MAX_MIRRORS)
+    return given
 
 
 def from_measured(
@@ -71,15 +102,48 @@ def from_measured(
     return dense_law(model, measured, found.alive, truncation), found
 
 
-def without(operator: Operator, mirror: Mirror, dead: Array) -> Operator:
-    """Return the fit in which a mirror's live actuators take over from some dead ones."""
-    fit = operator.matrix
+def without(
+    configuration: Configuration, model: MeasurementModel, mirrors: Sequence[Mirror], dead: Array
+) -> Configuration:
+    """Return the law in which the live actuators take over from some dead ones."""
+    if configuration.reading.shape[0]:
+        _, fitting, descent = _field_law(model, mirrors)
+        parts = {name: getattr(fitting, name) for name in ("fit", "shapes", "reading")}
+        return replace(configuration, **parts, descent=descent.operator)
+    fit, mirror = configuration.fit.matrix, mirrors[0]
     near = mirror.influence(cdist(mirror.centres[dead], mirror.centres))
     shares = np.array([mirror.fit(heights) for heights in near]).T
     shares[dead] = -np.eye(len(dead))
     if sparse.issparse(fit):
         shares = sparse.csr_array(shares * (abs(shares) > 1e-4))
-    return Operator.of(fit + shares @ fit[dead])
+    return replace(configuration, fit=Operator.of(fit + shares @ fit[dead]))
+
+
+def _over_field(estimator: Any, mirrors: Sequence[Mirror], interaction: Any) -> Operators:
+    model = estimator.measurement
+    if not model.problem:
+        raise TypeError("several mirrors need a Tomography; with one sensor, use from_interaction")
+    if not mirrors:
+        raise ValueError(
+            "a fit over several directions needs a Mirror, or a list of them; with a matrix or "
+            "with none, give one direction, or average=True"
+        )
+    law = _field_law(model, mirrors)
+    if interaction is None:
+        return law
+    matrix = as_matrix("interaction", interaction, *law.interaction.operator.shape)
+    inverse, fitting = estimator.inverse(None, 10), law.fitting
+    start = np.random.default_rng(0).standard_normal(matrix.shape[1]).cumsum()
+    _warn(lambda slopes: settled(fitting, inverse(slopes)), matrix, start)
+    return law._replace(interaction=Interaction(Operator.of(matrix)))
+
+
+def _field_law(model: MeasurementModel, mirrors: Sequence[Mirror]) -> Operators:
+    known = [
+        Registration(m.alive, m.centres, 1.0 * m.alive, "", m.influence, height=m.height)
+        for m in mirrors
+    ]
+    return field_law(model, Field(model), known, slopes_of(model, known))
 
 
 def _on_surface(model: MeasurementModel, fitting: Fitting) -> Operators:
@@ -130,9 +194,20 @@ def _warn_if_unsafe(estimator: Estimator, mirror: Any, fitting: Fitting, matrix:
         """Return where the loop ends up, which a local fit takes frames to reach."""
         return fitting.fit @ phase if samples is None else mirror.fit(samples @ phase)
 
-    if (growth := disagreement(estimator, fit, matrix)) > _SAFE_GROWTH:
+    def respond(slopes: Array) -> Array:
+        solver.reset()
+        for _ in range(4):  # A few iterations at a time come near to the linear R.
+            phase = solver.step(slopes)
+        return fit(phase.ravel())
+
+    solver, random = copy.copy(estimator), np.random.default_rng(0)
+    _warn(respond, matrix, fit(random.standard_normal(solver.sensor.nodes.size).cumsum()))
+
+
+def _warn(respond: Linear, matrix: Any, commands: Array) -> None:
+    if (growth := disagreement(respond, matrix, commands)) > _SAFE_GROWTH:
         warnings.warn(
             f"the mirror and the interaction matrix disagree by {(growth - 1) / 2:.0%}, so the "
             "commands can run away; PseudoOpenLoop.from_interaction makes them agree",
-            stacklevel=4,
+            stacklevel=5,
         )

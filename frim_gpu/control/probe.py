@@ -21,10 +21,15 @@ class Probe:
 
     def __init__(self, law: Law, nodes: Array) -> None:
         c, self._random = law.configuration, np.random.default_rng(0)
-        white = self._random.standard_normal((*nodes.shape, _SHAPES))
-        phases = ndimage.gaussian_filter(white, _WIDTH, axes=(0, 1))
-        phases = (phases - phases[nodes].mean(axis=0)) * nodes[..., None]
-        shapes = c.fit @ phases.reshape(nodes.size, -1)
+        if c.recursion and c.reading.shape[0]:  # Layers of their middle scales alone.
+            white = self._random.standard_normal((c.recursion.levels[-1], _SHAPES))
+            white[: len(white) // 64] = white[len(white) // 4 :] = 0
+            shapes = c.fit @ (c.reading @ c.recursion.colour(white))
+        else:
+            white = self._random.standard_normal((*nodes.shape, _SHAPES))
+            phases = ndimage.gaussian_filter(white, _WIDTH, axes=(0, 1))
+            phases = (phases - phases[nodes].mean(axis=0)) * nodes[..., None]
+            shapes = c.fit @ phases.reshape(nodes.size, -1)
         slopes = c.interaction.apply(c.shapes @ shapes if c.on_surface else shapes, shapes)
         self._shapes = shapes / (np.sqrt(_SHAPES * np.mean(slopes**2)) or 1)
         self.start = law.get(law.state.rest).copy()

@@ -1,6 +1,7 @@
 """Where a mirror's actuators are, as a measured interaction matrix shows them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,22 +9,23 @@ import numpy as np
 from scipy import optimize, sparse
 from scipy.spatial import KDTree
 
-from frim_gpu.control.bumps import Columns, Shape
+from frim_gpu.control.bumps import Bumps, Columns, Shape, far_power, row_errors, strongest_nodes
 from frim_gpu.control.influence import PROFILES, Influence
 from frim_gpu.control.matrix import MeasuredMatrix
-from frim_gpu.sensor import ShackHartmann, numbering
+from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import as_dense, scatter
 
 MAX_MISFIT = 0.22
 """The largest `Registration.misfit` for which the actuators count as local."""
 
+NOT_LOCAL = "the commands are modes, or their influences are not local"
+
 _PROFILES = "gaussian", "matern-5/2", "matern-3/2"
-_LEAST_ERROR = 0.02  # Of a slope, over an actuator's largest: no model is better than that.
-_SEEN = 7.0  # The signal-to-noise ratio of a column. Noise alone reaches about 5 somewhere.
+SEEN = 7.0  # The signal-to-noise ratio of a column. Noise alone reaches about 5 somewhere.
 _FLAKY = 0.03  # The largest share of subapertures that may be left out of the fit.
-_MOST_MODES, _OTHER_UNIT = 32, 3.0  # Beside the actuators; and times the usual column.
-_SAMPLE, _LEAST_ACTUATORS, _LARGEST_RADIUS = 40, 16, 10
+MOST_MODES, _OTHER_UNIT = 32, 3.0  # Beside the actuators; and times the usual column.
+SAMPLE, LEAST_ACTUATORS, _LARGEST_RADIUS = 40, 16, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,11 @@ class Registration:
     shift : (2,) float
         Metres from the centre of the sensor's grid to the mirror's. Like `rotation`, it is NaN
         unless the actuators are numbered row by row.
+    height : float
+        In metres, from the parallax between the stars.
+    mirrors : tuple of Registration
+        With tomography, that of each mirror, over its own commands. If there are several, only
+        `alive`, `centres` and `gains` are for them all, and the rest is the first one's.
     """
 
     alive: Array
@@ -65,6 +72,8 @@ class Registration:
     rotation: float = math.nan
     flipped: bool = False
     shift: tuple[float, float] = (math.nan, math.nan)
+    height: float = 0.0
+    mirrors: tuple["Registration", ...] = ()
 
     @property
     def local(self) -> bool:
@@ -72,6 +81,8 @@ class Registration:
         return self.influence is not None
 
     def __str__(self) -> str:
+        if self.mirrors:
+            return ". ".join(f"At {m.height:z.0f} m: {m}" for m in self.mirrors)
         lost = np.flatnonzero(~self.alive)
         listed = ", ".join(map(str, lost[:12])) + ", ..." * (len(lost) > 12)
         count = f"{len(self.alive)} commands, {len(lost)} dead or unseen"
@@ -98,9 +109,18 @@ def unregistered(alive: Array, reason: str) -> Registration:
     )
 
 
+def joined(mirrors: Sequence[Registration], modal: Array) -> Registration:
+    """Return the report on several mirrors, and on the `modal` commands among theirs."""
+    own = np.split(modal, np.cumsum([len(mirror.alive) for mirror in mirrors])[:-1])
+    mirrors = tuple(replace(m, alive=m.alive | o) for m, o in zip(mirrors, own, strict=True))
+    names = "alive", "centres", "gains"
+    whole: Any = {name: np.concatenate([getattr(m, name) for m in mirrors]) for name in names}
+    return replace(mirrors[0], **whole, mirrors=mirrors)
+
+
 def register(sensor: ShackHartmann, measured: MeasuredMatrix) -> Registration:
     """Find the actuators of a measured matrix, and leave a few modal columns aside."""
-    zonal = ~measured.modal | (measured.modal.sum() > _MOST_MODES)
+    zonal = ~measured.modal | (measured.modal.sum() > MOST_MODES)
     units = measured.units[zonal] / np.median(measured.units[zonal])
     units[abs(np.log(units)) < math.log(_OTHER_UNIT)] = 1
     units *= np.median(measured.units[zonal])
@@ -121,50 +141,61 @@ def _register(
 
     The subapertures whose numbers are `ignored` take no part. It `tries` so often to add to them.
     """
-    if matrix.shape[1] < _LEAST_ACTUATORS or min(sensor.mask.shape) < 3:
+    if matrix.shape[1] < LEAST_ACTUATORS or min(sensor.mask.shape) < 3:
         return "there are too few commands to tell actuators from modes"
-    not_local = "the commands are modes, or their influences are not local"
-    errors = _row_errors(matrix)
+    errors = row_errors(matrix)
     ignored = np.empty(0, int) if ignored is None else ignored
     errors.reshape(2, -1)[:, ignored] = np.inf
-    nodes, strength, width = _strongest_nodes(sensor, matrix, errors)
-    if (radius := math.ceil(2.2 * width + 1.5)) > _LARGEST_RADIUS:
-        return not_local
-    rows = _rows_around(sensor, nodes, radius)
-    actuators = np.repeat(np.arange(len(rows)), rows.shape[1])
-    weights = np.where(rows < 0, 0, 1 / errors[rows])
-    columns = Columns(
-        radius, matrix[rows.ravel(), actuators].reshape(rows.shape) * weights, weights
-    )
+    nodes, strength, width = strongest_nodes(sensor, matrix, errors)
+    if (radius := window_radius(width)) is None:
+        return NOT_LOCAL
+    columns = Columns.around(sensor, matrix, errors, nodes, radius)
+    rows = columns.rows
 
     # The shared shape comes from some of the strong actuators, far from the rim.
-    inside = np.count_nonzero(weights, axis=1) * (strength >= np.percentile(strength, 70) / 2)
-    best = np.flatnonzero(inside >= np.sort(inside)[-min(_SAMPLE, len(inside) // 4)])
-    sample = best[:: max(1, len(best) // _SAMPLE)]
-    shape, usual = _shared_shape(columns[sample], width)
+    inside = np.count_nonzero(columns.weights, axis=1) * (
+        strength >= np.percentile(strength, 70) / 2
+    )
+    best = np.flatnonzero(inside >= np.sort(inside)[-min(SAMPLE, len(inside) // 4)])
+    sample = best[:: max(1, len(best) // SAMPLE)]
+    shape, usual = shared_shape(columns[sample], width)
     parts = [columns[start : start + 1024] for start in range(0, len(rows), 1024)]
     fits = [part.refine(shape, *part.search(shape, usual), abs(usual), 6) for part in parts]
     places, gains, models = map(np.concatenate, zip(*fits, strict=True))
     misses = np.sum((columns.values - models) ** 2, axis=1)
-    alive = np.sum(columns.values**2, axis=1) - misses > _SEEN**2
+    alive = np.sum(columns.values**2, axis=1) - misses > SEEN**2
 
     near = misses[sample].sum() - columns[sample].noise_power(models[sample])
-    far = _far_power(as_dense(matrix[:, sample]) / errors[:, None], rows[sample])
+    far = far_power(matrix[:, sample], errors, rows[sample])
     misfit = math.sqrt(max(near + far, 0) / np.sum(models[sample] ** 2))
     # Something that is strong and is no bump, such as a tip-tilt mirror, spoils the model too.
     odd = misses > np.sum(models**2, axis=1) + 4 * rows.shape[1]
     if not misfit <= MAX_MISFIT:
-        return not_local
+        return NOT_LOCAL
     if odd.any():  # So does a dim subaperture whose centroid jumps, but that can be left out.
         worst = rows[odd, abs(columns.values - models)[odd].argmax(axis=1)]
         suspects = np.union1d(ignored, worst % (sensor.n_slopes // 2))
         few = len(ignored) < len(suspects) <= 2 + _FLAKY * sensor.n_slopes / 2
-        return _register(sensor, matrix, suspects, tries - 1) if few and tries else not_local
+        return _register(sensor, matrix, suspects, tries - 1) if few and tries else NOT_LOCAL
     if _has_tilts(matrix, errors, ~alive):
-        return not_local
-    if alive[sample].mean() < 0.9 or alive.sum() < _LEAST_ACTUATORS // 2:
+        return NOT_LOCAL
+    alive &= alive[sample].mean() >= 0.9
+    return conclude(sensor, shape, alive, (nodes + places) * sensor.pitch, gains, misfit)
+
+
+def window_radius(width: float) -> int | None:
+    """Return the subapertures around an actuator that hold its bump, unless they are too many."""
+    radius = math.ceil(2.2 * width + 1.5)
+    return radius if radius <= _LARGEST_RADIUS else None
+
+
+def conclude(
+    sensor: ShackHartmann, shape: Shape, alive: Array, centres: Array, gains: Array, misfit: float
+) -> Registration | str:
+    """Return the report on one mirror's bumps, or why they cannot be its actuators."""
+    if alive.sum() < LEAST_ACTUATORS // 2:
         return "the actuators do not stand out from the matrix's noise"
-    centres = np.where(alive[:, None], (nodes + places) * sensor.pitch, np.nan)
+    centres = np.where(alive[:, None], centres, np.nan)
     pitch, rotation, flipped, shift = _placement(centres, sensor)
     coupling = float(PROFILES[shape.profile][0](np.array(pitch / sensor.pitch / shape.width)))
     if not 0.01 <= coupling <= 0.9:
@@ -182,38 +213,7 @@ def _register(
     )
 
 
-def _row_errors(matrix: Any) -> Array:
-    """Return each slope's error against the model. In a zonal matrix, most of a row is noise."""
-    some = abs(as_dense(matrix[:, np.random.default_rng(0).permutation(matrix.shape[1])[:256]]))
-    noise = 1.4826 * np.median(some, axis=1).astype(np.float64)
-    errors = np.hypot(noise, _LEAST_ERROR * (np.percentile(some.max(axis=0), 70) or 1))
-    return np.where((matrix != 0).sum(axis=1) > 0, errors, np.inf)
-
-
-def _strongest_nodes(
-    sensor: ShackHartmann, matrix: Any, errors: Array
-) -> tuple[Array, Array, float]:
-    """Return each column's (x, y) node of greatest power, that power, and a guess at the width."""
-    squares = (sparse.diags_array(1 / errors) @ matrix).astype(np.float32) ** 2
-    power = abs(sensor.matrix).T.astype(np.float32) @ squares
-    places = power.argmax(axis=0)
-    strength = as_dense(power.max(axis=0)).ravel()
-    strong = np.argsort(strength)[len(strength) // 2 :: max(1, len(strength) // 64)]
-    # A Gaussian's squared gradient is over half of its peak on about 3.4 width² of area.
-    area = np.median(np.sum(as_dense(power[:, strong]) > strength[strong] / 2, axis=0))
-    nodes = np.column_stack(np.divmod(places, sensor.nodes.shape[1])[::-1])
-    return nodes, strength, max(0.8, math.sqrt(area / 3.4))
-
-
-def _rows_around(sensor: ShackHartmann, nodes: Array, radius: int) -> Array:
-    """Return the x slopes, then the y slopes, in a square about each node, or -1 for none."""
-    cells = np.pad(numbering(sensor.mask), radius, constant_values=-1)
-    steps = np.arange(2 * radius)
-    x = cells[nodes[:, 1, None, None] + steps[:, None], nodes[:, 0, None, None] + steps]
-    return np.hstack([x, np.where(x < 0, -1, x + sensor.n_slopes // 2)]).reshape(len(nodes), -1)
-
-
-def _shared_shape(sample: Columns, width: float) -> tuple[Shape, float]:
+def shared_shape(sample: Bumps, width: float) -> tuple[Shape, float]:
     """Return the shape that fits some columns best, and their usual gain."""
     first = Shape("gaussian", width, 1 / 3)
     places, gains = sample.search(first, None)
@@ -233,14 +233,6 @@ def _shared_shape(sample: Columns, width: float) -> tuple[Shape, float]:
     shape = min(map(fit, _PROFILES))[1]
     gains = sample.refine(shape, places, gains, usual, 3)[1]
     return shape, math.copysign(np.median(abs(gains)) or 1.0, np.median(gains))
-
-
-def _far_power(columns: Array, rows: Array) -> float:
-    """Return the power that neighbouring slopes share, far from their actuator. Noise has none."""
-    axes = columns.reshape(2, -1, columns.shape[1])
-    far = (axes - np.median(axes, axis=1, keepdims=True)).reshape(columns.shape)  # Less jitter.
-    far[rows[rows >= 0], np.nonzero(rows >= 0)[0]] = 0
-    return float(np.sum(far[1:] * far[:-1]))
 
 
 def _has_tilts(matrix: Any, errors: Array, lost: Array) -> bool:

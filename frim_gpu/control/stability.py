@@ -1,6 +1,5 @@
 """Whether a law's parts agree well enough with a mirror's matrix to be safe."""
 
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,13 +9,12 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import svds
 
-from frim_gpu.control.estimator import Estimator
 from frim_gpu.control.matrix import MeasuredMatrix
 from frim_gpu.control.settings import Settings
 from frim_gpu.priors.frim import FRiM
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
-from frim_gpu.system.operators import Descent, Interaction, Operator, Operators
+from frim_gpu.system.operators import Descent, Fitting, Interaction, Operator, Operators
 from frim_gpu.system.problem import SensorProblem, exact_solver
 from frim_gpu.turbulence import Kolmogorov
 
@@ -85,24 +83,18 @@ class _Bench:
         return float(abs(_ritz(frame, (1 + len(shares)) * len(units), 120)[0]).max())
 
     def with_exact_patterns(self, law: Operators) -> Interaction:
-        """Return the D that takes its worst smooth patterns of slopes from the matrix itself.
-
-        They are the mean slopes if the sensor's software subtracts those, and the widest modes if
-        the influence functions have skirts. A rough one is the matrix's noise, and is left out.
-        """
-        fit, shapes, reuse = law.fitting.fit, law.fitting.shapes, law.fitting.reuse
+        """Return the D that takes its worst smooth patterns of slopes from the matrix itself."""
+        matrix, operator, shapes = (
+            self.measured.values,
+            law.interaction.operator,
+            law.fitting.shapes,
+        )
 
         def returned(slopes: Array) -> Array:
-            commands = fit @ (phase := self._phase(slopes))
-            for _ in range(10):
-                commands = reuse * commands + fit @ (phase - reuse * (shapes @ commands))
+            commands = settled(law.fitting, self._phase(slopes))
             return _modelled(law, commands) - self._true(commands)
 
-        matrix, operator = self.measured.values, law.interaction.operator
-        mismatch, patterns = _ritz(returned, matrix.shape[0], 40)
-        smooth = np.vecdot(patterns[1:].T, patterns[:-1].T).real > _SMOOTH
-        patterns = patterns[:, smooth & (abs(mismatch) > _MISMATCH)]
-        rows = linalg.orth(np.hstack([patterns.real, patterns.imag]), 1e-6).T
+        rows = worst_patterns(returned, matrix.shape[0])
         on_nodes = rows @ operator.matrix
         modelled = on_nodes @ shapes.matrix + on_nodes @ shapes.left @ shapes.right
         exact = operator.plus(rows.T, rows.astype(matrix.dtype) @ matrix - modelled)
@@ -113,6 +105,27 @@ class _Bench:
 
     def _true(self, commands: Array) -> Array:
         return self.measured.values @ commands.astype(self.measured.values.dtype)
+
+
+def settled(fitting: Fitting, solved: Array) -> Array:
+    """Return the commands for a phase or layers, which a local fit takes frames to reach."""
+    estimate = fitting.reading @ solved if fitting.reading else solved
+    commands, reuse = fitting.fit @ estimate, fitting.reuse
+    for _ in range(10):
+        commands = reuse * commands + fitting.fit @ (estimate - reuse * (fitting.shapes @ commands))
+    return commands
+
+
+def worst_patterns(returned: Linear, size: int) -> Array:
+    """Return, as rows, the smooth patterns of slopes that a model's error gives back most of.
+
+    They are the mean slopes if the sensor's software subtracts those, and the widest modes if
+    the influence functions have skirts. A rough one is the matrix's noise, and is left out.
+    """
+    mismatch, patterns = _ritz(returned, size, 40)
+    smooth = np.vecdot(patterns[1:].T, patterns[:-1].T).real > _SMOOTH
+    patterns = patterns[:, smooth & (abs(mismatch) > _MISMATCH)]
+    return linalg.orth(np.hstack([patterns.real, patterns.imag]), 1e-6).T
 
 
 def _gradient(measured: MeasuredMatrix) -> Operator:
@@ -148,22 +161,17 @@ def _ritz(apply: Linear, size: int, steps: int) -> tuple[Array, Array]:
     return values, basis[:-1].T @ vectors
 
 
-def disagreement(estimator: Estimator, fit: Linear, interaction: Any) -> float:
+def disagreement(respond: Linear, interaction: Any, commands: Array) -> float:
     """Return the spectral radius of 2 F R D − I, which is at most 1 for a safe loop.
 
-    F R D is what a command comes back as when the sensor does not answer it, as when its spots
-    saturate. If that is larger than the command, the commands run away.
+    F R is `respond`. F R D is what some `commands` come back as when the sensor does not answer
+    them, as when its spots saturate. If that is larger, the commands run away.
     """
-    solver = copy.copy(estimator)
     growth = []
-    commands = fit(np.random.default_rng(0).standard_normal(solver.sensor.nodes.size).cumsum())
     for _ in range(16):
         slopes = interaction @ commands.astype(interaction.dtype)
         if not (size := np.sqrt(np.mean(slopes.astype(np.float64) ** 2))) > 0:
             return 0.0
-        solver.reset()
-        for _ in range(4):  # A few iterations at a time come near to the linear R.
-            phase = solver.step(slopes / size)
-        commands = 2 * fit(phase.ravel()) - commands / size
+        commands = 2 * respond(slopes / size) - commands / size
         growth.append(size)
     return float(np.exp(np.mean(np.log(growth[-6:]))))

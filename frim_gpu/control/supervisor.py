@@ -52,6 +52,7 @@ class Supervisor:
 
     model: MeasurementModel
     reuse: float
+    top_gain: float
     bias_leak: float
     settings: Settings
     feedback: bool
@@ -59,6 +60,7 @@ class Supervisor:
     alive: Array
     max_slope: float | None
     say: Callable[[int, str], Any] = announce
+    strokes: Array | float = math.inf  # Each command's own, beside that of the settings.
     retune: Callable[[float], Any] | None = None  # Is told when an automatic `smoothing` moves.
 
     gain: float = FIRST_GAIN
@@ -108,7 +110,9 @@ class Supervisor:
         """Take up a solver's r0 and noise, which say what is an outlier and what to trust."""
         self.model, limits = model, self.max_slope or model.outlier_limits
         self._least_limit, self._noise = float(np.min(limits)), float(np.median(model.noise))
-        self._is_single = model.is_single
+        # For one direction, nulling the slopes of several stars would undo the tomography.
+        is_wide = bool(self.law.configuration.reading.shape[0]) and model.n_directions > 1
+        self._nulls = model.is_single or is_wide
         self.law.put(self.law.state.limits, limits)
         self.law.put(self.law.state.trust, model.trust)
         self.adopt(self.settings)
@@ -117,7 +121,7 @@ class Supervisor:
         """Take up new settings."""
         old, self.settings = self.settings, settings
         if settings.gain != "auto":
-            self.gain, self._optimiser = settings.gain, None
+            self.gain, self._optimiser = min(settings.gain, self.top_gain), None
         elif not self._optimiser:
             self._optimiser = self._new_optimiser()
         if settings.delay != old.delay:
@@ -127,7 +131,7 @@ class Supervisor:
             self.fault = None
         if (settings.closed, settings.delay) != (old.closed, old.delay):
             self._switch()
-        self.law.put(self.law.state.bounds, self.alive * settings.bound)
+        self.law.put(self.law.state.bounds, self.alive * np.minimum(settings.bound, self.strokes))
         self._write()
 
     def tick(self) -> None:
@@ -175,7 +179,7 @@ class Supervisor:
 
     def _new_optimiser(self) -> GainOptimiser:
         s = self.law.state
-        top = _TOP_PREDICTING if s.features.size else math.inf
+        top = _TOP_PREDICTING if s.features.size else self.top_gain
         return GainOptimiser(s.samples.shape[1], s.trace.shape[2], self.delay, top)
 
     def _optimise(self, optimiser: GainOptimiser) -> None:
@@ -251,7 +255,7 @@ class Supervisor:
             # Toward a gain of 2 there is no margin left for the fit's own error.
             "reuse": self.reuse * min(2 - self.gain, 1),
             "least_limit": self._least_limit,
-            "damping": _DAMPING * (self.feedback and self._is_single),
+            "damping": _DAMPING * (self.feedback and self._nulls),
             "bias_leak": self.bias_leak,
             "reach": self.learner.limit if self.learner and predicting else 0.0,
             "floor": self._noise**2 if self.feedback and self.guard else math.inf,

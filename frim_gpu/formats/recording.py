@@ -6,6 +6,7 @@ Nothing is written at the end, so a recording that is cut short opens up to its 
 import json
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import IO
 
@@ -19,36 +20,47 @@ from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 lists several sensors. The recording of one is still written as version 1."""
+
 SIGNATURE = b'{"frim_gpu_recording":'
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """A `sensor`, and its `frames`: a read-only structured array, mapped from the file.
+    """The first `sensor`, all the `sensors`, and `frames`: a read-only array, mapped from the file.
 
-    Its fields are "frame" (the slope stream's counter), "time" (Unix seconds), "slopes" and
-    "open_loop_slopes" (both (2M,), in radians), and "output" (flattened, as it was written).
+    Its fields are "frame" (the slope stream's counter or, with several, their `frame_id`), "time"
+    (Unix seconds), "slopes" and "open_loop_slopes" (both (Σ 2M,), in radians), and "output"
+    (flattened, as it was written).
     """
 
     sensor: ShackHartmann
     frames: Array
+    sensors: tuple[ShackHartmann, ...] = ()
 
 
 def read_recording(path: PathLike) -> Recording:
     """Open a recording of `frim-gpu serve`."""
     with open(path, "rb") as file, naming(path):
-        sensor, record, rows = _parse(file)
-        if not rows.shape[0]:
-            return Recording(sensor, np.empty(0, record))
-        return Recording(sensor, np.memmap(file, record, "r", rows.offset, rows.shape[:1]))
+        sensors, record, rows = _parse(file)
+        frames: Array = np.empty(0, record)
+        if rows.shape[0]:
+            frames = np.memmap(file, record, "r", rows.offset, rows.shape[:1])
+        return Recording(sensors[0], frames, sensors)
 
 
-def open_recording(file: IO[bytes], open_loop: bool) -> tuple[ShackHartmann, Frames]:
-    """Open a recording's slopes for streaming."""
-    sensor, record, rows = _parse(file)
-    count = rows.shape[0]
+def open_recording(
+    file: IO[bytes], open_loop: bool, which: str | None
+) -> tuple[ShackHartmann, Frames]:
+    """Open the slopes of a recording for streaming. `which` is the number of one of its sensors."""
+    sensors, record, rows = _parse(file)
+    count, numbers = rows.shape[0], [str(k) for k in range(len(sensors))]
     step = max(1, CHUNK // record.itemsize)
+    if len(sensors) > 1 and which not in numbers:
+        raise ValueError(f"it has several sensors; choose one of 0 to {numbers[-1]} with --sensor")
+    k = numbers.index(which) if which in numbers else 0
+    first = sum(sensor.n_slopes for sensor in sensors[:k])
 
     def field(name: str, start: int, stop: int) -> Array:
         return rows.read(0, start, stop).view(record)[name][:, 0].copy()
@@ -56,8 +68,11 @@ def open_recording(file: IO[bytes], open_loop: bool) -> tuple[ShackHartmann, Fra
     def times() -> Array:
         return np.concatenate([field("time", t, t + step) for t in range(0, count, step)])
 
-    name = "open_loop_slopes" if open_loop else "slopes"
-    return sensor, Frames(lambda *span: field(name, *span), count, split=True, times=times)
+    def slopes(start: int, stop: int) -> Array:
+        whole = field("open_loop_slopes" if open_loop else "slopes", start, stop)
+        return whole[:, first : first + sensors[k].n_slopes]
+
+    return sensors[k], Frames(slopes, count, split=True, times=times)
 
 
 def record_type(n_slopes: int, n_outputs: int) -> np.dtype:
@@ -66,26 +81,30 @@ def record_type(n_slopes: int, n_outputs: int) -> np.dtype:
     return np.dtype([("frame", "<u8"), ("time", "<f8"), *slopes, ("output", "<f4", (n_outputs,))])
 
 
-def header(sensor: ShackHartmann, output_shape: tuple[int, ...]) -> bytes:
+def header(sensors: Sequence[ShackHartmann], output_shape: tuple[int, ...]) -> bytes:
     """Return a recording's first line."""
-    fields = {
-        "frim_gpu_recording": FORMAT_VERSION,
-        "pitch": sensor.pitch,
-        "output_shape": output_shape,
-        "mask": ["".join(map(str, row)) for row in sensor.mask.astype(int).tolist()],
-    }
+    each = [
+        {"pitch": s.pitch, "mask": ["".join(map(str, row)) for row in s.mask.astype(int).tolist()]}
+        for s in sensors
+    ]
+    version, listed = (1, each[0]) if len(each) == 1 else (FORMAT_VERSION, {"sensors": each})
+    fields = {"frim_gpu_recording": version, "output_shape": output_shape, **listed}
     return json.dumps(fields).encode() + b"\n"
 
 
-def _parse(file: IO[bytes]) -> tuple[ShackHartmann, np.dtype, DiskArray]:
+def _parse(file: IO[bytes]) -> tuple[tuple[ShackHartmann, ...], np.dtype, DiskArray]:
     line = file.readline(2 * MAX_SUBAPERTURES**2)
     if not (line.startswith(SIGNATURE) and line.endswith(b"\n")):
         raise ValueError("it is not a frim-gpu recording, or its header is truncated")
     fields = json.loads(line)
-    if fields["frim_gpu_recording"] != FORMAT_VERSION:
-        raise ValueError(f"it has format version {fields['frim_gpu_recording']}; update frim-gpu")
-    sensor = ShackHartmann([list(map(int, row)) for row in fields["mask"]], fields["pitch"])
+    if (version := fields["frim_gpu_recording"]) not in (1, FORMAT_VERSION):
+        raise ValueError(f"it has format version {version}; update frim-gpu")
+    sensors = tuple(
+        ShackHartmann([list(map(int, row)) for row in own["mask"]], own["pitch"])
+        for own in ([fields] if version == 1 else fields["sensors"])
+    )
+    checks.integer("the number of sensors", len(sensors))
     outputs = checks.integer("the output's size", math.prod(fields["output_shape"]))
-    record = record_type(sensor.n_slopes, outputs)
+    record = record_type(sum(sensor.n_slopes for sensor in sensors), outputs)
     count = (file.seek(0, os.SEEK_END) - len(line)) // record.itemsize
-    return sensor, record, DiskArray(file, len(line), np.dtype(np.uint8), (count, record.itemsize))
+    return sensors, record, DiskArray(file, len(line), np.dtype(np.uint8), (count, record.itemsize))

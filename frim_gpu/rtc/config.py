@@ -1,18 +1,20 @@
 """The TOML file of `frim-gpu serve`. examples/serve.toml explains each key."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from frim_gpu import units
 from frim_gpu.backends import MAX_THREADS, NAMES
 from frim_gpu.control.influence import PROFILES
+from frim_gpu.control.operators import MAX_MIRRORS
 from frim_gpu.control.settings import MAX_DELAY, Auto
 from frim_gpu.conventions import FLIPS, LAYOUTS, ORDERS
 from frim_gpu.sensor import MAX_SUBAPERTURES
 from frim_gpu.support.configuration import Section, number_or_auto, one_of, read_toml
 from frim_gpu.support.files import PathLike
+from frim_gpu.tomography.estimate import MAX_STARS
 
 LIVE = (
     "reconstructor.r0",
@@ -22,10 +24,12 @@ LIVE = (
     "control.delay",
     "control.closed",
     "control.weights",
+    "tomography.fractions",
+    "stars.noise",
 )
-"""The keys that may change while the loop runs."""
 
 Name = Annotated[str, Field(min_length=1, max_length=200)]
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Length = Annotated[float, Field(ge=1e-30, le=1e30)]
 
 
@@ -43,6 +47,31 @@ class Sensor(Section):
     plate_scale: float | None = Field(default=None, gt=0)
     scale: float = 1.0
     reference: str | None = None
+
+
+class Star(Section):
+    stream: Name
+    direction: Pair = Field(default=[0.0, 0.0])
+    height: float = Field(default=math.inf, gt=0, allow_inf_nan=True)
+    noise: float | None = Field(default=None, gt=0)
+    rotation: float = 0.0
+    shift: Pair = Field(default=[0.0, 0.0])
+    ignore_focus: bool = False
+    sensor: Sensor = Sensor()
+
+
+class Layers(Section):
+    heights: list[float] = Field(default=[0.0])
+    fractions: list[float] = Field(default=[1.0])
+    directions: list[Pair] = Field(default=[[0.0, 0.0]], min_length=1)
+
+
+class Mirror(Section):
+    stream: Name
+    commands: int | None = Field(default=None, ge=1)
+    stroke: float = Field(default=math.inf, gt=0, allow_inf_nan=True)
+    height: float = 0.0
+    pitch: Length | None = None
 
 
 class Solver(Section):
@@ -96,17 +125,12 @@ class Streams(Section):
     slopes: Name = "frim-slopes"
     output: Name = "frim-output"
 
-    @model_validator(mode="after")
-    def _distinct(self) -> Self:
-        if self.slopes == self.output:
-            raise ValueError("slopes and output must be different streams")
-        return self
-
 
 class Loop(Section):
     deadline: float = Field(default=1e-3, gt=0)
     stall: float = Field(default=1.0, gt=0)
     status: float = Field(default=1.0, gt=0)
+    join: float = Field(default=5e-4, ge=0, le=0.05)
     spin: float = Field(default=0.01, ge=0, le=1)
     cpu: int | None = Field(default=None, ge=0)
     record: str | None = None
@@ -119,6 +143,9 @@ class Config(Section):
     output: Output = Output()
     streams: Streams = Streams()
     loop: Loop = Loop()
+    stars: list[Star] = Field(default=[], max_length=MAX_STARS)
+    tomography: Layers = Layers()
+    mirrors: list[Mirror] = Field(default=[], max_length=MAX_MIRRORS)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -131,17 +158,68 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _convertible(self) -> Self:
-        optics = self.sensor
-        try:
-            units.slope_scale(optics.unit, optics.wavelength, optics.pitch, optics.plate_scale)
-            units.phase_scale(self.output.unit, optics.wavelength)
-        except units.MissingError as error:
-            raise ValueError(f"the unit {error.unit!r} needs sensor.{error.setting}") from error
-        if optics.plate_scale is not None and optics.unit != "pixel":
-            raise ValueError('sensor.plate_scale needs sensor.unit = "pixel"')
-        if optics.scale == 0:
-            raise ValueError("sensor.scale must not be 0")
+        for key, optics in ({"sensor": self.sensor} | self.sensors).items():
+            try:
+                units.slope_scale(optics.unit, optics.wavelength, optics.pitch, optics.plate_scale)
+                units.phase_scale(self.output.unit, optics.wavelength)
+            except units.MissingError as error:
+                raise ValueError(f"the unit {error.unit!r} needs {key}.{error.setting}") from error
+            if optics.plate_scale is not None and optics.unit != "pixel":
+                raise ValueError(f'{key}.plate_scale needs {key}.unit = "pixel"')
+            if optics.scale == 0:
+                raise ValueError(f"{key}.scale must not be 0")
+            if optics.wavelength and not self.sensor.wavelength:
+                raise ValueError(f"{key}.wavelength needs sensor.wavelength, which is the phase's")
         return self
+
+    @model_validator(mode="after")
+    def _connected(self) -> Self:
+        if len(set(names := self.inputs + self.outputs)) < len(names):
+            twice = max(names, key=names.count)
+            raise ValueError(f"slopes and output must be different streams, and {twice!r} is twice")
+        given = self.stated
+        for key, is_idle, why in [
+            ("tomography.", not self.stars, "needs [[stars]]"),
+            ("streams.slopes", self.stars, "has no use, since each of the stars has its stream"),
+            ("streams.output", self.mirrors, "has no use, since each mirror has its stream"),
+        ]:
+            if is_idle and (found := sorted(k for k in given if k.startswith(key))):
+                raise ValueError(f"{found[0]} {why}")
+        if self.stars and self.reconstructor.tracking:
+            raise ValueError("reconstructor.tracking is for one sensor, and not for [[stars]]")
+        if self.mirrors and self.output.kind == "phase":
+            raise ValueError('output.kind = "phase" has one stream, so it takes no [[mirrors]]')
+        is_drawn = self.output.kind == "commands" and not self.output.interaction
+        for k, mirror in enumerate(self.mirrors):
+            if not is_drawn and (idle := mirror.model_fields_set & {"height", "pitch"}):
+                raise ValueError(f"mirrors.{k}.{min(idle)} has no use, since a matrix describes it")
+        return self
+
+    @property
+    def sensors(self) -> dict[str, Sensor]:
+        """Each input's table, by its key. What a star's leaves out comes from `sensor`."""
+        tables = {}
+        for k, star in enumerate(self.stars):
+            own = star.sensor.model_dump(exclude_unset=True)
+            own = {"mask": None} | own if "subapertures" in own else own
+            tables[f"stars.{k}.sensor"] = self.sensor.model_copy(update=own)
+        return tables or {"sensor": self.sensor}
+
+    @property
+    def inputs(self) -> list[str]:
+        """The names of the sensors' streams."""
+        return [star.stream for star in self.stars] or [self.streams.slopes]
+
+    @property
+    def outputs(self) -> list[str]:
+        """The names of the mirrors' streams."""
+        return [mirror.stream for mirror in self.mirrors] or [self.streams.output]
+
+    @property
+    def noise(self) -> list[float]:
+        """Each sensor's."""
+        usual = self.reconstructor.noise
+        return [star.noise or usual for star in self.stars] or [usual]
 
     @property
     def output_scale(self) -> float:
@@ -169,10 +247,22 @@ class Config(Section):
     @property
     def stated(self) -> set[str]:
         """The dotted keys that the file gave."""
-        tables = self.model_dump(exclude_unset=True)
-        return {f"{table}.{key}" for table, keys in tables.items() for key in keys}
+        return set(_dotted(self.model_dump(exclude_unset=True)))
 
     def changes(self, other: "Config") -> list[str]:
         """Return the dotted keys that differ."""
-        ours, theirs = self.model_dump(), other.model_dump()
-        return [f"{t}.{key}" for t in ours for key in ours[t] if ours[t][key] != theirs[t][key]]
+        ours, theirs = _dotted(self.model_dump()), _dotted(other.model_dump())
+        return [key for key in ours | theirs if ours.get(key, ...) != theirs.get(key, ...)]
+
+
+def is_live(key: str) -> bool:
+    """Whether a dotted key may change while the loop runs."""
+    return ".".join(part for part in key.split(".") if not part.isdigit()) in LIVE
+
+
+def _dotted(value: Any, key: str = "") -> dict[str, Any]:
+    if isinstance(value, list) and all(isinstance(item, dict) for item in value):
+        value = dict(enumerate(value))
+    if not isinstance(value, dict):
+        return {key[1:]: value}
+    return {k: v for name, own in value.items() for k, v in _dotted(own, f"{key}.{name}").items()}

@@ -114,6 +114,7 @@ def _table(status: Status, extras: dict[str, str]) -> Any:
     alarms = {
         "loop": status.state not in ("closed", "open"),
         "missing slopes": status.missing,
+        "missing sensors": 1 in status.absent.values(),
         "saturated actuators": status.saturated,
     }
     for name, value in (status.rows() | extras).items():

@@ -33,7 +33,7 @@ def simulated_hardware(config: Config, sensor: ShackHartmann) -> Iterator[Callab
         output=Output(**config.output.model_dump(include=_ANY_OUTPUT)),
     )
     for key in config.changes(plain):
-        if key.startswith(("sensor.", "output.")):
+        if key.startswith(("sensor.", "output.", "stars.", "mirrors.")):
             raise ValueError(f"--simulate needs {key} at its default")
     if streams.has_live_owner(config.streams.slopes):
         raise ValueError(f"stream {config.streams.slopes!r} is in use; --simulate needs its own")

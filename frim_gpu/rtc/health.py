@@ -36,11 +36,13 @@ class Status:
     r0: float
     noise: float
     counts: dict[str, int]
+    absent: dict[str, float]  # With several sensors: the share of the frames that each missed.
 
     def rows(self) -> dict[str, str]:
         """Return each figure in words, by its name."""
         counts, times = self.counts, self.latency
         latency = ", ".join(f"{name} {value:.0f}" for name, value in times.items() if value)
+        absent = ", ".join(f"{name} {share:.0%}" for name, share in self.absent.items() if share)
         return {
             "loop": self.state,
             "gain": f"{self.gain:.2g}",
@@ -49,6 +51,7 @@ class Status:
             "latency in us": latency or "unknown",
             "residual slopes": _quantity(self.residual, "rad RMS"),
             "missing slopes": f"{self.missing:.4g}",
+            **({"missing sensors": absent or "none"} if self.absent else {}),
             "saturated actuators": f"{self.saturated:.4g}",
             "r0": _quantity(self.r0, "m"),
             "noise": _quantity(self.noise, "rad"),
@@ -70,6 +73,8 @@ class Health:
     ----------
     trouble : str or None
         Why the mirror holds just now.
+    absences : dict
+        With several sensors, the frames that each has missed, by its stream's name.
     """
 
     def __init__(self, pipeline: Pipeline) -> None:
@@ -81,10 +86,14 @@ class Health:
         self._lost = np.zeros(len(pipeline.slopes), bool)
         self._sizes = np.zeros_like(controller.commands)
         self._full = np.zeros(len(self._sizes), bool)
-        self._stroke = np.float32(min(0.9999 * controller.stroke, 1e30))
+        self._stroke = np.minimum(0.9999 * pipeline.strokes, 1e30).astype(np.float32)
         self._fault: str | None = None
         self._sampled = 0
         self._residuals, self._sample = np.zeros((2, _SAMPLE, len(self._lost)), np.float32)
+        several = zip(pipeline.config.inputs, pipeline.feeds, strict=True)
+        self._feeds = dict(several) if len(pipeline.feeds) > 1 else {}
+        self.absences = dict.fromkeys(self._feeds, 0)
+        self._missed, self._left = self.absences.copy(), dict[str, float]()
         self._before = self.counts.copy()
         self._since = time.monotonic()
         self._residual = self._r0 = self._noise = math.nan
@@ -106,9 +115,20 @@ class Health:
             self._sample[self._sampled] = controller.open_loop_slopes
             self._residuals[self._sampled] = self._pipeline.slopes
             self._sampled += 1
+        for name, feed in self._feeds.items():
+            if feed.is_new:
+                self._left.pop(name, None)
+            else:
+                self.absences[name] += 1
+                self._left.setdefault(name, time.monotonic())
         counts["faults"] += controller.fault not in (None, self._fault)
         self._fault = controller.fault
         counts["frames"] += 1
+
+    def lost_sensors(self) -> set[str]:
+        """Return the streams that the loop has gone without for as long as a stall."""
+        since = time.monotonic() - self._pipeline.config.loop.stall
+        return {name for name, left in self._left.copy().items() if left < since}
 
     def status(self) -> Status:
         """Return how the loop has done since the last call."""
@@ -119,7 +139,7 @@ class Health:
         if self._sampled == _SAMPLE:
             self._study_sample()
             self._sampled = 0
-        frames = max(new["frames"], 1)
+        frames, missed, self._missed = max(new["frames"], 1), self._missed, self.absences.copy()
         return Status(
             state=self._state(),
             gain=self._pipeline.controller.gain,
@@ -132,6 +152,7 @@ class Health:
             r0=self._r0,
             noise=self._noise,
             counts=self._before,
+            absent={name: (n - missed[name]) / frames for name, n in self._missed.items()},
         )
 
     def _state(self) -> str:
@@ -142,10 +163,14 @@ class Health:
         return self.trouble or ("probing the mirror" if controller.probing else working)
 
     def _study_sample(self) -> None:
-        residuals = self._residuals[np.isfinite(self._sample)].astype(np.float64)
-        self._residual = math.sqrt(np.mean(residuals**2))
+        present = np.isfinite(self._sample) & np.isfinite(self._residuals)
+        self._residual = math.sqrt(np.mean(self._residuals[present].astype(np.float64) ** 2))
+        model = self._pipeline.controller.reconstructor.measurement
+        best = max(range(len(model.beams)), key=lambda k: present[:, model.slices[k]].sum())
         with suppress(FewSlopesError):
-            noise, r0 = estimate_frames(self._pipeline.sensor, self._sample)
+            noise, r0 = estimate_frames(
+                model.beams[best].sensor, self._sample[:, model.slices[best]]
+            )
             self._noise, self._r0 = _smooth(self._noise, noise), _smooth(self._r0, r0 or math.nan)
 
 

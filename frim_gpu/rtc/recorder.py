@@ -26,12 +26,12 @@ class Recorder:
         Frames. One is dropped when the disk has fallen a whole ring behind, or has failed.
     """
 
-    def __init__(self, path: Path, sensor: ShackHartmann, shape: tuple[int, ...]) -> None:
+    def __init__(self, path: Path, sensors: list[ShackHartmann], shape: tuple[int, ...]) -> None:
         names = (path.with_stem(f"{path.stem}-{k}") if k else path for k in count())
         self.path = next(name for name in names if not name.exists())
         self._file = self.path.open("xb", buffering=0)
-        self._file.write(recording.header(sensor, shape))
-        record = recording.record_type(sensor.n_slopes, int(np.prod(shape)))
+        self._file.write(recording.header(sensors, shape))
+        record = recording.record_type(sum(s.n_slopes for s in sensors), int(np.prod(shape)))
         self._ring = np.empty(np.clip(_RING_BYTES // record.itemsize, 2, _RING_FRAMES), record)
         self._ring.view(np.uint8).fill(0)  # Fault the pages in now.
         self._columns = [self._ring[name] for name in record.names or ()]

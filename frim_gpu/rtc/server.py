@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from frim_gpu.rtc.health import LOCKED, STALLED, WAITING, Health
+from frim_gpu.rtc.joining import Joined
 from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.rtc.recorder import Recorder
-from frim_gpu.rtc.streams import Input, Output
+from frim_gpu.rtc.streams import Input, Outputs
 from frim_gpu.rtc.watcher import Watcher
 
 _LOOK = 0.2  # Seconds between a helper thread's looks.
@@ -34,7 +35,13 @@ class Server:
         self._pipeline = pipeline
         self._path = path
         self._health = Health(pipeline)
-        self._input = Input(pipeline.config.streams.slopes, pipeline.raw, pipeline.config.loop.spin)
+        loop, feeds = pipeline.config.loop, pipeline.feeds
+        pairs = zip(pipeline.config.inputs, feeds, strict=True)
+        inputs = [Input(name, feed.buffer, loop.spin) for name, feed in pairs]
+        weights = [feed.sensor.n_slopes for feed in feeds]
+        self._input = (
+            inputs[0] if len(inputs) == 1 else Joined(inputs, weights, loop.spin, loop.join)
+        )
         self._recorder: Recorder | None = None
         self._stopping = self._reconnect = False
 
@@ -48,11 +55,13 @@ class Server:
         gc.collect()
         with ExitStack() as stack:
             stack.enter_context(closing(self._input)).connect()
-            output = stack.enter_context(closing(Output(config.streams.output, pipeline.shape)))
+            output = stack.enter_context(closing(Outputs(pipeline.shapes, pipeline.output)))
             self._connect(output)
             if config.loop.record:
                 path = pipeline.folder / config.loop.record
-                recorder = Recorder(path, pipeline.sensor, pipeline.shape)
+                shapes = list(pipeline.shapes.values())
+                shape = shapes[0] if len(shapes) == 1 else pipeline.output.shape
+                recorder = Recorder(path, [feed.sensor for feed in pipeline.feeds], shape)
                 self._recorder = stack.enter_context(closing(recorder))
             _check_cpu(config.loop.cpu)
             if self._path:
@@ -66,13 +75,15 @@ class Server:
 
     def summary(self) -> dict[str, Any]:
         """Return the counts and the latency, from slopes published to output published."""
-        restarts = max(0, self._input.attachments - 1)
-        summary = {"version": 1, **self._health.counts, "restarts": restarts}
+        summary: dict[str, Any] = {"version": 1, **self._health.counts}
+        summary["restarts"] = self._input.restarts
+        if len(self._pipeline.feeds) > 1:
+            summary["missing_frames"] = self._health.absences.copy()
         if recorder := self._recorder:
             summary |= {"recorded": recorder.written, "not_recorded": recorder.dropped}
         return {**summary, "latency_us": self._health.latencies.summary()}
 
-    def _loop(self, output: Output, frames: int | None) -> None:
+    def _loop(self, output: Outputs, frames: int | None) -> None:
         pipeline, source, health = self._pipeline, self._input, self._health
         while not self._stopping and health.counts["frames"] != frames:
             if self._reconnect:
@@ -83,9 +94,9 @@ class Server:
                     health.trouble = STALLED
                     health.counts["stalls"] += 1
                 continue
-            verdict = pipeline.process(source.skipped)
+            verdict = pipeline.process(source.skipped, source.present)
             # Taking frames that the mirror cannot answer would wind the commands up.
-            while (published := output.write(pipeline.output, source.frame_id)) is None:
+            while (published := output.write(source.frame_id)) is None:
                 health.trouble = LOCKED
                 if self._stopping:
                     return
@@ -95,18 +106,18 @@ class Server:
                 slopes = pipeline.slopes, pipeline.controller.open_loop_slopes
                 self._recorder.add(source.count, source.time, *slopes, pipeline.output)
 
-    def _connect(self, output: Output) -> None:
+    def _connect(self, output: Outputs) -> None:
         while (held := output.connect()) is None and not self._stopping:
             self._health.trouble = LOCKED
         if held is not None:
             self._pipeline.resume(held)
         self._reconnect = False
 
-    def _reports(self, output: Output) -> Iterator[None]:
+    def _reports(self, output: Outputs) -> Iterator[None]:
         """Say what has happened since the last look, and then pause until the next."""
         config, health = self._pipeline.config, self._health
         self._introduce()
-        trouble, stalls = health.trouble, 0
+        trouble, stalls, lost = health.trouble, 0, set[str]()
         status = checked = time.monotonic()
         while True:
             yield
@@ -125,6 +136,7 @@ class Server:
                 logger.warning(trouble)
             elif trouble is None and was not in (None, WAITING, STALLED):
                 logger.info("the loop has resumed")
+            lost = self._report_sensors(lost)
             if now - checked >= 1:
                 checked = now
                 if not self._reconnect and output.replaced():
@@ -132,6 +144,16 @@ class Server:
             if now - status >= config.loop.status:
                 status = now
                 logger.info(health.status())
+
+    def _report_sensors(self, known: set[str]) -> set[str]:
+        lost = self._health.lost_sensors()
+        for name in sorted(lost - known):
+            logger.warning(
+                "%r is dead, late or repeating itself; the loop goes on without it", name
+            )
+        for name in sorted(known - lost):
+            logger.info("%r is back in the loop", name)
+        return lost
 
     def _pass_on_messages(self) -> None:
         while self._pipeline.messages:
@@ -144,9 +166,10 @@ class Server:
             logger.info("recording to %s", self._recorder.path)
         if controller.registration:
             logger.info("the mirror: %s", controller.registration)
-        if config.output.kind != "phase" and math.isinf(config.output.stroke):
+        if config.output.kind != "phase" and math.isinf(self._pipeline.strokes.max()):
             logger.warning("output.stroke is not set, so nothing limits the mirror's commands")
-        logger.info("ready: %r to %r", config.streams.slopes, config.streams.output)
+        names = (", ".join(map(repr, each)) for each in (config.inputs, config.outputs))
+        logger.info("ready: %s to %s", *names)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The two shared-memory streams, through their producers' stalls, restarts and crashes."""
+"""The shared-memory streams, through their producers' stalls, restarts and crashes."""
 
 import fcntl
 import hashlib
@@ -6,7 +6,7 @@ import math
 import os
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -85,11 +85,28 @@ class Input:
         Its producer's label for it or, if that sets none, its number.
     """
 
+    present = (True,)
+
     def __init__(self, name: str, raw: Array, spin: float) -> None:
         self._name, self._raw, self._spin = name, raw, spin
         self._stream: Any = None
         self.count, self.skipped, self.time, self.attachments = 0, 0, 0.0, 0
-        self.frame_id, self._labelled = 0, False
+        self.frame_id, self.is_labelled = 0, False
+
+    @property
+    def restarts(self) -> int:
+        """How often the stream was made again."""
+        return max(0, self.attachments - 1)
+
+    @property
+    def is_attached(self) -> bool:
+        """Whether the stream is there."""
+        return self._stream is not None
+
+    @property
+    def has_news(self) -> bool:
+        """Whether there is a frame to `take`."""
+        return self._stream is not None and self._stream.count != self.count
 
     def read(self) -> bool:
         """Wait briefly for a new frame, copy it to `raw`, and return whether there was one."""
@@ -104,22 +121,39 @@ class Input:
         try:
             if self._stream.count == self.count:
                 self._stream.wait_for_count(after=self.count, timeout=PATIENCE)
-            frame = self._stream.read_publication(timeout=PATIENCE, out=self._buffer)
         except TimeoutError:
             return self._check()
         except _UNREADABLE:
-            time.sleep(PATIENCE / 10)  # Its writer died in the middle of a frame.
-            return self._check()
+            pass
+        else:
+            if self.take(PATIENCE):
+                return True
+        time.sleep(PATIENCE / 10)  # Its writer died in the middle of a frame.
+        return self._check()
+
+    def take(self, timeout: float) -> bool:
+        """Copy the newest frame to `raw`, and return whether it was whole and new."""
+        try:
+            frame = self._stream.read_publication(timeout=timeout, out=self._buffer)
+        except _UNREADABLE:
+            return False
         if frame.count <= self.count:  # A frame half written, in a stream that needs mending.
-            return self._check()
+            return False
         self.skipped = frame.count - self.count - 1
         self.count = frame.count
-        self.time, self._labelled = frame.write_time, self._labelled or frame.frame_id != 0
-        self.frame_id = frame.frame_id if self._labelled else frame.count
+        self.time, self.is_labelled = frame.write_time, self.is_labelled or frame.frame_id != 0
+        self.frame_id = frame.frame_id if self.is_labelled else frame.count
         if self._flat is not self._raw:
             with np.errstate(over="ignore"):
                 np.copyto(self._raw, self._flat)
         return True
+
+    def revive(self) -> None:
+        """Mend a silent stream, or attach to the one that now has its name."""
+        if self._stream is not None:
+            self._check()
+        if self._stream is None:
+            self.connect()
 
     def connect(self) -> None:
         """Attach if the stream is there. A wrong shape raises ValueError."""
@@ -137,7 +171,7 @@ class Input:
         # A frame that has only just been written counts. An old one would steer the mirror wrong.
         self.count = max(0, stream.count - (stream.age < 4 * PATIENCE))
         self.attachments += 1
-        self._labelled = False
+        self.is_labelled = False
 
     def close(self) -> None:
         """Let go of the stream."""
@@ -248,3 +282,36 @@ class Output:
 
     def _is_ours(self) -> bool:
         return bool(os.pread(self._marker, 64, 0) == self._stream.instance_id.encode())
+
+
+class Outputs:
+    """Each mirror's stream, written as one `Output` is."""
+
+    def __init__(self, shapes: dict[str, tuple[int, ...]], values: Array) -> None:
+        """The streams, by their names, take their parts of `values` in turn."""
+        with ExitStack() as stack:
+            self._outputs = [stack.enter_context(closing(Output(*item))) for item in shapes.items()]
+            self.close = stack.pop_all().close
+        ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+        self._parts = list(zip(self._outputs, np.split(values, ends[:-1]), strict=True))
+        self._next = 0
+
+    def connect(self) -> Array | None:
+        """Return what they all hold, or None if a lock hides that."""
+        held = [output.connect() for output in self._outputs]
+        whole = [values.ravel() for values in held if values is not None]
+        return np.concatenate(whole) if len(whole) == len(held) else None
+
+    def replaced(self) -> bool:
+        """Whether any name now belongs to another stream."""
+        return any(output.replaced() for output in self._outputs)
+
+    def write(self, frame_id: int) -> float | None:
+        """Return when the last was published. After None, a call goes on from the locked one."""
+        while True:
+            output, values = self._parts[self._next]
+            if (published := output.write(values, frame_id)) is None:
+                return None
+            self._next = (self._next + 1) % len(self._parts)
+            if not self._next:
+                return published

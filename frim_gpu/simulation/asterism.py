@@ -1,21 +1,24 @@
-"""A telescope with several guide stars, each of which has a sensor behind the one mirror."""
+"""A telescope with several guide stars, each of which has a sensor behind the mirrors."""
 
+import cmath
 import math
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.simulation.config import Config, Star
-from frim_gpu.simulation.optics import Optics
+from frim_gpu.simulation.optics import Optics, slope_noise
 from frim_gpu.support.checks import Array
-from frim_gpu.support.configuration import blaming
 from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.tomography import GuideStar, elongated_noise
 from frim_gpu.units import ARCSECOND
 
 _JITTER = 2.0  # A laser's own tip and tilt, RMS, in radians across a subaperture.
 _LEAST_NOISE = 1e-6
+_PARTS = 6  # Across a pixel that the edge of a turned subaperture may cut.
 
 
 class Asterism(Optics):
@@ -34,36 +37,117 @@ class Asterism(Optics):
         Of the layers.
     """
 
-    def __init__(self, config: Config) -> None:
-        super().__init__(config)
+    def sense(self, phase: Array, residual: Array, commands: Array) -> Array:
+        if not self.config.mirrors:
+            return self.slopes(residual)
+        return self.slopes(phase) - self._true @ commands.astype(np.float32)
+
+    def beyond_axis(self, commands: Array, directions: Array) -> Any:
+        """Each mirror's surface is drawn once, and a spline shifts it."""
+        if not self.config.mirrors or not len(directions):
+            return super().beyond_axis(commands, directions)
+        ends = np.cumsum([len(mirror.alive) for mirror in self.mirrors])[:-1]
+        each, nodes = np.split(commands * self.gains, ends), np.argwhere(self.lit).T
+        total = np.zeros((len(directions), nodes.shape[1]), np.float32)
+        for mirror, own, (margin, matrix) in zip(self.mirrors, each, self._grids, strict=True):
+            surface = (matrix @ own).reshape(np.add(self.lit.shape, 2 * margin))
+            spline = ndimage.spline_filter(surface)
+            for row, shift in zip(
+                total, mirror.height * ARCSECOND / self._pixel * directions, strict=True
+            ):
+                places = nodes + margin + shift[::-1, None]
+                row += ndimage.map_coordinates(spline, places, prefilter=False)
+                row -= surface[*(nodes + margin)]
+        return total
+
+    @property
+    def _pixel(self) -> float:
+        return self.sensor.pitch / self.config.sensor.oversampling
+
+    @cached_property
+    def _grids(self) -> list[tuple[int, Any]]:
+        """For each mirror, the samples that the field adds around the pupil's, and its matrix."""
+        grids, reach = [], ARCSECOND * max(self.config.field_angles) / self._pixel
+        for mirror in self.mirrors:
+            margin = math.ceil(abs(mirror.height) * reach) + 4
+            places = np.argwhere(np.ones(np.add(self.lit.shape, 2 * margin))) - margin
+            grids.append((margin, mirror.matrix(self._pixel * places[:, ::-1]).astype(np.float32)))
+        return grids
+
+    def _calibrate(self, on_axis: Any) -> Any:
+        """Mount the stars' sensors, and return the slopes that each command gives them."""
+        config, random = self.config, np.random.default_rng([self.config.seed, 1])
         self.heights = np.array([layer.height for layer in config.atmosphere.layers])
         self.fractions = np.array([layer.fraction for layer in config.atmosphere.layers])
-        random = np.random.default_rng([config.seed, 1])
-        self.stars = [self._guide_star(star) for star in config.stars]
-        self.beams = [self._beam(star) for star in self.stars]
+        self.stars, self.beams, self._each = map(
+            list, zip(*map(self._mount, config.stars), strict=True)
+        )
         self.dead_slopes = [self.dead_of(star.sensor, random) for star in self.stars]
         self._roots = [np.linalg.cholesky(np.asarray(star.noise)) for star in self.stars]
-        self._each = [beam.gradients[:, self.lit.ravel()].astype(np.float32) for beam in self.beams]
-        self._gradients = sparse.vstack(self._each, "csr")
+        pupil, self._gradients = self._gradients, sparse.vstack(self._each, "csr")
+        if config.averages:
+            return pupil @ on_axis
+        blocks = [
+            sparse.csr_array(own @ self.influences(beam.direction, beam.height), dtype=np.float32)
+            for beam, own in zip(self.beams, self._each, strict=True)
+        ]
+        self._true = sparse.vstack(blocks, "csr")
+        return self._true
 
-    def _guide_star(self, star: Star) -> GuideStar:
-        config, sensor = self.config, self.sensor
-        if (n := star.subapertures or config.sensor.subapertures) < config.sensor.subapertures:
-            with blaming("sensor.threshold"):
-                pitch = config.telescope.diameter / n
-                sensor = ShackHartmann.from_pupil(self.pupil, n, config.sensor.threshold, pitch)
-        round_spot = self.noise_of(sensor, star.photons or config.sensor.photons).clip(_LEAST_NOISE)
-        launch = (star.launch_x, star.launch_y)
-        height = min(star.height, 1e30)
-        noise = elongated_noise(sensor, round_spot, launch, star.thickness, height)
-        pupil = None if sensor is self.sensor else self.pupil
-        return GuideStar(sensor, (star.x, star.y), star.height, noise, pupil=pupil)
+    def _mount(self, star: Star) -> tuple[GuideStar, Beam, sparse.csr_array]:
+        """Return a star, its rays, and the matrix from the phase over `lit` to its slopes."""
+        config, n = self.config, star.subapertures or self.config.sensor.subapertures
+        shares = self._shares(star, n)
+        fill = shares.sum(axis=1) * (n / len(self.pupil)) ** 2
+        if not (valid := fill >= config.sensor.threshold).any():
+            raise ValueError("sensor.threshold leaves a star with no valid subaperture")
+        sensor, pupil = self.sensor, None
+        if n < config.sensor.subapertures or star.is_moved:
+            sensor = ShackHartmann(valid.reshape(n, n), config.telescope.diameter / n)
+            pupil = None if star.is_moved else self.pupil
+        valid, samples = sensor.mask.ravel(), len(self.pupil) // n
+        mean = sparse.diags_array(1 / (samples * fill[valid])) @ shares[valid]
+        shift, turn = (star.shift_x, star.shift_y), math.radians(star.rotation)
+        axes = sparse.csr_array(
+            [[math.cos(turn), math.sin(turn)], [-math.sin(turn), math.cos(turn)]]
+        )
+        gradients = sparse.kron(axes, mean, "csr") @ ShackHartmann(self.pupil).matrix
 
-    def _beam(self, star: GuideStar) -> Beam:
-        direction = np.asarray(star.direction)
-        samples = len(self.pupil) // len(star.sensor.mask)
-        ignored = 2 * math.isfinite(star.height)
-        return Beam(star.sensor, ARCSECOND * direction, star.height, samples, ignored, self.pupil)
+        photons = fill[valid] * (star.photons or config.sensor.photons)
+        round_spot = slope_noise(photons, config.sensor.read_noise, config.sensor.pixels)
+        launch = (complex(star.launch_x, star.launch_y) - complex(*shift)) * cmath.exp(-1j * turn)
+        streak = (launch.real, launch.imag), star.thickness, min(star.height, 1e30)
+        noise = elongated_noise(sensor, round_spot.clip(_LEAST_NOISE), *streak)
+        direction, ignored = np.array([star.x, star.y]), 2 * math.isfinite(star.height)
+        light = None if star.is_moved else self.pupil
+        return (
+            GuideStar(
+                sensor,
+                direction,
+                star.height,
+                noise,
+                pupil=pupil,
+                rotation=star.rotation,
+                shift=shift,
+            ),
+            Beam(sensor, ARCSECOND * direction, star.height, samples, ignored, light, turn, shift),
+            gradients[:, self.lit.ravel()].astype(np.float32),
+        )
+
+    def _shares(self, star: Star, n: int) -> sparse.csr_array:
+        """Return how much of each lit pixel lies in each cell of a star's grid of n × n."""
+        side, parts = len(self.pupil), _PARTS if star.is_moved else 1
+        within = (np.argwhere(np.ones((parts, parts))) @ [1j, 1] + 0.5 + 0.5j) / parts
+        z = (np.argwhere(self.pupil) @ [1j, 1])[:, None] + within - side / 2 * (1 + 1j)
+        z = (z - complex(star.shift_x, star.shift_y) / self._pixel) * np.exp(
+            -1j * np.radians(star.rotation)
+        )
+        row, column = np.floor(np.array([z.imag, z.real]) * n / side + n / 2).astype(int)
+        pixel, _ = inside = np.nonzero(
+            (np.minimum(row, column) >= 0) & (np.maximum(row, column) < n)
+        )
+        entries = np.full(len(pixel), parts**-2.0), ((row * n + column)[inside], pixel)
+        return sparse.csr_array(entries, (n * n, len(z)))
 
     def _errors(self, frame: int, random: np.random.Generator) -> Array:
         views = self.anisoplanatism(frame, [(star.direction, star.height) for star in self.stars])

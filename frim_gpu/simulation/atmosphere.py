@@ -16,7 +16,7 @@ from frim_gpu.simulation.embedding import embed
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import Section, measured_in
-from frim_gpu.tomography.stars import check_directions
+from frim_gpu.tomography.stars import check_directions, check_laser
 from frim_gpu.turbulence import VonKarman
 from frim_gpu.units import ARCSECOND
 
@@ -101,16 +101,19 @@ class Atmosphere:
     def phase(self, time: float, direction: ArrayLike = (0, 0), height: float = math.inf) -> Array:
         """Return the phase at a time in seconds: `shape`, in radians at the wavelength of r0.
 
-        The star is at `direction`, x and y in arcseconds, and `height` metres away.
+        The star is at `direction`, x and y in arcseconds, and `height` metres away. It does not
+        see what lies above it.
         """
         time = checks.number("time", time, -1e9, 1e9, unit="s")
         angle = ARCSECOND * complex(*check_directions("direction", direction).reshape(2))
-        if height != math.inf and checks.length("height", height) <= max(p[3] for p in self._parts):
-            raise ValueError(f"a star at a height of {height:g} m is not above every layer")
+        if height != math.inf:
+            height = checks.length("height", height)
+            check_laser(height, np.array([part[3] for part in self._parts]))
         phase = np.zeros(self._shape)
         centre = self._pixel * (complex(*self._shape[::-1]) - 1 - 1j) / 2
         for screen, spacing, velocity, altitude in self._parts:
-            cone = altitude / height
+            if (cone := altitude / height) >= 1:
+                continue
             corner = cone * centre + altitude * angle - velocity * time
             phase += screen.at(corner / spacing, (1 - cone) * self._pixel / spacing, self._shape)
         return phase

@@ -1,6 +1,7 @@
 """What a simulation compares us with: the integrator, and the exact dense estimate."""
 
 from abc import ABC, abstractmethod
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -30,8 +31,7 @@ class Integrator:
 
     def __init__(self, optics: Optics) -> None:
         self.settings, self._stroke = optics.config.control, optics.stroke
-        seen = sparse.diags_array(1.0 * ~optics.dead) @ optics.interaction
-        normal = seen.T @ seen
+        seen, normal = self._weigh(optics)
         # The eigenvectors of Dᵀ D are D's singular vectors, at a fraction of the cost.
         power, modes = linalg.eigh(as_dense(normal), driver="evd")
         kept = power > self.settings.truncation**2 * power[-1]
@@ -39,12 +39,32 @@ class Integrator:
         self._matrix = modes @ (seen @ modes).T.astype(np.float32)
         self.commands = np.zeros(len(modes), np.float32)
 
+    def _weigh(self, optics: Any) -> tuple[Any, Any]:
+        """Return W D and Dᵀ W D."""
+        seen = sparse.diags_array(1.0 * ~optics.dead) @ optics.interaction
+        return seen, seen.T @ seen
+
     def step(self, slopes: Array) -> Array:
         error = self._matrix @ np.nan_to_num(slopes).astype(np.float32)
         kept = (1 - self.settings.integrator_leak) * self.commands
         moved = kept + self.settings.integrator_gain * error
         self.commands = moved.clip(-self._stroke, self._stroke)
         return self.commands
+
+
+class JointIntegrator(Integrator):
+    """The same on all the stars' slopes, less the lasers' tilts. It is the classic MCAO law."""
+
+    def _weigh(self, optics: Asterism) -> tuple[Any, Any]:
+        working = 1.0 * ~np.concatenate(optics.dead_slopes)
+        # A low-order sensor's large slopes would otherwise set the truncation.
+        each = [
+            np.full(b.sensor.n_slopes, optics.sensor.pitch / b.sensor.pitch) for b in optics.beams
+        ]
+        flat = np.zeros(len(working) // 2)
+        root = whitening(optics.beams, np.concatenate(each), flat, working, np.dtype(np.float32))
+        white = root @ as_dense(optics.interaction)
+        return root.T @ white, (white.T @ white).astype(float)
 
 
 class AveragingIntegrator(Integrator):
@@ -76,7 +96,7 @@ def _mean(values: Any, axis: int) -> Array:
 class _Dense(ABC):
     """An estimate by one matrix, in the place of a solver."""
 
-    dtype = np.dtype(np.float32)
+    dtype, lock = np.dtype(np.float32), nullcontext()
     sensor: ShackHartmann
     measurement: MeasurementModel
     _last: Array

@@ -4,16 +4,20 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from frim_gpu import backends
 from frim_gpu.control.influence import PROFILES
+from frim_gpu.control.operators import MAX_MIRRORS
 from frim_gpu.control.settings import MAX_DELAY, Auto
 from frim_gpu.simulation.atmosphere import MAX_OUTER_SCALE, Layer
 from frim_gpu.simulation.presets import PRESETS
 from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import (
     Section,
+    blaming,
     measured_in,
     merged,
     number_or_auto,
@@ -22,7 +26,7 @@ from frim_gpu.support.configuration import (
 )
 from frim_gpu.support.files import PathLike
 from frim_gpu.tomography.estimate import MAX_STARS
-from frim_gpu.tomography.stars import MAX_ANGLE
+from frim_gpu.tomography.stars import MAX_ANGLE, check_laser
 
 SENSOR_WAVELENGTH = 500e-9
 """The wavelength of r0, of the sensor and of every phase in radians."""
@@ -35,6 +39,9 @@ MAX_DENSE_SUBAPERTURES = 100
 
 MAX_DENSE_SLOPES = 12_000
 """The most slopes of all the stars for the exact dense estimate."""
+
+MAP_SIDE = 5
+"""With mirrors at heights, the Strehl ratio is taken in this many directions across the field."""
 
 PROBE_FRAMES = 300
 """Those that are left out of the figures while `control.delay = "auto"` probes the mirror."""
@@ -97,6 +104,19 @@ class Star(Section):
     thickness: Metres = Field(default=0.0, ge=0, le=1e5)
     launch_x: Metres = Field(default=0.0, ge=-1e3, le=1e3)
     launch_y: Metres = Field(default=0.0, ge=-1e3, le=1e3)
+    rotation: Annotated[float, measured_in("deg")] = Field(default=0.0, ge=-360, le=360)
+    shift_x: Metres = Field(default=0.0, ge=-1e3, le=1e3)
+    shift_y: Metres = Field(default=0.0, ge=-1e3, le=1e3)
+
+    @property
+    def is_moved(self) -> bool:
+        """Whether its sensor is turned or shifted."""
+        return bool(self.rotation or self.shift_x or self.shift_y)
+
+
+class Conjugate(Section):
+    height: Metres = Field(default=0.0, ge=-1e5, le=1e5)
+    pitch: Metres | None = Field(default=None, gt=0)
 
 
 class Actuators(Section):
@@ -126,6 +146,7 @@ class Control(Section):
     delay: Annotated[float | Auto, number_or_auto(1, MAX_DELAY)] | None = None
     leak: float = Field(default=0.0, ge=0, le=1)
     iterations: int = Field(default=3, ge=1, le=10_000)
+    directions: int = Field(default=3, ge=1, le=15)
     prior: Literal["frim", "asap"] = "frim"
     backend: Annotated[str, one_of(("auto", *backends.NAMES))] = "auto"
     integrator_gain: float = Field(default=0.4, ge=0, le=10)
@@ -142,6 +163,7 @@ class Config(Section):
     wavelength: Metres = Field(default=1.65e-6, ge=1e-7, le=1e-3)
     field: Arcseconds | None = Field(default=None, ge=0, le=MAX_ANGLE)
     stars: list[Star] = Field(default=[], max_length=MAX_STARS)
+    mirrors: list[Conjugate] = Field(default=[], max_length=MAX_MIRRORS)
     telescope: Telescope = Telescope()
     atmosphere: Seeing = Seeing()
     sensor: Sensor = Sensor()
@@ -170,22 +192,30 @@ class Config(Section):
     @model_validator(mode="after")
     def _possible_stars(self) -> Self:
         if not self.stars:
+            if self.mirrors:
+                raise ValueError("mirrors at heights need stars")
             return self
         samples = self.sensor.subapertures * self.sensor.oversampling
         sizes = [star.subapertures or self.sensor.subapertures for star in self.stars]
-        highest = max(layer.height for layer in self.atmosphere.layers)
+        heights = np.array([layer.height for layer in self.atmosphere.layers])
         for k, (star, size) in enumerate(zip(self.stars, sizes, strict=True)):
             if samples % size or size > self.sensor.subapertures:
                 raise ValueError(
                     f"stars.{k}.subapertures must divide the {samples} samples across the pupil, "
                     f"and be at most sensor.subapertures, got {size}"
                 )
-            if star.height <= highest:
-                raise ValueError(f"stars.{k}.height must be above the layer at {highest:g} m")
+            with blaming(f"stars.{k}.height"):
+                check_laser(star.height, heights)
         if self.sensor.subapertures not in sizes:
             raise ValueError("at least one of the stars must have all of sensor.subapertures")
-        if not self.mirror.as_drawn:
-            raise ValueError("with stars, the mirror cannot be misregistered or uneven")
+        for name in self.control.controllers:
+            if name in ("predictive", "minimum-variance") and (
+                self.mirrors or not self.mirror.as_drawn
+            ):
+                raise ValueError(
+                    f'with stars, "{name}" needs one mirror in the pupil that is not misregistered '
+                    "or uneven; leave it out of control.controllers"
+                )
         slopes = round(sum(math.pi / 2 * size**2 for size in sizes))
         if slopes > MAX_DENSE_SLOPES and "minimum-variance" in self.control.controllers:
             raise ValueError(
@@ -201,9 +231,19 @@ class Config(Section):
         radius = min(widest, MAX_ANGLE) if self.field is None else self.field
         return [radius * k / 5 for k in range(6)] if radius else []
 
+    @property
+    def averages(self) -> bool:
+        """Whether the stars' slopes can simply be averaged, as those of one sensor in the pupil."""
+        return self.mirror.as_drawn and not self.mirrors and not any(s.is_moved for s in self.stars)
+
+    def square(self, count: int) -> Array:
+        """Return (count², 2) directions, row by row, at the centres of equal parts of the field."""
+        axis = max(self.field_angles, default=0) * (2 * np.arange(count) + 1 - count) / count
+        return np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+
     @classmethod
     def preset(cls, name: str) -> Self:
-        """Return a built-in system: "vlt", which is the default, "elt", "kapa" or "elt-lasers"."""
+        """Return a built-in system, by one of the names in docs/simulation.md."""
         return cls.parse(PRESETS[checks.choice("preset", name, PRESETS)])
 
     @classmethod

@@ -16,6 +16,7 @@ from frim_gpu.simulation.baselines import (
     DenseEstimator,
     DenseTomography,
     Integrator,
+    JointIntegrator,
 )
 from frim_gpu.simulation.optics import Optics
 from frim_gpu.support.checks import Array
@@ -41,7 +42,9 @@ def build_controller(name: str, optics: Optics) -> Controller:
     """Build a controller as the configuration describes it."""
     control = optics.config.control
     if name == "least-squares":
-        return AveragingIntegrator(optics) if isinstance(optics, Asterism) else Integrator(optics)
+        if not isinstance(optics, Asterism):
+            return Integrator(optics)
+        return AveragingIntegrator(optics) if optics.config.averages else JointIntegrator(optics)
     exact = name == "minimum-variance"
     estimator = (
         _tomography(optics, exact) if isinstance(optics, Asterism) else _single(optics, exact)
@@ -52,7 +55,7 @@ def build_controller(name: str, optics: Optics) -> Controller:
         "predict": name == "predictive",
     }
     if optics.config.mirror.as_drawn:
-        loop = PseudoOpenLoop(estimator, optics.mirror, **options)
+        loop = PseudoOpenLoop(estimator, optics.mirrors, **options)
     else:
         loop = PseudoOpenLoop.from_interaction(
             estimator, optics.interaction, truncation=control.truncation, **options
@@ -93,6 +96,7 @@ def _tomography(optics: Asterism, exact: bool) -> Any:
         optics.heights,
         optics.fractions,
         control.iterations,
+        directions=optics.config.square(control.directions) if optics.config.mirrors else (0, 0),
         sensor=optics.sensor,
         prior=PRIORS[control.prior],
         backend=control.backend,

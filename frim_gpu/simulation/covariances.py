@@ -29,6 +29,8 @@ def covariance(
         """Add up the layers, for points given as x + iy in samples."""
         result = np.zeros(np.broadcast_shapes(ours.shape, theirs.shape))
         for h, fraction in zip(heights, fractions / fractions.sum(), strict=True):
+            if not (first.sees(h) and second.sees(h)):
+                continue
             offset = complex(*first.corner(h) - second.corner(h))
             distance = abs((offset + ours * first.spacing(h)) - theirs * second.spacing(h)) / step
             below = distance.astype(np.intp)

@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from frim_gpu.simulation.config import Config
 from frim_gpu.simulation.loop import Result
 from frim_gpu.support import plots
+from frim_gpu.support.checks import Array
 
 SIZE = 13, 7
 """In inches."""
@@ -15,11 +17,13 @@ def draw(figure: Any, result: Result) -> None:
     """Draw each controller over time and across any field, and the first one's maps and PSF."""
     config = result.config
     top = ["time", "time", "field" if config.field_angles else "time"]
+    name, first = next(iter(result.controllers.items()))
+    top = ["time", "field", "map"] if first.field_map.size else top
     axes = figure.subplot_mosaic([top, ["before", "after", "psf"]], height_ratios=[3, 4])
     time = np.arange(config.frames) / config.rate
     axes["time"].semilogy(time, result.uncorrected.history_nm, color="0.5", label="uncorrected")
-    for order, (name, p) in enumerate(result.controllers.items()):
-        label = f"{name}: " + ("diverged" if p.diverged else f"Strehl {p.strehl:.3f}")
+    for order, (label, p) in enumerate(result.controllers.items()):
+        label += ": " + ("diverged" if p.diverged else f"Strehl {p.strehl:.3f}")
         axes["time"].semilogy(time, p.history_nm, label=label, lw=1, zorder=9 - order)
     axes["time"].set(xlabel="time (s)", ylabel="RMS wavefront error (nm)", xlim=(0, time[-1]))
     axes["time"].legend(loc="center right")
@@ -28,7 +32,9 @@ def draw(figure: Any, result: Result) -> None:
             axes["field"].plot(config.field_angles, p.field_strehl, "o-", lw=1, ms=3)
         axes["field"].set(xlabel="angle from the axis (arcsec)", ylabel="Strehl ratio", ylim=(0, 1))
 
-    name, first = next(iter(result.controllers.items()))
+    if first.field_map.size:
+        _draw_field(axes["map"], config, first.field_map, name)
+
     pixel = config.telescope.diameter / (len(first.residual_map_nm) - 1)
     for key, title, p in [
         ("before", "Turbulence", result.uncorrected),
@@ -51,3 +57,15 @@ def draw(figure: Any, result: Result) -> None:
         ylim=(-field, field),
     )
     figure.colorbar(image, ax=axes["psf"], label="log₁₀ intensity", shrink=0.85)
+
+
+def _draw_field(axes: Any, config: Config, ratios: Array, name: str) -> None:
+    half = max(config.field_angles)
+    image = axes.imshow(ratios, origin="lower", extent=(-half, half) * 2, interpolation="bicubic")
+    for marker, is_laser in (("+", True), ("*", False)):
+        stars = [star for star in config.stars if np.isfinite(star.height) == is_laser]
+        axes.plot([star.x for star in stars], [star.y for star in stars], marker, color="tab:red")
+    axes.set(title=f"Strehl ratio, {name}", xlabel="arcsec", ylabel="arcsec", aspect="equal")
+    axes.use_sticky_edges = False
+    axes.margins(0.05)
+    axes.figure.colorbar(image, ax=axes, shrink=0.85)

@@ -8,7 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from frim_gpu.simulation.asterism import build_optics
-from frim_gpu.simulation.config import PROBE_FRAMES, SENSOR_WAVELENGTH, Config
+from frim_gpu.simulation.config import MAP_SIDE, PROBE_FRAMES, SENSOR_WAVELENGTH, Config
 from frim_gpu.simulation.controllers import Controller, build_controller
 from frim_gpu.simulation.optics import Optics
 from frim_gpu.support.checks import Array
@@ -39,6 +39,8 @@ class Performance:
         The long exposure, at two pixels per λ / D. A perfect one peaks at 1.
     field_strehl : 1-D ndarray
         The Strehl ratio at each of `Config.field_angles`, from the frames of that exposure.
+    field_map : 2-D ndarray
+        With mirrors at heights, the same over the square field, with x along a row.
     """
 
     strehl: float
@@ -48,6 +50,7 @@ class Performance:
     residual_map_nm: Array
     psf: Array
     field_strehl: Array = field(default_factory=lambda: np.empty(0))
+    field_map: Array = field(default_factory=lambda: np.empty((0, 0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +79,8 @@ class Result:
         angles = self.config.field_angles
         for name, p in self.controllers.items() if angles else ():
             controllers[name]["field_strehl"] = None if p.diverged else p.field_strehl.tolist()
+            if p.field_map.size:
+                controllers[name]["field_map"] = None if p.diverged else p.field_map.tolist()
         return {
             "version": FORMAT_VERSION,
             **next(iter(controllers.values())),
@@ -100,7 +105,7 @@ def simulate(config: Config | None = None, progress: bool = False) -> Result:
     )
     loops = {name: _Loop(optics, build_controller(name, optics)) for name in names}
     uncorrected = _Camera(optics)
-    off_axis = [((x, 0), np.inf) for x in config.field_angles]
+    off_axis = [(direction, np.inf) for direction in uncorrected.directions]
     frames = tqdm(optics.frames(), "loop", config.frames, False, unit="frame", disable=not progress)
     for frame, (phase, errors) in enumerate(frames):
         imaged = off_axis and frame in uncorrected.imaged
@@ -126,11 +131,16 @@ class _Loop:
         if not self._running:
             return
         older, newer = self._pipeline[0], self._pipeline[1]
-        residual = self._optics.correct(phase, newer + self._fraction * (older - newer))
-        self._pipeline.append(self._controller.step(self._optics.slopes(residual) + errors).copy())
-        if self._optics.config.sensor.delay == 0:
-            residual = self._optics.correct(phase, self._pipeline[1])
-        self.camera.record(frame, residual, views)
+        optics, commands = self._optics, newer + self._fraction * (older - newer)
+        residual = optics.correct(phase, commands)
+        slopes = optics.sense(phase, residual, commands) + errors
+        self._pipeline.append(self._controller.step(slopes).copy())
+        if optics.config.sensor.delay == 0:
+            residual = optics.correct(phase, commands := self._pipeline[1])
+        shapes = optics.beyond_axis(commands, self.camera.directions[: len(views)])
+        self.camera.record(
+            frame, residual, [view - own for view, own in zip(views, shapes, strict=True)]
+        )
         self._running = abs(residual).max() < 1e4 * max(abs(phase).max(), 1)  # Before it overflows.
         self._running &= not self._controller.fault
 
@@ -146,7 +156,10 @@ class _Camera:
         self.imaged = range(self._settled, frames, max(1, frames // _IMAGES))
         self.variances, self._strehls = np.full((2, frames), np.nan)
         self._psf: Any = 0.0
-        self._field = np.zeros(len(optics.config.field_angles))
+        self._side = MAP_SIDE * bool(optics.config.mirrors and optics.config.field_angles)
+        along_x = np.outer(optics.config.field_angles, [1, 0])
+        self.directions = np.vstack([along_x, optics.config.square(self._side)])
+        self._field = np.zeros(len(self.directions))
 
     def record(self, frame: int, phase: Array, views: list[Array]) -> None:
         self._last = phase
@@ -160,6 +173,8 @@ class _Camera:
         end = slice(-min(self._settled, 100), None)
         diverged = not self.variances[end].mean() <= 2 * uncorrected[end].mean()
         variance, strehl = (a[self._settled :].mean() for a in (self.variances, self._strehls))
+        ratios = self._field * (np.nan if diverged else 1 / len(self.imaged))
+        along_x, square = np.split(ratios, [len(ratios) - self._side**2])
         return Performance(
             strehl=np.nan if diverged else float(strehl),
             residual_nm=np.nan if diverged else float(np.sqrt(variance) * _NANOMETRES),
@@ -168,5 +183,6 @@ class _Camera:
             residual_map_nm=np.where(self._optics.lit, self._optics.on_grid(self._last), np.nan)
             * _NANOMETRES,
             psf=np.zeros([2 * len(self._optics.lit) - 2] * 2) + self._psf,
-            field_strehl=self._field * (np.nan if diverged else 1 / len(self.imaged)),
+            field_strehl=along_x,
+            field_map=square.reshape(self._side, self._side),
         )

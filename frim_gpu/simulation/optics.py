@@ -1,5 +1,6 @@
 """The simulated telescope, sensor and mirror, on a grid finer than the subapertures."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,7 @@ from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Actuators, Config, Tel
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import blaming
 from frim_gpu.temporal import Expansion
+from frim_gpu.tomography.stars import MAX_ANGLE
 from frim_gpu.turbulence import VonKarman
 
 _FLOAT = np.dtype(np.float32)
@@ -60,7 +62,10 @@ class Optics:
         with blaming("sensor.threshold"):
             self.sensor = ShackHartmann.from_pupil(pupil, n, config.sensor.threshold, pitch)
         with blaming("mirror.profile and mirror.coupling"):
-            self.mirror = _mount(self.sensor, config.mirror)
+            self.mirrors = [
+                _mount(own, self.sensor, config.mirror) for own in _draw(self.sensor, config)
+            ]
+        self.mirror = self.mirrors[0]
         self.stroke = config.mirror.stroke * 2 * np.pi / SENSOR_WAVELENGTH
 
         pixels = ShackHartmann(pupil, pitch / k)
@@ -69,26 +74,36 @@ class Optics:
         self.area = (touching / touching.sum()).astype(_FLOAT)
         self._gradients = averaged_gradients(self.sensor, pupil)[:, self.lit.ravel()].astype(_FLOAT)
         workshop = np.random.default_rng([config.seed, 5])
-        influences = self.mirror.matrix(pixels.points)
-        self.gains = workshop.lognormal(0, config.mirror.gain_spread, influences.shape[1])
-        influences = influences @ sparse.diags_array(self.gains)
+        self._points, count = pixels.points, sum(len(own.alive) for own in self.mirrors)
+        self.gains = workshop.lognormal(0, config.mirror.gain_spread, count)
+        influences = self.influences(np.zeros(2), np.inf)
         self._surface = product(influences, _FLOAT)
-        self.interaction = self._gradients @ influences
+        self.interaction = self._calibrate(influences)
         if config.mirror.calibration_noise:
             error = config.mirror.calibration_noise * abs(self.interaction).max()
             noise = error * workshop.standard_normal(self.interaction.shape, _FLOAT)
             self.interaction = noise + self.interaction.astype(_FLOAT)
 
-        self.noise = np.tile(self.noise_of(self.sensor, config.sensor.photons), 2)
+        photons = config.sensor.photons * fill_fraction(pupil, n)[self.sensor.mask]
+        self.noise = np.tile(
+            slope_noise(photons, config.sensor.read_noise, config.sensor.pixels), 2
+        )
         self.dead = self.dead_of(self.sensor, np.random.default_rng([config.seed, 1]))
         rows, columns = self.lit.shape
         self._grid = self.turbulence, (rows, columns), pitch / k
         self._frozen = Atmosphere(*self._grid, config.atmosphere.layers, config.seed)
 
-    def noise_of(self, sensor: ShackHartmann, photons: float) -> Array:
-        """Return the noise of each of a sensor's subapertures, given the photons in a full one."""
-        fill = fill_fraction(self.pupil, max(sensor.mask.shape))[sensor.mask]
-        return slope_noise(photons * fill, self.config.sensor.read_noise, self.config.sensor.pixels)
+    def influences(self, direction: Array, height: float) -> Any:
+        """Return the (P, A) surfaces of the commands, toward a star at radians x and y."""
+        middle, parts = self.sensor.pitch * np.array(self.sensor.mask.shape[::-1]) / 2, []
+        for mirror in self.mirrors:
+            cone = mirror.height / height
+            places = self._points + cone * (middle - self._points) + mirror.height * direction
+            parts.append(mirror.matrix(places) * (cone < 1))
+        whole = (
+            parts[0] if len(parts) == 1 else sparse.hstack([*map(sparse.csr_array, parts)], "csr")
+        )
+        return whole @ sparse.diags_array(self.gains)
 
     def dead_of(self, sensor: ShackHartmann, random: np.random.Generator) -> Array:
         """Choose the slopes of a sensor that never work."""
@@ -126,6 +141,14 @@ class Optics:
         """Return the (2M,) slopes of a phase, without noise."""
         return self._gradients @ phase
 
+    def sense(self, phase: Array, residual: Array, commands: Array) -> Array:
+        """Return those of a phase on axis, of which some commands leave this residual there."""
+        return self.slopes(residual)
+
+    def beyond_axis(self, commands: Array, directions: Array) -> Any:
+        """Return what the mirrors' surface is in each direction, beyond that on axis."""
+        return np.zeros(len(directions), _FLOAT)
+
     def on_grid(self, values: Array) -> Array:
         """Return a vector over `lit` as a map, with 0 elsewhere."""
         grid = np.zeros(self.lit.shape, values.dtype)
@@ -141,6 +164,9 @@ class Optics:
         """Return the PSF, at two pixels per λ / D. A perfect one peaks at 1."""
         size = 2 * (len(self.lit) - 1)
         return fft.fftshift(abs(fft.fft2(self.on_grid(self.field(phase)), (size, size))) ** 2)
+
+    def _calibrate(self, on_axis: Any) -> Any:
+        return self._gradients @ on_axis
 
     def _errors(self, frame: int, random: np.random.Generator) -> Array:
         lost = self.dead | np.tile(
@@ -185,9 +211,18 @@ def slope_noise(photons: Array, read_noise: float, pixels: int) -> Array:
     return np.pi * np.sqrt(1 / (2 * photons) + (read_noise * pixels**2 / (2 * photons)) ** 2 / 3)
 
 
-def _mount(sensor: ShackHartmann, settings: Actuators) -> Mirror:
-    """Return a mirror for the sensor, moved about the centre of its grid."""
-    drawn = Mirror.for_sensor(sensor, settings.profile, settings.coupling)
+def _draw(sensor: ShackHartmann, config: Config) -> list[Mirror]:
+    shape = config.mirror.profile, config.mirror.coupling
+    corner = math.sqrt(2) * max(config.field_angles, default=0)
+    radius = min(max([corner, *(math.hypot(star.x, star.y) for star in config.stars)]), MAX_ANGLE)
+    drawn = [
+        Mirror.for_field(sensor, own.height, radius, own.pitch, *shape) for own in config.mirrors
+    ]
+    return drawn or [Mirror.for_sensor(sensor, *shape)]
+
+
+def _mount(drawn: Mirror, sensor: ShackHartmann, settings: Actuators) -> Mirror:
+    """Return a mirror that is moved about the centre of the sensor's grid."""
     if settings.as_drawn:
         return drawn
     centre = sensor.pitch * complex(*sensor.mask.shape[::-1]) / 2
@@ -195,8 +230,8 @@ def _mount(sensor: ShackHartmann, settings: Actuators) -> Mirror:
     places = places.conj() if settings.flipped else places
     places *= settings.magnification * np.exp(1j * np.radians(settings.rotation))
     places += centre + complex(settings.shift_x, settings.shift_y)
-    influence = replace(drawn.influence, pitch=settings.magnification * sensor.pitch)
-    return Mirror(np.column_stack([places.real, places.imag]), influence)
+    influence = replace(drawn.influence, pitch=settings.magnification * drawn.influence.pitch)
+    return Mirror(np.column_stack([places.real, places.imag]), influence, drawn.height)
 
 
 def _pupil(telescope: Telescope, pixels: int) -> Array:

@@ -19,12 +19,25 @@ _PROFILE = [
 ]
 
 
+def _ring(count: int, radius: float, **star: Any) -> list[dict[str, Any]]:
+    places = (cmath.rect(radius, 2 * math.pi * k / count) for k in range(count))
+    return [{"x": round(z.real, 3), "y": round(z.imag, 3), **star} for z in places]
+
+
 def _asterism(count: int, radius: float) -> list[dict[str, Any]]:
     """Return a ring of sodium lasers, and a natural star on axis for tip and tilt."""
-    places = (cmath.rect(radius, 2 * math.pi * k / count) for k in range(count))
-    lasers = [{"x": round(z.real, 3), "y": round(z.imag, 3), "height": 90e3} for z in places]
-    return [*lasers, {"subapertures": 2}]
+    return [*_ring(count, radius, height=90e3), {"subapertures": 2}]
 
+
+def _mirrors(*pairs: tuple[float, float]) -> list[dict[str, float]]:
+    return [{"height": height, "pitch": pitch} for height, pitch in pairs]
+
+
+# MAVIS's and MORFEO's lasers and mirrors are from TIPTOP, and the turns from SPECULA's MORFEO.
+_TURNED = [
+    star | {"rotation": turn}
+    for star, turn in zip(_ring(6, 45.0, height=90e3), [6.2, 14.2, -6.2] * 2, strict=True)
+]
 
 PRESETS: dict[str, dict[str, Any]] = {
     "vlt": {},
@@ -50,5 +63,25 @@ PRESETS: dict[str, dict[str, Any]] = {
         "sensor": {"subapertures": 74, "photons": 500.0},
         "stars": _asterism(6, 34.0),
         "control": {"controllers": ["frim", "least-squares"]},
+    },
+    "mavis": {
+        "frames": 200,
+        "wavelength": 550e-9,
+        "field": 15.0,
+        "atmosphere": {"r0": 0.126, "layers": _PROFILE},
+        "stars": _ring(8, 17.5, height=90e3) + _ring(3, 20.0, subapertures=1, photons=1e3),
+        "mirrors": _mirrors((0.0, 0.21), (6e3, 0.25), (13.5e3, 0.32)),
+        "control": {"controllers": ["frim"]},
+    },
+    "morfeo": {
+        "frames": 150,
+        "wavelength": 2.2e-6,
+        "field": 30.0,
+        "telescope": {"diameter": 39.0, "obscuration": 0.28},
+        "atmosphere": {"r0": 0.155, "layers": _PROFILE},
+        "sensor": {"subapertures": 68, "photons": 500.0},
+        "stars": _TURNED + _ring(3, 55.0, subapertures=1),
+        "mirrors": _mirrors((600.0, 0.5), (6.5e3, 1.4), (17.5e3, 1.4)),
+        "control": {"controllers": ["frim"]},
     },
 }

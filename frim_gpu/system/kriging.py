@@ -13,14 +13,21 @@ def resampler(sensor: ShackHartmann, points: Array, nearest: int = 12) -> sparse
 
     Each is kriged from the nearest nodes under Kolmogorov's law. A point on a node just copies it.
     """
-    nodes, targets = sensor.points / sensor.pitch, points / sensor.pitch
-    k = min(nearest, len(nodes))
-    distance, near = KDTree(nodes).query(targets, k)
-    system = np.ones((len(points), k + 1, k + 1))
-    system[:, :k, :k] = np.linalg.norm(nodes[near][:, None] - nodes[near][:, :, None], axis=-1)
-    system[:, k, k] = 0
-    right = np.pad(distance, [(0, 0), (0, 1)], constant_values=1)
-    weights = np.linalg.solve(system ** (5 / 3), right[..., None] ** (5 / 3))[:, :k, 0]
-    row, slot = np.nonzero(abs(weights) > 1e-9)
+    targets = points[:, None] / sensor.pitch
+    near, weights = krige(sensor.points / sensor.pitch, targets, nearest)
+    row, slot = np.nonzero(abs(weights[..., 0]) > 1e-9)
     column = np.flatnonzero(sensor.nodes)[near[row, slot]]
-    return sparse.csr_array((weights[row, slot], (row, column)), (len(points), sensor.nodes.size))
+    return sparse.csr_array(
+        (weights[row, slot, 0], (row, column)), (len(points), sensor.nodes.size)
+    )
+
+
+def krige(nodes: Array, targets: Array, nearest: int) -> tuple[Array, Array]:
+    """Return the (P, k) nodes nearest to each of P groups of T targets, and (P, k, T) weights."""
+    k = min(nearest, len(nodes))
+    near = KDTree(nodes).query(targets.mean(axis=1), range(1, k + 1))[1]
+    known, wanted = (nodes @ [1, 1j])[near, None], targets @ [1, 1j]
+    system, right = np.ones((len(near), k + 1, k + 1)), np.ones((len(near), k + 1, wanted.shape[1]))
+    system[:, :k, :k], system[:, k, k] = abs(known - known.mT) ** (5 / 3), 0
+    right[:, :k] = abs(known - wanted[:, None]) ** (5 / 3)
+    return near, np.linalg.solve(system, right)[:, :k]

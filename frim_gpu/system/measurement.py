@@ -11,9 +11,12 @@ from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.system.kriging import resampler
 from frim_gpu.system.layered.geometry import Beam
+from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.problem import MAX_SLOPE
 
 _OUTLIER, _LEAST_OUTLIER = 10.0, 20.0  # In standard deviations, and at least in radians.
+_PATIENCE = 16  # The frames in which a fast wind crosses a laser's subaperture.
+_GOLDEN = 0.382  # So that few patterns of slopes are the same as their partners.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,7 @@ class MeasurementModel:
     beams: tuple[Beam, ...]  # Each WFS, with its star and the modes that it cannot sense.
     noise: Array  # (Σ 2M,): the standard deviation of each slope, in radians.
     variances: tuple[float, ...]  # Of each WFS's slopes in the turbulence, in rad².
+    problem: LayeredProblem | None = None  # Tomography's layers and science directions.
 
     @classmethod
     def single(cls, sensor: ShackHartmann, noise: Array, variance: float) -> "MeasurementModel":
@@ -32,6 +36,16 @@ class MeasurementModel:
         beams = (Beam(sensor, np.zeros(2)),)
         noise = np.broadcast_to(noise, sensor.n_slopes)
         return cls(sensor, sensor.nodes.shape, beams, noise, (variance,))
+
+    @property
+    def centre(self) -> Array:
+        """Where the axis is, in the frame of the sensor's `points` and of a mirror's centres."""
+        return self.sensor.pitch * np.array(self.sensor.mask.shape[::-1]) / 2
+
+    @property
+    def n_directions(self) -> int:
+        """How many science directions there are."""
+        return len(self.problem.targets) if self.problem else 1
 
     @property
     def slices(self) -> list[slice]:
@@ -68,10 +82,36 @@ class MeasurementModel:
     @property
     def distant(self) -> Array:
         """(3, Σ 2M): for each slope, three far from it along the same axis of the same WFS."""
+        return np.array([self._rolled(share) for share in (0.25, 0.5, 0.75)])
+
+    @property
+    def partners(self) -> Array:
+        """(Σ 2M,): for a laser's slope, another with the same jitter. For any other, -1."""
+        return np.where(self.ignored, self._rolled(_GOLDEN), -1)
+
+    def less_partners(self, slopes: Array) -> Array:
+        """Return (Σ 2M, K) slopes as the bias integrator sums them."""
+        return slopes - np.where(self.partners[:, None] < 0, 0, slopes[self.partners])
+
+    @property
+    def patience(self) -> Array:
+        """(Σ 2M,): the frames for which a missing slope's last value is better than none.
+
+        That is so only for natural stars among lasers, and for longer on a wider subaperture.
+        """
+        finest = min((beam.sensor.pitch for beam in self.beams if beam.ignored), default=np.inf)
+        ratios = self._for_each_slope([beam.sensor.pitch / finest for beam in self.beams])
+        return np.where(self.ignored, 0, np.ceil(_PATIENCE * ratios)).astype(int)
+
+    @property
+    def witnesses(self) -> Array:
+        """A few of each laser's slopes. If they are all missing, then so is the frame."""
+        lasers = [part for part, beam in zip(self.slices, self.beams, strict=True) if beam.ignored]
+        return np.array([np.linspace(p.start, p.stop - 1, 10)[1:-1] for p in lasers], int).T.ravel()
+
+    def _rolled(self, share: float) -> Array:
         axes = [np.arange(part.start, part.stop).reshape(2, -1) for part in self.slices]
-        return np.hstack(
-            [[np.roll(a, -(k * a.shape[1] // 4), 1).ravel() for k in (1, 2, 3)] for a in axes]
-        )
+        return np.concatenate([np.roll(a, -int(share * a.shape[1]), 1).ravel() for a in axes])
 
     @property
     def _usual_noise(self) -> Array:
@@ -82,12 +122,11 @@ class MeasurementModel:
 
     def _is_aligned(self, beam: Beam) -> bool:
         ours, theirs = self.sensor, beam.sensor
-        return theirs.pitch == ours.pitch and np.array_equal(theirs.mask, ours.mask)
+        is_same = theirs.pitch == ours.pitch and np.array_equal(theirs.mask, ours.mask)
+        return is_same and not (beam.rotation or any(beam.shift))
 
     def _sensing(self, beam: Beam) -> sparse.csr_array:
         if self._is_aligned(beam):
             return self.sensor.matrix
-        used = np.unique(beam.gradients.indices)
-        points = np.column_stack(np.divmod(used, beam.shape[1]))[:, ::-1] * beam.spacing(0)
-        points += beam.corner(0) - Beam(self.sensor, beam.direction).corner(0)
-        return beam.gradients[:, used] @ resampler(self.sensor, points)
+        points = beam.crossings(beam.used, 0) + self.centre
+        return beam.gradients[:, beam.used] @ resampler(self.sensor, points)

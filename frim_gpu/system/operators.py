@@ -1,11 +1,12 @@
 """The operators of a control law, which stay fixed for its life. A phase is the flattened grid."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
+from frim_gpu.priors.recursion import Recursion
 from frim_gpu.support.checks import Array
 
 
@@ -14,11 +15,14 @@ class Operator:
     """`matrix + left @ right`: a local or dense part, and a part of low rank.
 
     The latter keeps a few dense rows or columns, such as a tip-tilt mirror's, out of the former.
+    If there is an `inner` operator, that is applied first: a product can have far fewer entries in
+    its factors than as a whole.
     """
 
     matrix: Any  # (m, n), sparse or dense.
     left: Array  # (m, k)
     right: Array  # (k, n)
+    inner: "Operator | None" = None
 
     @classmethod
     def of(cls, matrix: Any) -> Self:
@@ -30,12 +34,45 @@ class Operator:
         """Return the operator that gives nothing, at no cost."""
         return cls.of(sparse.csr_array((rows, columns)))
 
+    @classmethod
+    def chain(cls, *factors: Any) -> "Operator":
+        """Return the operator that applies these matrices or operators, the first one first."""
+        whole = None
+        for factor in factors:
+            for stage in (factor if isinstance(factor, Operator) else cls.of(factor)).stages:
+                whole = replace(stage, inner=whole)
+        assert whole
+        return whole
+
+    @property
+    def stages(self) -> list["Operator"]:
+        """Its factors, in the order in which they are applied."""
+        return [*(self.inner.stages if self.inner else ()), replace(self, inner=None)]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the whole product."""
+        return self.matrix.shape[0], (self.inner or self.matrix).shape[1]
+
     def plus(self, left: Array, right: Array) -> Self:
-        """Return this operator with `left @ right` added."""
-        return type(self)(self.matrix, np.hstack([self.left, left]), np.vstack([self.right, right]))
+        """Return this operator with `left @ right` added to its last factor."""
+        return replace(
+            self, left=np.hstack([self.left, left]), right=np.vstack([self.right, right])
+        )
+
+    def moved(self, places: Array, length: int) -> "Operator":
+        """Return it for a longer vector, which has each input at another place."""
+        first, *rest = self.stages
+        assert not len(first.right)
+        entries = first.matrix.tocoo()
+        columns = places[entries.col]
+        moved = sparse.csr_array((entries.data, (entries.row, columns)), (entries.shape[0], length))
+        return self.chain(moved, *rest)
 
     def apply(self, x: Array, y: Array) -> Array:
         """Return the matrix's product with x, and that of the rest with y."""
+        if self.inner:
+            x = y = self.inner @ x
         return self.matrix @ x + self.left @ (self.right @ y)
 
     def __matmul__(self, x: Array) -> Array:
@@ -60,11 +97,15 @@ class Fitting:
 
     An exact fit needs no reuse. An approximate one then errs only on the part of w that the
     mirror does not yet correct.
+
+    The estimate is the solver's phase or else, for a fit over a field, a `reading` of its layers.
     """
 
-    fit: Operator  # (A, nodes)
-    shapes: Operator  # (nodes, A): Φ, the surface of each command.
+    fit: Operator  # (A, len(w)), in one factor.
+    shapes: Operator  # (len(w), A): Φ, the surface of each command.
     reuse: float = 0.0
+    reading: Operator | None = None
+    top_gain: float = 2.0  # Past it, the reuse would ring.
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +137,7 @@ class Conversion(NamedTuple):
     """From a camera's own order and units, and to a mirror's. An empty array is not applied.
 
     slopes = (raw[source] − reference) factor, and output = commands scale. A slope is missing if
-    its raw value and raw[partner], that of the other axis, are both zero.
+    its raw value and raw[partner], that of the other axis, are both zero. A partner may be -1.
     """
 
     source: Array = np.empty(0, np.intp)
@@ -117,16 +158,21 @@ class Configuration:
     sizes: Array  # (A,): of a unit of each command, as one over the norm of its row of P.
     distant: Array  # (3, Σ 2M): see `MeasurementModel.distant`.
     watched: Array  # (2, K): the slopes that the guard reads, each less another or, for -1, none.
+    partners: Array  # These three are those of `MeasurementModel`, and empty with no lasers.
+    patience: Array
+    witnesses: Array
 
+    reading: Operator  # From the `recursion`'s nodes to the estimate, unless that is the phase.
     fit: Operator
     shapes: Operator
     interaction: Operator
     descent: Operator
-    sampling: Operator  # From the phase to samples of what the mirror can correct.
+    sampling: Operator  # From the estimate to samples of what the mirror can correct.
     extension: Operator  # From the phase to the predictor's plane, if there is prediction.
     features: Operator  # From the predictor's planes to what it learns from.
 
     conversion: Conversion = field(default_factory=Conversion)
+    recursion: Recursion | None = None
 
 
 OPERATORS = [name for name, kind in Configuration.__annotations__.items() if kind is Operator]

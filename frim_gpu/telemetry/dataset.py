@@ -163,7 +163,7 @@ class Source:
             if (recorded or aot) and isinstance(file, gzip.GzipFile):
                 file = spool(stack, file)
             if recorded:
-                sensor, frames = recording.open_recording(file, self.open_loop)
+                sensor, frames = recording.open_recording(file, self.open_loop, self.sensor)
                 return _Found(without_markers(frames, self.markers), sensor.mask, sensor.pitch)
             if aot:
                 telemetry = AotSensor(file, stack, self.sensor)

@@ -1,13 +1,14 @@
 """The reconstructor for several guide stars."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from frim_gpu import backends
 from frim_gpu.priors.factor import Prior
 from frim_gpu.priors.frim import FRiM
 from frim_gpu.sensor import ShackHartmann
@@ -23,6 +24,7 @@ from frim_gpu.system.setup import weigh
 from frim_gpu.tomography.stars import (
     GuideStar,
     check_directions,
+    check_laser,
     check_noise,
     stack_noise,
 )
@@ -179,7 +181,7 @@ class Tomography(Solver):
     def layers(self) -> list[LayerPhase]:
         """The layers of the last frame that `reconstruct` or `step` solved."""
         backend = self._backend
-        with self._lock:
+        with self.lock:
             usable = np.isfinite(backend.outcome()[-1:, 1]).any()
             unknowns = backend.solution() if usable else np.zeros(self._problem.size)
         values = self._problem.recursion.colour(unknowns)
@@ -203,10 +205,36 @@ class Tomography(Solver):
         """The layers' shares of the turbulence in use, (L,)."""
         return self._fractions
 
+    def inverse(self, noise_share: float | None, iterations: int) -> Callable[[Array], Array]:
+        """Return the map from a frame to the layers' nodes. This is for `PseudoOpenLoop`.
+
+        With a `noise_share`, the noise is that share of the finest slopes' variance.
+        """
+        tuning, problem = self._tuning, replace(self._problem, iterations=iterations)
+        if noise_share:
+            noise = np.full(
+                len(self.stars), math.sqrt(noise_share * min(self.measurement.variances))
+            )
+            tuning = self._tune(
+                list(noise), self._r0, np.maximum(self._fractions, _WEAKEST_AT_SET_UP)
+            )
+        name = "numpy" if self.backend == "numpy" else "host"
+        backend = backends.select(name, problem, tuning, None, self._request[2])[1]
+        phase = np.empty(problem.shape, self.dtype)
+
+        def solve(slopes: Array) -> Array:
+            size = abs(slopes).max() or 1
+            backend.step((slopes / size).astype(self.dtype), None, phase, warm=False)
+            return size * problem.recursion.colour(backend.solution())
+
+        return solve
+
     def _measurement_model(self) -> MeasurementModel:
         variances = tuple(self._factor_variances * self._r0_ratio(self._r0) ** (-5 / 3))
         noise, problem = stack_noise(self._noise, self.stars)[0], self._problem
-        return MeasurementModel(self.sensor, problem.shape, problem.beams, noise, variances)
+        return MeasurementModel(
+            self.sensor, problem.shape, problem.beams, noise, variances, problem
+        )
 
     def _weigh(self, noise: Sequence[Array], r0: float | None) -> tuple[Array, Array, float]:
         deviations, correlations = stack_noise(noise, self.stars)
@@ -263,10 +291,7 @@ def _check_heights(heights: ArrayLike, stars: Sequence[GuideStar]) -> Array:
     if values.ndim != 1 or not 0 < len(values) <= MAX_LAYERS:
         raise ValueError(f"heights must list 1 to {MAX_LAYERS} layers, got shape {values.shape}")
     checks.number("heights", values.min(), low=0)
-    if values.max() >= (lowest := min(star.height for star in stars)):
-        raise ValueError(
-            f"a layer at a height of {values.max():g} m is not below the laser star at {lowest:g} m"
-        )
+    check_laser(min(star.height for star in stars), values)
     return values
 
 
@@ -281,6 +306,8 @@ def _beams(stars: Sequence[GuideStar], oversampling: int) -> list[Beam]:
             samples=math.ceil(star.sensor.pitch / spacing * (1 - 1e-9)),
             ignored=0 if math.isinf(star.height) else 2 + star.ignore_focus,
             pupil=None if star.pupil is None else np.asarray(star.pupil),
+            rotation=math.radians(star.rotation % 360),
+            shift=tuple(np.asarray(star.shift)),
         )
         for star in stars
     ]

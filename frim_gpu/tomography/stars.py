@@ -17,6 +17,7 @@ from frim_gpu.units import ARCSECOND
 MAX_ANGLE = 3600.0
 """The furthest that a direction may be from the axis, in arcseconds along x or y."""
 
+_LOWEST_LASER = 1e3  # Metres.
 _MAX_CORRELATION = 0.9999  # That of a spot 140 times as long as it is wide.
 
 
@@ -27,12 +28,12 @@ class GuideStar:
     Parameters
     ----------
     sensor : ShackHartmann
-        The centre of its grid is on the telescope's axis.
+        Its grid is centred on the telescope's axis, unless it has a `shift`.
     direction : (2,) array_like
         x and y in arcseconds.
     height : float
         Its distance along the line of sight, in metres. A finite one makes it a laser, whose mean
-        slopes are ignored.
+        slopes are ignored, and which does not see what lies above it.
     noise : float, (2M,) or (M, 2, 2) array_like
         The standard deviation of a slope in radians, or each subaperture's covariance of x and y
         in rad², as from `elongated_noise`.
@@ -41,6 +42,11 @@ class GuideStar:
     pupil : 2-D array_like, optional
         An image of the light on the sensor's whole grid. A slope is then averaged over the lit part
         of its subaperture. Give it for a low-order sensor, whose subapertures are far from full.
+    rotation : float
+        Degrees by which the sensor is turned about the axis, from x toward y. Its slopes, its
+        noise and its `pupil` lie along its own axes.
+    shift : (2,) array_like
+        x and y by which it is then moved, in metres.
     """
 
     sensor: ShackHartmann
@@ -50,6 +56,8 @@ class GuideStar:
     _: KW_ONLY
     ignore_focus: bool = False
     pupil: ArrayLike | None = None
+    rotation: float = 0.0
+    shift: ArrayLike = (0.0, 0.0)
 
     def __post_init__(self) -> None:
         if not isinstance(self.sensor, ShackHartmann):
@@ -62,6 +70,14 @@ class GuideStar:
             raise ValueError("ignore_focus is for a laser, so the star needs a finite height")
         noise = checks.frozen(check_noise(self.noise, self.sensor))
         checks.settle(self, direction=direction, height=height, noise=noise)
+        if (shift := checks.finite_array("shift", self.shift, "m").copy()).shape != (2,):
+            raise ValueError(f"shift must be one pair, x and y, got shape {shift.shape}")
+        if abs(shift).max() > (width := self.sensor.pitch * max(self.sensor.mask.shape)):
+            raise ValueError(
+                f"shift must be within the sensor's width of {width:g} m, got {shift.tolist()}"
+            )
+        rotation = checks.number("rotation", self.rotation, -360, 360, unit="deg")
+        checks.settle(self, rotation=rotation, shift=checks.frozen(shift))
         if self.pupil is not None:
             checks.settle(self, pupil=checks.real_array("pupil", self.pupil, unit=AS_GIVEN).copy())
 
@@ -85,7 +101,8 @@ def elongated_noise(
     noise : float or (M,) array_like
         The standard deviation of a slope for a round spot, in radians.
     launch : (2,) array_like
-        x and y of the launch telescope, in metres from the centre of the sensor's grid.
+        x and y of the launch telescope, in metres from the centre of the sensor's grid and along
+        its own axes.
     thickness, height : float
         The sodium layer's full width at half maximum, and its distance, in metres along the line
         of sight.
@@ -119,6 +136,15 @@ def check_directions(name: str, values: ArrayLike) -> Array:
             f"{name} must be within {MAX_ANGLE:g} arcseconds, got {abs(array).max():g}"
         )
     return checks.frozen(array)
+
+
+def check_laser(height: float, layers: Array) -> None:
+    """Refuse a laser that sees no layer, or whose height seems to be in kilometres."""
+    if height <= layers.min() or height <= min(layers.max(), _LOWEST_LASER):
+        raise ValueError(
+            f"a layer at a height of {layers[layers >= height].min():g} m is not below the laser "
+            f"star at {height:g} m; heights are in metres"
+        )
 
 
 def check_noise(noise: Any, sensor: ShackHartmann) -> Array:

@@ -28,6 +28,7 @@ from frim_gpu.system.tiles.tables import GROUP_BITS
 from tests import oracles
 from tests.emulator import compiler, standin
 from tests.tomography import test_cuda as layered
+from tests.tomography import test_mcao as mcao
 from tests.tomography import test_tomography as tomography
 from tests.tomography.test_cuda import FIELD
 
@@ -285,6 +286,8 @@ def hunt(barrier):
         or "Every block's" in barrier
     ):
         tomography.build("cuda", 2, **FIELD)
+    elif "A factor's" in barrier:
+        mcao.small("cuda")
     else:
         control(build(noise=0.1, tracking=True))
 
@@ -340,7 +343,8 @@ def test_structs_and_records_match_their_c_namesakes(machine, dtype, gpu):
         f"Plan<{real}>": layout,
         "TileLayout": layout["tile"],
         "PatchLayout": layout["patch"],
-        f"Task<{real}, {index}>": plan.tiles.tasks.dtype,
+        f"Task<{index}>": plan.tiles.tasks.dtype,
+        f"Weights<{real}>": plan.tiles.kinds.dtype,
         f"IndexMap<{real}>": tiles["index_map"].base,
         f"Cell<{index}>": tiles["cells"].base,
         "Node": patches["nodes"].base,

@@ -62,6 +62,15 @@ def test_recording_version_1():
     assert frame["open_loop_slopes"].tolist() == [5, 6, 7, 8]
 
 
+def test_recording_version_2():
+    recording = read_recording(DATA / "recording-v2.rec")
+    found = [(sensor.mask.tolist(), sensor.pitch) for sensor in recording.sensors]
+    assert found == [([[True, False, True]], 0.5), ([[True]], 1.5)]
+    (frame,) = recording.frames
+    assert (frame["frame"], frame["time"], frame["output"].tolist()) == (7, 2.5, [0.25, -0.5])
+    assert [*frame["slopes"], *frame["open_loop_slopes"]] == list(range(1, 13))
+
+
 def test_sweep_journal_version_1(tmp_path):
     journal = shutil.copy(DATA / "sweep-v1.jsonl", tmp_path)
     stored = json.loads(Path(journal).read_text().splitlines()[1])

@@ -338,8 +338,9 @@ def test_a_short_soak(predict, gain):
 
 
 @pytest.mark.slow
-def test_kills_and_stalls_on_both_sides():
-    worst, tried, totals = faults.run(2000)
-    assert set(tried) == set(faults.FAULTS)
+@pytest.mark.parametrize("stars", [False, True])
+def test_kills_and_stalls_on_both_sides_or_of_one_sensor_among_several(stars):
+    worst, tried, totals = faults.run(2000, stars=stars)
+    assert set(tried) == set(faults.ONE_OF_SEVERAL if stars else faults.FAULTS)
     assert not totals.unsafe
     assert max(worst.values()) < 1.5

@@ -209,8 +209,8 @@ def test_auto_takes_the_quicker_back_end_and_either_gives_the_same_output(
 ):
     machine, warm_up = standin.install(monkeypatch), Pipeline._warm_up
 
-    def timed(self, solver, conversion):
-        return warm_up(self, solver, conversion) * (solver.backend != quicker)
+    def timed(self, solver):
+        return warm_up(self, solver) * (solver.backend != quicker)
 
     monkeypatch.setattr(Pipeline, "_warm_up", timed)
     random = np.random.default_rng(0)

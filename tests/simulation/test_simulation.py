@@ -9,6 +9,7 @@ from astropy.io import fits
 
 import frim_gpu as fg
 from frim_gpu.simulation import Config, simulate, sweep, sweeps
+from frim_gpu.simulation.asterism import build_optics
 from frim_gpu.simulation.config import load_with_sweep
 from frim_gpu.simulation.controllers import build_controller
 from frim_gpu.simulation.optics import Optics
@@ -259,3 +260,63 @@ def test_a_cluster_that_fails_gives_one_line(cli, monkeypatch, fault, saying):
             cli.refuses("simulate a.toml --dask", cluster.scheduler_address, saying=saying)
         finally:
             stopped.set()
+
+
+def multi_conjugate(**changes):
+    lasers = [{"x": x, "y": y, "height": 9e4} for x in (-18.0, 18.0) for y in (-18.0, 18.0)]
+    lasers[1] |= {"rotation": 14.0, "shift_x": 0.1}
+    natural = [
+        {"x": x, "y": y, "subapertures": 1} for x, y in [(20.0, 0.0), (-12.0, 17.0), (-9.0, -20.0)]
+    ]
+    layers = [{"fraction": 0.5, "speed": 8.0}, {"fraction": 0.5, "speed": 15.0, "height": 9e3}]
+    system = {"frames": 60, "field": 15.0, "stars": lasers + natural, "atmosphere.layers": layers}
+    system |= {
+        "telescope.diameter": 4.0,
+        "sensor.subapertures": 10,
+        "control.controllers": ["frim"],
+    }
+    return Config().replace(system | {"mirrors": [{}, {"height": 9e3, "pitch": 0.5}]} | changes)
+
+
+@pytest.mark.slow
+def test_a_mirror_at_the_height_of_a_layer_widens_the_field(cli):
+    both = multi_conjugate(**{"control.controllers": ["frim", "least-squares"]})
+    result = simulate(both)
+    ours, classic = (own.field_map for own in result.controllers.values())
+    ground = simulate(multi_conjugate(mirrors=[{}])).controllers["frim"].field_map
+    bench = {"mirror.rotation": 5.0, "mirror.calibration_noise": 0.01}
+    measured = simulate(multi_conjugate(**bench)).controllers["frim"].field_map
+    assert ours.shape == (5, 5)
+    assert ours[2, 2] == pytest.approx(result.strehl, abs=0.01)
+    assert ground.max() + 0.15 < ours.min()
+    assert ground.mean() < classic.mean() < ours.mean()
+    assert measured.mean() > 0.97 * ours.mean()
+    assert result.summary()["controllers"]["frim"]["field_map"] == ours.tolist()
+    Path("small.toml").write_text("frames = 10\nsensor.subapertures = 8\ntelescope.diameter = 1.6")
+    assert "over the whole field" in cli("simulate small.toml --preset mavis --plot field.png")
+
+
+def test_the_stars_and_the_field_see_the_same_mirrors():
+    optics = build_optics(multi_conjugate())
+    commands, direction = (
+        np.random.default_rng(0).normal(size=len(optics.gains)),
+        np.array([9.0, -14.0]),
+    )
+    exact = optics.influences(np.radians(direction / 3600), np.inf) - optics.influences(
+        np.zeros(2), np.inf
+    )
+    assert np.allclose(
+        optics.beyond_axis(commands, direction[None])[0], exact @ commands, atol=0.01
+    )
+    x, y = np.indices(optics.lit.shape)[::-1][:, optics.lit] / 4
+    slopes = np.split(
+        optics.slopes(2 * x + y), np.cumsum([s.sensor.n_slopes for s in optics.stars])
+    )[1]
+    turned = (2 + 1j) * np.exp(-1j * np.radians(14))
+    assert np.allclose(slopes.reshape(2, -1).T, [turned.real, turned.imag], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["mavis", "morfeo"])
+def test_the_multi_conjugate_presets_refuse_what_cannot_drive_them(name):
+    with pytest.raises(ValueError, match='"minimum-variance" needs one mirror'):
+        Config.preset(name).replace({"control.controllers": ["minimum-variance"]})

@@ -41,7 +41,7 @@ def sweep(tiles, t, start, stop, values):
     stages = np.repeat(tiles.slices[t] >> GROUP_BITS, WARP)[start:stop]
     for stage in np.unique(stages):
         tasks = tiles.tasks[t, start:stop][stages == stage]
-        terms = (tasks["weights"] * values[tasks["sources"]]).sum(axis=1)
+        terms = (tiles.kinds["at"][tasks["kind"]] * values[tasks["sources"]]).sum(axis=1)
         add_rows(terms, tasks["target"], values)
 
 
@@ -52,8 +52,8 @@ def apply(problem, tiles, dealt, z):
     for t, record in enumerate(dealt.tiles):
         (n_unknowns, _, n_cells, middle, end), p = record["counts"], t // dealt.tiles_each
         index_map, cells = record["index_map"][:n_unknowns], record["cells"][:n_cells]
-        values = np.full(tiles.n_values, np.nan)
-        values[:n_unknowns] = z[nodes["unknown"][p, index_map["node"]]]
+        values, own = np.full(tiles.n_values, np.nan), record["nodes"][:n_unknowns]
+        values[:n_unknowns] = z[nodes["unknown"][p, own]]
         sweep(tiles, t, 0, middle, values)
         w = values[cells["corners"]]
         for k, offset in enumerate([0, 1, problem.index.shape[1], problem.index.shape[1] + 1]):
@@ -61,10 +61,10 @@ def apply(problem, tiles, dealt, z):
         misfits = np.column_stack([w[:, 3] - w[:, 0], w[:, 1] - w[:, 2]]) / 2
         values[tiles.first_misfit :][: misfits.size] = misfits.ravel()
         sweep(tiles, t, middle, end, values)
-        y[p, index_map["node"]] += index_map["gain"] * values[index_map["source"]]
+        y[p, own] += index_map["gain"] * values[index_map["source"]]
     buffer = np.zeros(dealt.buffer)
     for p, (count, *_) in enumerate(dealt.records["counts"]):
-        slots = nodes["slot"][p, :count]
+        slots = nodes["code"][p, :count] >> 1
         buffer[slots[slots >= 0]] = y[p, :count][slots >= 0]
     for p, (_, _, count, _) in enumerate(dealt.records["counts"]):
         gathers = dealt.records["gathers"][p, :count]
@@ -96,7 +96,7 @@ def test_the_tables_apply_the_system(name, mask, blocks):
     for record, y in zip(dealt.records, found, strict=True):
         nodes = record["nodes"][: record["counts"][0]]
         assert np.allclose(y[: len(nodes)], expected[nodes["unknown"]])
-        owners[nodes["unknown"]] += nodes["owned"]
+        owners[nodes["unknown"]] += nodes["code"] % 2
     assert owners.max() == 1
     assert np.allclose(expected[owners == 0], 0)
 
@@ -107,7 +107,7 @@ def test_the_tables_grow_like_the_sensor(prior):
         problem = problem_of(np.ones((n, n)), prior)
         tiles = tables.pack(problem, closures.cut(problem, (16, 16)), np.uint16)
         dealt = patches.deal(problem, tiles, 8)
-        return sum(a.nbytes for a in (tiles.tasks, dealt.tiles, dealt.records)) / n**2
+        return sum(a.nbytes for a in (tiles.tasks, tiles.kinds, dealt.tiles, dealt.records)) / n**2
 
     assert bytes_per_subaperture(192) < 1.4 * bytes_per_subaperture(48)
 

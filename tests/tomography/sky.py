@@ -27,15 +27,15 @@ def node_points(sensor):
     return centred(sensor, np.argwhere(sensor.nodes) @ [1j, 1])
 
 
-def edge_points(sensor, samples=3):
+def edge_points(star, samples=3):
     """Points on the subapertures' edges, and the matrix to the differences of the edges' means."""
+    sensor = star.sensor
     corners, along = np.argwhere(sensor.mask) @ [1j, 1], (np.arange(samples) + 0.5) / samples
     edges = np.array([1j * along, 1j * along + 1, along, along + 1j])
     points, index = np.unique(corners[:, None, None] + edges, return_inverse=True)
     means = np.eye(len(points))[index.reshape(-1, 4, samples)].mean(axis=2)
-    return centred(sensor, points), np.vstack(
-        [means[:, 1] - means[:, 0], means[:, 3] - means[:, 2]]
-    )
+    points = centred(sensor, points) * np.exp(1j * np.radians(star.rotation)) + complex(*star.shift)
+    return points, np.vstack([means[:, 1] - means[:, 0], means[:, 3] - means[:, 2]])
 
 
 def on_layer(points, height, direction, star_height=np.inf):
@@ -44,10 +44,12 @@ def on_layer(points, height, direction, star_height=np.inf):
 
 def slopes_of(star, layers):
     """The slopes of layers given as {height: function of x + iy}."""
-    points, matrix = edge_points(star.sensor, 8)
-    return matrix @ sum(
-        f(on_layer(points, h, star.direction, star.height)) for h, f in layers.items()
+    points, matrix = edge_points(star, 8)
+    seen = (
+        f(on_layer(points, h, star.direction, star.height)) * (h < star.height)
+        for h, f in layers.items()
     )
+    return matrix @ sum(seen)
 
 
 class Sky:
@@ -55,7 +57,7 @@ class Sky:
 
     def __init__(self, stars, turbulence=TURBULENCE, heights=HEIGHTS, fractions=FRACTIONS):
         self.stars, self.sensor = stars, stars[0].sensor
-        views = [(*edge_points(s.sensor), s.direction, s.height) for s in stars]
+        views = [(*edge_points(s), s.direction, s.height) for s in stars]
         views.append((nodes := node_points(self.sensor), np.eye(len(nodes)), (0, 0), np.inf))
         table = turbulence.covariance(np.arange(0.5, 300_000) * 1e-4)
 
@@ -78,12 +80,8 @@ class Sky:
         return drawn[:, : self.count] + noise, drawn[:, self.count :]
 
     def estimate(self, slopes):
-        """The exact one, in which each laser's tip and tilt have a huge variance."""
-        tilts = [np.kron(np.eye(2), np.ones([s.sensor.n_slopes // 2] * 2)) for s in self.stars]
-        jitter = [1e4 * np.isfinite(s.height) * t for s, t in zip(self.stars, tilts, strict=True)]
-        total = (
-            self.covariance[: self.count, : self.count] + self.noise + linalg.block_diag(*jitter)
-        )
+        """The exact one."""
+        total = self.covariance[: self.count, : self.count] + self.noise + jitter(self.stars)
         return linalg.solve(total, slopes.T).T @ self.covariance[: self.count, self.count :]
 
     def error(self, found, truth):
@@ -93,6 +91,14 @@ class Sky:
         planes = np.column_stack([np.ones(truth.shape[1]), self.sensor.points])
         basis = linalg.orth(planes[:, : 1 if natural else 3])
         return np.mean(((found - truth) - (found - truth) @ basis @ basis.T) ** 2)
+
+
+def jitter(stars):
+    """A huge variance for each laser's tip and tilt."""
+    tilts = (np.kron(np.eye(2), np.ones([s.sensor.n_slopes // 2] * 2)) for s in stars)
+    return linalg.block_diag(
+        *(1e4 * np.isfinite(s.height) * t for s, t in zip(stars, tilts, strict=True))
+    )
 
 
 def noise_matrix(star):

@@ -108,10 +108,11 @@ def test_structs_and_records_match_their_c_namesakes(dtype, gpu, monkeypatch):
         f"Rays<{real}>": model["rays"],
         f"Slopes<{real}>": model["slopes"],
         f"Gradients<{real}>": model["gradients"],
+        f"Shift<{real}>": tables["forward"].dtype,
         f"Entry<{real}>": tables["gradients_entries"].dtype,
         f"Crossing<{index}>": backend.plan.tiles.records.dtype["cells"].base,
     }
-    rows = {"Batch": "gradients_batches", "Star": "stars", "Grid": "grids", "Sample": "used"}
+    rows = {"Batch": "gradients_batches", "Star": "stars", "Grid": "grids", "Strip": "strips"}
     sizes = {f"sizeof({kind})": tables[name][0].nbytes for kind, name in rows.items()}
     sizes[f"sizeof(Stars<{real}>::Fit)"] = stars.FIT * np.dtype(dtype).itemsize
     compiler.check_layouts(kernel_source(), structs, sizes)

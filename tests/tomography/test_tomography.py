@@ -18,10 +18,11 @@ from tests.tomography.sky import TURBULENCE, lasers
 SENSOR = fg.ShackHartmann.annular(8, 0.2, 0.5)
 WIDE = fg.ShackHartmann(np.arange(5 * 16).reshape(5, 16) % 7 > 0, 0.5)
 PROFILE = [0.0, 3e3, 12e3], [0.5, 0.3, 0.2]
+STREAKS = elongated_noise(SENSOR, 0.5, (2, 0), 2e4, spot=0.5)
 STARS = [
-    GuideStar(SENSOR, (9, 2), 90e3, elongated_noise(SENSOR, 0.5, (2, 0), 2e4, spot=0.5)),
+    GuideStar(SENSOR, (9, 2), 90e3, STREAKS, rotation=20, shift=(0.1, -0.3)),
     GuideStar(WIDE, (-7, 6), 90e3, 0.7, ignore_focus=True),
-    GuideStar(SENSOR, (0, -11), 20e3, np.linspace(0.4, 0.9, SENSOR.n_slopes)),
+    GuideStar(SENSOR, (0, -11), 10e3, np.linspace(0.4, 0.9, SENSOR.n_slopes)),
     GuideStar(fg.ShackHartmann([[1]], 4.0), (5, -9), noise=0.6, pupil=SENSOR.mask),
 ]
 ENDS = np.cumsum([star.sensor.n_slopes for star in STARS])
@@ -72,8 +73,10 @@ def test_a_known_layer_is_found_where_the_rays_meet_it(backend, oversampling):
     def ripple(z):
         return 3 * np.sin(0.9 * z.real + 0.3) * np.cos(0.6 * z.imag) + z.real
 
-    natural = GuideStar(fg.ShackHartmann.annular(8, 0, 0.8), (4, -3), noise=0.1)
-    stars = [*lasers(fg.ShackHartmann.annular(12, 0, 0.5), 12, 0.1, count=3), natural]
+    natural = GuideStar(fg.ShackHartmann.annular(8, 0, 0.8), (4, -3), noise=0.1, rotation=-100)
+    first, second, third = lasers(fg.ShackHartmann.annular(12, 0, 0.5), 12, 0.1, count=3)
+    moved = replace(second, shift=(0.4, 0)), replace(third, rotation=33, shift=(-0.2, 0.3))
+    stars = [first, *moved, natural]
     slopes = np.concatenate([sky.slopes_of(star, {1e4: ripple}) for star in stars])
     directions = [(0, 0), (8, -5)]
     options = {"stars": stars, "profile": ([1e4], [1]), "directions": directions, "sensor": SENSOR}
@@ -89,6 +92,23 @@ def test_a_known_layer_is_found_where_the_rays_meet_it(backend, oversampling):
         slopes
     )
     assert np.allclose(mean, phases.mean(axis=0), atol=0.02)
+
+
+def test_a_low_laser_does_not_see_what_lies_above_it(backend):
+    layers = {
+        0: lambda z: np.sin(z.real),
+        6990: lambda z: z.imag,
+        1e4: lambda z: 3 * np.cos(z.imag),
+    }
+    stars = [GuideStar(WIDE, height=7e3, noise=0.02), GuideStar(SENSOR, noise=0.02)]
+    ours = build(backend, 100, stars, (list(layers), [1, 0.01, 1]), sensor=SENSOR)
+    ours.reconstruct(np.concatenate([sky.slopes_of(star, layers) for star in stars]))
+    ground = ours.layers[0]
+    z = ground.x + 1j * ground.y[:, None]
+    seen = (abs(z.imag) < 1) & (abs(z) < 2)
+    planes = np.column_stack([np.ones(seen.sum()), z.real[seen], z.imag[seen]])
+    left = linalg.null_space(planes.T).T @ (ground.phase - layers[0](z))[seen]
+    assert left.std() < 0.04
 
 
 def test_a_lasers_tilt_is_ignored_and_its_focus_if_asked(backend):
@@ -163,7 +183,11 @@ def test_each_back_end_agrees_on_any_geometry(compiled, seed):
         mask = random.random(random.choice([1, 2, 3, 7, 15, 16, 17], 2)) < 0.8
         mask[0, 0] = True
         sensor = fg.ShackHartmann(mask, random.choice([0.5, 0.5, 0.7]))
-        stars.append(GuideStar(sensor, random.normal(0, 15, 2), random.choice([9e4, 9e4, np.inf])))
+        star = GuideStar(sensor, random.normal(0, 15, 2), random.choice([9e4, 9e4, 2.1e4, np.inf]))
+        moved = replace(
+            star, rotation=random.uniform(-180, 180), shift=random.uniform(-0.4, 0.4, 2)
+        )
+        stars.append(moved if random.random() < 0.5 else star)
     heights = random.choice([0, 1e3, 7e3, 2e4], random.integers(1, 4))
     options = {"stars": stars, "profile": (heights, heights + 1e3), "sensor": SENSOR}
     plain, ours = (build(name, 2, **options) for name in ("numpy", compiled))
@@ -197,8 +221,10 @@ def test_a_spot_is_stretched_away_from_the_launch_telescope():
     [
         (lambda: build(stars=[]), "no stars"),
         (lambda: build(stars=[SENSOR]), "GuideStar"),
-        (lambda: build(profile=([0, 25e3], [1, 1])), "not below the laser"),
-        (lambda: build(profile=([0, 19_999], [1, 1]), stars=STARS[2:]), "size limit"),
+        (lambda: build(profile=([11e3, 25e3], [1, 1])), "not below the laser"),
+        (lambda: build(stars=[GuideStar(SENSOR, height=90)]), "heights are in metres"),
+        (lambda: GuideStar(SENSOR, shift=(0, 100)), "within the sensor's width"),
+        (lambda: GuideStar(SENSOR, rotation=np.nan), "rotation"),
         (
             lambda: build(directions=(3000, 0), profile=([1e6], [1]), stars=[GuideStar(SENSOR)]),
             "foot",
@@ -213,9 +239,8 @@ def test_a_spot_is_stretched_away_from_the_launch_telescope():
         (lambda: build(stars=[GuideStar(SENSOR, pupil=np.eye(8))]), "dark"),
         (lambda: build().step(np.ones(3)), "one star after another, each x then y"),
         (lambda: PseudoOpenLoop(build(directions=[(0, 0)])), "one direction"),
-        (lambda: PseudoOpenLoop.from_interaction(build(), SLOPES.T), "one sensor"),
         (lambda: Config().replace({"stars": [{"subapertures": 7}]}), "must divide"),
-        (lambda: Config.preset("kapa").replace({"stars": [{"height": 1e4}]}), "above the layer"),
+        (lambda: Config.preset("kapa").replace({"stars": [{"height": 90.0}]}), "are in metres"),
         (lambda: Config.preset("kapa").replace({"sensor.subapertures": 74}), "size limit"),
     ],
 )

@@ -61,10 +61,9 @@ class CudaBackend:
         self._single_address = self._single.device.data.ptr
 
     def tune(self, tuning: Tuning) -> None:
-        arrays, warm_start, units = self._tuned_arrays(tuning), None, solver.units(tuning)
-        if not np.array_equal(units, solver.units(self._tuning)):  # What is kept must follow.
-            warm_start, last = self.warm_start(), self.solution() * units
-            arrays["solution"] = last[self.plan.patches.order].astype(self._problem.dtype)
+        arrays, warm_start = self._tuned_arrays(tuning), None
+        if not np.array_equal(solver.units(tuning), solver.units(self._tuning)):
+            warm_start = self.warm_start()  # What is kept must follow.
         with self.device as stream:
             padded = {name: np.pad(array.ravel(), (0, 1)) for name, array in arrays.items()}
             for name, values in padded.items():
@@ -115,18 +114,14 @@ class CudaBackend:
 
     def warm_start(self) -> list[Array]:
         nodes = self.plan.patches.records["nodes"]
-        owned, kept = nodes["owned"] == 1, np.zeros((self._problem.size, 2))
+        owned, kept = nodes["code"] % 2 == 1, np.zeros((self._problem.size, 2))
         with self.device as stream:
             saved = self.plan.saved.get(stream=stream)
         kept[self.plan.patches.order[nodes["unknown"][owned]]] = saved[:, :-1][owned]
         return [kept.T / solver.units(self._tuning), saved[0, -1]]
 
     def solution(self) -> Array:
-        if not self._layered:
-            return self.warm_start()[0][0]
-        with self.device as stream:
-            scaled = self._arrays["solution"].get(stream=stream)
-        return scaled[np.argsort(self.plan.patches.order)] / solver.units(self._tuning)
+        return self.warm_start()[0][int(self._layered)]
 
     def resume(self, warm_start: list[Array]) -> None:
         patches, saved = self.plan.patches, np.empty(self.plan.saved.shape, self._problem.dtype)
@@ -164,6 +159,8 @@ class CudaBackend:
     def untried_law(self, configuration: Configuration) -> Law:
         """Return a law that takes this back end's warm steps within its own launch."""
         around = partial(self._launch, "control", self.plan)
+        reading = configuration.reading
+        reading = self._model.locate(reading) if reading.shape[0] else reading
         with self.device:
             return CudaLaw(
                 configuration,
@@ -172,6 +169,7 @@ class CudaBackend:
                 around,
                 self._blocks,
                 self._begin_step,
+                reading,
             )
 
     def _begin_step(self) -> int:

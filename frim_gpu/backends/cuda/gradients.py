@@ -8,7 +8,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.layered.whitening import low_modes
-from frim_gpu.system.tiles.closures import ranks
+from frim_gpu.system.tiles.closures import STRIP, ranks
 from frim_gpu.system.tiles.stages import WARP, thread_bits
 from frim_gpu.system.tiles.tables import aligned, round_up
 
@@ -28,7 +28,7 @@ class _Matrix:
     """The entries of G or of Gᵀ, of which a thread takes a `multiple`, and each star's batches."""
 
     def __init__(self, real: np.dtype, multiple: int) -> None:
-        self._entry = aligned([("x", real), ("y", real), ("index", np.int32)])
+        self._entry = aligned([("x", real), ("y", real), ("index", "i4"), ("counts", "i4")])
         self._multiple = multiple
         self.entries: list[Array] = []
         self.batches: list[tuple[int, ...]] = []
@@ -40,7 +40,8 @@ class _Matrix:
         terms = round_up((int(rank.max()) >> bits) + 1, self._multiple)
         batch, lane = np.divmod((rows.astype(np.int64) << bits) + rank % (1 << bits), WARP)
         entries = np.zeros(((batch.max() + 1) * terms, WARP), self._entry)
-        for name, values in (("x", weights.real), ("y", weights.imag), ("index", indices)):
+        fields = weights.real, weights.imag, indices, ranks(indices) == 0
+        for name, values in zip(self._entry.names or (), fields, strict=True):
             entries[name][batch * terms + (rank >> bits), lane] = values
         self.entries.append(entries)
         return _Block(int(rows.max()) + 1, start, terms, bits)
@@ -59,9 +60,11 @@ class _Matrix:
         return {f"{name}_batches": np.array(self.batches, np.int32), f"{name}_entries": entries}
 
 
-def gradient_tables(problem: LayeredProblem, firsts: Array, width: int) -> dict[str, Array]:
+def gradient_tables(
+    problem: LayeredProblem, firsts: Array, width: int, is_shifted: Array
+) -> dict[str, Array]:
     """Return the tables for grids of samples that start at `firsts`. Like sensors share entries."""
-    forward, backward = _Matrix(problem.dtype, 8), _Matrix(problem.dtype, 2)
+    forward, backward = _Matrix(problem.dtype, 8), _Matrix(problem.dtype, 4)
 
     def lay_out(beam: Beam) -> tuple[Array, _Block, _Block]:
         count = beam.sensor.n_slopes // 2
@@ -72,21 +75,31 @@ def gradient_tables(problem: LayeredProblem, firsts: Array, width: int) -> dict[
         return places, ahead, backward.add(numbers, both.row, both.data)
 
     known: dict[Any, tuple[Array, _Block, _Block]] = {}
-    stars, used, focus, spot, sample = [], [], [], 0, 0
+    stars, used, strips, focus, spot, sample = [], [], [], [], 0, 0
     for k, beam in enumerate(problem.beams):
-        if (key := (id(beam.sensor), beam.samples, id(beam.pupil))) not in known:
+        if (key := (id(beam.sensor), beam.samples, id(beam.pupil), beam.rotation)) not in known:
             known[key] = lay_out(beam)
         (places, ahead, back), first_batch = known[key], len(forward.batches)
         forward.deal(k, ahead, spot, firsts[k], 2 * spot)
         backward.deal(k, back, sample, spot, 0)
         stars.append((ahead.rows, beam.ignored, first_batch, len(forward.batches)))
-        used.append(np.column_stack([np.full(len(places), k), places]))
+        used.append(firsts[k] + places)
+        strips.append(_strips(k, firsts[k] if is_shifted[k] else -firsts[k], places, width))
         focus.append(low_modes(beam.sensor)[:, 2].reshape(2, -1).T)
         spot, sample = spot + ahead.rows, sample + back.rows
     return {
         "stars": np.array(stars, np.int32),
-        "used": np.vstack(used).astype(np.int32),
+        "used": np.concatenate(used).astype(np.int32),
+        "strips": np.concatenate(strips),
         "focus": np.vstack(focus).astype(problem.dtype),
         **forward.tables("gradients"),
         **backward.tables("transposed"),
     }
+
+
+def _strips(star: int, first: int, places: Array, width: int) -> Array:
+    """Return the `Strip`s of kernels/rays.cu that hold a star's samples."""
+    rows = places // width % STRIP
+    tops = np.union1d(places - rows * width, places - rows * width + 1)
+    used = np.bincount(np.searchsorted(tops, places - rows * width), 1 << rows, len(tops))
+    return np.column_stack(np.broadcast_arrays(star, used, tops, first)).astype(np.int32)

@@ -1,6 +1,7 @@
 """The host side of the control law on a GPU. `backends/law.py` says what it does."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from frim_gpu.backends.cuda.structs import argument, operator_struct, operator_t
 from frim_gpu.backends.law import Law
 from frim_gpu.backends.state import BATCH, RATES, TRACE, split_results
 from frim_gpu.support.checks import Array
-from frim_gpu.system.operators import OPERATORS, Configuration
+from frim_gpu.system.operators import OPERATORS, Configuration, Operator
 from frim_gpu.system.tiles.stages import WARP
 
 THREADS = 256
@@ -20,6 +21,7 @@ THREADS = 256
 
 _GUARD = "decay", "rate", "excess", "growth", "patience", "swing", "steady", "working", "keep"
 _CONSTANTS = "largest_tilt", "least_trust", "largest_offset", "recent", "unsteady"
+_INDICES = "distant", "watched", "partners", "patience", "witnesses"
 _DOUBLE = np.dtype(np.float64)
 
 
@@ -27,7 +29,8 @@ class CudaLaw(Law):
     """The law on CuPy's current stream. A frame on the GPU is one launch, and no wait.
 
     `around` gives the solver's launch with the law around it, and `begin_step` the address of its
-    outcome. A frame on the host also takes a copy each way, and one wait.
+    outcome. A frame on the host also takes a copy each way, and one wait. The `reading` takes the
+    solver's layers where they lie.
     """
 
     def __init__(
@@ -38,10 +41,11 @@ class CudaLaw(Law):
         around: Callable[[Array], Launch],
         blocks: int,
         begin_step: Callable[[], int],
+        reading: Operator,
     ) -> None:
         self._device, self._blocks, self._begin_step = device, blocks, begin_step
         self._uploads: list[Any] = []
-        super().__init__(configuration, dtype, None)
+        super().__init__(configuration, dtype)
         self.flags = device.pinned((2,), _DOUBLE)  # Which a GPU can write at the same address.
         self.flags.fill(0)
         self._fetched, self._on_gpu = device.pinned(self._block.shape, dtype), self.results
@@ -49,7 +53,7 @@ class CudaLaw(Law):
         self._inputs = [Transfer(device, self.state.opened.shape, dtype) for _ in range(2)]
         self._phase = self.state.phase.data.ptr
 
-        self._step = around(packed := argument(self._pack()))
+        self._step = around(packed := argument(self._pack(reading)))
         if (
             device.resident_blocks(self._step.kernel, self._step.threads, self._step.shared)
             < blocks
@@ -107,9 +111,9 @@ class CudaLaw(Law):
     def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Any:
         return self._device.cupy.zeros(shape, dtype)
 
-    def _pack(self) -> np.void:
-        c, conversion = self.configuration, self.configuration.conversion
-        products = {name: self._operator(name) for name in OPERATORS}
+    def _pack(self, reading: Operator) -> np.void:
+        c, conversion = replace(self.configuration, reading=reading), self.configuration.conversion
+        products = {name: self._operator(getattr(c, name)) for name in OPERATORS}
         products["feature_rows"] = products.pop("features")
         kinds = np.int32, np.int32, self.dtype, self.dtype, self.dtype
         # What is empty is not applied, and has a null pointer.
@@ -123,26 +127,29 @@ class CudaLaw(Law):
             flags=np.uint64(self.flags.ctypes.data),
             held=self._upload(np.zeros(1), np.int32),
             sums=self._upload(np.zeros(4 * -(-c.watched.shape[1] // WARP)), self.dtype),
-            distant=self._upload(c.distant, np.int32),
-            watched=self._upload(c.watched, np.int32),
+            **{name: self._upload(getattr(c, name), np.int32) for name in _INDICES},
             conversion=struct(**arrays),
             **products,
             guard=struct(_DOUBLE, **{name: getattr(guard, name.upper()) for name in _GUARD}),
             on_surface=c.on_surface,
             through_fit=c.through_fit,
-            width=c.shape[1],
+            width=c.shape[-1],
             n_watched=c.watched.shape[1],
+            n_witnesses=len(c.witnesses),
             trace_depth=TRACE,
             batch=BATCH,
             **{n: getattr(law, n.upper()) for n in ("period", "wait", "ramp", *_CONSTANTS)},
             **dict(zip(("first_rate", "second_rate", "third_rate"), RATES, strict=True)),
         )
 
-    def _operator(self, name: str) -> np.void:
-        operator = getattr(self.configuration, name)
-        tables = operator_tables(name, operator, self.dtype)
+    def _operator(self, operator: Operator, is_inner: bool = False) -> np.void:
+        tables = operator_tables("own", operator, self.dtype)
+        if is_inner:
+            tables["own_result"] = np.zeros(operator.shape[0], self.dtype)
+        if inner := [self._operator(stage, True) for stage in operator.stages[:-1]]:
+            tables["own_inner"] = np.array(inner, inner[0].dtype)
         arrays = {key: self._upload(table, table.dtype) for key, table in tables.items()}
-        return operator_struct(name, operator, arrays)
+        return operator_struct("own", operator, arrays)
 
     def _upload(self, array: Array, dtype: Any) -> Any:
         """A struct holds only the address, so keep the copy alive."""

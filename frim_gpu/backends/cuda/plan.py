@@ -87,7 +87,7 @@ class Plan:
     def _host_tables(self) -> dict[str, Array]:
         tiles, patches = self.tiles, self.patches
         tables = {"tiles": patches.tiles, "tasks": tiles.tasks, "patches": patches.records}
-        return tables | {"slices": tiles.slices, "numbers": patches.numbers}
+        return tables | {"kinds": tiles.kinds, "slices": tiles.slices, "numbers": patches.numbers}
 
     def blocks(self, frames: int) -> int:
         """Make room for a batch, and return how many blocks to launch."""

@@ -9,10 +9,12 @@ from scipy import sparse
 from frim_gpu.backends.cuda.gradients import gradient_tables
 from frim_gpu.backends.cuda.structs import operator_struct, operator_tables, slopes_struct, struct
 from frim_gpu.support.checks import Array
-from frim_gpu.system.layered.geometry import Beam, LayerGrid
+from frim_gpu.support.matrices import scatter
+from frim_gpu.system.layered.geometry import Beam, LayerGrid, square_weights
 from frim_gpu.system.layered.problem import LayeredProblem, LayeredTuning
 from frim_gpu.system.operators import Operator
-from frim_gpu.system.tiles.tables import check_range, round_up
+from frim_gpu.system.tiles.closures import STRIP
+from frim_gpu.system.tiles.tables import aligned, check_range, round_up
 
 FIT = 16
 """The values that a block keeps of each star."""
@@ -24,32 +26,42 @@ class StarsModel:
     def __init__(self, problem: LayeredProblem) -> None:
         self._problem, beams = problem, problem.beams
         layers = [layer.grid for layer in problem.layers]
-        views, offsets, reaches = zip(*(_views(layers, beam) for beam in beams), strict=True)
-        shapes = np.maximum([beam.shape for beam in beams], np.array(reaches)[:, None])
-        # A spare row and column take what rounding reads past a layer's edge.
-        height, width = np.max([*(grid.shape for grid in layers), *shapes], axis=0) + 1
+        views, corners, reaches = map(
+            np.array, zip(*(_views(layers, b) for b in beams), strict=True)
+        )
+        shapes = np.maximum([beam.shape for beam in beams], reaches[:, None])
+        # A spare row and column take what rounding reads past a layer's edge, and the last
+        # strip may be longer than what is left of a column.
+        height, width = np.add(np.max([*(g.shape for g in layers), *shapes], axis=0), (STRIP, 1))
         self._width, self._plane = int(width), int(height * width)
-        corners = np.array(offsets)
         margins = width * (corners[..., 0].max(axis=1) + 2)  # Above a grid, for Hᵀ of a shift.
         ends = np.cumsum(margins + self._plane)
         check_range("a ray's node", np.append(ends, len(layers) * self._plane), 2**31)
         firsts, inside = ends - self._plane, problem.sensor.nodes
-        self._reading = self._read_out()
+        whole = scatter(np.broadcast_to(inside, problem.shape)) @ problem.reading
+        self._reading, self._is_shifted = self.locate(Operator.of(whole)), reaches == 0
+        kind = aligned([("weights", problem.dtype, 4), ("offset", np.int32)])
+        forward, backward = np.zeros((2, len(beams), len(layers)), kind)
+        forward["weights"][self._is_shifted] = views[self._is_shifted]
+        forward["offset"] = corners @ [width, 1] + self._plane * np.arange(len(layers))
+        backward["weights"] = forward["weights"][..., ::-1]
+        backward["offset"] = firsts[:, None] - (corners + 1) @ [width, 1]
         self.tables = {
-            "views": np.array(views, problem.dtype),
-            "offsets": (corners @ [width, 1]).astype(np.int32),
+            "forward": forward,
+            "backward": backward,
+            "views": views.astype(problem.dtype),
             "grids": np.column_stack([firsts, shapes, reaches]).astype(np.int32),
             "inside": inside,
-            **gradient_tables(problem, firsts, self._width),
+            **gradient_tables(problem, firsts, self._width, self._is_shifted),
             **operator_tables("reading", self._reading, problem.dtype),
         }
         self.scratch = {
             "phases": len(layers) * self._plane,
             "samples": int(ends[-1]),
             "spots": 4 * problem.n_slopes,
+            "raw": math.prod(problem.shape),
             "data": problem.n_slopes,
             "sums": 16 * len(self.tables["gradients_batches"]),
-            "solution": problem.size,
         }
 
     def tuned(self, tuning: LayeredTuning) -> dict[str, Array]:
@@ -72,45 +84,48 @@ class StarsModel:
         return struct(
             slopes=slopes_struct(problem, arrays["weights"]),
             rays=struct(
-                **some("views offsets grids used"),
+                **some("forward backward views grids strips"),
                 gains=arrays["layer_gains"],
                 **some("phases samples"),
                 n_stars=len(problem.beams),
                 n_layers=len(problem.layers),
-                n_used=len(self.tables["used"]),
+                n_strips=len(self.tables["strips"]),
                 width=self._width,
                 plane=self._plane,
+                n_shifted=np.flatnonzero(self._is_shifted).max(initial=-1) + 1,
+                first_scaled=np.append(self._is_shifted, False).argmin(),
             ),
             gradients=matrix("gradients"),
             transposed=matrix("transposed"),
             reading=operator_struct("reading", self._reading, arrays),
-            **some("stars inside correlations focus spots data sums solution"),
+            **some("stars used inside correlations focus spots raw data sums"),
             n_nodes=problem.sensor.nodes.size,
             n_inside=int(problem.sensor.nodes.sum()),
         )
 
-    def _read_out(self) -> Operator:
-        """Return the matrix from the layers' phases on their grids to the whole of the output."""
-        problem, entries = self._problem, self._problem.reading.tocoo()
-        places = problem.places[entries.col]
-        rows = np.flatnonzero(np.broadcast_to(problem.sensor.nodes, problem.shape))[entries.row]
-        amplitudes = np.array([layer.amplitude for layer in problem.layers])
-        values = entries.data / amplitudes[places[:, 0]]
-        shape = math.prod(problem.shape), len(problem.layers) * self._plane
-        columns = places @ [self._plane, self._width, 1]
-        return Operator.of(sparse.csr_array((values, (rows, columns)), shape))
+    def locate(self, operator: Operator) -> Operator:
+        """Turn an operator on the recursion's nodes into one on the layers' phases."""
+        problem, (first, *rest) = self._problem, operator.stages
+        amplitudes = np.array([layer.amplitude for layer in problem.layers])[problem.places[:, 0]]
+        unscaled = Operator.chain(first.matrix @ sparse.diags_array(1 / amplitudes), *rest)
+        places = problem.places @ [self._plane, self._width, 1]
+        return unscaled.moved(places, len(problem.layers) * self._plane)
 
 
 def _views(layers: list[LayerGrid], beam: Beam) -> tuple[Array, Array, int]:
     """Return a star's `View` of each layer, the node of its first sample on each, and its reach."""
+    seen = np.array([beam.sees(grid.height) for grid in layers])
     places = [grid.place(beam, np.zeros(2)) for grid in layers]
     corners, within = map(np.array, zip(*places, strict=True))
     steps = np.array([beam.spacing(grid.height) / grid.spacing for grid in layers])
     lasts = corners + within + steps[:, None] * np.subtract(beam.shape, 1)
-    if corners.min() < 0 or (lasts > np.array([grid.shape for grid in layers]) - 1 + 1e-6).any():
+    shapes = np.array([grid.shape for grid in layers])
+    if corners[seen].min() < 0 or (lasts > shapes - 1 + 1e-6)[seen].any():
         raise ValueError("a beam passes outside its layer")
-    if abs(steps - 1).max() < 1e-12:
-        y, x = within.T
-        return np.column_stack([(1 - y) * (1 - x), (1 - y) * x, y * (1 - x), y * x]), corners, 0
-    reach = round_up(math.ceil(2 / steps.min() - 1e-6), 2)
-    return np.column_stack([corners + within, steps, 1 / steps]), corners, reach
+    if all(grid.is_shift(beam) for grid in layers):
+        return square_weights(within), corners, 0
+    views = np.zeros((len(layers), 4))
+    views[:, 0] = shapes[:, 0] + 1  # The rays of a layer that is not seen meet the zeros below it.
+    views[seen] = np.column_stack([(corners + within)[seen], steps[seen], 1 / steps[seen]])
+    reach = min(math.ceil(2 / steps[seen].min() - 1e-6), max(beam.shape))
+    return views, 0 * corners, round_up(reach, 2)

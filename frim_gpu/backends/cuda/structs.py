@@ -66,8 +66,11 @@ def operator_struct(name: str, operator: Operator, arrays: dict[str, Any]) -> np
     usual = arrays[f"{name}_values"].size // max(filled, 1)
     return struct(
         **{table: arrays[f"{name}_{table}"] for table in _TABLES},
+        result=arrays.get(f"{name}_result", np.uint64(0)),
+        inner=arrays.get(f"{name}_inner", np.uint64(0)),
         rows=rows,
         inputs=operator.right.shape[1],
         rank=rank,
         bits=int(thread_bits(np.array(usual), _TERMS)),
+        n_inner=len(operator.stages) - 1,
     )

@@ -125,7 +125,11 @@ class NumbaBackend:
         return self._last.value.cg.x[self._slots]
 
     def law(self, configuration: Configuration) -> Law:
-        return NumbaLaw(configuration, self._problem.dtype, self._warm_step, self._step_outcome)
+        w, reading = self._warm.value.w, configuration.reading
+        if reading.shape[0]:
+            assert isinstance(self._layout, LayeredLayout)
+            reading = reading.moved(self._layout.places, len(w))
+        return NumbaLaw(configuration, self._warm_step, self._crew, self._step_outcome, w, reading)
 
     def _warm_step(self) -> tuple[int, int, int, int]:
         """Return the addresses by which compiled code takes a warm step, as it is about to."""

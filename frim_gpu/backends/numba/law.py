@@ -1,5 +1,7 @@
 """The frame of `backends/law.py`, compiled. That file says what each part does."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numba
@@ -20,7 +22,7 @@ from frim_gpu.backends.law import (
 )
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.pinning import Pinned, call, unpin
-from frim_gpu.backends.numba.products import apply, product_of
+from frim_gpu.backends.numba.products import Product, apply
 from frim_gpu.backends.numba.simd import (
     LANES,
     Vector,
@@ -33,9 +35,10 @@ from frim_gpu.backends.numba.simd import (
     where_within,
 )
 from frim_gpu.backends.numba.stencil import correlate
+from frim_gpu.backends.numba.team import Crew
 from frim_gpu.backends.state import RATES, SETTINGS, STATUS, State
 from frim_gpu.support.checks import Array
-from frim_gpu.system.operators import OPERATORS, Configuration, Conversion
+from frim_gpu.system.operators import OPERATORS, Configuration, Conversion, Operator
 
 _guard, _bias_rates = kernel(guard.guard), kernel(law.bias_rates)
 
@@ -46,13 +49,20 @@ class Frame(NamedTuple):
     state: State
     flags: Array
     outcome: Array  # The solver's.
+    layers: Array  # Its w.
     grid: Array  # The phase.
+    sums: Array  # `total`, unless there are lasers, which have their own rule.
     planes: Array  # Flat.
     on_surface: bool
     through_fit: bool
     distant: Array
     watched: Array
+    partners: Array
+    patience: Array
+    witnesses: Array
     conversion: Conversion
+    has_reading: bool
+    reading: int
     fit: int
     shapes: int
     interaction: int
@@ -63,29 +73,48 @@ class Frame(NamedTuple):
 
 
 class NumbaLaw(Law):
-    """The law on the host, with no allocation. `warm_step` returns the solver's addresses."""
+    """The law on the host, with no allocation. `warm_step` returns the solver's addresses.
+
+    The `reading` takes the solver's `layers` where they lie.
+    """
 
     def __init__(
-        self, configuration: Configuration, dtype: np.dtype, warm_step: Any, outcome: Array
+        self,
+        configuration: Configuration,
+        warm_step: Callable[[], tuple[int, int, int, int]],
+        crew: Crew,
+        outcome: Array,
+        layers: Array,
+        reading: Operator,
     ) -> None:
-        super().__init__(configuration, dtype, None)
-        c, s, self._warm_step = configuration, self.state, warm_step
-        self._products = [
-            Pinned(product_of(getattr(c, name), dtype, c.shape[1])) for name in OPERATORS
-        ]
+        super().__init__(configuration, dtype := layers.dtype)
+        c, s = replace(configuration, reading=reading), self.state
+        self._warm_step, self._crew = warm_step, crew
+        width = None if reading.shape[0] else c.shape[-1]
+        self._products = [Product(getattr(c, name), dtype, width) for name in OPERATORS]
+        tables = c.distant, c.watched, c.partners, c.patience, c.witnesses
+        distant, watched, partners, patience, witnesses = (
+            np.array(t, np.int32, order="C") for t in tables
+        )
         products: Any = {n: p.address for n, p in zip(OPERATORS, self._products, strict=True)}
-        kinds: Any = np.uint32, np.uint32, dtype, dtype, dtype
+        kinds: Any = np.uint32, np.int32, dtype, dtype, dtype
         frame = Frame(
             s._replace(settings=s.settings.view(SETTINGS), status=s.status.view(STATUS)),
             self.flags,
             outcome,
-            self.results.phase,
+            layers,
+            s.phase.reshape(-1, c.shape[-1]),
+            np.zeros_like(s.total) if len(partners) else s.total,
             s.planes.ravel(),
             c.on_surface,
             c.through_fit,
-            np.array(c.distant, np.int32, order="C"),
-            np.array(c.watched, np.int32, order="C"),
+            distant,
+            watched,
+            partners,
+            patience,
+            witnesses,
             Conversion(*(np.array(*pair) for pair in zip(c.conversion, kinds, strict=True))),
+            bool(reading.shape[0]),
             **products,
         )
         self._frame, self._no_weights = Pinned(frame), np.empty(0, dtype)
@@ -93,14 +122,14 @@ class NumbaLaw(Law):
         first = self._frame.kind, numba.intp
         given = numba.typeof(self._no_weights).copy(readonly=True)
         self._stepper = step.compile((*first, given, given, *[numba.intp] * 4))
-        self._preparer = prepare.compile(first)
+        self._preparer = prepare.compile((*first, numba.intp))
 
     def step(self, slopes: Array, weights: Array | None) -> None:
         given = self._no_weights if weights is None else weights
         self._stepper(self._frame.address, self.clock, slopes, given, *self._warm_step())
 
     def prepare(self) -> None:
-        self._preparer(self._frame.address, self.clock)
+        self._preparer(self._frame.address, self.clock, self._crew.team.address)
         self.clock += 1
 
     def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
@@ -126,7 +155,11 @@ def step(
     _form(pinned, clock, s.slopes if len(s.slopes) else raw, weights)
     call(solve, team, system, work, True, s.opened, weights, frame.grid, frame.outcome)
     frame.flags[HELD] = not np.isfinite(frame.outcome[0, 1])
-    _command(pinned)
+    if frame.has_reading:
+        _apply(team, frame.reading, frame.layers, s.estimate)
+        if frame.flags[HELD]:
+            simd.fill(s.estimate, 0.0)
+    _command(pinned, team)
     scale = frame.conversion.scale
     for i in range(len(scale)):
         s.output[i] = s.commands[i] * scale[i]
@@ -139,8 +172,8 @@ def _convert(conversion: Conversion, raw: Array, slopes: Array) -> None:
         slopes[i] = (raw[source[i]] - reference[i]) * factor[i]
     for i in range(0 if len(source) else len(slopes)):
         slopes[i] = (raw[i] - reference[i]) * factor[i]
-    for i in range(len(partner)):
-        if raw[partner[i]] == 0 and (raw[source[i]] if len(source) else raw[i]) == 0:
+    for i, other in enumerate(partner):
+        if (raw[source[i]] if len(source) else raw[i]) == 0 and other >= 0 and raw[other] == 0:
             slopes[i] = np.nan
 
 
@@ -153,7 +186,7 @@ def _form(pinned: Any, clock: int, slopes: Array, weights: Array) -> None:
     newer = s.mirror[(clock - lag) % (lag + 1)]
     older = s.mirror[clock % (lag + 1)] if fraction else newer
     shares = settings.scale * (1 - fraction), settings.scale * fraction
-    arguments = slopes, weights, newer, older, shares, settings.least_limit, s.opened, s.total
+    arguments = slopes, weights, newer, older, shares, settings.least_limit, s.opened, frame.sums
     # Masks cost as much as the arithmetic, so this runs on whole vectors and then on the rest.
     whole = len(slopes) // LANES * LANES
     doubts = _form_some(*arguments, whole, len(slopes) - whole)
@@ -175,6 +208,8 @@ def _form(pinned: Any, clock: int, slopes: Array, weights: Array) -> None:
             count += 1
     if simd.total(doubts):
         _review(pinned, slopes, weights)
+    if len(s.kept):
+        _follow_stars(pinned, slopes, weights)
     status.keep = 0
     status.age = status.age + 1 if status.closed and settings.gain else 0
     last, before = s.trace[(clock - 1) % len(s.trace), 2], s.trace[(clock - 2) % len(s.trace), 2]
@@ -225,9 +260,30 @@ def _review(pinned: Any, slopes: Array, weights: Array) -> None:
                 agreeing += abs(slopes[distant[k, i]] - slope) < limit
         if abs(slope) <= limit or abs(s.opened[i]) <= limit or agreeing >= 2:
             share = min(weights[i], 1) if len(weights) else 1
-            s.total[i] += share * max(-LARGEST_OFFSET, min(slope, LARGEST_OFFSET))
+            unpin(pinned).sums[i] += share * max(-LARGEST_OFFSET, min(slope, LARGEST_OFFSET))
         else:
             s.opened[i] = np.nan
+
+
+@kernel
+def _follow_stars(pinned: Any, slopes: Array, weights: Array) -> None:
+    frame = unpin(pinned)
+    s, is_lit = frame.state, False
+    for i in frame.witnesses:
+        is_lit |= np.isfinite(slopes[i])
+    for i, partner in enumerate(frame.partners):
+        offset, share = _watch(slopes, i, partner), 1.0
+        if len(weights):
+            share = min(weights[i], weights[i if partner < 0 else partner], share)
+        if abs(offset) <= s.limits[i]:
+            s.total[i] += share * max(-LARGEST_OFFSET, min(offset, LARGEST_OFFSET))
+        if partner >= 0:
+            continue
+        if np.isfinite(s.opened[i]):
+            s.kept[i], s.waiting[i] = s.opened[i], frame.patience[i]
+        elif s.waiting[i]:
+            s.opened[i] = s.kept[i] if is_lit else np.nan
+            s.waiting[i] -= 1
 
 
 @inline
@@ -241,26 +297,26 @@ def _trusted(trust: Array, weights: Array, i: int) -> bool:
 
 
 @inline
-def _command(pinned: Any) -> None:
+def _command(pinned: Any, team: int) -> None:
     frame = unpin(pinned)
     s = frame.state
     settings, status = s.settings[0], s.status[0]
     if status.keep:
         blend(s.rest, 0.0, s.rest, 1.0, s.candidate)
         blend(s.candidate, 0.0, s.rest, 1.0, s.commands)
-    _apply(frame.extension, s.phase, s.planes[0])
+    _apply(team, frame.extension, s.phase, s.planes[0])
     if not status.closed:
         _integrate(pinned, -1.0, 1.0, s.rest, 0.0)
     elif frame.flags[HELD]:
         _integrate(pinned, 0.0, 0.0, s.rest, 0.0)
     else:
-        blend(s.target, 1.0, s.phase, -settings.reuse * settings.scale, s.surface)
+        blend(s.target, 1.0, s.estimate, -settings.reuse * settings.scale, s.surface)
         if settings.reach and settings.gain:
             share = 1 / min(settings.gain, 1.0)
             blend(s.target, 1.0, s.target, 1 - share, s.correction)
             correlate(pinned, (0, 1), True, settings.reach, s.correction)
             blend(s.target, 1.0, s.target, share, s.correction)
-        _apply(frame.fit, s.target, s.fitted)
+        _apply(team, frame.fit, s.target, s.fitted)
         lost = settings.leak + settings.gain * (1 - settings.reuse)
         gain = settings.gain / settings.scale
         _integrate(pinned, -lost, gain, s.fitted, gain)
@@ -282,18 +338,20 @@ def _integrate(pinned: Any, own: float, gain: float, wanted: Array, biased: floa
 
 
 @simd.cached
-def prepare(pinned: Any, clock: int) -> None:
+def prepare(pinned: Any, clock: int, team: int) -> None:
     frame = unpin(pinned)
     s = frame.state
     settings, status = s.settings[0], s.status[0]
     mirror = s.mirror[clock % (int(settings.delay) + 1)]
     trace = s.trace[clock % len(s.trace), 2]
-    _apply(frame.shapes, s.commands, s.surface)
-    apply(frame.interaction, s.surface if frame.on_surface else s.commands, s.commands, mirror)
+    _apply(team, frame.shapes, s.commands, s.surface)
+    apply(
+        team, frame.interaction, s.surface if frame.on_surface else s.commands, s.commands, mirror
+    )
     for k in range(len(trace)):
         trace[k] = _watch(mirror, frame.watched[0, k], frame.watched[1, k])
-    _apply(frame.sampling, s.phase, s.samples[clock % len(s.samples)])
-    _apply(frame.features, frame.planes, s.features[clock % len(s.features)])
+    _apply(team, frame.sampling, s.estimate, s.samples[clock % len(s.samples)])
+    _apply(team, frame.features, frame.planes, s.features[clock % len(s.features)])
     if not frame.flags[HELD]:
         for k in range(len(RATES)):
             rate = max(RATES[k] * min(settings.gain, 1.0), 1 / (clock + 1))
@@ -302,19 +360,19 @@ def prepare(pinned: Any, clock: int) -> None:
         correlate(pinned, (1, len(s.planes)), False, np.inf, s.carried)
     if status.age % PERIOD == 0:
         if settings.damping and status.age > WAIT:
-            _move_bias(pinned)
+            _move_bias(pinned, team)
         simd.fill(s.total, 0.0)
 
 
 @kernel
-def _move_bias(pinned: Any) -> None:
+def _move_bias(pinned: Any, team: int) -> None:
     frame = unpin(pinned)
     s = frame.state
     for i in range(len(s.total)):
         s.total[i] *= s.trust[i]
-    _apply(frame.descent, s.total, s.target if frame.through_fit else s.fitted)
+    _apply(team, frame.descent, s.total, s.target if frame.through_fit else s.fitted)
     if frame.through_fit:
-        _apply(frame.fit, s.target, s.fitted)
+        _apply(team, frame.fit, s.target, s.fitted)
     push, steady, whole = s.fitted, 0.0, 0.0
     for i in range(len(push)):
         push[i] = push[i] if abs(s.commands[i]) < s.bounds[i] else 0
@@ -327,5 +385,5 @@ def _move_bias(pinned: Any) -> None:
 
 
 @inline
-def _apply(product: int, x: Array, out: Array) -> None:
-    apply(product, x, x, out)
+def _apply(team: int, product: int, x: Array, out: Array) -> None:
+    apply(team, product, x, x, out)

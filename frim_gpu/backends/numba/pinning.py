@@ -16,7 +16,7 @@ from numba.extending import NativeValue, intrinsic, models, register_model, unbo
 from frim_gpu.backends.numba import simd
 from frim_gpu.support.checks import Array
 
-_WORDS = 512  # The room for one value.
+_WORDS = 1024  # The room for one value.
 
 
 class Pinned:

@@ -2,11 +2,12 @@
 
 A layer's grid is as fine as the main sensor's samples are at that height. So each laser at the
 main one's height sees the layer as one shift, with the same bilinear weights everywhere.
+A turned sensor's samples stay square to the layers, and its gradients resample them.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import sparse
 
 from frim_gpu.sensor import ShackHartmann, averaged_gradients, fill_fraction
 from frim_gpu.support.checks import Array
+from frim_gpu.system.kriging import krige
 
 MAX_SIDE = 2048
 """The most samples across a layer, or across a sensor."""
@@ -23,6 +25,8 @@ MAX_CROSSINGS = 2**24
 
 MAX_UNKNOWNS = 2**23
 """The most samples in all the layers."""
+
+_NARROWEST = 0.5  # Of a laser's height. Above it, a layer's grid does not shrink with the cone.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +39,21 @@ class Beam:
     samples: int = 1  # Across a subaperture.
     ignored: int = 0  # How many of tip, tilt and focus its sensor cannot tell.
     pupil: Array | None = None
+    rotation: float = 0.0  # Of its sensor, in radians from x toward y.
+    shift: tuple[float, float] = (0.0, 0.0)  # Of its sensor's centre, in metres.
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         """That of its grid of points."""
-        rows, columns = self.sensor.mask.shape
-        return rows * self.samples + 1, columns * self.samples + 1
+        sides = np.multiply(self.sensor.mask.shape, self.samples)
+        if self.rotation:
+            corners = (self.in_pupil(self.sensor.points) - self.shift)[:, ::-1] / self.spacing(0)
+            sides = 2 * (abs(corners).max(axis=0) + 1 + 1e-6).astype(int)
+        return int(sides[0]) + 1, int(sides[1]) + 1
+
+    def sees(self, height: float) -> bool:
+        """Whether what lies at a height is below its source."""
+        return height < self.height
 
     def spacing(self, height: float) -> float:
         """Return the metres between its rays at a height."""
@@ -49,22 +62,71 @@ class Beam:
     def corner(self, height: float) -> Array:
         """Return x and y of its first ray at a height, in metres from the axis."""
         half = np.subtract(self.shape[::-1], 1) / 2
-        return height * self.direction - half * self.spacing(height)
+        centre = height * self.direction + np.multiply(self.shift, 1 - height / self.height)
+        return centre - half * self.spacing(height)
+
+    def crossings(self, points: Array, height: float) -> Array:
+        """Return x and y, in metres from the axis, of the rays to some of its flattened points."""
+        places = np.column_stack(np.divmod(points, self.shape[1])[::-1])
+        return self.corner(height) + places * self.spacing(height)
+
+    @cached_property
+    def used(self) -> Array:
+        """Those of its flattened points that have a weight in some slope."""
+        return np.flatnonzero(np.bincount(self.gradients.indices))
 
     @cached_property
     def gradients(self) -> sparse.csr_array:
         """The matrix from the phase at its points to the sensor's slopes."""
-        light = np.ones(np.subtract(self.shape, 1))
-        if self.pupil is not None:
-            light = fill_fraction(self.pupil, max(light.shape))
-        if light.shape != tuple(np.subtract(self.shape, 1)):
+        if not self.rotation:
+            return self._averaged(self.samples)
+        # Among so few samples, a second bilinear step would blur a tenth more error in.
+        return self._kriged() if self.samples <= 2 else self._interpolated()
+
+    def own_gradients(self, samples: int) -> tuple[sparse.csr_array, Array]:
+        """Return the same from the sensor's own samples, and their x and y from the axis."""
+        own = self._averaged(samples)
+        used = np.flatnonzero(np.bincount(own.indices))
+        places = np.column_stack(np.divmod(used, self.sensor.mask.shape[1] * samples + 1))
+        return own[:, used], self.in_pupil(places[:, ::-1] * self.sensor.pitch / samples)
+
+    def in_pupil(self, points: Array) -> Array:
+        """Return x and y from the axis, for points in the frame of the sensor's own `points`."""
+        middle = self.sensor.pitch * complex(*self.sensor.mask.shape[::-1]) / 2
+        turned = (points @ [1, 1j] - middle) * np.exp(1j * self.rotation)
+        return np.stack([turned.real, turned.imag], axis=-1) + self.shift
+
+    def through(self, points: Array, height: float) -> Array:
+        """Return where the rays to some points of the pupil are at a height."""
+        return points * (1 - height / self.height) + height * self.direction
+
+    def _averaged(self, samples: int) -> sparse.csr_array:
+        sides = tuple(np.multiply(self.sensor.mask.shape, samples))
+        light = np.ones(sides) if self.pupil is None else fill_fraction(self.pupil, max(sides))
+        if light.shape != sides:
             raise ValueError(f"the pupil's image must have the proportions of {self.sensor}")
         return averaged_gradients(self.sensor, light)
 
-    def is_like(self, other: "Beam") -> bool:
-        """Whether their rays are equally spaced at every height, and fill whole subapertures."""
-        ours, theirs = ((b.sensor.pitch, b.height, b.samples) for b in (self, other))
-        return ours == theirs and self.pupil is None
+    def _interpolated(self) -> sparse.csr_array:
+        own, points = self.own_gradients(self.samples)
+        places = (points - self.corner(0))[:, ::-1] / self.spacing(0)
+        return own @ bilinear(np.floor(places).astype(np.intp), places % 1, self.shape)
+
+    def _kriged(self) -> sparse.csr_array:
+        """Take each subaperture's samples from the same few points, those nearest to its centre."""
+        own, side, step = self._averaged(self.samples), self.samples + 1, self.spacing(0)
+        square = np.argwhere(np.ones((side, side)))
+        places = np.argwhere(self.sensor.mask)[:, None] * self.samples + square
+        points = self.crossings(np.arange(math.prod(self.shape)), 0) / step
+        near, weights = krige(
+            points, self.in_pupil(places[..., ::-1] * step) / step, (side + 1) ** 2
+        )
+        rows = np.arange(own.shape[0]).repeat(side**2)
+        columns = places @ [self.sensor.mask.shape[1] * self.samples + 1, 1]
+        shares = own[rows, np.tile(columns.ravel(), 2)].reshape(2, -1, side**2, 1)
+        values = (weights @ shares).ravel()
+        entries = values, np.tile(near.ravel(), 2), np.arange(0, len(values) + 1, near.shape[1])
+        return sparse.csr_array(entries, (own.shape[0], len(points)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +146,27 @@ class LayerGrid:
 
     def interpolation(self, beam: Beam, points: Array) -> sparse.csr_array:
         """Return the matrix from the flattened grid to some of a beam's flattened points."""
-        cell, within = self.place(beam, np.column_stack(np.divmod(points, beam.shape[1])))
-        (y, x), width = within.T, self.shape[1]
-        weights = np.column_stack([(1 - y) * (1 - x), (1 - y) * x, y * (1 - x), y * x])
-        nodes = (cell @ [width, 1])[:, None] + [0, 1, width, width + 1]
-        entries = weights.ravel(), nodes.ravel(), np.arange(0, nodes.size + 1, 4)
-        return sparse.csr_array(entries, (len(points), math.prod(self.shape)))
+        if not beam.sees(self.height):
+            return sparse.csr_array((len(points), math.prod(self.shape)))
+        places = np.column_stack(np.divmod(points, beam.shape[1]))
+        return bilinear(*self.place(beam, places), self.shape)
+
+    def is_shift(self, beam: Beam) -> bool:
+        """Whether a beam's rays cross it with the spacing of its own nodes."""
+        return abs(beam.spacing(self.height) / self.spacing - 1) < 1e-12
+
+
+def square_weights(within: Array) -> Array:
+    """Return (..., 4) weights of a cell's corners, row by row, for (..., 2) places within it."""
+    y, x = np.moveaxis(within, -1, 0)
+    return np.stack([(1 - y) * (1 - x), (1 - y) * x, y * (1 - x), y * x], axis=-1)
+
+
+def bilinear(cells: Array, within: Array, shape: tuple[int, int]) -> sparse.csr_array:
+    """Return the matrix from a flattened grid to some places, each within a (row, column) cell."""
+    nodes = (cells @ [shape[1], 1])[:, None] + [0, 1, shape[1], shape[1] + 1]
+    entries = square_weights(within).ravel(), nodes.ravel(), np.arange(0, nodes.size + 1, 4)
+    return sparse.csr_array(entries, (len(cells), math.prod(shape)))
 
 
 def lay_grids(beams: Sequence[Beam], main: Beam, heights: Array) -> list[LayerGrid]:
@@ -100,13 +177,19 @@ def lay_grids(beams: Sequence[Beam], main: Beam, heights: Array) -> list[LayerGr
         raise ValueError(
             f"the rays cross the layers {count} times, past the size limit of {MAX_CROSSINGS}"
         )
-    grids = [_grid(beams, main, height) for height in heights]
+    unshrunk = replace(main, height=math.inf)
+    grids = [
+        lay_grid(beams, main if height <= _NARROWEST * main.height else unshrunk, height)
+        for height in heights
+    ]
     if (count := sum(math.prod(grid.shape) for grid in grids)) > MAX_UNKNOWNS:
         raise ValueError(f"the layers have {count} samples, past the size limit of {MAX_UNKNOWNS}")
     return grids
 
 
-def _grid(beams: Sequence[Beam], main: Beam, height: float) -> LayerGrid:
+def lay_grid(beams: Sequence[Beam], main: Beam, height: float) -> LayerGrid:
+    """Return a grid with the spacing of the `main` beam, which holds those that see it."""
+    beams = [beam for beam in beams if beam.sees(height)]
     spacing = main.spacing(height)
     anchor = main.corner(height)
     firsts = np.array([beam.corner(height) for beam in beams]) - anchor

@@ -45,19 +45,24 @@ class LayeredProblem(Problem):
     """Several guide stars, and a factor for each layer."""
 
     beams: tuple[Beam, ...]
-    main: Beam  # That whose rays set the layers' spacing.
+    targets: tuple[Beam, ...]  # The science directions.
     layers: tuple[Layer, ...]
     reading: sparse.csr_array  # From the recursion's nodes to `sensor.nodes`, in each direction.
+
+    @property
+    def footprints(self) -> Array:
+        """The nodes that a beam may read. The others are only their ancestors."""
+        own = (
+            layer.nodes[layer.problem.index[layer.problem.sensor.nodes]] for layer in self.layers
+        )
+        return np.concatenate(list(own))
 
     @cached_property
     def places(self) -> Array:
         """(N, 3): the layer, row and column of each node that a beam may read."""
         places = np.zeros((self.size, 3), np.intp)
-        for k, layer in enumerate(self.layers):
-            inside = layer.problem.sensor.nodes
-            places[layer.nodes[layer.problem.index[inside]]] = np.insert(
-                np.argwhere(inside), 0, k, 1
-            )
+        own = (np.argwhere(layer.problem.sensor.nodes) for layer in self.layers)
+        places[self.footprints] = np.vstack([np.insert(at, 0, k, 1) for k, at in enumerate(own)])
         return places
 
     def whitening(self, tuning: LayeredTuning, factors: Array) -> Any:
@@ -119,15 +124,14 @@ def build(
         iterations=iterations,
         tolerance=tolerance,
         beams=tuple(beams),
-        main=main,
+        targets=tuple(targets),
         layers=layers,
         reading=joined(reading),
     )
 
 
 def _slopes(grid: LayerGrid, beam: Beam) -> sparse.csr_array:
-    used = np.flatnonzero(np.bincount(beam.gradients.indices))
-    return beam.gradients[:, used] @ grid.interpolation(beam, used)
+    return beam.gradients[:, beam.used] @ grid.interpolation(beam, beam.used)
 
 
 def _footprint(grid: LayerGrid, used: Array) -> ShackHartmann:

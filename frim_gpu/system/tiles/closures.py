@@ -11,6 +11,9 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.problem import Problem, SensorProblem
 
+STRIP = 4
+"""The nodes of a layer, one below the other, that a thread takes together."""
+
 _MOST_COPIES = 16  # Of the average unknown. Beyond that, tiles would mostly repeat each other.
 
 
@@ -66,12 +69,12 @@ def cut(problem: SensorProblem, shape: tuple[int, int]) -> Cut | None:
 
 
 def cut_layers(problem: LayeredProblem, count: int) -> Cut | None:
-    """Cut the nodes that any ray reads into this many equal tiles, or return None as above."""
-    places = problem.places
-    nodes = np.union1d(problem.sensing.indices, problem.reading.indices)
-    nodes = nodes[np.lexsort([_z_order(places[nodes, 1:]), places[nodes, 0]])]
-    tiles = np.arange(len(nodes)) * min(count, len(nodes)) // len(nodes)
-    nodes = nodes[np.lexsort([*places[nodes].T[::-1], tiles])]  # Row by row, as the rays read them.
+    """Cut the nodes of the footprints into this many equal tiles, or return None as above."""
+    nodes = problem.footprints
+    layer, row, column = problem.places[nodes].T
+    codes = layer << 32 | _z_order(np.column_stack([row // STRIP * STRIP, column]))
+    strips = np.unique(codes, return_inverse=True)[1]
+    tiles = strips * min(count, strips.max() + 1) // (strips.max() + 1)
     return _close(problem, nodes[:, None], tiles, np.empty(0, int))
 
 

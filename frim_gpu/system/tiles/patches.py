@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import Problem
+from frim_gpu.system.problem import Problem, SensorProblem
 from frim_gpu.system.tiles.closures import ranks
 from frim_gpu.system.tiles.stages import WARP, thread_bits
 from frim_gpu.system.tiles.tables import GROUP_BITS, Tiles, aligned, check_range, round_up
@@ -24,7 +24,7 @@ MAX_PATCHES = WARP * PARTS
 SUMS = 4
 """The sums that every exchange carries, before one for each learned mode."""
 
-_NODE = np.dtype([(name, np.int32) for name in ("unknown", "slot", "owned")])
+_NODE = np.dtype([(name, np.int32) for name in ("unknown", "code")])
 _GATHER = np.dtype([(name, np.int32) for name in ("parts", "target")])
 
 
@@ -35,10 +35,10 @@ class Patches:
     Attributes
     ----------
     tiles : (tiles,) structured
-        The records of `Tiles`, whose index maps now name their patch's nodes.
+        The records of `Tiles`, whose "nodes" now name each unknown's in its patch.
     records : (patches,) structured
-        "counts" of nodes, coarse nodes, gathers and tiles. "nodes", each with its unknown, its
-        slot in the buffer or -1, and whether this patch is the one that counts it in a sum.
+        "counts" of nodes, coarse nodes, gathers and tiles. "nodes", each with its unknown, and a
+        code: twice its slot in the buffer or -1, plus 1 if this patch counts it in the sums.
         "gathers", each of `PARTS` slots. A target past the nodes is one of the sums.
     numbers : (tiles, cells) int32
         The number of each tile's subapertures in the sensor, or -1.
@@ -107,20 +107,21 @@ def deal(problem: Problem, tiles: Tiles, blocks: int, tracking: bool = False) ->
     records["counts"] = np.column_stack([np.bincount(patch), coarse, n_gathers, n_tiles])
     nodes = records["nodes"]
     at = (patch, place)
-    nodes["unknown"][at], nodes["owned"][at] = unknown, turn == 0
-    nodes["slot"][at] = np.where(shared, first_slot[sums + unknown] + turn, -1)
+    nodes["unknown"][at] = unknown
+    nodes["code"][at] = 2 * np.where(shared, first_slot[sums + unknown] + turn, -1) + (turn == 0)
     at = gathers[0], ranks(gathers[0])
     records["gathers"]["parts"][at], records["gathers"]["target"][at] = gathers[1:]
 
     linked = tiles.records.copy()
-    linked["index_map"]["node"][cut.copy_tiles, ranks(cut.copy_tiles)] = place[node_of_copy]
+    linked["nodes"][cut.copy_tiles, ranks(cut.copy_tiles)] = place[node_of_copy]
     numbers = np.full(linked["cells"].shape, -1, np.int32)
-    numbers[cut.cell_tiles, ranks(cut.cell_tiles)] = np.arange(len(cut.cell_tiles))
+    if isinstance(problem, SensorProblem):
+        numbers[cut.cell_tiles, ranks(cut.cell_tiles)] = np.arange(len(cut.cell_tiles))
 
     buffer = int(slots.sum())
-    check_range("a patch's node", linked["index_map"]["node"], n_nodes)
+    check_range("a patch's node", linked["nodes"], n_nodes)
     check_range("an unknown", nodes["unknown"], size)
-    check_range("a slot", nodes["slot"], buffer, -1)
+    check_range("a slot", nodes["code"] >> 1, buffer, -1)
     check_range("a gather's slots", records["gathers"]["parts"], buffer // PARTS)
     check_range("a gather's target", records["gathers"]["target"] >> GROUP_BITS, targets[-1] + 1)
     return Patches(linked, records, numbers, each, int(slots[0]), buffer, first_coarse, order)

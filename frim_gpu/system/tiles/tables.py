@@ -11,7 +11,7 @@ import numpy as np
 from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.problem import Problem
-from frim_gpu.system.tiles.closures import Cut, ranks
+from frim_gpu.system.tiles.closures import STRIP, Cut, ranks
 from frim_gpu.system.tiles.stages import TERMS, WARP, Rows, program, thread_bits
 
 GROUP_BITS = 3
@@ -27,9 +27,12 @@ class Tiles:
     cut : Cut
     records : (tiles,) structured
         "counts" of unknowns, nodes, cells, tasks going down, and tasks in all. "index_map",
-        one for each unknown, with the value and gain that give its adjoint. "cells".
+        one for each unknown, with the value and gain that give its adjoint. "nodes", for
+        `deal` to fill in. "cells".
     tasks : (tiles, tasks) structured
         Stage by stage, each in whole warps. A spare task writes to the last value.
+    kinds : (kinds,) structured
+        The tasks' distinct weights.
     slices : (tiles, tasks / 32) int32
         The stage of each warp's tasks, with log₂ of its widest row's threads in the low bits.
     first_node, first_misfit, n_values : int
@@ -39,6 +42,7 @@ class Tiles:
     cut: Cut
     records: Array
     tasks: Array
+    kinds: Array
     slices: Array
     first_node: int
     first_misfit: int
@@ -78,20 +82,28 @@ def pack(problem: Problem, cut: Cut, index: Any) -> Tiles | None:
     n_down = int(down.max()) + 1
     sweeps = steps.down._replace(stages=down), steps.up._replace(stages=n_down + up)
     bounds, places = _schedule(sweeps, tile_of, cut.count)
-    task = aligned([("weights", real, TERMS), ("sources", index, TERMS), ("target", index)])
+    task = aligned([("sources", index, TERMS), ("target", index), ("kind", np.int32)])
     tasks = np.zeros((cut.count, bounds.max()), task)
     tasks["target"] = spare << GROUP_BITS
+    weights = np.zeros(tasks.shape, aligned([("at", real, TERMS)]))
     for rows, first in zip(sweeps, places, strict=True):
-        _fill_tasks(tasks, rows, first, tile_of, local)
+        _fill_tasks(tasks, weights["at"], rows, first, tile_of, local)
+    kinds, tasks["kind"] = _distinct(weights)
     starts = np.arange(0, tasks.shape[1], WARP)
     stages = np.array([np.searchsorted(row, starts, "right") - 1 for row in bounds])
     slices = stages << GROUP_BITS | tasks["target"][:, ::WARP] % 2**GROUP_BITS
 
-    entry = np.dtype([("gain", real), ("node", np.int32), ("source", np.int32)], align=True)
-    n_cells = np.bincount(cut.cell_tiles, minlength=cut.count)
-    make = _crossings if isinstance(problem, LayeredProblem) else _subapertures
-    cells = make(problem, cut, local[steps.corners], index)
-    tables = [("index_map", entry, first_node), ("cells", cells.dtype, n_cells.max())]
+    entry = np.dtype([("gain", real), ("source", np.int32)], align=True)
+    if isinstance(problem, LayeredProblem):
+        cell_tiles, cells = _crossings(problem, cut, local[steps.corners], index, spare)
+    else:
+        cell_tiles, cells = cut.cell_tiles, _subapertures(problem, cut, local[steps.corners], index)
+    n_cells = np.bincount(cell_tiles, minlength=cut.count)
+    tables = [
+        ("index_map", entry, first_node),
+        ("nodes", np.int32, first_node),
+        ("cells", cells.dtype, n_cells.max()),
+    ]
     records = np.zeros(cut.count, aligned([("counts", np.int32, 5), *tables]))
     records["counts"] = np.column_stack([*counts[:2], n_cells, bounds[:, [n_down, -1]]])
     results = steps.results.tocoo()
@@ -100,9 +112,11 @@ def pack(problem: Problem, cut: Cut, index: Any) -> Tiles | None:
         results.data,
         local[results.col],
     )
-    records["cells"][cut.cell_tiles, ranks(cut.cell_tiles)] = cells
+    records["cells"][cell_tiles, ranks(cell_tiles)] = cells
 
-    tiles = Tiles(cut, records, tasks, slices.astype(np.int32), first_node, first_misfit, spare + 1)
+    tiles = Tiles(
+        cut, records, tasks, kinds, slices.astype(np.int32), first_node, first_misfit, spare + 1
+    )
     _check(tiles, local[steps.corners])
     return tiles
 
@@ -125,7 +139,9 @@ def _schedule(sweeps: tuple[Rows, Rows], tile_of: Array, count: int) -> tuple[Ar
     return bounds, np.split(first, [len(sweeps[0].targets)])
 
 
-def _fill_tasks(tasks: Array, rows: Rows, first: Array, tile_of: Array, local: Array) -> None:
+def _fill_tasks(
+    tasks: Array, weights: Array, rows: Rows, first: Array, tile_of: Array, local: Array
+) -> None:
     """Deal each row's terms round its threads. A spare term is zero times the row's first."""
     matrix = rows.matrix
     lengths = np.diff(rows.matrix.indptr)
@@ -135,13 +151,20 @@ def _fill_tasks(tasks: Array, rows: Rows, first: Array, tile_of: Array, local: A
     at = tile_of[rows.targets[row]], first[row] + thread
     tasks["target"][at] = (local[rows.targets] << GROUP_BITS | bits)[row]
     sources = np.append(local[matrix.indices], 0)
-    weights = np.append(matrix.data, 0)
+    values = np.append(matrix.data, 0)
     for term in range(TERMS):
         offset = thread + (term << bits[row])
         real = offset < lengths[row]
         entry = matrix.indptr[row] + offset * real
         tasks["sources"][(*at, term)] = sources[entry] * (lengths[row] > 0)
-        tasks["weights"][(*at, term)] = weights[entry] * real
+        weights[(*at, term)] = values[entry] * real + 0.0
+
+
+def _distinct(weights: Array) -> tuple[Array, Array]:
+    """Return the distinct records, in the order of their first use, and each task's among them."""
+    flat = weights.ravel()
+    _, firsts, which = np.unique(flat.view(f"V{flat.itemsize}"), True, True)
+    return flat[np.sort(firsts)], np.argsort(np.argsort(firsts))[which].reshape(weights.shape)
 
 
 def _subapertures(problem: Any, cut: Cut, values: Array, index: Any) -> Array:
@@ -154,14 +177,21 @@ def _subapertures(problem: Any, cut: Cut, values: Array, index: Any) -> Array:
     return cells
 
 
-def _crossings(problem: Any, cut: Cut, values: Array, index: Any) -> Array:
-    """Say where each node is in its layer."""
-    names = "value", "row", "column", "layer"
-    layout: Any = {"names": names, "formats": [index, *[np.uint16] * 3]}
-    cells = np.zeros(len(values), np.dtype(layout | {"itemsize": 4 * np.dtype(index).itemsize}))
-    cells["value"] = values[:, 0]
-    cells["layer"], cells["row"], cells["column"] = problem.places[cut.cell_nodes[:, 0]].T
-    return cells
+def _crossings(
+    problem: LayeredProblem, cut: Cut, values: Array, index: Any, spare: int
+) -> tuple[Array, Array]:
+    """Return the tile of each strip of nodes, and the strips as kernels/rays.cu takes them."""
+    layer, row, column = problem.places[cut.cell_nodes[:, 0]].T
+    keys = np.column_stack([cut.cell_tiles, layer, row // STRIP * STRIP, column])
+    strips, strip = np.unique(
+        np.vstack([keys, keys + np.eye(4, dtype=int)[3]]), False, True, axis=0
+    )
+    place = [(name, np.uint16) for name in ("row", "column", "layer")]
+    cells = np.zeros(len(strips), aligned([("values", index, STRIP), *place]))
+    tiles, cells["layer"], cells["row"], cells["column"] = strips.T
+    cells["values"] = spare
+    cells["values"][strip[: len(keys)], row % STRIP] = values[:, 0]
+    return tiles, cells
 
 
 def _check(tiles: Tiles, read: Array) -> None:
@@ -169,6 +199,7 @@ def _check(tiles: Tiles, read: Array) -> None:
     tasks, index_map = tiles.tasks, tiles.records["index_map"]
     for indices in (tasks["sources"], tasks["target"] >> GROUP_BITS, index_map["source"], read):
         check_range("a tile's value", indices, tiles.n_values)
+    check_range("a task's weights", tasks["kind"], len(tiles.kinds))
     check_range("a tile's task", tiles.records["counts"][:, 3:], tasks.shape[1] + 1)
 
 

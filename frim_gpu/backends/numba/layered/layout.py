@@ -1,5 +1,6 @@
 """A tomographic problem, laid out in the layers' planes and the stars' cells."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,18 @@ from scipy import sparse
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.layered.layers import LAYER, Layers
-from frim_gpu.backends.numba.layered.rays import SHIFT, Rays, Rows
+from frim_gpu.backends.numba.layered.rays import SHIFT, WINDOW, Columns, Rays, Rows
 from frim_gpu.backends.numba.layered.stars import ROOM, STAR, Stars
 from frim_gpu.backends.numba.layout import Layout, lay_out_prior
 from frim_gpu.backends.numba.pinning import Pinned
-from frim_gpu.backends.numba.planes import lay_out, position
+from frim_gpu.backends.numba.planes import Planes, end, lay_out, position
 from frim_gpu.backends.schedule import slice_matrix
 from frim_gpu.support.checks import Array
+from frim_gpu.system.layered.geometry import Beam, LayerGrid, square_weights
 from frim_gpu.system.layered.problem import LayeredProblem, LayeredTuning
 from frim_gpu.system.layered.whitening import low_modes, pairs
+
+_SQUARE = np.argwhere(np.ones((2, 2)))
 
 
 class LayeredLayout(Layout):
@@ -32,17 +36,22 @@ class LayeredLayout(Layout):
         cell_of[pairs(beams)] = cells, half + cells
         focus[cell_of] = np.concatenate([low_modes(beam.sensor)[:, 2] for beam in beams])
 
-        shifted = [beam.is_like(problem.main) and beam.samples == 2 for beam in beams]
-        others = np.flatnonzero(~np.repeat(shifted, 2 * stars["count"]))
-        shifts = self._shifts(stars, np.flatnonzero(shifted))
-        rays = Rays(shifts, self._rows(problem.sensing[others], cell_of[others]), half)
+        # A low-order sensor reads so few of its samples that sparse rows are quicker.
+        shifted = np.array([self._is_shifted(beam) for beam in beams])
+        direct = shifted & [b.samples == 2 and b.pupil is None and not b.rotation for b in beams]
+        traced = shifted & ~direct & [4 * len(b.used) > math.prod(b.shape) for b in beams]
+        ways = [np.repeat(chosen, 2 * stars["count"]) for chosen in (traced, ~direct & ~traced)]
+        shifts, others = self._shifts(stars, np.flatnonzero(direct)), problem.sensing[ways[1]]
+        sampled = self._samples(np.flatnonzero(traced), cell_of[ways[0]], 2 * half)
+        rest = self._rows(others, cell_of[ways[1]], self.places), self._columns(others)
+        rays = Rays(shifts, *sampled[:4], *rest, half)
         nodes = np.flatnonzero(np.broadcast_to(sensor.nodes, problem.shape))
-        reading = self._rows(problem.reading, nodes)
+        reading = self._rows(problem.reading, nodes, self.places)
         rows = int(shifts["rows"].max(initial=0))
         self.grid = Stars(stars, cells, focus, rays, rows, reading, int(sensor.nodes.sum()))
         self.prior = Layers(self._layers, self._tables[0].value, rays)
         work = int(self._layers["last_place"][-1])
-        self.lengths = 2 * half, work, 2 * half, 3 * half + ROOM * len(stars)
+        self.lengths = 2 * half, work, sampled[4], 3 * half + ROOM * len(stars)
 
     def prepare(self, tuning: LayeredTuning) -> tuple[Array, int]:
         """Adopt the layers' stiffness. Return the correlations, and a new number for the tuning."""
@@ -52,7 +61,7 @@ class LayeredLayout(Layout):
         return tuning.correlations.astype(self._problem.dtype), self._tunings
 
     def _lay_out_layers(self) -> None:
-        self.slots, self._places = np.zeros((2, self._problem.size), np.intp)
+        self.slots, self.places = np.zeros((2, self._problem.size), np.intp)
         self._tables: list[Pinned] = []
         layers, slot, place = [], 0, 0
         for layer, planes in zip(self._problem.layers, self._planes, strict=True):
@@ -61,7 +70,7 @@ class LayeredLayout(Layout):
             inside = layer.problem.sensor.nodes
             self.slots[layer.nodes] = slot + slots
             nodes = layer.nodes[layer.problem.index[inside]]
-            self._places[nodes] = place + position(planes, *np.nonzero(inside))
+            self.places[nodes] = place + position(planes, *np.nonzero(inside))
             ends = slot + simd.round_up(slots.max() + 1), place + simd.round_up(work)
             layers.append((self._tables[-1].address, slot, ends[0], place, ends[1], 1.0))
             slot, place = ends
@@ -86,30 +95,75 @@ class LayeredLayout(Layout):
             layer = self._problem.layers[k]
             planes = self._planes[k]
             beam = self._problem.beams[chosen[j]]
-            corner, within = layer.grid.place(beam, np.zeros(2))
-            if corner.min() < 0 or (corner + beam.shape >= layer.grid.shape).any():
-                raise ValueError("a beam passes outside its layer")
-            nodes = position(planes, *(corner + np.argwhere(np.ones((2, 2)))).T)
+            corner, within = _place(layer.grid, beam)
+            nodes = position(planes, *(corner + _SQUARE).T)
             cells = stars["cell"][chosen[j]], len(beam.sensor.mask), _width(beam.sensor.mask)
             places = planes.stride, *(self._layers["place"][k] + nodes)
             shifts[k, j] = (*cells, *places, *within, layer.amplitude)
         return shifts
 
-    def _rows(self, matrix: sparse.csr_array, targets: Array) -> Rows:
+    def _is_shifted(self, beam: Beam) -> bool:
+        return all(layer.grid.is_shift(beam) for layer in self._problem.layers)
+
+    def _samples(
+        self, chosen: Array, cells: Array, free: int
+    ) -> tuple[Array, Array, Rows, Rows, int]:
+        """Return the windows, the gradients and their transpose, and the first place left free."""
+        beams, own = [self._problem.beams[k] for k in chosen], []
+        for beam in 2 * beams:  # The samples, and then their adjoints, which lie among zeros.
+            own.append(lay_out(beam.shape, free, simd.round_up(beam.shape[1] // 2 + 2)))
+            free = end(own[-1])
+        windows: Any = np.empty((2, len(self._layers), len(beams), 4), WINDOW)
+        for k, j in np.ndindex(windows.shape[1:3]):
+            windows[:, k, j] = self._windows(k, beams[j], own[j], own[len(beams) + j])
+        forward, backward = windows.reshape(2, len(self._layers), -1)
+        places = [
+            position(planes, *np.divmod(beam.used, beam.shape[1]))
+            for planes, beam in zip(own, 2 * beams, strict=True)
+        ]
+        samples, adjoints = np.split(np.concatenate([cells[:0], *places]), 2)
+        blocks = [sparse.csr_array((0, 0)), *(beam.gradients[:, beam.used] for beam in beams)]
+        matrix = sparse.block_diag(blocks, "csr")
+        both = self._rows(matrix, cells, samples), self._rows(matrix.T.tocsr(), adjoints, cells)
+        return forward.T.copy(), backward.copy(), *both, free
+
+    def _windows(self, k: int, beam: Beam, samples: Planes, adjoints: Planes) -> list[list[Any]]:
+        """Return those from a layer to each plane of a star's samples, and those back."""
+        layer, planes, first = self._problem.layers[k], self._planes[k], self._layers["place"][k]
+        corner, within = _place(layer.grid, beam)
+        weights, forward, backward = layer.amplitude * square_weights(within), [], []
+        for offset in _SQUARE:
+            nodes = first + position(planes, *(corner + offset + _SQUARE).T)
+            sizes = *(beam.shape - offset + 1) // 2, samples.stride, planes.stride
+            forward.append((position(samples, *offset), *sizes, nodes, weights))
+            sizes = *(beam.shape - offset + 2) // 2, planes.stride, adjoints.stride
+            backward.append((nodes[0], *sizes, position(adjoints, *(offset - _SQUARE).T), weights))
+        return [forward, backward]
+
+    def _rows(self, matrix: sparse.csr_array, targets: Array, places: Array) -> Rows:
+        entries = matrix.data, places[matrix.indices], matrix.indptr
+        whole = sparse.csr_array(entries, (len(targets), places.max(initial=0) + 1))
+        whole.resize(len(targets) + 1, whole.shape[1])  # So that there is at least one slice.
+        sliced = slice_matrix(whole, np.array([0, whole.shape[0]]), simd.LANES, self._problem.dtype)
+        return Rows(targets.astype(np.uint32), sliced)
+
+    def _columns(self, matrix: sparse.csr_array) -> Columns:
         parts = [matrix[:, layer.nodes] for layer in self._problem.layers]
         places = [
-            self._places[layer.nodes][part.indices]
+            self.places[layer.nodes][part.indices]
             for layer, part in zip(self._problem.layers, parts, strict=True)
         ]
         firsts = np.cumsum([0] + [part.nnz for part in parts[:-1]])
         starts = firsts[:, None] + [part.indptr for part in parts]
         values = np.concatenate([part.data for part in parts]).astype(self._problem.dtype)
-        flat = np.concatenate(places).astype(np.uint32)
-        entries = matrix.data, self._places[matrix.indices], matrix.indptr
-        whole = sparse.csr_array(entries, (len(targets), self._places.max() + 1))
-        whole.resize(len(targets) + 1, whole.shape[1])  # So that there is at least one slice.
-        sliced = slice_matrix(whole, np.array([0, whole.shape[0]]), simd.LANES, values.dtype)
-        return Rows(targets.astype(np.uint32), starts.astype(np.uint32), flat, values, sliced)
+        return Columns(starts.astype(np.uint32), np.concatenate(places).astype(np.uint32), values)
+
+
+def _place(grid: LayerGrid, beam: Beam) -> tuple[Array, Array]:
+    corner, within = grid.place(beam, np.zeros(2))
+    if corner.min() < 0 or (corner + beam.shape >= grid.shape).any():
+        raise ValueError("a beam passes outside its layer")
+    return corner, within
 
 
 def _width(mask: Array) -> int:

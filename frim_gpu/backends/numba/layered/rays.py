@@ -4,8 +4,10 @@ Each star has a block of cells, one for each subaperture of its grid, in rows of
 The x slopes of all the stars come first, and the y slopes lie `half` further on.
 
 A star that sees a layer at half its pitch, as one shift, reads 4 × 4 nodes for each cell. Those
-are unit-stride loads from the four planes, with separable weights. Any other star, and the phase
-that is written out, go through sparse rows.
+are unit-stride loads from the four planes, with separable weights. If its sensor is turned, or
+sampled otherwise, the layers are first added up on its samples, which lie in four planes too, and
+sparse rows take the gradients. Any other star, and the phase that is written out, go through
+sparse rows alone.
 """
 
 from typing import Any, NamedTuple
@@ -26,22 +28,60 @@ SHIFT = np.dtype(
 the places of the first cell's first 2 × 2 nodes, and how far past them its corner lies."""
 
 
-class Rows(NamedTuple):
-    """A sparse matrix for each layer, from its places in w to the same `targets`."""
+WINDOW = np.dtype(
+    [(name, np.int64) for name in ("first", "rows", "width", "stride", "source_stride")]
+    + [("sources", np.int64, 4), ("weights", np.float64, 4)]
+)
+"""A part of a plane, and the first places and the weights of four parts that are added to it."""
 
-    targets: Array  # (R,)
+
+class Rows(NamedTuple):
+    """A sparse matrix, whose rows go to some `targets`."""
+
+    targets: Array
+    sliced: Sliced
+
+
+class Columns(NamedTuple):
+    """The same rows for each layer alone, by which the transpose is scattered."""
+
     starts: Array  # (L, R + 1)
     places: Array
     values: Array
-    sliced: Sliced  # Their sum over the layers.
 
 
 class Rays(NamedTuple):
-    """All of S."""
+    """All of S. The samples, and then their adjoints, follow the cells in one array."""
 
-    shifts: Array  # (L, stars that see shifts)
+    shifts: Array  # (L, stars)
+    forward: Array  # (4 × stars, L) windows, from the layers to each plane of samples.
+    backward: Array  # (L, 4 × stars), from their adjoints.
+    gradients: Rows
+    transposed: Rows
     others: Rows
+    columns: Columns
     half: int
+
+
+@inline
+def _add_window(window: Any, adding: bool, source: Array, out: Array) -> None:
+    zero, (n0, n1, n2, n3), weights = simd.zero(out), window.sources, window.weights
+    a, b, c, d = zero + weights[0], zero + weights[1], zero + weights[2], zero + weights[3]
+    first, width, stride, other = window.first, window.width, window.stride, window.source_stride
+    for row in range(window.rows):
+        for j in range(0, width, LANES):
+            i, place = row * other + j, first + row * stride + j
+            total = a * load(source, n0 + i) + b * load(source, n1 + i)
+            total += c * load(source, n2 + i) + d * load(source, n3 + i)
+            store(out, place, total + load(out, place) if adding else total)
+
+
+@banded
+def trace(start: int, stop: int, rays: Rays, w: Array, cells: Array) -> None:
+    """Set some planes of samples to the sum of the layers. A plane counts as `LANES`."""
+    for windows in rays.forward[start // LANES : stop // LANES]:
+        for layer in range(len(windows)):
+            _add_window(windows[layer], layer > 0, w, cells)
 
 
 @inline
@@ -99,10 +139,12 @@ def _column(w: Array, top: int, second: int, stride: int, taps: Any) -> tuple[Ve
 
 @kernel
 def scatter(rays: Rays, layer: int, cells: Array, w: Array) -> None:
-    """Add Sᵀ times the cells to one layer."""
+    """Add Sᵀ times the cells to one layer, given the adjoints of the samples too."""
     for shift in rays.shifts[layer]:
         _scatter(shift, rays.half, cells, w)
-    targets, starts, places, values, _ = rays.others
+    for window in rays.backward[layer]:
+        _add_window(window, True, cells, w)
+    targets, (starts, places, values) = rays.others.targets, rays.columns
     for row in range(len(targets)):
         value = cells[targets[row]]
         for k in range(starts[layer, row], starts[layer, row + 1]):

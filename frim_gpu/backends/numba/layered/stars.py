@@ -10,7 +10,7 @@ import numpy as np
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.fried import blank
-from frim_gpu.backends.numba.layered.rays import Rays, Rows, gather_rows, gather_shifts
+from frim_gpu.backends.numba.layered.rays import Rays, Rows, gather_rows, gather_shifts, trace
 from frim_gpu.backends.numba.simd import LANES, Vector, inline, kernel, load, store
 from frim_gpu.backends.numba.team import Team, banded
 from frim_gpu.support.checks import Array
@@ -147,9 +147,14 @@ def sense(
     team: Team, grid: Stars, w: Array, weights: Array, data: Array | None, adjoint: Array
 ) -> tuple[float, float]:
     """Set adjoint = W (S w − d) in the cells, and return χ² and dᵀ W d."""
-    gather_shifts(team, LANES * grid.rows, 8 * LANES, grid.rays, w, adjoint)
-    gather_rows(team, len(grid.rays.others.targets), 512, grid.rays.others, w, adjoint)
-    return _misfit(team, LANES * len(grid.stars), LANES, grid, weights, data, adjoint)
+    rays = grid.rays
+    gather_shifts(team, LANES * grid.rows, 8 * LANES, rays, w, adjoint)
+    trace(team, LANES * len(rays.forward), LANES, rays, w, adjoint)
+    gather_rows(team, len(rays.gradients.targets), 512, rays.gradients, adjoint, adjoint)
+    gather_rows(team, len(rays.others.targets), 512, rays.others, w, adjoint)
+    sums = _misfit(team, LANES * len(grid.stars), LANES, grid, weights, data, adjoint)
+    gather_rows(team, len(rays.transposed.targets), 512, rays.transposed, adjoint, adjoint)
+    return sums
 
 
 @banded

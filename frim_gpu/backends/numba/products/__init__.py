@@ -24,8 +24,12 @@ from frim_gpu.backends.numba.products.tables import (
     Tables,
     tables,
 )
+from frim_gpu.backends.numba.simd import kernel
+from frim_gpu.backends.numba.team import Crew, banded
 from frim_gpu.support.checks import Array
 from frim_gpu.system.operators import Operator
+
+_GRAIN = 30_000  # Gathered entries: about 20 µs of work.
 
 
 def lay_out(matrix: Any, dtype: np.dtype, width: int | None = None) -> Tables:
@@ -39,37 +43,66 @@ def lay_out(matrix: Any, dtype: np.dtype, width: int | None = None) -> Tables:
     return windows.lay_out(rows, width) or runs.lay_out(rows) or gathers.lay_out(rows)
 
 
-class Product(NamedTuple):
-    """An `Operator`, with `left` transposed."""
+class Stage(NamedTuple):
+    """A factor of an `Operator`, with `left` transposed."""
 
     tables: Tables
     dense: Array
     left: Array
     right: Array
+    grain: int  # The rows, or the runs, that are worth handing to another thread.
+    following: int  # The address of the next factor, or 0,
+    result: Array  # and what that takes.
 
 
-def product_of(operator: Operator, dtype: np.dtype, width: int | None = None) -> Product:
-    """Return a copy of an operator for `apply`. x or out may be a grid of this `width`."""
-    matrix, is_dense = operator.matrix, not sparse.issparse(operator.matrix)
-    parts = matrix if is_dense else np.empty((0, 0)), operator.left.T, operator.right
+class Product:
+    """A copy of an operator, whose `address` `apply` takes. x or out may be a grid this wide."""
+
+    def __init__(self, operator: Operator, dtype: np.dtype, width: int | None = None) -> None:
+        self.address, self._stages = 0, []
+        for factor in reversed(operator.stages):
+            self._stages.append(Pinned(_stage(factor, dtype, width, self.address)))
+            self.address = self._stages[-1].address
+
+
+def _stage(factor: Operator, dtype: np.dtype, width: int | None, following: int) -> Stage:
+    matrix, is_dense = factor.matrix, not sparse.issparse(factor.matrix)
+    parts = matrix if is_dense else np.empty((0, 0)), factor.left.T, factor.right
+    dense, left, right = (np.array(part, dtype, order="C") for part in parts)
     layout = tables(DENSE, dtype) if is_dense else lay_out(matrix, dtype, width)
-    return Product(layout, *(np.array(part, dtype, order="C") for part in parts))
+    rows = len(layout.starts) // 2 if layout.layout == RUNS else matrix.shape[0]
+    work = matrix.size / (1 if layout.layout == GATHER else 8)
+    grain = int(rows * _GRAIN / (work + 1)) + simd.LANES
+    result = simd.zeros(matrix.shape[0] * bool(following), dtype)
+    return Stage(layout, dense, left, right, grain, following, result)
 
 
-_unpin_product = unpinner(lambda dtype: product_of(Operator.zero(1, 1), dtype))
+_unpin_stage = unpinner(lambda dtype: _stage(Operator.zero(1, 1), dtype, None, 0))
+_unpin_team = unpinner(lambda _: Crew().team.value)
 
 
 @simd.cached
-def apply(address: int, x: Array, y: Array, out: Array) -> None:
-    """Set out = matrix @ x + left @ right @ y, given the address of a pinned `Product`."""
-    t, dense, left, right = _unpin_product(out, address)
+def apply(crew: int, address: int, x: Array, y: Array, out: Array) -> None:
+    """Set out = matrix @ x + left @ right @ y, given the addresses of a team and of a `Product`."""
+    while True:
+        stage = _unpin_stage(out, address)
+        if not stage.following:
+            break
+        _apply_stage(crew, address, x, x, stage.result)
+        address, x, y = stage.following, stage.result, stage.result
+    _apply_stage(crew, address, x, y, out)
+
+
+@kernel
+def _apply_stage(crew: int, address: int, x: Array, y: Array, out: Array) -> None:
+    t, dense, left, right, grain, _, _ = _unpin_stage(out, address)
+    team = _unpin_team(out, crew)
     if t.layout == DENSE:
-        for i in range(len(out)):
-            out[i] = simd.dot(dense[i], x)
+        _multiply(team, len(out), grain, dense, x, out)
     elif t.layout == RUNS:
-        runs.multiply(t.starts, t.places, t.weights, x, out)
+        runs.multiply(team, len(t.starts) // 2 - 1, grain, t.starts, t.places, t.weights, x, out)
     elif t.layout == GATHER:
-        gathers.multiply(t.starts, t.places, t.weights, x, out)
+        gathers.multiply(team, len(out), grain, t.starts, t.places, t.weights, x, out)
     elif t.layout == COLLECT:
         windows.collect(t.width, t.places, t.weights, t.shorts, t.pairs, x, out)
     elif t.layout == SPREAD:
@@ -80,14 +113,21 @@ def apply(address: int, x: Array, y: Array, out: Array) -> None:
         simd.blend(out, 1.0, out, simd.dot(right[k], y), left[k])
 
 
+@banded
+def _multiply(start: int, stop: int, dense: Array, x: Array, out: Array) -> None:
+    for i in range(start, stop):
+        out[i] = simd.dot(dense[i], x)
+
+
 class SparseProduct:
     """`f(x, out)` for Python, compiled and ready."""
 
     def __init__(self, matrix: Any, dtype: np.dtype, width: int | None) -> None:
         self._recipe, self._shape, self._dtype = (matrix, dtype, width), matrix.shape, dtype
-        self._product = Pinned(product_of(Operator.of(matrix), dtype, width))
+        self._product = Product(Operator.of(matrix), dtype, width)
+        self._team = Crew().team
         vector = numba.typeof(np.empty(0, dtype))
-        self._apply = apply.compile((numba.intp, vector, vector, vector))
+        self._apply = apply.compile((numba.intp, numba.intp, vector, vector, vector))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SparseProduct, self._recipe
@@ -98,4 +138,4 @@ class SparseProduct:
                 f"a {self._dtype} {self._shape} matrix cannot turn {len(x)} of {x.dtype} into "
                 f"{len(out)} of {out.dtype}"
             )
-        self._apply(self._product.address, x, x, out)
+        self._apply(self._team.address, self._product.address, x, x, out)

@@ -5,7 +5,8 @@ from scipy import sparse
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.products.tables import GATHER, Tables, tables
-from frim_gpu.backends.numba.simd import LANES, gather, kernel, load, store_first
+from frim_gpu.backends.numba.simd import LANES, gather, load, store_first
+from frim_gpu.backends.numba.team import banded
 from frim_gpu.backends.schedule import slice_matrix
 from frim_gpu.support.checks import Array
 
@@ -18,9 +19,11 @@ def lay_out(matrix: sparse.csr_array) -> Tables:
     )
 
 
-@kernel
-def multiply(starts: Array, columns: Array, values: Array, x: Array, out: Array) -> None:
-    for s in range(len(starts) - 1):
+@banded
+def multiply(
+    start: int, stop: int, starts: Array, columns: Array, values: Array, x: Array, out: Array
+) -> None:
+    for s in range(start // LANES, (stop + LANES - 1) // LANES):
         sums = simd.zero(out)
         for i in range(starts[s], starts[s + 1], LANES):
             sums += load(values, i) * gather(columns, i, x)

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.products.tables import RUNS, Tables, tables
-from frim_gpu.backends.numba.simd import LANES, kernel, load, load_first, store_first
+from frim_gpu.backends.numba.simd import LANES, load, load_first, store_first
+from frim_gpu.backends.numba.team import banded
 from frim_gpu.support.checks import Array
 
 _LEAST_FILL = 4  # Lanes in use, on average, for which the layout pays.
@@ -40,10 +41,12 @@ def lay_out(matrix: sparse.csr_array) -> Tables | None:
     return tables(RUNS, matrix.dtype, starts=runs, places=terms, weights=vectors.view(matrix.dtype))
 
 
-@kernel
-def multiply(runs: Array, terms: Array, weights: Array, x: Array, out: Array) -> None:
+@banded
+def multiply(
+    start: int, end: int, runs: Array, terms: Array, weights: Array, x: Array, out: Array
+) -> None:
     """A run is its first row and its first term. A term is a column and a place in `weights`."""
-    for run in range(len(runs) // 2 - 1):
+    for run in range(start, end):
         row = runs[2 * run]
         term = runs[2 * run + 1]
         next_row = runs[2 * run + 2]

@@ -1,0 +1,1 @@
+"""Multi-conjugate control (MCAO): mirrors at heights, fitted to the layers over a field."""
