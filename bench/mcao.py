@@ -1,6 +1,6 @@
 """MORFEO's set-up and control frame, beside the dense product from its slopes to its commands.
 
-python -m bench.mcao [speed] [accuracy]
+python -m bench.mcao [memory] [speed] [accuracy]
 """
 
 import sys
@@ -47,8 +47,11 @@ def closed(loop):
     return frames, sky
 
 
-def speed():
+def memory():
     set_up("MORFEO", morfeo)
+
+
+def speed():
     loops = {count: morfeo(count) for count in (1, 3)}
     dense = np.full((len(loops[1].commands), len(loops[1].open_loop_slopes)), 1e-6, np.float32)
     print(f"{dense.shape[1]} slopes to {dense.shape[0]} commands, on two cores")
@@ -77,5 +80,6 @@ def accuracy():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["speed", "accuracy"]:
-        {"speed": speed, "accuracy": accuracy}[part]()
+    parts = {"memory": memory, "speed": speed, "accuracy": accuracy}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

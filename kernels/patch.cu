@@ -43,7 +43,7 @@ struct Patch {
     __device__ const Node* nodes() const {
         return reinterpret_cast<const Node*>(record + layout.nodes);
     }
-    __device__ Node node(int i) const { return nodes()[i]; }
+    __device__ Node node(int i) const { return load_whole(nodes() + i); }
     __device__ T sum(int k) const { return y[layout.n_nodes + k]; }
     __device__ T* buffer() const { return buffers + turn * layout.buffer; }
 

@@ -95,15 +95,17 @@ struct Rays {
             sum_shifts<AHEAD>(sums, backward + nodes.layer, n_shifted, n_layers, place);
             if (lane() == WARP - 1) continue;
             const T gain = gains[nodes.layer];
+            // Read again, since registers are scarce.
+            const Index* values = crossings[strip_of(k, tile.n_cells())].values;
 #pragma unroll
-            for (int n = 0; n < STRIP; ++n) tile.values[nodes.values[n]] = gain * sums[n];
+            for (int n = 0; n < STRIP; ++n) tile.values[values[n]] = gain * sums[n];
 #pragma unroll 1
             for (int j = first_scaled * STRIP; j < n_stars * STRIP; ++j) {
                 const int star = j / STRIP, n = j % STRIP, view = star * n_layers + nodes.layer;
                 const Grid grid = load_whole(grids + star);
                 if (!grid.reach) continue;
                 const T sum = adjoint_scaled(view, grid, nodes.row + n, nodes.column);
-                tile.values[crossings[strip_of(k, tile.n_cells())].values[n]] += gain * sum;
+                tile.values[values[n]] += gain * sum;
             }
         }
     }

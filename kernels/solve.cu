@@ -82,8 +82,8 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
     if (IN_SHARED < PATCH) member.n_tiles = patch.n_tiles();
     tile.open(plan.tasks, plan.kinds, plan.slices, member.first_tile());
     if (IN_SHARED == PATCH) tile.down.hold(tile.values);
-    for_each<AHEAD>(patch.nodes(), n_nodes,
-                    [&](int i, Node node) { diagonal[i] = solver.diagonal[node.unknown]; });
+    auto scale_of = [&](int i) { return solver.diagonal[patch.node(i).unknown]; };
+    for_loaded<AHEAD>(scale_of, n_nodes, [&](int i, T scale) { diagonal[i] = scale; });
 
     const T ridge = solver.whitened ? solver.ridge : 0;  // For w, the tiles apply the prior.
 #pragma unroll 1
@@ -106,12 +106,17 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
         while (iteration < solver.iterations) {
             const bool first = iteration < 0;
             if (first) {
-                FOR_EACH(i, n_nodes) {
-                    const Saved<T> last = cold ? Saved<T>{} : saved[i];
+                struct Start {
+                    Saved<T> last;
+                    Node node;
+                };
+                auto load = [&](int i) { return Start{saved[i], patch.node(i)}; };
+                for_loaded<AHEAD>(load, n_nodes, [&](int i, const Start& own) {
+                    const Saved<T> last = cold ? Saved<T>{} : own.last;
                     states[i] = {0, 0, last.velocity, 0};
                     z[i] = last.x;
-                    y[i] = patch.node(i).owned() ? ridge * last.x : 0;
-                }
+                    y[i] = own.node.owned() ? ridge * last.x : 0;
+                });
                 if (!LAYERED) FOR_EACH(j, solver.modes.count) mode_states[j] = {};
             }
             const bool tracks = !LAYERED && first && !cold && solver.tracking.step;

@@ -37,20 +37,19 @@ struct Gradients {
                        [&](int i, const Batch& batch) { use(i / WARP, batch); });
     }
 
-    // Calls `use(entry, table[its index])` with each of this thread's entries. Spare ones are zero.
-    template <int AHEAD, class Item, class Use>
-    __device__ void gather(const Batch& batch, const Item* table, Use use) const {
+    // Calls `use(entry, load(its index))` with each of this thread's entries. Spare ones are zero.
+    template <int AHEAD, class Load, class Use>
+    __device__ void gather(const Batch& batch, Load load, Use use) const {
         const Entry<T>* own = entries + batch.start + lane();
 #pragma unroll 1
         for (int t = 0; t < batch.terms; t += AHEAD) {
             Entry<T> weights[AHEAD];
-            Item items[AHEAD];
+            decltype(load(0)) items[AHEAD];
 #pragma unroll
             for (int n = 0; n < AHEAD; ++n) weights[n] = load_whole(own + (t + n) * WARP);
             issue_loads();
 #pragma unroll
-            for (int n = 0; n < AHEAD; ++n)
-                items[n] = load_whole(table + (batch.origin + weights[n].index));
+            for (int n = 0; n < AHEAD; ++n) items[n] = load(batch.origin + weights[n].index);
             issue_loads();
 #pragma unroll
             for (int n = 0; n < AHEAD; ++n) use(weights[n], items[n]);
@@ -67,8 +66,8 @@ struct alignas(2 * sizeof(T)) Pair {
 
 // A subaperture in this frame: W, and its misfit. The ignored modes are still in that.
 template <class T>
-struct alignas(16) Spot {
-    T xx, yy, xy, unused;
+struct Spot {
+    T xx, yy, xy;
     Pair<T> focus, misfit;
 
     __device__ Pair<T> weigh(Pair<T> e) const { return {xx * e.x + xy * e.y, xy * e.x + yy * e.y}; }
@@ -77,6 +76,23 @@ struct alignas(16) Spot {
     __device__ Pair<T> less(const Pack<T, 4>& amounts) const {
         const T* a = amounts.at;
         return {misfit.x - (a[0] + a[2] * focus.x), misfit.y - (a[1] + a[2] * focus.y)};
+    }
+};
+
+// W lies apart from the rest, so that a warp's load of either touches few cache lines.
+template <class T>
+struct Spots {
+    Pack<T, 4>* weights;
+    Pair<T>* rest;  // The focus and the misfit of each in turn.
+
+    __device__ Spot<T> operator()(int i) const {
+        const Pack<T, 4> w = load_whole(weights + i);
+        const Pack<T, 4> r = load_whole(reinterpret_cast<const Pack<T, 4>*>(rest) + i);
+        return {w.at[0], w.at[1], w.at[2], {r.at[0], r.at[1]}, {r.at[2], r.at[3]}};
+    }
+
+    __device__ void store(int i, const Spot<T>& s) const {
+        weights[i] = {s.xx, s.yy, s.xy, 0}, rest[2 * i] = s.focus, rest[2 * i + 1] = s.misfit;
     }
 };
 
@@ -109,7 +125,7 @@ struct Stars {
     const bool* inside;
     const T* correlations;
     const Pair<T>* focus;
-    Spot<T>* spots;
+    Spots<T> spots;
     T* raw;            // The phases, with their pistons.
     Pair<T>* data;     // The slopes, less their ignored modes.
     Pack<T, 4>* sums;  // Of each batch: Tᵀ W e twice, to take turns, and two halves of Tᵀ W T.
@@ -125,7 +141,7 @@ struct Stars {
         gradients.for_each([] {}, [&](int k, const Batch& batch) {
             const int i = batch.item(), x = batch.slope + i - batch.first;
             const int y = x + stars[batch.star].count;
-            Spot<T> s{0, 0, 0, 0, focus[i]};
+            Spot<T> s{0, 0, 0, focus[i]};
             const T f = slopes.read(x, frame, factors, s.xx, s.misfit.x);
             const T g = slopes.read(y, frame, factors, s.yy, s.misfit.y);
             const T heavier = fmax(f, g);
@@ -136,14 +152,14 @@ struct Stars {
                 s.xy = -scale * correlation * sqrt(s.xx) * sqrt(s.yy);
                 s.xx *= scale, s.yy *= scale;
             }
-            if (batch.leads()) spots[i] = s;
+            if (batch.leads()) spots.store(i, s);
             const Pair<T> focused = s.weigh(s.focus);
             post_misfit(1, k, batch, s);
             post(2, k, batch, s.xx, s.xy, focused.x);
             post(3, k, batch, s.yy, focused.y, focused.dot(s.focus));
         });
         gradients.for_each([&] { fit_modes(fits, 1, true); }, [&](int, const Batch& batch) {
-            const Spot<T> s = load_whole(spots + batch.item());
+            const Spot<T> s = spots(batch.item());
             const Pair<T> d = s.less(fits[batch.star].amounts);
             if (batch.leads()) data[batch.item()] = d, energy += s.weigh(d).dot(d);
         });
@@ -161,14 +177,15 @@ struct Stars {
             grid_barrier();  // The samples are whole.
         };
         gradients.for_each(traced, [&](int k, const Batch& batch) {
-            Spot<T> s = load_whole(spots + batch.item());
+            Spot<T> s = spots(batch.item());
             const Pair<T> d = pass.first ? data[batch.item()] : Pair<T>{};
             Pair<T> e{};
             auto add = [&](const Entry<T>& g, T phase) { e.x += g.x * phase, e.y += g.y * phase; };
-            gradients.template gather<2 * AHEAD>(batch, rays.samples, add);
+            auto sample = [&](int i) { return rays.samples[i]; };
+            gradients.template gather<2 * AHEAD>(batch, sample, add);
             s.misfit.x = row_sum(e.x, batch.spread(), batch.spread()) - d.x;
             s.misfit.y = row_sum(e.y, batch.spread(), batch.spread()) - d.y;
-            if (batch.leads()) spots[batch.item()].misfit = s.misfit;
+            if (batch.leads()) spots.rest[2 * batch.item() + 1] = s.misfit;
             post_misfit(0, k, batch, s);
         });
         T chi2 = 0;

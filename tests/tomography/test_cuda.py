@@ -108,6 +108,7 @@ def test_structs_and_records_match_their_c_namesakes(dtype, gpu, monkeypatch):
         f"Rays<{real}>": model["rays"],
         f"Slopes<{real}>": model["slopes"],
         f"Gradients<{real}>": model["gradients"],
+        f"Spots<{real}>": model["spots"],
         f"Shift<{real}>": tables["forward"].dtype,
         f"Entry<{real}>": tables["gradients_entries"].dtype,
         f"Crossing<{index}>": backend.plan.tiles.records.dtype["cells"].base,

@@ -58,7 +58,8 @@ class StarsModel:
         self.scratch = {
             "phases": len(layers) * self._plane,
             "samples": int(ends[-1]),
-            "spots": 4 * problem.n_slopes,
+            "spot_weights": 2 * problem.n_slopes,
+            "spot_rest": 2 * problem.n_slopes,
             "raw": math.prod(problem.shape),
             "data": problem.n_slopes,
             "sums": 16 * len(self.tables["gradients_batches"]),
@@ -98,7 +99,9 @@ class StarsModel:
             gradients=matrix("gradients"),
             transposed=matrix("transposed"),
             reading=operator_struct("reading", self._reading, arrays),
-            **some("stars used inside correlations focus spots raw data sums"),
+            **some("stars used inside correlations focus"),
+            spots=struct(**some("weights rest", "spot_")),
+            **some("raw data sums"),
             n_nodes=problem.sensor.nodes.size,
             n_inside=int(problem.sensor.nodes.sum()),
         )

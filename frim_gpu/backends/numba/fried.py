@@ -86,8 +86,8 @@ def _read_slopes(
         run = table[k]
         ahead = table[min(k + np.uint64(3), np.uint64(stop - 1))]
         for diagonal in (rising, falling):
-            simd.prefetch(diagonal, ahead.even + LANES - 1)
-            simd.prefetch(diagonal, ahead.odd + LANES - 1)
+            simd.prefetch(diagonal, ahead.even + LANES - 1, True)
+            simd.prefetch(diagonal, ahead.odd + LANES - 1, True)
         (x_even, x_odd), (y_even, y_odd) = split(x, run), split(y, run)
         scatter(rising, run, x_even + y_even, x_odd + y_odd)
         scatter(falling, run, x_even - y_even, x_odd - y_odd)

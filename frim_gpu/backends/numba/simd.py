@@ -228,15 +228,16 @@ def gather(_: Any, indices: Any, index: Any, array: Any) -> Any:
     return VectorType(array.dtype)(indices, index, array), emit
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to bring `array[index]` into the cache, to be written."""
+@intrinsic(prefer_literal=True)
+def prefetch(_: Any, array: Any, index: Any, to_write: Any) -> Any:
+    """Start to bring `array[index]` into the cache. An index past the end does no harm."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        pointer = address(context, builder, sig, args, _INT(1))
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _INT(1), _INT(3), _INT(1))
+        pointer = builder.bitcast(address(context, builder, sig, args, _INT(0)), cgutils.voidptr_t)
+        flags = _INT(int(to_write.literal_value)), _INT(3), _INT(1)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *flags)
 
-    return types.void(array, index), emit
+    return types.void(array, index, to_write), emit
 
 
 @intrinsic

@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frim_gpu.backends.numba import simd
-from frim_gpu.backends.numba.simd import LANES, Vector, gather, inline, kernel, load, store
+from frim_gpu.backends.numba.products.gathers import slice_sums
+from frim_gpu.backends.numba.simd import LANES, Vector, inline, kernel, load, store
 from frim_gpu.backends.numba.team import banded
 from frim_gpu.backends.schedule import Sliced
 from frim_gpu.support.checks import Array
@@ -181,8 +182,6 @@ def gather_rows(start: int, stop: int, rows: Rows, w: Array, out: Array) -> None
     """Set some of the targets in `out`, counting as if it were flat."""
     targets, (_, starts, places, values) = rows.targets, rows.sliced
     for first in range(start, stop, LANES):
-        sums = simd.zero(w)
-        for i in range(starts[first // LANES], starts[first // LANES + 1], LANES):
-            sums += load(values, i) * gather(places, i, w)
+        sums = slice_sums(starts[first // LANES], starts[first // LANES + 1], places, values, w)
         for row in range(first, min(first + LANES, stop)):
             out.flat[targets[row]] = simd.lane(sums, row - first)

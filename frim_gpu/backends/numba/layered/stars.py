@@ -189,6 +189,7 @@ def write_phase(team: Team, grid: Stars, w: Array, out: Array) -> None:
     for first in range(0, len(targets), grid.n_nodes):
         piston = 0.0
         for node in targets[first : first + grid.n_nodes]:
-            piston += out.flat[node] / grid.n_nodes
+            piston += out.flat[node]
+        piston /= grid.n_nodes
         for node in targets[first : first + grid.n_nodes]:
             out.flat[node] -= piston

@@ -1,7 +1,8 @@
 """A matrix between two aligned grids, such as Fried's operator.
 
 Along a row of the grid, each row of the matrix reads the columns just after those of the row
-before. A run of such rows is a sum of whole vectors, and most runs have the same weights.
+before, but for a few at an edge. A run of such rows is a sum of whole vectors, and most runs have
+the same weights.
 """
 
 import numpy as np
@@ -13,31 +14,39 @@ from frim_gpu.backends.numba.simd import LANES, load, load_first, store_first
 from frim_gpu.backends.numba.team import banded
 from frim_gpu.support.checks import Array
 
-_LEAST_FILL = 4  # Lanes in use, on average, for which the layout pays.
+_TERM, _WEIGHT = 5.0, 0.5  # What a term costs, and a distinct weight, in gathered entries.
+_ALIKE = 0.8  # The share of its columns in which a row must follow the one before.
 
 
 def lay_out(matrix: sparse.csr_array) -> Tables | None:
     """Return the tables, or None if the runs are too short."""
-    lengths = np.diff(matrix.indptr)
-    starts = matrix.indptr[:-1]
-    columns = matrix.indices
-    numbers = np.arange(len(lengths))
+    (height, width), lengths = matrix.shape, np.diff(matrix.indptr)
+    numbers, columns = np.arange(height), matrix.indices
     row = np.repeat(numbers, lengths)
-    shifted = columns == columns[np.arange(matrix.nnz) - lengths[row]] + 1
-    follows = (np.diff(lengths, prepend=-1) == 0) & (np.bincount(row, ~shifted, len(lengths)) == 0)
-    lane = (numbers - np.maximum.accumulate(np.where(follows, 0, numbers))) % LANES
-    first_rows = np.flatnonzero(lane == 0)
-    first_terms = np.append(0, np.cumsum(lengths[first_rows]))
-    if not 0 < _LEAST_FILL * first_terms[-1] <= matrix.nnz:
+    keys = row * (width + 1) + columns
+    shifted = keys[np.searchsorted(keys, keys - width - 2)] == keys - width - 2
+    if 2 * shifted.sum() < matrix.nnz:
         return None
-    term = first_terms[np.cumsum(lane == 0) - 1][row] + np.arange(matrix.nnz) - starts[row]
-    leading = lane[row] == 0
-    # Unused lanes repeat the first, so that a short run shares its weights with a long one.
-    weights = np.repeat(matrix.data[leading, None], LANES, axis=1)
+    longer = np.maximum(lengths, np.roll(lengths, 1))
+    follows = np.bincount(row, shifted, height) >= _ALIKE * longer
+    follows[row[columns < LANES]] = follows[0] = False  # So that no vector starts before x.
+    lane = (numbers - np.maximum.accumulate(np.where(follows, 0, numbers))) % LANES
+    first_rows, run = np.flatnonzero(lane == 0), np.cumsum(lane == 0) - 1
+    found, term = np.unique(run[row] * width + columns - lane[row], return_inverse=True)
+    if _TERM * len(found) > matrix.nnz:
+        return None
+    owner, firsts = np.divmod(found, width)
+    first_terms = np.searchsorted(owner, np.arange(len(first_rows) + 1))
+    weights = np.zeros((len(found), LANES), matrix.dtype)
     weights[term, lane[row]] = matrix.data
+    # Unused lanes repeat the first, so that a short run shares its weights with a long one.
+    is_unused = np.arange(LANES) >= np.diff(first_rows, append=height)[owner, None]
+    np.copyto(weights, weights[:, :1].copy(), where=is_unused)
     vectors, which = np.unique(weights.view(f"V{weights[0].nbytes}")[:, 0], return_inverse=True)
-    runs = np.column_stack([np.append(first_rows, len(lengths)), first_terms])
-    terms = np.column_stack([columns[leading], LANES * which])
+    if _TERM * len(found) + _WEIGHT * LANES * len(vectors) > matrix.nnz:
+        return None
+    runs = np.column_stack([np.append(first_rows, height), first_terms])
+    terms = np.column_stack([firsts, LANES * which])
     return tables(RUNS, matrix.dtype, starts=runs, places=terms, weights=vectors.view(matrix.dtype))
 
 
@@ -55,6 +64,7 @@ def multiply(
         even = odd = simd.zero(out)  # Two sums, so that neither waits for the other.
         for k in range(term, stop):
             column, place = terms[np.uintp(2 * k)], terms[np.uintp(2 * k + 1)]
-            values = load(x, column) if column + LANES <= len(x) else load_first(x, column, count)
+            room = len(x) - column
+            values = load(x, column) if room >= LANES else load_first(x, column, room)
             even, odd = odd, even + load(weights, place) * values
         store_first(out, row, count, even + odd)
