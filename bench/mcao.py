@@ -52,7 +52,7 @@ def memory():
 
 
 def speed():
-    loops = {count: morfeo(count) for count in (1, 3)}
+    loops = {count: morfeo(count) for count in (1, 2, 3)}
     dense = np.full((len(loops[1].commands), len(loops[1].open_loop_slopes)), 1e-6, np.float32)
     print(f"{dense.shape[1]} slopes to {dense.shape[0]} commands, on two cores")
     field = [

@@ -37,7 +37,9 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     for values in map(tomllib.loads, blocks(page, "toml")):
         values.pop("sweep", None)
         preset = simulation.Config.preset(values.pop("preset", "vlt"))
-        Config.parse(values) if "streams" in values else preset.replace(values)
+        Config.parse(values) if values.keys() & {"streams", "tomography"} else preset.replace(
+            values
+        )
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)", page.read_text("utf-8")):
         path = page.parent / (target or page.name)
         assert path.exists()

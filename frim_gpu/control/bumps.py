@@ -25,6 +25,10 @@ class Shape(NamedTuple):
     width: float
     corner: float  # A slope's weight on each end of an edge: 1/2 for Fried, 1/6 if it averages.
 
+    def wider(self, factor: float) -> "Shape":
+        """Return it as a sensor sees it whose subapertures are so many times smaller."""
+        return self._replace(width=factor * self.width)
+
     def slopes(self, places: Array, radius: int) -> Array:
         """Return (A, 2 (2 radius)²) slopes around a node, of bumps at (A, 2) offsets from it."""
         axis = np.arange(-2 * radius, 2 * radius + 1) / 2

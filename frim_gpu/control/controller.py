@@ -24,6 +24,7 @@ from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.system.operators import Configuration, Conversion, Interaction, Operator, Operators
 from frim_gpu.system.problem import MAX_SLOPE
+from frim_gpu.tomography import Tomography
 
 
 def _setting(name: str, read: Any = None) -> Any:
@@ -50,8 +51,9 @@ class PseudoOpenLoop:
     Parameters
     ----------
     reconstructor : Reconstructor or Tomography
-        With tomography, the mirror is in the pupil, and every star sees it.
-    mirror : Mirror or (A, (ny + 1)(nx + 1)) matrix, optional
+    mirror : Mirror, list of Mirror, or (A, (ny + 1)(nx + 1)) matrix, optional
+        Tomography takes several, at any heights, and fits them over its `directions`. The commands
+        are theirs in turn, the gain stops at 1, and there is no prediction.
         A matrix maps the flattened phase to commands or modes. By default the command is the
         flattened phase itself.
     interaction : (2M, A) matrix, optional
@@ -136,7 +138,8 @@ class PseudoOpenLoop:
 
         Parameters
         ----------
-        reconstructor : Reconstructor
+        reconstructor : Reconstructor or Tomography
+            With the latter it finds each mirror's height too, and warns of a misplaced sensor.
         matrix : (2M, A) matrix
             The slopes in radians that a unit of each command *takes away*, which is the opposite
             sign to that of `serve`. The commands, and `stroke`, are in that unit and order.
@@ -154,7 +157,8 @@ class PseudoOpenLoop:
         dense = checks.flag("dense", dense)
         truncation = None if truncation is None else checks.number("truncation", truncation, 0, 1)
         matrix = as_matrix("matrix", matrix, len(model.noise), None)
-        if model.problem and not (model.is_single and len(model.shape) == 2):
+        is_plain = model.is_single and len(model.shape) == 2
+        if isinstance(reconstructor, Tomography) and not is_plain:
             measured = field.examine_stars(model, matrix)
             law, found = field.from_measured(reconstructor, measured, dense, truncation)
         else:

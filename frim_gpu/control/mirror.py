@@ -38,8 +38,8 @@ class Mirror:
     centres : (A, 2) array_like
     influence : Influence
     height : float
-        That to which it is conjugate, in metres along the line of sight. Only a loop on a
-        `Tomography` takes a mirror that is out of the pupil.
+        That to which it is conjugate, in metres along the line of sight. It makes no
+        difference to a single star on the axis.
 
     Attributes
     ----------

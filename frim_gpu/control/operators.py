@@ -1,6 +1,5 @@
 """The interaction and fitting operators, D and F, for each way of describing a mirror."""
 
-import copy
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,7 +19,7 @@ from frim_gpu.control.matrix import MeasuredMatrix, as_matrix
 from frim_gpu.control.mirror import DENSE_ACTUATORS, Mirror
 from frim_gpu.control.registration import Registration, register, unregistered
 from frim_gpu.control.settings import Settings
-from frim_gpu.control.stability import Linear, disagreement, made_stable, settled
+from frim_gpu.control.stability import disagreement, made_stable
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
@@ -35,20 +34,18 @@ from frim_gpu.system.operators import (
     Operator,
     Operators,
 )
+from frim_gpu.tomography import Tomography
 
 MAX_MIRRORS = 16
 
-_SAFE_GROWTH = 1.12
+_SAFE, _ALIKE = 0.06, 0.15  # Disagreements with a matrix: in a loop, and of a whole mirror.
 
 
 def described(estimator: Estimator, mirror: Any, interaction: Any, feedback: bool) -> Operators:
     """Return D and F for the `mirror` and the `interaction` that a `PseudoOpenLoop` is given."""
     model, sensor, mirrors = estimator.measurement, estimator.sensor, mirrors_in(mirror)
-    if (
-        len(mirrors) > 1
-        or len(model.shape) > 2
-        or (model.problem and any(m.height for m in mirrors))
-    ):
+    is_conjugate = model.problem and any(mirror.height for mirror in mirrors)
+    if len(mirrors) > 1 or len(model.shape) > 2 or is_conjugate:
         return _over_field(estimator, mirrors, interaction if feedback else None)
     if mirrors:
         fitting = _for_mirror(sensor, mirror := mirrors[0])
@@ -119,9 +116,9 @@ def without(
     return replace(configuration, fit=Operator.of(fit + shares @ fit[dead]))
 
 
-def _over_field(estimator: Any, mirrors: Sequence[Mirror], interaction: Any) -> Operators:
+def _over_field(estimator: Estimator, mirrors: Sequence[Mirror], interaction: Any) -> Operators:
     model = estimator.measurement
-    if not model.problem:
+    if not isinstance(estimator, Tomography):
         raise TypeError("several mirrors need a Tomography; with one sensor, use from_interaction")
     if not mirrors:
         raise ValueError(
@@ -132,9 +129,10 @@ def _over_field(estimator: Any, mirrors: Sequence[Mirror], interaction: Any) -> 
     if interaction is None:
         return law
     matrix = as_matrix("interaction", interaction, *law.interaction.operator.shape)
-    inverse, fitting = estimator.inverse(None, 10), law.fitting
-    start = np.random.default_rng(0).standard_normal(matrix.shape[1]).cumsum()
-    _warn(lambda slopes: settled(fitting, inverse(slopes)), matrix, start)
+    modelled = law.interaction.operator.matrix
+    firsts = np.cumsum([0, *(len(mirror.alive) for mirror in mirrors[:-1])])
+    shared, own = (np.add.reduceat((modelled * m).sum(axis=0), firsts) for m in (matrix, modelled))
+    _warn_of(abs(1 - shared[own > 0] / own[own > 0]).max(initial=0), _ALIKE)
     return law._replace(interaction=Interaction(Operator.of(matrix)))
 
 
@@ -194,20 +192,13 @@ def _warn_if_unsafe(estimator: Estimator, mirror: Any, fitting: Fitting, matrix:
         """Return where the loop ends up, which a local fit takes frames to reach."""
         return fitting.fit @ phase if samples is None else mirror.fit(samples @ phase)
 
-    def respond(slopes: Array) -> Array:
-        solver.reset()
-        for _ in range(4):  # A few iterations at a time come near to the linear R.
-            phase = solver.step(slopes)
-        return fit(phase.ravel())
-
-    solver, random = copy.copy(estimator), np.random.default_rng(0)
-    _warn(respond, matrix, fit(random.standard_normal(solver.sensor.nodes.size).cumsum()))
+    _warn_of((disagreement(estimator, fit, matrix) - 1) / 2, _SAFE)
 
 
-def _warn(respond: Linear, matrix: Any, commands: Array) -> None:
-    if (growth := disagreement(respond, matrix, commands)) > _SAFE_GROWTH:
+def _warn_of(difference: float, limit: float) -> None:
+    if difference > limit:
         warnings.warn(
-            f"the mirror and the interaction matrix disagree by {(growth - 1) / 2:.0%}, so the "
+            f"the mirror and the interaction matrix disagree by {difference:.0%}, so the "
             "commands can run away; PseudoOpenLoop.from_interaction makes them agree",
             stacklevel=5,
         )

@@ -1,5 +1,6 @@
 """Whether a law's parts agree well enough with a mirror's matrix to be safe."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import svds
 
+from frim_gpu.control.estimator import Estimator
 from frim_gpu.control.matrix import MeasuredMatrix
 from frim_gpu.control.settings import Settings
 from frim_gpu.priors.frim import FRiM
@@ -161,17 +163,22 @@ def _ritz(apply: Linear, size: int, steps: int) -> tuple[Array, Array]:
     return values, basis[:-1].T @ vectors
 
 
-def disagreement(respond: Linear, interaction: Any, commands: Array) -> float:
+def disagreement(estimator: Estimator, fit: Linear, interaction: Any) -> float:
     """Return the spectral radius of 2 F R D − I, which is at most 1 for a safe loop.
 
-    F R is `respond`. F R D is what some `commands` come back as when the sensor does not answer
-    them, as when its spots saturate. If that is larger, the commands run away.
+    F R D is what a command comes back as when the sensor does not answer it, as when its spots
+    saturate. If that is larger than the command, the commands run away.
     """
+    solver = copy.copy(estimator)
     growth = []
+    commands = fit(np.random.default_rng(0).standard_normal(solver.sensor.nodes.size).cumsum())
     for _ in range(16):
         slopes = interaction @ commands.astype(interaction.dtype)
         if not (size := np.sqrt(np.mean(slopes.astype(np.float64) ** 2))) > 0:
             return 0.0
-        commands = 2 * respond(slopes / size) - commands / size
+        solver.reset()
+        for _ in range(4):  # A few iterations at a time come near to the linear R.
+            phase = solver.step(slopes / size)
+        commands = 2 * fit(phase.ravel()) - commands / size
         growth.append(size)
     return float(np.exp(np.mean(np.log(growth[-6:]))))

@@ -92,18 +92,19 @@ def test_the_field_is_within_a_tenth_of_the_exact_dense_loop(name):
 @pytest.mark.parametrize("name", ["natural", "lasers"])
 def test_a_noisy_matrix_alone_gives_the_mirrors_and_is_within_a_fifth(name):
     matrix = bench(name).matrix * np.repeat([2.0, -0.5], [121, 113])
-    matrix[:, 60] = 0
+    matrix[:, 60] = matrix[:, 118:127] = 0
     loop = measured(name, matrix, 0.005)
     for found, mirror, turn, gain in zip(
         loop.registration.mirrors, two_mirrors(), (3, -10), (2, -0.5), strict=True
     ):
         assert found.height == pytest.approx(mirror.height, abs=150)
+        assert found.shift == pytest.approx((0, 0), abs=0.02)
         assert found.rotation == pytest.approx(turn, abs=0.3)
         assert found.influence.pitch == pytest.approx(mirror.influence.pitch, rel=0.01)
         assert np.nanmedian(abs(found.centres - mirror.centres)) < 0.02
         assert np.median(found.gains[found.alive]) == pytest.approx(gain, rel=0.03)
     assert not loop.registration.alive[60]
-    assert "121 commands, 1 dead or unseen (60)" in str(loop.registration)
+    assert "121 commands, 4 dead or unseen (60, 118, 119, 120)" in str(loop.registration)
     assert error(name, measured(name).step) < 1.2 * exact(name)
 
 
@@ -131,6 +132,15 @@ def test_a_tip_tilt_mirror_beside_the_others_keeps_the_fit_local(name):
     loop = measured(name, seen, 0.005)
     assert "2 modal" in str(loop.registration)
     assert own.run(loop.step, *wind(name))[0][50:].mean() < 1.2 * exact(name)
+
+
+@slow
+@pytest.mark.filterwarnings("error")
+def test_the_constructor_takes_the_true_matrix_and_warns_of_its_opposite():
+    matrix = bench("lasers").matrix
+    assert error("lasers", loop_of("lasers", interaction=matrix).step) < 1.1 * exact("lasers")
+    with pytest.warns(UserWarning, match="disagree"):
+        loop_of("lasers", interaction=-matrix)
 
 
 @slow

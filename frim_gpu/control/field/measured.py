@@ -19,11 +19,11 @@ from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import as_dense, scatter
 from frim_gpu.system.measurement import MeasurementModel
 from frim_gpu.system.operators import Descent, Interaction, Operator, Operators
+from frim_gpu.tomography import Tomography
 
 _FINE = 1.5  # The coarsest sensor that is searched for actuators, over the finest.
-_CLEAR = 2.0
-_ITERATIONS = 100
-_NEARLY_EXACT = 3e-3  # The noise with which a column is reconstructed, over the slopes' variance.
+_CLEAR = 2.0  # A tip-tilt mirror's signal in the coarse sensors, over any actuator's.
+_NOISE, _ITERATIONS = 3e-3, 100  # To reconstruct a column. The first is over the slopes' variance.
 
 
 def examine_stars(model: MeasurementModel, matrix: Any) -> MeasuredMatrix:
@@ -39,11 +39,8 @@ def examine_stars(model: MeasurementModel, matrix: Any) -> MeasuredMatrix:
     seen = np.any([part.seen for part in parts], axis=0)
     modal = np.all([part.modal for part in parts], axis=0)
     if coarse := [k for k in range(len(model.beams)) if k not in _fine(model)]:
-        rows = [abs(as_dense(matrix[model.slices[k]])).max(axis=0) for k in coarse]
-        least = np.min(
-            [row / model.beams[k].sensor.pitch for row, k in zip(rows, coarse, strict=True)], axis=0
-        )
-        # An actuator at the rim shows in one star too, but no more than the others do.
+        tilts = [as_dense(matrix[model.slices[k]]) / model.beams[k].sensor.pitch for k in coarse]
+        least = np.min([abs(own).max(axis=0) for own in tilts], axis=0)
         is_tilt = ~seen & (least > _CLEAR * least[seen & ~modal].max(initial=0))
         units = np.where(is_tilt, least * model.sensor.pitch * math.sqrt(len(model.noise)), units)
         seen, modal = seen | is_tilt, modal | is_tilt
@@ -51,11 +48,11 @@ def examine_stars(model: MeasurementModel, matrix: Any) -> MeasuredMatrix:
 
 
 def from_measured(
-    tomography: Any, measured: MeasuredMatrix, dense: bool, truncation: float | None
+    tomography: Tomography, measured: MeasuredMatrix, dense: bool, truncation: float | None
 ) -> tuple[Operators, Registration]:
     """Return D and F, which are local if the commands are."""
     model, matrix, field = tomography.measurement, measured.values, Field(tomography.measurement)
-    inverse = tomography.inverse(_NEARLY_EXACT, _ITERATIONS)
+    inverse = tomography.inverse(_NOISE, _ITERATIONS)
 
     def surfaces(columns: Array) -> Array:
         return np.column_stack([field.less_pistons(field.reading @ inverse(c)) for c in columns.T])
@@ -65,12 +62,9 @@ def from_measured(
     if isinstance(found, str):
         fitting = dense_fit(model, measured, measured.seen, truncation, surfaces, field.areas)[0]
         push = gradient(model, matrix, measured.seen / measured.units)
-        law = (
-            Interaction(Operator.of(matrix)),
-            replace(fitting, reading=field.reading),
-            Descent(push),
-        )
-        return Operators(*law), unregistered(measured.seen, found)
+        fitting = replace(fitting, reading=field.reading)
+        law = Operators(Interaction(Operator.of(matrix)), fitting, Descent(push))
+        return law, unregistered(measured.seen, found)
     _warn_of_sensors(model, found)
     # The model has none of the matrix's noise, and is that of the sensors as they really are.
     samples = int(np.clip(round(1 / (2 * found.corner)), 1, 3))

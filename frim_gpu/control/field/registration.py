@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,9 +52,7 @@ class Joint(Bumps):
         for beam, block, errors in stars:
             origin, step = on_mirror(beam, np.array([0, beam.sensor.pitch + 0j]), height)
             own = (first - origin) / (step - origin)
-            nodes = (
-                np.rint([own.real, own.imag]).T.clip(0, beam.sensor.mask.shape[::-1]).astype(int)
-            )
+            nodes = np.rint(_pairs(own)).clip(0, beam.sensor.mask.shape[::-1]).astype(int)
             parts.append(Columns.around(beam.sensor, block[:, columns], errors, nodes, radius))
             offsets.append(own - nodes @ [1, 1j])
             factors.append(pitch / (step - origin))
@@ -62,14 +61,8 @@ class Joint(Bumps):
 
     def model(self, shape: Shape, places: Array) -> Array:
         own = self.offsets + self.factors[:, None] * (places @ [1, 1j])
-        return np.hstack(
-            [
-                part.model(
-                    shape._replace(width=shape.width * abs(f)), np.column_stack([z.real, z.imag])
-                )
-                for part, z, f in zip(self.parts, own, self.factors, strict=True)
-            ]
-        )
+        each = zip(self.parts, own, abs(self.factors), strict=True)
+        return np.hstack([part.model(shape.wider(by), _pairs(z)) for part, z, by in each])
 
     def search(self, shape: Shape, usual: float | None) -> tuple[Array, Array]:
         model = self.model(shape, places := np.zeros((len(self.values), 2)))
@@ -103,39 +96,33 @@ def register(
     firsts = [0, *(group[-1] + 1 for group in parallax.columns[:-1])]
     stops = [*(group[0] for group in parallax.columns[1:]), len(zonal)]
     fits = []
-    for first, stop, height, whole in zip(
-        firsts, stops, parallax.heights, parallax.columns, strict=True
-    ):
-        fit = _fit([s for s in stars if s.beam.sees(height)], np.arange(first, stop), whole, height)
+    for k, (height, whole) in enumerate(zip(parallax.heights, parallax.columns, strict=True)):
+        below = [star for star in stars if star.beam.sees(height)]
+        fit = _fit(below, np.arange(firsts[k], stops[k]), whole, height, model.sensor.pitch)
         if isinstance(fit, str):
             return fit
         fits.append(fit)
     cuts = [0]
-    for k in range(len(fits) - 1):
-        doubtful = stops[k] - firsts[k + 1]
-        lead = (
-            fits[k].explained[len(fits[k].explained) - doubtful :]
-            - fits[k + 1].explained[:doubtful]
-        )
-        cuts.append(firsts[k + 1] + int(np.argmax(np.append(0, np.cumsum(lead)))))
+    for k, (earlier, following) in enumerate(pairwise(fits)):
+        start = firsts[k + 1] - firsts[k]
+        cuts.append(firsts[k] + _last_column(earlier, cuts[k] - firsts[k], following, start))
     mirrors = []
     for fit, first, start, stop in zip(fits, firsts, cuts, [*cuts[1:], len(zonal)], strict=True):
         own = slice(start - first, stop - first)
         alive = (fit.explained[own] > single.SEEN**2) & zonal[start:stop]
         if (fit.is_odd[own] & zonal[start:stop]).any():
             return single.NOT_LOCAL
-        centres = np.column_stack([fit.places.real, fit.places.imag])[own] + model.centre
-        shape = fit.shape._replace(
-            width=fit.shape.width * stars[0].beam.sensor.pitch / model.sensor.pitch
-        )
-        mirror = single.conclude(model.sensor, shape, alive, centres, fit.gains[own], fit.misfit)
+        centres, gains = _pairs(fit.places[own]) + model.centre, fit.gains[own]
+        mirror = single.conclude(model.sensor, fit.shape, alive, centres, gains, fit.misfit)
         if isinstance(mirror, str):
             return mirror
         mirrors.append(replace(mirror, height=float(fit.height)))
-    beams = dict(zip(fine, parallax.beams, strict=True))
-    return Found(
-        mirrors, [beams.get(k, b) for k, b in enumerate(model.beams)], fits[0].shape.corner
-    )
+    beams = dict(enumerate(model.beams)) | dict(zip(fine, parallax.beams, strict=True))
+    return Found(mirrors, list(beams.values()), fits[0].shape.corner)
+
+
+def _pairs(places: Array) -> Array:
+    return np.column_stack([places.real, places.imag])
 
 
 class _Fit(NamedTuple):
@@ -148,29 +135,42 @@ class _Fit(NamedTuple):
     is_odd: Array  # Whether a column is strong, and is no bump.
 
 
-def _fit(stars: Sequence[Star], columns: Array, whole: Array, height: float) -> _Fit | str:
-    """Fit some columns as actuators at a height. Their shape comes from the `whole` ones."""
-    pitch = stars[0].beam.sensor.pitch
+def _last_column(own: _Fit, first: int, following: _Fit, start: int) -> int:
+    """Return where a mirror's columns stop, given its `first`, and the `start` of the next fit."""
+    both = own.explained[start:], following.explained[: len(own.places) - start]
+    ours, theirs = (np.where(part > single.SEEN**2, part, 0) for part in both)
+    lead = np.append(0, np.cumsum(ours - theirs))
+    places = np.where(own.explained > single.SEEN**2, own.places, np.nan)
+
+    def asymmetry(stop: int) -> float:
+        """In a symmetric mirror, the kth actuator lies opposite the kth from the end."""
+        sums = places[first:stop] + places[first:stop][::-1]
+        return float(np.std(sums[np.isfinite(sums)])) if np.isfinite(sums).any() else math.inf
+
+    # Columns that no star sees could be of either.
+    return min((start + np.flatnonzero(lead == lead.max())).tolist(), key=asymmetry)
+
+
+def _fit(
+    stars: Sequence[Star], columns: Array, whole: Array, height: float, pitch: float
+) -> _Fit | str:
+    """Fit some columns as actuators at a height. The `whole` ones give their shape, in pitches."""
     peaks = [strongest_nodes(s.beam.sensor, s.block[:, columns], s.errors) for s in stars]
     width = float(np.median([peak[2] for peak in peaks]))
     if (radius := single.window_radius(width)) is None:
         return single.NOT_LOCAL
-    best = np.argmax(
-        [peak[1] * np.median(s.errors) ** 2 for peak, s in zip(peaks, stars, strict=True)], axis=0
-    )
+    width *= stars[0].beam.sensor.pitch / pitch
+    powers = [peak[1] * np.median(s.errors) ** 2 for peak, s in zip(peaks, stars, strict=True)]
+    best = np.argmax(powers, axis=0)
 
     def joint(chosen: Array, shape: Shape, usual: float | None) -> Joint:
         """Start from where the star that sees the most of each column has it."""
         first = np.zeros(len(chosen), complex)
         for k, (beam, block, errors) in enumerate(stars):
             if (own := best[chosen] == k).any():
-                nodes = peaks[k][0][chosen[own]]
-                near = Columns.around(
-                    beam.sensor, block[:, columns[chosen[own]]], errors, nodes, radius
-                )
-                wider = shape._replace(
-                    width=shape.width * pitch / beam.spacing(height) / beam.samples
-                )
+                nodes, values = peaks[k][0][chosen[own]], block[:, columns[chosen[own]]]
+                near = Columns.around(beam.sensor, values, errors, nodes, radius)
+                wider = shape.wider(pitch / beam.spacing(height) / beam.samples)
                 places = (nodes + near.search(wider, usual)[0]) @ [1, 1j] * beam.sensor.pitch
                 first[own] = on_mirror(beam, places, height)
         return Joint.around(stars, columns[chosen], first, height, radius, pitch)
@@ -180,10 +180,9 @@ def _fit(stars: Sequence[Star], columns: Array, whole: Array, height: float) -> 
     shape, usual = single.shared_shape(some, width)
     models = some.refine(shape, *some.search(shape, usual), abs(usual), 4)[2]
     left = np.sum((some.values - models) ** 2)
-    for part, own, (_, block, errors) in zip(
-        some.parts, np.hsplit(models, len(stars)), stars, strict=True
-    ):
-        left += far_power(block[:, columns[sample]], errors, part.rows) - part.noise_power(own)
+    for star, part, own in zip(stars, some.parts, np.hsplit(models, len(stars)), strict=True):
+        left += far_power(star.block[:, columns[sample]], star.errors, part.rows)
+        left -= part.noise_power(own)
     if not (misfit := math.sqrt(max(left, 0) / np.sum(models**2))) <= single.MAX_MISFIT:
         return single.NOT_LOCAL
     found = []
