@@ -306,4 +306,5 @@ if __name__ == "__main__":
     ]:
         with contextlib.redirect_stdout(io.StringIO()):
             theirs, ours = globals()[name]()
+        theirs = np.min(theirs)  # Some give one for each gain.
         print(f"{name:12} theirs {theirs:.1f} nm, ours {ours:.1f} nm: {ours / theirs - 1:+.1%}")
