@@ -8,6 +8,7 @@ import argparse
 import logging
 import multiprocessing
 import os
+import tempfile
 import threading
 import time
 from contextlib import suppress
@@ -17,11 +18,13 @@ import numpy as np
 import pyshmem
 
 from bench.soak import resident_mb
+from frim_gpu import ShackHartmann, simulation
 from frim_gpu.benchmark.workload import Workload
 from frim_gpu.rtc.config import Config
 from frim_gpu.rtc.pipeline import Pipeline, Verdict
 from frim_gpu.rtc.server import Server
 from frim_gpu.rtc.streams import attach
+from frim_gpu.simulation.spots import Spots
 
 CORES = sorted(os.sched_getaffinity(0))
 NAMES = {"slopes": f"frim-bench-{os.getpid()}-in", "output": f"frim-bench-{os.getpid()}-out"}
@@ -61,7 +64,7 @@ class Stopwatch:
 def produce(names, frames, done):
     os.sched_setaffinity(0, CORES[:1])
     with pyshmem.create(
-        names["slopes"], shape=frames[0].shape, notify=True, auto_unlink=True
+        names["slopes"], shape=frames[0].shape, dtype=frames[0].dtype, notify=True, auto_unlink=True
     ) as camera:
         while (reply := attach(names["output"], readonly=True)) is None:
             time.sleep(0.01)
@@ -74,12 +77,21 @@ def produce(names, frames, done):
             time.sleep(max(0, due - time.monotonic()))
 
 
+def images(sensor, slopes):
+    """Spots of 6 × 6 pixels, with noise, or a reference if there are no slopes."""
+    spots = Spots(simulation.Config(), sensor, np.full(sensor.n_slopes // 2, 300.0), 0)
+    if slopes is None:
+        return spots.image(np.zeros(sensor.n_slopes), 6)
+    return [spots.image(own / 3, 6, k).astype(np.uint16) for k, own in enumerate(slopes)]
+
+
 def run(label, pipeline, count):
     slopes = Workload(pipeline.sensor, frames=2).slopes
-    frames = slopes[0], slopes[0] + np.float32(0.1) * slopes[1]
-    watch = Stopwatch(pipeline, count)
+    frames, (feed,) = (slopes[0], slopes[0] + np.float32(0.1) * slopes[1]), pipeline.feeds
+    frames = images(pipeline.sensor, frames) if feed.centroider else frames
+    watch, buffer = Stopwatch(pipeline, count), feed.accept(frames[0].shape, frames[0].dtype)
     for k in range(min(count, 2000)):
-        pipeline.raw[:] = frames[k % 2]
+        buffer[:] = frames[k % 2].ravel()
         pipeline.process(0)
         pipeline.prepare()
     alone = np.nanmedian(watch.times) * 1e6
@@ -122,4 +134,9 @@ if __name__ == "__main__":
         # The frames are replayed and cannot respond, so a leak keeps the commands bounded.
         config = Config.parse({**settings, "control": {"leak": 0.1}, "loop": {"cpu": CORES[-1]}})
         run(kind + ", tracking" * tracking, Pipeline(config, Path()), total)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(Path(folder, "spots.npy"), images(ShackHartmann.annular(80, 0.14), None))
+        camera = {"scale": 3.0, "camera": {"reference": "spots.npy", "threshold": 2}}
+        from_pixels = Config.parse(config.model_dump(exclude_unset=True) | {"sensor": camera})
+        run("commands from pixels, tracking", Pipeline(from_pixels, Path(folder)), total)
     run("dense product", DensePipeline(config), max(total // 20, 200))

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from frim_gpu.backends.protocol import BackendUnavailableError as BackendUnavailableError
+    from frim_gpu.centroiding.centroider import Centroider as Centroider
     from frim_gpu.conventions import Convention as Convention
     from frim_gpu.priors.asap.prior import ASAP as ASAP
     from frim_gpu.priors.factor import Factor as Factor
@@ -24,6 +25,7 @@ __version__ = "0.2.0"
 _HOMES = {
     "ASAP": "priors.asap.prior",
     "BackendUnavailableError": "backends.protocol",
+    "Centroider": "centroiding.centroider",
     "Convention": "conventions",
     "ConvergenceWarning": "solver",
     "Covariance": "turbulence",

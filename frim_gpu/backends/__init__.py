@@ -3,11 +3,14 @@
 import warnings
 
 from frim_gpu.backends import parity
+from frim_gpu.backends.centroids import Centroids
 from frim_gpu.backends.cuda.backend import CudaBackend
+from frim_gpu.backends.cuda.centroids import CudaCentroids
 from frim_gpu.backends.cuda.device import Device
 from frim_gpu.backends.numpy import NumpyBackend
 from frim_gpu.backends.protocol import Backend, BackendUnavailableError
 from frim_gpu.system.problem import Problem, Tuning
+from frim_gpu.system.windows import Windows
 
 NAMES = ("cuda", "numba", "numpy")
 """The back ends, in the order in which "auto" tries them."""
@@ -38,6 +41,26 @@ def select(
             if isinstance(error, _FaultyError):
                 warnings.warn(f"{error}; using the CPU", RuntimeWarning, stacklevel=4)
     return "numpy", NumpyBackend(problem, tuning), reasons
+
+
+def select_centroids(name: str, windows: Windows) -> tuple[str, Centroids]:
+    """Return the name of a centroider's back end, and that back end. "auto" is on the host."""
+    if name == "cuda":
+        found = CudaCentroids(windows, Device(None))
+        if not (difference := parity.centroid_difference(found)) <= parity.LIMITS["float32"]:
+            raise BackendUnavailableError(
+                f"CUDA's centroids differ from NumPy's by {difference:.1e}; {parity.ADVICE}"
+            )
+        return name, found
+    if name != "numpy":
+        try:
+            from frim_gpu.backends.numba.centroids import NumbaCentroids
+        except ImportError as error:
+            if name == "numba":
+                raise BackendUnavailableError(f"Numba cannot be used: {error}") from error
+        else:
+            return "numba", NumbaCentroids(windows)
+    return "numpy", Centroids(windows)
 
 
 def _build(

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import metadata
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from scipy import sparse
 from frim_gpu import __version__, backends
 from frim_gpu.backends import parity
 from frim_gpu.backends.cuda.backend import CudaBackend
+from frim_gpu.backends.cuda.centroids import CudaCentroids
 from frim_gpu.backends.cuda.device import NOTHING, PATCH, VALUES, Device
 from frim_gpu.backends.cuda.driver import find_driver
 from frim_gpu.backends.protocol import BackendUnavailableError
@@ -25,6 +27,7 @@ from frim_gpu.system.measurement import MeasurementModel
 from frim_gpu.system.operators import Configuration, Operator
 from frim_gpu.system.problem import Problem, SensorProblem, Tuning
 from frim_gpu.system.setup import set_up, with_tracking
+from frim_gpu.system.windows import Windows, lay_out
 from frim_gpu.turbulence import Kolmogorov
 
 _FORMS = [("frim", "u"), ("asap", "u"), ("frim", "w"), ("frim", "control")]
@@ -56,6 +59,7 @@ def examine(device_index: int | None) -> Iterator[tuple[str, bool]]:
     else:
         yield "numba: available", False
         yield from _compare("", _numba_difference, _FORMS)
+        yield _judge("float32 centroids", "float32", partial(_centroid_difference, None))
     try:
         device = Device(device_index)
     except BackendUnavailableError as error:
@@ -72,6 +76,7 @@ def examine(device_index: int | None) -> Iterator[tuple[str, bool]]:
             yield from _compare(
                 f"{name} shared, ", partial(_cuda_difference, device, most), _FORMS + _LAYERED
             )
+        yield _judge("float32 centroids", "float32", partial(_centroid_difference, device))
 
 
 def _numba_difference(problem: Problem, tuning: Tuning) -> float:
@@ -94,14 +99,28 @@ def _compare(
     label: str, measure: Callable[[Problem, Tuning], float], forms: list[tuple[str, str]]
 ) -> Iterator[tuple[str, bool]]:
     for dtype, (prior, form) in product(parity.LIMITS, forms):
-        try:
-            difference = measure(*_trial(dtype, prior, form))
-            faulty = not difference <= parity.LIMITS[dtype]
-            verdict = f"{difference:.1e} from numpy: {'MISMATCH' if faulty else 'ok'}"
-        except Exception as error:  # Whatever it is, the report must show it and go on.
-            faulty = True
-            verdict = f"FAILED: {type(error).__name__}: {error}"
-        yield f"  {label}{dtype} {prior} {form}: {verdict}", faulty
+        trial = partial(lambda *case: measure(*_trial(*case)), dtype, prior, form)
+        yield _judge(f"{label}{dtype} {prior} {form}", dtype, trial)
+
+
+def _judge(label: str, dtype: str, measure: Callable[[], float]) -> tuple[str, bool]:
+    try:
+        difference = measure()
+        faulty = not difference <= parity.LIMITS[dtype]
+        verdict = f"{difference:.1e} from numpy: {'MISMATCH' if faulty else 'ok'}"
+    except Exception as error:  # Whatever it is, the report must show it and go on.
+        faulty = True
+        verdict = f"FAILED: {type(error).__name__}: {error}"
+    return f"  {label}: {verdict}", faulty
+
+
+def _centroid_difference(device: Device | None) -> float:
+    places, ones = 7.3 * (np.argwhere(np.ones((9, 9))) + 1) @ [1j, 1], np.ones((74, 74))
+    limits: Any = {"axis": 1j**0.1, "threshold": 0.1, "fraction": 0.01, "saturation": 200.0}
+    windows = Windows((74, 74), **lay_out(places, 7, 3.0, ones, ones / 2), **limits)
+    if device:
+        return parity.centroid_difference(CudaCentroids(windows, device))
+    return parity.centroid_difference(backends.select_centroids("numba", windows)[1])
 
 
 def _trial(dtype: str, prior: str, form: str) -> tuple[Problem, Tuning]:

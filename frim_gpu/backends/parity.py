@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from frim_gpu.backends.centroids import Centroids, measured
 from frim_gpu.backends.guard import KEEP
 from frim_gpu.backends.law import PERIOD, Law
 from frim_gpu.backends.numpy import NumpyBackend
@@ -47,6 +48,16 @@ def law_difference(law: Law, backend: Backend) -> float:
         _exercise(each)
         states.append(each.save()[0][:-2])  # The rest is scratch.
     return float(np.max([_relative(*pair) for pair in zip(*states, strict=True)]))
+
+
+def centroid_difference(centroids: Centroids) -> float:
+    """Return the same for the slopes and the weights of a random image."""
+    w = centroids.windows
+    light = np.random.default_rng(0).exponential(size=w.shape) ** 3
+    image = (w.dark.max() + (1 + w.threshold) * light).astype(np.float32)
+    found = np.zeros((2, 2 * len(w.corners)), np.float32)
+    centroids.measure(image, *found)
+    return _relative(found, np.array(measured(w, image)))
 
 
 def _exercise(law: Law) -> None:

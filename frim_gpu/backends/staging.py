@@ -13,21 +13,73 @@ from frim_gpu.system.measurement import MeasurementModel
 from frim_gpu.system.problem import MAX_WEIGHT
 
 
-class Staging:
-    """Checks and buffers for arrays on the host or, given a device, on that GPU."""
+class Arrays:
+    """A user's arrays on the host or, given a device, on that GPU."""
+
+    def __init__(self, device: Device | None = None) -> None:
+        self._device, self.xp = device, np if device is None else device.cupy
+        self.array_type, self.context = self.xp.ndarray, device or nullcontext()
+        self._borrowed: list[Any] = []  # Views of other libraries' arrays, in this call.
+        with self.context:
+            self._token = self.xp.empty(1, np.float32)  # For another library to wait on.
+
+    def real(self, name: str, values: Any, masked: float, unit: str | None = "") -> Any:
+        """Return a view of real values in our own library."""
+        if on_gpu(values) != (self._device is not None):
+            raise TypeError(
+                f"{name} are on the {'GPU' if on_gpu(values) else 'host'}: arrays must be all on "
+                "the host or, with the CUDA back end, all on the GPU"
+            )
+        if self._device is None:
+            return checks.real_array(name, values, masked, unit)
+        array = values
+        if not isinstance(values, self.xp.ndarray):  # Either makes our stream wait for the array's.
+            view = self.xp.from_dlpack if hasattr(values, "__dlpack__") else self.xp.asarray
+            self._borrowed.append(array := view(values))
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
+        if array.size and array.device.id != self._device.id:
+            raise ValueError(f"{name} must be on GPU {self._device.id}, got {array.device.id}")
+        return array
+
+    def release(self, *arrays: Any) -> None:
+        """Order our work before whatever other libraries do next with these arrays of theirs."""
+        if self._device is None:
+            return
+        for array in arrays:
+            if array is None or isinstance(array, self.xp.ndarray):
+                continue
+            if not foreign.wait_for(array, self._token):
+                self._device.stream.synchronize()
+        # JAX makes only a side stream wait, and would reuse the memory of an array that is dropped.
+        if self._borrowed:
+            self._device.keep_while_busy(self._borrowed)
+            self._borrowed = []
+
+    def is_contiguous(self, array: Any) -> bool:
+        """Whether a kernel can read `array` by its address."""
+        return bool(array.flags.c_contiguous and (self._device or array.flags.aligned))
+
+    def copy_to(self, buffer: Any, array: Any) -> Any:
+        """Fill a buffer, and return it."""
+        with np.errstate(over="ignore"):  # What overflows becomes infinite, and so missing.
+            self.xp.copyto(buffer, array)
+        return buffer
+
+
+class Staging(Arrays):
+    """Checks and buffers for a solver's frames."""
 
     def __init__(
         self, model: MeasurementModel, dtype: np.dtype, device: Device | None = None
     ) -> None:
-        self._device, self._dtype = device, dtype
+        super().__init__(device)
+        self._dtype = dtype
         self._length, self.shape = len(model.noise), model.shape
         counts = ", ".join(str(beam.sensor.n_slopes // 2) for beam in model.beams)
         self._order = "one star after another, each " * (len(model.beams) > 1)
         self._order += f"x then y for {counts} subapertures"
         self.frame_shape = (self._length,)
-        self.xp = np if device is None else device.cupy
-        self.array_type, self.context = self.xp.ndarray, device or nullcontext()
-        self._borrowed: list[Any] = []  # Views of other libraries' arrays, in this call.
         with self.context:
             self.slope_buffer, self.weight_buffer = self.xp.empty((2, self._length), dtype)
             self.phase_buffer = self.empty_phase()
@@ -55,7 +107,7 @@ class Staging:
 
     def slopes(self, values: Any, batch: bool) -> Any:
         """Check one frame or, if `batch`, possibly many."""
-        array = self._real("slopes", values, np.nan)
+        array = self.real("slopes", values, np.nan, "rad")
         length = self._length
         if array.shape[-1:] != (length,) or array.ndim > 1 + batch:
             expected = f"({length},) or (T, {length})" if batch else f"({length},)"
@@ -64,7 +116,7 @@ class Staging:
 
     def weights(self, values: Any, shape: tuple[int, ...]) -> Any:
         """Check weights. On a GPU their values are left to the kernel, to spare a round trip."""
-        weights = self._real("weights", values, 0)
+        weights = self.real("weights", values, 0)
         if weights.shape not in (shape, shape[-1:]):
             raise ValueError(f"weights must have the slopes' shape, {shape}, got {weights.shape}")
         checkable = self._device is None and weights.size
@@ -88,7 +140,7 @@ class Staging:
             view = np.asarray(out) if isinstance(out, np.ndarray) else np.from_dlpack(out)
             writable = view.flags.writeable
         else:
-            view = self._real("out", out, 0)
+            view = self.real("out", out, 0)
             writable = view is out or foreign.is_writable(out)
         if view.dtype.kind != "f":
             raise TypeError(f"out must be a float array, got dtype {view.dtype}")
@@ -98,49 +150,13 @@ class Staging:
             raise ValueError("out must be writable, got a read-only array")
         return view
 
-    def release(self, *arrays: Any) -> None:
-        """Order our work before whatever other libraries do next with these arrays of theirs."""
-        if self._device is None:
-            return
-        for array in arrays:
-            if array is None or isinstance(array, self.xp.ndarray):
-                continue
-            if not foreign.wait_for(array, self.phase_buffer):
-                self._device.stream.synchronize()
-        # JAX makes only a side stream wait, and would reuse the memory of an array that is dropped.
-        if self._borrowed:
-            self._device.keep_while_busy(self._borrowed)
-            self._borrowed = []
-
     def is_native(self, array: Any) -> bool:
         """Whether a back end can take `array` as it is."""
-        flags = array.flags
-        aligned = self._device is not None or flags.aligned
-        return bool(array.dtype == self._dtype and flags.c_contiguous and aligned)
+        return array.dtype == self._dtype and self.is_contiguous(array)
 
     def native(self, array: Any, buffer: Any = None) -> Any:
         """Return `array` as a back end takes it, copied to `buffer` only if it must be."""
         if self.is_native(array):
             return array
         buffer = self.xp.empty(array.shape, self._dtype) if buffer is None else buffer
-        with np.errstate(over="ignore"):  # What overflows becomes infinite, and so missing.
-            self.xp.copyto(buffer, array)
-        return buffer
-
-    def _real(self, name: str, values: Any, masked: float) -> Any:
-        if on_gpu(values) != (self._device is not None):
-            raise TypeError(
-                f"{name} are on the {'GPU' if on_gpu(values) else 'host'}: arrays must be all on "
-                "the host or, with the CUDA back end, all on the GPU"
-            )
-        if self._device is None:
-            return checks.real_array(name, values, masked, "rad" if name == "slopes" else "")
-        array = values
-        if not isinstance(values, self.xp.ndarray):  # Either makes our stream wait for the array's.
-            view = self.xp.from_dlpack if hasattr(values, "__dlpack__") else self.xp.asarray
-            self._borrowed.append(array := view(values))
-        if array.dtype.kind not in "biuf":
-            raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
-        if array.size and array.device.id != self._device.id:
-            raise ValueError(f"{name} must be on GPU {self._device.id}, got {array.device.id}")
-        return array
+        return self.copy_to(buffer, array)

@@ -30,7 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rate", type=float, metavar="HZ", help="frames per second, if the file has no times")
     add("--times", metavar="FILE", help="each frame's time, in seconds unless its name says")
     add("--times-key", metavar="KEY", help="which column holds them, by name or number")
-    add("--plot", metavar="PNG", help="draw the series and its spectrum (default mode: tip)")
+    add(
+        "--plot",
+        metavar="PNG",
+        help="draw the series and its spectrum (default: tip), or the spots",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -42,14 +46,21 @@ def run(args: argparse.Namespace) -> None:
         summary: dict[str, Any] = {"version": 1, **asdict(found), "frames": dataset.frames.count}
         summary |= {"pitch": dataset.sensor.pitch, "pitch_assumed": not dataset.pitch_known}
         notes = list(dataset.notes)
-        if args.mode or args.plot or args.times or args.times_key or args.rate is not None:
+        figure = stack.enter_context(plots.figure(args.plot, 12, 4)) if args.plot else None
+        is_temporal = args.mode or args.times or args.times_key or args.rate is not None
+        if figure and dataset.images:
+            figure.set_figheight(10)
+            spots, figure = (
+                figure.subfigures(2, height_ratios=(3, 2)) if is_temporal else (figure, None)
+            )
+            dataset.images.draw(spots.subplots())
+        if is_temporal or figure:
             mode = args.mode or "tip"
             noll = _NOLL.get(mode) or (int(mode) if mode.isdecimal() else 0)
             if noll < 2:
                 raise ValueError(
                     f"--mode must be tip, tilt, focus or an index from 2, got {mode!r}"
                 )
-            figure = stack.enter_context(plots.figure(args.plot, 12, 4)) if args.plot else None
             modes, circle = fit_zernikes(dataset.sensor, noll - 1, args.circle)
             notes.append(f"Zernike circle: {circle}")
             times = _times(args, dataset)

@@ -7,10 +7,16 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from frim_gpu import units
+from frim_gpu.centroiding.camera import Camera
 from frim_gpu.conventions import FLIPS, LAYOUTS, ORDERS, PACKAGES, STACKED_MASKS, resolve_convention
 from frim_gpu.support import checks
 from frim_gpu.telemetry.dataset import Dataset, Source
 from frim_gpu.telemetry.open_loop import SIGNS
+
+_CAMERA = {  # Each key's flag.
+    **{key: key for key in ("reference", "dark", "flat", "saturation")},
+    **{"bad": "bad_pixels", "threshold": "spot_threshold", "pitch": "spot_pitch"},
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +38,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     circle = "the Zernike circle, in subapertures from the grid's corner"
     add("--circle", type=float, nargs=3, metavar=("X", "Y", "R"), help=circle)
+    add = parser.add_argument_group(
+        "a camera's images as SLOPES, also in PNG, TIFF or BMP"
+    ).add_argument
+    add("--reference", metavar="IMAGE", help="the spots of a flat wavefront")
+    add("--dark", type=_number_or_name, help="counts, or an image (default: the background)")
+    add("--flat", metavar="IMAGE", help="the flat field")
+    add("--bad-pixels", metavar="IMAGE", help="not zero for each pixel to leave out")
+    add("--spot-threshold", type=float, metavar="COUNTS", help="above the dark (default: 3 sigma)")
+    add("--saturation", type=float, metavar="COUNTS", help="default: the most that its type holds")
+    add("--spot-pitch", type=float, metavar="PIXELS", help="with --mask, states a centred lattice")
     add = parser.add_argument_group("units").add_argument
     add("--unit", choices=units.SLOPE_UNITS, help="of a slope (default: rad across a subaperture)")
     add("--wavelength", type=float, metavar="M", help="of the phase and r0, such as 633e-9")
@@ -78,9 +94,33 @@ def load(args: argparse.Namespace, stack: ExitStack) -> Dataset:
         open_loop=not args.residual,
         delay=None if args.delay is None else checks.number("--delay", args.delay, 0, 1e6),
         mirror_sign=args.mirror_sign,
+        camera=_camera(args),
     )
     with asking_for_flags():
         return source.open(stack)
+
+
+def _camera(args: argparse.Namespace) -> Camera | None:
+    given = {key: value for key, flag in _CAMERA.items() if (value := vars(args)[flag]) is not None}
+    if not given:
+        return None
+    if "reference" not in given:
+        raise ValueError(f"--{_CAMERA[min(given)].replace('_', '-')} needs --reference")
+    for flag in ("convention", "layout", "order", "y_slopes", "y_key", "frames", "missing"):
+        if vars(args)[flag]:
+            raise ValueError(f"--{flag.replace('_', '-')} is for slopes, and not for images")
+    if args.unit not in (None, "pixel"):
+        raise ValueError(f"the shifts in an image are in pixels, and --unit is {args.unit}")
+    if (args.mask is None) != (args.spot_pitch is None):
+        raise ValueError("with images, --mask and --spot-pitch go together, or both are found")
+    return Camera.parse(given)
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 @contextmanager
@@ -116,7 +156,8 @@ def advise(dataset: Dataset) -> None:
 
 def protect(args: argparse.Namespace, outputs: Iterable[str | None]) -> None:
     """Refuse to write over an input."""
-    inputs = {Path(name).resolve() for name in (args.slopes, args.mask, args.y_slopes) if name}
+    names = args.slopes, args.mask, args.y_slopes, *map(vars(args).get, _CAMERA.values())
+    inputs = {Path(name).resolve() for name in names if isinstance(name, str)}
     for name in outputs:
         if name and Path(name).resolve() in inputs:
             raise ValueError(f"{name} is an input, and would be overwritten")

@@ -14,7 +14,6 @@ from frim_gpu.cli import inputs
 from frim_gpu.formats.output import array_writer
 from frim_gpu.priors import resolve_prior
 from frim_gpu.reconstructor import Reconstructor
-from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import plots
 from frim_gpu.support.checks import Array
 from frim_gpu.system.misfit import misfit_sums, usable
@@ -41,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="OUT", help="the phase: .fits, .npy or .csv")
     add("--output-unit", choices=units.PHASE_UNITS, default="rad", help="default: rad")
     add("--zernike", type=int, metavar="N", help="write Noll Z2 to Z(N+1) in place of the phase")
-    add("--plot", metavar="PNG", help="draw the first frame's slopes and phase")
+    add("--plot", metavar="PNG", help="draw the first frame's slopes or spots, and its phase")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -74,8 +73,9 @@ def run(args: argparse.Namespace) -> None:
         peak = 0.0
         bar = tqdm(total=frames.count, unit="frame", delay=2, mininterval=0.5, disable=None)
         with bar as progress:
-            for slopes in dataset:
-                phases = rec.reconstruct(slopes)
+            for span in dataset.spans():
+                slopes = dataset.read(*span)
+                phases = rec.reconstruct(slopes, weights=frames.weights(*span))
                 values = phases if modes is None else phases.reshape(len(phases), -1) @ modes.T
                 write(values * scale)
                 sums += misfit_sums(sensor, slopes, phases)
@@ -84,7 +84,7 @@ def run(args: argparse.Namespace) -> None:
                 squares += inside.var(axis=1).sum()
                 peak = max(peak, np.ptp(inside, 1).max())
                 if figure is not None and not figure.axes:
-                    _draw(figure, sensor, slopes[0], phases[0] * scale, unit)
+                    _draw(figure, dataset, slopes[0], phases[0] * scale, unit)
                 progress.update(len(slopes))
         if not sums[-1]:
             raise ValueError(f"{args.slopes}: every slope is missing")
@@ -149,7 +149,14 @@ def _cards(
     return {key: card for key, card in cards.items() if card[0] is not None}
 
 
-def _draw(figure: Any, sensor: ShackHartmann, slopes: Array, phase: Array, unit: str) -> None:
+def _draw(figure: Any, dataset: Dataset, slopes: Array, phase: Array, unit: str) -> None:
+    sensor = dataset.sensor
+    if dataset.images:
+        figure.set_figheight(6)
+        left, right = figure.subplots(1, 2)
+        dataset.images.draw(left)
+        plots.show_map(right, phase, sensor.nodes, "Phase", unit, sensor.pitch)
+        return
     maps = np.zeros((2, *sensor.mask.shape))
     maps[:, sensor.mask] = usable(slopes).reshape(2, -1)
     left, middle, right = figure.subplots(1, 3)

@@ -11,7 +11,7 @@ from frim_gpu.simulation import Config, figure, simulate, sweep
 from frim_gpu.simulation.config import load_with_sweep
 from frim_gpu.simulation.executors import dask_executor, local_executor
 from frim_gpu.simulation.presets import PRESETS
-from frim_gpu.simulation.saving import NAMES, save_frames
+from frim_gpu.simulation.saving import save_frames
 from frim_gpu.support import plots
 
 
@@ -27,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the result as JSON")
     add("--plot", metavar="PNG", help="draw the residual, the phase maps and the PSF")
     add("--save", metavar="FOLDER", help="write the mask, the open-loop slopes and the true phase")
+    add("--images", action="store_true", help="save the camera's frames and a reference too")
     add = parser.add_argument_group("for a file with a [sweep] table").add_argument
     add("--journal", metavar="FILE", help="results, to resume from (default: CONFIG.sweep.jsonl)")
     add("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
@@ -34,6 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.images and not args.save:
+        raise ValueError("--images needs --save")
     config = Config.preset(args.preset)
     grid = None
     if args.config:
@@ -55,8 +58,8 @@ def _single(args: argparse.Namespace, config: Config, progress: bool) -> dict[st
     with ExitStack() as stack:
         canvas = stack.enter_context(plots.figure(args.plot, *figure.SIZE)) if args.plot else None
         if args.save:
-            save_frames(config, Path(args.save))
-            print(f"wrote {', '.join(NAMES)} in {Path(args.save).resolve()}", file=sys.stderr)
+            names = save_frames(config, Path(args.save), args.images)
+            print(f"wrote {', '.join(names)} in {Path(args.save).resolve()}", file=sys.stderr)
         result = simulate(config, progress)
         if canvas is not None:
             figure.draw(canvas, result)

@@ -13,6 +13,7 @@ from frim_gpu.formats.contents import Contents, Stored, Table
 from frim_gpu.formats.matlab import open_matlab
 from frim_gpu.formats.names import Role, listing, meaning
 from frim_gpu.formats.opening import naming, open_file, spool, starts_with
+from frim_gpu.formats.pictures import is_picture, open_picture
 from frim_gpu.formats.text import parse_text
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike
@@ -20,7 +21,7 @@ from frim_gpu.support.files import PathLike
 Vet = Callable[[tuple[int, ...]], object]
 
 _LABELS = Role.TIME, Role.COUNTER, Role.POSITION
-_BINARY = ".fits", ".fit", ".fts", ".npy", ".npz", ".h5", ".hdf5"
+_BINARY = ".fits", ".fit", ".fts", ".npy", ".npz", ".h5", ".hdf5", ".png", ".tif", ".tiff", ".bmp"
 _SMALL_FILE = 2**20  # Even at zlib's best ratio, it unpacks to no more than a gigabyte.
 
 
@@ -38,6 +39,8 @@ def open_contents(
             return npy.open_npy(file, stack, packed)
         if starts_with(file, fits.SIGNATURE):
             return fits.open_arrays(fits.unpack(file, stack, vet) if packed else file, stack)
+        if is_picture(file):
+            return open_picture(spool(stack, file) if packed else file, stack)
         matlab = starts_with(file, b"MATLAB ") or str(path).lower().endswith(".mat")
         if matlab or starts_with(file, b"PK\3\4") or starts_with(file, hdf5.SIGNATURE):
             return _open_archive(spool(stack, file) if packed else file, stack, vet, matlab)
@@ -90,15 +93,15 @@ def unclaimed(arrays: dict[str, Stored], wanted: Role | None = None) -> list[str
     return usual or unknown or free
 
 
-def pick(contents: Contents, name: str, role: Role | None = None) -> Stored:
+def pick(contents: Contents, name: str, role: Role | None = None, exactly: bool = False) -> Stored:
     """Return the array called `name`, or else the one with this role, or else the only one."""
     arrays = contents.arrays
     if (found := named(arrays, name)) is not None:
         return arrays[found]
     names = [n for n in arrays if n and meaning(n).role == role] or unclaimed(arrays, role)
-    if names:
+    if names and not exactly:
         return arrays[only(names, f"arrays, and none is named {name!r}")]
-    if (table := contents.table) is not None:
+    if (table := contents.table) is not None and not exactly:
         return table.columns([0] if table.values.shape[1] == 1 else data_columns(table))
     raise ValueError(
         f"it has no array named {name!r}" + f", only {listing([*arrays])}" * bool(arrays)

@@ -59,12 +59,12 @@ def in_memory(values: Array, unit: str | None = None) -> Stored:
 def decode(
     shape: tuple[int, ...], rows: Callable[[slice], Array], stack: ExitStack, fortran: bool = False
 ) -> DiskArray:
-    """Copy what another library reads to a temporary file in float64, some rows at a time."""
-    file = spool(stack)
+    """Copy what another library reads to a temporary file, some rows at a time."""
+    file, dtype = spool(stack), np.asarray(rows(slice(0, 1))).dtype
     step = max(1, CHUNK // max(1, math.prod(shape[1:])))
     for start in range(0, shape[0], step):
-        file.write(np.asarray(rows(slice(start, start + step)), np.float64).tobytes())
-    return DiskArray(file, 0, np.dtype(np.float64), shape[::-1] if fortran else shape, fortran)
+        file.write(rows(slice(start, start + step)).astype(dtype, casting="safe").tobytes())
+    return DiskArray(file, 0, dtype, shape[::-1] if fortran else shape, fortran)
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,6 +23,7 @@ class Frames:
     unit: str | None = None  # That the file states.
     times: Callable[[], Array | None] = field(default=lambda: None)  # In seconds, if known.
     numbers: Callable[[], Array | None] = field(default=lambda: None)  # Of the frames, if known.
+    weights: Callable[[int, int], Array | None] = field(default=lambda *_: None)  # As `read` does.
 
 
 class ShapeError(ValueError):

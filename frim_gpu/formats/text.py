@@ -123,7 +123,7 @@ def _lines(file: IO[bytes]) -> Iterator[_Line]:
             if len(line) == MAX_LINE:
                 raise ValueError(f"line {number} is past the size limit of {MAX_LINE} characters")
             if "\0" in line:
-                raise ValueError("it is not FITS, NumPy, MATLAB, HDF5 or text")
+                raise ValueError("it is not FITS, NumPy, MATLAB, HDF5, PNG, TIFF, BMP or text")
             line = _INVISIBLE.sub("", line.rstrip("\n"))
             if remark := _COMMENT.search(line):
                 line, after = line[: remark.start()], line[remark.end() :]

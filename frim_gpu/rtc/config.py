@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from frim_gpu import units
 from frim_gpu.backends import MAX_THREADS, NAMES
+from frim_gpu.centroiding.camera import Camera
 from frim_gpu.control.influence import PROFILES
 from frim_gpu.control.operators import MAX_MIRRORS
 from frim_gpu.control.settings import MAX_DELAY, Auto
@@ -47,6 +48,7 @@ class Sensor(Section):
     plate_scale: float | None = Field(default=None, gt=0)
     scale: float = 1.0
     reference: str | None = None
+    camera: Camera | None = None
 
 
 class Star(Section):
@@ -166,6 +168,8 @@ class Config(Section):
                 raise ValueError(f"the unit {error.unit!r} needs {key}.{error.setting}") from error
             if optics.plate_scale is not None and optics.unit != "pixel":
                 raise ValueError(f'{key}.plate_scale needs {key}.unit = "pixel"')
+            if optics.camera:
+                _check_camera(key, optics)
             if optics.scale == 0:
                 raise ValueError(f"{key}.scale must not be 0")
             if optics.wavelength and not self.sensor.wavelength:
@@ -200,8 +204,9 @@ class Config(Section):
         """Each input's table, by its key. What a star's leaves out comes from `sensor`."""
         tables = {}
         for k, star in enumerate(self.stars):
-            own = star.sensor.model_dump(exclude_unset=True)
-            own = {"mask": None} | own if "subapertures" in own else own
+            own = {name: getattr(star.sensor, name) for name in star.sensor.model_fields_set}
+            if "subapertures" in own or (star.sensor.camera and not star.sensor.camera.pitch):
+                own = {"mask": None, "camera": None} | own
             tables[f"stars.{k}.sensor"] = self.sensor.model_copy(update=own)
         return tables or {"sensor": self.sensor}
 
@@ -253,6 +258,13 @@ class Config(Section):
         """Return the dotted keys that differ."""
         ours, theirs = _dotted(self.model_dump()), _dotted(other.model_dump())
         return [key for key in ours | theirs if ours.get(key, ...) != theirs.get(key, ...)]
+
+
+def _check_camera(key: str, optics: Sensor) -> None:
+    if optics.convention or optics.layout or optics.order:
+        raise ValueError(f"{key}.camera gives its own order, so it takes no convention or layout")
+    if optics.unit != "pixel" and not (optics.unit == "rad" and "scale" in optics.model_fields_set):
+        raise ValueError(f'{key}.camera needs unit = "pixel", or the radians of one as `scale`')
 
 
 def is_live(key: str) -> bool:

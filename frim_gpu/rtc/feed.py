@@ -1,5 +1,6 @@
 """One sensor of `serve`: its geometry, and how its stream's values become slopes in radians."""
 
+import math
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -7,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from frim_gpu.centroiding.camera import build_centroider
+from frim_gpu.centroiding.centroider import Centroider
 from frim_gpu.conventions import STACKED_MASKS, parse_mask, resolve_convention
 from frim_gpu.formats.arrays import read_array
 from frim_gpu.formats.masks import read_mask
@@ -16,25 +19,46 @@ from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import blaming
 from frim_gpu.system.operators import Conversion
+from frim_gpu.system.windows import PIXELS
 from frim_gpu.telemetry.dataset import Source
 
 
-def read_sensor(optics: Sensor, folder: Path, key: str) -> tuple[Array, ShackHartmann]:
-    """Return the mask, which may be an index map, and the sensor of the table at `key`."""
+def read_sensor(
+    optics: Sensor, folder: Path, key: str, backend: str = "numpy"
+) -> tuple[Array, ShackHartmann, Centroider | None]:
+    """Return the mask, which may be an index map, the sensor and any centroider of a table."""
     with blaming(f"{key}.mask" if optics.mask else f"{key}.obscuration"):
         if optics.mask is None:
             mask = ShackHartmann.annular(optics.subapertures, optics.obscuration).mask
         else:
             mask = read_mask(folder / optics.mask, optics.convention in STACKED_MASKS)
-    return mask, ShackHartmann(parse_mask(mask)[0], optics.pitch)
+    valid = parse_mask(mask)[0]
+    if optics.camera is None:
+        return mask, ShackHartmann(valid, optics.pitch), None
+    with blaming(f"{key}.camera"):
+        centroider = build_centroider(optics.camera.load(folder), valid, backend)
+    if optics.mask and not np.array_equal(valid, centroider.mask):
+        raise ValueError(f"{key}.mask is not that of the reference's {centroider.mask.sum()} spots")
+    return centroider.mask, ShackHartmann(centroider.mask, optics.pitch), centroider
 
 
 class Feed:
-    """Built from the table at `key`, for a phase at some `wavelength`."""
+    """Built from the table at `key`, for a phase at some `wavelength`.
 
-    def __init__(self, optics: Sensor, folder: Path, key: str, wavelength: float | None) -> None:
+    Attributes
+    ----------
+    centroider : Centroider or None
+        If the stream holds pixels. Their shifts then take the place of its slopes.
+    """
+
+    def __init__(
+        self, optics: Sensor, folder: Path, key: str, wavelength: float | None, backend: str
+    ) -> None:
         self._folder = folder
-        self._mask, self.sensor = read_sensor(optics, folder, key)
+        self._mask, self.sensor, self.centroider = read_sensor(optics, folder, key, backend)
+        if self.centroider:  # A camera may come with any type of pixel, and must not wait then.
+            for dtype in PIXELS:
+                self.centroider.measure(np.zeros(self.centroider.shape, dtype))
         with blaming(f"{key}.convention"):
             order = optics.model_dump(include={"layout", "order", "flip"})
             self._order = resolve_convention(optics.convention, 1.0, **order)
@@ -48,15 +72,33 @@ class Feed:
         if optics.reference:
             self.reference = self.per_slope(f"{key}.reference", optics.reference)
 
-    def attach(self, raw: Array, is_alone: bool) -> None:
-        """Take this part of the joint frame. A stream then goes to `buffer`."""
+    def attach(self, raw: Array, weights: Array, is_alone: bool) -> None:
+        """Take these parts of the joint frame."""
+        self._weights, self._is_dark = weights, np.zeros(len(raw), bool)
         self._raw, self.buffer = raw, raw if is_alone else raw.copy()
         self._bits, self._last_bits = self.buffer.data.cast("B"), bytearray(b"\xff" * raw.nbytes)
         self._last = np.frombuffer(self._last_bits, self.buffer.dtype)
         self.is_new = False
 
+    def accept(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        """Return the flat array that a stream's frames are to be copied to, or refuse it."""
+        if self.centroider is None:
+            if math.prod(shape) != self.buffer.size or dtype.kind not in "iuf":
+                raise ValueError(f"the mask needs {self.buffer.size} real slopes")
+            return self.buffer
+        rows, columns = self.centroider.shape
+        fits = [n for n in shape if n > 1] in ([rows, columns], [rows * columns])
+        if not fits or dtype.kind not in "iuf":
+            raise ValueError(f"the reference has {rows}x{columns} real pixels")
+        self._image = np.zeros((rows, columns), dtype if dtype in PIXELS else np.float32)
+        return self._image.ravel()
+
     def admit(self, has_come: bool, hold_repeats: bool) -> bool:
-        """Pass the buffer on, or else NaN, and return whether it was a new frame."""
+        """Pass the frame's slopes on, or else NaN, and return whether it was a new one."""
+        if has_come and self.centroider:
+            self.buffer[:], self._weights[:] = self.centroider.measure(self._image)
+            if self._raw is not self.buffer:  # The loop may keep a dark spot's last slopes.
+                np.copyto(self._weights, 1, where=np.isnan(self.buffer, out=self._is_dark))
         # Light is noisy, so only a camera that has stopped can give the same bits again.
         self.is_new = has_come and not (hold_repeats and self._last_bits == self._bits)
         if self._raw is not self.buffer:

@@ -37,12 +37,14 @@ class Status:
     noise: float
     counts: dict[str, int]
     absent: dict[str, float]  # With several sensors: the share of the frames that each missed.
+    flux: dict[str, float]  # With pixels: the mean counts of a spot, in each camera's last frame.
 
     def rows(self) -> dict[str, str]:
         """Return each figure in words, by its name."""
         counts, times = self.counts, self.latency
         latency = ", ".join(f"{name} {value:.0f}" for name, value in times.items() if value)
         absent = ", ".join(f"{name} {share:.0%}" for name, share in self.absent.items() if share)
+        flux = ", ".join(f"{name} {counts:.4g}" for name, counts in self.flux.items())
         return {
             "loop": self.state,
             "gain": f"{self.gain:.2g}",
@@ -50,6 +52,7 @@ class Status:
             "rate": f"{self.rate:.0f} Hz",
             "latency in us": latency or "unknown",
             "residual slopes": _quantity(self.residual, "rad RMS"),
+            **({"counts in a spot": flux} if flux else {}),
             "missing slopes": f"{self.missing:.4g}",
             **({"missing sensors": absent or "none"} if self.absent else {}),
             "saturated actuators": f"{self.saturated:.4g}",
@@ -130,6 +133,11 @@ class Health:
         since = time.monotonic() - self._pipeline.config.loop.stall
         return {name for name, left in self._left.copy().items() if left < since}
 
+    def flux(self) -> dict[str, float]:
+        """Return the mean counts of a spot in the last frame, for each stream of pixels."""
+        pairs = zip(self._pipeline.config.inputs, self._pipeline.feeds, strict=True)
+        return {name: float(own.centroider.flux.mean()) for name, own in pairs if own.centroider}
+
     def status(self) -> Status:
         """Return how the loop has done since the last call."""
         before, since = self._before, self._since
@@ -153,6 +161,7 @@ class Health:
             noise=self._noise,
             counts=self._before,
             absent={name: (n - missed[name]) / frames for name, n in self._missed.items()},
+            flux=self.flux(),
         )
 
     def _state(self) -> str:

@@ -39,9 +39,9 @@ class Pipeline:
     Attributes
     ----------
     feeds : list of Feed
-        Each sensor's stream goes to the `buffer` of one before `process`.
+        Each sensor's stream goes to the array that one `accept`s, before `process`.
     raw : (Σ 2M,) float32
-        Their slopes as the streams have them. It is the buffer itself, if there is one sensor.
+        Their slopes, as the streams or the centroiders have them.
     messages : deque
         What the controller has to say, each with its logging level, for another thread to log.
     slopes, output : float32
@@ -56,9 +56,14 @@ class Pipeline:
 
     def __init__(self, config: Config, folder: Path) -> None:
         self.config, self.folder, self._scale = config, folder, config.output_scale
-        self.sensor = read_sensor(config.sensor, folder, "sensor")[1]
-        wavelength = config.sensor.wavelength
-        self.feeds = [Feed(own, folder, key, wavelength) for key, own in config.sensors.items()]
+        common = (
+            config.sensor.wavelength,
+            "numpy" if config.reconstructor.backend == "numpy" else "auto",
+        )
+        self.feeds = [Feed(own, folder, key, *common) for key, own in config.sensors.items()]
+        self.sensor = self.feeds[0].sensor
+        if config.stars:
+            self.sensor = read_sensor(config.sensor, folder, "sensor")[1]
         self._conversion = conversion_of(self.feeds)
         self._weights = self._read_weights(config)
 
@@ -78,8 +83,10 @@ class Pipeline:
         self.messages: deque[tuple[int, str]] = deque(maxlen=100)
         self.controller.supervisor.say = lambda *message: self.messages.append(message)
         self.raw = np.ones(len(self._conversion.source), np.float32)
+        self._flux_weights, self._both_weights = np.ones((2, len(self.raw)), np.float32)
+        self._has_pixels = any(feed.centroider for feed in self.feeds)
         for feed, part in zip(self.feeds, built.measurement.slices, strict=True):
-            feed.attach(self.raw[part], is_alone=len(self.feeds) == 1)
+            feed.attach(self.raw[part], self._flux_weights[part], is_alone=len(self.feeds) == 1)
         self._lock = threading.Lock()
         self._hold_repeats = config.hold_repeats
         self._take_quickest(candidates)
@@ -97,11 +104,11 @@ class Pipeline:
                 return Verdict.REPEATED
             if skipped:
                 controller.skip(skipped)
-            controller.step(self.raw, weights=self._weights)
+            controller.step(self.raw, weights=self._frame_weights())
         return Verdict.UNUSABLE if controller.held else Verdict.SOUND
 
     def prepare(self) -> None:
-        """Do what can wait until the output is out. Call it before a buffer changes again."""
+        """Do what can wait until the output is out. Call it before the next frame is read."""
         with self._lock:
             self.controller.prepare()
             for feed in self.feeds:
@@ -138,6 +145,14 @@ class Pipeline:
             self.config, self._weights = config, weights
         return keys
 
+    def _frame_weights(self) -> Array | None:
+        if not self._has_pixels:
+            return self._weights
+        if self._weights is None:
+            return self._flux_weights
+        both = np.multiply(self._weights, self._flux_weights, out=self._both_weights)
+        return np.minimum(both, MAX_WEIGHT, out=both)
+
     def _take_quickest(self, candidates: list[AnySolver]) -> None:
         """Warm each back end up, and keep that with the least latency."""
         times, reasons = {}, []
@@ -170,7 +185,7 @@ class Pipeline:
         for slopes in np.random.default_rng(0).normal(0, 0.1, (_WARM_UP, len(self.raw))):
             self.raw[source] = (reference + slopes / factor).clip(-1e30, 1e30)
             start = time.perf_counter()
-            self.controller.step(self.raw, weights=self._weights)
+            self.controller.step(self.raw, weights=self._frame_weights())
             times.append(time.perf_counter() - start)
             self.controller.prepare()
         self.controller.reset()

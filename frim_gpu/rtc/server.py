@@ -37,7 +37,7 @@ class Server:
         self._health = Health(pipeline)
         loop, feeds = pipeline.config.loop, pipeline.feeds
         pairs = zip(pipeline.config.inputs, feeds, strict=True)
-        inputs = [Input(name, feed.buffer, loop.spin) for name, feed in pairs]
+        inputs = [Input(name, feed.accept, loop.spin) for name, feed in pairs]
         weights = [feed.sensor.n_slopes for feed in feeds]
         self._input = (
             inputs[0] if len(inputs) == 1 else Joined(inputs, weights, loop.spin, loop.join)
@@ -79,6 +79,8 @@ class Server:
         summary["restarts"] = self._input.restarts
         if len(self._pipeline.feeds) > 1:
             summary["missing_frames"] = self._health.absences.copy()
+        if flux := self._health.flux():
+            summary["flux"] = flux
         if recorder := self._recorder:
             summary |= {"recorded": recorder.written, "not_recorded": recorder.dropped}
         return {**summary, "latency_us": self._health.latencies.summary()}

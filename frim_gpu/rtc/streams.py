@@ -6,6 +6,7 @@ import math
 import os
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,9 @@ except ImportError as error:
 
 PATIENCE = 0.05
 """The seconds that a wait lasts, and so the time that it takes to notice a signal."""
+
+Accept = Callable[[tuple[int, ...], np.dtype], Array]
+"""Given a stream's shape and type, it returns the array that frames are copied to."""
 
 _MAKE_ON_HOST = "create it with no gpu_device"
 _UNREADABLE = TimeoutError, pyshmem.InconsistentStreamError, pyshmem.StaleStreamError
@@ -87,8 +91,8 @@ class Input:
 
     present = (True,)
 
-    def __init__(self, name: str, raw: Array, spin: float) -> None:
-        self._name, self._raw, self._spin = name, raw, spin
+    def __init__(self, name: str, accept: Accept, spin: float) -> None:
+        self._name, self._accept, self._spin = name, accept, spin
         self._stream: Any = None
         self.count, self.skipped, self.time, self.attachments = 0, 0, 0.0, 0
         self.frame_id, self.is_labelled = 0, False
@@ -109,7 +113,7 @@ class Input:
         return self._stream is not None and self._stream.count != self.count
 
     def read(self) -> bool:
-        """Wait briefly for a new frame, copy it to `raw`, and return whether there was one."""
+        """Wait briefly for a new frame, copy it, and return whether there was one."""
         if self._stream is None:
             self.connect()
         if self._stream is None:
@@ -132,7 +136,7 @@ class Input:
         return self._check()
 
     def take(self, timeout: float) -> bool:
-        """Copy the newest frame to `raw`, and return whether it was whole and new."""
+        """Copy the newest frame, and return whether it was whole and new."""
         try:
             frame = self._stream.read_publication(timeout=timeout, out=self._buffer)
         except _UNREADABLE:
@@ -160,11 +164,11 @@ class Input:
         self._stream = stream = attach(self._name)  # Not read-only, or it could not be mended.
         if stream is None:
             return
-        if math.prod(stream.shape) != self._raw.size or stream.dtype.kind not in "iuf":
-            raise ValueError(
-                f"stream {self._name!r} is {stream.dtype} of shape {stream.shape}, but the mask "
-                f"needs {self._raw.size} real slopes"
-            )
+        try:
+            self._raw = self._accept(stream.shape, stream.dtype)
+        except ValueError as error:
+            found = f"stream {self._name!r} is {stream.dtype} of shape {stream.shape}"
+            raise ValueError(f"{found}, but {error}") from error
         same = stream.dtype == self._raw.dtype
         self._flat = self._raw if same else np.zeros(self._raw.size, stream.dtype)
         self._buffer = self._flat.reshape(stream.shape)

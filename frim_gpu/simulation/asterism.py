@@ -3,6 +3,7 @@
 import cmath
 import math
 from functools import cached_property
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from scipy import ndimage, sparse
 
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.simulation.config import Config, Star
-from frim_gpu.simulation.optics import Optics, slope_noise
+from frim_gpu.simulation.optics import Optics
+from frim_gpu.simulation.spots import Spots
 from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.tomography import GuideStar, elongated_noise
@@ -79,8 +81,8 @@ class Asterism(Optics):
         config, random = self.config, np.random.default_rng([self.config.seed, 1])
         self.heights = np.array([layer.height for layer in config.atmosphere.layers])
         self.fractions = np.array([layer.fraction for layer in config.atmosphere.layers])
-        self.stars, self.beams, self._each = map(
-            list, zip(*map(self._mount, config.stars), strict=True)
+        self.stars, self.beams, self._each, self.spots = map(
+            list, zip(*starmap(self._mount, enumerate(config.stars)), strict=True)
         )
         self.dead_slopes = [self.dead_of(star.sensor, random) for star in self.stars]
         self._roots = [np.linalg.cholesky(np.asarray(star.noise)) for star in self.stars]
@@ -94,8 +96,8 @@ class Asterism(Optics):
         self._true = sparse.vstack(blocks, "csr")
         return self._true
 
-    def _mount(self, star: Star) -> tuple[GuideStar, Beam, sparse.csr_array]:
-        """Return a star, its rays, and the matrix from the phase over `lit` to its slopes."""
+    def _mount(self, k: int, star: Star) -> tuple[GuideStar, Beam, sparse.csr_array, Spots]:
+        """Return a star, its rays, the matrix from the phase to its slopes, and its spots."""
         config, n = self.config, star.subapertures or self.config.sensor.subapertures
         shares = self._shares(star, n)
         fill = shares.sum(axis=1) * (n / len(self.pupil)) ** 2
@@ -114,10 +116,10 @@ class Asterism(Optics):
         gradients = sparse.kron(axes, mean, "csr") @ ShackHartmann(self.pupil).matrix
 
         photons = fill[valid] * (star.photons or config.sensor.photons)
-        round_spot = slope_noise(photons, config.sensor.read_noise, config.sensor.pixels)
+        spots = Spots(config, sensor, photons, k)
         launch = (complex(star.launch_x, star.launch_y) - complex(*shift)) * cmath.exp(-1j * turn)
         streak = (launch.real, launch.imag), star.thickness, min(star.height, 1e30)
-        noise = elongated_noise(sensor, round_spot.clip(_LEAST_NOISE), *streak)
+        noise = elongated_noise(sensor, spots.noise.clip(_LEAST_NOISE), *streak)
         direction, ignored = np.array([star.x, star.y]), 2 * math.isfinite(star.height)
         light = None if star.is_moved else self.pupil
         return (
@@ -132,6 +134,7 @@ class Asterism(Optics):
             ),
             Beam(sensor, ARCSECOND * direction, star.height, samples, ignored, light, turn, shift),
             gradients[:, self.lit.ravel()].astype(np.float32),
+            spots,
         )
 
     def _shares(self, star: Star, n: int) -> sparse.csr_array:
@@ -154,6 +157,7 @@ class Asterism(Optics):
         errors = []
         for k, (view, root) in enumerate(zip(views, self._roots, strict=True)):
             noise = (root @ random.standard_normal((len(root), 2, 1)))[..., 0]
+            noise *= self.spots[k].excess(frame)[:, None]
             noise += _JITTER * random.standard_normal(2) * math.isfinite(self.stars[k].height)
             dropped = np.tile(random.random(len(root)) < self.config.sensor.dropout, 2)
             seen = self._each[k] @ view + noise.T.ravel()

@@ -79,6 +79,7 @@ class Seeing(Section):
         min_length=1,
         max_length=64,
     )
+    scintillation: float = Field(default=0.0, ge=0, le=10)
     boiling: float = Field(default=0.0, ge=0, le=1)
     lifetime: Annotated[float, measured_in("s")] = Field(default=1.0, ge=1e-6, le=1e6)
 
@@ -146,6 +147,7 @@ class Control(Section):
     delay: Annotated[float | Auto, number_or_auto(1, MAX_DELAY)] | None = None
     leak: float = Field(default=0.0, ge=0, le=1)
     iterations: int = Field(default=3, ge=1, le=10_000)
+    weights: bool = True
     directions: int = Field(default=3, ge=1, le=15)
     prior: Literal["frim", "asap"] = "frim"
     backend: Annotated[str, one_of(("auto", *backends.NAMES))] = "auto"
@@ -230,6 +232,11 @@ class Config(Section):
         widest = max((max(math.hypot(s.x, s.y), 10.0) for s in self.stars), default=0.0)
         radius = min(widest, MAX_ANGLE) if self.field is None else self.field
         return [radius * k / 5 for k in range(6)] if radius else []
+
+    def is_weighted(self, controller: str) -> bool:
+        """Whether a controller is given each frame's weights. A dense matrix cannot follow them."""
+        is_ours = controller in ("frim", "predictive")
+        return is_ours and self.control.weights and self.atmosphere.scintillation > 0
 
     @property
     def averages(self) -> bool:

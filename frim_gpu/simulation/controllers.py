@@ -1,6 +1,7 @@
 """The controllers that a simulation compares: ours, and the baselines."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -46,9 +47,13 @@ def build_controller(name: str, optics: Optics) -> Controller:
             return Integrator(optics)
         return AveragingIntegrator(optics) if optics.config.averages else JointIntegrator(optics)
     exact = name == "minimum-variance"
-    estimator = (
-        _tomography(optics, exact) if isinstance(optics, Asterism) else _single(optics, exact)
-    )
+    # With no weights, the variance is that of the mean of 1 / flux.
+    excess = 1 + optics.config.atmosphere.scintillation * (not optics.config.is_weighted(name))
+    noise = partial(_noise, optics, excess)
+    if isinstance(optics, Asterism):
+        estimator = _tomography(optics, noise(control.gain), exact)
+    else:
+        estimator = _single(optics, noise(control.gain), exact)
     options: dict[str, Any] = control.model_dump(include={"gain", "leak"}) | {
         "delay": control.delay or max(optics.config.sensor.delay, 1),
         "stroke": optics.stroke,
@@ -61,21 +66,20 @@ def build_controller(name: str, optics: Optics) -> Controller:
             estimator, optics.interaction, truncation=control.truncation, **options
         )
     if not exact:  # A dense matrix is too dear to make again.
-        loop.supervisor.retune = lambda gain: estimator.update(noise=_noise(optics, gain))
+        loop.supervisor.retune = lambda gain: estimator.update(noise=noise(gain))
     return loop
 
 
-def _noise(optics: Optics, gain: float | Auto) -> Any:
+def _noise(optics: Optics, excess: float, gain: float | Auto) -> Any:
     """Return what a solver should assume in a loop: with several stars, a list."""
     if not isinstance(optics, Asterism):
-        return loop_noise(optics.sensor, optics.turbulence, optics.noise, gain)
+        return loop_noise(optics.sensor, optics.turbulence, excess**0.5 * optics.noise, gain)
     floor = _MODEL_ERROR * (optics.sensor.pitch / optics.turbulence.r0) ** (5 / 3) * np.eye(2)
-    return [passed_noise(gain) * np.asarray(star.noise) + floor for star in optics.stars]
+    return [passed_noise(gain) * excess * np.asarray(star.noise) + floor for star in optics.stars]
 
 
-def _single(optics: Optics, exact: bool) -> Any:
+def _single(optics: Optics, noise: Any, exact: bool) -> Any:
     control, sensor, turbulence = optics.config.control, optics.sensor, optics.turbulence
-    noise = _noise(optics, control.gain)
     if exact:
         return DenseEstimator(sensor, turbulence, np.asarray(noise), optics.dead)
     prior = PRIORS[control.prior]
@@ -84,9 +88,8 @@ def _single(optics: Optics, exact: bool) -> Any:
     )
 
 
-def _tomography(optics: Asterism, exact: bool) -> Any:
+def _tomography(optics: Asterism, noises: list[Array], exact: bool) -> Any:
     control = optics.config.control
-    noises = _noise(optics, control.gain)
     stars = [replace(star, noise=noise) for star, noise in zip(optics.stars, noises, strict=True)]
     if exact:
         return DenseTomography(optics, stars)

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from frim_gpu.simulation.asterism import build_optics
 from frim_gpu.simulation.config import MAP_SIDE, PROBE_FRAMES, SENSOR_WAVELENGTH, Config
-from frim_gpu.simulation.controllers import Controller, build_controller
+from frim_gpu.simulation.controllers import build_controller
 from frim_gpu.simulation.optics import Optics
 from frim_gpu.support.checks import Array
 
@@ -103,7 +103,7 @@ def simulate(config: Config | None = None, progress: bool = False) -> Result:
     names = tqdm(
         dict.fromkeys(config.control.controllers), "set-up", disable=not progress, leave=False
     )
-    loops = {name: _Loop(optics, build_controller(name, optics)) for name in names}
+    loops = {name: _Loop(optics, name) for name in names}
     uncorrected = _Camera(optics)
     off_axis = [(direction, np.inf) for direction in uncorrected.directions]
     frames = tqdm(optics.frames(), "loop", config.frames, False, unit="frame", disable=not progress)
@@ -119,9 +119,9 @@ def simulate(config: Config | None = None, progress: bool = False) -> Result:
 
 
 class _Loop:
-    def __init__(self, optics: Optics, controller: Controller) -> None:
-        self._optics = optics
-        self._controller = controller
+    def __init__(self, optics: Optics, name: str) -> None:
+        self._optics, self._is_weighted = optics, optics.config.is_weighted(name)
+        self._controller = controller = build_controller(name, optics)
         self.camera = _Camera(optics)
         lag, self._fraction = divmod(max(optics.config.sensor.delay, 1), 1)
         self._pipeline = deque([controller.commands.copy()] * int(lag + 1), int(lag + 1))
@@ -134,7 +134,8 @@ class _Loop:
         optics, commands = self._optics, newer + self._fraction * (older - newer)
         residual = optics.correct(phase, commands)
         slopes = optics.sense(phase, residual, commands) + errors
-        self._pipeline.append(self._controller.step(slopes).copy())
+        weights = {"weights": optics.weights(frame)} if self._is_weighted else {}
+        self._pipeline.append(self._controller.step(slopes, **weights).copy())
         if optics.config.sensor.delay == 0:
             residual = optics.correct(phase, commands := self._pipeline[1])
         shapes = optics.beyond_axis(commands, self.camera.directions[: len(views)])

@@ -14,6 +14,7 @@ from frim_gpu.sensor import ShackHartmann, averaged_gradients, fill_fraction
 from frim_gpu.simulation.atmosphere import Atmosphere
 from frim_gpu.simulation.boiling import boil
 from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Actuators, Config, Telescope
+from frim_gpu.simulation.spots import Spots
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import blaming
 from frim_gpu.temporal import Expansion
@@ -32,6 +33,8 @@ class Optics:
         The geometry that a controller is told.
     noise : (2M,) float
         The standard deviation of each slope.
+    spots : list of Spots
+        Those of each sensor.
     dead : (2M,) bool
     pupil : 2-D bool
         The pixels that are lit.
@@ -78,16 +81,15 @@ class Optics:
         self.gains = workshop.lognormal(0, config.mirror.gain_spread, count)
         influences = self.influences(np.zeros(2), np.inf)
         self._surface = product(influences, _FLOAT)
+        photons = config.sensor.photons * fill_fraction(pupil, n)[self.sensor.mask]
+        self.spots = [own_spots := Spots(config, self.sensor, photons, 0)]
         self.interaction = self._calibrate(influences)
         if config.mirror.calibration_noise:
             error = config.mirror.calibration_noise * abs(self.interaction).max()
             noise = error * workshop.standard_normal(self.interaction.shape, _FLOAT)
             self.interaction = noise + self.interaction.astype(_FLOAT)
 
-        photons = config.sensor.photons * fill_fraction(pupil, n)[self.sensor.mask]
-        self.noise = np.tile(
-            slope_noise(photons, config.sensor.read_noise, config.sensor.pixels), 2
-        )
+        self.noise = np.tile(own_spots.noise, 2)
         self.dead = self.dead_of(self.sensor, np.random.default_rng([config.seed, 1]))
         rows, columns = self.lit.shape
         self._grid = self.turbulence, (rows, columns), pitch / k
@@ -129,6 +131,10 @@ class Optics:
         on_axis = self._frozen.phase(time)
         views = (self._frozen.phase(time, *star) - on_axis for star in stars)
         return [(share * view[self.lit]).astype(_FLOAT) for view in views]
+
+    def weights(self, frame: int) -> Array:
+        """Return those that follow the flux of each slope's spot."""
+        return np.concatenate([own.weights(frame) for own in self.spots])
 
     def correct(self, phase: Array, commands: Array) -> Array:
         """Return what the mirror leaves of a phase, less its piston."""
@@ -172,7 +178,8 @@ class Optics:
         lost = self.dead | np.tile(
             random.random(len(self.dead) // 2) < self.config.sensor.dropout, 2
         )
-        return np.where(lost, np.nan, self.noise * random.standard_normal(len(lost)))
+        noise = self.noise * np.tile(self.spots[0].excess(frame), 2)
+        return np.where(lost, np.nan, noise * random.standard_normal(len(lost)))
 
     def _air(self) -> Iterator[Array]:
         """Yield the turbulence of each frame: what the wind carries, and what boils."""
@@ -200,15 +207,6 @@ class Optics:
         planes = np.moveaxis(np.indices(self.lit.shape), 0, -1) - self.area @ np.argwhere(self.lit)
         planes /= np.sqrt(self.area @ planes[self.lit] ** 2)
         return lambda time: planes @ (wind.basis(time) @ amplitudes)
-
-
-def slope_noise(photons: Array, read_noise: float, pixels: int) -> Array:
-    """Return a centroid's error in radians across the subaperture.
-
-    These are the usual formulas for a diffraction-limited spot two pixels wide, in a window
-    `pixels` across.
-    """
-    return np.pi * np.sqrt(1 / (2 * photons) + (read_noise * pixels**2 / (2 * photons)) ** 2 / 3)
 
 
 def _draw(sensor: ShackHartmann, config: Config) -> list[Mirror]:

@@ -13,6 +13,9 @@ from frim_gpu.support.arrays import in_unit, unwrap
 Array = NDArray[Any]
 Seed = int | np.random.Generator | None
 
+MAX_PIXELS = 2**26
+"""The most pixels in an image."""
+
 
 def number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, unit: str = ""
@@ -117,3 +120,13 @@ def settle(owner: Any, **values: Any) -> None:
     """Store checked values in the fields of a frozen dataclass."""
     for name, value in values.items():
         object.__setattr__(owner, name, value)
+
+
+def image_shape(shape: Any) -> tuple[int, int]:
+    """Return the rows and the columns of a camera's image."""
+    if np.shape(shape) != (2,):
+        raise ValueError(f"an image must have rows and columns alone, got shape {shape}")
+    rows, columns = (integer("an image's side", n, low=2, high=2**63) for n in shape)
+    if rows * columns > MAX_PIXELS:
+        raise ValueError(f"{rows}x{columns} is past the size limit of {MAX_PIXELS} pixels")
+    return rows, columns

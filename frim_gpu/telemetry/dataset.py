@@ -7,19 +7,23 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
+from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
 
 from frim_gpu import units
+from frim_gpu.centroiding.camera import Camera, build_centroider
+from frim_gpu.centroiding.following import SavedImages
 from frim_gpu.conventions import Convention, parse_mask
 from frim_gpu.formats import masks, recording
 from frim_gpu.formats.aot import AotSensor, is_aot
-from frim_gpu.formats.arrays import open_contents
+from frim_gpu.formats.arrays import open_contents, pick
 from frim_gpu.formats.contents import Contents, in_memory
 from frim_gpu.formats.disk import CHUNK
 from frim_gpu.formats.frames import Frames, find_frames, pair_frames
+from frim_gpu.formats.images import find_images, vet_image
 from frim_gpu.formats.lenslets import read_lenslets
 from frim_gpu.formats.markers import without_markers
 from frim_gpu.formats.opening import naming, open_file, spool, starts_with
@@ -45,12 +49,13 @@ class Dataset:
     convention: Convention
     pitch_known: bool
     notes: list[str]  # What was taken from the file, or assumed, for the user to check.
+    images: SavedImages | None = None  # If the slopes are measured in a camera's images.
 
-    def __iter__(self) -> Iterator[Array]:
-        """Yield all the slopes, a bounded number of frames at a time."""
+    def spans(self) -> Iterator[tuple[int, int]]:
+        """Yield the start and the stop of a bounded number of frames at a time."""
         step = max(1, CHUNK // (2 * self.sensor.nodes.size))
         for start in range(0, self.frames.count, step):
-            yield self.read(start, min(start + step, self.frames.count))
+            yield start, min(start + step, self.frames.count)
 
     def read(self, start: int, stop: int) -> Array:
         """Return (T, 2M) slopes in radians."""
@@ -77,6 +82,7 @@ class _Found(NamedTuple):
     pitch: float | None = None
     named: str | None = None  # "xy" or "yx", if names give the order of the components.
     notes: tuple[str, ...] = ()
+    images: SavedImages | None = None
 
 
 @dataclass(frozen=True)
@@ -103,6 +109,7 @@ class Source:
     open_loop: bool = True
     delay: float | None = None
     mirror_sign: str = "minus"
+    camera: Camera | None = None  # If the file holds images.
 
     def open(self, stack: ExitStack) -> Dataset:
         """Open the files, which stay open as long as `stack`."""
@@ -134,7 +141,8 @@ class Source:
         if unit := self._unit(frames.unit, notes):
             optics = {"wavelength": self.wavelength, "plate_scale": self.plate_scale}
             convention = convention.in_unit(unit, pitch=pitch, **optics)
-        return Dataset(self.path, frames, mask, sensor, convention, pitch is not None, notes)
+        known = pitch is not None
+        return Dataset(self.path, frames, mask, sensor, convention, known, notes, found.images)
 
     def _unit(self, stated: str | None, notes: list[str]) -> str | None:
         """Return the slopes' unit: the user's, or else the file's if it can be converted."""
@@ -151,6 +159,8 @@ class Source:
             notes.append(f"unit {stated}: from the file")
             return stated
         advice = "give --unit and --wavelength, or --scale"
+        if stated == "pixel":
+            advice = "give --plate-scale, --pitch and --wavelength, or --scale"
         warnings.warn(
             f"the slopes are in {stated}, and are read as radians; {advice}", stacklevel=1
         )
@@ -175,8 +185,12 @@ class Source:
         if self.delay is not None:
             raise ValueError(f"--delay is for AOT telemetry, and {self.path} is not")
         contents = self._contents(self.path, file, mask, stack)
-        with naming(self.path):
-            found = self._plain(contents, mask, stack)
+        if self.camera:
+            found = self._measure(contents, self.camera, mask)
+        else:
+            with naming(self.path):
+                found = self._plain(contents, mask, stack)
+            found = found._replace(frames=without_markers(found.frames, self.markers))
         count = found.frames.count
 
         def times() -> Array | None:
@@ -184,18 +198,36 @@ class Source:
                 return own_times(contents, self.times_key, count)
 
         frames = replace(found.frames, times=times, numbers=partial(own_numbers, contents, count))
-        return found._replace(frames=without_markers(frames, self.markers))
+        return found._replace(frames=frames)
 
     def _contents(
         self, path: PathLike, file: IO[bytes], mask: Array | None, stack: ExitStack
     ) -> Contents:
         def vet(shape: tuple[int, ...]) -> None:
-            if mask is not None and self.key is None and math.prod(shape) > _LARGE:
+            if self.camera:
+                vet_image(shape)
+            elif mask is not None and self.key is None and math.prod(shape) > _LARGE:
                 components = 2 if self.y_path is None else 1
                 unread = in_memory(np.broadcast_to(0.0, shape))
                 find_frames(unread, parse_mask(mask)[0], self.along, components)
 
         return open_contents(path, file, stack, vet if starts_with(file, b"SIMPLE") else None)
+
+    def _measure(self, contents: Contents, camera: Camera, mask: Array | None) -> _Found:
+        """Read a file of images."""
+        options = camera.load(Path())
+        with naming(camera.reference):
+            centroider = build_centroider(
+                options, None if mask is None else parse_mask(mask)[0], "numpy"
+            )
+        with naming(self.path):
+            stored = pick(contents, self.key or "frames", exactly=self.key is not None)
+            images = SavedImages(find_images(stored, centroider.shape), centroider, options)
+            notes = images.notes()
+        both, count = lru_cache(1)(images.measure), images.images.length
+        frames = Frames(lambda *span: both(*span)[0], count, count == 1, True, True, "pixel")
+        frames = replace(frames, weights=lambda *span: both(*span)[1])
+        return _Found(frames, images.mask, notes=notes, images=images)
 
     def _plain(self, contents: Contents, mask: Array | None, stack: ExitStack) -> _Found:
         """Read a file that is neither a recording nor AOT telemetry."""
@@ -215,7 +247,9 @@ class Source:
                 maps = [slopes.parts[part][0] for _, slopes, part in parts]
             valid = masks.implied_mask(maps)
             if valid is None:
-                raise ValueError("it does not hold its own mask; give one with --mask")
+                raise ValueError(
+                    "it does not hold its own mask; give one with --mask, or --reference for images"
+                )
             notes = (f"mask: the {valid.sum()} subapertures that are not NaN",)
         components = []
         for path, slopes, part in parts:

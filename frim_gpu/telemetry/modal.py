@@ -18,8 +18,9 @@ def series(dataset: Dataset, row: Array) -> Array:
     # A weak prior, so that the series is hardly filtered.
     rec = Reconstructor(sensor, Kolmogorov(sensor.pitch), noise=0.3, tolerance=1e-4)
     parts = []
-    for slopes in dataset:
-        values = rec.reconstruct(slopes).reshape(len(slopes), -1) @ row
+    for span in dataset.spans():
+        phases = rec.reconstruct(dataset.read(*span), weights=dataset.frames.weights(*span))
+        values = phases.reshape(len(phases), -1) @ row
         parts.append(np.where(np.isfinite(rec.report.residual), values, np.nan))
     return np.concatenate(parts)
 

@@ -404,6 +404,9 @@ def overrun():
         layered.become(gpu, patch, sanitise=True)
         tomography.build("cuda", 2, dtype="float64" if gpu == "tiny" else "float32", **FIELD)
     patch.undo()
+    for side in (2, 5, 40):  # The windows reach each edge of the image.
+        spots = fg.Centroider((3 * side, side), [[1]] * 3, side, fraction=0.1, backend="cuda")
+        spots.measure(np.ones(spots.shape, np.uint8))
     print("clean", flush=True)
     rec._backend._step.arguments[0]["slopes"]["count"] += 16
     rec.step(SLOPES[0])

@@ -52,6 +52,16 @@ def test_saved_simulation_version_1(cli):
     assert np.std(np.load("a.npy") - truth) < 0.4 * truth.std()
 
 
+def test_saved_images_version_1(cli):
+    images, reference, truth = (
+        DATA / f"images-v1/{name}.fits" for name in ("images", "reference", "truth")
+    )
+    units = f"--plate-scale {fits.getval(images, 'PLATESCL')} --pitch 0.2 --wavelength 5e-7"
+    cli("reconstruct --r0 0.15 --noise 0.3 -o a.npy", units, images, "--reference", reference)
+    assert fits.getval(images, "FRIMVERS") == 1
+    assert np.std(np.load("a.npy") - fits.getdata(truth)) < 0.4 * fits.getdata(truth).std()
+
+
 def test_recording_version_1():
     recording = read_recording(DATA / "recording-v1.rec")
     assert (recording.sensor.mask.tolist(), recording.sensor.pitch) == ([[True, False, True]], 0.5)

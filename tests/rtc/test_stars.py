@@ -32,7 +32,10 @@ class Cameras:
 
     def __init__(self, bench, weights=(10, 10, 10)):
         self.streams, self.buffers = [stream(bench, 1) for _ in range(3)], np.zeros((3, 1), "f4")
-        inputs = [Input(s.name, b, 0) for s, b in zip(self.streams, self.buffers, strict=True)]
+        inputs = [
+            Input(s.name, lambda *_, b=b: b, 0)
+            for s, b in zip(self.streams, self.buffers, strict=True)
+        ]
         self.joined = bench.stack.enter_context(closing(Joined(inputs, weights, 0, 0.002)))
         self.joined.connect()
 

@@ -320,3 +320,17 @@ def test_the_stars_and_the_field_see_the_same_mirrors():
 def test_the_multi_conjugate_presets_refuse_what_cannot_drive_them(name):
     with pytest.raises(ValueError, match='"minimum-variance" needs one mirror'):
         Config.preset(name).replace({"control.controllers": ["minimum-variance"]})
+
+
+def test_scintillation_has_its_index_and_weights_lower_the_error():
+    changes = {"telescope.diameter": 3.2, "sensor.subapertures": 16, "sensor.photons": 5}
+    config = Config().replace(
+        changes | {"atmosphere.scintillation": 1.0, "control.controllers": ["frim"]}
+    )
+    flux = np.array([Optics(config).spots[0].flux(frame) for frame in (0, 1)])
+    assert np.corrcoef(flux)[0, 1] > 0.95
+    spots = Optics(config).spots[0]
+    flux = np.array([spots.flux(37 * frame) for frame in range(500)])
+    assert (flux.mean(), flux.var()) == pytest.approx((1, 1), rel=0.06)
+    weighted, fixed = (simulate(config.replace({"control.weights": own})) for own in (True, False))
+    assert weighted.summary()["residual_nm"] < 0.9 * fixed.summary()["residual_nm"]

@@ -13,7 +13,12 @@ OPTIONS = ("--std=c++17",)
 REALS = {"float32": "float", "float64": "double"}
 _COMMON, _MODELS = ("block", "operator"), ("slopes", "sensor", "rays", "stars")
 _SOLVER, _LAW = ("sweep", "tile", "patch", "coarse", "team", *_MODELS, "solve"), ("guard", "law")
-SOURCES = {"solve": _SOLVER, "control": (*_SOLVER, *_LAW, "control"), "prepare": _LAW}
+SOURCES = {
+    "solve": _SOLVER,
+    "control": (*_SOLVER, *_LAW, "control"),
+    "prepare": _LAW,
+    "centroids": ("centroids",),
+}
 """The files of each kernel."""
 
 NOTHING, VALUES, VECTORS, PATCH = range(4)

@@ -14,30 +14,36 @@ FRAMES = np.dtype(
     + [(name, np.int32) for name in ("count", "factor_rows", "warm", "skipped")]
     + [("clock", np.int64)]
 )
-"""Every kernel's last argument, and the only one that changes from frame to frame."""
-
-_pack_frames = struct.Struct("4Q4iq").pack_into
+"""The last argument of a solver's or a law's kernel."""
 
 
 class Launch:
     """A cooperative launch, by the driver's own call. CuPy's would pack each argument every time.
 
-    Each of the `arguments` is an array of one struct, which its owner may change in place.
+    Each of the `arguments` is an array of one struct, which its owner may change in place. The
+    `last` one changes from frame to frame.
     """
 
     def __init__(
-        self, device: Device, name: str, threads: int, shared: int, arguments: Sequence[Array]
+        self,
+        device: Device,
+        name: str,
+        threads: int,
+        shared: int,
+        arguments: Sequence[Array],
+        last: np.dtype = FRAMES,
     ) -> None:
         self.kernel, self.threads, self.shared = device.compile(name), threads, shared
-        self.arguments = *arguments, np.zeros(1, FRAMES)
+        self.arguments = *arguments, np.zeros(1, last)
+        self._pack = struct.Struct("".join(last[name].char for name in last.names or ())).pack_into
         self._frames = self.arguments[-1].view(np.uint8).data
         self._addresses = np.array([a.ctypes.data for a in self.arguments], np.uintp)
         self._function, self._table = self.kernel.kernel.ptr, self._addresses.ctypes.data
         self._launch = device.cupy.cuda.driver.launchCooperativeKernel
 
     def __call__(self, stream: Any, blocks: int, *frames: int) -> None:
-        """Launch it with these fields of `FRAMES`."""
-        _pack_frames(self._frames, 0, *frames)
+        """Launch it with these fields of its last argument."""
+        self._pack(self._frames, 0, *frames)
         self._launch(
             self._function, blocks, 1, 1, self.threads, 1, 1, self.shared, stream.ptr, self._table
         )

@@ -41,7 +41,7 @@ def cached(function: Callable[..., Any]) -> Any:
     sources = [
         *sorted(here.rglob("*.py")),
         *(here.parent / f"{name}.py" for name in ("guard", "law", "schedule", "state")),
-        *(here.parents[1] / "system" / f"{name}.py" for name in ("problem", "tracking")),
+        *(here.parents[1] / "system" / f"{name}.py" for name in ("problem", "tracking", "windows")),
     ]
     function.__qualname__ += f"_{zlib.crc32(b''.join(map(Path.read_bytes, sources))):08x}"
     try:
@@ -207,7 +207,7 @@ def store_lanes(_: Any, array: Any, index: Any, count: Any, first: Any, vector: 
 
 @intrinsic
 def gather(_: Any, indices: Any, index: Any, array: Any) -> Any:
-    """Return `array[indices[index : index + LANES]]`, for int32 indices.
+    """Return `array[indices[index : index + LANES]]`, for int32 indices. Integers become float32.
 
     It uses scalar loads, two indices at a time: on many CPUs the gather instruction is slower.
     """
@@ -215,7 +215,7 @@ def gather(_: Any, indices: Any, index: Any, array: Any) -> Any:
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         pairs = builder.bitcast(address(context, builder, sig, args), _LONG.as_pointer())
         source = context.make_array(array)(context, builder, args[2])
-        vector = context.get_value_type(sig.return_type)(None)
+        vector = ir.VectorType(context.get_data_type(array.dtype), LANES)(None)
         for lane in range(LANES):
             pair = builder.load(builder.gep(pairs, [_INT(lane // 2)]), align=4)
             offset = builder.and_(builder.lshr(pair, _LONG(lane % 2 * 32)), _LONG(2**32 - 1))
@@ -223,9 +223,13 @@ def gather(_: Any, indices: Any, index: Any, array: Any) -> Any:
                 cgutils.do_boundscheck(context, builder, offset, source.nitems)
             value = builder.load(builder.gep(source.data, [offset]))
             vector = builder.insert_element(vector, value, _INT(lane))
-        return vector
+        if is_real:
+            return vector
+        convert = builder.sitofp if array.dtype.signed else builder.uitofp
+        return convert(vector, context.get_value_type(sig.return_type))
 
-    return VectorType(array.dtype)(indices, index, array), emit
+    is_real = isinstance(array.dtype, types.Float)
+    return VectorType(array.dtype if is_real else types.float32)(indices, index, array), emit
 
 
 @intrinsic(prefer_literal=True)
@@ -320,6 +324,16 @@ def where_within(_: Any, test: Any, limit: Any, vector: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<=", size, bound), args[2], bound.type(None))
 
     return vector(test, limit, vector), emit
+
+
+@intrinsic
+def where_at_least(_: Any, test: Any, bound: Any, vector: Any) -> Any:
+    """Return `vector` in the lanes where `test >= bound`, and zero elsewhere."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">=", *args[:2]), args[2], args[2].type(None))
+
+    return vector(test, bound, vector), emit
 
 
 def _shuffle(indices: Sequence[int]) -> Callable[..., Vector]:

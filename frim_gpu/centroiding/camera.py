@@ -1,0 +1,54 @@
+"""A camera as the commands and `serve` describe it: by the names of its calibration files."""
+
+import math
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+
+from frim_gpu.centroiding.centroider import Centroider
+from frim_gpu.formats.images import read_mean
+from frim_gpu.support.checks import Array
+from frim_gpu.support.configuration import Section
+
+
+class Camera(Section):
+    """The keys are `Centroider`'s arguments. With no `pitch`, the reference gives the geometry."""
+
+    reference: str
+    dark: float | str | None = None
+    flat: str | None = None
+    bad: str | None = None
+    threshold: float | None = Field(default=None, ge=0)
+    fraction: float = Field(default=0.0, ge=0, le=1)
+    width: float | None = None
+    window: int | None = None
+    saturation: float = Field(default=math.inf, allow_inf_nan=True)
+    pitch: float | None = None
+    centre: list[float] | None = None
+    rotation: float | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.pitch is None and (self.centre or self.rotation):
+            raise ValueError("a centre or a rotation needs the pitch too")
+        return self
+
+    def load(self, folder: Path) -> dict[str, Any]:
+        """Return the arguments that were given, with each file read."""
+        options, shape = self.model_dump(exclude_none=True), None
+        for name, value in options.items():
+            if isinstance(value, str):
+                options[name] = read_mean(folder / value, name, shape)
+                shape = options[name].shape
+        return options
+
+
+def build_centroider(options: dict[str, Any], mask: Array | None, backend: str) -> Centroider:
+    """Take what `Camera.load` returns. A stated geometry needs the `mask`."""
+    reference, options = options["reference"], options | {"backend": backend}
+    if "pitch" not in options:
+        return Centroider.from_reference(options.pop("reference"), **options)
+    if mask is None:
+        raise ValueError("a stated pitch of the spots needs a mask")
+    return Centroider(reference.shape, mask, **options)

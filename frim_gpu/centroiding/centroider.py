@@ -1,0 +1,219 @@
+"""The centroider that users hold."""
+
+import cmath
+import math
+import sys
+import threading
+from collections import deque
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from frim_gpu import backends
+from frim_gpu.backends.cuda.foreign import on_gpu
+from frim_gpu.backends.staging import Arrays
+from frim_gpu.centroiding.pixels import calibration, check_image, find_levels
+from frim_gpu.centroiding.reference import find_geometry, referred, side_of
+from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support import checks
+from frim_gpu.support.arrays import AS_GIVEN
+from frim_gpu.support.checks import MAX_PIXELS, Array
+from frim_gpu.system.windows import PIXELS, Windows, corners_of, fit_in, lay_out
+
+
+class Centroider:
+    """Turns a Shack-Hartmann camera's images into slopes, and weights that follow the flux.
+
+    `from_reference` finds the geometry. The constructor takes it as stated, as for quad cells.
+
+    Parameters
+    ----------
+    shape : (int, int)
+        The rows and columns of an image.
+    mask : (ny, nx) array_like of bool
+        The valid lenslets.
+    pitch : float
+        In pixels.
+    centre : (2,) array_like, optional
+        x and y of the mask's centre, with the first pixel at (0, 0). By default, the image's.
+    rotation : float
+        Degrees from the image's x toward its y, to the lattice's x.
+    window : int, optional
+        The pixels across a spot's window. By default, as many as the pitch holds.
+    reference : (rows, columns) array_like, optional
+        An image of a flat wavefront. By default, a spot at its place on the lattice has no slope.
+    dark, flat : float or (rows, columns) array_like
+        A pixel counts (raw − dark) / flat, with the flat scaled to a median of 1.
+    bad : (rows, columns) array_like of bool, optional
+        Pixels that count as zero. So does one whose dark or flat is NaN, or whose flat is 0.
+    threshold : float
+        Counts above the dark. A pixel below it counts as zero,
+    fraction : float
+        and so does one below this share of its spot's peak.
+    width : float, optional
+        For a weighted centre of gravity: the σ in pixels of a Gaussian around each reference. It
+        lowers the noise, and shrinks a spot's slope by width² / (width² + its own σ²).
+    saturation : float
+        The raw count of a saturated pixel. By default it is the largest of the image's type.
+    backend : {"auto", "cuda", "numba", "numpy"}
+        "auto" is the quickest on the host.
+
+    Attributes
+    ----------
+    shape, mask, pitch, rotation, backend
+    positions : (M, 2) float
+        x and y of each spot's reference, in pixels.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        mask: ArrayLike,
+        pitch: float,
+        centre: ArrayLike | None = None,
+        rotation: float = 0.0,
+        *,
+        window: int | None = None,
+        reference: ArrayLike | None = None,
+        dark: ArrayLike = 0.0,
+        flat: ArrayLike = 1.0,
+        bad: ArrayLike = False,
+        threshold: float = 0.0,
+        fraction: float = 0.0,
+        width: float | None = None,
+        saturation: float = math.inf,
+        backend: str = "auto",
+    ) -> None:
+        self.shape, self.mask = checks.image_shape(shape), ShackHartmann(mask).mask
+        self.pitch = checks.number("pitch", pitch, 2 - 1e-6, max(self.shape))
+        self.rotation = checks.number("rotation", rotation, -360, 360, "deg")
+        side = (
+            side_of(self.pitch)
+            if window is None
+            else checks.integer("window", window, 2, min(self.shape))
+        )
+        middle = np.subtract(self.shape[::-1], 1) / 2 if centre is None else centre
+        if (middle := checks.finite_array("centre", middle)).shape != (2,):
+            raise ValueError(f"centre must be one pair, x and y, got shape {middle.shape}")
+        axis = cmath.exp(1j * math.radians(self.rotation))
+        cells = (np.argwhere(self.mask) - np.subtract(self.mask.shape, 1) / 2) @ [1j, 1]
+        places = complex(*middle) + self.pitch * axis * cells
+        corners = corners_of(places, side)
+        if not fit_in(corners, side, self.shape).all():
+            raise ValueError(f"a window passes outside the image of {self.shape} pixels")
+        if len(corners) * side**2 > MAX_PIXELS:
+            raise ValueError(f"the windows are past the size limit of {MAX_PIXELS} pixels")
+
+        spread = math.inf if width is None else checks.number("width", width, 0.3)
+        tables = calibration(self.shape, {"dark": dark, "flat": flat, "bad": bad})
+        windows = Windows(
+            self.shape,
+            **lay_out(places, side, spread, *tables),
+            axis=axis,
+            threshold=checks.number("threshold", threshold, 0),
+            fraction=checks.number("fraction", fraction, 0, 1),
+            saturation=math.inf
+            if saturation == math.inf
+            else checks.number("saturation", saturation),
+        )
+        if reference is not None:
+            windows = referred(windows, check_image("reference", reference, self.shape))
+        self.positions = checks.frozen(corners + windows.references.astype(float))
+        self._attach(windows, checks.choice("backend", backend, ("auto", *backends.NAMES)))
+
+    @classmethod
+    def from_reference(
+        cls,
+        image: ArrayLike,
+        dark: ArrayLike | None = None,
+        threshold: float | None = None,
+        **options: Any,
+    ) -> Self:
+        """Find the lattice, the valid lenslets and their spots in an image of a flat wavefront.
+
+        By default `dark` is that image's background, and `threshold` is three times its noise. Its
+        hot pixels are taken as `bad`. A spot that the image's edge cuts is left out. The other
+        `options` are the constructor's.
+        """
+        raw = check_image("the reference", image)
+        given = {"dark": dark, "threshold": threshold}
+        options |= {name: value for name, value in given.items() if value is not None}
+        options |= find_levels(raw, options)._asdict()
+        mask, centre, step = find_geometry(options.pop("light"), options.get("window"))
+        geometry = abs(step), (centre.real, centre.imag), math.degrees(cmath.phase(step))
+        return cls(raw.shape, mask, *geometry, reference=raw, **options)
+
+    def measure(self, image: Any) -> tuple[Array, Array]:
+        """Return the (2M,) slopes of an image, in pixels along the lattice's axes, and weights.
+
+        A spot with no light is NaN. A weight is the spot's flux over the frame's mean, up to 1.5,
+        and less for a spot that is saturated or near its window's edge. With the CUDA back end,
+        an image on the GPU gives CuPy arrays, and the host does not wait.
+
+        Integers and float32 are read as they are. Results that you have let go of are used again,
+        so a loop allocates no array.
+        """
+        arrays = self._gpu if self._gpu and on_gpu(image) else self._host
+        with self._lock, arrays.context:
+            pixels = arrays.real("image", image, np.nan, AS_GIVEN)
+            if pixels.shape != self.shape:
+                raise ValueError(f"image must have shape {self.shape}, got {pixels.shape}")
+            if not (pixels.dtype in PIXELS and arrays.is_contiguous(pixels)):
+                pixels = arrays.copy_to(self._spare[arrays], pixels)
+            slopes, weights = self._results[arrays].take()
+            self._centroids.measure(pixels, slopes, weights)
+            arrays.release(image)
+        return slopes, weights
+
+    @property
+    def flux(self) -> Array:
+        """The (M,) counts of each spot in the last image."""
+        return self._centroids.last_flux()
+
+    @property
+    def windows(self) -> Windows:
+        """What the back end measures. It is not public."""
+        return self._centroids.windows
+
+    def __getstate__(self) -> dict[str, Any]:
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return public | {"_recipe": (self.windows, self._request)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._attach(*vars(self).pop("_recipe"))
+
+    def _attach(self, windows: Windows, backend: str) -> None:
+        self._request, self._lock = backend, threading.Lock()
+        self.backend, self._centroids = backends.select_centroids(backend, windows)
+        device = self._centroids.device
+        self._host, self._gpu = Arrays(), Arrays(device) if device else None
+        self._spare, self._results = {}, {}
+        for arrays in filter(None, (self._host, self._gpu)):
+            with arrays.context:
+                self._spare[arrays] = arrays.xp.empty(self.shape, np.float32)
+            self._results[arrays] = _Pool(arrays.xp, 2 * len(windows.corners))
+
+
+class _Pool:
+    """Pairs of arrays that are handed out again once nobody else holds them, or a view of them."""
+
+    def __init__(self, xp: Any, length: int) -> None:
+        self._xp, self._length = xp, length
+        self._pairs: deque[list[Any]] = deque(maxlen=2)  # A loop holds the last while it asks.
+        self._unheld = 0
+
+    def take(self) -> tuple[Any, Any]:
+        for pair in self._pairs:
+            if _holders(pair) == self._unheld:
+                return pair[0], pair[1]
+        pair = [self._xp.empty(self._length, np.float32) for _ in range(2)]
+        if self._xp is np:  # CuPy has a pool of its own, which knows of its streams.
+            self._unheld = _holders(pair)
+            self._pairs.append(pair)
+        return pair[0], pair[1]
+
+
+def _holders(pair: list[Any]) -> int:
+    return sys.getrefcount(pair[0]) + sys.getrefcount(pair[1])

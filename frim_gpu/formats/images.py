@@ -1,0 +1,53 @@
+"""A camera's images, in a file of any format."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import NamedTuple
+
+import numpy as np
+
+from frim_gpu.formats.arrays import open_contents, pick
+from frim_gpu.formats.contents import Stored
+from frim_gpu.formats.opening import naming, open_file
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
+from frim_gpu.support.files import PathLike
+
+
+class Images(NamedTuple):
+    """How many there are, and a function that reads one."""
+
+    length: int
+    read: Callable[[int], Array]
+
+
+def find_images(stored: Stored, shape: tuple[int, ...] | None = None) -> Images:
+    """Return one image, or a cube of them. Time is the first axis, unless only the last fits."""
+    stored = stored.squeezed()
+    vet_image(found := stored.shape)
+    axis = 2 * (len(found) == 3 and found[1:] != shape and found[:2] == shape)
+    if len(found) not in (2, 3) or (shape and not axis and found[-2:] != shape):
+        wanted = (
+            f"images of {shape[0]}x{shape[1]} pixels, as the reference is" if shape else "images"
+        )
+        raise ValueError(f"it must hold {wanted}, got shape {found}")
+    if len(found) == 2:
+        return Images(1, lambda _: stored.read())
+    return Images(found[axis], lambda k: stored.read(axis, k, k + 1).squeeze(axis))
+
+
+def read_mean(path: PathLike, name: str, shape: tuple[int, ...] | None = None) -> Array:
+    """Read a calibration image, or the mean of a cube of them."""
+    with ExitStack() as stack:
+        contents = open_contents(path, open_file(path, stack), stack, vet_image)
+        with naming(path):
+            count, read = find_images(pick(contents, name), shape)
+            if not count:
+                raise ValueError("it holds no image")
+            return np.asarray(sum(read(k).astype(np.float64) for k in range(count))) / count
+
+
+def vet_image(shape: tuple[int, ...]) -> None:
+    """Refuse an image that is past the size limit."""
+    if len(shape) > 1 and min(shape[-2:]) > 1:
+        checks.image_shape(shape[-2:])
