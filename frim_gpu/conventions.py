@@ -27,6 +27,8 @@ PACKAGES = {
 STACKED_MASKS = ("oopao", "pyrtc")
 """These keep a mask as (2n, n): that of x above that of y."""
 
+_AS_QUANTITIES: dict[str | None, str] = {"waves": "cycle", "rad-tilt": "rad"}
+
 
 @dataclass(frozen=True)
 class Convention:
@@ -88,8 +90,8 @@ class Convention:
         Parameters
         ----------
         unit : str
-            A tilt: "arcsec", "mas", "mrad" or "urad". A spot's shift: "pixel". A difference
-            across a subaperture: "rad", "waves", "nm" or "um".
+            A tilt: "arcsec", "mas", "mrad", "urad" or "rad-tilt". A spot's shift: "pixel". A
+            difference across a subaperture: "rad", "waves", "nm" or "um".
         wavelength : float
             In metres. The phase and r0 will be at this wavelength.
         pitch : float
@@ -110,7 +112,7 @@ class Convention:
         """
         # A scale with no unit is per whatever unit the source has.
         unit = self.unit or ("rad" if abs(self.scale) == 1 else AS_GIVEN)
-        slopes = checks.real_array("slopes", slopes, unit="cycle" if unit == "waves" else unit)
+        slopes = checks.real_array("slopes", slopes, unit=_AS_QUANTITIES.get(unit, unit))
         source, factor = self.mapping(mask)
         if slopes.shape[-2:] == (2, source.size // 2) and not self.layout.startswith("interleaved"):
             slopes = slopes.reshape(*slopes.shape[:-2], -1)

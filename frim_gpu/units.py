@@ -16,7 +16,7 @@ PHASES = {"rad": 1.0, "waves": 2 * math.pi}
 LENGTHS = {"nm": 1e-9, "um": 1e-6, "mm": 1e-3, "m": 1.0}
 """In metres."""
 
-ANGLES = {"arcsec": ARCSECOND, "mas": ARCSECOND / 1000, "mrad": 1e-3, "urad": 1e-6}
+ANGLES = {"arcsec": ARCSECOND, "mas": ARCSECOND / 1000, "mrad": 1e-3, "urad": 1e-6, "rad-tilt": 1.0}
 """In radians of tilt."""
 
 SLOPE_UNITS = (*PHASES, "pixel", *ANGLES, "nm", "um")

@@ -57,10 +57,11 @@ class AotSensor:
         if name not in sensors and (name is not None or len(sensors) > 1):
             raise ValueError(f"choose a sensor with --sensor: {', '.join(map(repr, sensors))}")
         self._row = sensors[name] if name else next(iter(sensors.values()))
+        self.name = str(self._row["UID"])
         self.slopes = self.image(self._row["MEASUREMENTS"])
         if len(self.slopes.shape) != 3 or self.slopes.shape[1] != 2:
             raise ValueError(f"measurements must have shape (T, 2, M), got {self.slopes.shape}")
-        ours = f"ROWREF<{self._row['UID']}>"
+        ours = f"ROWREF<{self.name}>"
         inputs = {
             r["UID"]: r for r in self._rows("AOT_LOOPS_CONTROL") if r["INPUT_SENSOR_UID"] == ours
         }
@@ -69,10 +70,15 @@ class AotSensor:
         ]
         self.clock = self.clock_of(self._row["MEASUREMENTS"], self.loops)
 
+    def unapplied(self) -> list[str]:
+        """Return what the file holds for this sensor that could change its slopes."""
+        columns = "REF_MEASUREMENTS", "OPTICAL_GAIN"
+        return [*(name.lower() for name in columns if self._row.get(name)), *self.slopes.cards]
+
     def mask(self) -> Array:
         """Return the index map."""
         if not self._row["SUBAPERTURE_MASK"]:
-            raise ValueError(f"sensor {self._row['UID']!r} has no mask; give one with --mask")
+            raise ValueError(f"sensor {self.name!r} has no mask; give one with --mask")
         stored = self.image(self._row["SUBAPERTURE_MASK"])
         check_grid(stored.shape)
         return stored.read()

@@ -4,11 +4,14 @@ import gzip
 import math
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import PurePosixPath
 from typing import IO
 
 import numpy as np
 
 from frim_gpu.formats import fits, hdf5, npy
+from frim_gpu.formats.accounting import KNOWN, account
 from frim_gpu.formats.contents import Contents, Stored, Table
 from frim_gpu.formats.matlab import open_matlab
 from frim_gpu.formats.names import Role, listing, meaning
@@ -42,15 +45,15 @@ def open_contents(
         if is_picture(file):
             return open_picture(spool(stack, file) if packed else file, stack)
         matlab = starts_with(file, b"MATLAB ") or str(path).lower().endswith(".mat")
-        if matlab or starts_with(file, b"PK\3\4") or starts_with(file, hdf5.SIGNATURE):
+        if matlab or starts_with(file, b"PK\3\4") or hdf5.is_hdf5(file):
             return _open_archive(spool(stack, file) if packed else file, stack, vet, matlab)
         if str(path).lower().endswith(_BINARY):
             raise ValueError("it is truncated, or not of the format that its name says")
-        return Contents(table=parse_text(file, spool(stack), vet, mask))
+        return parse_text(file, spool(stack), vet, mask)
 
 
 def _open_archive(file: IO[bytes], stack: ExitStack, vet: Vet | None, matlab: bool) -> Contents:
-    if starts_with(file, b"MATLAB 7.3") or starts_with(file, hdf5.SIGNATURE):
+    if starts_with(file, b"MATLAB 7.3") or (hdf5.is_hdf5(file) and not starts_with(file, b"PK")):
         return hdf5.open_hdf5(file, stack, starts_with(file, b"MATLAB"))
     if matlab:
         size, _ = file.seek(0, 2), file.seek(0)
@@ -76,6 +79,22 @@ def only(names: list[str], what: str, flag: str = "") -> str:
     return names[0]
 
 
+def candidates(arrays: dict[str, Stored]) -> dict[str, Stored]:
+    """Return those that a guess may take: no text, no lone number, and each by its best name."""
+    best = {arrays[name]: name for name in sorted(arrays, key=lambda n: -meaning(n).role)}
+    found = {name: own for name, own in arrays.items() if best[own] == name and not own.is_text}
+    large = {name: own for name, own in found.items() if own.fault or math.prod(own.shape) != 1}
+    return large or found
+
+
+def take(arrays: dict[str, Stored], name: str) -> Stored:
+    """Return an array with the unit that its name may state, or say why it cannot be read."""
+    stored = arrays[name]
+    if stored.fault:
+        raise ValueError(f"{repr(name) if name else 'it'} {stored.fault}")
+    return Stored(stored.shape, lambda: stored.read, stored.unit or meaning(name).unit)
+
+
 def unclaimed(arrays: dict[str, Stored], wanted: Role | None = None) -> list[str]:
     """Return the arrays that might be what is wanted, since their names say nothing else."""
 
@@ -86,21 +105,31 @@ def unclaimed(arrays: dict[str, Stored], wanted: Role | None = None) -> list[str
             role in (Role.MASK, Role.POSITION) or (vector and role in _LABELS)
         )
 
-    free = [name for name in arrays if not claimed(name)]
+    free = [name for name in candidates(arrays) or arrays if not claimed(name)]
     # A FITS file's own array, and the one in a calibration file of pyRTC.
     usual = [name for name in free if name in ("PRIMARY", "data")]
     unknown = [n for n in free if meaning(n).role != Role.OTHER and math.prod(arrays[n].shape) > 1]
     return usual or unknown or free
 
 
-def pick(contents: Contents, name: str, role: Role | None = None, exactly: bool = False) -> Stored:
-    """Return the array called `name`, or else the one with this role, or else the only one."""
+def pick(
+    contents: Contents, name: str, role: Role | None = None, exactly: bool = False, near: str = ""
+) -> Stored:
+    """Return the array called `name`, or else the one with this role, or else the only one.
+
+    Among several with the role, the group that holds the array `near` has the say.
+    """
     arrays = contents.arrays
+    names = [n for n in candidates(arrays) if n and meaning(n).role == role]
+    depths = {n: len({*PurePosixPath(n).parents} & {*PurePosixPath(near).parents}) for n in names}
+    arrays = {
+        n: own for n, own in arrays.items() if n not in names or depths[n] == max(depths.values())
+    }
     if (found := named(arrays, name)) is not None:
-        return arrays[found]
-    names = [n for n in arrays if n and meaning(n).role == role] or unclaimed(arrays, role)
-    if names and not exactly:
-        return arrays[only(names, f"arrays, and none is named {name!r}")]
+        return take(arrays, found)
+    names = [n for n in names if n in arrays] or unclaimed(arrays, role)
+    if names and not exactly and not (contents.table and arrays[names[0]].is_text):
+        return take(arrays, only(names, f"arrays, and none is named {name!r}"))
     if (table := contents.table) is not None and not exactly:
         return table.columns([0] if table.values.shape[1] == 1 else data_columns(table))
     raise ValueError(
@@ -147,4 +176,7 @@ def read_array(path: PathLike, name: str, limit: int = 2**29) -> Array:
         with naming(path):
             stored = pick(contents, name)
             vet(stored.shape)
-            return stored.read()
+            values = stored.read()
+        cards = (f"the unit {stored.unit}",) * bool(stored.unit)
+        account(path, replace(contents, cards=contents.cards + cards), KNOWN)
+    return values

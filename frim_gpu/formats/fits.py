@@ -4,21 +4,32 @@ import re
 import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 from astropy.io import fits
 
-from frim_gpu.formats.contents import Contents, Read, Stored, decode, from_records
+from frim_gpu.formats.accounting import could_alter
+from frim_gpu.formats.contents import (
+    Contents,
+    Read,
+    Stored,
+    decode,
+    from_records,
+    joined,
+    unreadable,
+)
 from frim_gpu.formats.disk import CHUNK, DiskArray
-from frim_gpu.formats.names import unit_of
-from frim_gpu.formats.opening import spool
+from frim_gpu.formats.opening import check_room, spool
+from frim_gpu.formats.stated_units import stated
 from frim_gpu.support.checks import Array
 
 SIGNATURE = b"SIMPLE  ="
 BLOCK = 2880
 
 _END = re.compile(rb"^(?:.{80})*?END {77}", re.DOTALL)
+_APPLIED = re.compile(r"BSCALE|BUNIT|(TUNIT|TNULL)\d+")
 _HEADER_BLOCKS = 10_000
 
 
@@ -45,7 +56,7 @@ def unpack(stream: IO[bytes], stack: ExitStack, vet: Any = None) -> IO[bytes]:
         shape = tuple(header[f"NAXIS{k}"] for k in range(header["NAXIS"], 0, -1))
         if shape and vet:
             vet((*shape[:-1], shape[-1] + header.get("PCOUNT", 0)))
-        left = header.data_size_padded
+        check_room(left := header.data_size_padded)
         while left > 0 and (data := stream.read(min(left, CHUNK))):
             left -= file.write(data)
     file.seek(0)
@@ -55,17 +66,22 @@ def unpack(stream: IO[bytes], stack: ExitStack, vet: Any = None) -> IO[bytes]:
 def open_arrays(file: IO[bytes], stack: ExitStack) -> Contents:
     """List a file's images by name, and the columns of its tables."""
     hdus = open_fits(file, stack)
-    names = [hdu.name for hdu in hdus]
-    arrays, tables = {}, []
+    names, parts = [hdu.name for hdu in hdus], {}
     for k, hdu in enumerate(hdus):
         name = hdu.name if hdu.name and names.count(hdu.name) == 1 else str(k)
-        if hdu.is_image and hdu.shape:
-            arrays[name] = open_image(hdu, file, stack)
-        elif isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
-            found = _open_table(hdu, stack)
-            arrays |= {f"{name}/{column}": array for column, array in found.arrays.items()}
-            tables += [found.table] if found.table else []
-    return Contents(arrays, tables[0] if len(tables) == 1 else None)
+        if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and not hdu.is_image:
+            parts[name] = _open_table(hdu, stack)
+        elif hdu.is_image and hdu.shape:
+            parts[name] = Contents({"": open_image(hdu, file, stack)})
+        elif hdu.size:
+            parts[name] = Contents({"": unreadable("is neither an image nor a table")})
+    last = hdus[-1].fileinfo()
+    file.seek(last["datLoc"] + last["datSpan"])
+    if file.read(BLOCK).strip(b"\0 \n"):
+        parts["what follows the last extension"] = Contents(
+            {"": unreadable("is damaged or truncated")}
+        )
+    return joined(parts, () if hdus[0].size else _cards(hdus[0].header))
 
 
 def open_image(hdu: Any, file: IO[bytes], stack: ExitStack) -> Stored:
@@ -81,22 +97,29 @@ def open_image(hdu: Any, file: IO[bytes], stack: ExitStack) -> Stored:
                 return raw.read
         return decode(hdu.shape, hdu.section.__getitem__, stack).read
 
-    return Stored(hdu.shape, reader, unit_of(header.get("BUNIT")))
+    return Stored(hdu.shape, reader, stated(header.get("BUNIT")), _cards(header))
 
 
 def _open_table(hdu: Any, stack: ExitStack) -> Contents:
-    columns = [column for column in hdu.columns if column.dtype.base.kind in "biuf"]
-    columns = [column for column in columns if not re.match(r"\d*[PQX]", str(column.format))]
+    def dtype(column: Any) -> np.dtype:
+        is_ragged = re.match(r"\d*[PQX]", str(column.format))
+        return np.dtype(object) if is_ragged else hdu.columns.dtype[column.name]
 
     def read(name: str, rows: slice) -> Array:
         values = hdu.data[name][rows]
         null = hdu.columns[name].null
         return values if null is None else np.where(values == null, np.nan, values)
 
-    fields = {
-        column.name: (hdu.columns.dtype[column.name].shape, column.unit) for column in columns
-    }
-    return from_records(fields, hdu.header["NAXIS2"], read, stack)
+    fields = {column.name: (dtype(column), column.unit) for column in hdu.columns}
+    return replace(
+        from_records(fields, hdu.header["NAXIS2"], read, stack), cards=_cards(hdu.header)
+    )
+
+
+def _cards(header: Any) -> tuple[str, ...]:
+    """Return those that could change the values, apart from the standard's, which are applied."""
+    keys = (key for key in header if could_alter(key) and not _APPLIED.fullmatch(key))
+    return tuple(f"the card {key} = {header[key]}" for key in keys)
 
 
 def fits_header(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from frim_gpu.formats.contents import Stored
+from frim_gpu.formats.stated_units import spelled
 from frim_gpu.support.checks import Array
 
 
@@ -44,9 +45,10 @@ def pair_frames(x: Frames, y: Frames) -> Frames:
         raise ValueError(
             f"the x and y slopes must have one form and length, got {x.count} and {y.count} frames"
         )
-    if x.unit != y.unit and x.unit and y.unit:
+    if x.unit and y.unit and spelled(x.unit) != spelled(y.unit):
         raise ValueError(f"the x and y slopes must have one unit, got {x.unit} and {y.unit}")
-    return replace(x, read=lambda *span: np.hstack([x.read(*span), y.read(*span)]), split=True)
+    both = replace(x, split=True, unit=x.unit or y.unit)
+    return replace(both, read=lambda *span: np.hstack([x.read(*span), y.read(*span)]))
 
 
 def find_frames(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from frim_gpu.formats.accounting import KNOWN, account
 from frim_gpu.formats.arrays import open_contents, pick
 from frim_gpu.formats.contents import Stored
 from frim_gpu.formats.opening import naming, open_file
@@ -44,7 +45,9 @@ def read_mean(path: PathLike, name: str, shape: tuple[int, ...] | None = None) -
             count, read = find_images(pick(contents, name), shape)
             if not count:
                 raise ValueError("it holds no image")
-            return np.asarray(sum(read(k).astype(np.float64) for k in range(count))) / count
+            mean = np.asarray(sum(read(k).astype(np.float64) for k in range(count))) / count
+    account(path, contents, KNOWN, cards=False)
+    return mean
 
 
 def vet_image(shape: tuple[int, ...]) -> None:

@@ -6,12 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from frim_gpu.formats.arrays import only
+from frim_gpu.formats.contents import Table
 from frim_gpu.formats.frames import Frames
-from frim_gpu.formats.names import Role
+from frim_gpu.formats.names import Role, listing
 from frim_gpu.formats.slopes import Slopes
+from frim_gpu.formats.stated_units import factor
 from frim_gpu.sensor import check_grid
 from frim_gpu.support.checks import Array
-from frim_gpu.units import LENGTHS
 
 
 class Lenslets(NamedTuple):
@@ -34,9 +35,12 @@ def read_lenslets(slopes: Slopes, valid: Array | None) -> Lenslets | None:
     others = set(range(len(table.names))) - set(slopes.columns)
 
     def having(*roles: Role) -> list[int]:
-        return [k for k in sorted(others) if table.meanings[k].role in roles and table.filled[k]]
+        # A position that holds text is kept, so that its cell is named.
+        has = table.filled.copy()
+        has[[*table.faults]] |= Role.POSITION in roles
+        return [k for k in sorted(others) if table.meanings[k].role in roles and has[k]]
 
-    axes = _position_columns(slopes, having(Role.POSITION) or having(Role.AXIS))
+    axes = _position_columns(table, having(Role.POSITION) or having(Role.AXIS))
     starts = (np.flatnonzero(np.diff(table.column(k))) + 1 for k in having(Role.COUNTER, Role.TIME))
     each = next((int(s[0]) for s in starts if s.size and s[0] > 2 and _are_even(s, rows)), rows)
     flags, pitch = having(Role.MASK)[:1], None
@@ -44,10 +48,14 @@ def read_lenslets(slopes: Slopes, valid: Array | None) -> Lenslets | None:
     first = columns.read(0, 0, each)
     if axes:
         usable = first[:, -1] > 0 if flags else np.isfinite(first[:, :2]).all(axis=1)
+        if valid is None and not usable.any():
+            empty = [table.names[k] for k in slopes.columns if not table.filled[k]]
+            raise ValueError(
+                "every slope is missing" + f": {listing(empty)} is empty" * bool(empty)
+            )
         cells, step = _on_grid(first[:, 2:4])
         valid, sources = _place(cells, np.asarray(usable), valid)
-        unit = table.meanings[axes[0]].unit
-        pitch = step * LENGTHS[unit] if unit in LENGTHS else None
+        pitch = step * (factor(table.unit_of(axes), "m") or 0) or None
     elif valid is not None and valid.sum() == each and (flags or each < rows):
         sources = np.arange(each)
     else:
@@ -61,14 +69,15 @@ def read_lenslets(slopes: Slopes, valid: Array | None) -> Lenslets | None:
         found = np.where(sources[:, None] >= 0, found[:, sources], np.nan)
         return found.transpose(0, 2, 1).reshape(stop - start, -1)
 
-    frames = Frames(read, rows // each, each == rows, True, bool(axes), columns.unit)
+    frames = Frames(
+        read, rows // each, each == rows, True, bool(axes), table.unit_of(slopes.columns)
+    )
     return Lenslets(frames, valid, pitch)
 
 
-def _position_columns(slopes: Slopes, candidates: list[int]) -> list[int]:
+def _position_columns(table: Table, candidates: list[int]) -> list[int]:
     """Return the columns of x and y, or none. Lengths go before a lenslet's row and column."""
-    assert slopes.table is not None
-    names, meanings = slopes.table.names, slopes.table.meanings
+    names, meanings = table.names, table.meanings
     candidates = [k for k in candidates if meanings[k].unit] or candidates
     axes = [[names[k] for k in candidates if meanings[k].axis == axis] for axis in "xy"]
     if not all(axes):

@@ -5,7 +5,8 @@ from contextlib import ExitStack
 import numpy as np
 
 from frim_gpu.conventions import parse_mask
-from frim_gpu.formats.arrays import limited_to, open_contents, pick
+from frim_gpu.formats.accounting import KNOWN, account
+from frim_gpu.formats.arrays import candidates, limited_to, open_contents, pick
 from frim_gpu.formats.contents import Contents, Stored
 from frim_gpu.formats.disk import CHUNK
 from frim_gpu.formats.names import Role, meaning
@@ -21,21 +22,23 @@ def read_mask(path: PathLike, stacked: bool = False, threshold: float = 0.5) -> 
     with ExitStack() as stack:
         contents = open_contents(path, open_file(path, stack), stack, _vet, mask=True)
         with naming(path):
-            return load_mask(contents, stacked, threshold)
+            mask = load_mask(contents, stacked, threshold)
+    account(path, contents, KNOWN, cards=False)
+    return mask
 
 
 def holds_mask(contents: Contents) -> bool:
     """Whether one of a file's arrays is named as a mask."""
-    return any(name and meaning(name).role == Role.MASK for name in contents.arrays)
+    return any(name and meaning(name).role == Role.MASK for name in candidates(contents.arrays))
 
 
-def load_mask(contents: Contents, stacked: bool, threshold: float) -> Array:
+def load_mask(contents: Contents, stacked: bool, threshold: float, near: str = "") -> Array:
     """Return a boolean mask or an index map, from one that may be `stacked` as (2n, n).
 
     A mask with one value besides zero, such as 255, is boolean. One of lit fractions is valid
     from `threshold` on.
     """
-    stored = pick(contents, "mask", Role.MASK)
+    stored = pick(contents, "mask", Role.MASK, near=near)
     _vet(stored.shape)
     whole = None if contents.arrays or contents.table is None else contents.table.as_map()
     mask = stored.read() if whole is None or not _has_blank_border(whole) else whole

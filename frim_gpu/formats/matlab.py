@@ -5,15 +5,15 @@ from functools import partial
 from typing import IO, Any
 
 import numpy as np
-from scipy import io
+from scipy import io, sparse
 
-from frim_gpu.formats.contents import Contents, Read, Stored, in_memory
+from frim_gpu.formats.contents import Contents, Read, Stored, in_memory, of_type, unreadable
 
-_NUMERIC = ("double", "single", "logical", "int", "uint")
+_NUMERIC = ("double", "single", "logical", "int", "uint", "sparse")
 
 
 def open_matlab(file: IO[bytes], with_structs: bool) -> Contents:
-    """List the numeric variables. A struct must be read whole, so that is optional."""
+    """List the variables. A struct must be read whole, so that is optional."""
     try:
         variables = io.whosmat(file)
     except (io.matlab.MatReadError, IndexError) as error:
@@ -24,6 +24,9 @@ def open_matlab(file: IO[bytes], with_structs: bool) -> Contents:
             arrays[name] = Stored(shape, partial(_read, file, name)).squeezed()
         elif kind == "struct" and with_structs:
             arrays |= _fields(name, _load(file, name, simplify_cells=True))
+        else:
+            large = " too large to search; save the array on its own" * (kind == "struct")
+            arrays[name] = unreadable(f"is a MATLAB {kind}{large}", is_text=kind == "char")
     return Contents(arrays)
 
 
@@ -32,15 +35,22 @@ def _load(file: IO[bytes], name: str, **options: bool) -> Any:
 
 
 def _read(file: IO[bytes], name: str) -> Read:
-    values = _load(file, name)
-    if values.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold real numbers, but holds {values.dtype}")
-    return in_memory(values).read
+    if (stored := _stored(_load(file, name))).fault:
+        raise ValueError(f"{name!r} {stored.fault}")
+    return stored.read
 
 
 def _fields(path: str, value: Any) -> Iterator[tuple[str, Stored]]:
     if isinstance(value, dict):
         for name, item in value.items():
             yield from _fields(f"{path}/{name}", item)
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        yield path, in_memory(value)
+    elif isinstance(value, list):
+        yield path, unreadable("is a MATLAB cell or an array of structs")
+    else:
+        yield path, _stored(value)
+
+
+def _stored(value: Any) -> Stored:
+    if sparse.issparse(value):
+        return of_type(value.dtype) or Stored(value.shape, lambda: in_memory(value.toarray()).read)
+    return of_type(np.asarray(value).dtype) or in_memory(np.atleast_1d(value))

@@ -1,10 +1,11 @@
 """What the name of a column, an array or an extension says that it holds."""
 
 import re
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
-from frim_gpu.units import LENGTHS
+from frim_gpu.formats.stated_units import factor, is_usual, stated
 
 
 class Role(IntEnum):
@@ -29,33 +30,14 @@ class Meaning(NamedTuple):
     stem: str
     axis: str | None
     number: int | None
-    unit: str | None
+    unit: str | None  # As it is written.
 
-
-SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "day": 86400.0}
-
-_SPELLINGS = {
-    "s": "sec secs second seconds",
-    "ms": "msec millis millisecond milliseconds",
-    "us": "usec micros microsecond microseconds",
-    "ns": "nsec nanos nanosecond nanoseconds",
-    "min": "minute minutes",
-    "h": "hour hours",
-    "day": "days",
-    "rad": "radian radians",
-    "waves": "wave",
-    "pixel": "px pix pixels",
-    "arcsec": "arcsecs arcsecond arcseconds",
-    "um": "micron microns",
-    **dict.fromkeys(["mas", "mrad", "urad", "deg", "nm", "mm", "m"], ""),
-}
-_UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in [unit, *words.split()]}
 
 # In order of precedence: "frame_time" is a time, and "slope_x_err" is no slope.
 _WORDS = {
     Role.OTHER: "flux intensity intensities brightness background snr temp temperature weight "
     "weights noise err sigma std rms var quality flag flags status command commands dm gain "
-    "exposure pitch wavelength mean phase",
+    "exposure pitch wavelength mean phase rate framerate fps",
     Role.REFERENCE: "ref refs reference",
     Role.TIME: "time times timestamp timestamps timing date datetime elapsed logged acquired utc "
     "mjd jd epoch",
@@ -84,23 +66,19 @@ _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+")
 _BRACKETS = re.compile(r"[(\[]([^)\]]*)[)\]]")
 
 
-def unit_of(text: object) -> str | None:
-    """Return our name for a unit, with or without brackets, or None if it is not one."""
-    return _UNITS.get(re.sub("[µμ\ufffd]", "u", str(text).strip(" ()[]").lower()))
-
-
 def meaning(name: str) -> Meaning:
     """Take a name apart. Of a path in an HDF5 file, only the end counts."""
-    *groups, name = re.sub("[µμ\ufffd]", "u", name).split("/")
-    if name.lower() in ("x", "y", "data") and groups:
-        name = f"{groups[-1]} {name}"
-    elif groups and unit_of(name):  # As in "time/ms".
-        name = f"{groups[-1]} ({name})"
-    unit = next(filter(None, map(unit_of, _BRACKETS.findall(name))), None)
+    marked = [
+        text for text in map(stated, _BRACKETS.findall(name)) if text and not text.isdecimal()
+    ]
+    unit = next(filter(is_usual, marked), marked[0] if marked else None)
     name = _BRACKETS.sub(lambda inside: f" {inside[1]}" * inside[1].isdecimal(), name)
+    *groups, name = re.sub("[µμ\ufffd]", "u", name).split("/")
+    if groups and (name.strip().lower() in ("x", "y", "data") or is_usual(name)):  # As "time/ms".
+        name = f"{groups[-1]} {name}"
     words = [part for word in _WORD.findall(name) for part in _unglue(word.lower())]
-    if len(words) > 1 and words[-1] in _UNITS:
-        unit = _UNITS[words.pop()]
+    if len(words) > 1 and is_usual(words[-1]):
+        unit = words.pop()
     index = next((int(word[-9:]) for word in reversed(words) if word.isdecimal()), None)
     axis = next((word for word in words if word in ("x", "y")), None)
     words = [word for word in words if not word.isdecimal() and word != axis]
@@ -110,12 +88,17 @@ def meaning(name: str) -> Meaning:
     if stem in _GRID_AXES and index is None:
         role, stem, axis = Role.POSITION, "", _GRID_AXES[stem]
     elif axis and not words:
-        role = Role.POSITION if unit in LENGTHS else Role.AXIS
+        role = Role.POSITION if unit and is_usual(unit) and factor(unit, "m") else Role.AXIS
     elif axis and role in (Role.UNKNOWN, Role.COUNTER):
         role = next((_WITH_AXIS[word] for word in words if word in _WITH_AXIS), Role.AXIS)
     elif role == Role.UNKNOWN:
         role = _ALONE.get(stem, role)
     return Meaning(role, stem, axis, index, "day" if stem in ("mjd", "jd") else unit)
+
+
+def group_of(name: str) -> str:
+    """Return the path that leads to a name. A slash within brackets is a unit's."""
+    return _BRACKETS.sub("", name).rpartition("/")[0]
 
 
 def _unglue(word: str) -> list[str]:
@@ -126,6 +109,7 @@ def _unglue(word: str) -> list[str]:
     return [word]
 
 
-def listing(names: list[str]) -> str:
+def listing(names: list[str], show: Callable[[str], str] = repr, between: str = ", ") -> str:
     """Return some names for a message."""
-    return ", ".join(map(repr, names[:8])) + ", …" * (len(names) > 8)
+    rest = [f"and {len(names) - 8} more"] * (len(names) > 8)
+    return between.join([*map(show, names[:8]), *rest])

@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz files. Neither is ever unpickled."""
 
+import math
 import zipfile
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -8,9 +9,9 @@ from typing import IO
 
 import numpy as np
 
-from frim_gpu.formats.contents import Contents, Stored, from_records
+from frim_gpu.formats.contents import Contents, Stored, from_records, joined, of_type, unreadable
 from frim_gpu.formats.disk import DiskArray
-from frim_gpu.formats.opening import spool
+from frim_gpu.formats.opening import check_room, spool
 from frim_gpu.support.checks import Array
 
 SIGNATURE = b"\x93NUMPY"
@@ -24,15 +25,16 @@ def open_npy(file: IO[bytes], stack: ExitStack, packed: bool = False) -> Content
     offset = file.tell()
 
     def on_disk(kind: np.dtype, shape: tuple[int, ...]) -> DiskArray:
+        check_room(packed * math.prod(shape) * kind.itemsize)
         source = (spool(stack, file), 0) if packed else (file, offset)
         return DiskArray(*source, kind, shape, fortran)
 
     if not dtype.names or len(shape) != 1 or dtype.hasobject:
         if not packed:
             on_disk(dtype, shape)  # This costs nothing, and names a wrong type or a short file.
-        return Contents({"": Stored(shape, lambda: on_disk(dtype, shape).read)})
+        return Contents({"": of_type(dtype) or Stored(shape, lambda: on_disk(dtype, shape).read)})
     records = cache(partial(on_disk, np.dtype(np.uint8), (*shape, dtype.itemsize)))
-    fields = {n: (dtype[n].shape, None) for n in dtype.names if dtype[n].base.kind in "biuf"}
+    fields = {name: (dtype[name], None) for name in dtype.names}
     return from_records(dict(fields), shape[0], partial(_field, records, dtype), stack)
 
 
@@ -44,12 +46,12 @@ def open_npz(file: IO[bytes], stack: ExitStack) -> Contents:
         raise ValueError("it is a zip file with no .npy in it; unpack it, or save a sheet as CSV")
     if any(member.flag_bits & 1 for member in members):
         raise ValueError("it is encrypted")
-    arrays, table = dict[str, Stored](), None
+    parts = {m.filename: Contents({"": unreadable("is not a .npy")}) for m in archive.infolist()}
     for member in members:
-        found = open_npy(stack.enter_context(archive.open(member)), stack, packed=True)
-        arrays |= {name or member.filename[:-4]: array for name, array in found.arrays.items()}
-        table = table or found.table
-    return Contents(arrays, table)
+        del parts[member.filename]
+        opened = stack.enter_context(archive.open(member))
+        parts[member.filename.removesuffix(".npy")] = open_npy(opened, stack, packed=True)
+    return joined(parts)
 
 
 def _field(records: Callable[[], DiskArray], dtype: np.dtype, name: str, rows: slice) -> Array:

@@ -3,6 +3,7 @@
 import csv
 import errno
 import gzip
+import os
 import shutil
 import tempfile
 import tokenize
@@ -42,8 +43,6 @@ def naming(path: PathLike) -> Iterator[None]:
         raise
     except ValueError as error:
         raise FileError(f"{path}: {error}") from error
-    except (TypeError, RuntimeError) as error:  # The file may be sound, and use what we lack.
-        raise FileError(f"{path}: it cannot be read ({error})") from error
     except _DAMAGE as error:
         if getattr(error, "errno", None) in (None, errno.EINVAL):  # That is a seek to nowhere.
             raise FileError(f"{path}: it is damaged or truncated ({error})") from error
@@ -51,11 +50,30 @@ def naming(path: PathLike) -> Iterator[None]:
             folder = tempfile.gettempdir()
             raise FileError(f"no room to unpack {path} in {folder}; set TMPDIR") from error
         raise FileError(f"{path}: {getattr(error, 'strerror', error)}") from error
+    except (MemoryError, Warning):
+        raise
+    except Exception as error:  # The file may be sound, and use what we or a library lack.
+        raise FileError(f"{path}: it cannot be read ({type(error).__name__}: {error})") from error
+
+
+def check_room(size: int) -> None:
+    """Refuse to unpack more bytes than the temporary folder has room for."""
+    if size > (free := shutil.disk_usage(folder := tempfile.gettempdir()).free):
+        raise ValueError(
+            f"no room to unpack {size / 1e9:.3g} GB in {folder}, which has {free / 1e9:.3g} free; "
+            "set TMPDIR"
+        )
 
 
 def spool(stack: ExitStack, source: Any = None) -> IO[bytes]:
     """Return a temporary file that lasts as long as `stack`, with a copy of `source` in it."""
     copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    if isinstance(source, gzip.GzipFile):
+        packed: Any = source.fileobj
+        place = packed.tell()
+        packed.seek(-4, os.SEEK_END)
+        check_room(int.from_bytes(packed.read(4), "little"))  # Its size, modulo 4 GiB.
+        packed.seek(place)
     if source is not None:
         shutil.copyfileobj(source, copy)
         copy.seek(0)

@@ -5,10 +5,10 @@ from itertools import product
 
 import numpy as np
 
-from frim_gpu.formats.arrays import data_columns, named, only, unclaimed
+from frim_gpu.formats.arrays import candidates, data_columns, named, only, take, unclaimed
 from frim_gpu.formats.contents import Contents, Stored, Table, in_memory
 from frim_gpu.formats.frames import Frames, ShapeError, find_frames
-from frim_gpu.formats.names import Meaning, Role, listing, meaning
+from frim_gpu.formats.names import Meaning, Role, group_of, listing, meaning
 from frim_gpu.support.checks import Array
 
 
@@ -21,6 +21,8 @@ class Slopes:
     parts : dict of str to list of Stored
         Under "x" and "y", in the file's order, or under "" if no name tells them apart. Each
         list holds the ways to read it, in order of preference.
+    names : list of str
+        Of the arrays, the columns or the rows that they are, if they have any.
     table : Table or None
         If they are some of its columns, and others may give their positions or times.
     columns : list of int
@@ -30,6 +32,7 @@ class Slopes:
     """
 
     parts: dict[str, list[Stored]]
+    names: list[str]
     table: Table | None = None
     columns: list[int] = field(default_factory=list)
     cells: Stored | None = None
@@ -38,12 +41,15 @@ class Slopes:
 def find_slopes(contents: Contents, key: str | None, axis: str | None = None) -> Slopes:
     """Find a file's slopes: those called `key`, if given, and only those of `axis`, if given."""
     arrays, table = contents.arrays, contents.table
-    group = _choose([*arrays], [meaning(name) for name in arrays], key, axis)
-    if group:
-        sets = {a: [[*arrays][k] for k in places] for a, places in sorted(group.items())}
+    known = [*candidates(arrays)]
+    if key is not None and named(arrays, key) not in (None, *known):
+        known = [*arrays]
+    if group := _choose(known, [meaning(name) for name in known], key, axis):
+        sets = {a: [known[k] for k in places] for a, places in sorted(group.items())}
         chosen = {a: only(names, "sets of slopes", "--key") for a, names in sets.items()}
-        return Slopes({a: [_with_unit(arrays, name)] for a, name in chosen.items()})
-    if table is not None and (found := _in_table(table, key, axis, bool(arrays))):
+        return Slopes({a: [take(arrays, name)] for a, name in chosen.items()}, [*chosen.values()])
+    others = any(not arrays[name].fault for name in known)
+    if table is not None and (found := _in_table(table, key, axis, others)):
         return found
     if key is not None:
         names = [*arrays, *(table.names if table else [])]
@@ -52,7 +58,8 @@ def find_slopes(contents: Contents, key: str | None, axis: str | None = None) ->
         raise ValueError(
             "it has no array of slopes" + f", only {listing([*arrays])}" * bool(arrays)
         )
-    return Slopes({"": [arrays[only(names, "arrays that could be the slopes", "--key")]]})
+    name = only(names, "arrays that could be the slopes", "--key")
+    return Slopes({"": [take(arrays, name)]}, [name])
 
 
 def to_frames(slopes: Slopes, part: str, valid: Array, along: str | None, both: bool) -> Frames:
@@ -83,8 +90,9 @@ def _choose(
     groups: dict[tuple[str, str, Role, bool], list[int]] = {}
     for k, (name, found) in enumerate(zip(names, meanings, strict=True)):
         if name and found.role <= Role.REFERENCE:
-            folder = name.rpartition("/")[0]
-            groups.setdefault((folder, found.stem, found.role, bool(found.axis)), []).append(k)
+            groups.setdefault(
+                (group_of(name), found.stem, found.role, bool(found.axis)), []
+            ).append(k)
     if key is not None:
         if (meant := named(names, key)) is None:
             return {}
@@ -115,23 +123,26 @@ def _choose(
     raise ValueError(f"by its name, {names[places[0]]!r} holds only {has} slopes{hint}")
 
 
-def _with_unit(arrays: dict[str, Stored], name: str) -> Stored:
-    stored = arrays[name]
-    return Stored(stored.shape, lambda: stored.read, stored.unit or meaning(name).unit)
-
-
 def _in_table(table: Table, key: str | None, axis: str | None, others: bool) -> Slopes | None:
     if group := _choose(table.names, table.meanings, key, axis):
         parts = {a: [table.columns(places).squeezed()] for a, places in group.items()}
-        return Slopes(parts, table, [k for places in group.values() for k in places])
+        columns = [k for places in group.values() for k in places]
+        return Slopes(parts, [table.names[k] for k in columns], table, columns)
     rows = table.row_names
     if not table.names and (group := _choose(rows, [meaning(name) for name in rows], key, axis)):
         values = table.columns(data_columns(table)).read()
-        return Slopes({a: [in_memory(values[places].T).squeezed()] for a, places in group.items()})
+        table.used.update(names := [rows[k] for places in group.values() for k in places])
+        unit = meaning(names[0]).unit
+        return Slopes(
+            {a: [in_memory(values[own].T, unit).squeezed()] for a, own in group.items()}, names
+        )
     if key is not None or others:
         return None
     cells = table.as_map()
-    return Slopes({"": _readings(table)}, table, cells=None if cells is None else in_memory(cells))
+    names = [table.names[k] for k in data_columns(table)[: len(table.names)]]
+    return Slopes(
+        {"": _readings(table)}, names, table, cells=None if cells is None else in_memory(cells)
+    )
 
 
 def _readings(table: Table) -> list[Stored]:

@@ -9,9 +9,11 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from frim_gpu.formats.contents import Stored, Table
+from frim_gpu.formats.accounting import could_alter
+from frim_gpu.formats.contents import Contents, Stored, Table
 from frim_gpu.formats.disk import DiskArray
-from frim_gpu.formats.names import Role, meaning, unit_of
+from frim_gpu.formats.names import Role, meaning
+from frim_gpu.formats.stated_units import is_usual
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import encoding_of
 
@@ -54,9 +56,9 @@ class _Row(NamedTuple):
 
 def parse_text(
     file: IO[bytes], spool: IO[bytes], vet: Callable[..., object] | None, mask: bool
-) -> Table:
+) -> Contents:
     """Convert a table to binary in `spool`. Titles, comments and empty rows are passed over."""
-    lines = _lines(file)
+    lines = _lines(file, remarks := list[str]())
     sample = list[_Line]()
     size = 0
     for line in lines:
@@ -109,11 +111,27 @@ def parse_text(
         gaps = []  # A map that spells NaN out would do so in an empty row, too.
     values = DiskArray(spool, 0, np.dtype(np.float64), (count, width))
     stored = Stored(values.shape, lambda: values.read)
-    return Table(stored, names, units, filled, faults, gaps, row_names * (len(row_names) == count))
+    table = Table(stored, names, units, filled, faults, gaps, row_names * (len(row_names) == count))
+    remarks += [row.line.text for row in rows[:first]]
+    return Contents(table=table, cards=_cards(remarks, [*names[:8], *units[:8]]))
 
 
-def _lines(file: IO[bytes]) -> Iterator[_Line]:
-    """Yield the lines that hold something, and then an empty one."""
+def _cards(remarks: list[str], header: list[str]) -> tuple[str, ...]:
+    """Return the titles and comments that speak of a unit or a scale, apart from the header."""
+
+    def matters(text: str) -> bool:
+        words = re.findall(r"(?:\bin |[(\[=:]) *([^\W\d]+)", text)
+        has_unit = any(is_usual(word) and len(word) > 1 for word in words)
+        is_header = sum(cell in text for cell in set(header) if cell) >= min(2, len(header) or 1)
+        return (has_unit or could_alter(text.replace("/", " "))) and not is_header
+
+    return tuple(
+        f"the line {text.strip(' ,;')[:60]!r}" for text in map(_start, remarks) if matters(text)
+    )
+
+
+def _lines(file: IO[bytes], remarks: list[str]) -> Iterator[_Line]:
+    """Yield the lines that hold something, and then an empty one. Keep the first comments."""
     encoding = encoding_of(file.read(4))
     file.seek(0)
     comment, gaps = "", 0
@@ -127,6 +145,7 @@ def _lines(file: IO[bytes]) -> Iterator[_Line]:
             line = _INVISIBLE.sub("", line.rstrip("\n"))
             if remark := _COMMENT.search(line):
                 line, after = line[: remark.start()], line[remark.end() :]
+                remarks += [after] * (number <= _SAMPLE_LINES)
                 comment = comment if line.strip() else after
             if line.strip(' \t\xa0,;|"'):
                 yield _Line(number, line, comment, gaps)
@@ -288,7 +307,7 @@ def _header(
         if _are_units(units) or (_count_known(names) and not _count_known(units)):
             return names, units
     if headers:
-        only_units = _are_units(headers[-1]) and any(map(unit_of, headers[-1]))
+        only_units = _are_units(headers[-1]) and any(map(is_usual, headers[-1]))
         return ([], []) if only_units else (headers[-1], [])
     names = split(first.comment) if 0 < len(first.comment) < 64 * width + 64 else []
     # A comment counts as a header only if it is clearly not a sentence.
@@ -301,5 +320,5 @@ def _count_known(names: list[str]) -> int:
 
 
 def _are_units(cells: list[str]) -> bool:
-    marked = [bool(unit_of(cell)) or cell[0] in "([" for cell in cells if cell]
+    marked = [is_usual(cell) or cell[0] in "([" for cell in cells if cell]
     return 2 * sum(marked) > len(marked)

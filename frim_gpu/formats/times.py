@@ -7,10 +7,12 @@ from functools import partial
 
 import numpy as np
 
+from frim_gpu.formats.accounting import KNOWN, account
 from frim_gpu.formats.arrays import limited_to, named, only, open_contents
 from frim_gpu.formats.contents import Contents, Stored
-from frim_gpu.formats.names import SECONDS, Meaning, Role, listing, meaning
+from frim_gpu.formats.names import Meaning, Role, listing, meaning
 from frim_gpu.formats.opening import naming, open_file
+from frim_gpu.formats.stated_units import factor, is_usual
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike
 
@@ -30,11 +32,13 @@ def read_times(path: PathLike, key: str | None, count: int) -> Array:
                 shape = held[0].shape if held else "nothing"
                 raise ValueError(f"it must hold a time for each of {count} frames, got {shape}")
             if (times := _times(series, key)) is not None:
+                account(path, contents, KNOWN)
                 return times
             free = [name for name, (found, _) in series.items() if found.role == Role.UNKNOWN]
             if not free:
                 raise ValueError(f"it has no times, only {listing([*series])}; give --rate")
             times = _seconds(*series[only(free, "columns that could be the times", "--times-key")])
+    account(path, contents, KNOWN)
     if (times % 1 == 0).all():
         warnings.warn(f"{path} holds whole numbers, which are taken as seconds", stacklevel=1)
     return times
@@ -112,6 +116,8 @@ def _times(series: _Series, key: str | None) -> Array | None:
 
 
 def _seconds(found: Meaning, read: Callable[[], Array]) -> Array:
-    if found.unit not in (None, *SECONDS):
-        raise ValueError(f"its times are in {found.unit}, which is not a unit of time")
-    return read().astype(np.float64) * SECONDS[found.unit or "s"]
+    if (scale := factor(found.unit or "s", "s")) is None:
+        if is_usual(str(found.unit)):
+            raise ValueError(f"its times are in {found.unit}, which is not a unit of time")
+        warnings.warn(f"times in {found.unit!r} are taken as seconds", stacklevel=1)
+    return read().astype(np.float64) * (scale or 1)

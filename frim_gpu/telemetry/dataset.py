@@ -17,7 +17,8 @@ from frim_gpu import units
 from frim_gpu.centroiding.camera import Camera, build_centroider
 from frim_gpu.centroiding.following import SavedImages
 from frim_gpu.conventions import Convention, parse_mask
-from frim_gpu.formats import masks, recording
+from frim_gpu.formats import fits, masks, recording
+from frim_gpu.formats.accounting import HARMLESS, KNOWN, account, report
 from frim_gpu.formats.aot import AotSensor, is_aot
 from frim_gpu.formats.arrays import open_contents, pick
 from frim_gpu.formats.contents import Contents, in_memory
@@ -26,8 +27,10 @@ from frim_gpu.formats.frames import Frames, find_frames, pair_frames
 from frim_gpu.formats.images import find_images, vet_image
 from frim_gpu.formats.lenslets import read_lenslets
 from frim_gpu.formats.markers import without_markers
+from frim_gpu.formats.names import Role, listing
 from frim_gpu.formats.opening import naming, open_file, spool, starts_with
 from frim_gpu.formats.slopes import Slopes, find_slopes, to_frames
+from frim_gpu.formats.stated_units import factor
 from frim_gpu.formats.times import own_numbers, own_times
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
@@ -36,6 +39,8 @@ from frim_gpu.system.misfit import better_conventions
 from frim_gpu.telemetry.open_loop import open_loop
 
 _LARGE = 2**25  # From this many values, a gzipped image must fit the mask before it is unpacked.
+
+_Part = tuple[PathLike, Slopes, str]  # A file, its slopes, and the key of one of their `parts`.
 
 
 @dataclass(frozen=True)
@@ -138,50 +143,62 @@ class Source:
                 warnings.warn(f"--layout {layout} overrides the names in the file", stacklevel=1)
             layout = layout if self.layout_given else found.named or layout
             convention = replace(convention, layout=layout)
-        if unit := self._unit(frames.unit, notes):
-            optics = {"wavelength": self.wavelength, "plate_scale": self.plate_scale}
-            convention = convention.in_unit(unit, pitch=pitch, **optics)
+        convention = self._in_unit(convention, frames.unit, pitch, notes)
         known = pitch is not None
         return Dataset(self.path, frames, mask, sensor, convention, known, notes, found.images)
 
-    def _unit(self, stated: str | None, notes: list[str]) -> str | None:
-        """Return the slopes' unit: the user's, or else the file's if it can be converted."""
-        if self.unit is not None:
-            if stated not in (None, self.unit):
-                warnings.warn(f"--unit {self.unit} overrides the file's {stated}", stacklevel=1)
-            return self.unit
-        if self.plate_scale is not None:
-            return "pixel"
-        if stated in (None, "rad") or abs(self.convention.scale) != 1:
-            return None
-        # A length could be a spot's shift as well as a path, so it takes the user's word.
-        if stated == "waves" or (self.wavelength and stated in ("pixel", *units.ANGLES)):
-            notes.append(f"unit {stated}: from the file")
-            return stated
-        advice = "give --unit and --wavelength, or --scale"
-        if stated == "pixel":
-            advice = "give --plate-scale, --pitch and --wavelength, or --scale"
-        warnings.warn(
-            f"the slopes are in {stated}, and are read as radians; {advice}", stacklevel=1
-        )
-        return None
+    def _in_unit(
+        self, convention: Convention, stated: str | None, pitch: float | None, notes: list[str]
+    ) -> Convention:
+        """Apply the user's unit, or else the file's if it can be converted."""
+        optics = {"wavelength": self.wavelength, "plate_scale": self.plate_scale, "pitch": pitch}
+        given = self.unit or (None if self.plate_scale is None else "pixel")
+        if given:
+            if stated and not math.isclose(factor(stated, given.removesuffix("-tilt")) or 0, 1):
+                warnings.warn(f"--unit {given} overrides the file's {stated}", stacklevel=1)
+            return convention.in_unit(given, **optics)
+        if stated is None:
+            return convention
+        if abs(convention.scale) != 1:
+            notes.append(f"unit {stated}: left to --scale")
+        elif factor(stated, "waves") == 1:
+            notes.append("unit waves: from the file")
+            return convention.in_unit("waves")
+        elif (angle := factor(stated, "rad")) == 1 and "/" not in stated:
+            taken = "unit rad: taken as a phase difference; for an angle, give --unit rad-tilt"
+            warnings.warn(taken, stacklevel=1) if self.wavelength else notes.append(taken)
+        elif self.wavelength and (angle or factor(stated, "pixel")):
+            if not angle or pitch is None:
+                raise units.MissingError(stated, "pitch" if angle else "plate_scale")
+            notes.append(f"unit {stated}: from the file, taken as the wavefront's tilt")
+            return replace(convention, scale=convention.scale * angle).in_unit("rad-tilt", **optics)
+        else:  # A length could be a spot's shift as well as a path, so it takes the user's word.
+            flags = "--plate-scale, --pitch" if factor(stated, "pixel") else "--unit"
+            advice = f"give {flags} and --wavelength, or --scale"
+            warnings.warn(
+                f"the slopes are in {stated}, and are read as radians; {advice}", stacklevel=1
+            )
+        return convention
 
     def _find(self, file: IO[bytes], mask: Array | None, stack: ExitStack) -> _Found:
         with naming(self.path):
             recorded = starts_with(file, recording.SIGNATURE)
             aot = is_aot(file)
             if (recorded or aot) and isinstance(file, gzip.GzipFile):
-                file = spool(stack, file)
+                file = fits.unpack(file, stack) if aot else spool(stack, file)
             if recorded:
                 sensor, frames = recording.open_recording(file, self.open_loop, self.sensor)
-                return _Found(without_markers(frames, self.markers), sensor.mask, sensor.pitch)
+                note = f"slopes: the {'open-loop' if self.open_loop else 'measured'} ones"
+                frames = without_markers(frames, self.markers)
+                return _Found(frames, sensor.mask, sensor.pitch, notes=(note,))
             if aot:
                 telemetry = AotSensor(file, stack, self.sensor)
                 mask = telemetry.mask() if mask is None else mask
                 frames = without_markers(telemetry.frames(parse_mask(mask)[0].sum()), self.markers)
                 if self.open_loop:
                     frames = open_loop(telemetry, frames, self.delay, self.mirror_sign)
-                return _Found(frames, mask)
+                report(self.path, telemetry.unapplied())
+                return _Found(frames, mask, notes=(f"slopes: those of sensor {telemetry.name!r}",))
         if self.delay is not None:
             raise ValueError(f"--delay is for AOT telemetry, and {self.path} is not")
         contents = self._contents(self.path, file, mask, stack)
@@ -189,7 +206,10 @@ class Source:
             found = self._measure(contents, self.camera, mask)
         else:
             with naming(self.path):
-                found = self._plain(contents, mask, stack)
+                files = {self.path: contents}
+                found = self._plain(self._parts(files, mask, stack), contents, mask)
+            for path, held in files.items():  # A key has chosen among the other slopes.
+                account(path, held, HARMLESS | {Role.SLOPE} if self.key else HARMLESS)
             found = found._replace(frames=without_markers(found.frames, self.markers))
         count = found.frames.count
 
@@ -224,23 +244,26 @@ class Source:
             stored = pick(contents, self.key or "frames", exactly=self.key is not None)
             images = SavedImages(find_images(stored, centroider.shape), centroider, options)
             notes = images.notes()
+        account(self.path, contents, KNOWN, cards=False)  # No scale or offset moves a spot.
         both, count = lru_cache(1)(images.measure), images.images.length
         frames = Frames(lambda *span: both(*span)[0], count, count == 1, True, True, "pixel")
         frames = replace(frames, weights=lambda *span: both(*span)[1])
         return _Found(frames, images.mask, notes=notes, images=images)
 
-    def _plain(self, contents: Contents, mask: Array | None, stack: ExitStack) -> _Found:
+    def _plain(self, parts: list[_Part], contents: Contents, mask: Array | None) -> _Found:
         """Read a file that is neither a recording nor AOT telemetry."""
-        parts = self._parts(contents, mask, stack)
-        notes = tuple[str, ...]()
+        names = [name for _, slopes, _ in parts for name in slopes.names if name]
+        notes: tuple[str, ...] = (
+            f"slopes: {listing([*dict.fromkeys(names)]) or 'the numbers, which have no names'}",
+        )
         if mask is None and masks.holds_mask(contents):
-            mask = masks.load_mask(contents, self.stacked_mask, self.threshold)
+            mask = masks.load_mask(contents, self.stacked_mask, self.threshold, "".join(names[:1]))
         valid = None if mask is None else parse_mask(mask)[0]
         together = parts[0][1] is parts[-1][1]
         named = ("".join(part for _, _, part in parts) if together else "") or None
         if together and (lenslets := read_lenslets(parts[0][1], valid)):
             mask = lenslets.mask if lenslets.frames.maps or mask is None else mask
-            return _Found(lenslets.frames, mask, lenslets.pitch, named)
+            return _Found(lenslets.frames, mask, lenslets.pitch, named, notes)
         if valid is None:
             maps = [slopes.cells or slopes.parts[part][0] for _, slopes, part in parts]
             if maps[0].shape != maps[-1].shape:  # Only one of them ends its lines in a delimiter.
@@ -250,7 +273,7 @@ class Source:
                 raise ValueError(
                     "it does not hold its own mask; give one with --mask, or --reference for images"
                 )
-            notes = (f"mask: the {valid.sum()} subapertures that are not NaN",)
+            notes += (f"mask: the {valid.sum()} subapertures that are not NaN",)
         components = []
         for path, slopes, part in parts:
             with naming(path):
@@ -259,9 +282,10 @@ class Source:
         return _Found(frames, valid if mask is None else mask, None, named, notes)
 
     def _parts(
-        self, contents: Contents, mask: Array | None, stack: ExitStack
-    ) -> list[tuple[PathLike, Slopes, str]]:
-        """Return the file, the slopes and the part of them for each component, or for both."""
+        self, files: dict[PathLike, Contents], mask: Array | None, stack: ExitStack
+    ) -> list[_Part]:
+        """Find each component, or both together. A second file is added to `files`."""
+        contents = files[self.path]
         if self.y_path is None and self.y_key is None:
             slopes = find_slopes(contents, self.key)
             return [(self.path, slopes, part) for part in slopes.parts]
@@ -269,10 +293,16 @@ class Source:
         y_contents = contents
         one_file = os.path.samefile(y_path, self.path)
         if not one_file:
-            y_contents = self._contents(y_path, open_file(y_path, stack), mask, stack)
+            y_contents = files[y_path] = self._contents(
+                y_path, open_file(y_path, stack), mask, stack
+            )
         x = find_slopes(contents, self.key, "x")
         with naming(y_path):
             y = find_slopes(y_contents, self.y_key or self.key, "y")
         if one_file and "" in x.parts and (self.y_key or self.key) == self.key:
             raise ValueError("the same array would be both x and y; name the other with --y-key")
+        if x.table is y.table and len(x.columns) == len(y.columns) == 1:
+            parts = dict(zip("xy", [*x.parts.values(), *y.parts.values()], strict=True))
+            both = Slopes(parts, x.names + y.names, x.table, x.columns + y.columns)
+            return [(self.path, both, part) for part in parts]
         return [(self.path, x, next(iter(x.parts))), (y_path, y, next(iter(y.parts)))]

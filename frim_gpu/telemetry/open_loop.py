@@ -22,7 +22,7 @@ Term = Callable[[int, int], Array]
 
 def open_loop(sensor: AotSensor, frames: Frames, delay: float | None, sign: str) -> Frames:
     """Return `frames` ∓ matrix × (commands − reference), with the commands of `delay` before."""
-    terms = []
+    terms, first, stop = [], 0, frames.count
     for loop in (loop for loop in sensor.loops if loop["STATUS"] == "Closed"):
         lag = loop["DELAY"] if delay is None else delay
         known = {
@@ -35,23 +35,42 @@ def open_loop(sensor: AotSensor, frames: Frames, delay: float | None, sign: str)
             warnings.warn(f"{fault}: the slopes are residuals of it", stacklevel=1)
         elif frames.count:
             try:
-                terms.append(_mirror_term(sensor, loop, float(lag)))
+                term, covered = _mirror_term(sensor, loop, float(lag))
             except ValueError as error:
                 advice = "--residual reads the slopes without the mirror"
                 raise ValueError(f"loop {loop['UID']!r}: {error}; {advice}") from error
+            terms.append(term)
+            first, stop = max(first, covered.start), min(stop, covered.stop)
 
     def mirror(start: int, stop: int) -> Array:
         return SIGNS[sign] * np.sum([term(start, stop) for term in terms], axis=0)
 
     if not terms:
         return frames
-    count = min(frames.count, 500, max(8, CHUNK // (2 * sensor.slopes.shape[2])))
-    start = (frames.count - count) // 2
+    if first >= stop:
+        raise ValueError("its loops' commands share no frame; --residual reads the slopes alone")
+    if left_out := frames.count - (stop - first):
+        warnings.warn(
+            f"{left_out} of the {frames.count} frames are left out, {first} of them at the start, "
+            "since the commands that they saw are not in the file",
+            stacklevel=1,
+        )
+    count = min(stop - first, 500, max(8, CHUNK // (2 * sensor.slopes.shape[2])))
+    start = (first + stop - count) // 2
     if _looks_reversed(frames.read(start, start + count), mirror(start, start + count)):
         other = next(name for name in SIGNS if name != sign)
         message = f"the slopes would look far more like turbulence with --mirror-sign {other}"
         warnings.warn(message, stacklevel=1)
-    return replace(frames, read=lambda *span: frames.read(*span) + mirror(*span))
+
+    def read(start: int, stop: int) -> Array:
+        return frames.read(first + start, first + stop) + mirror(first + start, first + stop)
+
+    times, numbers = (
+        None if own is None else own[first:stop] for own in (frames.times(), frames.numbers())
+    )
+    return replace(
+        frames, read=read, count=stop - first, times=lambda: times, numbers=lambda: numbers
+    )
 
 
 def _modal(loop: dict[str, Any]) -> bool:
@@ -60,14 +79,15 @@ def _modal(loop: dict[str, Any]) -> bool:
     )
 
 
-def _mirror_term(sensor: AotSensor, loop: dict[str, Any], delay: float) -> Term:
+def _mirror_term(sensor: AotSensor, loop: dict[str, Any], delay: float) -> tuple[Term, range]:
+    """Return the slopes of a loop's mirror, and the frames for which they are known."""
     commands = sensor.image(loop["COMMANDS"])
     count, _, n_valid = sensor.slopes.shape
     if len(commands.shape) != 2 or not commands.shape[0]:
         raise ValueError(f"commands must have shape (T, A), got {commands.shape}")
     actuators = commands.shape[1]
     sent = sensor.clock_of(loop["COMMANDS"], [loop])
-    place = _align(sensor.clock, sent, count, commands.shape[0], delay, loop["FRAMERATE"])
+    place, covered = _align(sensor.clock, sent, count, commands.shape[0], delay, loop["FRAMERATE"])
 
     def changing(column: str, shape: tuple[int | None, ...]) -> "_Changing":
         return _Changing(sensor, loop, column, shape)
@@ -97,7 +117,7 @@ def _mirror_term(sensor: AotSensor, loop: dict[str, Any], delay: float) -> Term:
             values = factor.apply(np.matmul, values, start)
         return values
 
-    return term
+    return term, covered
 
 
 class _Changing:
@@ -150,8 +170,11 @@ class _Changing:
 
 def _align(
     seen: Clock, sent: Clock, frames: int, commands: int, delay: float, rate: float
-) -> Array:
-    """Return the fractional row of the commands that the sensor saw in each frame."""
+) -> tuple[Array, range]:
+    """Return the fractional row of the commands that each frame saw, and the frames that have one.
+
+    If both start together, the first command stands in for those just before it.
+    """
     scales = []  # Each is the frames' and the commands' places on one scale, in frames.
     if seen.numbers is not None and sent.numbers is not None:
         scales.append((seen.numbers, sent.numbers))
@@ -169,9 +192,11 @@ def _align(
         scales.append((np.arange(frames), np.arange(commands)))
     for ours, theirs in scales:
         step = np.median(np.diff(theirs)) if commands > 1 else 1
-        if theirs[0] <= ours[0] + slack + step and theirs[-1] >= ours[-1] - slack - step:
-            return np.interp(ours - delay, theirs, np.arange(commands))
-    raise ValueError(f"the {commands} commands do not cover the {frames} measurements")
+        is_late = theirs[0] - ours[0] > 0.99 * step
+        first, stop = np.searchsorted(ours - delay, [theirs[0] - 0.01, theirs[-1] + 1.01 * step])
+        if covered := range(first * is_late, stop):
+            return np.interp(ours - delay, theirs, np.arange(commands)), covered
+    raise ValueError(f"the {commands} commands cannot be matched to the {frames} measurements")
 
 
 def _looks_reversed(measured: Array, mirror: Array) -> bool:

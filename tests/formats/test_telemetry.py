@@ -167,6 +167,29 @@ def test_time_stamps_align_the_commands_when_there_are_no_frame_numbers(cli):
     check_open_loop(cli)
 
 
+@pytest.mark.parametrize(("first", "stop", "kept"), [(3, 12, slice(4, 8)), (-2, 3, slice(0, 5))])
+def test_only_the_frames_whose_commands_are_known_are_used(cli, first, stop, kept):
+    commands, ticks = RANDOM.normal(size=(20, 5)), np.arange(8)
+    clocks = [
+        aotpy.Time(f"t{k}", frame_numbers=(100 + t).tolist())
+        for k, t in enumerate((ticks, np.arange(first, stop)))
+    ]
+    seen = commands[np.minimum(ticks - 1, stop - 1)]
+    loop = {
+        "commands": commands[np.arange(first, stop)],
+        "interaction_matrix": MATRIX,
+        "closed": True,
+        "delay": 1,
+    }
+    write_aot(residuals(seen), own_clock=clocks[0], clock=clocks[1], **loop)
+    cli(RUN, "aot.fits")
+    assert np.allclose(np.load("out.npy"), solution()[kept], atol=1e-3)
+    assert (
+        f"{8 - len(ticks[kept])} of the 8 frames are left out, {kept.start} of them at the"
+        in cli.err
+    )
+
+
 @pytest.mark.parametrize("right", ["minus", "plus"])
 def test_the_wrong_sign_of_a_real_loop_is_noticed(cli, right):
     air = Atmosphere(fg.VonKarman(1.0), SENSOR.nodes.shape, 1.0, [Layer(speed=0.05)])
