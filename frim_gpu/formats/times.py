@@ -79,7 +79,11 @@ def _series(contents: Contents, count: int) -> _Series:
         return {"1": (_meaning(""), row.read)} if row.shape == (count,) else series
     if table.values.shape[0] % count == 0:
         each = table.values.shape[0] // count  # More than 1 with a row for each lenslet.
-        for k in np.flatnonzero(table.filled).tolist() if each == 1 or table.names else []:
+        columns = np.flatnonzero(table.filled).tolist()
+        clocks = [k for k, found in enumerate(table.meanings) if found.role == Role.TIME]
+        if not table.filled[clocks].any():  # Times that are only text are then named as such.
+            columns += [k for k in clocks if k in table.faults]
+        for k in columns if each == 1 or table.names else []:
             name, found = (table.names[k], table.meanings[k]) if table.names else ("", _meaning(""))
             series[name or str(k + 1)] = found, partial(_every, table.column, k, each)
     return series

@@ -15,6 +15,7 @@ from scipy import io, sparse
 import frim_gpu as fg
 from frim_gpu.formats.arrays import read_array
 from frim_gpu.formats.stated_units import factor
+from frim_gpu.formats.times import read_times
 
 SENSOR = fg.ShackHartmann.annular(8)
 Y, X = np.indices(SENSOR.nodes.shape) - 4.0
@@ -215,6 +216,12 @@ def test_what_cannot_be_read_is_named_and_never_absent(cli):
     Path("cut.fits").write_bytes(Path("b.fits").read_bytes()[:-5000])
     cli(RUN, "cut.fits")
     assert "follows the last extension', which is damaged" in cli.err
+
+
+def test_times_that_are_text_are_not_absent():
+    Path("t.csv").write_text("frame,t\n" + "".join(f"{k},{k}.5 ms\n" for k in range(6)))
+    with pytest.raises(ValueError, match=r"'0\.5 ms' is not a number"):
+        read_times("t.csv", None, 6)
 
 
 def test_a_sparse_mask_and_bad_cells_of_a_lenslet_table(cli):
