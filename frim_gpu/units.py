@@ -1,7 +1,6 @@
 """From a sensor's physical units to radians of phase, and from a phase to a length."""
 
 import math
-from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -31,7 +30,9 @@ class MissingError(ValueError):
         self.unit, self.setting = unit, setting
 
 
-def slope_scale(unit: str, wavelength: Any, pitch: Any, plate_scale: Any) -> float:
+def slope_scale(
+    unit: str, wavelength: float | None, pitch: float | None, plate_scale: float | None
+) -> float:
     """Return the radians of phase across a subaperture, for a slope of one `unit`."""
     checks.choice("unit", unit, SLOPE_UNITS)
     if unit in PHASE_UNITS:
@@ -46,7 +47,7 @@ def slope_scale(unit: str, wavelength: Any, pitch: Any, plate_scale: Any) -> flo
     return 2 * math.pi * checks.length("pitch", pitch) * angle / check_wavelength(wavelength)
 
 
-def phase_scale(unit: str, wavelength: Any) -> float:
+def phase_scale(unit: str, wavelength: float | None) -> float:
     """Return one radian of phase in `unit`."""
     if checks.choice("unit", unit, PHASE_UNITS) in PHASES:
         return 1 / PHASES[unit]
@@ -60,7 +61,7 @@ def optical_path(phase: ArrayLike, wavelength: float, unit: str = "nm") -> Array
     return checks.real_array("phase", phase, unit="rad") * phase_scale(unit, wavelength)
 
 
-def check_wavelength(value: Any) -> float:
+def check_wavelength(value: float | None) -> float:
     """Return a wavelength in metres. The bounds catch one in nanometres or micrometres."""
     wavelength = checks.positive("wavelength", value, "m")
     if not 1e-12 <= wavelength <= 1e-2:

@@ -7,9 +7,9 @@ control(const Model<T> model, const Solver<T> solver, const Plan<T> plan, const 
     law.template form<Model<T>::LAYERED>(frame);
     grid_barrier();  // The pseudo-open-loop slopes are whole.
     if (blockIdx.x == gridDim.x - 1 && threadIdx.x >= blockDim.x - WARP) law.supervise();
-    Frames<T> opened = frame;
-    opened.slopes = law.opened, opened.count = 1;
-    solve_frames<T, Index, IN_SHARED>(model, solver, plan, opened);
+    Frames<T> pol_slopes = frame;
+    pol_slopes.slopes = law.pol_slopes, pol_slopes.count = 1;
+    solve_frames<T, Index, IN_SHARED>(model, solver, plan, pol_slopes);
     if constexpr (Model<T>::LAYERED) law.reading.write_chain(model.rays.phases, law.estimate);
     law.command(frame);
 }

@@ -28,7 +28,7 @@ struct Law {
     const Settings* settings;
     Status* status;
     const T *limits, *trust, *bounds, *sizes, *taps;
-    T *commands, *output, *slopes, *opened, *phase;
+    T *commands, *output, *slopes, *pol_slopes, *phase;
     T *estimate, *kept, *waiting;
     T *rest, *candidate, *bias, *push_mean, *push_size, *total, *surface;
     T *mirror, *trace, *samples, *planes, *carried, *correction, *features, *target, *fitted;
@@ -95,7 +95,7 @@ struct Law {
                 sound = agreeing >= 2;
             }
             if (conversion.factor) slopes[i] = slope;
-            opened[i] = sound ? open : T(nanf(""));
+            pol_slopes[i] = sound ? open : T(nanf(""));
             if (!LAYERED || !n_witnesses) {
                 if (sound) total[i] = sum + weight * clip(slope, T(largest_offset));
                 continue;
@@ -111,7 +111,7 @@ struct Law {
                 bool lit = false;
 #pragma unroll 1
                 for (int k = 0; k < n_witnesses && !lit; ++k) lit = isfinite(read(witnesses[k]));
-                if (lit) opened[i] = kept[i];
+                if (lit) pol_slopes[i] = kept[i];
                 waiting[i] -= 1;
             }
         }

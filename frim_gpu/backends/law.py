@@ -21,14 +21,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from frim_gpu.backends.guard import guard
 from frim_gpu.backends.state import RATES, SETTINGS, STATUS, STENCIL, TRACE, allocate, split_results
 from frim_gpu.support.checks import Array
 from frim_gpu.system.operators import Configuration
 
-Solve = Callable[[Any, Any, Any], bool]
+Solve = Callable[[Array, Array | None, Array], bool]
 """`solve(slopes, weights, phase)` writes a frame's phase, and returns whether it was usable."""
+
+Saved = tuple[list[Array], int, Array]
+"""A law's state, its clock and its flags."""
 
 ALARM, HELD = range(2)
 """The places of a law's flags."""
@@ -86,12 +90,12 @@ class Law:
         self.results = split_results(self._block, configuration)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def step(self, slopes: Any, weights: Any) -> None:
+    def step(self, slopes: Array, weights: Array | None) -> None:
         """Turn a frame into commands. `weights` may be None."""
         assert self._solve
         s, c, scale = self.state, self.configuration, self.configuration.conversion.scale
         self._form(self._convert(slopes), weights)
-        self.flags[HELD] = not self._solve(s.opened, weights, self.results.phase)
+        self.flags[HELD] = not self._solve(s.pol_slopes, weights, self.results.phase)
         if c.reading.shape[0] and c.recursion and self._solution:
             s.estimate[:] = 0 if self.held else c.reading @ c.recursion.colour(self._solution())
         self._command()
@@ -116,29 +120,29 @@ class Law:
         """Whether the last frame had no usable slope."""
         return bool(self.flags[HELD])
 
-    def save(self) -> Any:
+    def save(self) -> Saved:
         """Return a copy, on the host, of all that it remembers."""
         return [self.get(array).copy() for array in self.state], self.clock, self.flags.copy()
 
-    def load(self, saved: Any) -> None:
+    def load(self, saved: Saved) -> None:
         """Go on from what a law of the same sizes saved."""
         arrays, self.clock, self.flags[:] = saved
         for target, values in zip(self.state, arrays, strict=True):
             self.put(target, values)
         self.publish()
 
-    def put(self, target: Any, values: Any) -> None:
+    def put(self, target: Array, values: ArrayLike) -> None:
         """Copy from the host."""
         np.copyto(target, values)
 
-    def get(self, source: Any) -> Array:
+    def get(self, source: Array) -> Array:
         """Return an array's values on the host, until the next frame. A GPU is waited for."""
         return source
 
     def publish(self) -> None:
         """Bring `results` up to date after a `put`. On the host they are the state itself."""
 
-    def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
         return np.zeros(shape, dtype)
 
     @property
@@ -168,11 +172,11 @@ class Law:
         s, settings, status = self.state, self._settings, self._status
         lag, fraction = int(settings.delay), settings.delay % 1
         newer, older = (s.mirror[(self.clock - lag - k) % (lag + 1)] for k in (0, 1))
-        opened = slopes + settings.scale * (newer + fraction * (older - newer))
+        pol_slopes = slopes + settings.scale * (newer + fraction * (older - newer))
         agreeing = (abs(slopes[self.configuration.distant] - slopes) < s.limits).sum(axis=0)
         tilted = (agreeing >= 2) & (abs(slopes) < LARGEST_TILT * s.limits)
-        sound = (abs(slopes) <= s.limits) | (abs(opened) <= s.limits) | tilted
-        s.opened[:] = np.where(sound, opened, np.nan)
+        sound = (abs(slopes) <= s.limits) | (abs(pol_slopes) <= s.limits) | tilted
+        s.pol_slopes[:] = np.where(sound, pol_slopes, np.nan)
         shares = 1 if weights is None else np.minimum(weights, 1)
         if len(s.kept):
             self._follow_stars(slopes, shares * np.ones(len(slopes)))
@@ -180,7 +184,9 @@ class Law:
             s.total[:] += np.where(sound, shares * slopes.clip(-LARGEST_OFFSET, LARGEST_OFFSET), 0)
 
         seen = s.trace[self.clock % len(s.trace), :2]
-        seen[:] = self._watch(np.where(shares * s.trust > LEAST_TRUST, [slopes, opened], np.nan))
+        seen[:] = self._watch(
+            np.where(shares * s.trust > LEAST_TRUST, [slopes, pol_slopes], np.nan)
+        )
         status.keep = 0
         status.age = status.age + 1 if status.closed and settings.gain else 0
         if status.closed and (present := np.isfinite(seen[0])).any():
@@ -192,15 +198,15 @@ class Law:
 
     def _follow_stars(self, slopes: Array, shares: Array) -> None:
         s, c = self.state, self.configuration
-        is_laser, fresh = c.partners >= 0, np.isfinite(s.opened)
+        is_laser, fresh = c.partners >= 0, np.isfinite(s.pol_slopes)
         offsets = slopes - np.where(is_laser, slopes[c.partners], 0)
         shares = np.where(is_laser, np.minimum(shares, shares[c.partners]), shares)
         terms = shares * offsets.clip(-LARGEST_OFFSET, LARGEST_OFFSET)
         s.total[:] += np.where(abs(offsets) <= s.limits, terms, 0)
         stale = ~fresh & (s.waiting > 0) & np.isfinite(slopes[c.witnesses]).any()
-        np.copyto(s.kept, s.opened, where=fresh & (c.patience > 0))
+        np.copyto(s.kept, s.pol_slopes, where=fresh & (c.patience > 0))
         s.waiting[:] = np.where(fresh, c.patience, np.maximum(s.waiting - 1, 0))
-        s.opened[stale] = s.kept[stale]
+        s.pol_slopes[stale] = s.kept[stale]
 
     def _command(self) -> None:
         """Fit the mirror to the estimate or, in an open loop, move toward the commands of rest."""

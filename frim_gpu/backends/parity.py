@@ -68,13 +68,14 @@ def _exercise(law: Law) -> None:
     status = {"closed": 1, "age": 16 * PERIOD - 2, "calm": KEEP - 2}
     law.put(s.settings, record(SETTINGS, settings))
     law.put(s.status, record(STATUS, status))
-    for target, values in [(s.limits, 20), (s.bounds, 1e30), (s.sizes, c.sizes)]:
-        law.put(target, values)
+    law.put(s.limits, 20)
+    law.put(s.bounds, 1e30)
+    law.put(s.sizes, c.sizes)
     law.put(s.trust, random.uniform(0.5, 1, s.trust.shape))
     law.put(s.taps, random.normal(0, 0.01, s.taps.shape))
     source, _, reference, factor, _ = c.conversion
     for frame in range(3):
-        slopes = random.normal(size=len(s.opened))
+        slopes = random.normal(size=len(s.pol_slopes))
         slopes[frame::29], slopes[-1 - frame] = np.nan, 1e4
         if len(factor):
             slopes[source if len(source) else ...] = reference + slopes / factor

@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import Matrix
 
 Product = Callable[[Array, Array], object]
 
 
-def product(matrix: Any, dtype: np.dtype, width: int | None = None) -> Product:
+def product(matrix: Matrix, dtype: np.dtype, width: int | None = None) -> Product:
     """Return `f(x, out)`, which sets `out = matrix @ x`. Both must be contiguous and of `dtype`.
 
     A sparse product allocates only where Numba is missing. It is

@@ -1,12 +1,16 @@
-"""What a control law remembers between frames, as arrays that lie wherever the law runs."""
+"""What a control law remembers between frames, as arrays that lie wherever the law runs.
+
+On a GPU they are CuPy's, and only the law's `get` and `put` may touch their values.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from frim_gpu.support.checks import Array
 from frim_gpu.system.operators import Configuration
 
 TRACE = 64
@@ -42,7 +46,7 @@ STATUS = _record("closed age keep calm excess level residual open_loop sky basel
 belong to `guard`."""
 
 
-def record(kind: np.dtype, fields: dict[str, Any]) -> list[float]:
+def record(kind: np.dtype, fields: Mapping[str, float]) -> list[float]:
     """Return `SETTINGS` or `STATUS` as a law keeps it, with 0 for a field that is not given."""
     return [fields.get(name, 0.0) for name in kind.names or ()]
 
@@ -50,51 +54,51 @@ def record(kind: np.dtype, fields: dict[str, Any]) -> list[float]:
 class State(NamedTuple):
     """The arrays of a law. Those that are rings have a row for each frame, by its clock."""
 
-    settings: Any
-    status: Any
-    limits: Any  # Of outliers.
-    trust: Any
-    bounds: Any
-    sizes: Any  # Of a unit of each command, so that commands in different units can be summed.
-    taps: Any
+    settings: Array
+    status: Array
+    limits: Array  # Of outliers.
+    trust: Array
+    bounds: Array
+    sizes: Array  # Of a unit of each command, so that commands in different units can be summed.
+    taps: Array
 
-    commands: Any  # These five are the `Results`, with the phase flat.
-    output: Any
-    slopes: Any
-    opened: Any
-    phase: Any
+    commands: Array  # These five are the `Results`, with the phase flat.
+    output: Array
+    slopes: Array
+    pol_slopes: Array
+    phase: Array
 
-    estimate: Any  # What the mirror is fitted to. Without a reading, it is the phase itself.
-    kept: Any  # With lasers: each natural star's last pseudo-open-loop slopes,
-    waiting: Any  # and the frames for which they may still stand in.
-    rest: Any  # Where an open loop holds the commands: after a runaway, the last good ones.
-    candidate: Any  # The commands that will be the last good ones, if they go on doing well.
-    bias: Any
-    push_mean: Any
-    push_size: Any
-    total: Any  # The sum of the slopes since the bias last moved.
-    surface: Any
-    mirror: Any  # A ring of D c. Only as many rows as the delay needs are in use.
-    trace: Any  # A ring of the watched slopes: the residual, the pseudo-open-loop, and D c.
-    samples: Any  # A ring of the phase that the mirror can correct.
+    estimate: Array  # What the mirror is fitted to. Without a reading, it is the phase itself.
+    kept: Array  # With lasers: each natural star's last pseudo-open-loop slopes,
+    waiting: Array  # and the frames for which they may still stand in.
+    rest: Array  # Where an open loop holds the commands: after a runaway, the last good ones.
+    candidate: Array  # The commands that will be the last good ones, if they go on doing well.
+    bias: Array
+    push_mean: Array
+    push_size: Array
+    total: Array  # The sum of the slopes since the bias last moved.
+    surface: Array
+    mirror: Array  # A ring of D c. Only as many rows as the delay needs are in use.
+    trace: Array  # A ring of the watched slopes: the residual, the pseudo-open-loop, and D c.
+    samples: Array  # A ring of the phase that the mirror can correct.
 
-    planes: Any  # The predictor's: this frame's phase with a margin, and its running means.
-    carried: Any  # What the means add to its next correction.
-    correction: Any
-    features: Any  # A ring of what it learns from.
+    planes: Array  # The predictor's: this frame's phase with a margin, and its running means.
+    carried: Array  # What the means add to its next correction.
+    correction: Array
+    features: Array  # A ring of what it learns from.
 
-    target: Any  # These two are scratch.
-    fitted: Any
+    target: Array  # These two are scratch.
+    fitted: Array
 
 
 class Results(NamedTuple):
     """What a frame hands back. They share one block of memory, so that one copy fetches them."""
 
-    commands: Any
-    output: Any  # The commands in the mirror's own units, if there is a `Conversion`,
-    slopes: Any  # and the slopes in radians.
-    opened: Any  # The pseudo-open-loop slopes.
-    phase: Any  # On its grid.
+    commands: Array
+    output: Array  # The commands in the mirror's own units, if there is a `Conversion`,
+    slopes: Array  # and the slopes in radians.
+    pol_slopes: Array  # The pseudo-open-loop slopes.
+    phase: Array  # On its grid.
 
 
 def result_lengths(configuration: Configuration) -> list[int]:
@@ -103,7 +107,7 @@ def result_lengths(configuration: Configuration) -> list[int]:
     return [c.fit.shape[0], len(scale), len(factor), c.distant.shape[1], math.prod(c.shape)]
 
 
-def split_results(block: Any, configuration: Configuration) -> Results:
+def split_results(block: Array, configuration: Configuration) -> Results:
     """Return views of a block, each of which starts on a cache line."""
     lengths = result_lengths(configuration)
     starts = accumulate((length + -length % _LINE for length in lengths), initial=0)
@@ -112,8 +116,8 @@ def split_results(block: Any, configuration: Configuration) -> Results:
 
 
 def allocate(
-    configuration: Configuration, zeros: Callable[..., Any], dtype: np.dtype
-) -> tuple[State, Any]:
+    configuration: Configuration, zeros: Callable[..., Array], dtype: np.dtype
+) -> tuple[State, Array]:
     """Return a state of zeros, given `zeros(shape, dtype)`, and the block of its `Results`."""
     c = configuration
     (count, nodes), slopes = c.fit.shape, c.distant.shape[1]

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 
-def wall_clock(call: Callable[[], Any]) -> float:
+def wall_clock(call: Callable[[], object]) -> float:
     """Return the seconds that a call takes."""
     start = time.perf_counter()
     call()
     return time.perf_counter() - start
 
 
-def gpu_clock(cupy: Any) -> Callable[[Callable[[], Any]], float]:
+def gpu_clock(cupy: Any) -> Callable[[Callable[[], object]], float]:
     """Return the same by CUDA events on the current stream."""
     start, stop = cupy.cuda.Event(), cupy.cuda.Event()
 
-    def clock(call: Callable[[], Any]) -> float:
+    def clock(call: Callable[[], object]) -> float:
         start.record()
         call()
         stop.record()
@@ -38,15 +38,17 @@ class Contender:
     """
 
     name: str
-    call: Callable[[], Any]
+    call: Callable[[], object]
     error: float
     frames: int = 1
-    clock: Callable[[Callable[[], Any]], float] = wall_clock
+    clock: Callable[[Callable[[], object]], float] = wall_clock
     facts: dict[str, Any] = field(default_factory=dict)
     settle: float = 0.0  # Seconds that its threads keep spinning, at the next one's expense.
 
 
-def alternating(solve: Callable[..., Any], frames: Iterable[Any], *out: Any) -> Callable[[], Any]:
+def alternating(
+    solve: Callable[..., Any], frames: Iterable[Any], *out: Any
+) -> Callable[[], object]:
     """Return a call that solves each of some frames in turn, into `out` if that is given."""
     turns = cycle(list(frames))
     return lambda: solve(next(turns), *out)

@@ -7,7 +7,7 @@ weighted centre of gravity of Baker and Moallem (2007). A place is x + iy, in pi
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import ndimage
@@ -18,6 +18,9 @@ from frim_gpu.centroiding.pixels import calibration, find_levels
 from frim_gpu.formats.images import Images
 from frim_gpu.support.checks import Array
 from frim_gpu.system.windows import lay_out
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SAMPLE = 16  # Images from which the levels and the lit lenslets are found.
 _UNLIT = 0.25  # A lenslet's flux over a usual one's, in all of those.
@@ -77,7 +80,7 @@ class SavedImages:
             f"{shift.imag:z.1f}) pixels, so the tilt is known only up to whole lenslets"
         )
 
-    def draw(self, axes: Any) -> None:
+    def draw(self, axes: "Axes") -> None:
         """Draw the first image, with its windows, and a line from each reference to its spot."""
         image, w, starts = self.images.read(0), self._windows, self._places
         ends = starts + [1, 1j] @ self._measure(0)[0].reshape(2, -1) * w.axis

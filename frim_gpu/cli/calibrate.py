@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
         summary: dict[str, Any] = {"version": 1, **asdict(found), "frames": dataset.frames.count}
         summary |= {"pitch": dataset.sensor.pitch, "pitch_assumed": not dataset.pitch_known}
         notes = list(dataset.notes)
-        figure = stack.enter_context(plots.figure(args.plot, 12, 4)) if args.plot else None
+        figure: Any = stack.enter_context(plots.figure(args.plot, 12, 4)) if args.plot else None
         is_temporal = args.mode or args.times or args.times_key or args.rate is not None
         if figure and dataset.images:
             figure.set_figheight(10)

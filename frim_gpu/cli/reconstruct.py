@@ -4,7 +4,7 @@ import argparse
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from tqdm import tqdm
@@ -21,6 +21,9 @@ from frim_gpu.telemetry.dataset import Dataset
 from frim_gpu.telemetry.defaults import choose_statistics
 from frim_gpu.turbulence import Kolmogorov, VonKarman
 from frim_gpu.zernike import Circle, fit_zernikes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _POOR_FIT = 3  # The RMS misfit over the noise. A right model leaves about 0.7.
 _ROUNDING = 0.02  # A relative misfit that is too small to matter.
@@ -149,7 +152,7 @@ def _cards(
     return {key: card for key, card in cards.items() if card[0] is not None}
 
 
-def _draw(figure: Any, dataset: Dataset, slopes: Array, phase: Array, unit: str) -> None:
+def _draw(figure: "Figure", dataset: Dataset, slopes: Array, phase: Array, unit: str) -> None:
     sensor = dataset.sensor
     if dataset.images:
         figure.set_figheight(6)

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +11,7 @@ from scipy import sparse
 from frim_gpu.control.influence import PROFILES
 from frim_gpu.sensor import ShackHartmann, numbering
 from frim_gpu.support.checks import Array
-from frim_gpu.support.matrices import as_dense
+from frim_gpu.support.matrices import Matrix, as_dense
 
 _LEAST_ERROR = 0.02  # Of a slope, over an actuator's largest: no model is better than that.
 _GAIN_SPREAD = 0.3  # Of the prior, which tells a faint actuator from a distant one at the rim.
@@ -93,7 +93,7 @@ class Columns(Bumps):
 
     @classmethod
     def around(
-        cls, sensor: ShackHartmann, matrix: Any, errors: Array, nodes: Array, radius: int
+        cls, sensor: ShackHartmann, matrix: Matrix, errors: Array, nodes: Array, radius: int
     ) -> "Columns":
         """Take the slopes of each column around its (x, y) node."""
         rows = _rows_around(sensor, nodes, radius)
@@ -139,7 +139,7 @@ class Columns(Bumps):
         return places[best], (match / power)[np.arange(len(best)), best]
 
 
-def row_errors(matrix: Any) -> Array:
+def row_errors(matrix: Matrix) -> Array:
     """Return each slope's error against the model. In a zonal matrix, most of a row is noise."""
     some = abs(as_dense(matrix[:, np.random.default_rng(0).permutation(matrix.shape[1])[:256]]))
     noise = 1.4826 * np.median(some, axis=1).astype(np.float64)
@@ -148,7 +148,7 @@ def row_errors(matrix: Any) -> Array:
 
 
 def strongest_nodes(
-    sensor: ShackHartmann, matrix: Any, errors: Array
+    sensor: ShackHartmann, matrix: Matrix, errors: Array
 ) -> tuple[Array, Array, float]:
     """Return each column's (x, y) node of greatest power, that power, and a guess at the width."""
     squares = (sparse.diags_array(1 / errors) @ matrix).astype(np.float32) ** 2
@@ -170,7 +170,7 @@ def _rows_around(sensor: ShackHartmann, nodes: Array, radius: int) -> Array:
     return np.hstack([x, np.where(x < 0, -1, x + sensor.n_slopes // 2)]).reshape(len(nodes), -1)
 
 
-def far_power(matrix: Any, errors: Array, rows: Array) -> float:
+def far_power(matrix: Matrix, errors: Array, rows: Array) -> float:
     """Return the power that neighbouring slopes share, far from their actuator. Noise has none."""
     columns = as_dense(matrix) / errors[:, None]
     axes = columns.reshape(2, -1, columns.shape[1])

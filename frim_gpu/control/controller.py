@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from frim_gpu.backends.law import Saved
 from frim_gpu.control import operators
 from frim_gpu.control.configuration import configure
 from frim_gpu.control.estimator import Estimator
@@ -91,7 +92,7 @@ class PseudoOpenLoop:
     leak, stroke, max_change = map(_setting, ("leak", "stroke", "max_change"))
     commands, phase, open_loop_slopes = (
         property(attrgetter(f"supervisor.law.results.{name}"))
-        for name in ("commands", "phase", "opened")
+        for name in ("commands", "phase", "pol_slopes")
     )
 
     def __init__(
@@ -338,13 +339,13 @@ class PseudoOpenLoop:
         elif settings.delay >= (depth := self.supervisor.law.configuration.depth):
             raise ValueError(f"delay must stay under {depth} in this loop, got {settings.delay:g}")
 
-    def _attach(self, configuration: Configuration, saved: Any = None) -> None:
+    def _attach(self, configuration: Configuration, saved: Saved | None = None) -> None:
         """Build the law, and go on from what another one `saved`."""
         self.supervisor.law = self.reconstructor.build_law(configuration)
         if saved:
             self.supervisor.law.load(saved)
 
-    def _saved(self) -> Any:
+    def _saved(self) -> Saved:
         self.prepare()
         return self.supervisor.law.save()
 

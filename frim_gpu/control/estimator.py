@@ -1,5 +1,6 @@
 """What a controller needs of a solver, so that a dense one can take its place."""
 
+import threading
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,7 +18,7 @@ class Estimator(Protocol):
     sensor: ShackHartmann
     dtype: np.dtype
     measurement: MeasurementModel
-    lock: Any  # Held while a frame is solved.
+    lock: threading.Lock  # Held while a frame is solved.
 
     def step(self, slopes: Any) -> Array:
         """Return a frame's phase."""

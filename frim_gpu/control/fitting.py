@@ -5,7 +5,6 @@ interpolate theirs. Neither way starts its factorisation again when the actuator
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -76,7 +75,7 @@ class SparseFit:
     Φ is a covariance, so an ASAP factor preconditions it, and it still does with rows masked.
     """
 
-    def __init__(self, matrix: Any, centres: Array, influence: Influence) -> None:
+    def __init__(self, matrix: sparse.csr_array, centres: Array, influence: Influence) -> None:
         try:
             factor = ASAP(13, "lexicographic").factor(centres, Covariance(influence))
         except ValueError as error:
@@ -123,7 +122,9 @@ class SparseFit:
 class _Iteration:
     """Preconditioned conjugate gradients in buffers of its own, so that it never allocates."""
 
-    def __init__(self, matrix: Any, whitener: Any, dtype: np.dtype) -> None:
+    def __init__(
+        self, matrix: sparse.csr_array, whitener: sparse.csr_array, dtype: np.dtype
+    ) -> None:
         self._products = [product(m, dtype) for m in (matrix, whitener, whitener.T)]
         self._work = tuple(np.zeros((4, matrix.shape[0]), dtype))
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -108,7 +107,7 @@ class Influence:
         return float(brentq(lambda s: profile(s) - height, 0, 2 / height, maxiter=500))
 
 
-def thin(influences: Any, least: float = 1e-4) -> Any:
+def thin(influences: sparse.csr_array, least: float = 1e-4) -> sparse.csr_array:
     """Drop what lies below `least` from a sparse matrix. That halves the work of a product."""
     if not sparse.issparse(influences):
         return influences

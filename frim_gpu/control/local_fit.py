@@ -5,8 +5,6 @@ each actuator then learns by regression to tell its own from one small window of
 makes up most of the difference, since it fits only what the mirror does not already correct.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
@@ -118,7 +116,9 @@ class _IdealFit:
         return self._solver.solve(self._right @ phases)
 
 
-def _shapes(sensor: ShackHartmann, influence: Influence, centres: Array, flat: Array) -> Any:
+def _shapes(
+    sensor: ShackHartmann, influence: Influence, centres: Array, flat: Array
+) -> sparse.csr_array:
     """Return each actuator's heights at the nodes, in as few entries as serve."""
     nodes = np.flatnonzero(sensor.nodes)
     places = centres / sensor.pitch
@@ -165,7 +165,9 @@ def _regress(windows: Array, screens: Array, commands: Array) -> sparse.csr_arra
     )
 
 
-def _is_stable(fit: Any, shapes: Any, random: np.random.Generator) -> bool:
+def _is_stable(
+    fit: sparse.csr_array, shapes: sparse.csr_array, random: np.random.Generator
+) -> bool:
     """Whether an error in the commands dies away, when a frame takes their shape as fitted."""
     error = random.standard_normal(fit.shape[0])
     for _ in range(60):

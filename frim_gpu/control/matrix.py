@@ -14,7 +14,7 @@ from frim_gpu.conventions import Convention
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
-from frim_gpu.support.matrices import as_dense
+from frim_gpu.support.matrices import Matrix, as_dense
 from frim_gpu.system.misfit import better_conventions, curl, divergence
 
 MAX_COMMANDS = 4096
@@ -29,7 +29,7 @@ _MOST_CURL = 0.7  # Over the divergence. A true gradient has little, and a scram
 _PEERS = 15  # The neighbouring columns that tell the unit of one which cannot tell its own.
 
 
-def as_matrix(name: str, values: Any, rows: int | None, columns: int | None) -> Any:
+def as_matrix(name: str, values: Any, rows: int | None, columns: int | None) -> Matrix:
     """Return a checked matrix, dense or sparse. None stands for any number of commands."""
     matrix = (
         sparse.csr_array(values) if sparse.issparse(values) else checks.real_array(name, values)
@@ -65,7 +65,7 @@ class MeasuredMatrix:
         Whether it moves the whole pupil's slopes, while most columns move a few.
     """
 
-    values: Any
+    values: Matrix
     units: Array
     noise: Array
     seen: Array
@@ -77,7 +77,7 @@ class MeasuredMatrix:
         return math.prod(self.values.shape) <= SMALL
 
 
-def examine(sensor: ShackHartmann, matrix: Any) -> MeasuredMatrix:
+def examine(sensor: ShackHartmann, matrix: Matrix) -> MeasuredMatrix:
     """Study a checked matrix. Refuse one of noise alone, or one whose rows are in another order."""
     peaks = as_dense(abs(matrix).max(axis=0)).astype(np.float64)
     if not peaks.any():
@@ -108,7 +108,7 @@ def examine(sensor: ShackHartmann, matrix: Any) -> MeasuredMatrix:
     return MeasuredMatrix(matrix, units, noise * norms / np.sqrt(signal), seen, modal)
 
 
-def _noise(sensor: ShackHartmann, columns: Any, energy: Array) -> tuple[Array, Array]:
+def _noise(sensor: ShackHartmann, columns: Matrix, energy: Array) -> tuple[Array, Array]:
     """Return the noise of columns whose peaks are 1, and whether each stands out from it."""
     nodes = np.flatnonzero(np.diff(sensor.matrix.tocsc().indptr) == 8)  # Among four subapertures.
     if len(nodes) < _NODES[0]:
@@ -123,7 +123,7 @@ def _noise(sensor: ShackHartmann, columns: Any, energy: Array) -> tuple[Array, A
     return noise, (smooth | sharp | (noise < 1e-3)) & (energy > 0)
 
 
-def _check_layout(sensor: ShackHartmann, columns: Any, noise: Array, seen: Array) -> None:
+def _check_layout(sensor: ShackHartmann, columns: Matrix, noise: Array, seen: Array) -> None:
     some = np.unique(np.linspace(0, len(noise) - 1, 64).astype(int))
     sample = as_dense(columns[:, some]).T.astype(np.float64)
     sample[abs(sample) < np.where(noise * _CLEAR_PEAK < 1, 4 * noise, 0)[some, None]] = 0

@@ -1,7 +1,5 @@
 """The noise that a reconstructor should assume when it runs in a loop."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -38,7 +36,11 @@ def loop_noise(
 
 
 def assumed_noise(
-    sensor: ShackHartmann, turbulence: Turbulence, noise: Any, gain: Any, model_error: float
+    sensor: ShackHartmann,
+    turbulence: Turbulence,
+    noise: ArrayLike,
+    gain: float | str,
+    model_error: float,
 ) -> float | Array:
     """Return the same for another `model_error`."""
     single = checks.finite_array("noise", noise, "rad")
@@ -50,7 +52,7 @@ def assumed_noise(
     return result if result.ndim else float(result)
 
 
-def passed_noise(gain: Any) -> float:
+def passed_noise(gain: float | str) -> float:
     """Return the share of a frame's noise variance that a loop lets through."""
-    gain = FIRST_GAIN if gain == "auto" else min(gain, 1)
+    gain = FIRST_GAIN if isinstance(gain, str) else min(gain, 1)
     return gain / (2 - gain)

@@ -23,7 +23,7 @@ from frim_gpu.control.stability import disagreement, made_stable
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
-from frim_gpu.support.matrices import as_dense, scatter
+from frim_gpu.support.matrices import Matrix, as_dense, scatter
 from frim_gpu.system.kriging import resampler
 from frim_gpu.system.measurement import MeasurementModel
 from frim_gpu.system.operators import (
@@ -185,7 +185,7 @@ def _fit_locally(
     return local
 
 
-def _warn_if_unsafe(estimator: Estimator, mirror: Any, fitting: Fitting, matrix: Any) -> None:
+def _warn_if_unsafe(estimator: Estimator, mirror: Any, fitting: Fitting, matrix: Matrix) -> None:
     samples = resampler(estimator.sensor, mirror.centres) if fitting.reuse else None
 
     def fit(phase: Array) -> Array:

@@ -14,7 +14,7 @@ from frim_gpu.control.influence import PROFILES, Influence
 from frim_gpu.control.matrix import MeasuredMatrix
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
-from frim_gpu.support.matrices import as_dense, scatter
+from frim_gpu.support.matrices import Matrix, as_dense, scatter
 
 MAX_MISFIT = 0.22
 """The largest `Registration.misfit` for which the actuators count as local."""
@@ -135,7 +135,7 @@ def register(sensor: ShackHartmann, measured: MeasuredMatrix) -> Registration:
 
 
 def _register(
-    sensor: ShackHartmann, matrix: Any, ignored: Array | None = None, tries: int = 3
+    sensor: ShackHartmann, matrix: Matrix, ignored: Array | None = None, tries: int = 3
 ) -> Registration | str:
     """Fit one influence function, and each actuator's place and gain, or say why that fails.
 
@@ -235,13 +235,15 @@ def shared_shape(sample: Bumps, width: float) -> tuple[Shape, float]:
     return shape, math.copysign(np.median(abs(gains)) or 1.0, np.median(gains))
 
 
-def _has_tilts(matrix: Any, errors: Array, lost: Array) -> bool:
+def _has_tilts(matrix: Matrix, errors: Array, lost: Array) -> bool:
     """Whether a column with no bump moves many slopes, and so is a mode and not dead."""
     columns = as_dense(matrix[:, np.flatnonzero(lost)[:4096]]) / errors[:, None]
     return bool((np.mean(columns[1:] * columns[:-1], axis=0) > 1).any())
 
 
-def _placement(centres: Array, sensor: ShackHartmann) -> tuple[float, float, bool, Any]:
+def _placement(
+    centres: Array, sensor: ShackHartmann
+) -> tuple[float, float, bool, tuple[float, float]]:
     """Return the actuators' pitch and, from their numbering, their rotation, flip and shift."""
     seen = np.flatnonzero(np.isfinite(centres[:, 0]))
     pitch = float(np.median(KDTree(centres[seen]).query(centres[seen], 3)[0][:, 2]))

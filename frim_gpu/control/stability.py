@@ -4,7 +4,6 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,6 +14,7 @@ from frim_gpu.control.matrix import MeasuredMatrix
 from frim_gpu.control.settings import Settings
 from frim_gpu.priors.frim import FRiM
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import Matrix
 from frim_gpu.system.measurement import MeasurementModel
 from frim_gpu.system.operators import Descent, Fitting, Interaction, Operator, Operators
 from frim_gpu.system.problem import SensorProblem, exact_solver
@@ -163,7 +163,7 @@ def _ritz(apply: Linear, size: int, steps: int) -> tuple[Array, Array]:
     return values, basis[:-1].T @ vectors
 
 
-def disagreement(estimator: Estimator, fit: Linear, interaction: Any) -> float:
+def disagreement(estimator: Estimator, fit: Linear, interaction: Matrix) -> float:
     """Return the spectral radius of 2 F R D − I, which is at most 1 for a safe loop.
 
     F R D is what a command comes back as when the sensor does not answer it, as when its spots

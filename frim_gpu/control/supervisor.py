@@ -59,9 +59,9 @@ class Supervisor:
     guard: bool
     alive: Array
     max_slope: float | None
-    say: Callable[[int, str], Any] = announce
+    say: Callable[[int, str], object] = announce
     strokes: Array | float = math.inf  # Each command's own, beside that of the settings.
-    retune: Callable[[float], Any] | None = None  # Is told when an automatic `smoothing` moves.
+    retune: Callable[[float], object] | None = None  # Is told when an automatic `smoothing` moves.
 
     gain: float = FIRST_GAIN
     delay: float = 1.0

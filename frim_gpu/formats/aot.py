@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from typing import IO, Any, NamedTuple
 
 import numpy as np
+from astropy.io import fits
 
 from frim_gpu.formats.contents import Stored
 from frim_gpu.formats.fits import BLOCK, SIGNATURE, open_fits, open_image
@@ -130,7 +131,7 @@ class AotSensor:
         data = self._hdus[table].data if table in self._hdus else []
         return [{name: row[name] for name in row.array.names} for row in data]
 
-    def _hdu(self, reference: str) -> Any:
+    def _hdu(self, reference: str) -> fits.ImageHDU:
         if not (match := re.fullmatch(r"INTREF<(.+)>", reference)):
             raise ValueError(
                 f"{reference!r} lies outside the file, and only its own images are read"

@@ -2,7 +2,7 @@
 
 import gzip
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import PurePosixPath
@@ -12,7 +12,7 @@ import numpy as np
 
 from frim_gpu.formats import fits, hdf5, npy
 from frim_gpu.formats.accounting import KNOWN, account
-from frim_gpu.formats.contents import Contents, Stored, Table
+from frim_gpu.formats.contents import Contents, Stored, Table, Vet
 from frim_gpu.formats.matlab import open_matlab
 from frim_gpu.formats.names import Role, listing, meaning
 from frim_gpu.formats.opening import naming, open_file, spool, starts_with
@@ -20,8 +20,6 @@ from frim_gpu.formats.pictures import is_picture, open_picture
 from frim_gpu.formats.text import parse_text
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike
-
-Vet = Callable[[tuple[int, ...]], object]
 
 _LABELS = Role.TIME, Role.COUNTER, Role.POSITION
 _BINARY = ".fits", ".fit", ".fts", ".npy", ".npz", ".h5", ".hdf5", ".png", ".tif", ".tiff", ".bmp"

@@ -15,6 +15,8 @@ from frim_gpu.formats.stated_units import spelled, stated
 from frim_gpu.support.checks import Array
 
 Read = Callable[[int, int, int | None], Array]
+Vet = Callable[[tuple[int, ...]], object]
+"""Is shown a shape before its data are unpacked, and may refuse it."""
 
 
 @dataclass(frozen=True, eq=False)

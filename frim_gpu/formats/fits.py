@@ -15,6 +15,7 @@ from frim_gpu.formats.contents import (
     Contents,
     Read,
     Stored,
+    Vet,
     decode,
     from_records,
     joined,
@@ -33,7 +34,7 @@ _APPLIED = re.compile(r"BSCALE|BUNIT|(TUNIT|TNULL)\d+")
 _HEADER_BLOCKS = 10_000
 
 
-def open_fits(file: IO[bytes], stack: ExitStack) -> Any:
+def open_fits(file: IO[bytes], stack: ExitStack) -> fits.HDUList:
     """Read a FITS file's headers."""
     # Astropy wants a read-only file, and would close it.
     view = stack.enter_context(open(file.fileno(), "rb", buffering=0, closefd=False))  # noqa: SIM115
@@ -42,7 +43,7 @@ def open_fits(file: IO[bytes], stack: ExitStack) -> Any:
         return stack.enter_context(fits.open(view, memmap=False, lazy_load_hdus=False))
 
 
-def unpack(stream: IO[bytes], stack: ExitStack, vet: Any = None) -> IO[bytes]:
+def unpack(stream: IO[bytes], stack: ExitStack, vet: Vet | None = None) -> IO[bytes]:
     """Unpack a gzipped file. `vet` sees the shape in each header before the data that follow."""
     file = spool(stack)
     while block := stream.read(BLOCK):
@@ -84,7 +85,7 @@ def open_arrays(file: IO[bytes], stack: ExitStack) -> Contents:
     return joined(parts, () if hdus[0].size else _cards(hdus[0].header))
 
 
-def open_image(hdu: Any, file: IO[bytes], stack: ExitStack) -> Stored:
+def open_image(hdu: fits.ImageHDU, file: IO[bytes], stack: ExitStack) -> Stored:
     """Open a FITS image of `file`. One that is scaled or compressed is decoded to disk."""
     header = hdu.header
 
@@ -100,8 +101,8 @@ def open_image(hdu: Any, file: IO[bytes], stack: ExitStack) -> Stored:
     return Stored(hdu.shape, reader, stated(header.get("BUNIT")), _cards(header))
 
 
-def _open_table(hdu: Any, stack: ExitStack) -> Contents:
-    def dtype(column: Any) -> np.dtype:
+def _open_table(hdu: fits.BinTableHDU, stack: ExitStack) -> Contents:
+    def dtype(column: fits.Column) -> np.dtype:
         is_ragged = re.match(r"\d*[PQX]", str(column.format))
         return np.dtype(object) if is_ragged else hdu.columns.dtype[column.name]
 
@@ -116,7 +117,7 @@ def _open_table(hdu: Any, stack: ExitStack) -> Contents:
     )
 
 
-def _cards(header: Any) -> tuple[str, ...]:
+def _cards(header: fits.Header) -> tuple[str, ...]:
     """Return those that could change the values, apart from the standard's, which are applied."""
     keys = (key for key in header if could_alter(key) and not _APPLIED.fullmatch(key))
     return tuple(f"the card {key} = {header[key]}" for key in keys)

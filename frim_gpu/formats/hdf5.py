@@ -3,7 +3,7 @@
 import gzip
 import posixpath
 from contextlib import ExitStack
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from frim_gpu.formats.contents import (
 )
 from frim_gpu.formats.names import meaning
 from frim_gpu.formats.stated_units import stated
+
+if TYPE_CHECKING:
+    import h5py
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ELSEWHERE = "lies in other files, and only this one's data are read"
@@ -62,7 +65,7 @@ def open_hdf5(file: IO[bytes], stack: ExitStack, matlab: bool = False) -> Conten
     return joined(parts, cards)
 
 
-def _dataset(path: str, item: Any, stack: ExitStack, matlab: bool) -> Contents:
+def _dataset(path: str, item: "h5py.Dataset", stack: ExitStack, matlab: bool) -> Contents:
     from h5py import h5z
 
     filters = item.id.get_create_plist()
@@ -93,7 +96,9 @@ def _dataset(path: str, item: Any, stack: ExitStack, matlab: bool) -> Contents:
     return _alone(stored.squeezed() if matlab else stored)
 
 
-def _cards(path: str, item: Any, own: bool = False, units: bool = True) -> tuple[str, ...]:
+def _cards(
+    path: str, item: "h5py.HLObject", own: bool = False, units: bool = True
+) -> tuple[str, ...]:
     """Return the attributes that could matter. On a dataset's `own`, any unknown number can."""
 
     def matters(key: str) -> bool:
@@ -104,7 +109,7 @@ def _cards(path: str, item: Any, own: bool = False, units: bool = True) -> tuple
     return tuple(f"{path or '/'}'s {key} = {_text(item, key)[:40]}" for key in keys if matters(key))
 
 
-def _text(item: Any, key: str) -> str:
+def _text(item: "h5py.HLObject", key: str) -> str:
     values = np.ravel(item.attrs[key])[:8].tolist()
     words = (own.decode(errors="replace") if isinstance(own, bytes) else str(own) for own in values)
     return " ".join(dict.fromkeys(words))

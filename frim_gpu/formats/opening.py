@@ -65,7 +65,7 @@ def check_room(size: int) -> None:
         )
 
 
-def spool(stack: ExitStack, source: Any = None) -> IO[bytes]:
+def spool(stack: ExitStack, source: IO[bytes] | None = None) -> IO[bytes]:
     """Return a temporary file that lasts as long as `stack`, with a copy of `source` in it."""
     copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     if isinstance(source, gzip.GzipFile):

@@ -3,14 +3,14 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 from typing import IO, NamedTuple
 
 import numpy as np
 
 from frim_gpu.formats.accounting import could_alter
-from frim_gpu.formats.contents import Contents, Stored, Table
+from frim_gpu.formats.contents import Contents, Stored, Table, Vet
 from frim_gpu.formats.disk import DiskArray
 from frim_gpu.formats.names import Role, meaning
 from frim_gpu.formats.stated_units import is_usual
@@ -54,9 +54,7 @@ class _Row(NamedTuple):
     marks: set[str]  # The decimal marks in its numbers.
 
 
-def parse_text(
-    file: IO[bytes], spool: IO[bytes], vet: Callable[..., object] | None, mask: bool
-) -> Contents:
+def parse_text(file: IO[bytes], spool: IO[bytes], vet: Vet | None, mask: bool) -> Contents:
     """Convert a table to binary in `spool`. Titles, comments and empty rows are passed over."""
     lines = _lines(file, remarks := list[str]())
     sample = list[_Line]()

@@ -24,7 +24,9 @@ _ANY_OUTPUT = {"stroke", "max_change", "profile", "coupling"}
 
 
 @contextmanager
-def simulated_hardware(config: Config, sensor: ShackHartmann) -> Iterator[Callable[[], Any]]:
+def simulated_hardware(
+    config: Config, sensor: ShackHartmann
+) -> Iterator[Callable[[], float | None]]:
     """Run the process for the block. Yield a function that gives its recent Strehl ratio."""
     plain = Config(
         sensor=Sensor(

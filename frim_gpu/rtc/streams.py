@@ -56,7 +56,7 @@ def _describe(name: str) -> dict[str, Any]:
         return {"damaged": True}
 
 
-def _mend(stream: Any) -> None:
+def _mend(stream: pyshmem.SharedMemory) -> None:
     """Mark as abandoned a write whose writer was killed.
 
     A stream's sequence is odd during a write. If the next writer begins before any reader has

@@ -4,7 +4,6 @@ import cmath
 import math
 from functools import cached_property
 from itertools import starmap
-from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -14,6 +13,7 @@ from frim_gpu.simulation.config import Config, Star
 from frim_gpu.simulation.optics import Optics
 from frim_gpu.simulation.spots import Spots
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import Matrix
 from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.tomography import GuideStar, elongated_noise
 from frim_gpu.units import ARCSECOND
@@ -44,7 +44,7 @@ class Asterism(Optics):
             return self.slopes(residual)
         return self.slopes(phase) - self._true @ commands.astype(np.float32)
 
-    def beyond_axis(self, commands: Array, directions: Array) -> Any:
+    def beyond_axis(self, commands: Array, directions: Array) -> Array:
         """Each mirror's surface is drawn once, and a spline shifts it."""
         if not self.config.mirrors or not len(directions):
             return super().beyond_axis(commands, directions)
@@ -67,7 +67,7 @@ class Asterism(Optics):
         return self.sensor.pitch / self.config.sensor.oversampling
 
     @cached_property
-    def _grids(self) -> list[tuple[int, Any]]:
+    def _grids(self) -> list[tuple[int, Matrix]]:
         """For each mirror, the samples that the field adds around the pupil's, and its matrix."""
         grids, reach = [], ARCSECOND * max(self.config.field_angles) / self._pixel
         for mirror in self.mirrors:
@@ -76,7 +76,7 @@ class Asterism(Optics):
             grids.append((margin, mirror.matrix(self._pixel * places[:, ::-1]).astype(np.float32)))
         return grids
 
-    def _calibrate(self, on_axis: Any) -> Any:
+    def _calibrate(self, on_axis: Matrix) -> Matrix:
         """Mount the stars' sensors, and return the slopes that each command gives them."""
         config, random = self.config, np.random.default_rng([self.config.seed, 1])
         self.heights = np.array([layer.height for layer in config.atmosphere.layers])

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from frim_gpu.backends.law import Law
@@ -89,7 +90,7 @@ class AveragingIntegrator(Integrator):
         return super().step((_mean(shapes, 0) + np.nan_to_num(_mean(tilts, 0))).ravel())
 
 
-def _mean(values: Any, axis: int) -> Array:
+def _mean(values: ArrayLike, axis: int) -> Array:
     return np.ma.masked_invalid(values).mean(axis).filled(np.nan)
 
 
@@ -109,7 +110,7 @@ class _Dense(ABC):
         self._last.fill(0)
 
     def build_law(self, configuration: Configuration) -> Law:
-        def solve(slopes: Array, weights: None, phase: Array) -> bool:
+        def solve(slopes: Array, weights: Array | None, phase: Array) -> bool:
             phase[:] = self.step(slopes)
             return True
 

@@ -50,6 +50,7 @@ def build_controller(name: str, optics: Optics) -> Controller:
     # With no weights, the variance is that of the mean of 1 / flux.
     excess = 1 + optics.config.atmosphere.scintillation * (not optics.config.is_weighted(name))
     noise = partial(_noise, optics, excess)
+    estimator: Any
     if isinstance(optics, Asterism):
         estimator = _tomography(optics, noise(control.gain), exact)
     else:
@@ -78,7 +79,7 @@ def _noise(optics: Optics, excess: float, gain: float | Auto) -> Any:
     return [passed_noise(gain) * excess * np.asarray(star.noise) + floor for star in optics.stars]
 
 
-def _single(optics: Optics, noise: Any, exact: bool) -> Any:
+def _single(optics: Optics, noise: float | Array, exact: bool) -> Reconstructor | DenseEstimator:
     control, sensor, turbulence = optics.config.control, optics.sensor, optics.turbulence
     if exact:
         return DenseEstimator(sensor, turbulence, np.asarray(noise), optics.dead)
@@ -88,7 +89,7 @@ def _single(optics: Optics, noise: Any, exact: bool) -> Any:
     )
 
 
-def _tomography(optics: Asterism, noises: list[Array], exact: bool) -> Any:
+def _tomography(optics: Asterism, noises: list[Array], exact: bool) -> Tomography | DenseTomography:
     control = optics.config.control
     stars = [replace(star, noise=noise) for star, noise in zip(optics.stars, noises, strict=True)]
     if exact:

@@ -1,6 +1,6 @@
 """The picture of a simulation."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,17 +9,21 @@ from frim_gpu.simulation.loop import Result
 from frim_gpu.support import plots
 from frim_gpu.support.checks import Array
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 SIZE = 13, 7
 """In inches."""
 
 
-def draw(figure: Any, result: Result) -> None:
+def draw(figure: "Figure", result: Result) -> None:
     """Draw each controller over time and across any field, and the first one's maps and PSF."""
     config = result.config
     top = ["time", "time", "field" if config.field_angles else "time"]
     name, first = next(iter(result.controllers.items()))
     top = ["time", "field", "map"] if first.field_map.size else top
-    axes = figure.subplot_mosaic([top, ["before", "after", "psf"]], height_ratios=[3, 4])
+    axes = figure.subplot_mosaic([[*top], ["before", "after", "psf"]], height_ratios=[3, 4])
     time = np.arange(config.frames) / config.rate
     axes["time"].semilogy(time, result.uncorrected.history_nm, color="0.5", label="uncorrected")
     for order, (label, p) in enumerate(result.controllers.items()):
@@ -59,7 +63,7 @@ def draw(figure: Any, result: Result) -> None:
     figure.colorbar(image, ax=axes["psf"], label="log₁₀ intensity", shrink=0.85)
 
 
-def _draw_field(axes: Any, config: Config, ratios: Array, name: str) -> None:
+def _draw_field(axes: "Axes", config: Config, ratios: Array, name: str) -> None:
     half = max(config.field_angles)
     image = axes.imshow(ratios, origin="lower", extent=(-half, half) * 2, interpolation="bicubic")
     for marker, is_laser in (("+", True), ("*", False)):

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import fft, sparse
 
 from frim_gpu.backends.products import product
@@ -17,6 +17,7 @@ from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Actuators, Config, Tel
 from frim_gpu.simulation.spots import Spots
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import blaming
+from frim_gpu.support.matrices import Matrix
 from frim_gpu.temporal import Expansion
 from frim_gpu.tomography.stars import MAX_ANGLE
 from frim_gpu.turbulence import VonKarman
@@ -95,7 +96,7 @@ class Optics:
         self._grid = self.turbulence, (rows, columns), pitch / k
         self._frozen = Atmosphere(*self._grid, config.atmosphere.layers, config.seed)
 
-    def influences(self, direction: Array, height: float) -> Any:
+    def influences(self, direction: Array, height: float) -> Matrix:
         """Return the (P, A) surfaces of the commands, toward a star at radians x and y."""
         middle, parts = self.sensor.pitch * np.array(self.sensor.mask.shape[::-1]) / 2, []
         for mirror in self.mirrors:
@@ -124,7 +125,7 @@ class Optics:
             phase = grid[self.lit]
             yield (phase - phase @ self.area).astype(_FLOAT), self._errors(frame, random)
 
-    def anisoplanatism(self, frame: int, stars: Sequence[tuple[Any, float]]) -> list[Array]:
+    def anisoplanatism(self, frame: int, stars: Sequence[tuple[ArrayLike, float]]) -> list[Array]:
         """Return what each star, a direction and a height, sees beyond the phase on axis."""
         time = frame / self.config.rate
         share = np.sqrt(1 - self.config.atmosphere.boiling)
@@ -151,7 +152,7 @@ class Optics:
         """Return those of a phase on axis, of which some commands leave this residual there."""
         return self.slopes(residual)
 
-    def beyond_axis(self, commands: Array, directions: Array) -> Any:
+    def beyond_axis(self, commands: Array, directions: Array) -> Array:
         """Return what the mirrors' surface is in each direction, beyond that on axis."""
         return np.zeros(len(directions), _FLOAT)
 
@@ -171,7 +172,7 @@ class Optics:
         size = 2 * (len(self.lit) - 1)
         return fft.fftshift(abs(fft.fft2(self.on_grid(self.field(phase)), (size, size))) ** 2)
 
-    def _calibrate(self, on_axis: Any) -> Any:
+    def _calibrate(self, on_axis: Matrix) -> Matrix:
         return self._gradients @ on_axis
 
     def _errors(self, frame: int, random: np.random.Generator) -> Array:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,9 +11,13 @@ from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike, atomic_write
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 @contextmanager
-def figure(path: PathLike, width: float, height: float) -> Iterator[Any]:
+def figure(path: PathLike, width: float, height: float) -> Iterator["Figure"]:
     """Yield a figure, sized in inches, and save it if the block succeeds.
 
     A bad path or a missing Matplotlib shows on entry, so enter before a long computation.
@@ -30,7 +34,9 @@ def figure(path: PathLike, width: float, height: float) -> Iterator[Any]:
         canvas.savefig(file, format=kind[1:])
 
 
-def show_map(axes: Any, values: Array, inside: Array, title: str, unit: str, pitch: float) -> None:
+def show_map(
+    axes: "Axes", values: Array, inside: Array, title: str, unit: str, pitch: float
+) -> None:
     """Draw a signed map of the pupil, with y upwards and the axes in metres."""
     shown = np.where(inside, values, np.nan)
     limit = float(np.nanmax(abs(shown), initial=0)) or 1.0

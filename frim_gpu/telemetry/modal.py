@@ -1,6 +1,6 @@
 """One Zernike mode over time, and the picture of its fitted spectrum."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import signal
@@ -10,6 +10,9 @@ from frim_gpu.support.checks import Array
 from frim_gpu.telemetry.dataset import Dataset
 from frim_gpu.temporal import PowerLawFit, remove_trend
 from frim_gpu.turbulence import Kolmogorov
+
+if TYPE_CHECKING:
+    from matplotlib.figure import FigureBase
 
 
 def series(dataset: Dataset, row: Array) -> Array:
@@ -25,7 +28,7 @@ def series(dataset: Dataset, row: Array) -> Array:
     return np.concatenate(parts)
 
 
-def draw(figure: Any, times: Array, values: Array, fit: PowerLawFit, name: str) -> None:
+def draw(figure: "FigureBase", times: Array, values: Array, fit: PowerLawFit, name: str) -> None:
     """Draw the series, and the fit over a periodogram."""
     left, right = figure.subplots(1, 2)
     left.plot(times - times[0], values, lw=0.6)

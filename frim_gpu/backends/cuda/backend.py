@@ -39,12 +39,12 @@ class CudaBackend:
 
     def __init__(self, problem: Any, tuning: Tuning, device: Device, most: int = PATCH) -> None:
         self.device, self._problem, self._tuning = device, problem, tuning
-        self._layered, tracking = isinstance(problem, LayeredProblem), bool(tuning.tracking.step)
-        self._model: Any = StarsModel(problem) if self._layered else SensorModel(problem)
+        tracking, is_layered = bool(tuning.tracking.step), isinstance(problem, LayeredProblem)
+        self._model: Any = (StarsModel if is_layered else SensorModel)(problem)
         self._pistons = solver.pistons_of(problem)
         with device:
             self.plan = self.batch_plan = Plan(problem, device, False, most, tracking)
-            is_small = problem.size <= BATCH_UNKNOWNS and not self._layered
+            is_small = problem.size <= BATCH_UNKNOWNS and not is_layered
             if is_small and self.plan.tiles.cut.count > 1:
                 self.batch_plan = Plan(problem, device, True, most)
             # A lone block takes about this many times longer over a frame than the whole grid.
@@ -121,14 +121,13 @@ class CudaBackend:
         return [kept.T / solver.units(self._tuning), saved[0, -1]]
 
     def solution(self) -> Array:
-        return self.warm_start()[0][int(self._layered)]
+        return self.warm_start()[0][self._model.LAST_SOLUTION]
 
     def resume(self, warm_start: list[Array]) -> None:
         patches, saved = self.plan.patches, np.empty(self.plan.saved.shape, self._problem.dtype)
         scaled = (warm_start[0] * solver.units(self._tuning)).T
         saved[:, :-1] = scaled[patches.order[patches.records["nodes"]["unknown"]]]
-        # In tomography the flag says that the layers on the device are those of x.
-        saved[:, -1] = 0 if self._layered else warm_start[1]
+        saved[:, -1] = warm_start[1] if self._model.KEEPS_FLAG else 0
         with self.device as stream:
             self.plan.saved.set(saved, stream=stream)
             stream.synchronize()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from frim_gpu.backends.cuda.device import Device
 from frim_gpu.support.checks import Array
@@ -52,7 +53,7 @@ class Launch:
 class Transfer:
     """Pinned memory, with its twin on the device."""
 
-    def __init__(self, device: Device, shape: tuple[int, ...], dtype: Any) -> None:
+    def __init__(self, device: Device, shape: tuple[int, ...], dtype: DTypeLike) -> None:
         self.host = device.pinned(shape, dtype)
         self.device = device.cupy.empty(shape, dtype)
 

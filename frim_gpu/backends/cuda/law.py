@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from frim_gpu.backends import guard, law
 from frim_gpu.backends.cuda.device import REALS, Device
@@ -33,6 +34,9 @@ class CudaLaw(Law):
     solver's layers where they lie.
     """
 
+    _block: Any  # These are CuPy's.
+    state: Any
+
     def __init__(
         self,
         configuration: Configuration,
@@ -50,7 +54,7 @@ class CudaLaw(Law):
         self.flags.fill(0)
         self._fetched, self._on_gpu = device.pinned(self._block.shape, dtype), self.results
         self.results = self._on_host = split_results(self._fetched, configuration)
-        self._inputs = [Transfer(device, self.state.opened.shape, dtype) for _ in range(2)]
+        self._inputs = [Transfer(device, self.state.pol_slopes.shape, dtype) for _ in range(2)]
         self._phase = self.state.phase.data.ptr
 
         self._step = around(packed := argument(self._pack(reading)))
@@ -61,7 +65,7 @@ class CudaLaw(Law):
             raise ValueError("the control law does not fit on this GPU beside the solver")
         self._preparation = Launch(device, f"prepare<{REALS[dtype.name]}>", THREADS, 0, [packed])
         resident = device.resident_blocks(self._preparation.kernel, THREADS, 0)
-        self._spread = min(resident, -(-len(self.state.opened) // THREADS))
+        self._spread = min(resident, -(-len(self.state.pol_slopes) // THREADS))
         self.publish()
 
     def step(self, slopes: Any, weights: Any) -> None:
@@ -115,7 +119,7 @@ class CudaLaw(Law):
         c, conversion = replace(self.configuration, reading=reading), self.configuration.conversion
         products = {name: self._operator(getattr(c, name)) for name in OPERATORS}
         products["feature_rows"] = products.pop("features")
-        kinds = np.int32, np.int32, self.dtype, self.dtype, self.dtype
+        kinds = *[np.dtype(np.int32)] * 2, *[self.dtype] * 3
         # What is empty is not applied, and has a null pointer.
         arrays = {
             name: self._upload(array, kind) if len(array) else np.uint64(0)
@@ -151,7 +155,7 @@ class CudaLaw(Law):
         arrays = {key: self._upload(table, table.dtype) for key, table in tables.items()}
         return operator_struct("own", operator, arrays)
 
-    def _upload(self, array: Array, dtype: Any) -> Any:
+    def _upload(self, array: Array, dtype: DTypeLike) -> Any:
         """A struct holds only the address, so keep the copy alive."""
         self._uploads.append(self._device.upload(array.astype(dtype, copy=False)))
         return self._uploads[-1]

@@ -12,6 +12,9 @@ from frim_gpu.system.problem import SensorProblem, Tuning
 class SensorModel:
     """The `tables` that stay fixed, the lengths of its `scratch` arrays, and the struct of both."""
 
+    LAST_SOLUTION = 0  # Its place in what is saved. The other has the velocity.
+    KEEPS_FLAG = True  # It says whether there is a warm start, and so goes with one.
+
     def __init__(self, problem: SensorProblem) -> None:
         self._problem = problem
         self.tables = {"inside": problem.sensor.nodes}

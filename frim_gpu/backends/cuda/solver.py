@@ -11,7 +11,7 @@ from frim_gpu.system.problem import RESTART, Problem, SensorProblem, Tuning
 from frim_gpu.system.tracking import LOADS, MOMENTUM
 
 
-def units(tuning: Tuning) -> Any:
+def units(tuning: Tuning) -> Array | float:
     """Return the kernel's unknowns over the problem's, which gives them all one ridge."""
     return np.sqrt(tuning.ridges / tuning.ridge)
 

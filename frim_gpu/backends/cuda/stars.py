@@ -23,6 +23,9 @@ FIT = 16
 class StarsModel:
     """The `tables` that stay fixed, the lengths of its `scratch` arrays, and the struct of both."""
 
+    LAST_SOLUTION = 1  # Its place in what is saved, beside the warm start.
+    KEEPS_FLAG = False  # It says that the layers on this device are those of the warm start.
+
     def __init__(self, problem: LayeredProblem) -> None:
         self._problem, beams = problem, problem.beams
         layers = [layer.grid for layer in problem.layers]

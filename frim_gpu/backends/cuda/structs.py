@@ -33,7 +33,7 @@ def struct(real: np.dtype | None = None, /, **fields: Any) -> np.void:
     return record[0]
 
 
-def argument(value: np.void) -> Any:
+def argument(value: np.void) -> Array:
     """Return a struct as a `Launch` takes it."""
     return np.array([value], value.dtype)
 

@@ -153,7 +153,7 @@ def step(
     if len(s.slopes):
         _convert(frame.conversion, raw, s.slopes)
     _form(pinned, clock, s.slopes if len(s.slopes) else raw, weights)
-    call(solve, team, system, work, True, s.opened, weights, frame.grid, frame.outcome)
+    call(solve, team, system, work, True, s.pol_slopes, weights, frame.grid, frame.outcome)
     frame.flags[HELD] = not np.isfinite(frame.outcome[0, 1])
     if frame.has_reading:
         _apply(team, frame.reading, frame.layers, s.estimate)
@@ -186,7 +186,16 @@ def _form(pinned: Any, clock: int, slopes: Array, weights: Array) -> None:
     newer = s.mirror[(clock - lag) % (lag + 1)]
     older = s.mirror[clock % (lag + 1)] if fraction else newer
     shares = settings.scale * (1 - fraction), settings.scale * fraction
-    arguments = slopes, weights, newer, older, shares, settings.least_limit, s.opened, frame.sums
+    arguments = (
+        slopes,
+        weights,
+        newer,
+        older,
+        shares,
+        settings.least_limit,
+        s.pol_slopes,
+        frame.sums,
+    )
     # Masks cost as much as the arithmetic, so this runs on whole vectors and then on the rest.
     whole = len(slopes) // LANES * LANES
     doubts = _form_some(*arguments, whole, len(slopes) - whole)
@@ -196,7 +205,7 @@ def _form(pinned: Any, clock: int, slopes: Array, weights: Array) -> None:
     seen, residual, open_loop, count = s.trace[clock % len(s.trace)], 0.0, 0.0, 0
     for k in range(frame.watched.shape[1]):
         own, other = frame.watched[0, k], frame.watched[1, k]
-        first, second = _watch(slopes, own, other), _watch(s.opened, own, other)
+        first, second = _watch(slopes, own, other), _watch(s.pol_slopes, own, other)
         if not (
             _trusted(s.trust, weights, own) and (other < 0 or _trusted(s.trust, weights, other))
         ):
@@ -230,7 +239,7 @@ def _form_some(
     older: Array,
     shares: tuple[float, float],
     limit: float,
-    opened: Array,
+    pol_slopes: Array,
     total: Array,
     i: int,
     count: int,
@@ -238,7 +247,7 @@ def _form_some(
     """Leave those past the limit out of `total`, and return 1 for each of them."""
     slope, zero = load_first(slopes, i, count), simd.zero(total)
     added = shares[0] * load_first(newer, i, count) + shares[1] * load_first(older, i, count)
-    store_first(opened, i, count, slope + added)
+    store_first(pol_slopes, i, count, slope + added)
     offset = where_within(slope, limit, clip(slope, zero + LARGEST_OFFSET))
     if len(weights):
         offset = offset * clip(load_first(weights, i, count), zero + 1)
@@ -258,11 +267,11 @@ def _review(pinned: Any, slopes: Array, weights: Array) -> None:
         if abs(slope) < LARGEST_TILT * limit:
             for k in range(3):
                 agreeing += abs(slopes[distant[k, i]] - slope) < limit
-        if abs(slope) <= limit or abs(s.opened[i]) <= limit or agreeing >= 2:
+        if abs(slope) <= limit or abs(s.pol_slopes[i]) <= limit or agreeing >= 2:
             share = min(weights[i], 1) if len(weights) else 1
             unpin(pinned).sums[i] += share * max(-LARGEST_OFFSET, min(slope, LARGEST_OFFSET))
         else:
-            s.opened[i] = np.nan
+            s.pol_slopes[i] = np.nan
 
 
 @kernel
@@ -279,10 +288,10 @@ def _follow_stars(pinned: Any, slopes: Array, weights: Array) -> None:
             s.total[i] += share * max(-LARGEST_OFFSET, min(offset, LARGEST_OFFSET))
         if partner >= 0:
             continue
-        if np.isfinite(s.opened[i]):
-            s.kept[i], s.waiting[i] = s.opened[i], frame.patience[i]
+        if np.isfinite(s.pol_slopes[i]):
+            s.kept[i], s.waiting[i] = s.pol_slopes[i], frame.patience[i]
         elif s.waiting[i]:
-            s.opened[i] = s.kept[i] if is_lit else np.nan
+            s.pol_slopes[i] = s.kept[i] if is_lit else np.nan
             s.waiting[i] -= 1
 
 

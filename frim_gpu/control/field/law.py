@@ -1,7 +1,6 @@
 """D, F and P for mirrors whose actuators are known."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -11,6 +10,7 @@ from frim_gpu.control.field.fit import fit_field, gains_of, largest_of_each
 from frim_gpu.control.field.rays import Field, Modes
 from frim_gpu.control.registration import Registration
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import Matrix
 from frim_gpu.system.measurement import MeasurementModel
 from frim_gpu.system.operators import Descent, Interaction, Operator, Operators
 
@@ -41,7 +41,7 @@ def field_law(
 
 
 def gradient(
-    model: MeasurementModel, matrix: Any, units: Array, widest: Array | None = None
+    model: MeasurementModel, matrix: Matrix, units: Array, widest: Array | None = None
 ) -> Operator:
     """Return P as Dᵀ W for commands in these units, and Newton's step for the `widest` ones."""
     scaled = matrix @ sparse.diags_array(units)
@@ -66,7 +66,7 @@ def _quadratics(mirror: Registration) -> Array:
     return modes
 
 
-def _norm(matrix: Any) -> float:
+def _norm(matrix: Matrix) -> float:
     """Return the largest singular value, or infinity for zeros, which then get no weight."""
     if min(matrix.shape) < 3 or not abs(matrix).sum():
         return float(np.sqrt((matrix * matrix).sum())) or np.inf

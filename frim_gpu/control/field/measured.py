@@ -3,7 +3,6 @@
 import math
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +15,7 @@ from frim_gpu.control.matrix import MeasuredMatrix, examine
 from frim_gpu.control.registration import MOST_MODES, Registration, joined, unregistered
 from frim_gpu.control.stability import Linear, settled, worst_patterns
 from frim_gpu.support.checks import Array
-from frim_gpu.support.matrices import as_dense, scatter
+from frim_gpu.support.matrices import Matrix, as_dense, scatter
 from frim_gpu.system.measurement import MeasurementModel
 from frim_gpu.system.operators import Descent, Interaction, Operator, Operators
 from frim_gpu.tomography import Tomography
@@ -26,7 +25,7 @@ _CLEAR = 2.0  # A tip-tilt mirror's signal in the coarse sensors, over any actua
 _NOISE, _ITERATIONS = 3e-3, 100  # To reconstruct a column. The first is over the slopes' variance.
 
 
-def examine_stars(model: MeasurementModel, matrix: Any) -> MeasuredMatrix:
+def examine_stars(model: MeasurementModel, matrix: Matrix) -> MeasuredMatrix:
     """Study the rows of each fine sensor. A tip-tilt mirror may show in the others' alone."""
     parts = []
     for k in _fine(model):
@@ -84,7 +83,7 @@ def _fine(model: MeasurementModel) -> list[int]:
     return [k for k, beam in enumerate(model.beams) if beam.sensor.pitch <= _FINE * finest]
 
 
-def _with_exact_patterns(law: Operators, matrix: Any, inverse: Linear) -> Interaction:
+def _with_exact_patterns(law: Operators, matrix: Matrix, inverse: Linear) -> Interaction:
     """Return the D that takes its worst smooth patterns of slopes from the matrix itself."""
     operator, fitting = law.interaction.operator, law.fitting
 

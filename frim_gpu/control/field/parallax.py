@@ -16,6 +16,7 @@ from frim_gpu.control.bumps import Columns, Shape, strongest_nodes
 from frim_gpu.control.registration import window_radius
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import Matrix
 from frim_gpu.system.layered.geometry import Beam
 
 _DISTINCT, _ASKEW = 0.5, 0.15  # Subapertures: between two mirrors' images, and of a sensor's rim.
@@ -23,7 +24,7 @@ _FEWEST = 3  # The actuators of a mirror that two stars must see well.
 _WIDTHS, _CLEAR = np.geomspace(0.65, 3.8, 11), 12.0  # In subapertures; a signal-to-noise ratio.
 
 
-def images(sensor: ShackHartmann, block: Any, errors: Array) -> Array:
+def images(sensor: ShackHartmann, block: Matrix, errors: Array) -> Array:
     """Return where a sensor sees each column, in its own frame, or NaN unless it sees it well.
 
     The mirrors are not told apart yet, so each column takes the width of bump that suits it.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from frim_gpu.control.bumps import Bumps, Columns, Shape, far_power, row_errors,
 from frim_gpu.control.field.parallax import find_parallax, images, on_mirror
 from frim_gpu.control.registration import Registration
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import Matrix
 from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.system.measurement import MeasurementModel
 
@@ -23,7 +24,7 @@ class Star(NamedTuple):
     """A sensor that is fine enough to show the actuators, with its rows of the matrix."""
 
     beam: Beam
-    block: Any
+    block: Matrix
     errors: Array
 
 
@@ -79,7 +80,7 @@ class Found(NamedTuple):
 
 
 def register(
-    model: MeasurementModel, matrix: Any, fine: Sequence[int], zonal: Array
+    model: MeasurementModel, matrix: Matrix, fine: Sequence[int], zonal: Array
 ) -> Found | str:
     """Find the mirrors among the `zonal` columns with the `fine` stars, or say why that fails."""
     blocks = [matrix[model.slices[k]] for k in fine]
