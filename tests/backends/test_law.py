@@ -36,7 +36,7 @@ def test_each_layout_of_a_product(height, width, count, seed):
         y, x = random.integers(height - 3), random.integers(width - 3)
         grid[y : y + 4, x : x + 4] = random.normal(size=(4, 4))
     local = sparse.csr_array(grids.reshape(count, -1))
-    fried = fg.ShackHartmann(np.ones((height, width))).matrix
+    fried = fg.ShackHartmann(np.ones((height + 6, width + 12))).matrix  # Short rows are gathered.
     scattered = sparse.random_array((count, height), density=0.3, rng=random)
     assert runs.lay_out(fried)
     assert windows.lay_out(local.T.tocsr(), width) or not local.nnz
