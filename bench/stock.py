@@ -1,6 +1,7 @@
 """Each simulator's own stock system, with its controller as shipped and with ours by default.
 
 python -m bench.stock [hcipy] [oopao] [soapy] [soapy_open] [soapy_laser] [soapy_mcao] [specula]
+python -m bench.stock prediction
 
 The figures are those of each package's Shack-Hartmann tutorial or example file. HCIPy's and
 SPECULA's systems are at half their size. Each function returns two RMS wavefront errors in nm:
@@ -137,8 +138,8 @@ def oopao(**options):
 SOAPY_OURS = {"type": "Frim", "loadModule": "frim_gpu.adapters.soapy", "gain": "auto"}
 
 
-def soapy_error(system, gain=None, **reconstructor):
-    """Return the RMS over its science directions. A `gain` takes the place of its mirrors' own."""
+def soapy_error(system, dm_gain=None, **reconstructor):
+    """Return the RMS over its science directions. Soapy's integrator takes each DM's gain."""
     import soapy
     import yaml
 
@@ -150,7 +151,7 @@ def soapy_error(system, gain=None, **reconstructor):
         "Science": quick | {"FOV": 1.0, "wavelength": 1.65e-6, "pxls": 16},
     }
     for (name, default), count in zip(defaults.items(), ("nGS", "nDM", "nSci"), strict=True):
-        forced = {"gain": gain} if gain and name == "DM" else {}
+        forced = {"gain": dm_gain} if dm_gain and name == "DM" else {}
         system[name] = {k: default | own | forced for k, own in enumerate(system[name])}
         system[count] = len(system[name])
     system |= {"nIters": FRAMES, "loopTime": 0.0025, "verbosity": 0}
@@ -192,7 +193,7 @@ def soapy_open():
     return soapy(closed=False)
 
 
-def soapy_laser(gains=(0.7, 1.1, 1.4, 1.7)):
+def soapy_laser(gains=(1.4, 1.7, 2.0)):
     system = soapy_8x8() | {"pupilSize": 128}
     del system["Atmosphere"]["L0"]
     system["DM"][1]["type"] = "Piezo"
@@ -200,7 +201,7 @@ def soapy_laser(gains=(0.7, 1.1, 1.4, 1.7)):
     return [soapy_error(system, gain) for gain in gains], soapy_error(system, **SOAPY_OURS)
 
 
-def soapy_mcao(gains=(0.7, 1.1, 1.4)):
+def soapy_mcao(gains=(1.1, 1.7, 2.1)):
     air = {"scrnNo": 2, "scrnHeights": [0, 10e3], "scrnStrengths": [0.5, 0.5], "L0": [100, 100]}
     piezo = {"type": "FastPiezo", "nxActuators": 9, "iMatValue": 500}
     system = {
@@ -294,7 +295,20 @@ def specula(**options):
     return run(**integrator), run(control=ours | options)
 
 
-if __name__ == "__main__":
+def prediction():
+    """The two stock systems that are quick enough for the frames that a predictor needs."""
+    global FRAMES, SETTLING
+    FRAMES, SETTLING = 1200, 600
+    for system in (oopao, specula):
+        with contextlib.redirect_stdout(io.StringIO()):
+            (theirs, plain), (_, predicting) = system(), system(predict=True)
+        name = system.__name__
+        print(f"{name}: theirs {theirs:.1f} nm, ours {plain:.1f}, predicting {predicting:.1f}")
+
+
+if __name__ == "__main__" and sys.argv[1:] == ["prediction"]:
+    prediction()
+elif __name__ == "__main__":
     for name in sys.argv[1:] or [
         "hcipy",
         "oopao",

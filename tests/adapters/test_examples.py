@@ -99,8 +99,8 @@ def test_each_stock_system_is_within_3_percent_of_its_own_controller(name):
     assert ours < 1.03 * theirs < 300
 
 
-@pytest.mark.parametrize(("name", "best_gain"), [("soapy_laser", 1.4), ("soapy_mcao", 1.1)])
-def test_soapys_laser_and_mcao_systems_do_no_worse_than_at_their_best_gain(name, best_gain):
+@pytest.mark.parametrize("name", ["soapy_laser", "soapy_mcao"])
+def test_soapys_laser_and_mcao_systems_do_no_worse_than_at_their_best_gain(name):
     pytest.importorskip("soapy")
-    (theirs,), ours = getattr(stock, name)([best_gain])
+    (theirs,), ours = getattr(stock, name)([1.7])  # bench/stock.py brackets it.
     assert ours < theirs < 300

@@ -377,9 +377,9 @@ def test_the_standin_refuses_what_a_device_would(machine):
 @pytest.mark.slow
 def test_doctor_compares_every_kernel(machine, cli):
     report = cli("doctor").split("cuda: emulator, sm_80")[1].splitlines()[1:]
-    assert len(report) == 36
+    assert len(report) == 37
     assert all(line.endswith(": ok") for line in report)
-    assert len({launch.name for launch in machine.launches}) == 26
+    assert len({launch.name for launch in machine.launches}) == 27
 
 
 def in_new_process(call, **environment):

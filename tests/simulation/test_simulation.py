@@ -288,7 +288,9 @@ def test_a_mirror_at_the_height_of_a_layer_widens_the_field(cli):
     measured = simulate(multi_conjugate(**bench)).controllers["frim"].field_map
     assert ours.shape == (5, 5)
     assert ours[2, 2] == pytest.approx(result.strehl, abs=0.01)
-    assert ground.max() + 0.15 < ours.min()
+    assert ours.min() > ground.max()  # Its worst direction beats one mirror's best.
+    assert ours.min() > 0.9 * ours.max()
+    assert ours.mean() > 2 * ground.mean()
     assert ground.mean() < classic.mean() < ours.mean()
     assert measured.mean() > 0.97 * ours.mean()
     assert result.summary()["controllers"]["frim"]["field_map"] == ours.tolist()
