@@ -63,7 +63,7 @@ def test_a_newcomer_can_follow_it_in_an_empty_folder(page, tmp_path, monkeypatch
             elif text.endswith(" &\n"):
                 background.append(stack.enter_context(subprocess.Popen(text.split()[:-1])))
                 stack.callback(background[-1].kill)
-            elif not text.startswith("pip install"):  # That block is for a clone. CI runs it.
+            elif not re.search("^(pip|make) ", text, re.M):  # Those are for a clone. CI runs them.
                 subprocess.run(["sh", "-e", "-c", text], check=True)
         assert [process.wait(60) for process in background] == [0] * len(background)
 
