@@ -87,20 +87,20 @@ class _IdealFit:
         interpolate: bool,
         ridge: float,
     ) -> None:
-        def heights(points: Array) -> sparse.csr_array:
+        def influences(points: Array) -> sparse.csr_array:
             return thin(sparse.csr_array(influence.matrix(points, centres)))
 
         ones = sensor.nodes.ravel() * 1.0
         self.piston = np.zeros((0, len(ones)))  # If it has a row, that gives a piston to add.
         if interpolate:
-            self._solver = factorise(heights(centres))
+            self._solver = factorise(influences(centres))
             self._right = resampler(sensor, centres)
             self.flat = self.solve(ones)
             return
         cells = (np.argwhere(sensor.mask)[:, ::-1] + 0.5) * sensor.pitch
         points = np.vstack([sensor.points, cells, centres])
         areas = np.repeat([0.5, _ANCHOR], [len(points) - len(centres), len(centres)])
-        surface = heights(points)
+        surface = influences(points)
         phase = resampler(sensor, points)
         weighted = surface.T @ sparse.diags_array(areas)
         normal = thin(weighted @ surface, 1e-7) + ridge * sparse.eye_array(len(centres))

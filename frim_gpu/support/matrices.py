@@ -1,7 +1,8 @@
-"""Two small steps between dense and sparse matrices."""
+"""Small steps in building and converting sparse matrices."""
 
 from typing import TypeAlias
 
+import numpy as np
 from scipy import sparse
 
 from frim_gpu.support.checks import Array
@@ -18,3 +19,12 @@ def as_dense(matrix: Matrix) -> Array:
 def scatter(mask: Array) -> sparse.csr_array:
     """Return the matrix from the true entries of a mask to all of them, flattened."""
     return sparse.eye_array(mask.size, format="csr")[:, mask.ravel()]
+
+
+def ranks(groups: Array) -> Array:
+    """Return each item's place among those of its group."""
+    counts = np.bincount(groups)
+    places = np.empty(len(groups), np.intp)
+    firsts = np.repeat(np.cumsum(counts) - counts, counts)
+    places[np.argsort(groups, kind="stable")] = np.arange(len(groups)) - firsts
+    return places

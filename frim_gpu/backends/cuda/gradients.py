@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import ranks
 from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.layered.whitening import low_modes
-from frim_gpu.system.tiles.closures import STRIP, ranks
+from frim_gpu.system.tiles.closures import STRIP
 from frim_gpu.system.tiles.stages import WARP, thread_bits
 from frim_gpu.system.tiles.tables import aligned, round_up
 

@@ -13,6 +13,7 @@ import numpy as np
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.simd import LANES, Vector, inline
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import ranks
 
 RUN = np.dtype([(name, np.int32) for name in ("start", "length", "even", "odd", "covered")])
 """At most two vectors of one row: their place and length in a row-major buffer, the places of
@@ -55,12 +56,11 @@ def runs(planes: Planes, mask: Array, source: Array) -> Array:
     row, first = np.nonzero(change > 0)
     _, last = np.nonzero(change < 0)
     pieces = -((first - last) // (2 * LANES))
-    within = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
-    row = np.repeat(row, pieces)
-    column = np.repeat(first, pieces) + 2 * LANES * within
+    whole = np.repeat(np.arange(len(pieces)), pieces)
+    row, column = row[whole], first[whole] + 2 * LANES * ranks(whole)
     table = np.empty(len(row), RUN)
     table["start"] = source[row, column]
-    table["length"] = table["covered"] = np.minimum(np.repeat(last, pieces) - column, 2 * LANES)
+    table["length"] = table["covered"] = np.minimum(last[whole] - column, 2 * LANES)
     table["even"], table["odd"] = position(planes, row, column), position(planes, row, column + 1)
     return table
 

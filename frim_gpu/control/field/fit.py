@@ -20,8 +20,8 @@ from frim_gpu.control.field.rays import Field, Modes
 from frim_gpu.control.registration import Registration
 from frim_gpu.priors.asap.coefficients import regress
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import ranks
 from frim_gpu.system.operators import Fitting, Operator
-from frim_gpu.system.tiles.closures import ranks
 
 _PARENTS = 64
 _SHIFT = 0.02  # On N's diagonal within G, over a whole actuator's own entry. It keeps G local.

@@ -7,7 +7,6 @@ mirror at p (1 − h / H) + h θ, and all the stars must agree on where an actua
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import ndimage, optimize
@@ -97,7 +96,7 @@ def find_parallax(beams: Sequence[Beam], seen: Array) -> Parallax:
     return Parallax(found[1][: len(start)] / spread, groups, found[2])
 
 
-def on_mirror(beam: Beam, points: Array, height: Any) -> Array:
+def on_mirror(beam: Beam, points: Array, height: float | Array) -> Array:
     """Return where the rays through some points of a sensor's own frame are at a height."""
     pupil = beam.in_pupil(np.stack([points.real, points.imag], axis=-1)) @ [1, 1j]
     return pupil * (1 - height / beam.height) + height * complex(*beam.direction)

@@ -82,7 +82,7 @@ class Field:
             samples = 1 if mirror.influence.pitch >= _COARSE * self._model.sensor.pitch else 2
             main = replace(self._beams[0], direction=np.zeros(2), samples=samples)
             points, view = self._view(lay_grid(self._beams, main, mirror.height), samples == 2)
-            shapes.append(heights(mirror, points + self._model.centre))
+            shapes.append(influences(mirror, points + self._model.centre))
             views.append(view)
         whole = sparse.block_diag(shapes, "csr")
         if modes:
@@ -125,7 +125,7 @@ def slopes_of(
     for beam in model.beams:
         gradients, pupil = beam.own_gradients(round(samples * beam.sensor.pitch / finest))
         blocks = [
-            gradients @ heights(m, beam.through(pupil, m.height) + model.centre)
+            gradients @ influences(m, beam.through(pupil, m.height) + model.centre)
             if beam.sees(m.height)
             else sparse.csr_array((gradients.shape[0], len(m.alive)))
             for m in mirrors
@@ -134,7 +134,7 @@ def slopes_of(
     return sparse.vstack(rows, "csr")
 
 
-def heights(mirror: Registration, points: Array) -> sparse.csr_array:
+def influences(mirror: Registration, points: Array) -> sparse.csr_array:
     """Return the (P, A) surfaces of a mirror's commands, in as few entries as serve."""
     assert mirror.influence
     whole = sparse.csr_array(mirror.influence.matrix(points, mirror.centres[mirror.alive]))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import ranks
 
 MAX_ENTRIES = 2**28
 """The most non-zeros in a factor."""
@@ -79,7 +80,7 @@ def within_radius(points: Array, radius: float) -> Array:
     parent, child = tree.query_pairs(radius, output_type="ndarray").T
     order = np.lexsort((parent, child))
     parent, child = parent[order], child[order]
-    slot = np.arange(len(child)) - np.searchsorted(child, child)
+    slot = ranks(child)
     parents = np.full((len(points), slot.max(initial=-1) + 1), -1, np.int32)
     parents[child, slot] = parent
     return parents

@@ -102,15 +102,6 @@ def _close(problem: Problem, nodes: Array, cell_tiles: Array, row_tiles: Array) 
     return Cut(nodes, cell_tiles, row_tiles, closures)
 
 
-def ranks(groups: Array) -> Array:
-    """Return each item's place among those of its group."""
-    counts = np.bincount(groups)
-    places = np.empty(len(groups), np.intp)
-    firsts = np.repeat(np.cumsum(counts) - counts, counts)
-    places[np.argsort(groups, kind="stable")] = np.arange(len(groups)) - firsts
-    return places
-
-
 def _pattern(matrix: sparse.csr_array) -> sparse.csr_array:
     """Return where a matrix stores an entry, even if that is zero."""
     entries = np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import ranks
 from frim_gpu.system.problem import Problem, SensorProblem
-from frim_gpu.system.tiles.closures import ranks
 from frim_gpu.system.tiles.stages import WARP, thread_bits
 from frim_gpu.system.tiles.tables import GROUP_BITS, Tiles, aligned, check_range, round_up
 

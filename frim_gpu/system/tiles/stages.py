@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import ranks
 from frim_gpu.system.problem import Problem
 from frim_gpu.system.tiles.closures import Cut
 
@@ -144,7 +145,7 @@ def _shorten(rows: Rows) -> Rows:
     if pieces.max() == 1:
         return rows
     whole = np.repeat(np.arange(len(pieces)), pieces)
-    piece = np.arange(len(whole)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+    piece = ranks(whole)
     starts = np.append(rows.matrix.indptr[whole] + room * piece, rows.matrix.nnz)
     shape = (len(whole), rows.matrix.shape[1])
     targets = rows.targets[whole]

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import ranks
 from frim_gpu.system.layered.problem import LayeredProblem
-from frim_gpu.system.problem import Problem
-from frim_gpu.system.tiles.closures import STRIP, Cut, ranks
+from frim_gpu.system.problem import Problem, SensorProblem
+from frim_gpu.system.tiles.closures import STRIP, Cut
 from frim_gpu.system.tiles.stages import TERMS, WARP, Rows, program, thread_bits
 
 GROUP_BITS = 3
@@ -66,7 +67,7 @@ def aligned(fields: list[tuple[Any, ...]]) -> np.dtype:
     return np.dtype(layout)
 
 
-def pack(problem: Problem, cut: Cut, index: Any) -> Tiles | None:
+def pack(problem: Problem, cut: Cut, index: type[np.unsignedinteger]) -> Tiles | None:
     """Build the tables, unless a tile has more values than this unsigned type can index."""
     steps = program(problem, cut)
     real = problem.dtype
@@ -97,6 +98,7 @@ def pack(problem: Problem, cut: Cut, index: Any) -> Tiles | None:
     if isinstance(problem, LayeredProblem):
         cell_tiles, cells = _crossings(problem, cut, local[steps.corners], index, spare)
     else:
+        assert isinstance(problem, SensorProblem)
         cell_tiles, cells = cut.cell_tiles, _subapertures(problem, cut, local[steps.corners], index)
     n_cells = np.bincount(cell_tiles, minlength=cut.count)
     tables = [
@@ -167,7 +169,9 @@ def _distinct(weights: Array) -> tuple[Array, Array]:
     return flat[np.sort(firsts)], np.argsort(np.argsort(firsts))[which].reshape(weights.shape)
 
 
-def _subapertures(problem: Any, cut: Cut, values: Array, index: Any) -> Array:
+def _subapertures(
+    problem: SensorProblem, cut: Cut, values: Array, index: type[np.unsignedinteger]
+) -> Array:
     """Say where each subaperture is, and at which of its corners it alone writes the phase."""
     kind = aligned([("corners", index, 4), ("place", np.int32), ("writes", np.int32)])
     cells, writes = np.zeros(len(values), kind), np.zeros(values.size, bool)
@@ -178,7 +182,7 @@ def _subapertures(problem: Any, cut: Cut, values: Array, index: Any) -> Array:
 
 
 def _crossings(
-    problem: LayeredProblem, cut: Cut, values: Array, index: Any, spare: int
+    problem: LayeredProblem, cut: Cut, values: Array, index: type[np.unsignedinteger], spare: int
 ) -> tuple[Array, Array]:
     """Return the tile of each strip of nodes, and the strips as kernels/rays.cu takes them."""
     layer, row, column = problem.places[cut.cell_nodes[:, 0]].T

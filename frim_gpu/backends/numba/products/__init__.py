@@ -27,12 +27,13 @@ from frim_gpu.backends.numba.products.tables import (
 from frim_gpu.backends.numba.simd import kernel
 from frim_gpu.backends.numba.team import Crew, banded
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import Matrix
 from frim_gpu.system.operators import Operator
 
 _GRAIN = 30_000  # Gathered entries: about 20 µs of work.
 
 
-def lay_out(matrix: Any, dtype: np.dtype, width: int | None = None) -> Tables:
+def lay_out(matrix: Matrix, dtype: np.dtype, width: int | None = None) -> Tables:
     """Return a sparse matrix in the layout that suits it."""
     rows = sparse.csr_array(matrix, dtype=dtype, copy=True)
     rows.check_format(full_check=True)
@@ -122,7 +123,7 @@ def _multiply(start: int, stop: int, dense: Array, x: Array, out: Array) -> None
 class SparseProduct:
     """`f(x, out)` for Python, compiled and ready."""
 
-    def __init__(self, matrix: Any, dtype: np.dtype, width: int | None) -> None:
+    def __init__(self, matrix: Matrix, dtype: np.dtype, width: int | None) -> None:
         self._recipe, self._shape, self._dtype = (matrix, dtype, width), matrix.shape, dtype
         self._product = Product(Operator.of(matrix), dtype, width)
         self._team = Crew().team
