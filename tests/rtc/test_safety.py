@@ -164,6 +164,7 @@ def test_a_runaway_is_shown_and_an_edit_closes_the_loop_again(bench, caplog):
         until(lambda: left() and bench.server.summary()["changes"] > before)
 
     until(lambda: left() and "loop: open, because the loop ran away" in caplog.text)
+    until(lambda: "ERROR" in caplog.text)  # The status can be out one look before the message.
     assert "wrong sign. The loop is open. To close it again" in caplog.text
     edit("control = {delay = 'auto', gain = 'auto'}")
     assert [left() for _ in range(20)] == pytest.approx([1] * 20)
