@@ -138,6 +138,11 @@ def averaged_gradients(sensor: ShackHartmann, light: Array) -> sparse.csr_array:
     return sparse.block_diag([mean, mean], format="csr") @ ShackHartmann(lit).matrix
 
 
+def centre_of(sensor: ShackHartmann) -> Array:
+    """Return x and y of the grid's centre, where the axis is, in the frame of its `points`."""
+    return sensor.pitch * np.array(sensor.mask.shape[::-1]) / 2
+
+
 def numbering(mask: Array) -> Array:
     """Return each valid subaperture's place in row-major order, and -1 elsewhere."""
     return np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)

@@ -96,7 +96,7 @@ class Law:
         s, c, scale = self.state, self.configuration, self.configuration.conversion.scale
         self._form(self._convert(slopes), weights)
         self.flags[HELD] = not self._solve(s.pol_slopes, weights, self.results.phase)
-        if c.reading.shape[0] and c.recursion and self._solution:
+        if c.has_reading and c.recursion and self._solution:
             s.estimate[:] = 0 if self.held else c.reading @ c.recursion.colour(self._solution())
         self._command()
         s.output[:] = s.commands[: len(scale)] * scale

@@ -140,6 +140,6 @@ def allocate(
     block = zeros((sum(length + _LINE for length in result_lengths(c)),), dtype)
     results = split_results(block, c)
     arrays |= results._asdict() | {"phase": results.phase.reshape(-1)}
-    arrays["estimate"] = zeros((nodes,), dtype) if c.reading.shape[0] else arrays["phase"]
+    arrays["estimate"] = zeros((nodes,), dtype) if c.has_reading else arrays["phase"]
     records = (zeros((kind.itemsize // 8,), np.dtype(np.float64)) for kind in (SETTINGS, STATUS))
     return State(*records, **arrays), block

@@ -38,8 +38,6 @@ class SavedImages:
     """
 
     def __init__(self, images: Images, centroider: Centroider, options: dict[str, Any]) -> None:
-        if not images.length:
-            raise ValueError("it holds no image")
         self.images, self._centroider, self._windows = images, centroider, centroider.windows
         self.mask, self._places = centroider.mask.copy(), centroider.positions @ [1, 1j]
         self._follows = "pitch" not in options  # Quad cells cannot move.
@@ -50,8 +48,7 @@ class SavedImages:
         found = self._follow(reference, self._places)[0]
         self._places = np.where(np.isnan(found), self._places, found)
         numbers = np.unique(np.linspace(0, images.length - 1, _SAMPLE).astype(int))
-        mean = np.asarray(sum(images.read(k).astype(np.float64) for k in numbers)) / len(numbers)
-        self._calibrate(images.read(numbers[len(numbers) // 2]), mean, options)
+        self._calibrate(images.read(numbers[len(numbers) // 2]), images.mean(numbers), options)
         flux = np.sum([self._measure(k)[1][: len(self._places)] for k in numbers], axis=0)
         if not flux.any():
             raise ValueError("it has no spot where the reference has one")

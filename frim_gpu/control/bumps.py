@@ -81,6 +81,12 @@ class Bumps(ABC):
             gains = gains + step[:, 2]
         return places, gains, gains[:, None] * self.model(shape, places)
 
+    def judge(self, models: Array) -> tuple[Array, Array]:
+        """Return the χ² that each model takes away, and whether a column is strong and no bump."""
+        misses = np.sum((self.values - models) ** 2, axis=1)
+        is_odd = misses > np.sum(models**2, axis=1) + 4 * models.shape[1]
+        return np.sum(self.values**2, axis=1) - misses, is_odd
+
 
 @dataclass(frozen=True, eq=False)
 class Columns(Bumps):

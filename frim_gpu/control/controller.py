@@ -329,7 +329,7 @@ class PseudoOpenLoop:
 
     def _adopt(self, changes: dict[str, Any]) -> None:
         self._check(replace(self.supervisor.settings, **changes))
-        self.prepare()
+        self.prepare()  # The guard may open the loop here, so the settings are read again.
         self.supervisor.adopt(replace(self.supervisor.settings, **changes))
 
     def _check(self, settings: Settings) -> None:

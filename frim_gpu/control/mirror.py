@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from frim_gpu.control.fitting import DenseFit, SparseFit
 from frim_gpu.control.influence import Influence
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.sensor import ShackHartmann, centre_of
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.units import ARCSECOND
@@ -107,7 +107,7 @@ class Mirror:
         reach = abs(height) * ARCSECOND * checks.number("radius", radius, 0, 3600, "arcsec")
         reach += (checks.integer("rings", rings, low=0, high=16) + 0.5) * pitch
         sides = np.array(sensor.mask.shape[::-1])
-        counts = np.ceil((sides * sensor.pitch / 2 + reach) / pitch)
+        counts = np.ceil((centre_of(sensor) + reach) / pitch)
         if 2 * counts.max() > MAX_SIDE:
             raise ValueError(
                 f"a mirror of {2 * counts.max():.0f} actuators across is past the size limit of "
@@ -115,7 +115,7 @@ class Mirror:
             )
         x, y = (np.arange(-count, count + 1) for count in counts)
         lattice = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-        points = pitch * (lattice - sides % 2 / 2) + sides * sensor.pitch / 2
+        points = pitch * (lattice - sides % 2 / 2) + centre_of(sensor)
         lit = KDTree(sensor.points).query(points)[0] < max(reach, 0.75 * sensor.pitch)
         return cls(points[lit], influence, height)
 

@@ -103,7 +103,7 @@ def without(
     configuration: Configuration, model: MeasurementModel, mirrors: Sequence[Mirror], dead: Array
 ) -> Configuration:
     """Return the law in which the live actuators take over from some dead ones."""
-    if configuration.reading.shape[0]:
+    if configuration.has_reading:
         _, fitting, descent = _field_law(model, mirrors)
         parts = {name: getattr(fitting, name) for name in ("fit", "shapes", "reading")}
         return replace(configuration, **parts, descent=descent.operator)

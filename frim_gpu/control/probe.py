@@ -21,7 +21,7 @@ class Probe:
 
     def __init__(self, law: Law, nodes: Array) -> None:
         c, self._random = law.configuration, np.random.default_rng(0)
-        if c.recursion and c.reading.shape[0]:  # Layers of their middle scales alone.
+        if c.recursion and c.has_reading:  # Layers of their middle scales alone.
             white = self._random.standard_normal((c.recursion.levels[-1], _SHAPES))
             white[: len(white) // 64] = white[len(white) // 4 :] = 0
             shapes = c.fit @ (c.reading @ c.recursion.colour(white))

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from frim_gpu.control.bumps import Bumps, Columns, Shape, far_power, row_errors, strongest_nodes
 from frim_gpu.control.influence import PROFILES, Influence
 from frim_gpu.control.matrix import MeasuredMatrix
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.sensor import ShackHartmann, centre_of
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix, as_dense, scatter
 
@@ -162,16 +162,16 @@ def _register(
     parts = [columns[start : start + 1024] for start in range(0, len(rows), 1024)]
     fits = [part.refine(shape, *part.search(shape, usual), abs(usual), 6) for part in parts]
     places, gains, models = map(np.concatenate, zip(*fits, strict=True))
-    misses = np.sum((columns.values - models) ** 2, axis=1)
-    alive = np.sum(columns.values**2, axis=1) - misses > SEEN**2
+    explained, odd = columns.judge(models)
+    alive = explained > SEEN**2
 
-    near = misses[sample].sum() - columns[sample].noise_power(models[sample])
+    near = np.sum((columns.values - models)[sample] ** 2)
+    near -= columns[sample].noise_power(models[sample])
     far = far_power(matrix[:, sample], errors, rows[sample])
     misfit = math.sqrt(max(near + far, 0) / np.sum(models[sample] ** 2))
-    # Something that is strong and is no bump, such as a tip-tilt mirror, spoils the model too.
-    odd = misses > np.sum(models**2, axis=1) + 4 * rows.shape[1]
     if not misfit <= MAX_MISFIT:
         return NOT_LOCAL
+    # Something that is strong and is no bump, such as a tip-tilt mirror, spoils the model too.
     if odd.any():  # So does a dim subaperture whose centroid jumps, but that can be left out.
         worst = rows[odd, abs(columns.values - models)[odd].argmax(axis=1)]
         suspects = np.union1d(ignored, worst % (sensor.n_slopes // 2))
@@ -257,7 +257,7 @@ def _placement(
     row = along.mean()
     flipped = np.cov(seen, (places[seen] / row).imag)[0, 1] < 0
     # In a symmetric mirror, the kth actuator lies opposite the kth from the end.
-    middles = (centres + centres[::-1]) / 2 - sensor.pitch * np.array(sensor.mask.shape[::-1]) / 2
+    middles = (centres + centres[::-1]) / 2 - centre_of(sensor)
     middles = middles[np.isfinite(middles[:, 0])]
     shift = np.median(middles, axis=0) if len(middles) else np.full(2, np.nan)
     if len(middles) and np.median(abs(middles - shift)) > 0.2 * pitch:

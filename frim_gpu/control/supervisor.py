@@ -111,7 +111,7 @@ class Supervisor:
         self.model, limits = model, self.max_slope or model.outlier_limits
         self._least_limit, self._noise = float(np.min(limits)), float(np.median(model.noise))
         # For one direction, nulling the slopes of several stars would undo the tomography.
-        is_wide = bool(self.law.configuration.reading.shape[0]) and model.n_directions > 1
+        is_wide = self.law.configuration.has_reading and model.n_directions > 1
         self._nulls = model.is_single or is_wide
         self.law.put(self.law.state.limits, limits)
         self.law.put(self.law.state.trust, model.trust)

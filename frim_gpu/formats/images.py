@@ -1,6 +1,6 @@
 """A camera's images, in a file of any format."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from typing import NamedTuple
 
@@ -21,6 +21,10 @@ class Images(NamedTuple):
     length: int
     read: Callable[[int], Array]
 
+    def mean(self, numbers: Collection[int]) -> Array:
+        """Return that of some of them, reading one at a time."""
+        return np.asarray(sum(self.read(k).astype(np.float64) for k in numbers)) / len(numbers)
+
 
 def find_images(stored: Stored, shape: tuple[int, ...] | None = None) -> Images:
     """Return one image, or a cube of them. Time is the first axis, unless only the last fits."""
@@ -34,6 +38,8 @@ def find_images(stored: Stored, shape: tuple[int, ...] | None = None) -> Images:
         raise ValueError(f"it must hold {wanted}, got shape {found}")
     if len(found) == 2:
         return Images(1, lambda _: stored.read())
+    if not found[axis]:
+        raise ValueError("it holds no image")
     return Images(found[axis], lambda k: stored.read(axis, k, k + 1).squeeze(axis))
 
 
@@ -42,10 +48,8 @@ def read_mean(path: PathLike, name: str, shape: tuple[int, ...] | None = None) -
     with ExitStack() as stack:
         contents = open_contents(path, open_file(path, stack), stack, vet_image)
         with naming(path):
-            count, read = find_images(pick(contents, name), shape)
-            if not count:
-                raise ValueError("it holds no image")
-            mean = np.asarray(sum(read(k).astype(np.float64) for k in range(count))) / count
+            images = find_images(pick(contents, name), shape)
+            mean = images.mean(range(images.length))
     account(path, contents, KNOWN, cards=False)
     return mean
 

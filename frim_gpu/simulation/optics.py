@@ -10,7 +10,7 @@ from scipy import fft, sparse
 
 from frim_gpu.backends.products import product
 from frim_gpu.control.mirror import Mirror
-from frim_gpu.sensor import ShackHartmann, averaged_gradients, fill_fraction
+from frim_gpu.sensor import ShackHartmann, averaged_gradients, centre_of, fill_fraction
 from frim_gpu.simulation.atmosphere import Atmosphere
 from frim_gpu.simulation.boiling import boil
 from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Actuators, Config, Telescope
@@ -98,7 +98,7 @@ class Optics:
 
     def influences(self, direction: Array, height: float) -> Matrix:
         """Return the (P, A) surfaces of the commands, toward a star at radians x and y."""
-        middle, parts = self.sensor.pitch * np.array(self.sensor.mask.shape[::-1]) / 2, []
+        middle, parts = centre_of(self.sensor), []
         for mirror in self.mirrors:
             cone = mirror.height / height
             places = self._points + cone * (middle - self._points) + mirror.height * direction
@@ -224,7 +224,7 @@ def _mount(drawn: Mirror, sensor: ShackHartmann, settings: Actuators) -> Mirror:
     """Return a mirror that is moved about the centre of the sensor's grid."""
     if settings.as_drawn:
         return drawn
-    centre = sensor.pitch * complex(*sensor.mask.shape[::-1]) / 2
+    centre = complex(*centre_of(sensor))
     places = drawn.centres @ [1, 1j] - centre
     places = places.conj() if settings.flipped else places
     places *= settings.magnification * np.exp(1j * np.radians(settings.rotation))

@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 from scipy import sparse
 
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.sensor import ShackHartmann, centre_of
 from frim_gpu.support.checks import Array
 from frim_gpu.system.kriging import resampler
 from frim_gpu.system.layered.geometry import Beam
@@ -36,11 +36,6 @@ class MeasurementModel:
         beams = (Beam(sensor, np.zeros(2)),)
         noise = np.broadcast_to(noise, sensor.n_slopes)
         return cls(sensor, sensor.nodes.shape, beams, noise, (variance,))
-
-    @property
-    def centre(self) -> Array:
-        """Where the axis is, in the frame of the sensor's `points` and of a mirror's centres."""
-        return self.sensor.pitch * np.array(self.sensor.mask.shape[::-1]) / 2
 
     @property
     def n_directions(self) -> int:
@@ -128,5 +123,5 @@ class MeasurementModel:
     def _sensing(self, beam: Beam) -> sparse.csr_array:
         if self._is_aligned(beam):
             return self.sensor.matrix
-        points = beam.crossings(beam.used, 0) + self.centre
+        points = beam.crossings(beam.used, 0) + centre_of(self.sensor)
         return beam.gradients[:, beam.used] @ resampler(self.sensor, points)

@@ -174,6 +174,11 @@ class Configuration:
     conversion: Conversion = field(default_factory=Conversion)
     recursion: Recursion | None = None
 
+    @property
+    def has_reading(self) -> bool:
+        """Whether the estimate is read from the layers, as for a fit over a field."""
+        return bool(self.reading.shape[0])
+
 
 OPERATORS = [name for name, kind in Configuration.__annotations__.items() if kind is Operator]
 """The names of a configuration's operators."""

@@ -48,8 +48,8 @@ class Windows:
 
     def __post_init__(self) -> None:
         """Check every index once, since the compiled kernels do not."""
-        places = np.column_stack(np.divmod(self.corners, self.shape[1]))
-        if places.min() < 0 or (places + self.side > self.shape).any():
+        places = np.column_stack(np.divmod(self.corners, self.shape[1])[::-1])
+        if not fit_in(places, self.side, self.shape).all():
             raise ValueError(f"a window passes outside the image of {self.shape} pixels")
 
     @property

@@ -159,7 +159,7 @@ class CudaBackend:
         """Return a law that takes this back end's warm steps within its own launch."""
         around = partial(self._launch, "control", self.plan)
         reading = configuration.reading
-        reading = self._model.locate(reading) if reading.shape[0] else reading
+        reading = self._model.locate(reading) if configuration.has_reading else reading
         with self.device:
             return CudaLaw(
                 configuration,

@@ -126,7 +126,7 @@ class NumbaBackend:
 
     def law(self, configuration: Configuration) -> Law:
         w, reading = self._warm.value.w, configuration.reading
-        if reading.shape[0]:
+        if configuration.has_reading:
             assert isinstance(self._layout, LayeredLayout)
             reading = reading.moved(self._layout.places, len(w))
         return NumbaLaw(configuration, self._warm_step, self._crew, self._step_outcome, w, reading)

@@ -90,7 +90,7 @@ class NumbaLaw(Law):
         super().__init__(configuration, dtype := layers.dtype)
         c, s = replace(configuration, reading=reading), self.state
         self._warm_step, self._crew = warm_step, crew
-        width = None if reading.shape[0] else c.shape[-1]
+        width = None if c.has_reading else c.shape[-1]
         self._products = [Product(getattr(c, name), dtype, width) for name in OPERATORS]
         tables = c.distant, c.watched, c.partners, c.patience, c.witnesses
         distant, watched, partners, patience, witnesses = (
@@ -114,7 +114,7 @@ class NumbaLaw(Law):
             patience,
             witnesses,
             Conversion(*(np.array(*pair) for pair in zip(c.conversion, kinds, strict=True))),
-            bool(reading.shape[0]),
+            c.has_reading,
             **products,
         )
         self._frame, self._no_weights = Pinned(frame), np.empty(0, dtype)

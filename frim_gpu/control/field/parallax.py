@@ -35,7 +35,7 @@ def images(sensor: ShackHartmann, block: Matrix, errors: Array) -> Array:
         columns = Columns.around(sensor, block, errors, nodes, window_radius(width) or 1)
         places, gains = columns.search(shape, None)
         places, _, models = columns.refine(shape, places, gains, None, 3)
-        explained = np.sum(columns.values**2 - (columns.values - models) ** 2, axis=1)
+        explained = columns.judge(models)[0]
         found[explained > best] = (nodes + places)[explained > best]
         best = np.maximum(best, explained)
     inner = ndimage.binary_erosion(sensor.nodes)

@@ -14,7 +14,7 @@ from scipy import ndimage, sparse
 
 from frim_gpu.control.influence import thin
 from frim_gpu.control.registration import Registration
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.sensor import ShackHartmann, centre_of
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import scatter
 from frim_gpu.system.layered.geometry import MAX_CROSSINGS, LayerGrid, bilinear, lay_grid
@@ -82,7 +82,7 @@ class Field:
             samples = 1 if mirror.influence.pitch >= _COARSE * self._model.sensor.pitch else 2
             main = replace(self._beams[0], direction=np.zeros(2), samples=samples)
             points, view = self._view(lay_grid(self._beams, main, mirror.height), samples == 2)
-            shapes.append(influences(mirror, points + self._model.centre))
+            shapes.append(influences(mirror, points + centre_of(self._model.sensor)))
             views.append(view)
         whole = sparse.block_diag(shapes, "csr")
         if modes:
@@ -125,7 +125,7 @@ def slopes_of(
     for beam in model.beams:
         gradients, pupil = beam.own_gradients(round(samples * beam.sensor.pitch / finest))
         blocks = [
-            gradients @ influences(m, beam.through(pupil, m.height) + model.centre)
+            gradients @ influences(m, beam.through(pupil, m.height) + centre_of(model.sensor))
             if beam.sees(m.height)
             else sparse.csr_array((gradients.shape[0], len(m.alive)))
             for m in mirrors

@@ -12,6 +12,7 @@ from frim_gpu.control import registration as single
 from frim_gpu.control.bumps import Bumps, Columns, Shape, far_power, row_errors, strongest_nodes
 from frim_gpu.control.field.parallax import find_parallax, images, on_mirror
 from frim_gpu.control.registration import Registration
+from frim_gpu.sensor import centre_of
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix
 from frim_gpu.system.layered.geometry import Beam
@@ -113,7 +114,7 @@ def register(
         alive = (fit.explained[own] > single.SEEN**2) & zonal[start:stop]
         if (fit.is_odd[own] & zonal[start:stop]).any():
             return single.NOT_LOCAL
-        centres, gains = _pairs(fit.places[own]) + model.centre, fit.gains[own]
+        centres, gains = _pairs(fit.places[own]) + centre_of(model.sensor), fit.gains[own]
         mirror = single.conclude(model.sensor, fit.shape, alive, centres, gains, fit.misfit)
         if isinstance(mirror, str):
             return mirror
@@ -191,8 +192,5 @@ def _fit(
         chunk = joint(np.arange(start, min(start + _CHUNK, len(columns))), shape, usual)
         places, gains = chunk.search(shape, usual)
         places, gains, models = chunk.refine(shape, places, gains, abs(usual), 6)
-        misses = np.sum((chunk.values - models) ** 2, axis=1)
-        is_odd = misses > np.sum(models**2, axis=1) + 4 * models.shape[1]
-        explained = np.sum(chunk.values**2, axis=1) - misses
-        found.append((chunk.first + pitch * places @ [1, 1j], gains, explained, is_odd))
+        found.append((chunk.first + pitch * places @ [1, 1j], gains, *chunk.judge(models)))
     return _Fit(height, shape, misfit, *map(np.concatenate, zip(*found, strict=True)))

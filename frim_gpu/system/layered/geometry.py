@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from frim_gpu.sensor import ShackHartmann, averaged_gradients, fill_fraction
+from frim_gpu.sensor import ShackHartmann, averaged_gradients, centre_of, fill_fraction
 from frim_gpu.support.checks import Array
 from frim_gpu.system.kriging import krige
 
@@ -92,8 +92,7 @@ class Beam:
 
     def in_pupil(self, points: Array) -> Array:
         """Return x and y from the axis, for points in the frame of the sensor's own `points`."""
-        middle = self.sensor.pitch * complex(*self.sensor.mask.shape[::-1]) / 2
-        turned = (points @ [1, 1j] - middle) * np.exp(1j * self.rotation)
+        turned = (points - centre_of(self.sensor)) @ [1, 1j] * np.exp(1j * self.rotation)
         return np.stack([turned.real, turned.imag], axis=-1) + self.shift
 
     def through(self, points: Array, height: float) -> Array:
