@@ -1,6 +1,8 @@
+import fcntl
 import functools
 import importlib
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -89,6 +91,14 @@ def data():
     if "FRIM_GPU_DATA" not in os.environ:
         pytest.skip("FRIM_GPU_DATA does not name the folder of real data")
     return Path(os.environ["FRIM_GPU_DATA"]).resolve()
+
+
+@pytest.fixture
+def default_streams():
+    """Only one test at a time may run `serve` on the streams that it takes by default."""
+    with open(Path(tempfile.gettempdir(), "frim-gpu-test-streams.lock"), "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
 
 
 class Command:

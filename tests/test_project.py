@@ -49,7 +49,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", FOLLOWED, ids=lambda page: page.name)
-def test_a_newcomer_can_follow_it_in_an_empty_folder(page, tmp_path, monkeypatch):
+def test_a_newcomer_can_follow_it_in_an_empty_folder(page, tmp_path, monkeypatch, default_streams):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     session = {}

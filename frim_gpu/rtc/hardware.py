@@ -20,7 +20,7 @@ from frim_gpu.simulation.optics import Optics
 RATE = 200.0
 """Frames per second of the clock. Each frame is a millisecond of simulated time."""
 
-_ANY_OUTPUT = {"stroke", "max_change", "profile", "coupling"}
+_ANY_OUTPUT = {"stroke", "max_change", "profile", "coupling", "truncation"}
 
 
 @contextmanager
