@@ -14,14 +14,14 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from frim_gpu import backends
 from frim_gpu.backends.cuda.foreign import on_gpu
-from frim_gpu.backends.law import Law
 from frim_gpu.backends.staging import Staging
+from frim_gpu.law.operators import Configuration
+from frim_gpu.law.plain import Law
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.machine import after_fork
 from frim_gpu.system.measurement import MeasurementModel
-from frim_gpu.system.operators import Configuration
 from frim_gpu.system.problem import Problem, Tuning
 from frim_gpu.turbulence import Turbulence, check_turbulence
 

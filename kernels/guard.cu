@@ -1,4 +1,4 @@
-// The guard of frim_gpu/backends/guard.py, which says what it does. The host passes its constants.
+// The guard of frim_gpu/law/guard.py, which says what it does. The host passes its constants.
 
 struct Settings {
     double gain, leak, max_change, delay, scale, reuse, least_limit, damping, bias_leak, reach;

@@ -1,4 +1,4 @@
-// A frame of pseudo-open-loop control. frim_gpu/backends/law.py says what each part does.
+// A frame of pseudo-open-loop control. frim_gpu/law/plain.py says what each part does.
 // control.cu puts `form` and `command` around a solver, and `prepare` is a launch of its own.
 
 template <class T>

@@ -1,5 +1,5 @@
 // A block's patch of tiles, and the exchange by which the patches of a frame agree.
-// frim_gpu/system/tiles/patches.py explains it.
+// frim_gpu/backends/cuda/tiles/patches.py explains it.
 
 constexpr int PARTS = 8, HALF = WARP / 2;
 static_assert(MAX_THREADS <= HALF * WARP, "half a warp must be able to add up all the warps");

@@ -1,5 +1,5 @@
 // A level-scheduled triangular solve, as stages of gathers with a barrier between each two.
-// frim_gpu/system/tiles builds the tables, and checks every index in them.
+// frim_gpu/backends/cuda/tiles builds the tables, and checks every index in them.
 
 constexpr int TERMS = 5;
 

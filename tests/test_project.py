@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import inspect
 import os
 import re
 import runpy
@@ -14,6 +15,7 @@ from pathlib import Path
 import pytest
 
 from frim_gpu import simulation
+from frim_gpu.backends.numba import simd
 from frim_gpu.rtc.config import Config
 
 ROOT = Path(__file__).parents[1]
@@ -103,3 +105,18 @@ def test_imports_point_down():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("frim_gpu"):
                 for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert target == "__version__" or floor[target] <= floor[room], (path, target)
+
+
+def test_numbas_cache_is_keyed_by_every_file_that_lends_the_kernels_a_constant():
+    lenders = set()
+    for path in (ROOT / "frim_gpu/backends/numba").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("frim_gpu"):
+                module = importlib.import_module(node.module)
+                for name in (alias.name for alias in node.names):
+                    if name.isupper():
+                        lenders.add(module)
+                    elif inspect.ismodule(whole := getattr(module, name, None)):
+                        lenders.add(whole)
+    assert len(lenders) > 8
+    assert {Path(module.__file__) for module in lenders} <= set(simd.sources())

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from frim_gpu import units
+from frim_gpu.analysis.seeing import FewSlopesError, estimate_frames
 from frim_gpu.control import PseudoOpenLoop
-from frim_gpu.control.matrix import as_matrix
+from frim_gpu.control.calibration.matrix import as_matrix
 from frim_gpu.control.noise import assumed_noise
 from frim_gpu.control.settings import Auto
 from frim_gpu.conventions import Convention, parse_mask
@@ -17,7 +18,6 @@ from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
-from frim_gpu.telemetry.calibration import FewSlopesError, estimate_frames
 from frim_gpu.tomography import GuideStar, Tomography
 from frim_gpu.turbulence import VonKarman
 

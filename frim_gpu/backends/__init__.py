@@ -9,8 +9,8 @@ from frim_gpu.backends.cuda.centroids import CudaCentroids
 from frim_gpu.backends.cuda.device import Device
 from frim_gpu.backends.numpy import NumpyBackend
 from frim_gpu.backends.protocol import Backend, BackendUnavailableError
+from frim_gpu.backends.windows import Windows
 from frim_gpu.system.problem import Problem, Tuning
-from frim_gpu.system.windows import Windows
 
 NAMES = ("cuda", "numba", "numpy")
 """The back ends, in the order in which "auto" tries them."""

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from frim_gpu.backends.windows import ASTRAY, EDGE, HEAVIEST, SATURATED, Windows, pixels_of
 from frim_gpu.support.checks import Array
-from frim_gpu.system.windows import ASTRAY, EDGE, HEAVIEST, SATURATED, Windows, pixels_of
 
 
 class Centroids:

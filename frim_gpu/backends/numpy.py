@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from frim_gpu.backends.law import Law
 from frim_gpu.backends.protocol import plain_law
+from frim_gpu.law.operators import Configuration
+from frim_gpu.law.plain import Law
 from frim_gpu.support.checks import Array
 from frim_gpu.system.descent import conjugate_gradients
-from frim_gpu.system.operators import Configuration
 from frim_gpu.system.problem import MAX_SLOPE, RESTART, Problem, Tuning
 from frim_gpu.system.tracking import MOMENTUM, step_length
 

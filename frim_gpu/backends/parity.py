@@ -3,11 +3,11 @@
 import numpy as np
 
 from frim_gpu.backends.centroids import Centroids, measured
-from frim_gpu.backends.guard import KEEP
-from frim_gpu.backends.law import PERIOD, Law
 from frim_gpu.backends.numpy import NumpyBackend
 from frim_gpu.backends.protocol import Backend, plain_law
-from frim_gpu.backends.state import SETTINGS, STATUS, record
+from frim_gpu.law.guard import KEEP
+from frim_gpu.law.plain import PERIOD, Law
+from frim_gpu.law.state import SETTINGS, STATUS, record
 from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import Problem, Tuning
 

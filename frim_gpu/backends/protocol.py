@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from frim_gpu.backends.law import Law
+from frim_gpu.law.operators import Configuration
+from frim_gpu.law.plain import Law
 from frim_gpu.support.checks import Array
-from frim_gpu.system.operators import Configuration
 from frim_gpu.system.problem import Tuning
 
 

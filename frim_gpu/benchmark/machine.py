@@ -4,12 +4,14 @@ import os
 import platform
 import re
 import timeit
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from frim_gpu import __version__
 from frim_gpu.backends.cuda.driver import find_driver
 
 # For each node and iteration in float32. The paper counts the operations. The Numba passes make
@@ -42,3 +44,18 @@ def limit(nodes: int, iterations: int) -> dict[str, Any]:
     seconds = passes * nodes * max(_BYTES / bandwidth, _OPERATIONS / rate)
     facts = {"estimated": True, "gb_per_s": bandwidth / 1e9, "gflop_per_s": rate / 1e9}
     return {"name": "limit of one core, from zero to 5%", "median_us": seconds * 1e6, **facts}
+
+
+def environment() -> list[str]:
+    """Describe the machine and the packages, with nothing that identifies a user."""
+    packages = {dist.name.lower(): dist.version for dist in metadata.distributions() if dist.name}
+    for_gpu = sorted(name for name in packages if name.startswith(("cupy", "nvidia-cuda-nvrtc")))
+    versions = (
+        f"{name} {packages[name]}" if name in packages else f"no {name}"
+        for name in ["numpy", "scipy", "numba", *(for_gpu or ["cupy"])]
+    )
+    return [
+        f"frim-gpu {__version__}, Python {platform.python_version()}",
+        f"{platform.system()} {platform.machine()}, {find_driver() or 'no NVIDIA GPU'}",
+        ", ".join(versions),
+    ]

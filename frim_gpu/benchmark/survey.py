@@ -6,9 +6,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from frim_gpu.backends import diagnostics
 from frim_gpu.benchmark import machine
 from frim_gpu.benchmark.cases import cases
+from frim_gpu.benchmark.machine import environment
 from frim_gpu.benchmark.peers import DENSE, DENSE_BATCH, peers
 from frim_gpu.benchmark.timing import Contender, race
 from frim_gpu.benchmark.workload import Workload
@@ -47,7 +47,7 @@ def survey(sizes: Sequence[int], backends: Sequence[str], seconds: float) -> dic
             results.append(
                 {"n": n, **row} | ({"over_dense": dense / row["median_us"]} if dense else {})
             )
-    setting = {**machine.describe(), "software": diagnostics.environment()}
+    setting = {**machine.describe(), "software": environment()}
     return {"version": 1, "machine": setting, "results": results}
 
 

@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from frim_gpu import backends
 from frim_gpu.backends.cuda.foreign import on_gpu
 from frim_gpu.backends.staging import Arrays
+from frim_gpu.backends.windows import PIXELS, Windows, corners_of, fit_in, lay_out
 from frim_gpu.centroiding.pixels import calibration, check_image, find_levels
 from frim_gpu.centroiding.reference import find_geometry, referred, side_of
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.arrays import AS_GIVEN
 from frim_gpu.support.checks import MAX_PIXELS, Array
-from frim_gpu.system.windows import PIXELS, Windows, corners_of, fit_in, lay_out
 
 
 class Centroider:

@@ -13,11 +13,11 @@ import numpy as np
 from scipy import ndimage
 
 from frim_gpu.backends.centroids import measured
+from frim_gpu.backends.windows import lay_out
 from frim_gpu.centroiding.centroider import Centroider
 from frim_gpu.centroiding.pixels import calibration, find_levels
 from frim_gpu.formats.images import Images
 from frim_gpu.support.checks import Array
-from frim_gpu.system.windows import lay_out
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from frim_gpu.backends.centroids import measured
+from frim_gpu.backends.windows import Windows, corners_of, fit_in, pixels_of
 from frim_gpu.centroiding.lattice import find_lattice
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
-from frim_gpu.system.windows import Windows, corners_of, fit_in, pixels_of
 
 _LIT = 0.25  # The least flux of a valid lenslet, over a usual one's.
 

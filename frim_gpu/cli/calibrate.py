@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from frim_gpu.analysis.seeing import calibrate_stream
 from frim_gpu.cli import inputs
 from frim_gpu.formats.times import read_times
 from frim_gpu.support import checks, plots
 from frim_gpu.support.checks import Array
 from frim_gpu.telemetry import modal
-from frim_gpu.telemetry.calibration import calibrate_stream
 from frim_gpu.telemetry.dataset import Dataset
 from frim_gpu.temporal import fit_power_law
 from frim_gpu.temporal.power_law import MAX_SAMPLES, MIN_SAMPLES

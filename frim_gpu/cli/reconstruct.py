@@ -10,13 +10,13 @@ import numpy as np
 from tqdm import tqdm
 
 from frim_gpu import __version__, backends, units
+from frim_gpu.analysis.misfit import misfit_sums, usable
 from frim_gpu.cli import inputs
 from frim_gpu.formats.output import array_writer
 from frim_gpu.priors import resolve_prior
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.support import plots
 from frim_gpu.support.checks import Array
-from frim_gpu.system.misfit import misfit_sums, usable
 from frim_gpu.telemetry.dataset import Dataset
 from frim_gpu.telemetry.defaults import choose_statistics
 from frim_gpu.turbulence import Kolmogorov, VonKarman

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from frim_gpu.control import prediction
-from frim_gpu.control.response import LONGEST
+from frim_gpu.control.supervision import stencil
+from frim_gpu.control.supervision.response import LONGEST
+from frim_gpu.law.operators import Configuration, Fitting, Operator, Operators
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import scatter
 from frim_gpu.system.measurement import MeasurementModel
-from frim_gpu.system.operators import Configuration, Fitting, Operator, Operators
 
 _WATCHED, _SAMPLED = 256, 64  # Slopes for the guard and the probe, and nodes for the gain.
 
@@ -46,8 +46,8 @@ def configure(
         interaction=interaction.operator,
         descent=descent.operator,
         sampling=_sampling(sensor.nodes, fitting),
-        extension=Operator.of(prediction.extension(sensor)) if predict else Operator.zero(0, nodes),
-        features=Operator.of(prediction.features(sensor)) if predict else Operator.zero(0, 0),
+        extension=Operator.of(stencil.extension(sensor)) if predict else Operator.zero(0, nodes),
+        features=Operator.of(stencil.features(sensor)) if predict else Operator.zero(0, 0),
         recursion=model.problem.recursion if model.problem else None,
     )
 

@@ -11,19 +11,19 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frim_gpu.backends.law import Saved
-from frim_gpu.control import operators
+from frim_gpu.control import design
+from frim_gpu.control.calibration import measured as field
+from frim_gpu.control.calibration.matrix import as_matrix, examine
+from frim_gpu.control.calibration.registration import Registration
 from frim_gpu.control.configuration import configure
 from frim_gpu.control.estimator import Estimator
-from frim_gpu.control.field import measured as field
-from frim_gpu.control.matrix import as_matrix, examine
-from frim_gpu.control.mirror import Mirror
-from frim_gpu.control.registration import Registration
+from frim_gpu.control.mirror.actuators import Mirror
 from frim_gpu.control.settings import Auto, Settings, limit
-from frim_gpu.control.supervisor import Supervisor
+from frim_gpu.control.supervision.supervisor import Supervisor
+from frim_gpu.law.operators import Configuration, Conversion, Interaction, Operator, Operators
+from frim_gpu.law.plain import Saved
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
-from frim_gpu.system.operators import Configuration, Conversion, Interaction, Operator, Operators
 from frim_gpu.system.problem import MAX_SLOPE
 from frim_gpu.tomography import Tomography
 
@@ -112,9 +112,9 @@ class PseudoOpenLoop:
         guard: bool = True,
     ) -> None:
         settings = Settings(gain, leak, delay, stroke, max_change)
-        self._mirrors = operators.mirrors_in(mirror)
+        self._mirrors = design.mirrors_in(mirror)
         self.registration: Registration | None = None
-        found = operators.described(reconstructor, mirror, interaction, bool(feedback))
+        found = design.described(reconstructor, mirror, interaction, bool(feedback))
         self._start(reconstructor, found, settings, feedback, predict, max_slope, guard)
 
     @classmethod
@@ -164,7 +164,7 @@ class PseudoOpenLoop:
             law, found = field.from_measured(reconstructor, measured, dense, truncation)
         else:
             measured = examine(model.sensor, matrix)
-            law, found = operators.from_measured(model, measured, dense, truncation, settings)
+            law, found = design.from_measured(model, measured, dense, truncation, settings)
         loop = cls.__new__(cls)
         loop._mirrors, loop.registration = (), found
         loop._start(reconstructor, law, settings, **options)
@@ -358,7 +358,7 @@ class PseudoOpenLoop:
         if any(len(mirror.alive) != len(alive) for mirror, alive in self._watched):
             raise ValueError("the mirror has gained an actuator, so build the controller again")
         if (dead := np.flatnonzero(supervisor.alive & ~(alive := self._watch_mirrors()))).size:
-            mended = operators.without(configuration, supervisor.model, self._mirrors, dead)
+            mended = design.without(configuration, supervisor.model, self._mirrors, dead)
             self._attach(mended, self._saved())
         supervisor.alive = alive
         self._adopt({})

@@ -5,11 +5,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from frim_gpu.backends.law import Law
+from frim_gpu.law.operators import Configuration
+from frim_gpu.law.plain import Law
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
-from frim_gpu.system.operators import Configuration
 
 
 class Estimator(Protocol):

@@ -10,6 +10,7 @@ import numpy as np
 
 from frim_gpu.control import Mirror, PseudoOpenLoop
 from frim_gpu.formats.arrays import read_array
+from frim_gpu.law.operators import Conversion
 from frim_gpu.priors import resolve_prior
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.rtc.config import Config
@@ -17,7 +18,6 @@ from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import blaming
-from frim_gpu.system.operators import Conversion
 from frim_gpu.tomography import GuideStar, Tomography
 from frim_gpu.turbulence import VonKarman
 

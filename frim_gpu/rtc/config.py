@@ -8,8 +8,8 @@ from pydantic import AfterValidator, Field, model_validator
 from frim_gpu import units
 from frim_gpu.backends import MAX_THREADS, NAMES
 from frim_gpu.centroiding.camera import Camera
-from frim_gpu.control.influence import PROFILES
-from frim_gpu.control.operators import MAX_MIRRORS
+from frim_gpu.control.design import MAX_MIRRORS
+from frim_gpu.control.mirror.influence import PROFILES
 from frim_gpu.control.settings import MAX_DELAY, Auto
 from frim_gpu.conventions import FLIPS, LAYOUTS, ORDERS
 from frim_gpu.sensor import MAX_SUBAPERTURES

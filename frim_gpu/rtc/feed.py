@@ -8,18 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
+from frim_gpu.backends.windows import PIXELS
 from frim_gpu.centroiding.camera import build_centroider
 from frim_gpu.centroiding.centroider import Centroider
 from frim_gpu.conventions import STACKED_MASKS, parse_mask, resolve_convention
 from frim_gpu.formats.arrays import read_array
 from frim_gpu.formats.masks import read_mask
+from frim_gpu.law.operators import Conversion
 from frim_gpu.rtc.config import Sensor
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import blaming
-from frim_gpu.system.operators import Conversion
-from frim_gpu.system.windows import PIXELS
 from frim_gpu.telemetry.dataset import Source
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from frim_gpu.analysis.seeing import FewSlopesError, estimate_frames
 from frim_gpu.rtc.latency import Latencies, Percentiles
 from frim_gpu.rtc.pipeline import Pipeline, Verdict
-from frim_gpu.telemetry.calibration import FewSlopesError, estimate_frames
 
 WAITING = "waiting for slopes"
 STALLED = "the slopes have stalled; the mirror holds"

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
-from frim_gpu.backends.law import Law
+from frim_gpu.law.operators import Configuration
+from frim_gpu.law.plain import Law
 from frim_gpu.priors import entries
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.simulation.asterism import Asterism
@@ -19,7 +20,6 @@ from frim_gpu.support.matrices import as_dense, scatter
 from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.system.layered.whitening import whitening
 from frim_gpu.system.measurement import MeasurementModel
-from frim_gpu.system.operators import Configuration
 from frim_gpu.tomography import GuideStar
 from frim_gpu.tomography.stars import stack_noise
 from frim_gpu.turbulence import Turbulence

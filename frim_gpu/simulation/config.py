@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from frim_gpu import backends
-from frim_gpu.control.influence import PROFILES
-from frim_gpu.control.operators import MAX_MIRRORS
+from frim_gpu.control.design import MAX_MIRRORS
+from frim_gpu.control.mirror.influence import PROFILES
 from frim_gpu.control.settings import MAX_DELAY, Auto
 from frim_gpu.simulation.atmosphere import MAX_OUTER_SCALE, Layer
 from frim_gpu.simulation.presets import PRESETS

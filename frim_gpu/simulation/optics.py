@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import fft, sparse
 
 from frim_gpu.backends.products import product
-from frim_gpu.control.mirror import Mirror
+from frim_gpu.control.mirror.actuators import Mirror
 from frim_gpu.sensor import ShackHartmann, averaged_gradients, centre_of, fill_fraction
 from frim_gpu.simulation.atmosphere import Atmosphere
 from frim_gpu.simulation.boiling import boil

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy.special import erf
 
+from frim_gpu.backends.windows import HEAVIEST
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.simulation.config import Config
 from frim_gpu.support.checks import Array
-from frim_gpu.system.windows import HEAVIEST
 
 DARK = 100
 """The camera's offset, in counts. A count is a photon."""

@@ -14,6 +14,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from frim_gpu import units
+from frim_gpu.analysis.misfit import better_conventions
 from frim_gpu.centroiding.camera import Camera, build_centroider
 from frim_gpu.centroiding.following import SavedImages
 from frim_gpu.conventions import Convention, parse_mask
@@ -35,7 +36,6 @@ from frim_gpu.formats.times import own_numbers, own_times
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike
-from frim_gpu.system.misfit import better_conventions
 from frim_gpu.telemetry.open_loop import open_loop
 
 _LARGE = 2**25  # From this many values, a gzipped image must fit the mask before it is unpacked.

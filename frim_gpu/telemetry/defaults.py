@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from frim_gpu.analysis.misfit import usable
+from frim_gpu.analysis.seeing import FewSlopesError, estimate
 from frim_gpu.support import checks
-from frim_gpu.system.misfit import usable
-from frim_gpu.telemetry.calibration import FewSlopesError, estimate
 from frim_gpu.telemetry.dataset import Dataset
 
 _SLOPE_VARIANCE = 6.88 * 2 ** (5 / 6) / 2  # Of Kolmogorov turbulence, with r0 equal to the pitch.

@@ -14,17 +14,17 @@ import numpy as np
 import pytest
 
 import frim_gpu as fg
-from frim_gpu.backends import state
 from frim_gpu.backends.cuda import backend as cuda
 from frim_gpu.backends.cuda.device import NOTHING, PATCH, VALUES, VECTORS, kernel_source
-from frim_gpu.backends.guard import KEEP
-from frim_gpu.backends.law import ALARM, HELD, PERIOD
+from frim_gpu.backends.cuda.tiles.patches import PARTS, SUMS
+from frim_gpu.backends.cuda.tiles.stages import TERMS
+from frim_gpu.backends.cuda.tiles.tables import GROUP_BITS
 from frim_gpu.benchmark.cases import variant
 from frim_gpu.control import Mirror, PseudoOpenLoop
-from frim_gpu.system.operators import Conversion, Operator
-from frim_gpu.system.tiles.patches import PARTS, SUMS
-from frim_gpu.system.tiles.stages import TERMS
-from frim_gpu.system.tiles.tables import GROUP_BITS
+from frim_gpu.law import state
+from frim_gpu.law.guard import KEEP
+from frim_gpu.law.operators import Conversion, Operator
+from frim_gpu.law.plain import ALARM, HELD, PERIOD
 from tests import oracles
 from tests.emulator import compiler, standin
 from tests.tomography import test_cuda as layered

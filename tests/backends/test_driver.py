@@ -56,7 +56,7 @@ def unusable_gpu(monkeypatch):
     found = driver.Driver((12, 4), [("Mock", (7, 0))])
     monkeypatch.setitem(sys.modules, "cupy", None)
     monkeypatch.setattr(conftest, "why_no_gpu", lambda: "CuPy is missing")
-    for module in ("backends.diagnostics", "benchmark.cases", "benchmark.machine"):
+    for module in ("cli.doctor.diagnostics", "benchmark.cases", "benchmark.machine"):
         monkeypatch.setattr(f"frim_gpu.{module}.find_driver", lambda: found)
     monkeypatch.setattr(conftest, "find_driver", lambda: found)
 

@@ -13,9 +13,9 @@ from scipy import sparse
 import frim_gpu as fg
 from frim_gpu.backends.numba.products import runs, windows
 from frim_gpu.backends.products import dense_product, product
-from frim_gpu.backends.state import State
 from frim_gpu.control import Mirror, PseudoOpenLoop
-from frim_gpu.control.learning import Learner
+from frim_gpu.control.supervision.predictor import Learner
+from frim_gpu.law.state import State
 from tests.conftest import choose
 from tests.control import benches
 from tests.emulator import standin
@@ -88,7 +88,7 @@ def test_a_loop_agrees_with_numpys(place, law, dtype, monkeypatch):
         return True
 
     monkeypatch.setattr(Learner, "learn", learn)
-    monkeypatch.setattr("frim_gpu.control.matrix.SMALL", SMALL[law])
+    monkeypatch.setattr("frim_gpu.control.calibration.matrix.SMALL", SMALL[law])
     backend = choose(place, monkeypatch)
     xp = importlib.import_module("cupy") if backend == "cuda" else np
     options = {"delay": 1.5, "leak": 0.02, "stroke": 3.0, "max_change": 1.0, "predict": True}

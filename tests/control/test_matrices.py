@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import frim_gpu as fg
-from frim_gpu.control import Mirror, PseudoOpenLoop, operators
+from frim_gpu.control import Mirror, PseudoOpenLoop, design
 from tests import oracles
 from tests.control import benches
 
@@ -47,9 +47,9 @@ def test_the_check_is_what_keeps_a_large_local_law_stable(monkeypatch):
     sensor, true, _, commands, kind = benches.drawn(0, large=True)
     assert (kind["rings"], kind["profile"]) == (0, "skirts")
     assert benches.left_after(1000, build(true, sensor, gain=1.0), true, commands) < 0.05
-    monkeypatch.setattr(operators, "made_stable", lambda law, *_: law)
+    monkeypatch.setattr(design, "made_stable", lambda law, *_: law)
     assert benches.left_after(1000, build(true, sensor, gain=1.0, guard=False), true, commands) > 1
-    monkeypatch.setattr(operators, "made_stable", lambda *_: None)
+    monkeypatch.setattr(design, "made_stable", lambda *_: None)
     with pytest.warns(UserWarning, match="dense, because no local fit is both good and stable"):
         assert not is_linear_in_size(build(true, sensor))
 
@@ -156,14 +156,14 @@ def test_what_cannot_be_an_interaction_matrix_is_refused_by_its_cause(matrix, me
 
 
 def test_a_dense_fit_past_its_size_limit_is_refused(monkeypatch):
-    monkeypatch.setattr("frim_gpu.control.dense_fit.MAX_ENTRIES", MODAL.size - 1)
+    monkeypatch.setattr("frim_gpu.control.fit.dense.MAX_ENTRIES", MODAL.size - 1)
     with pytest.raises(ValueError, match="dense fit, and is past its size limit"):
         build(MODAL)
 
 
 def test_only_a_large_dense_law_warns(monkeypatch):
     assert not build(MODAL).registration.local
-    monkeypatch.setattr("frim_gpu.control.matrix.SMALL", 0)
+    monkeypatch.setattr("frim_gpu.control.calibration.matrix.SMALL", 0)
     with pytest.warns(UserWarning, match="dense, because the commands are modes"):
         build(MODAL)
     build(MODAL, dense=True)

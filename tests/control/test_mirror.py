@@ -5,8 +5,8 @@ from scipy.spatial.distance import cdist, pdist
 
 import frim_gpu as fg
 from frim_gpu.control import Influence, Mirror, fekete_points, log_determinant, mirror
-from frim_gpu.control.fitting import DenseFit, SparseFit
-from frim_gpu.control.influence import PROFILES
+from frim_gpu.control.mirror.influence import PROFILES
+from frim_gpu.control.mirror.interpolation import DenseFit, SparseFit
 from tests import oracles
 
 RANDOM = np.random.default_rng(0)

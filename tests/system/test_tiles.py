@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import frim_gpu as fg
-from frim_gpu.system.tiles import closures, patches, tables
-from frim_gpu.system.tiles.patches import PARTS
-from frim_gpu.system.tiles.stages import WARP
-from frim_gpu.system.tiles.tables import GROUP_BITS
+from frim_gpu.backends.cuda.tiles import closures, patches, tables
+from frim_gpu.backends.cuda.tiles.patches import PARTS
+from frim_gpu.backends.cuda.tiles.stages import WARP
+from frim_gpu.backends.cuda.tiles.tables import GROUP_BITS
 from tests import oracles
 
 FACTORS = {

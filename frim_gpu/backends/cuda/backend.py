@@ -16,13 +16,13 @@ from frim_gpu.backends.cuda.plan import Plan
 from frim_gpu.backends.cuda.sensor import SensorModel
 from frim_gpu.backends.cuda.stars import StarsModel
 from frim_gpu.backends.cuda.structs import argument
-from frim_gpu.backends.law import Law
+from frim_gpu.backends.cuda.tiles.stages import WARP
 from frim_gpu.backends.protocol import BackendUnavailableError
+from frim_gpu.law.operators import Configuration
+from frim_gpu.law.plain import Law
 from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.problem import LayeredProblem
-from frim_gpu.system.operators import Configuration
 from frim_gpu.system.problem import Tuning
-from frim_gpu.system.tiles.stages import WARP
 
 BATCH_UNKNOWNS = 100_000
 """Up to this size a long batch gives each block a frame. Beyond it, one frame fills the GPU."""

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from frim_gpu.backends import windows as rules
 from frim_gpu.backends.centroids import Centroids
 from frim_gpu.backends.cuda.device import Device
 from frim_gpu.backends.cuda.launch import Launch, Transfer
 from frim_gpu.backends.cuda.structs import argument, struct
+from frim_gpu.backends.cuda.tiles.stages import WARP
+from frim_gpu.backends.windows import PIXELS, Windows
 from frim_gpu.support.checks import Array
-from frim_gpu.system import windows as rules
-from frim_gpu.system.tiles.stages import WARP
-from frim_gpu.system.windows import PIXELS, Windows
 
 EXPOSURE = np.dtype([(name, np.uint64) for name in ("image", "slopes", "weights")])
 

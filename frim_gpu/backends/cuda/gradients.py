@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from frim_gpu.backends.cuda.tiles.closures import STRIP
+from frim_gpu.backends.cuda.tiles.stages import WARP, thread_bits
+from frim_gpu.backends.cuda.tiles.tables import aligned, round_up
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import ranks
 from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.layered.whitening import low_modes
-from frim_gpu.system.tiles.closures import STRIP
-from frim_gpu.system.tiles.stages import WARP, thread_bits
-from frim_gpu.system.tiles.tables import aligned, round_up
 
 _MOST_TERMS = 8  # A longer row is shared by several threads.
 

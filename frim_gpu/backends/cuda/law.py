@@ -1,4 +1,4 @@
-"""The host side of the control law on a GPU. `backends/law.py` says what it does."""
+"""The host side of the control law on a GPU. `law/plain.py` says what it does."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from frim_gpu.backends import guard, law
 from frim_gpu.backends.cuda.device import REALS, Device
 from frim_gpu.backends.cuda.launch import Launch, Transfer
 from frim_gpu.backends.cuda.structs import argument, operator_struct, operator_tables, struct
-from frim_gpu.backends.law import Law
-from frim_gpu.backends.state import BATCH, RATES, TRACE, split_results
+from frim_gpu.backends.cuda.tiles.stages import WARP
+from frim_gpu.law import guard, plain
+from frim_gpu.law.operators import OPERATORS, Configuration, Operator
+from frim_gpu.law.plain import Law
+from frim_gpu.law.state import BATCH, RATES, TRACE, split_results
 from frim_gpu.support.checks import Array
-from frim_gpu.system.operators import OPERATORS, Configuration, Operator
-from frim_gpu.system.tiles.stages import WARP
 
 THREADS = 256
 """In a block of `prepare`."""
@@ -142,7 +142,7 @@ class CudaLaw(Law):
             n_witnesses=len(c.witnesses),
             trace_depth=TRACE,
             batch=BATCH,
-            **{n: getattr(law, n.upper()) for n in ("period", "wait", "ramp", *_CONSTANTS)},
+            **{n: getattr(plain, n.upper()) for n in ("period", "wait", "ramp", *_CONSTANTS)},
             **dict(zip(("first_rate", "second_rate", "third_rate"), RATES, strict=True)),
         )
 

@@ -9,13 +9,13 @@ import numpy as np
 from frim_gpu.backends.cuda.device import LEVELS, NOTHING, PATCH, VALUES, VECTORS, Device, Instance
 from frim_gpu.backends.cuda.stars import FIT
 from frim_gpu.backends.cuda.structs import argument, struct
+from frim_gpu.backends.cuda.tiles.closures import cut, cut_layers
+from frim_gpu.backends.cuda.tiles.patches import SUMS, Patches, deal
+from frim_gpu.backends.cuda.tiles.stages import WARP
+from frim_gpu.backends.cuda.tiles.tables import Tiles, pack, round_up
 from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.problem import Problem
-from frim_gpu.system.tiles.closures import cut, cut_layers
-from frim_gpu.system.tiles.patches import SUMS, Patches, deal
-from frim_gpu.system.tiles.stages import WARP
-from frim_gpu.system.tiles.tables import Tiles, pack, round_up
 
 MAX_THREADS = 512
 """The kernel's launch bound."""

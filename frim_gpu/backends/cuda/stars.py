@@ -8,13 +8,13 @@ from scipy import sparse
 
 from frim_gpu.backends.cuda.gradients import gradient_tables
 from frim_gpu.backends.cuda.structs import operator_struct, operator_tables, slopes_struct, struct
+from frim_gpu.backends.cuda.tiles.closures import STRIP
+from frim_gpu.backends.cuda.tiles.tables import aligned, check_range, round_up
+from frim_gpu.law.operators import Operator
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import scatter
 from frim_gpu.system.layered.geometry import Beam, LayerGrid, square_weights
 from frim_gpu.system.layered.problem import LayeredProblem, LayeredTuning
-from frim_gpu.system.operators import Operator
-from frim_gpu.system.tiles.closures import STRIP
-from frim_gpu.system.tiles.tables import aligned, check_range, round_up
 
 FIT = 16
 """The values that a block keeps of each star."""

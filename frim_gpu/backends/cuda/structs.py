@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from frim_gpu.backends.cuda.tiles.stages import thread_bits
+from frim_gpu.law.operators import Operator
 from frim_gpu.support.checks import Array
-from frim_gpu.system.operators import Operator
 from frim_gpu.system.problem import MAX_SLOPE, MAX_WEIGHT, Problem
-from frim_gpu.system.tiles.stages import thread_bits
 
 _TERMS = 8  # The entries of a row that one thread of a product takes.
 _TABLES = "starts", "columns", "values", "left", "right", "amounts"

@@ -6,7 +6,6 @@ from itertools import pairwise
 import numba
 import numpy as np
 
-from frim_gpu.backends.law import Law
 from frim_gpu.backends.numba import simd, solver
 from frim_gpu.backends.numba.coarse import build_coarse
 from frim_gpu.backends.numba.descent import Descent
@@ -15,10 +14,11 @@ from frim_gpu.backends.numba.layered.layout import LayeredLayout
 from frim_gpu.backends.numba.layout import Layout, SensorLayout
 from frim_gpu.backends.numba.pinning import Pinned, entry_point
 from frim_gpu.backends.numba.team import Crew
+from frim_gpu.law.operators import Configuration
+from frim_gpu.law.plain import Law
 from frim_gpu.support.checks import Array
 from frim_gpu.support.machine import usable_cores
 from frim_gpu.system.layered.problem import LayeredProblem
-from frim_gpu.system.operators import Configuration
 from frim_gpu.system.problem import Problem, SensorProblem, Tuning
 
 _NODES_PER_THREAD = 50_000  # Less work than this takes no longer than starting a thread.

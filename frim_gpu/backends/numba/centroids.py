@@ -8,8 +8,8 @@ import numpy as np
 from frim_gpu.backends.centroids import Centroids
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.simd import LANES, gather, load, maximum, store, where_at_least
+from frim_gpu.backends.windows import ASTRAY, EDGE, HEAVIEST, SATURATED, Windows
 from frim_gpu.support.checks import Array
-from frim_gpu.system.windows import ASTRAY, EDGE, HEAVIEST, SATURATED, Windows
 
 _F = np.float32
 

@@ -1,4 +1,4 @@
-"""The frame of `backends/law.py`, compiled. That file says what each part does."""
+"""The frame of `law/plain.py`, compiled. That file says what each part does."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,19 +7,6 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from frim_gpu.backends import guard, law
-from frim_gpu.backends.law import (
-    ALARM,
-    HELD,
-    LARGEST_OFFSET,
-    LARGEST_TILT,
-    LEAST_TRUST,
-    PERIOD,
-    RECENT,
-    UNSTEADY,
-    WAIT,
-    Law,
-)
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.pinning import Pinned, call, unpin
 from frim_gpu.backends.numba.products import Product, apply
@@ -36,11 +23,24 @@ from frim_gpu.backends.numba.simd import (
 )
 from frim_gpu.backends.numba.stencil import correlate
 from frim_gpu.backends.numba.team import Crew
-from frim_gpu.backends.state import RATES, SETTINGS, STATUS, State
+from frim_gpu.law import guard, plain
+from frim_gpu.law.operators import OPERATORS, Configuration, Conversion, Operator
+from frim_gpu.law.plain import (
+    ALARM,
+    HELD,
+    LARGEST_OFFSET,
+    LARGEST_TILT,
+    LEAST_TRUST,
+    PERIOD,
+    RECENT,
+    UNSTEADY,
+    WAIT,
+    Law,
+)
+from frim_gpu.law.state import RATES, SETTINGS, STATUS, State
 from frim_gpu.support.checks import Array
-from frim_gpu.system.operators import OPERATORS, Configuration, Conversion, Operator
 
-_guard, _bias_rates = kernel(guard.guard), kernel(law.bias_rates)
+_guard, _bias_rates = kernel(guard.guard), kernel(plain.bias_rates)
 
 
 class Frame(NamedTuple):

@@ -31,19 +31,31 @@ inline = partial(kernel, forceinline=True)
 
 _INT, _LONG = ir.IntType(32), ir.IntType(64)
 
+# The modules outside this folder from which kernels take code or constants. A test checks the list.
+_BORROWED = (
+    "backends/schedule.py",
+    "backends/windows.py",
+    "law/guard.py",
+    "law/operators.py",
+    "law/plain.py",
+    "law/state.py",
+    "system/problem.py",
+    "system/tracking.py",
+)
+
+
+def sources() -> list[Path]:
+    """Return every file whose code or constants are compiled into the kernels."""
+    here = Path(__file__).parent
+    return [*sorted(here.rglob("*.py")), *(here.parents[1] / name for name in _BORROWED)]
+
 
 def cached(function: Callable[..., Any]) -> Any:
     """Compile an entry point that releases the GIL, and keep it on disk.
 
     Numba's cache looks only at the function's own file, so all the kernels' go into its name.
     """
-    here = Path(__file__).parent
-    sources = [
-        *sorted(here.rglob("*.py")),
-        *(here.parent / f"{name}.py" for name in ("guard", "law", "schedule", "state")),
-        *(here.parents[1] / "system" / f"{name}.py" for name in ("problem", "tracking", "windows")),
-    ]
-    function.__qualname__ += f"_{zlib.crc32(b''.join(map(Path.read_bytes, sources))):08x}"
+    function.__qualname__ += f"_{zlib.crc32(b''.join(map(Path.read_bytes, sources()))):08x}"
     try:
         return njit(function, **OPTIONS, nogil=True, cache=True)
     except RuntimeError:  # There is nowhere to write.

@@ -7,7 +7,7 @@ import numpy as np
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.pinning import unpin
 from frim_gpu.backends.numba.simd import LANES, clip, inline, kernel, load_first, store_first
-from frim_gpu.backends.state import STENCIL, State
+from frim_gpu.law.state import STENCIL, State
 from frim_gpu.support.checks import Array
 
 

@@ -26,9 +26,9 @@ from frim_gpu.backends.numba.products.tables import (
 )
 from frim_gpu.backends.numba.simd import kernel
 from frim_gpu.backends.numba.team import Crew, banded
+from frim_gpu.law.operators import Operator
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix
-from frim_gpu.system.operators import Operator
 
 _GRAIN = 30_000  # Gathered entries: about 20 µs of work.
 

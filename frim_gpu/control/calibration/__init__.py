@@ -1,0 +1,1 @@
+"""What a measured interaction matrix shows of the mirrors and the sensors."""

@@ -1,0 +1,142 @@
+"""A measured interaction matrix: whether it can be one, its noise, and the units of its columns.
+
+The slopes of any surface have almost no curl, so the curl of a column shows its noise.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from frim_gpu.analysis.misfit import better_conventions, curl, divergence
+from frim_gpu.conventions import Convention
+from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support import checks
+from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import Matrix, as_dense
+
+MAX_COMMANDS = 4096
+"""The most columns of an interaction matrix, unless it has at least half as many rows."""
+
+SMALL = 2**18
+"""Up to this many entries, a matrix is as quick to apply as a model of it."""
+
+_NODES = 16, 1024  # The fewest around which a curl tells the noise, and the most that are needed.
+_CLEAR_PEAK = 8.0  # Over the noise.
+_MOST_CURL = 0.7  # Over the divergence. A true gradient has little, and a scrambled one as much.
+_PEERS = 15  # The neighbouring columns that tell the unit of one which cannot tell its own.
+
+
+def as_matrix(name: str, values: Any, rows: int | None, columns: int | None) -> Matrix:
+    """Return a checked matrix, dense or sparse. None stands for any number of commands."""
+    matrix = (
+        sparse.csr_array(values) if sparse.issparse(values) else checks.real_array(name, values)
+    )
+    wanted = zip((rows, columns), matrix.shape, strict=False)
+    if matrix.ndim != 2 or any(found != (length or found or 1) for length, found in wanted):
+        raise ValueError(
+            f"{name} must have shape ({rows or 'A'}, {columns or 'A'}), got {matrix.shape}"
+        )
+    if not columns and matrix.shape[1] > (most := max(MAX_COMMANDS, 2 * matrix.shape[0])):
+        raise ValueError(
+            f"{name} has {matrix.shape[1]} columns, past the size limit of {most} commands for "
+            f"{matrix.shape[0]} slopes"
+        )
+    if not np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all():
+        raise ValueError(f"{name} must be finite, got NaN or infinity")
+    return matrix.astype(np.float32 if matrix.dtype == np.float32 else np.float64)  # A copy.
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredMatrix:
+    """A (2M, A) matrix, and for each column:
+
+    Attributes
+    ----------
+    units : (A,) float
+        The norm that it would have if the sensor saw all of its actuator.
+    noise : (A,) float
+        The standard deviation of its entries' errors.
+    seen : (A,) bool
+        Whether it stands out from that noise.
+    modal : (A,) bool
+        Whether it moves the whole pupil's slopes, while most columns move a few.
+    """
+
+    values: Matrix
+    units: Array
+    noise: Array
+    seen: Array
+    modal: Array
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the dense law costs no more than a local one."""
+        return math.prod(self.values.shape) <= SMALL
+
+
+def examine(sensor: ShackHartmann, matrix: Matrix) -> MeasuredMatrix:
+    """Study a checked matrix. Refuse one of noise alone, or one whose rows are in another order."""
+    peaks = as_dense(abs(matrix).max(axis=0)).astype(np.float64)
+    if not peaks.any():
+        raise ValueError("matrix is all zeros: no command moves a slope")
+    peaks[peaks == 0] = np.inf
+    scaled = matrix @ sparse.diags_array((1 / peaks).astype(matrix.dtype))  # So none overflows.
+    energy = as_dense((scaled * scaled).sum(axis=0)).astype(np.float64)
+    noise, seen = _noise(sensor, scaled, energy)
+    _check_layout(sensor, scaled, noise, seen)
+    if seen.sum() <= len(seen) // 100:
+        raise ValueError(
+            "matrix is noise alone: its columns do not stand out from their own noise; did the "
+            "mirror move during the calibration?"
+        )
+    signal = np.maximum(energy - sensor.n_slopes * noise**2, 1)
+    modal = seen & (signal > max(sensor.n_slopes / 16, 4 * np.median(signal[seen])))
+
+    # A column that is faint because its actuator is dead, or lies beyond the rim, is not in
+    # another unit. It takes that of its neighbours.
+    inner = np.tile(ndimage.binary_erosion(sensor.mask, np.ones((3, 3)))[sensor.mask], 2)
+    on_rim = ~inner[as_dense(abs(scaled).argmax(axis=0))] & (signal < 6) & inner.any()
+    norms = np.sqrt(signal) * np.where(np.isfinite(peaks), peaks, 0)
+    sure = seen & ~on_rim
+    peers = np.flatnonzero(sure & ~modal if (sure & ~modal).any() else seen)
+    typical = ndimage.percentile_filter(norms[peers], 25, _PEERS)
+    nearest = np.searchsorted(peers, np.arange(len(norms))).clip(max=len(peers) - 1)
+    units = np.where(sure, norms, np.maximum(norms, typical[nearest]))
+    return MeasuredMatrix(matrix, units, noise * norms / np.sqrt(signal), seen, modal)
+
+
+def _noise(sensor: ShackHartmann, columns: Matrix, energy: Array) -> tuple[Array, Array]:
+    """Return the noise of columns whose peaks are 1, and whether each stands out from it."""
+    nodes = np.flatnonzero(np.diff(sensor.matrix.tocsc().indptr) == 8)  # Among four subapertures.
+    if len(nodes) < _NODES[0]:
+        return np.zeros(len(energy)), energy > 0
+    nodes = nodes[:: -(-len(nodes) // _NODES[1])]
+    x, y = sensor.matrix[: sensor.n_slopes // 2], sensor.matrix[sensor.n_slopes // 2 :]
+    curls = abs(as_dense(sparse.hstack([y.T[nodes], -x.T[nodes]]) @ columns)) / math.sqrt(2)
+    noise = 1.4826 * np.median(curls, axis=0)  # An actuator's own curl is local, and so left out.
+    chance = max(0.25, 1 - 10 / math.sqrt(len(nodes)))
+    smooth = sensor.n_slopes * np.mean(curls**2, axis=0) < chance * energy
+    sharp = _CLEAR_PEAK**2 * np.maximum(noise**2, energy / sensor.n_slopes / 2) < 1
+    return noise, (smooth | sharp | (noise < 1e-3)) & (energy > 0)
+
+
+def _check_layout(sensor: ShackHartmann, columns: Matrix, noise: Array, seen: Array) -> None:
+    some = np.unique(np.linspace(0, len(noise) - 1, 64).astype(int))
+    sample = as_dense(columns[:, some]).T.astype(np.float64)
+    sample[abs(sample) < np.where(noise * _CLEAR_PEAK < 1, 4 * noise, 0)[some, None]] = 0
+    around, outward = (np.nansum(f(sample, sensor.mask) ** 2, (1, 2)) for f in (curl, divergence))
+    if not around.sum() > max(outward.sum() / 4, 1e-3 * np.sum(sample**2)):
+        return
+    problem = "matrix does not hold gradients in the layout of all x and then all y, row by row"
+    if better := better_conventions(sample, sensor.mask, sensor.mask, Convention()):
+        best = better[0]
+        flip = f", flip={best.flip!r}" * bool(best.flip)
+        raise ValueError(
+            f"{problem}; its rows fit layout={best.layout!r}, order={best.order!r}{flip}"
+        )
+    around, outward, energy = (a[seen[some]].sum() for a in (around, outward, sample**2))
+    if around > max(_MOST_CURL * outward, 0.15 * energy):
+        raise ValueError(f"{problem}; was it measured with another mask or layout?")

@@ -1,1 +1,0 @@
-"""Multi-conjugate control (MCAO): mirrors at heights, fitted to the layers over a field."""

@@ -1,0 +1,1 @@
+"""Deformable mirrors: actuators, their influence functions, and where to put them."""

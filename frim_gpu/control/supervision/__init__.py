@@ -1,0 +1,1 @@
+"""The slow decisions, which the host takes between frames."""

@@ -1,0 +1,1 @@
+"""The control law: its operators, its state and its guard, and a frame in plain NumPy."""

@@ -1,0 +1,276 @@
+"""Pseudo-open-loop control (POLC) in plain NumPy. Numba and CUDA run the same frame, compiled.
+
+With s the residual slopes, R the solver, and D, F and P as in `law/operators.py`:
+
+    w = R (s + D c[delay frames ago])
+    c = clip((1 − leak) c + gain (F w + b − c))
+
+The prior shrinks a static aberration as it does turbulence, and this alone would leave that part
+for ever. So the bias integrator b slowly descends the gradient of the mean squared slopes: it
+gains P times their mean. Turbulence pushes b to and fro, and is given little weight, since
+the prior is right about it.
+
+Lasers bring two more rules. Their slopes are summed as differences, in which their jitter cancels.
+And a natural star that is read less often keeps its last pseudo-open-loop slopes, since without
+them the estimate would lose its tilt and its plate scale.
+
+Nothing here is checked. A frame is *held* when it had no usable slope.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from frim_gpu.law.guard import guard
+from frim_gpu.law.operators import Configuration
+from frim_gpu.law.state import RATES, SETTINGS, STATUS, STENCIL, TRACE, allocate, split_results
+from frim_gpu.support.checks import Array
+
+Solve = Callable[[Array, Array | None, Array], bool]
+"""`solve(slopes, weights, phase)` writes a frame's phase, and returns whether it was usable."""
+
+Saved = tuple[list[Array], int, Array]
+"""A law's state, its clock and its flags."""
+
+ALARM, HELD = range(2)
+"""The places of a law's flags."""
+
+LARGEST_TILT = 100.0
+"""The largest tilt of the whole pupil that is believed, over the limit on a lone slope."""
+
+LEAST_TRUST = 0.01
+"""The guard passes over a slope with less weight than this."""
+
+PERIOD, LARGEST_OFFSET = 16, 2.0
+"""The frames whose slopes are summed for each move of the bias, and the most radians of each."""
+
+WAIT, RAMP = 3 * PERIOD, 12 * PERIOD
+"""The frames for a loop to close, since its first large slopes are not static, and for the bias
+integrator to reach its full rate, since at first any push looks steady."""
+
+RECENT, UNSTEADY = 0.1, 0.04
+"""The rate of the push's running means, and the weight of a push that keeps changing sign."""
+
+
+def bias_rates(settings: Any, age: float) -> tuple[float, float]:
+    """Return what a move keeps of the bias, and what it takes of a steady push."""
+    lag = settings.delay + 1 / settings.gain
+    rate = settings.damping / (2 * lag + PERIOD) * min((age - WAIT) / RAMP, 1.0) ** 2
+    return (1 - settings.leak) ** PERIOD * (1 - settings.bias_leak * rate * PERIOD), rate
+
+
+class Law:
+    """The state of a loop, and its frames.
+
+    Attributes
+    ----------
+    state : State
+    results : Results
+        Where the last frame's slopes were: on the host, or on a GPU.
+    clock : int
+        The frames so far, with those that were skipped.
+    flags : (2,) ndarray
+        `ALARM` is set when the guard trips. The host can always read it without waiting.
+    """
+
+    def __init__(
+        self,
+        configuration: Configuration,
+        dtype: np.dtype,
+        solve: Solve | None = None,
+        solution: Callable[[], Array] | None = None,
+    ) -> None:
+        """A compiled law has its solver built in. A reading needs the `solution`'s unknowns."""
+        self.configuration, self.dtype = configuration, dtype
+        self._solve, self._solution = solve, solution
+        self.clock, self.flags = 0, np.zeros(2)
+        self.state, self._block = allocate(configuration, self._zeros, dtype)
+        self.results = split_results(self._block, configuration)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def step(self, slopes: Array, weights: Array | None) -> None:
+        """Turn a frame into commands. `weights` may be None."""
+        assert self._solve
+        s, c, scale = self.state, self.configuration, self.configuration.conversion.scale
+        self._form(self._convert(slopes), weights)
+        self.flags[HELD] = not self._solve(s.pol_slopes, weights, self.results.phase)
+        if c.has_reading and c.recursion and self._solution:
+            s.estimate[:] = 0 if self.held else c.reading @ c.recursion.colour(self._solution())
+        self._command()
+        s.output[:] = s.commands[: len(scale)] * scale
+
+    def prepare(self) -> None:
+        """Do what did not need to be done before the commands were out."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._prepare()
+        self.clock += 1
+
+    def skip(self) -> None:
+        """Let a frame pass with no slopes, and with the commands as they were."""
+        s, depth = self.state, int(self._settings.delay) + 1
+        s.mirror[self.clock % depth] = s.mirror[(self.clock - 1) % depth]
+        for ring in (s.trace, s.samples, s.features):
+            ring[self.clock % len(ring)] = np.nan
+        self.clock += 1
+
+    @property
+    def held(self) -> bool:
+        """Whether the last frame had no usable slope."""
+        return bool(self.flags[HELD])
+
+    def save(self) -> Saved:
+        """Return a copy, on the host, of all that it remembers."""
+        return [self.get(array).copy() for array in self.state], self.clock, self.flags.copy()
+
+    def load(self, saved: Saved) -> None:
+        """Go on from what a law of the same sizes saved."""
+        arrays, self.clock, self.flags[:] = saved
+        for target, values in zip(self.state, arrays, strict=True):
+            self.put(target, values)
+        self.publish()
+
+    def put(self, target: Array, values: ArrayLike) -> None:
+        """Copy from the host."""
+        np.copyto(target, values)
+
+    def get(self, source: Array) -> Array:
+        """Return an array's values on the host, until the next frame. A GPU is waited for."""
+        return source
+
+    def publish(self) -> None:
+        """Bring `results` up to date after a `put`. On the host they are the state itself."""
+
+    def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        return np.zeros(shape, dtype)
+
+    @property
+    def _settings(self) -> Any:
+        return self.state.settings.view(SETTINGS)[0]
+
+    @property
+    def _status(self) -> Any:
+        return self.state.status.view(STATUS)[0]
+
+    def _convert(self, raw: Array) -> Array:
+        source, partner, reference, factor, _ = self.configuration.conversion
+        if not len(factor):
+            return raw
+        own = raw[source] if len(source) else raw
+        self.state.slopes[:] = (own - reference) * factor
+        if len(partner):
+            self.state.slopes[(own == 0) & (raw[partner] == 0) & (partner >= 0)] = np.nan
+        return self.state.slopes
+
+    def _form(self, slopes: Array, weights: Array | None) -> None:
+        """Form the pseudo-open-loop slopes, with NaN for an outlier, and run the guard.
+
+        An outlier is past its limit both with and without the mirror's slope, unless two of three
+        distant slopes agree with it, as they do in a tilt.
+        """
+        s, settings, status = self.state, self._settings, self._status
+        lag, fraction = int(settings.delay), settings.delay % 1
+        newer, older = (s.mirror[(self.clock - lag - k) % (lag + 1)] for k in (0, 1))
+        pol_slopes = slopes + settings.scale * (newer + fraction * (older - newer))
+        agreeing = (abs(slopes[self.configuration.distant] - slopes) < s.limits).sum(axis=0)
+        tilted = (agreeing >= 2) & (abs(slopes) < LARGEST_TILT * s.limits)
+        sound = (abs(slopes) <= s.limits) | (abs(pol_slopes) <= s.limits) | tilted
+        s.pol_slopes[:] = np.where(sound, pol_slopes, np.nan)
+        shares = 1 if weights is None else np.minimum(weights, 1)
+        if len(s.kept):
+            self._follow_stars(slopes, shares * np.ones(len(slopes)))
+        else:
+            s.total[:] += np.where(sound, shares * slopes.clip(-LARGEST_OFFSET, LARGEST_OFFSET), 0)
+
+        seen = s.trace[self.clock % len(s.trace), :2]
+        seen[:] = self._watch(
+            np.where(shares * s.trust > LEAST_TRUST, [slopes, pol_slopes], np.nan)
+        )
+        status.keep = 0
+        status.age = status.age + 1 if status.closed and settings.gain else 0
+        if status.closed and (present := np.isfinite(seen[0])).any():
+            limits = s.limits[self.configuration.watched[0]]
+            energies = np.mean(seen.clip(-limits, limits)[:, present] ** 2, axis=1)
+            swing = s.trace[(self.clock - 1) % TRACE, 2] - s.trace[(self.clock - 2) % TRACE, 2]
+            if guard(status, settings, energies[0], energies[1], np.mean(swing**2)):
+                status.closed, self.flags[ALARM] = 0, 1
+
+    def _follow_stars(self, slopes: Array, shares: Array) -> None:
+        s, c = self.state, self.configuration
+        is_laser, fresh = c.partners >= 0, np.isfinite(s.pol_slopes)
+        offsets = slopes - np.where(is_laser, slopes[c.partners], 0)
+        shares = np.where(is_laser, np.minimum(shares, shares[c.partners]), shares)
+        terms = shares * offsets.clip(-LARGEST_OFFSET, LARGEST_OFFSET)
+        s.total[:] += np.where(abs(offsets) <= s.limits, terms, 0)
+        stale = ~fresh & (s.waiting > 0) & np.isfinite(slopes[c.witnesses]).any()
+        np.copyto(s.kept, s.pol_slopes, where=fresh & (c.patience > 0))
+        s.waiting[:] = np.where(fresh, c.patience, np.maximum(s.waiting - 1, 0))
+        s.pol_slopes[stale] = s.kept[stale]
+
+    def _command(self) -> None:
+        """Fit the mirror to the estimate or, in an open loop, move toward the commands of rest."""
+        s, c, settings, status = self.state, self.configuration, self._settings, self._status
+        if status.keep:
+            s.rest[:], s.candidate[:] = s.candidate, s.commands
+        s.planes[0] = c.extension @ s.phase
+        move = 0 if status.closed else s.rest - s.commands
+        if status.closed and not self.held:
+            s.target[:] = s.estimate - settings.reuse * settings.scale * s.surface
+            if settings.reach and settings.gain:
+                # This moves the output of the loop's filter by the correction.
+                correction = (s.carried + self._correlate(0, 1)).clip(
+                    -settings.reach, settings.reach
+                )
+                s.target[:] += s.correction + (correction - s.correction) / min(settings.gain, 1)
+                s.correction[:] = correction
+            wanted = (c.fit @ s.target + s.bias) / settings.scale + settings.reuse * s.commands
+            move = settings.gain * (wanted - s.commands) - settings.leak * s.commands
+        move = np.where(np.isfinite(move), move, 0).clip(-settings.max_change, settings.max_change)
+        s.commands[:] = (s.commands + move).clip(-s.bounds, s.bounds)
+
+    def _prepare(self) -> None:
+        s, c, settings, status = self.state, self.configuration, self._settings, self._status
+        rings = s.mirror[: int(settings.delay) + 1], s.trace, s.samples, s.features
+        mirror, trace, samples, features = (ring[self.clock % len(ring)] for ring in rings)
+        s.surface[:] = c.shapes @ s.commands
+        mirror[:] = c.interaction.apply(s.surface if c.on_surface else s.commands, s.commands)
+        trace[2] = self._watch(mirror)
+        samples[:] = c.sampling @ s.estimate
+        features[:] = c.features @ s.planes.ravel()
+        if not self.held:
+            for share, mean in zip(RATES, s.planes[1:], strict=True):
+                mean += max(share * min(settings.gain, 1), 1 / (self.clock + 1)) * (
+                    s.planes[0] - mean
+                )
+        if settings.reach:
+            s.carried[:] = self._correlate(1, len(s.planes))
+        if status.age % PERIOD == 0:
+            if settings.damping and status.age > WAIT:
+                self._move_bias()
+            s.total.fill(0)
+
+    def _move_bias(self) -> None:
+        s, c = self.state, self.configuration
+        push = c.descent @ (s.total * s.trust)
+        push = c.fit @ push if c.through_fit else push
+        push[abs(s.commands) >= s.bounds] = 0
+        s.push_mean[:] += RECENT * (s.sizes * push - s.push_mean)
+        s.push_size[:] += RECENT * (s.sizes * abs(push) - s.push_size)
+        steadiness = abs(s.push_mean).sum() / (s.push_size.sum() or 1)
+        kept, rate = bias_rates(self._settings, self._status.age)
+        s.bias[:] = kept * s.bias + rate * (UNSTEADY + (1 - UNSTEADY) * steadiness**4) * push
+
+    def _watch(self, slopes: Array) -> Array:
+        own, other = self.configuration.watched
+        return slopes[..., own] - np.where(other < 0, 0, slopes[..., other])
+
+    def _correlate(self, first: int, stop: int) -> Array:
+        """Return Σ taps ⋆ planes over some of the planes, on the phase's grid."""
+        rows, columns = self.configuration.shape
+        taps = self.state.taps.reshape(-1, STENCIL, STENCIL)[first:stop]
+        planes = self.state.planes.reshape(-1, rows + STENCIL - 1, columns + STENCIL - 1)[first:]
+        terms = (
+            t * planes[p, y : y + rows, x : x + columns] for (p, y, x), t in np.ndenumerate(taps)
+        )
+        return np.ravel(sum(terms))
