@@ -20,7 +20,7 @@ import pyshmem
 from bench.soak import resident_mb
 from frim_gpu import ShackHartmann, simulation
 from frim_gpu.benchmark.workload import Workload
-from frim_gpu.rtc.config import Config
+from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.pipeline import Pipeline, Verdict
 from frim_gpu.rtc.server import Server
 from frim_gpu.rtc.streams import attach
@@ -132,11 +132,13 @@ if __name__ == "__main__":
         settings = {"sensor": {"subapertures": 80}, "streams": NAMES, "output": {"kind": kind}}
         settings["reconstructor"] = {"tracking": tracking}
         # The frames are replayed and cannot respond, so a leak keeps the commands bounded.
-        config = Config.parse({**settings, "control": {"leak": 0.1}, "loop": {"cpu": CORES[-1]}})
+        config = ServeConfig.parse(
+            {**settings, "control": {"leak": 0.1}, "loop": {"cpu": CORES[-1]}}
+        )
         run(kind + ", tracking" * tracking, Pipeline(config, Path()), total)
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "spots.npy"), images(ShackHartmann.annular(80, 0.14), None))
         camera = {"scale": 3.0, "camera": {"reference": "spots.npy", "threshold": 2}}
-        from_pixels = Config.parse(config.model_dump(exclude_unset=True) | {"sensor": camera})
+        from_pixels = ServeConfig.parse(config.model_dump(exclude_unset=True) | {"sensor": camera})
         run("commands from pixels, tracking", Pipeline(from_pixels, Path(folder)), total)
     run("dense product", DensePipeline(config), max(total // 20, 200))

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from bench.plant import PERIOD, SUBAPERTURES, Plant
-from frim_gpu.rtc.config import Config
+from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.health import Health
 from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.rtc.watcher import Watcher
@@ -82,7 +82,7 @@ class Soak:
         self.usual = USUAL | {"gain": json.dumps(gain)}
         self.opened = Counter()
         self.path.write_text(self.text())
-        self.pipeline = Pipeline(Config.load(self.path), Path(folder))
+        self.pipeline = Pipeline(ServeConfig.load(self.path), Path(folder))
         self.health = Health(self.pipeline)
         self.watcher = Watcher(self.pipeline, self.path, self.health.counts)
         self.watcher.reload()
@@ -129,9 +129,9 @@ class Soak:
                 pipeline.raw[:] = (
                     BAD_FRAMES[now](slopes, self.random) if now in BAD_FRAMES else slopes
                 )
-            verdict = pipeline.process(skipped)
+            kind = pipeline.process(skipped)
             pipeline.prepare()
-            self.health.count(verdict, skipped, 1e-4)
+            self.health.count(kind, skipped, 1e-4)
             sent[frame + 2], skipped = pipeline.output, 0
         assert abs(sent).max() <= STROKE, fault  # NaN fails this too.
         assert abs(np.diff(sent, axis=0)).max() <= MAX_CHANGE, fault

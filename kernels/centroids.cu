@@ -59,7 +59,7 @@ __global__ void centroids(const Windows w, const Exposure<Pixel> exposure) {
     }
     own_flux = lane_sum(own_flux);
     if (lane() == 0) w.sums[(blockIdx.x * blockDim.x + threadIdx.x) / WARP] = own_flux;
-    grid_barrier();  // Every spot's flux is whole.
+    grid_barrier();  // Barrier: every spot's flux is written.
     float all_flux = 0;
     for (int i = lane(); i < warps; i += WARP) all_flux += w.sums[i];
     all_flux = lane_sum(all_flux);

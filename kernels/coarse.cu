@@ -82,7 +82,7 @@ struct Coarse {
             r[i] = residual[i];
             amounts[i] = 1 / (heaviest * curvatures[i] + ridge);
         }
-        __syncthreads();  // The residual is whole.
+        __syncthreads();  // Barrier: the residual is written.
         const int own = patch.n_coarse();
         if (SHARED_OUT) {
             const int count = patch.layout.count, rows = (width - patch.index + count - 1) / count;
@@ -90,20 +90,20 @@ struct Coarse {
             multiply<WARP>(analysis, r, rows, row, [&](int i, T overlap) {
                 residual[width + row(i)] = amounts[row(i)] * overlap;
             });
-            grid_barrier();  // Every block's amounts are whole.
+            grid_barrier();  // Barrier: every block's amounts are written.
             multiply<WARP>(synthesis, residual + width, rows, row,
                            [&](int i, T change) { residual[row(i)] = change; });
-            grid_barrier();  // Every block's share of the correction is whole.
+            grid_barrier();  // Barrier: every block's share of the correction is written.
             FOR_EACH(i, own) x[i] += residual[patch.node(i).unknown];
         } else {
             multiply(analysis, r, width, [](int j) { return j; },
                      [&](int j, T overlap) { amounts[j] *= overlap; });
-            __syncthreads();  // The amounts are whole.
+            __syncthreads();  // Barrier: the amounts are written.
             multiply(synthesis, amounts, own + 1,
                      [&](int i) { return i < own ? patch.node(i).unknown : width; },
                      [&](int i, T change) { i < own ? x[i] += change : *piston = change; });
         }
-        __syncthreads();  // The correction is whole.
+        __syncthreads();  // Barrier: the correction is written.
         return SHARED_OUT ? 0 : *piston;
     }
 };

@@ -5,7 +5,7 @@ __global__ void __launch_bounds__(MAX_THREADS, 1)
 control(const Model<T> model, const Solver<T> solver, const Plan<T> plan, const Law<T> law,
         const Frames<T> frame) {
     law.template form<Model<T>::LAYERED>(frame);
-    grid_barrier();  // The pseudo-open-loop slopes are whole.
+    grid_barrier();  // Barrier: the pseudo-open-loop slopes are written.
     if (blockIdx.x == gridDim.x - 1 && threadIdx.x >= blockDim.x - WARP) law.supervise();
     Frames<T> pol_slopes = frame;
     pol_slopes.slopes = law.pol_slopes, pol_slopes.count = 1;

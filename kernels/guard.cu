@@ -1,8 +1,8 @@
 // The guard of frim_gpu/law/guard.py, which says what it does. The host passes its constants.
 
 struct Settings {
-    double gain, leak, max_change, delay, scale, reuse, least_limit, damping, bias_leak, reach;
-    double floor;
+    double gain, leak, max_change, delay, scale, fit_warm_start, least_limit;
+    double bias_gain, bias_leak, max_prediction, floor;
 };
 
 struct Status {
@@ -10,7 +10,7 @@ struct Status {
 };
 
 struct Guard {
-    double decay, rate, excess, growth, patience, swing, steady, working;
+    double decay, rate, excess, growth, trip_frames, swing, steady, working;
     int keep;
 
     __device__ bool trips(Status& s, double delay, double floor, double residual, double open,
@@ -26,7 +26,7 @@ struct Guard {
         if (energy > limit) {
             s.excess += fmin(residual, open) > limit;
             if (s.level == 0) s.level = energy;
-            return energy > growth * s.level || s.excess > fmin(s.calm + delay + 2, patience);
+            return energy > growth * s.level || s.excess > fmin(s.calm + delay + 2, trip_frames);
         }
         s.excess = s.level = 0;
         if (energy <= steady * s.usual) {

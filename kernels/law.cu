@@ -29,17 +29,18 @@ struct Law {
     Status* status;
     const T *limits, *trust, *bounds, *sizes, *taps;
     T *commands, *output, *slopes, *pol_slopes, *phase;
-    T *estimate, *kept, *waiting;
-    T *rest, *candidate, *bias, *push_mean, *push_size, *total, *surface;
+    T *estimate, *held_ngs_slopes, *ngs_frames_left;
+    T *safe_commands, *candidate, *bias, *gradient_mean, *gradient_size, *total, *surface;
     T *mirror, *trace, *samples, *planes, *carried, *correction, *features, *target, *fitted;
     double* flags;  // In the host's memory.
     int* held;
     T* sums;  // Four for each warp of watched slopes.
-    const int *distant, *watched, *partners, *patience, *witnesses;
+    const int *distant, *watched, *jitter_reference, *ngs_hold_frames, *lgs_check_indices;
     Conversion<T> conversion;
-    Operator<T> reading, fit, shapes, interaction, descent, sampling, extension, feature_rows;
+    Operator<T> reading, fit, shapes, interaction, bias_projector;
+    Operator<T> sampling, extension, feature_rows;
     Guard guard;
-    int on_surface, through_fit, width, n_watched, n_witnesses;
+    int on_surface, through_fit, width, n_watched, n_lgs_checks;
     int trace_depth, batch, period, wait, ramp;
     double largest_tilt, least_trust, largest_offset, recent, unsteady;
     double first_rate, second_rate, third_rate;
@@ -96,23 +97,24 @@ struct Law {
             }
             if (conversion.factor) slopes[i] = slope;
             pol_slopes[i] = sound ? open : T(nanf(""));
-            if (!LAYERED || !n_witnesses) {
+            if (!LAYERED || !n_lgs_checks) {
                 if (sound) total[i] = sum + weight * clip(slope, T(largest_offset));
                 continue;
             }
-            const int partner = partners[i];
+            const int partner = jitter_reference[i];
             const T offset = partner < 0 ? slope : slope - read(partner);
             const T both = partner < 0 ? weight : fmin(weight, share(partner));
             if (fabs(offset) <= limit) total[i] = sum + both * clip(offset, T(largest_offset));
             if (partner >= 0) continue;
             if (sound) {
-                kept[i] = open, waiting[i] = patience[i];
-            } else if (waiting[i] > 0) {
+                held_ngs_slopes[i] = open, ngs_frames_left[i] = ngs_hold_frames[i];
+            } else if (ngs_frames_left[i] > 0) {
                 bool lit = false;
 #pragma unroll 1
-                for (int k = 0; k < n_witnesses && !lit; ++k) lit = isfinite(read(witnesses[k]));
-                if (lit) pol_slopes[i] = kept[i];
-                waiting[i] -= 1;
+                for (int k = 0; k < n_lgs_checks && !lit; ++k)
+                    lit = isfinite(read(lgs_check_indices[k]));
+                if (lit) pol_slopes[i] = held_ngs_slopes[i];
+                ngs_frames_left[i] -= 1;
             }
         }
 
@@ -172,38 +174,45 @@ struct Law {
         *status = s;
     }
 
-    // Fits the mirror to the estimate or, in an open loop, moves toward the commands of rest.
+    // Fits the mirror to the estimate or, in an open loop, moves toward the safe commands.
     __device__ void command(const Frames<T>& frame) const {
-        const T gain = settings->gain, reach = settings->reach, change = settings->max_change;
-        const T scale = settings->scale, reuse = settings->reuse, leak = settings->leak;
-        const T taken = gain / scale, lost = leak + gain * (1 - reuse);
-        grid_barrier();  // The phase is whole, and the guard has spoken.
+        const T gain = settings->gain, change = settings->max_change;
+        const T max_prediction = settings->max_prediction;
+        const T scale = settings->scale, leak = settings->leak;
+        const T fit_warm_start = settings->fit_warm_start;
+        const T taken = gain / scale, lost = leak + gain * (1 - fit_warm_start);
+        grid_barrier();  // Barrier: the phase is written and the guard evaluated.
         const bool closed = status->closed != 0, keep = status->keep != 0;
         const bool usable = frame.outcome[1] >= 0;
         if (blockIdx.x == 0 && threadIdx.x == 0) flags[HELD] = *held = !usable;
         auto move = [&](int i, auto step) {
             const T old = commands[i], bound = bounds[i], wanted = step(old);
-            if (keep) rest[i] = candidate[i], candidate[i] = old;  // Only in a closed loop.
+            if (keep) {  // Only in a closed loop.
+                safe_commands[i] = candidate[i];
+                candidate[i] = old;
+            }
             const T next = clip(old + (isfinite(wanted) ? clip(wanted, change) : 0), bound);
             commands[i] = next;
             if (conversion.scale) output[i] = next * conversion.scale[i];
         };
         extension.write(phase, planes);
         if (!closed || !usable) {
-            FOR_GRID(i, fit.rows) move(i, [&](T old) { return closed ? 0 : rest[i] - old; });
+            FOR_GRID(i, fit.rows)
+                move(i, [&](T old) { return closed ? 0 : safe_commands[i] - old; });
             return;
         }
-        const bool predicting = reach != 0 && gain != 0;
+        const bool predicting = max_prediction != 0 && gain != 0;
         if (predicting) {
-            grid_barrier();  // This frame's plane is whole.
+            grid_barrier();  // Barrier: this frame's plane is written.
             FOR_GRID(i, shapes.rows) {
-                const T last = correction[i], next = clip(carried[i] + correlate(i, 0, 1), reach);
+                const T last = correction[i];
+                const T next = clip(carried[i] + correlate(i, 0, 1), max_prediction);
                 target[i] = phase[i] + last + (next - last) / fmin(gain, T(1));
                 correction[i] = next;
             }
-            grid_barrier();  // The prediction is whole.
+            grid_barrier();  // Barrier: the prediction is written.
         }
-        const Difference<T> left{predicting ? target : estimate, surface, reuse * scale};
+        const Difference<T> left{predicting ? target : estimate, surface, fit_warm_start * scale};
         fit.apply(left, left, [&](int i, T value) {
             move(i, [&](T old) { return taken * (value + bias[i]) - lost * old; });
         });
@@ -211,31 +220,31 @@ struct Law {
 
     __device__ void move_bias() const {
         FOR_GRID(i, interaction.rows) total[i] *= trust[i];
-        grid_barrier();  // The weighted sums are whole.
+        grid_barrier();  // Barrier: the weighted sums are written.
         if (through_fit) {
-            descent.write_chain(total, target);
-            grid_barrier();  // Their back-projection is whole.
+            bias_projector.write_chain(total, target);
+            grid_barrier();  // Barrier: their back-projection is written.
         }
         const Vector<T> source{through_fit ? target : total};
-        (through_fit ? fit : descent).apply(source, source, [&](int i, T push) {
-            fitted[i] = push = fabs(commands[i]) < bounds[i] ? push : 0;
-            push_mean[i] += T(recent) * (sizes[i] * push - push_mean[i]);
-            push_size[i] += T(recent) * (sizes[i] * fabs(push) - push_size[i]);
+        (through_fit ? fit : bias_projector).apply(source, source, [&](int i, T bias_gradient) {
+            fitted[i] = bias_gradient = fabs(commands[i]) < bounds[i] ? bias_gradient : 0;
+            gradient_mean[i] += T(recent) * (sizes[i] * bias_gradient - gradient_mean[i]);
+            gradient_size[i] += T(recent) * (sizes[i] * fabs(bias_gradient) - gradient_size[i]);
         });
-        grid_barrier();  // The push is whole.
+        grid_barrier();  // Barrier: the bias gradient is written.
         T steady = 0, whole = 0;
 #pragma unroll 8
         for (int i = lane(); i < fit.rows; i += WARP)
-            steady += fabs(push_mean[i]), whole += push_size[i];
+            steady += fabs(gradient_mean[i]), whole += gradient_size[i];
         steady = lane_sum(steady), whole = lane_sum(whole);
         const T square = whole > 0 ? steady / whole * (steady / whole) : 0;
         const double lag = settings->delay + 1 / settings->gain;
         const double rise = fmin((status->age - wait) / ramp, 1.0);
-        const double rate = settings->damping / (2 * lag + period) * rise * rise;
-        double kept = 1 - settings->bias_leak * rate * period;
-        for (int k = 0; k < period; ++k) kept *= 1 - settings->leak;
+        const double rate = settings->bias_gain / (2 * lag + period) * rise * rise;
+        double decay = 1 - settings->bias_leak * rate * period;
+        for (int k = 0; k < period; ++k) decay *= 1 - settings->leak;
         const T taken = rate * (unsteady + (1 - unsteady) * square * square);
-        FOR_GRID(i, fit.rows) bias[i] = T(kept) * bias[i] + taken * fitted[i];
+        FOR_GRID(i, fit.rows) bias[i] = T(decay) * bias[i] + taken * fitted[i];
     }
 };
 
@@ -256,7 +265,7 @@ __global__ void prepare(const Law<T> law, const Frames<T> frame) {
     law.shapes.write_chain(law.commands, law.surface);
     law.sampling.write(law.estimate, samples);
     law.feature_rows.write(law.planes, features);
-    grid_barrier();  // The surface is whole, and the planes have been read.
+    grid_barrier();  // Barrier: the surface is written, and the planes have been read.
     law.interaction.write(law.on_surface ? law.surface : law.commands, law.commands, mirror);
     FOR_GRID(i, *law.held ? 0 : (law.PLANES - 1) * area) {
         const double later = i < 2 * area ? law.second_rate : law.third_rate;
@@ -264,14 +273,14 @@ __global__ void prepare(const Law<T> law, const Frames<T> frame) {
         const T rate = fmax(share * fmin(law.settings->gain, 1.0), 1.0 / (clock + 1));
         law.planes[area + i] += rate * (law.planes[i % area] - law.planes[area + i]);
     }
-    grid_barrier();  // The mirror's slopes and the running means are whole.
+    grid_barrier();  // Barrier: the mirror's slopes and the running means are written.
     FOR_GRID(k, law.n_watched) {
         const int own = law.watched[k], other = law.watched[law.n_watched + k];
         trace[2 * law.n_watched + k] = mirror[own] - (other < 0 ? 0 : mirror[other]);
     }
-    if (law.settings->reach != 0)
+    if (law.settings->max_prediction != 0)
         FOR_GRID(i, law.shapes.rows) law.carried[i] = law.correlate(i, 1, law.PLANES);
     if ((long long)law.status->age & law.period - 1) return;
-    if (law.settings->damping != 0 && law.status->age > law.wait) law.move_bias();
+    if (law.settings->bias_gain != 0 && law.status->age > law.wait) law.move_bias();
     FOR_GRID(i, law.interaction.rows) law.total[i] = 0;
 }

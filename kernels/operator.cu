@@ -46,7 +46,7 @@ struct Operator {
             sum = lane_sum(sum);
             if (lane() == 0) amounts[i / WARP] = sum;
         }
-        if (rank) grid_barrier();  // The amounts are whole.
+        if (rank) grid_barrier();  // Barrier: the amounts are written.
         const int shift = min(bits, 5), threads = 1 << shift;
         FOR_GRID(i, (rows << shift) + WARP - 1 & -WARP) {
             const int row = min(i >> shift, rows - 1), first = i & threads - 1;
@@ -90,7 +90,7 @@ struct Operator {
             factor.write(x, k < n_inner ? factor.result : out);
             if (k == n_inner) return;
             x = factor.result;
-            grid_barrier();  // A factor's product is whole.
+            grid_barrier();  // Barrier: a factor's product is written.
         }
     }
 };

@@ -79,8 +79,8 @@ struct Patch {
             const T part = y[i];
             if (node.slot() >= 0) buffer()[node.slot()] = part;
         });
-        if (layout.count > 1) grid_barrier();  // The buffer is whole.
-        else __syncthreads();  // The buffer of a lone patch is whole.
+        if (layout.count > 1) grid_barrier();  // Barrier: the buffer is written.
+        else __syncthreads();  // Barrier: the buffer of a lone patch is written.
         const Gather* gathers = reinterpret_cast<const Gather*>(record + layout.gathers);
         constexpr int GATHERS = (AHEAD + 1) / 2;
         const int stop = wanted ? n_gathers() : SUMS * layout.sum_slots / PARTS;  // They are first.
@@ -107,6 +107,6 @@ struct Patch {
             }
         }
         turn ^= 1;
-        __syncthreads();  // The totals are whole.
+        __syncthreads();  // Barrier: the totals are written.
     }
 };

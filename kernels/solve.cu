@@ -77,7 +77,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
     T* warp_peaks = patch.warp_sums + SUMS * HALF;
     tile.values = member.buffer(VALUES, plan.values);
     tile.record = member.fetch(plan.tiles, member.first_tile(), plan.tile.bytes, plan.tile_record);
-    __syncthreads();  // The records have arrived.
+    __syncthreads();  // Barrier: the records have arrived.
     const int n_nodes = patch.n_nodes();
     if (IN_SHARED < PATCH) member.n_tiles = patch.n_tiles();
     tile.open(plan.tasks, plan.kinds, plan.slices, member.first_tile());
@@ -125,7 +125,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
             const Pass pass{first, first && cold, again};
             const T chi2 = model.apply(member, z, y, pass, solver.ridge - ridge, penalty);
             patch.offer(0, first ? chi2 : chi2 + penalty, own_rho);
-            __syncthreads();  // The patch's part of A z is whole.
+            __syncthreads();  // Barrier: the patch's part of A z is written.
             if (started) {
                 T coasting = 0, pushed = 0;
                 FOR_EACH(i, n_nodes) {
@@ -136,7 +136,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
                     coasting += node.owned() ? piston * x : 0;
                 }
                 patch.offer(2, coasting, pushed);
-                __syncthreads();  // The shares of the piston are whole.
+                __syncthreads();  // Barrier: the shares of the piston are written.
             }
             if (first && threadIdx.x < WARP) {
                 const T own = warp_largest(lane() < blockDim.x / WARP ? warp_peaks[lane()] : 0);
@@ -173,7 +173,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
                     mode_states[j].step(0, patch.sum(SUMS + j), alpha, beta);
                     amounts[j] = solver.modes.gains[j] * mode_states[j].r;
                 }
-                __syncthreads();  // The modes' amounts are whole.
+                __syncthreads();  // Barrier: the modes' amounts are written.
             }
             own_rho = penalty = 0;
             for_each<AHEAD>(patch.nodes(), n_nodes, [&](int i, Node node) {
@@ -205,7 +205,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
                 solver.tracking.matrix, y + plan.patch.first_coarse, patch.n_coarse(),
                 [&](int i) { return patch.node(i).unknown; },
                 [&](int i, T product) { states[i].q = -product; });
-            __syncthreads();  // The coarse part and the modes' amounts are whole.
+            __syncthreads();  // Barrier: the coarse part and the modes' amounts are written.
             FOR_EACH(i, n_nodes) {
                 const Node node = patch.node(i);
                 const State<T> state = states[i];
@@ -229,7 +229,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
                 if (i < patch.n_coarse()) residual[node.unknown] = state.r;
             });
             patch.offer(0, piston, own_rho);
-            __syncthreads();  // The warps' sums are whole.
+            __syncthreads();  // Barrier: the warps' sums are written.
             patch.template exchange<1>(2, false);
 
             const T rho = patch.sum(1);

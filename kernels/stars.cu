@@ -171,10 +171,10 @@ struct Stars {
         constexpr int SHIFTS = Member::LEVEL == VECTORS ? AHEAD : (AHEAD + 1) / 2;
         if (!pass.again) find_layers(member, z, pass.flat);
         rays.template trace<SHIFTS>([&] {
-            if (!pass.again) grid_barrier();  // The layers are whole.
+            if (!pass.again) grid_barrier();  // Barrier: the layers are written.
         });
         auto traced = [] {
-            grid_barrier();  // The samples are whole.
+            grid_barrier();  // Barrier: the samples are written.
         };
         gradients.for_each(traced, [&](int k, const Batch& batch) {
             Spot<T> s = spots(batch.item());
@@ -202,7 +202,7 @@ struct Stars {
             sum = row_sum(sum, batch.spread(), batch.spread());
             if (batch.leads()) rays.samples[place] = sum;
         });
-        grid_barrier();  // The samples' adjoints are whole.
+        grid_barrier();  // Barrier: the samples' adjoints are written.
         member.for_tiles([&](int) {
             auto fill = [&] { rays.template back_project<SHIFTS>(member.tile); };
             member.tile.template apply_kt<ahead(Member::LEVEL)>(y, fill);
@@ -214,9 +214,9 @@ struct Stars {
     template <class Member>
     __device__ void write(Member& member, const T* z, bool solved, T, T* phase) const {
         find_layers(member, z, !solved);
-        grid_barrier();  // The last layers are whole.
+        grid_barrier();  // Barrier: the last layers are written.
         reading.write(rays.phases, raw);
-        grid_barrier();  // The phases are whole, but for their pistons.
+        grid_barrier();  // Barrier: the phases are written, but for their pistons.
         // Several blocks share a direction, and each of them finds its whole piston.
         T* shares = in_shared<T>(member.plan.warp_sums);
         const int directions = reading.rows / n_nodes, parts = max(int(gridDim.x) / directions, 1);
@@ -228,7 +228,7 @@ struct Stars {
             sum = lane_sum(sum);
             T* own = shares + k / gridDim.x % 2 * HALF;  // They take turns.
             if (lane() == 0) own[threadIdx.x / WARP] = sum;
-            __syncthreads();  // The warps' shares of a direction's piston are whole.
+            __syncthreads();  // Barrier: the warps' shares of a direction's piston are written.
             const T piston = lane_sum(lane() < blockDim.x / WARP ? own[lane()] : 0) / n_inside;
 #pragma unroll 4
             for (int i = k % parts * blockDim.x + threadIdx.x; i < n_nodes; i += parts * blockDim.x)
@@ -278,7 +278,7 @@ struct Stars {
     __device__ void fit_modes(Fit* fits, int turn, bool invert) const {
         const Star first = load_whole(stars + min(int(threadIdx.x / WARP), rays.n_stars - 1));
         issue_loads();
-        grid_barrier();  // The stars' sums are whole.
+        grid_barrier();  // Barrier: the stars' sums are written.
         FOR_EACH(k, rays.n_stars * WARP) {
             const Star star = k < blockDim.x ? first : load_whole(stars + k / WARP);
             Fit& fit = fits[k / WARP];
@@ -296,7 +296,7 @@ struct Stars {
                 fit.amounts.at[j] = row[0] * t.at[0] + row[1] * t.at[1] + row[2] * t.at[2];
             }
         }
-        __syncthreads();  // The amounts of the ignored modes are whole.
+        __syncthreads();  // Barrier: the amounts of the ignored modes are written.
     }
 
     // Inverts Tᵀ W T for the first `ignored` modes, by sweeps that skip any which is not seen.

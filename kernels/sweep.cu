@@ -91,13 +91,13 @@ struct Sweep {
             if (EARLY) next = load(first + DEPTH * blockDim.x);
 #pragma unroll 1
             for (int stage = first_stage; stage <= last_stage; ++stage) {
-                __syncthreads();  // The values of the stage before are whole.
+                __syncthreads();  // Barrier: the values of the stage before are written.
 #pragma unroll
                 for (int k = 0; k < DEPTH; ++k)
                     if (round[k].code >> 2 * GROUP_BITS == stage) gather(round[k]);
             }
         }
-        __syncthreads();  // The sweep's results are whole.
+        __syncthreads();  // Barrier: the sweep's results are written.
     }
 
     __device__ static void gather(const Decoded& task) {

@@ -65,7 +65,7 @@ struct Member {
     __device__ void for_tiles(Use use) {
 #pragma unroll 1
         for (int k = 0; k < n_tiles; ++k) {
-            __syncthreads();  // The unknowns are whole, and the tile before is done with.
+            __syncthreads();  // Barrier: the unknowns are written, and the last tile read.
             if (IN_SHARED < PATCH) {
                 tile.record = fetch(plan.tiles, first_tile() + k, plan.tile.bytes, 0);
                 tile.open(plan.tasks, plan.kinds, plan.slices, first_tile() + k);

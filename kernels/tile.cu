@@ -43,7 +43,7 @@ struct Tile {
     __device__ void apply_k(const T* z, bool flat) {
         if (flat) {
             FOR_EACH(i, layout.first_misfit) values[i] = 0;
-            __syncthreads();  // The zeros are whole.
+            __syncthreads();  // Barrier: the zeros are written.
             return;
         }
         down.template run<(AHEAD > 1)>(values, [&] {

@@ -9,6 +9,7 @@ import runpy
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -16,7 +17,7 @@ import pytest
 
 from frim_gpu import simulation
 from frim_gpu.backends.numba import simd
-from frim_gpu.rtc.config import Config
+from frim_gpu.rtc.config import ServeConfig
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -39,7 +40,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     for values in map(tomllib.loads, blocks(page, "toml")):
         values.pop("sweep", None)
         preset = simulation.Config.preset(values.pop("preset", "vlt"))
-        Config.parse(values) if values.keys() & {"streams", "tomography"} else preset.replace(
+        ServeConfig.parse(values) if values.keys() & {"streams", "tomography"} else preset.replace(
             values
         )
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)", page.read_text("utf-8")):
@@ -94,6 +95,12 @@ def test_no_gpl_package_is_imported():
         assert not re.search(
             r"^\s*(import|from) (OOPAO|soapy|pyrtc|aotools)\b", source, re.M | re.I
         )
+
+
+def test_no_two_classes_share_a_name():
+    sources = (path.read_text("utf-8") for path in (ROOT / "frim_gpu").rglob("*.py"))
+    names = Counter(name for text in sources for name in re.findall(r"^class (\w+)", text, re.M))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_imports_point_down():

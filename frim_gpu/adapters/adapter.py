@@ -35,7 +35,7 @@ _SAMPLED = range(10, 26)  # The frames that give the noise, once the loop has cl
 
 
 @dataclass(frozen=True, eq=False)
-class Camera:
+class PackageSensor:
     """Another package's Shack-Hartmann sensor."""
 
     mask: Array  # Boolean, or an index map.
@@ -57,7 +57,7 @@ def measure_scale(signal_of: Callable[[float], Array]) -> float:
 class _Feed:
     """A camera's signal as slopes in radians at some wavelength."""
 
-    def __init__(self, camera: Camera, wavelength: float, noise: float | None) -> None:
+    def __init__(self, camera: PackageSensor, wavelength: float, noise: float | None) -> None:
         self.camera, self.noise = camera, _FIRST_GUESS if noise is None else noise
         self.source, self.factor = camera.convention.mapping(camera.mask)
         self.factor = self.factor * units.check_wavelength(camera.wavelength) / wavelength
@@ -102,7 +102,7 @@ class Adapter:
 
     def __init__(
         self,
-        camera: Camera | Sequence[Camera],
+        camera: PackageSensor | Sequence[PackageSensor],
         matrix: Any,
         r0: float,
         outer_scale: float = 25.0,
@@ -117,7 +117,7 @@ class Adapter:
         tomography: dict[str, Any] | None = None,
         **options: Any,
     ) -> None:
-        cameras = [camera] if isinstance(camera, Camera) else camera
+        cameras = [camera] if isinstance(camera, PackageSensor) else camera
         main = min(cameras, key=lambda own: own.pitch)
         wavelength = units.check_wavelength(main.wavelength)
         self._feeds = [_Feed(own, wavelength, noise) for own in cameras]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from frim_gpu.adapters.adapter import Adapter, Camera, measure_scale
+from frim_gpu.adapters.adapter import Adapter, PackageSensor, measure_scale
 from frim_gpu.conventions import Convention
 from frim_gpu.support.checks import Array
 
@@ -56,5 +56,7 @@ def from_hcipy(
         return centroids(image) - reference, flux > _DARK * flux.mean()
 
     reference = centroids(image)
-    camera = Camera(numbers, pitch, flat.wavelength, Convention(scale=measure_scale(tilted)), read)
+    camera = PackageSensor(
+        numbers, pitch, flat.wavelength, Convention(scale=measure_scale(tilted)), read
+    )
     return Adapter(camera, getattr(matrix, "transformation_matrix", matrix), r0, **options)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from frim_gpu.adapters.adapter import Adapter, Camera, measure_scale
+from frim_gpu.adapters.adapter import Adapter, PackageSensor, measure_scale
 from frim_gpu.conventions import Convention
 from frim_gpu.support.checks import Array
 
@@ -28,7 +28,9 @@ def from_oopao(wfs: Any, calibration: Any, atmosphere: Any, **options: Any) -> A
         raise TypeError("wfs must be an OOPAO ShackHartmann on one natural star")
     scale = measure_scale(lambda slope: _signal_of_tilt(wfs, slope))
     optics = wfs.telescope.D / wfs.nSubap, wfs.src.wavelength
-    camera = Camera(np.array(wfs.valid_subapertures), *optics, Convention(scale=scale), _read)
+    camera = PackageSensor(
+        np.array(wfs.valid_subapertures), *optics, Convention(scale=scale), _read
+    )
     seeing = {"r0": atmosphere.r0, "outer_scale": atmosphere.L0}
     return Adapter(camera, getattr(calibration, "D", calibration), **seeing | options)
 

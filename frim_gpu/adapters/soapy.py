@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from frim_gpu.adapters.adapter import Adapter, Camera, measure_scale
+from frim_gpu.adapters.adapter import Adapter, PackageSensor, measure_scale
 from frim_gpu.conventions import Convention
 from frim_gpu.support.checks import Array
 
@@ -102,7 +102,7 @@ class Frim:
         """Start again from flat mirrors."""
         self.controller.reset()
 
-    def _camera(self, wfs: Any, rows: slice, is_star: bool) -> Camera:
+    def _camera(self, wfs: Any, rows: slice, is_star: bool) -> PackageSensor:
         config, n = self._config, wfs.config.nxSubaps
         mask, pixels = np.zeros((n, n), bool), config.sim.pupilSize / n
         mask[tuple(np.rint(wfs.pupil_subap_coords / pixels).astype(int).T)] = True
@@ -119,7 +119,7 @@ class Frim:
             }
             star["pupil"] = wfs.mask[pad : len(wfs.mask) - pad, pad : len(wfs.mask) - pad]
         optics = config.tel.telDiam / n, wfs.config.wavelength, Convention(scale=scale)
-        return Camera(mask, *optics, partial(self._read, wfs, rows), star)
+        return PackageSensor(mask, *optics, partial(self._read, wfs, rows), star)
 
     def _read(self, wfs: Any, rows: slice, slopes: Array) -> tuple[Array, Array]:
         # An empty subaperture gets a centroid in its corner, and a sensor still exposing zeros.

@@ -63,8 +63,12 @@ def centroid_difference(centroids: Centroids) -> float:
 def _exercise(law: Law) -> None:
     c, s, random = law.configuration, law.state, np.random.default_rng(0)
     settings = {"gain": 0.7, "leak": 0.01, "max_change": 1e30, "delay": 1.5, "scale": 1.1}
-    settings |= {"reuse": 0.5 * bool(c.shapes.matrix.size), "least_limit": 20.0, "damping": 1.0}
-    settings |= {"bias_leak": 0.01, "reach": 1.0 * bool(s.features.size), "floor": 100.0}
+    settings |= {
+        "fit_warm_start": 0.5 * bool(c.shapes.matrix.size),
+        "least_limit": 20.0,
+        "bias_gain": 1.0,
+    }
+    settings |= {"bias_leak": 0.01, "max_prediction": 1.0 * bool(s.features.size), "floor": 100.0}
     status = {"closed": 1, "age": 16 * PERIOD - 2, "calm": KEEP - 2}
     law.put(s.settings, record(SETTINGS, settings))
     law.put(s.status, record(STATUS, status))

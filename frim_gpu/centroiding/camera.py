@@ -12,7 +12,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import Section
 
 
-class Camera(Section):
+class CameraTable(Section):
     """The keys are `Centroider`'s arguments. With no `pitch`, the reference gives the geometry."""
 
     reference: str

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from frim_gpu import units
-from frim_gpu.centroiding.camera import Camera
+from frim_gpu.centroiding.camera import CameraTable
 from frim_gpu.conventions import FLIPS, LAYOUTS, ORDERS, PACKAGES, STACKED_MASKS, resolve_convention
 from frim_gpu.support import checks
 from frim_gpu.telemetry.dataset import Dataset, Source
@@ -100,7 +100,7 @@ def load(args: argparse.Namespace, stack: ExitStack) -> Dataset:
         return source.open(stack)
 
 
-def _camera(args: argparse.Namespace) -> Camera | None:
+def _camera(args: argparse.Namespace) -> CameraTable | None:
     given = {key: value for key, flag in _CAMERA.items() if (value := vars(args)[flag]) is not None}
     if not given:
         return None
@@ -113,7 +113,7 @@ def _camera(args: argparse.Namespace) -> Camera | None:
         raise ValueError(f"the shifts in an image are in pixels, and --unit is {args.unit}")
     if (args.mask is None) != (args.spot_pitch is None):
         raise ValueError("with images, --mask and --spot-pitch go together, or both are found")
-    return Camera.parse(given)
+    return CameraTable.parse(given)
 
 
 def _number_or_name(text: str) -> float | str:

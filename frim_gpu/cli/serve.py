@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from frim_gpu.rtc.config import Config
+from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.console import Console, Extras, say_last
 from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.support import checks
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("serve needs a CONFIG.toml, or --simulate")
     if args.frames is not None:
         checks.integer("frames", args.frames, high=2**63)
-    config = Config.load(args.config) if args.config else Config()
+    config = ServeConfig.load(args.config) if args.config else ServeConfig()
     folder = args.config.parent if args.config else Path()
     if args.actuators:
         _print_actuators(Pipeline(config, folder))

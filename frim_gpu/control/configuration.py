@@ -19,9 +19,9 @@ def configure(
 ) -> Configuration:
     """Return the configuration of a law whose delay may become this long."""
     sensor, nodes = model.sensor, math.prod(model.shape)
-    interaction, fitting, descent = operators
-    needs_surface = interaction.on_surface or fitting.reuse
-    rows = (fitting.fit if descent.through_fit else descent.operator).matrix
+    interaction, fitting, bias_projector = operators
+    needs_surface = interaction.on_surface or fitting.fit_warm_start
+    rows = (fitting.fit if bias_projector.through_fit else bias_projector.operator).matrix
     norms = np.sqrt((rows.astype(float) ** 2).sum(axis=1))
     with_lasers = slice(None if model.ignored.any() else 0)
     if predict and fitting.reading:
@@ -33,18 +33,18 @@ def configure(
         shape=model.shape,
         depth=max(int(delay), LONGEST) + 1,
         on_surface=interaction.on_surface,
-        through_fit=descent.through_fit,
+        through_fit=bias_projector.through_fit,
         sizes=np.divide(1, norms, out=np.zeros(len(norms)), where=norms > 0),
         distant=model.distant,
         watched=_watched(model),
-        partners=model.partners[with_lasers],
-        patience=model.patience[with_lasers],
-        witnesses=model.witnesses,
+        jitter_reference=model.jitter_reference[with_lasers],
+        ngs_hold_frames=model.ngs_hold_frames[with_lasers],
+        lgs_check_indices=model.lgs_check_indices,
         reading=fitting.reading or Operator.zero(0, 0),
         fit=fitting.fit,
         shapes=fitting.shapes if needs_surface else Operator.zero(*fitting.shapes.shape),
         interaction=interaction.operator,
-        descent=descent.operator,
+        bias_projector=bias_projector.operator,
         sampling=_sampling(sensor.nodes, fitting),
         extension=Operator.of(stencil.extension(sensor)) if predict else Operator.zero(0, nodes),
         features=Operator.of(stencil.features(sensor)) if predict else Operator.zero(0, 0),
@@ -56,7 +56,7 @@ def _watched(model: MeasurementModel) -> Array:
     """Take as many slopes of each WFS. A laser's are taken in pairs, so that its jitter cancels."""
     share = max(_WATCHED // len(model.beams), 16)
     own = np.concatenate([_some(np.arange(p.start, p.stop), share) for p in model.slices])
-    return np.array([own, model.partners[own]])
+    return np.array([own, model.jitter_reference[own]])
 
 
 def _sampling(nodes: Array, fitting: Fitting) -> Operator:

@@ -310,9 +310,9 @@ class PseudoOpenLoop:
         count = law.fitting.fit.matrix.shape[0]
         self.supervisor = Supervisor(
             model,
-            law.fitting.reuse,
+            law.fitting.fit_warm_start,
             law.fitting.top_gain,
-            law.descent.leak,
+            law.bias_projector.leak,
             settings,
             bool(feedback),
             checks.flag("guard", guard),

@@ -21,8 +21,8 @@ from frim_gpu.control.mirror.actuators import DENSE_ACTUATORS, Mirror
 from frim_gpu.control.mirror.influence import thin
 from frim_gpu.control.settings import Settings
 from frim_gpu.law.operators import (
+    BiasProjector,
     Configuration,
-    Descent,
     Fitting,
     Interaction,
     Operator,
@@ -64,7 +64,7 @@ def described(estimator: Estimator, mirror: Any, interaction: Any, feedback: boo
         return _on_surface(model, fitting)
     matrix = as_matrix("interaction", interaction, *shape)
     _warn_if_unsafe(estimator, mirror, fitting, matrix)
-    return Operators(Interaction(Operator.of(matrix)), fitting, Descent.along(model.sensing))
+    return Operators(Interaction(Operator.of(matrix)), fitting, BiasProjector.along(model.sensing))
 
 
 def mirrors_in(mirror: Any) -> tuple[Mirror, ...]:
@@ -104,9 +104,9 @@ def without(
 ) -> Configuration:
     """Return the law in which the live actuators take over from some dead ones."""
     if configuration.has_reading:
-        _, fitting, descent = _field_law(model, mirrors)
+        _, fitting, bias_projector = _field_law(model, mirrors)
         parts = {name: getattr(fitting, name) for name in ("fit", "shapes", "reading")}
-        return replace(configuration, **parts, descent=descent.operator)
+        return replace(configuration, **parts, bias_projector=bias_projector.operator)
     fit, mirror = configuration.fit.matrix, mirrors[0]
     near = mirror.influence(cdist(mirror.centres[dead], mirror.centres))
     shares = np.array([mirror.fit(heights) for heights in near]).T
@@ -147,7 +147,7 @@ def _field_law(model: MeasurementModel, mirrors: Sequence[Mirror]) -> Operators:
 def _on_surface(model: MeasurementModel, fitting: Fitting) -> Operators:
     nothing = np.zeros((len(model.noise), 0)), np.zeros((0, len(fitting.fit.left)))
     interaction = Interaction(Operator(model.sensing, *nothing), on_surface=True)
-    return Operators(interaction, fitting, Descent.along(model.sensing))
+    return Operators(interaction, fitting, BiasProjector.along(model.sensing))
 
 
 def _for_mirror(sensor: ShackHartmann, mirror: Mirror) -> Fitting:
@@ -186,7 +186,7 @@ def _fit_locally(
 
 
 def _warn_if_unsafe(estimator: Estimator, mirror: Any, fitting: Fitting, matrix: Matrix) -> None:
-    samples = resampler(estimator.sensor, mirror.centres) if fitting.reuse else None
+    samples = resampler(estimator.sensor, mirror.centres) if fitting.fit_warm_start else None
 
     def fit(phase: Array) -> Array:
         """Return where the loop ends up, which a local fit takes frames to reach."""

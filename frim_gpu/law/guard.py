@@ -18,9 +18,9 @@ DECAY = 0.8
 RATE = 0.02
 """Of the running mean of the sky's energy."""
 
-EXCESS, GROWTH, PATIENCE = 2.0, 4.0, 64.0
+EXCESS, GROWTH, TRIP_FRAMES = 2.0, 4.0, 64.0
 """It trips when the energy is past `EXCESS` times the baseline, and then grows by `GROWTH` or
-stays there for `PATIENCE` frames. A loop that has only just closed gets less patience."""
+stays there for `TRIP_FRAMES` frames. A loop that has only just closed gets less patience."""
 
 SWING = 8.0
 """Twice the square of the highest gain."""
@@ -47,8 +47,8 @@ def guard(status: Any, settings: Any, residual: float, open_loop: float, swing: 
         if min(residual, open_loop) > limit:  # The memory of a glitch does not count.
             status.excess += 1
         status.level = status.level or energy
-        patience = min(status.calm + settings.delay + 2, PATIENCE)
-        return bool(energy > GROWTH * status.level or status.excess > patience)
+        trip_frames = min(status.calm + settings.delay + 2, TRIP_FRAMES)
+        return bool(energy > GROWTH * status.level or status.excess > trip_frames)
     status.excess = status.level = 0
     if energy <= STEADY * status.usual:
         status.calm += 1

@@ -62,12 +62,12 @@ class Operator:
 
     def moved(self, places: Array, length: int) -> "Operator":
         """Return it for a longer vector, which has each input at another place."""
-        first, *rest = self.stages
+        first, *later = self.stages
         assert not len(first.right)
         entries = first.matrix.tocoo()
         columns = places[entries.col]
         moved = sparse.csr_array((entries.data, (entries.row, columns)), (entries.shape[0], length))
-        return self.chain(moved, *rest)
+        return self.chain(moved, *later)
 
     def apply(self, x: Array, y: Array) -> Array:
         """Return the matrix's product with x, and that of the rest with y."""
@@ -93,26 +93,27 @@ class Interaction:
 
 @dataclass(frozen=True, eq=False)
 class Fitting:
-    """F, from the estimate w to the commands: `reuse` c + `fit` (w − `reuse` `shapes` c).
+    """F, from the estimate w to the commands: ρ c + `fit` (w − ρ `shapes` c).
 
-    An exact fit needs no reuse. An approximate one then errs only on the part of w that the
-    mirror does not yet correct.
+    ρ is the `fit_warm_start`, which an exact fit does not need. With it, an approximate fit errs
+    only on the part of w that the mirror does not yet correct.
 
     The estimate is the solver's phase or else, for a fit over a field, a `reading` of its layers.
     """
 
     fit: Operator  # (A, len(w)), in one factor.
     shapes: Operator  # (len(w), A): Φ, the surface of each command.
-    reuse: float = 0.0
+    fit_warm_start: float = 0.0
     reading: Operator | None = None
-    top_gain: float = 2.0  # Past it, the reuse would ring.
+    top_gain: float = 2.0  # Past it, the warm start would ring.
 
 
 @dataclass(frozen=True, eq=False)
-class Descent:
-    """P, from the mean slopes to the bias integrator's push. No eigenvalue of P D is far over 1.
+class BiasProjector:
+    """P, from the mean slopes to the bias integrator's gradient.
 
-    If it goes `through_fit`, the operator gives a phase, and F turns that into commands.
+    No eigenvalue of P D is far over 1. If it goes `through_fit`, the operator gives a phase,
+    and F turns that into commands.
     """
 
     operator: Operator
@@ -130,7 +131,7 @@ class Operators(NamedTuple):
 
     interaction: Interaction
     fitting: Fitting
-    descent: Descent
+    bias_projector: BiasProjector
 
 
 class Conversion(NamedTuple):
@@ -154,19 +155,21 @@ class Configuration:
     shape: tuple[int, ...]  # That of the phase.
     depth: int  # The most frames for which the mirror's slopes are kept.
     on_surface: bool  # See `Interaction`.
-    through_fit: bool  # See `Descent`.
+    through_fit: bool  # See `BiasProjector`.
     sizes: Array  # (A,): of a unit of each command, as one over the norm of its row of P.
     distant: Array  # (3, Σ 2M): see `MeasurementModel.distant`.
     watched: Array  # (2, K): the slopes that the guard reads, each less another or, for -1, none.
-    partners: Array  # These three are those of `MeasurementModel`, and empty with no lasers.
-    patience: Array
-    witnesses: Array
+    jitter_reference: (
+        Array  # These three are those of `MeasurementModel`, and empty with no lasers.
+    )
+    ngs_hold_frames: Array
+    lgs_check_indices: Array
 
     reading: Operator  # From the `recursion`'s nodes to the estimate, unless that is the phase.
     fit: Operator
     shapes: Operator
     interaction: Operator
-    descent: Operator
+    bias_projector: Operator
     sampling: Operator  # From the estimate to samples of what the mirror can correct.
     extension: Operator  # From the phase to the predictor's plane, if there is prediction.
     features: Operator  # From the predictor's planes to what it learns from.

@@ -48,16 +48,16 @@ PERIOD, LARGEST_OFFSET = 16, 2.0
 
 WAIT, RAMP = 3 * PERIOD, 12 * PERIOD
 """The frames for a loop to close, since its first large slopes are not static, and for the bias
-integrator to reach its full rate, since at first any push looks steady."""
+integrator to reach its full rate, since at first any gradient looks steady."""
 
 RECENT, UNSTEADY = 0.1, 0.04
-"""The rate of the push's running means, and the weight of a push that keeps changing sign."""
+"""The rate of the bias gradient's running means, and the weight of one that keeps changing sign."""
 
 
 def bias_rates(settings: Any, age: float) -> tuple[float, float]:
-    """Return what a move keeps of the bias, and what it takes of a steady push."""
+    """Return what a move keeps of the bias, and what it takes of a steady gradient."""
     lag = settings.delay + 1 / settings.gain
-    rate = settings.damping / (2 * lag + PERIOD) * min((age - WAIT) / RAMP, 1.0) ** 2
+    rate = settings.bias_gain / (2 * lag + PERIOD) * min((age - WAIT) / RAMP, 1.0) ** 2
     return (1 - settings.leak) ** PERIOD * (1 - settings.bias_leak * rate * PERIOD), rate
 
 
@@ -178,7 +178,7 @@ class Law:
         sound = (abs(slopes) <= s.limits) | (abs(pol_slopes) <= s.limits) | tilted
         s.pol_slopes[:] = np.where(sound, pol_slopes, np.nan)
         shares = 1 if weights is None else np.minimum(weights, 1)
-        if len(s.kept):
+        if len(s.held_ngs_slopes):
             self._follow_stars(slopes, shares * np.ones(len(slopes)))
         else:
             s.total[:] += np.where(sound, shares * slopes.clip(-LARGEST_OFFSET, LARGEST_OFFSET), 0)
@@ -198,36 +198,46 @@ class Law:
 
     def _follow_stars(self, slopes: Array, shares: Array) -> None:
         s, c = self.state, self.configuration
-        is_laser, fresh = c.partners >= 0, np.isfinite(s.pol_slopes)
-        offsets = slopes - np.where(is_laser, slopes[c.partners], 0)
-        shares = np.where(is_laser, np.minimum(shares, shares[c.partners]), shares)
+        is_laser, fresh = c.jitter_reference >= 0, np.isfinite(s.pol_slopes)
+        offsets = slopes - np.where(is_laser, slopes[c.jitter_reference], 0)
+        shares = np.where(is_laser, np.minimum(shares, shares[c.jitter_reference]), shares)
         terms = shares * offsets.clip(-LARGEST_OFFSET, LARGEST_OFFSET)
         s.total[:] += np.where(abs(offsets) <= s.limits, terms, 0)
-        stale = ~fresh & (s.waiting > 0) & np.isfinite(slopes[c.witnesses]).any()
-        np.copyto(s.kept, s.pol_slopes, where=fresh & (c.patience > 0))
-        s.waiting[:] = np.where(fresh, c.patience, np.maximum(s.waiting - 1, 0))
-        s.pol_slopes[stale] = s.kept[stale]
+        stale = ~fresh & (s.ngs_frames_left > 0) & np.isfinite(slopes[c.lgs_check_indices]).any()
+        np.copyto(s.held_ngs_slopes, s.pol_slopes, where=fresh & (c.ngs_hold_frames > 0))
+        counted_down = np.maximum(s.ngs_frames_left - 1, 0)
+        s.ngs_frames_left[:] = np.where(fresh, c.ngs_hold_frames, counted_down)
+        s.pol_slopes[stale] = s.held_ngs_slopes[stale]
 
     def _command(self) -> None:
-        """Fit the mirror to the estimate or, in an open loop, move toward the commands of rest."""
-        s, c, settings, status = self.state, self.configuration, self._settings, self._status
-        if status.keep:
-            s.rest[:], s.candidate[:] = s.candidate, s.commands
-        s.planes[0] = c.extension @ s.phase
-        move = 0 if status.closed else s.rest - s.commands
-        if status.closed and not self.held:
-            s.target[:] = s.estimate - settings.reuse * settings.scale * s.surface
-            if settings.reach and settings.gain:
-                # This moves the output of the loop's filter by the correction.
-                correction = (s.carried + self._correlate(0, 1)).clip(
-                    -settings.reach, settings.reach
-                )
-                s.target[:] += s.correction + (correction - s.correction) / min(settings.gain, 1)
-                s.correction[:] = correction
-            wanted = (c.fit @ s.target + s.bias) / settings.scale + settings.reuse * s.commands
-            move = settings.gain * (wanted - s.commands) - settings.leak * s.commands
+        """Fit the mirror to the estimate or, in an open loop, move toward the safe commands."""
+        s = self.state
+        settings = self._settings
+        if self._status.keep:
+            s.safe_commands[:] = s.candidate
+            s.candidate[:] = s.commands
+        s.planes[0] = self.configuration.extension @ s.phase
+        if not self._status.closed:
+            move = s.safe_commands - s.commands
+        elif self.held:
+            move = np.zeros_like(s.commands)
+        else:
+            move = settings.gain * (self._fit() - s.commands) - settings.leak * s.commands
         move = np.where(np.isfinite(move), move, 0).clip(-settings.max_change, settings.max_change)
         s.commands[:] = (s.commands + move).clip(-s.bounds, s.bounds)
+
+    def _fit(self) -> Array:
+        """Return F w + b: the commands that this frame's estimate asks for."""
+        s = self.state
+        settings = self._settings
+        s.target[:] = s.estimate - settings.fit_warm_start * settings.scale * s.surface
+        if (limit := settings.max_prediction) and settings.gain:
+            # This moves the output of the loop's filter by the correction.
+            correction = (s.carried + self._correlate(0, 1)).clip(-limit, limit)
+            s.target[:] += s.correction + (correction - s.correction) / min(settings.gain, 1)
+            s.correction[:] = correction
+        fitted = (self.configuration.fit @ s.target + s.bias) / settings.scale
+        return fitted + settings.fit_warm_start * s.commands
 
     def _prepare(self) -> None:
         s, c, settings, status = self.state, self.configuration, self._settings, self._status
@@ -243,23 +253,25 @@ class Law:
                 mean += max(share * min(settings.gain, 1), 1 / (self.clock + 1)) * (
                     s.planes[0] - mean
                 )
-        if settings.reach:
+        if settings.max_prediction:
             s.carried[:] = self._correlate(1, len(s.planes))
         if status.age % PERIOD == 0:
-            if settings.damping and status.age > WAIT:
+            if settings.bias_gain and status.age > WAIT:
                 self._move_bias()
             s.total.fill(0)
 
     def _move_bias(self) -> None:
         s, c = self.state, self.configuration
-        push = c.descent @ (s.total * s.trust)
-        push = c.fit @ push if c.through_fit else push
-        push[abs(s.commands) >= s.bounds] = 0
-        s.push_mean[:] += RECENT * (s.sizes * push - s.push_mean)
-        s.push_size[:] += RECENT * (s.sizes * abs(push) - s.push_size)
-        steadiness = abs(s.push_mean).sum() / (s.push_size.sum() or 1)
-        kept, rate = bias_rates(self._settings, self._status.age)
-        s.bias[:] = kept * s.bias + rate * (UNSTEADY + (1 - UNSTEADY) * steadiness**4) * push
+        bias_gradient = c.bias_projector @ (s.total * s.trust)
+        bias_gradient = c.fit @ bias_gradient if c.through_fit else bias_gradient
+        bias_gradient[abs(s.commands) >= s.bounds] = 0
+        s.gradient_mean[:] += RECENT * (s.sizes * bias_gradient - s.gradient_mean)
+        s.gradient_size[:] += RECENT * (s.sizes * abs(bias_gradient) - s.gradient_size)
+        steadiness = abs(s.gradient_mean).sum() / (s.gradient_size.sum() or 1)
+        decay, rate = bias_rates(self._settings, self._status.age)
+        s.bias[:] = (
+            decay * s.bias + rate * (UNSTEADY + (1 - UNSTEADY) * steadiness**4) * bias_gradient
+        )
 
     def _watch(self, slopes: Array) -> Array:
         own, other = self.configuration.watched

@@ -32,13 +32,15 @@ def _record(names: str) -> np.dtype:
 
 
 SETTINGS = _record(
-    "gain leak max_change delay scale reuse least_limit damping bias_leak reach floor"
+    "gain leak max_change delay scale fit_warm_start least_limit bias_gain bias_leak "
+    "max_prediction floor"
 )
 """What the host tells a law.
 
 `scale` is the true mirror over its model. `least_limit` is the least of the outlier limits.
-`damping` sets the bias integrator's rate, `reach` is the predictor's largest correction, and 0
-turns either off. `floor` is the least baseline of the guard, and infinity turns it off.
+`bias_gain` sets the bias integrator's rate, `max_prediction` is the predictor's largest
+correction, and 0 turns either off. `floor` is the least baseline of the guard, and infinity turns
+it off.
 """
 
 STATUS = _record("closed age keep calm excess level residual open_loop sky baseline usual")
@@ -69,13 +71,15 @@ class State(NamedTuple):
     phase: Array
 
     estimate: Array  # What the mirror is fitted to. Without a reading, it is the phase itself.
-    kept: Array  # With lasers: each natural star's last pseudo-open-loop slopes,
-    waiting: Array  # and the frames for which they may still stand in.
-    rest: Array  # Where an open loop holds the commands: after a runaway, the last good ones.
+    held_ngs_slopes: Array  # With lasers: each natural star's last pseudo-open-loop slopes,
+    ngs_frames_left: Array  # and the frames for which they may still stand in.
+    safe_commands: (
+        Array  # Where an open loop holds the commands: after a runaway, the last good ones.
+    )
     candidate: Array  # The commands that will be the last good ones, if they go on doing well.
     bias: Array
-    push_mean: Array
-    push_size: Array
+    gradient_mean: Array
+    gradient_size: Array
     total: Array  # The sum of the slopes since the bias last moved.
     surface: Array
     mirror: Array  # A ring of D c. Only as many rows as the delay needs are in use.
@@ -130,9 +134,9 @@ def allocate(
         "taps": (PLANES * STENCIL**2,),
     }
     for length, names in (
-        (count, "bounds sizes rest candidate bias push_mean push_size fitted"),
+        (count, "bounds sizes safe_commands candidate bias gradient_mean gradient_size fitted"),
         (slopes, "limits trust total"),
-        (len(c.partners), "kept waiting"),
+        (len(c.jitter_reference), "held_ngs_slopes ngs_frames_left"),
         (nodes, "surface target carried correction"),
     ):
         shapes |= dict.fromkeys(names.split(), (length,))

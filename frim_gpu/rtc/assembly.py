@@ -13,11 +13,11 @@ from frim_gpu.formats.arrays import read_array
 from frim_gpu.law.operators import Conversion
 from frim_gpu.priors import resolve_prior
 from frim_gpu.reconstructor import Reconstructor
-from frim_gpu.rtc.config import Config
+from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
-from frim_gpu.support.configuration import blaming
+from frim_gpu.support.configuration import prefix_errors
 from frim_gpu.tomography import GuideStar, Tomography
 from frim_gpu.turbulence import VonKarman
 
@@ -34,17 +34,17 @@ class Assembly(NamedTuple):
 
 
 def build_solver(
-    config: Config, folder: Path, sensor: ShackHartmann, sensors: Sequence[ShackHartmann]
+    config: ServeConfig, folder: Path, sensor: ShackHartmann, sensors: Sequence[ShackHartmann]
 ) -> AnySolver:
     """Return one for the phase on a `sensor`'s nodes, from the slopes of some `sensors`."""
     solver = config.reconstructor
-    with blaming("reconstructor.prior"):
+    with prefix_errors("reconstructor.prior"):
         prior = resolve_prior(solver.prior, folder)
     options = solver.model_dump(include={"backend", "iterations", "threads"})
     options["prior"] = prior
     turbulence = VonKarman(solver.r0, solver.outer_scale)
     if not config.stars:
-        with blaming("reconstructor"):
+        with prefix_errors("reconstructor"):
             return Reconstructor(
                 sensor, turbulence, solver.noise, tracking=solver.tracking, **options
             )
@@ -55,9 +55,9 @@ def build_solver(
         widths = own.pitch / sensor.pitch * np.divide(own.mask.shape, sensor.mask.shape)
         is_coarse = own.pitch >= 2 * sensor.pitch and np.allclose(widths, 1, rtol=0.01)
         pupil = sensor.mask if is_coarse and not star.rotation else None
-        with blaming(f"stars.{k}"):
+        with prefix_errors(f"stars.{k}"):
             stars.append(GuideStar(own, noise=config.noise[k], pupil=pupil, **given))
-    with blaming("tomography"):
+    with prefix_errors("tomography"):
         layers = config.tomography.model_dump()
         # One mirror in the pupil, or one phase, serves the mean over the directions.
         layers["average"] = not config.mirrors
@@ -65,7 +65,7 @@ def build_solver(
 
 
 def build_controller(
-    config: Config, folder: Path, solver: AnySolver, conversion: Conversion
+    config: ServeConfig, folder: Path, solver: AnySolver, conversion: Conversion
 ) -> Assembly:
     """Return the loop, for raw slopes that have this `conversion`."""
     output, sensor = config.output, solver.sensor
@@ -85,7 +85,7 @@ def build_controller(
         return Assembly(PseudoOpenLoop(solver, mirrors, **options), np.vstack(places), sizes, [])
     if output.kind != "phase" and not output.matrix:
         assert interaction is not None
-        with blaming("output.interaction"), warnings.catch_warnings(record=True) as said:
+        with prefix_errors("output.interaction"), warnings.catch_warnings(record=True) as said:
             warnings.filterwarnings("always", category=UserWarning)
             warnings.filterwarnings("ignore", ".*dense=True")  # The server reports the kind of fit.
             loop = PseudoOpenLoop.from_interaction(
@@ -103,19 +103,19 @@ def build_controller(
     return Assembly(loop, None if output.matrix else nodes, _sizes(config, len(loop.commands)), [])
 
 
-def _draw_mirrors(config: Config, sensor: ShackHartmann) -> list[Mirror]:
+def _draw_mirrors(config: ServeConfig, sensor: ShackHartmann) -> list[Mirror]:
     shape = config.output.profile, config.output.coupling
     if not config.mirrors:
         return [Mirror.for_sensor(sensor, *shape)]
     places = [*(star.direction for star in config.stars), *config.tomography.directions]
     radius, mirrors = max(math.hypot(*place) for place in places), []
     for k, own in enumerate(config.mirrors):
-        with blaming(f"mirrors.{k}"):
+        with prefix_errors(f"mirrors.{k}"):
             mirrors.append(Mirror.for_field(sensor, own.height, radius, own.pitch, *shape))
     return mirrors
 
 
-def _sizes(config: Config, total: int, drawn: list[int] | None = None) -> list[int]:
+def _sizes(config: ServeConfig, total: int, drawn: list[int] | None = None) -> list[int]:
     """Return the commands of each mirror, as they were drawn or else as the file states them."""
     stated = [mirror.commands for mirror in config.mirrors]
     for k, (count, own) in enumerate(zip(stated, drawn or (), strict=False)):
@@ -131,17 +131,17 @@ def _sizes(config: Config, total: int, drawn: list[int] | None = None) -> list[i
 
 
 def _read_matrix(path: Path, sensor: ShackHartmann) -> Array:
-    with blaming("output.matrix"):
+    with prefix_errors("output.matrix"):
         matrix = checks.finite_array("it", read_array(path, "matrix"))
         if matrix.shape[1:] != (count := sensor.nodes.size,):
             raise ValueError(f"it must have shape (A, {count}), got {matrix.shape}")
     return matrix
 
 
-def _read_interaction(config: Config, folder: Path, conversion: Conversion) -> Array | None:
+def _read_interaction(config: ServeConfig, folder: Path, conversion: Conversion) -> Array | None:
     if not config.output.interaction:
         return None
-    with blaming("output.interaction"):
+    with prefix_errors("output.interaction"):
         measured = read_array(folder / config.output.interaction, "interaction")
     measured, source = checks.finite_array("output.interaction", measured), conversion.source
     if measured.ndim != 2 or len(measured) != source.size:

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from frim_gpu import units
 from frim_gpu.backends import MAX_THREADS, NAMES
-from frim_gpu.centroiding.camera import Camera
+from frim_gpu.centroiding.camera import CameraTable
 from frim_gpu.control.design import MAX_MIRRORS
 from frim_gpu.control.mirror.influence import PROFILES
 from frim_gpu.control.settings import MAX_DELAY, Auto
@@ -34,7 +34,7 @@ Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Length = Annotated[float, Field(ge=1e-30, le=1e30)]
 
 
-class Sensor(Section):
+class SensorTable(Section):
     mask: str | None = None
     subapertures: int = Field(default=20, ge=1, le=MAX_SUBAPERTURES)
     obscuration: float = Field(default=0.14, ge=0, lt=1)
@@ -48,10 +48,10 @@ class Sensor(Section):
     plate_scale: float | None = Field(default=None, gt=0)
     scale: float = 1.0
     reference: str | None = None
-    camera: Camera | None = None
+    camera: CameraTable | None = None
 
 
-class Star(Section):
+class StarTable(Section):
     stream: Name
     direction: Pair = Field(default=[0.0, 0.0])
     height: float = Field(default=math.inf, gt=0, allow_inf_nan=True)
@@ -59,16 +59,16 @@ class Star(Section):
     rotation: float = 0.0
     shift: Pair = Field(default=[0.0, 0.0])
     ignore_focus: bool = False
-    sensor: Sensor = Sensor()
+    sensor: SensorTable = SensorTable()
 
 
-class Layers(Section):
+class TomographyTable(Section):
     heights: list[float] = Field(default=[0.0])
     fractions: list[float] = Field(default=[1.0])
     directions: list[Pair] = Field(default=[[0.0, 0.0]], min_length=1)
 
 
-class Mirror(Section):
+class MirrorTable(Section):
     stream: Name
     commands: int | None = Field(default=None, ge=1)
     stroke: float = Field(default=math.inf, gt=0, allow_inf_nan=True)
@@ -76,7 +76,7 @@ class Mirror(Section):
     pitch: Length | None = None
 
 
-class Solver(Section):
+class ReconstructorTable(Section):
     r0: Length = 0.15
     outer_scale: Length = 25.0
     noise: float = Field(default=0.7, gt=0)
@@ -87,7 +87,7 @@ class Solver(Section):
     threads: int = Field(default=1, ge=1, le=MAX_THREADS)
 
 
-class Control(Section):
+class ControlTable(Section):
     gain: Annotated[float | Auto, number_or_auto(0, 2)] | None = None
     leak: float = Field(default=0.0, ge=0, le=1)
     closed: bool = True
@@ -100,7 +100,7 @@ class Control(Section):
     hold_repeats: bool | None = None
 
 
-class Output(Section):
+class OutputTable(Section):
     kind: Literal["phase", "commands", "modes"] = "commands"
     unit: Annotated[str, one_of(units.PHASE_UNITS)] = "rad"
     scale: float = 1.0
@@ -123,12 +123,12 @@ class Output(Section):
         return self
 
 
-class Streams(Section):
+class StreamsTable(Section):
     slopes: Name = "frim-slopes"
     output: Name = "frim-output"
 
 
-class Loop(Section):
+class LoopTable(Section):
     deadline: float = Field(default=1e-3, gt=0)
     stall: float = Field(default=1.0, gt=0)
     status: float = Field(default=1.0, gt=0)
@@ -138,16 +138,16 @@ class Loop(Section):
     record: str | None = None
 
 
-class Config(Section):
-    sensor: Sensor = Sensor()
-    reconstructor: Solver = Solver()
-    control: Control = Control()
-    output: Output = Output()
-    streams: Streams = Streams()
-    loop: Loop = Loop()
-    stars: list[Star] = Field(default=[], max_length=MAX_STARS)
-    tomography: Layers = Layers()
-    mirrors: list[Mirror] = Field(default=[], max_length=MAX_MIRRORS)
+class ServeConfig(Section):
+    sensor: SensorTable = SensorTable()
+    reconstructor: ReconstructorTable = ReconstructorTable()
+    control: ControlTable = ControlTable()
+    output: OutputTable = OutputTable()
+    streams: StreamsTable = StreamsTable()
+    loop: LoopTable = LoopTable()
+    stars: list[StarTable] = Field(default=[], max_length=MAX_STARS)
+    tomography: TomographyTable = TomographyTable()
+    mirrors: list[MirrorTable] = Field(default=[], max_length=MAX_MIRRORS)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -200,7 +200,7 @@ class Config(Section):
         return self
 
     @property
-    def sensors(self) -> dict[str, Sensor]:
+    def sensors(self) -> dict[str, SensorTable]:
         """Each input's table, by its key. What a star's leaves out comes from `sensor`."""
         tables = {}
         for k, star in enumerate(self.stars):
@@ -254,13 +254,13 @@ class Config(Section):
         """The dotted keys that the file gave."""
         return set(_dotted(self.model_dump(exclude_unset=True)))
 
-    def changes(self, other: "Config") -> list[str]:
+    def changes(self, other: "ServeConfig") -> list[str]:
         """Return the dotted keys that differ."""
         ours, theirs = _dotted(self.model_dump()), _dotted(other.model_dump())
         return [key for key in ours | theirs if ours.get(key, ...) != theirs.get(key, ...)]
 
 
-def _check_camera(key: str, optics: Sensor) -> None:
+def _check_camera(key: str, optics: SensorTable) -> None:
     if optics.convention or optics.layout or optics.order:
         raise ValueError(f"{key}.camera gives its own order, so it takes no convention or layout")
     if optics.unit != "pixel" and not (optics.unit == "rad" and "scale" in optics.model_fields_set):

@@ -15,19 +15,19 @@ from frim_gpu.conventions import STACKED_MASKS, parse_mask, resolve_convention
 from frim_gpu.formats.arrays import read_array
 from frim_gpu.formats.masks import read_mask
 from frim_gpu.law.operators import Conversion
-from frim_gpu.rtc.config import Sensor
+from frim_gpu.rtc.config import SensorTable
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
-from frim_gpu.support.configuration import blaming
+from frim_gpu.support.configuration import prefix_errors
 from frim_gpu.telemetry.dataset import Source
 
 
 def read_sensor(
-    optics: Sensor, folder: Path, key: str, backend: str = "numpy"
+    optics: SensorTable, folder: Path, key: str, backend: str = "numpy"
 ) -> tuple[Array, ShackHartmann, Centroider | None]:
     """Return the mask, which may be an index map, the sensor and any centroider of a table."""
-    with blaming(f"{key}.mask" if optics.mask else f"{key}.obscuration"):
+    with prefix_errors(f"{key}.mask" if optics.mask else f"{key}.obscuration"):
         if optics.mask is None:
             mask = ShackHartmann.annular(optics.subapertures, optics.obscuration).mask
         else:
@@ -35,7 +35,7 @@ def read_sensor(
     valid = parse_mask(mask)[0]
     if optics.camera is None:
         return mask, ShackHartmann(valid, optics.pitch), None
-    with blaming(f"{key}.camera"):
+    with prefix_errors(f"{key}.camera"):
         centroider = build_centroider(optics.camera.load(folder), valid, backend)
     if optics.mask and not np.array_equal(valid, centroider.mask):
         raise ValueError(f"{key}.mask is not that of the reference's {centroider.mask.sum()} spots")
@@ -52,14 +52,14 @@ class Feed:
     """
 
     def __init__(
-        self, optics: Sensor, folder: Path, key: str, wavelength: float | None, backend: str
+        self, optics: SensorTable, folder: Path, key: str, wavelength: float | None, backend: str
     ) -> None:
         self._folder = folder
         self._mask, self.sensor, self.centroider = read_sensor(optics, folder, key, backend)
         if self.centroider:  # A camera may come with any type of pixel, and must not wait then.
             for dtype in PIXELS:
                 self.centroider.measure(np.zeros(self.centroider.shape, dtype))
-        with blaming(f"{key}.convention"):
+        with prefix_errors(f"{key}.convention"):
             order = optics.model_dump(include={"layout", "order", "flip"})
             self._order = resolve_convention(optics.convention, 1.0, **order)
         longer = optics.wavelength / wavelength if optics.wavelength and wavelength else 1
@@ -112,7 +112,7 @@ class Feed:
 
     def per_slope(self, key: str, name: str) -> Array:
         """Read a value for each slope, stored like a frame of the stream, into our order."""
-        with blaming(key):
+        with prefix_errors(key):
             values = self._read_frame(self._folder / name, key.rpartition(".")[2])
         return checks.finite_array(key, values).clip(-1e30, 1e30).astype(np.float32)
 

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from frim_gpu import simulation
 from frim_gpu.rtc import streams
-from frim_gpu.rtc.config import Config, Output, Sensor
+from frim_gpu.rtc.config import OutputTable, SensorTable, ServeConfig
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.simulation.optics import Optics
 
@@ -25,14 +25,14 @@ _ANY_OUTPUT = {"stroke", "max_change", "profile", "coupling", "truncation"}
 
 @contextmanager
 def simulated_hardware(
-    config: Config, sensor: ShackHartmann
+    config: ServeConfig, sensor: ShackHartmann
 ) -> Iterator[Callable[[], float | None]]:
     """Run the process for the block. Yield a function that gives its recent Strehl ratio."""
-    plain = Config(
-        sensor=Sensor(
+    plain = ServeConfig(
+        sensor=SensorTable(
             **config.sensor.model_dump(include={"mask", "subapertures", "obscuration", "pitch"})
         ),
-        output=Output(**config.output.model_dump(include=_ANY_OUTPUT)),
+        output=OutputTable(**config.output.model_dump(include=_ANY_OUTPUT)),
     )
     for key in config.changes(plain):
         if key.startswith(("sensor.", "output.", "stars.", "mirrors.")):
@@ -83,7 +83,7 @@ def _run(
             due = max(due, time.monotonic() - 1 / RATE) + 1 / RATE
             if mirror := mirror or streams.attach(output):
                 with suppress(TimeoutError, streams.pyshmem.InconsistentStreamError):
-                    commands = mirror.read(timeout=streams.PATIENCE)
+                    commands = mirror.read(timeout=streams.TIMEOUT)
             residual = optics.correct(phase, commands)
             camera.write(optics.slopes(residual) + errors)
             time.sleep(0.4 / RATE)  # Leave a shared core to the controller while it answers.

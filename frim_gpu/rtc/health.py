@@ -9,7 +9,7 @@ import numpy as np
 
 from frim_gpu.analysis.seeing import FewSlopesError, estimate_frames
 from frim_gpu.rtc.latency import Latencies, Percentiles
-from frim_gpu.rtc.pipeline import Pipeline, Verdict
+from frim_gpu.rtc.pipeline import FrameKind, Pipeline
 
 WAITING = "waiting for slopes"
 STALLED = "the slopes have stalled; the mirror holds"
@@ -101,20 +101,20 @@ class Health:
         self._since = time.monotonic()
         self._residual = self._r0 = self._noise = math.nan
 
-    def count(self, verdict: Verdict, skipped: int, latency: float) -> None:
+    def count(self, kind: FrameKind, skipped: int, latency: float) -> None:
         """Take note of the frame that the pipeline has just answered."""
         counts, controller = self.counts, self._pipeline.controller
         self.latencies.add(latency)
-        self.trouble = verdict.value
+        self.trouble = kind.value
         counts["skipped"] += skipped
         counts["missed_deadlines"] += latency > self._deadline
-        counts["unusable"] += verdict is Verdict.UNUSABLE
-        counts["repeated"] += verdict is Verdict.REPEATED
+        counts["unusable"] += kind is FrameKind.UNUSABLE
+        counts["repeated"] += kind is FrameKind.REPEATED
         np.isnan(controller.open_loop_slopes, out=self._lost)
         counts["missing_slopes"] += int(np.count_nonzero(self._lost))
         np.greater(np.abs(controller.commands, out=self._sizes), self._stroke, out=self._full)
         counts["saturated"] += int(np.count_nonzero(self._full))
-        if verdict is Verdict.SOUND and self._sampled < _SAMPLE:
+        if kind is FrameKind.SOUND and self._sampled < _SAMPLE:
             self._sample[self._sampled] = controller.open_loop_slopes
             self._residuals[self._sampled] = self._pipeline.slopes
             self._sampled += 1

@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from frim_gpu.rtc.streams import PATIENCE, Input
+from frim_gpu.rtc.streams import TIMEOUT, Input
 
 _NAP = 1e-4  # Seconds between looks, once the frames have paused.
 
@@ -83,7 +83,7 @@ class Joined:
     def read(self) -> bool:
         """Wait briefly for a frame, and return whether there was one."""
         self._revive()
-        end, deadline = time.monotonic() + PATIENCE, math.inf
+        end, deadline = time.monotonic() + TIMEOUT, math.inf
         while True:
             for member in self._members:
                 member.poll()
@@ -93,7 +93,7 @@ class Joined:
             if label is not None and (not due or any(member.arrivals for member in come)):
                 # If the few send twice and the many not at all, the many have stopped.
                 is_most = _weight(come) >= _weight(due) or any(m.arrivals > 1 for m in come)
-                deadline = min(deadline, now + (self._wait if is_most else PATIENCE))
+                deadline = min(deadline, now + (self._wait if is_most else TIMEOUT))
                 if not due or now >= deadline:
                     self._take(label, come, due)
                     return True
@@ -130,7 +130,7 @@ class Joined:
         """Now and then, look for a silent stream's successor."""
         now = time.time()
         for member in self._members:
-            if not 0 <= now - max(member.source.time, member.checked) < PATIENCE:
+            if not 0 <= now - max(member.source.time, member.checked) < TIMEOUT:
                 member.checked = now
                 member.source.revive()
 

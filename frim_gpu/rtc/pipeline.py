@@ -15,17 +15,17 @@ import numpy as np
 from frim_gpu.backends import BackendUnavailableError
 from frim_gpu.formats.arrays import read_array
 from frim_gpu.rtc.assembly import AnySolver, build_controller, build_solver
-from frim_gpu.rtc.config import Config, is_live
+from frim_gpu.rtc.config import ServeConfig, is_live
 from frim_gpu.rtc.feed import Feed, conversion_of, read_sensor
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
-from frim_gpu.support.configuration import blaming
+from frim_gpu.support.configuration import prefix_errors
 from frim_gpu.system.problem import MAX_WEIGHT
 
 _WARM_UP = 20  # Frames.
 
 
-class Verdict(Enum):
+class FrameKind(Enum):
     """What a frame was found to be. Only a sound one moves the mirror."""
 
     SOUND = None
@@ -54,7 +54,7 @@ class Pipeline:
         x, y and the height of each output in metres, or NaN if it is not driven. None for modes.
     """
 
-    def __init__(self, config: Config, folder: Path) -> None:
+    def __init__(self, config: ServeConfig, folder: Path) -> None:
         self.config, self.folder, self._scale = config, folder, config.output_scale
         common = (
             config.sensor.wavelength,
@@ -93,7 +93,7 @@ class Pipeline:
         self.messages.extend((logging.WARNING, text) for text in warnings)
         self.controller.update(closed=config.control.closed)
 
-    def process(self, skipped: int, present: Sequence[bool] = (True,)) -> Verdict:
+    def process(self, skipped: int, present: Sequence[bool] = (True,)) -> FrameKind:
         """Turn the frames of the feeds that are `present` into `output`, after `skipped` frames."""
         controller, is_new = self.controller, False
         with self._lock:
@@ -101,11 +101,11 @@ class Pipeline:
                 is_new |= feed.admit(has_come, self._hold_repeats)
             if not is_new and not controller.held:
                 controller.skip(skipped + 1)
-                return Verdict.REPEATED
+                return FrameKind.REPEATED
             if skipped:
                 controller.skip(skipped)
             controller.step(self.raw, weights=self._frame_weights())
-        return Verdict.UNUSABLE if controller.held else Verdict.SOUND
+        return FrameKind.UNUSABLE if controller.held else FrameKind.SOUND
 
     def prepare(self) -> None:
         """Do what can wait until the output is out. Call it before the next frame is read."""
@@ -120,7 +120,7 @@ class Pipeline:
         with self._lock:
             self.controller.reset(held.clip(-1e30, 1e30) / self._scale)
 
-    def change(self, config: Config) -> list[str]:
+    def change(self, config: ServeConfig) -> list[str]:
         """Adopt all of a new configuration or none of it, and return the keys that changed."""
         # A file that was saved cut short is still valid TOML, and would bring defaults back.
         if dropped := sorted(self.config.stated - config.stated):
@@ -136,7 +136,7 @@ class Pipeline:
             if retuned := [key for key in keys if not key.startswith("control.")]:
                 old = _statistics(self.config)
                 undo.callback(lambda: solver.update(**old))
-                with blaming(retuned[0].partition(".")[0]):
+                with prefix_errors(retuned[0].partition(".")[0]):
                     solver.update(**_statistics(config))
             self.controller.update(
                 gain=config.gain, leak=control.leak, delay=control.delay, closed=closed
@@ -191,14 +191,14 @@ class Pipeline:
         self.controller.reset()
         return float(np.median(times))
 
-    def _read_weights(self, config: Config) -> Array | None:
+    def _read_weights(self, config: ServeConfig) -> Array | None:
         key, name = "control.weights", config.control.weights
         if not name:
             return None
         if len(self.feeds) == 1:
             weights = self.feeds[0].per_slope(key, name)
         else:
-            with blaming(key):
+            with prefix_errors(key):
                 vector, source = read_array(self.folder / name, "weights"), self._conversion.source
                 if vector.squeeze().shape != source.shape:
                     raise ValueError(f"it must hold {len(source)} values, got {vector.shape}")
@@ -208,7 +208,7 @@ class Pipeline:
         return weights.astype(np.float32)
 
 
-def _statistics(config: Config) -> dict[str, Any]:
+def _statistics(config: ServeConfig) -> dict[str, Any]:
     """Return what a solver's `update` takes."""
     if not config.stars:
         return config.reconstructor.model_dump(include={"r0", "noise"})

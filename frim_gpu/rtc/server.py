@@ -96,14 +96,14 @@ class Server:
                     health.trouble = STALLED
                     health.counts["stalls"] += 1
                 continue
-            verdict = pipeline.process(source.skipped, source.present)
+            kind = pipeline.process(source.skipped, source.present)
             # Taking frames that the mirror cannot answer would wind the commands up.
             while (published := output.write(source.frame_id)) is None:
                 health.trouble = LOCKED
                 if self._stopping:
                     return
             pipeline.prepare()
-            health.count(verdict, source.skipped, published - source.time)
+            health.count(kind, source.skipped, published - source.time)
             if self._recorder is not None:
                 slopes = pipeline.slopes, pipeline.controller.open_loop_slopes
                 self._recorder.add(source.count, source.time, *slopes, pipeline.output)

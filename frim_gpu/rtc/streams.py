@@ -20,7 +20,7 @@ try:
 except ImportError as error:
     raise ImportError("streams need pyshmem: install frim-gpu's 'rtc' extra") from error
 
-PATIENCE = 0.05
+TIMEOUT = 0.05
 """The seconds that a wait lasts, and so the time that it takes to notice a signal."""
 
 Accept = Callable[[tuple[int, ...], np.dtype], Array]
@@ -117,22 +117,22 @@ class Input:
         if self._stream is None:
             self.connect()
         if self._stream is None:
-            time.sleep(PATIENCE)
+            time.sleep(TIMEOUT)
             return False
         # Waking from a sleep takes longer than a frame's work, so poll while frames are coming.
         while self._stream.count == self.count and 0 <= time.time() - self.time < self._spin:
             pass
         try:
             if self._stream.count == self.count:
-                self._stream.wait_for_count(after=self.count, timeout=PATIENCE)
+                self._stream.wait_for_count(after=self.count, timeout=TIMEOUT)
         except TimeoutError:
             return self._check()
         except _UNREADABLE:
             pass
         else:
-            if self.take(PATIENCE):
+            if self.take(TIMEOUT):
                 return True
-        time.sleep(PATIENCE / 10)  # Its writer died in the middle of a frame.
+        time.sleep(TIMEOUT / 10)  # Its writer died in the middle of a frame.
         return self._check()
 
     def take(self, timeout: float) -> bool:
@@ -173,7 +173,7 @@ class Input:
         self._flat = self._raw if same else np.zeros(self._raw.size, stream.dtype)
         self._buffer = self._flat.reshape(stream.shape)
         # A frame that has only just been written counts. An old one would steer the mirror wrong.
-        self.count = max(0, stream.count - (stream.age < 4 * PATIENCE))
+        self.count = max(0, stream.count - (stream.age < 4 * TIMEOUT))
         self.attachments += 1
         self.is_labelled = False
 
@@ -243,9 +243,9 @@ class Output:
         self._cast = None if stream.dtype == np.float32 else np.zeros(math.prod(stream.shape))
         _mend(stream)
         with suppress(*_UNREADABLE):
-            return stream.read(timeout=PATIENCE)
+            return stream.read(timeout=TIMEOUT)
         # A killed writer left a mixture of two frames, which is still nearer than zero.
-        with suppress(TimeoutError), stream.locked(timeout=PATIENCE):
+        with suppress(TimeoutError), stream.locked(timeout=TIMEOUT):
             return stream.read(safe=False).copy()
         return None
 
@@ -260,7 +260,7 @@ class Output:
             np.copyto(self._cast, values)
             values = self._cast
         try:
-            stream.acquire(timeout=PATIENCE, poll_interval=1e-5)
+            stream.acquire(timeout=TIMEOUT, poll_interval=1e-5)
         except TimeoutError:
             return None
         try:
@@ -277,7 +277,7 @@ class Output:
         if stream := self._stream:
             if self._is_ours() and generation(self._name) == stream.instance_id:
                 with suppress(TimeoutError):  # Removing a locked stream would wait for ever.
-                    with stream.locked(timeout=10 * PATIENCE):
+                    with stream.locked(timeout=10 * TIMEOUT):
                         pass
                     stream.unlink()
             stream.close()

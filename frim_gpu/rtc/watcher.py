@@ -5,7 +5,7 @@ import logging
 import os
 from pathlib import Path
 
-from frim_gpu.rtc.config import Config
+from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.support.configuration import MAX_BYTES
 
@@ -39,7 +39,7 @@ class Watcher:
             # A cut through the last line drops no key, but can turn 0.55 into 0.5.
             if self._text.endswith(b"\n") and self._cut_short(text):
                 raise ValueError(f"{self._path} seems cut short, in the middle of a line")
-            keys = self._pipeline.change(Config.load(self._path))
+            keys = self._pipeline.change(ServeConfig.load(self._path))
         except (ValueError, TypeError, OSError, MemoryError) as error:
             self._counts["refused"] += 1
             logger.warning("change refused, and the loop goes on: %s", error)

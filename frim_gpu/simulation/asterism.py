@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from frim_gpu.sensor import ShackHartmann
-from frim_gpu.simulation.config import Config, Star
+from frim_gpu.simulation.config import Config, StarSettings
 from frim_gpu.simulation.optics import Optics
 from frim_gpu.simulation.spots import Spots
 from frim_gpu.support.checks import Array
@@ -96,7 +96,7 @@ class Asterism(Optics):
         self._true = sparse.vstack(blocks, "csr")
         return self._true
 
-    def _mount(self, k: int, star: Star) -> tuple[GuideStar, Beam, sparse.csr_array, Spots]:
+    def _mount(self, k: int, star: StarSettings) -> tuple[GuideStar, Beam, sparse.csr_array, Spots]:
         """Return a star, its rays, the matrix from the phase to its slopes, and its spots."""
         config, n = self.config, star.subapertures or self.config.sensor.subapertures
         shares = self._shares(star, n)
@@ -137,7 +137,7 @@ class Asterism(Optics):
             spots,
         )
 
-    def _shares(self, star: Star, n: int) -> sparse.csr_array:
+    def _shares(self, star: StarSettings, n: int) -> sparse.csr_array:
         """Return how much of each lit pixel lies in each cell of a star's grid of n × n."""
         side, parts = len(self.pupil), _PARTS if star.is_moved else 1
         within = (np.argwhere(np.ones((parts, parts))) @ [1j, 1] + 0.5 + 0.5j) / parts

@@ -17,11 +17,11 @@ from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import (
     Section,
-    blaming,
     measured_in,
     merged,
     number_or_auto,
     one_of,
+    prefix_errors,
     read_toml,
 )
 from frim_gpu.support.files import PathLike
@@ -84,7 +84,7 @@ class Seeing(Section):
     lifetime: Annotated[float, measured_in("s")] = Field(default=1.0, ge=1e-6, le=1e6)
 
 
-class Sensor(Section):
+class SensorSettings(Section):
     subapertures: int = Field(default=40, ge=2)
     oversampling: int = Field(default=4, ge=4)
     threshold: float = Field(default=0.5, gt=0, le=1)
@@ -96,7 +96,7 @@ class Sensor(Section):
     delay: Annotated[float, AfterValidator(_frames)] = Field(default=2, ge=0, le=MAX_DELAY)
 
 
-class Star(Section):
+class StarSettings(Section):
     x: Arcseconds = Field(default=0.0, ge=-MAX_ANGLE, le=MAX_ANGLE)
     y: Arcseconds = Field(default=0.0, ge=-MAX_ANGLE, le=MAX_ANGLE)
     height: Metres = Field(default=math.inf, gt=0, allow_inf_nan=True)
@@ -120,7 +120,7 @@ class Conjugate(Section):
     pitch: Metres | None = Field(default=None, gt=0)
 
 
-class Actuators(Section):
+class MirrorSettings(Section):
     profile: Annotated[str, one_of(PROFILES)] = "gaussian"
     coupling: float = Field(default=0.3, ge=0.01, le=0.9)
     stroke: Metres = Field(default=math.inf, gt=0, allow_inf_nan=True)
@@ -136,10 +136,10 @@ class Actuators(Section):
     def as_drawn(self) -> bool:
         """Whether a controller may be told where the actuators are, with no calibration."""
         shape = self.model_dump(include={"profile", "coupling", "stroke"})
-        return self == Actuators(**shape)
+        return self == MirrorSettings(**shape)
 
 
-class Control(Section):
+class ControlSettings(Section):
     controllers: list[Controller] = Field(
         default=["frim", "least-squares", "minimum-variance"], min_length=1
     )
@@ -164,13 +164,13 @@ class Config(Section):
     seed: int = Field(default=0, ge=0, lt=2**63)
     wavelength: Metres = Field(default=1.65e-6, ge=1e-7, le=1e-3)
     field: Arcseconds | None = Field(default=None, ge=0, le=MAX_ANGLE)
-    stars: list[Star] = Field(default=[], max_length=MAX_STARS)
+    stars: list[StarSettings] = Field(default=[], max_length=MAX_STARS)
     mirrors: list[Conjugate] = Field(default=[], max_length=MAX_MIRRORS)
     telescope: Telescope = Telescope()
     atmosphere: Seeing = Seeing()
-    sensor: Sensor = Sensor()
-    mirror: Actuators = Actuators()
-    control: Control = Control()
+    sensor: SensorSettings = SensorSettings()
+    mirror: MirrorSettings = MirrorSettings()
+    control: ControlSettings = ControlSettings()
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
@@ -206,7 +206,7 @@ class Config(Section):
                     f"stars.{k}.subapertures must divide the {samples} samples across the pupil, "
                     f"and be at most sensor.subapertures, got {size}"
                 )
-            with blaming(f"stars.{k}.height"):
+            with prefix_errors(f"stars.{k}.height"):
                 check_laser(star.height, heights)
         if self.sensor.subapertures not in sizes:
             raise ValueError("at least one of the stars must have all of sensor.subapertures")

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from frim_gpu import __version__
 from frim_gpu.support import checks
 
-PATIENCE = 20.0
+TIMEOUT = 20.0
 """The seconds to wait for a cluster's scheduler, or for its first or next worker."""
 
 
@@ -44,7 +44,7 @@ def dask_executor(address: str) -> Iterator[Executor]:
         stack.callback(logging.disable, logging.root.manager.disable)
         logging.disable(logging.CRITICAL)
         try:
-            client = Client(address, timeout=PATIENCE, set_as_default=False)
+            client = Client(address, timeout=TIMEOUT, set_as_default=False)
         except OSError as error:
             raise ConnectionError(f"no Dask scheduler answers at {address}") from error
         stack.callback(_close, client)
@@ -66,7 +66,7 @@ def dask_executor(address: str) -> Iterator[Executor]:
 
 def _check_workers(client: Any, address: str) -> None:
     try:
-        client.wait_for_workers(1, timeout=PATIENCE)
+        client.wait_for_workers(1, timeout=TIMEOUT)
     except TimeoutError as error:
         raise ConnectionError(f"the Dask cluster at {address} has no workers") from error
     found = client.run(pkgutil.resolve_name, "frim_gpu:__version__", on_error="return")
@@ -78,9 +78,9 @@ def _check_workers(client: Any, address: str) -> None:
 
 def _watch(client: Any, done: threading.Event, faults: list[str]) -> None:
     """Close the client once it has gone without workers for too long: Dask would wait for ever."""
-    while not done.wait(PATIENCE / 10):
+    while not done.wait(TIMEOUT / 10):
         try:
-            client.wait_for_workers(1, timeout=PATIENCE)
+            client.wait_for_workers(1, timeout=TIMEOUT)
         except Exception as error:  # Dask's errors share no base class.
             waited = isinstance(error, TimeoutError) and client.status == "running"
             faults.append("workers" if waited else "scheduler")
@@ -90,7 +90,7 @@ def _watch(client: Any, done: threading.Event, faults: list[str]) -> None:
 
 def _close(client: Any) -> None:
     with suppress(OSError):
-        client.close(timeout=PATIENCE)
+        client.close(timeout=TIMEOUT)
 
 
 def _one_thread() -> None:

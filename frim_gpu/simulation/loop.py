@@ -114,8 +114,8 @@ def simulate(config: Config | None = None, progress: bool = False) -> Result:
         for loop in loops.values():
             loop.advance(frame, phase, errors, views)
     reference = uncorrected.variances
-    performances = {name: loop.camera.develop(reference) for name, loop in loops.items()}
-    return Result(config, performances, uncorrected.develop(reference))
+    performances = {name: loop.camera.result(reference) for name, loop in loops.items()}
+    return Result(config, performances, uncorrected.result(reference))
 
 
 class _Loop:
@@ -170,7 +170,7 @@ class _Camera:
             self._psf += self._optics.image(phase) / len(self.imaged)
             self._field += [abs(self._optics.field(phase + view).sum()) ** 2 for view in views]
 
-    def develop(self, uncorrected: Array) -> Performance:
+    def result(self, uncorrected: Array) -> Performance:
         end = slice(-min(self._settled, 100), None)
         diverged = not self.variances[end].mean() <= 2 * uncorrected[end].mean()
         variance, strehl = (a[self._settled :].mean() for a in (self.variances, self._strehls))

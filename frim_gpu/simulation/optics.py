@@ -13,10 +13,10 @@ from frim_gpu.control.mirror.actuators import Mirror
 from frim_gpu.sensor import ShackHartmann, averaged_gradients, centre_of, fill_fraction
 from frim_gpu.simulation.atmosphere import Atmosphere
 from frim_gpu.simulation.boiling import boil
-from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Actuators, Config, Telescope
+from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config, MirrorSettings, Telescope
 from frim_gpu.simulation.spots import Spots
 from frim_gpu.support.checks import Array
-from frim_gpu.support.configuration import blaming
+from frim_gpu.support.configuration import prefix_errors
 from frim_gpu.support.matrices import Matrix
 from frim_gpu.temporal import Expansion
 from frim_gpu.tomography.stars import MAX_ANGLE
@@ -63,9 +63,9 @@ class Optics:
         self.pupil = pupil
         if not pupil.any():
             raise ValueError("telescope.spider_width leaves no pupil")
-        with blaming("sensor.threshold"):
+        with prefix_errors("sensor.threshold"):
             self.sensor = ShackHartmann.from_pupil(pupil, n, config.sensor.threshold, pitch)
-        with blaming("mirror.profile and mirror.coupling"):
+        with prefix_errors("mirror.profile and mirror.coupling"):
             self.mirrors = [
                 _mount(own, self.sensor, config.mirror) for own in _draw(self.sensor, config)
             ]
@@ -77,9 +77,9 @@ class Optics:
         touching = (abs(pixels.matrix).sum(axis=0))[self.lit.ravel()]
         self.area = (touching / touching.sum()).astype(_FLOAT)
         self._gradients = averaged_gradients(self.sensor, pupil)[:, self.lit.ravel()].astype(_FLOAT)
-        workshop = np.random.default_rng([config.seed, 5])
+        mirror_rng = np.random.default_rng([config.seed, 5])
         self._points, count = pixels.points, sum(len(own.alive) for own in self.mirrors)
-        self.gains = workshop.lognormal(0, config.mirror.gain_spread, count)
+        self.gains = mirror_rng.lognormal(0, config.mirror.gain_spread, count)
         influences = self.influences(np.zeros(2), np.inf)
         self._surface = product(influences, _FLOAT)
         photons = config.sensor.photons * fill_fraction(pupil, n)[self.sensor.mask]
@@ -87,7 +87,7 @@ class Optics:
         self.interaction = self._calibrate(influences)
         if config.mirror.calibration_noise:
             error = config.mirror.calibration_noise * abs(self.interaction).max()
-            noise = error * workshop.standard_normal(self.interaction.shape, _FLOAT)
+            noise = error * mirror_rng.standard_normal(self.interaction.shape, _FLOAT)
             self.interaction = noise + self.interaction.astype(_FLOAT)
 
         self.noise = np.tile(own_spots.noise, 2)
@@ -220,7 +220,7 @@ def _draw(sensor: ShackHartmann, config: Config) -> list[Mirror]:
     return drawn or [Mirror.for_sensor(sensor, *shape)]
 
 
-def _mount(drawn: Mirror, sensor: ShackHartmann, settings: Actuators) -> Mirror:
+def _mount(drawn: Mirror, sensor: ShackHartmann, settings: MirrorSettings) -> Mirror:
     """Return a mirror that is moved about the centre of the sensor's grid."""
     if settings.as_drawn:
         return drawn

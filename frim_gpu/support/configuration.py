@@ -54,7 +54,7 @@ def number_or_auto(low: float, high: float) -> PlainValidator:
 
 
 @contextmanager
-def blaming(key: str) -> Iterator[None]:
+def prefix_errors(key: str) -> Iterator[None]:
     """Put a setting's key before any complaint that arises from it."""
     try:
         yield

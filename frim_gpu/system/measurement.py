@@ -15,7 +15,7 @@ from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.problem import MAX_SLOPE
 
 _OUTLIER, _LEAST_OUTLIER = 10.0, 20.0  # In standard deviations, and at least in radians.
-_PATIENCE = 16  # The frames in which a fast wind crosses a laser's subaperture.
+_NGS_HOLD_FRAMES = 16  # The frames in which a fast wind crosses a laser's subaperture.
 _GOLDEN = 0.382  # So that few patterns of slopes are the same as their partners.
 
 
@@ -80,26 +80,28 @@ class MeasurementModel:
         return np.array([self._rolled(share) for share in (0.25, 0.5, 0.75)])
 
     @property
-    def partners(self) -> Array:
+    def jitter_reference(self) -> Array:
         """(Σ 2M,): for a laser's slope, another with the same jitter. For any other, -1."""
         return np.where(self.ignored, self._rolled(_GOLDEN), -1)
 
-    def less_partners(self, slopes: Array) -> Array:
+    def less_jitter(self, slopes: Array) -> Array:
         """Return (Σ 2M, K) slopes as the bias integrator sums them."""
-        return slopes - np.where(self.partners[:, None] < 0, 0, slopes[self.partners])
+        return slopes - np.where(
+            self.jitter_reference[:, None] < 0, 0, slopes[self.jitter_reference]
+        )
 
     @property
-    def patience(self) -> Array:
+    def ngs_hold_frames(self) -> Array:
         """(Σ 2M,): the frames for which a missing slope's last value is better than none.
 
         That is so only for natural stars among lasers, and for longer on a wider subaperture.
         """
         finest = min((beam.sensor.pitch for beam in self.beams if beam.ignored), default=np.inf)
         ratios = self._for_each_slope([beam.sensor.pitch / finest for beam in self.beams])
-        return np.where(self.ignored, 0, np.ceil(_PATIENCE * ratios)).astype(int)
+        return np.where(self.ignored, 0, np.ceil(_NGS_HOLD_FRAMES * ratios)).astype(int)
 
     @property
-    def witnesses(self) -> Array:
+    def lgs_check_indices(self) -> Array:
         """A few of each laser's slopes. If they are all missing, then so is the frame."""
         lasers = [part for part, beam in zip(self.slices, self.beams, strict=True) if beam.ignored]
         return np.array([np.linspace(p.start, p.stop - 1, 10)[1:-1] for p in lasers], int).T.ravel()

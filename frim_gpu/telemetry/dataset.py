@@ -15,7 +15,7 @@ import numpy as np
 
 from frim_gpu import units
 from frim_gpu.analysis.misfit import better_conventions
-from frim_gpu.centroiding.camera import Camera, build_centroider
+from frim_gpu.centroiding.camera import CameraTable, build_centroider
 from frim_gpu.centroiding.following import SavedImages
 from frim_gpu.conventions import Convention, parse_mask
 from frim_gpu.formats import fits, masks, recording
@@ -114,7 +114,7 @@ class Source:
     open_loop: bool = True
     delay: float | None = None
     mirror_sign: str = "minus"
-    camera: Camera | None = None  # If the file holds images.
+    camera: CameraTable | None = None  # If the file holds images.
 
     def open(self, stack: ExitStack) -> Dataset:
         """Open the files, which stay open as long as `stack`."""
@@ -233,7 +233,7 @@ class Source:
 
         return open_contents(path, file, stack, vet if starts_with(file, b"SIMPLE") else None)
 
-    def _measure(self, contents: Contents, camera: Camera, mask: Array | None) -> _Found:
+    def _measure(self, contents: Contents, camera: CameraTable, mask: Array | None) -> _Found:
         """Read a file of images."""
         options = camera.load(Path())
         with naming(camera.reference):

@@ -244,7 +244,7 @@ def control(rec):
         replace(
             c,
             fit=fit.plus(random.normal(0, 0.1, (count, 40)), random.normal(0, 0.1, (40, nodes))),
-            descent=Operator.of(mirror.T),
+            bias_projector=Operator.of(mirror.T),
             interaction=Operator.of(mirror),
             on_surface=False,
             through_fit=False,
@@ -283,10 +283,10 @@ def hunt(barrier):
     if (
         barrier
         in source[source.index("struct alignas(16) Batch") : source.index("struct Tracking")]
-        or "Every block's" in barrier
+        or "every block's" in barrier
     ):
         tomography.build("cuda", 2, **FIELD)
-    elif "A factor's" in barrier:
+    elif "a factor's" in barrier:
         mcao.small("cuda")
     else:
         control(build(noise=0.1, tracking=True))

@@ -107,7 +107,7 @@ def test_a_loop_agrees_with_numpys(place, law, dtype, monkeypatch):
         assert ours.held == plain.held == (t == 3)
         for controller in (ours, plain):
             controller.skip(t == 12)
-    for name in ("bias", "rest", "status"):
+    for name in ("bias", "safe_commands", "status"):
         found, expected = (
             c.supervisor.law.save()[0][State._fields.index(name)] for c in (ours, plain)
         )

@@ -17,7 +17,7 @@ from astropy.io import fits
 import frim_gpu as fg
 from frim_gpu.formats import text
 from frim_gpu.formats.times import read_times
-from frim_gpu.rtc.config import Config
+from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.pipeline import Pipeline
 
 SENSOR = fg.ShackHartmann.annular(20)
@@ -257,7 +257,7 @@ def test_serve_converts_units_and_reads_a_reference_by_its_names():
         "reconstructor": {"r0": 0.15e-3, "noise": 0.01, "iterations": 50},
         "output": {"kind": "phase", "unit": "nm"},
     }
-    pipeline = Pipeline(Config.parse(settings), Path())
+    pipeline = Pipeline(ServeConfig.parse(settings), Path())
     pipeline.raw[:] = np.repeat([3.2, -1], M)
     pipeline.process(0)
     assert np.allclose(pipeline.output, (300 * X * SENSOR.nodes).ravel(), atol=1)

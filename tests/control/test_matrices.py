@@ -24,7 +24,7 @@ def build(matrix, sensor=SENSOR, **options):
 
 def is_linear_in_size(loop):
     law = loop.supervisor.law.configuration
-    return all(sparse.issparse(o.matrix) for o in (law.fit, law.interaction, law.descent))
+    return all(sparse.issparse(o.matrix) for o in (law.fit, law.interaction, law.bias_projector))
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import numpy as np
 import pyshmem
 
 import frim_gpu as fg
-from frim_gpu.rtc.config import Config
+from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.rtc.server import Server
 from tests import oracles
@@ -46,7 +46,7 @@ class Bench:
         self.producer = pyshmem.create(self.slopes, shape=(size,), notify=True)
 
     def thread(self):
-        self.server = Server(Pipeline(Config.load(self.path), self.path.parent), self.path)
+        self.server = Server(Pipeline(ServeConfig.load(self.path), self.path.parent), self.path)
         thread = threading.Thread(target=self.server.run)
         thread.start()
         self.stack.callback(thread.join)

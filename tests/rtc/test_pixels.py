@@ -8,9 +8,9 @@ import pytest
 
 import frim_gpu as fg
 from frim_gpu.control import Mirror, PseudoOpenLoop
-from frim_gpu.rtc.config import Config
+from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.health import Health
-from frim_gpu.rtc.pipeline import Pipeline, Verdict
+from frim_gpu.rtc.pipeline import FrameKind, Pipeline
 from tests.centroiding.camera import MASK, camera, noisy
 from tests.rtc.rig import until
 
@@ -64,13 +64,15 @@ def test_cameras_and_slopes_mix(tmp_path):
         {"stream": "c"},
     ]
     sensor = {"subapertures": 12, "obscuration": 0.3, "scale": 2.0}
-    config = Config.parse({"sensor": sensor, "stars": stars, "reconstructor": {"backend": "numpy"}})
+    config = ServeConfig.parse(
+        {"sensor": sensor, "stars": stars, "reconstructor": {"backend": "numpy"}}
+    )
     pipeline, image = Pipeline(config, tmp_path), exposure(0)
     for feed, frame in zip(
         pipeline.feeds, (image, np.uint8([[1, 3], [1, 3]]), np.ones(2 * MASK.sum())), strict=True
     ):
         feed.accept(frame.shape, frame.dtype)[:] = frame.ravel()
-    assert pipeline.process(0, [True] * 3) is Verdict.SOUND
+    assert pipeline.process(0, [True] * 3) is FrameKind.SOUND
     expected = [
         *fg.Centroider.from_reference(REFERENCE, 100, 3).measure(image)[0],
         0.25,
@@ -89,7 +91,7 @@ def test_a_frame_of_pixels_allocates_no_array(tmp_path):
         "sensor": {"scale": 3.0, "camera": {"reference": "ref.npy"}},
         "control": {"hold_repeats": False},
     }
-    pipeline = Pipeline(Config.parse(settings), tmp_path)
+    pipeline = Pipeline(ServeConfig.parse(settings), tmp_path)
     pipeline.feeds[0].accept(image.shape, image.dtype)[:] = np.roll(image, 1).ravel()
     tracemalloc.start()
     pipeline.process(0)
@@ -112,4 +114,4 @@ def test_a_camera_that_cannot_work_is_named(tmp_path, sensor, saying):
     np.save(tmp_path / "ref.npy", REFERENCE)
     np.save(tmp_path / "mask.npy", np.ones((12, 12)))
     with pytest.raises(ValueError, match=saying):
-        Pipeline(Config.parse({"sensor": {"camera": CAMERA} | sensor}), tmp_path)
+        Pipeline(ServeConfig.parse({"sensor": {"camera": CAMERA} | sensor}), tmp_path)

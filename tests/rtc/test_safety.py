@@ -18,9 +18,9 @@ import pytest
 import frim_gpu as fg
 from bench import faults, soak
 from frim_gpu.control import Mirror
-from frim_gpu.rtc.config import Config
+from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.health import Health
-from frim_gpu.rtc.pipeline import Pipeline, Verdict
+from frim_gpu.rtc.pipeline import FrameKind, Pipeline
 from frim_gpu.rtc.streams import attach
 from frim_gpu.rtc.watcher import Watcher
 from tests import oracles
@@ -30,22 +30,22 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def pipeline_of(**tables):
-    return Pipeline(Config.parse({"sensor": {"subapertures": 8}, **tables}), Path())
+    return Pipeline(ServeConfig.parse({"sensor": {"subapertures": 8}, **tables}), Path())
 
 
 def feed(pipeline, slopes, health=None):
     pipeline.raw[:] = slopes
-    verdict = pipeline.process(0)
+    kind = pipeline.process(0)
     pipeline.prepare()
     if health:
-        health.count(verdict, 0, 1e-4)
-    return verdict
+        health.count(kind, 0, 1e-4)
+    return kind
 
 
 def test_a_file_that_is_cut_anywhere_changes_nothing(tmp_path):
     text = "sensor.subapertures = 8\n[control]\nclosed = false\ngain = 0.125\n"
     (path := tmp_path / "serve.toml").write_text(text)
-    pipeline, counts = Pipeline(Config.load(path), tmp_path), {"changes": 0, "refused": 0}
+    pipeline, counts = Pipeline(ServeConfig.load(path), tmp_path), {"changes": 0, "refused": 0}
     (watcher := Watcher(pipeline, path, counts)).reload()
     for length in range(len(text) - 1):
         path.write_text(text[:length])
@@ -63,19 +63,19 @@ def test_an_outlier_is_missing_and_a_change_is_limited():
     feed(lost, np.append(np.nan, SLOPES[1:]))
     assert np.array_equal(ours.output, lost.output)
     assert 1.99e-8 < abs(ours.output).max() <= 2e-8
-    assert feed(pipeline_of(control={"max_slope": 0.1}), SLOPES * 0 + 50) is Verdict.UNUSABLE
+    assert feed(pipeline_of(control={"max_slope": 0.1}), SLOPES * 0 + 50) is FrameKind.UNUSABLE
 
 
 def test_a_repeated_frame_holds_the_mirror_unless_that_is_turned_off():
     held, wound = pipeline_of(), pipeline_of(control={"hold_repeats": False})
-    assert feed(held, SLOPES) is Verdict.SOUND
+    assert feed(held, SLOPES) is FrameKind.SOUND
     first = held.output.copy()
     for _ in range(50):
-        assert (feed(held, SLOPES), feed(wound, SLOPES)) == (Verdict.REPEATED, Verdict.SOUND)
+        assert (feed(held, SLOPES), feed(wound, SLOPES)) == (FrameKind.REPEATED, FrameKind.SOUND)
     assert np.array_equal(held.output, first)
     assert abs(wound.output).max() > 10 * abs(first).max()
-    assert feed(held, np.append(SLOPES[:-1], 0)) is Verdict.SOUND
-    assert [feed(held, np.nan) for _ in range(2)] == [Verdict.UNUSABLE] * 2
+    assert feed(held, np.append(SLOPES[:-1], 0)) is FrameKind.SOUND
+    assert [feed(held, np.nan) for _ in range(2)] == [FrameKind.UNUSABLE] * 2
 
 
 def test_the_status_tells_the_truth():
@@ -112,7 +112,7 @@ def test_no_kind_of_frame_allocates_an_array(convention):
     verdicts = {feed(pipeline, frame, health) for frame in frames}
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert verdicts == set(Verdict)
+    assert verdicts == set(FrameKind)
     assert peak < pipeline.output.nbytes / 2
 
 
@@ -138,9 +138,9 @@ def test_an_edit_lands_whole_between_two_frames_or_not_at_all(monkeypatch):
     )
     tables["reconstructor"]["noise"] = 2.0
     with pytest.raises(ValueError, match="delay must stay"):
-        pipeline.change(Config.parse(tables | {"control": {"delay": 50, "gain": 0.1}}))
+        pipeline.change(ServeConfig.parse(tables | {"control": {"delay": 50, "gain": 0.1}}))
     assert (solver.noise, pipeline.controller.gain) == (0.5, 0.5)
-    pipeline.change(Config.parse(tables | {"control": {"delay": 2, "gain": "auto"}}))
+    pipeline.change(ServeConfig.parse(tables | {"control": {"delay": 2, "gain": "auto"}}))
     assert (solver.noise, pipeline.controller.delay) == (2.0, 2.0)
     assert locked == [True] * 3
 

@@ -10,7 +10,7 @@ import pyshmem
 import pytest
 
 import frim_gpu as fg
-from frim_gpu.rtc.config import Config
+from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.latency import Latencies
 from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.telemetry import read_recording
@@ -153,7 +153,7 @@ def test_two_processes_close_the_loop(bench, cli):
 
 
 def test_the_example_holds_the_defaults():
-    assert Config.load(Path(__file__).parents[2] / "examples/serve.toml") == Config()
+    assert ServeConfig.load(Path(__file__).parents[2] / "examples/serve.toml") == ServeConfig()
 
 
 def test_latency_percentiles():
@@ -220,7 +220,8 @@ def test_auto_takes_the_quicker_back_end_and_either_gives_the_same_output(
     tables = {"sensor": optics, "output": {"scale": 3.0}}
     ours, plain = (
         Pipeline(
-            Config.parse(tables | {"reconstructor": {"tracking": True, "backend": name}}), tmp_path
+            ServeConfig.parse(tables | {"reconstructor": {"tracking": True, "backend": name}}),
+            tmp_path,
         )
         for name in ("auto", "numpy")
     )

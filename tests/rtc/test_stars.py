@@ -11,9 +11,9 @@ import pytest
 
 import frim_gpu as fg
 from frim_gpu.control import Mirror, PseudoOpenLoop
-from frim_gpu.rtc.config import Config
+from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.joining import Joined
-from frim_gpu.rtc.pipeline import Pipeline, Verdict
+from frim_gpu.rtc.pipeline import FrameKind, Pipeline
 from frim_gpu.rtc.streams import Input
 from frim_gpu.telemetry import read_recording
 from frim_gpu.tomography import GuideStar, Tomography
@@ -182,7 +182,9 @@ def test_it_serves_what_python_gives_through_a_death_and_a_live_change(bench, cl
 
 
 def test_one_repeating_camera_is_missing_and_all_of_them_hold_the_mirror():
-    pipeline = Pipeline(Config.parse(system("abcde", reconstructor={"backend": "numpy"})), Path())
+    pipeline = Pipeline(
+        ServeConfig.parse(system("abcde", reconstructor={"backend": "numpy"})), Path()
+    )
     verdicts = []
     for fresh in ([0, 1, 2], [1], []):
         for k in fresh:
@@ -190,7 +192,7 @@ def test_one_repeating_camera_is_missing_and_all_of_them_hold_the_mirror():
         verdicts.append(pipeline.process(0, [True] * 3))
         pipeline.prepare()
         assert np.isnan(pipeline.raw[0]) == (0 not in fresh)
-    assert verdicts == [Verdict.SOUND, Verdict.SOUND, Verdict.REPEATED]
+    assert verdicts == [FrameKind.SOUND, FrameKind.SOUND, FrameKind.REPEATED]
 
 
 @pytest.mark.slow
@@ -212,13 +214,13 @@ def test_a_measured_matrix_is_split_among_the_mirrors_and_a_wrong_sensor_is_name
     tables = {"sensor": {"subapertures": 10, "obscuration": 0.0, "pitch": 0.5}, "stars": stars}
     tables |= {"output": {"interaction": "im.npy"}, "tomography": {"heights": [9e3]}}
     tables["mirrors"] = [{"stream": "low", "commands": 121}, {"stream": "high", "commands": 113}]
-    pipeline = Pipeline(Config.parse(tables), tmp_path)
+    pipeline = Pipeline(ServeConfig.parse(tables), tmp_path)
     assert pipeline.shapes == {"low": (121,), "high": (113,)}
     assert pipeline.actuators[[0, -1], 2] == pytest.approx([0, 9e3], abs=150)
     assert "star 2 is turned or shifted" in pipeline.messages[-1][1]
     tables["mirrors"][1]["commands"] = 100
     with pytest.raises(ValueError, match="must add up to the matrix's 234"):
-        Pipeline(Config.parse(tables), tmp_path)
+        Pipeline(ServeConfig.parse(tables), tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -236,4 +238,4 @@ def test_a_measured_matrix_is_split_among_the_mirrors_and_a_wrong_sensor_is_name
 )
 def test_what_is_impossible_is_named(tables, message):
     with pytest.raises(ValueError, match=message):
-        Config.parse(tables)
+        ServeConfig.parse(tables)

@@ -239,7 +239,7 @@ def test_a_cluster_that_fails_gives_one_line(cli, monkeypatch, fault, saying):
     import dask
     from distributed import LocalCluster
 
-    monkeypatch.setattr("frim_gpu.simulation.executors.PATIENCE", 2.0)
+    monkeypatch.setattr("frim_gpu.simulation.executors.TIMEOUT", 2.0)
     if fault == "version":
         monkeypatch.setattr("frim_gpu.simulation.executors.__version__", "9")
     Path("a.toml").write_text(TINY + "[sweep]\nseed = [1, 2, 3]")

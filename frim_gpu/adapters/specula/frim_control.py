@@ -12,7 +12,7 @@ from specula.connections import InputValue
 from specula.data_objects.intmat import Intmat
 from specula.data_objects.slopes import Slopes
 
-from frim_gpu.adapters.adapter import R0_WAVELENGTH, Adapter, Camera
+from frim_gpu.adapters.adapter import R0_WAVELENGTH, Adapter, PackageSensor
 from frim_gpu.control.settings import MAX_DELAY
 from frim_gpu.conventions import Convention
 from frim_gpu.support import checks
@@ -87,7 +87,7 @@ class FrimControl(BaseProcessingObj):
         convention = Convention(layout, "column", half_field / self._optical_gain)
         convention = convention.in_unit("arcsec", wavelength=wavelength, pitch=pitch)
         mask = cpuArray(self._slopec.subapdata.single_mask()) > 0
-        camera = Camera(mask, pitch, wavelength, convention, self._read)
+        camera = PackageSensor(mask, pitch, wavelength, convention, self._read)
         self.controller = Adapter(camera, *self._arguments, delay=self._delay + 1, **self._options)
 
     @classmethod

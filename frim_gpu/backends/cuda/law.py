@@ -20,9 +20,9 @@ from frim_gpu.support.checks import Array
 THREADS = 256
 """In a block of `prepare`."""
 
-_GUARD = "decay", "rate", "excess", "growth", "patience", "swing", "steady", "working", "keep"
+_GUARD = "decay", "rate", "excess", "growth", "trip_frames", "swing", "steady", "working", "keep"
 _CONSTANTS = "largest_tilt", "least_trust", "largest_offset", "recent", "unsteady"
-_INDICES = "distant", "watched", "partners", "patience", "witnesses"
+_INDICES = "distant", "watched", "jitter_reference", "ngs_hold_frames", "lgs_check_indices"
 _DOUBLE = np.dtype(np.float64)
 
 
@@ -139,7 +139,7 @@ class CudaLaw(Law):
             through_fit=c.through_fit,
             width=c.shape[-1],
             n_watched=c.watched.shape[1],
-            n_witnesses=len(c.witnesses),
+            n_lgs_checks=len(c.lgs_check_indices),
             trace_depth=TRACE,
             batch=BATCH,
             **{n: getattr(plain, n.upper()) for n in ("period", "wait", "ramp", *_CONSTANTS)},

@@ -8,12 +8,12 @@ import numpy as np
 
 from frim_gpu.backends.numba import simd, solver
 from frim_gpu.backends.numba.coarse import build_coarse
-from frim_gpu.backends.numba.descent import Descent
+from frim_gpu.backends.numba.descent import CgVectors
 from frim_gpu.backends.numba.law import NumbaLaw
 from frim_gpu.backends.numba.layered.layout import LayeredLayout
 from frim_gpu.backends.numba.layout import Layout, SensorLayout
 from frim_gpu.backends.numba.pinning import Pinned, entry_point
-from frim_gpu.backends.numba.team import Crew
+from frim_gpu.backends.numba.team import WorkerPool
 from frim_gpu.law.operators import Configuration
 from frim_gpu.law.plain import Law
 from frim_gpu.support.checks import Array
@@ -36,7 +36,7 @@ class NumbaBackend:
         self._slots = layout.slots
         self._diagonal = simd.zeros(simd.round_up(self._slots.max() + 1), problem.dtype)
         self._coarse = build_coarse(problem, self._slots, len(self._diagonal))
-        self._crew = Crew(threads)
+        self._pool = WorkerPool(threads)
         self._no_factors = np.empty(0, problem.dtype)
         self._step_outcome = np.zeros((1, 2))
         self._outcome = np.empty((0, 2))
@@ -46,7 +46,7 @@ class NumbaBackend:
 
         # Compile now, so that no frame waits for it, and keep the entry point, so that no frame
         # pays for dispatch. The entry point checks no types: the reconstructor has done that.
-        fixed = self._crew.team.kind, self._system.kind, self._warm.kind
+        fixed = self._pool.team.kind, self._system.kind, self._warm.kind
         flat = numba.typeof(self._no_factors)
         frames = *[flat.copy(readonly=True)] * 2, flat.copy(ndim=2), numba.typeof(self._outcome)
         self._solve = solver.solve.compile(signature := (*fixed, numba.boolean, *frames))
@@ -83,25 +83,27 @@ class NumbaBackend:
             self._cold.append(self._allocate())
         self._last = self._cold[shares - 1]
 
-        def solve(crew: Crew, work: Pinned, part: slice) -> None:
+        def solve(pool: WorkerPool, work: Pinned, part: slice) -> None:
             own = factors if len(factors) == 1 else factors[part]
             phases = out[part].reshape(-1, out.shape[-1])
             arrays = slopes[part].ravel(), own.ravel(), phases, self._outcome[part]
-            self._solve(crew.team.address, self._system.address, work.address, False, *arrays)
+            self._solve(pool.team.address, self._system.address, work.address, False, *arrays)
 
         if shares == 1:
-            solve(self._crew, self._cold[0], slice(None))
+            solve(self._pool, self._cold[0], slice(None))
             return
         parts = [slice(*ends) for ends in pairwise(frames * k // shares for k in range(shares + 1))]
-        # A pool per batch, because one that is kept would not survive a fork.
-        with ThreadPoolExecutor(shares - 1) as pool:
-            others = pool.map(solve, [Crew() for _ in parts[1:]], self._cold[1:], parts[1:])
-            solve(Crew(), self._cold[0], parts[0])
+        # An executor per batch, because one that is kept would not survive a fork.
+        with ThreadPoolExecutor(shares - 1) as executor:
+            others = executor.map(
+                solve, [WorkerPool() for _ in parts[1:]], self._cold[1:], parts[1:]
+            )
+            solve(WorkerPool(), self._cold[0], parts[0])
             list(others)
 
     def step(self, slopes: Array, weights: Array | None, out: Array, warm: bool = True) -> None:
         self._outcome = outcome = self._step_outcome
-        team = self._crew.team.address
+        team = self._pool.team.address
         factors = self._no_factors if weights is None else weights
         self._last = work = self._warm if warm else self._cold[0]
         rows = out if out.ndim == 2 else out.reshape(-1, out.shape[-1])
@@ -129,12 +131,12 @@ class NumbaBackend:
         if configuration.has_reading:
             assert isinstance(self._layout, LayeredLayout)
             reading = reading.moved(self._layout.places, len(w))
-        return NumbaLaw(configuration, self._warm_step, self._crew, self._step_outcome, w, reading)
+        return NumbaLaw(configuration, self._warm_step, self._pool, self._step_outcome, w, reading)
 
     def _warm_step(self) -> tuple[int, int, int, int]:
         """Return the addresses by which compiled code takes a warm step, as it is about to."""
         self._outcome, self._last = self._step_outcome, self._warm
-        return self._entry, self._crew.team.address, self._system.address, self._warm.address
+        return self._entry, self._pool.team.address, self._system.address, self._warm.address
 
     @property
     def _kept(self) -> list[Array]:
@@ -148,7 +150,7 @@ class NumbaBackend:
         x = simd.zeros(size, dtype)
         shared = simd.zeros(max(2 * size, data), dtype)
         p = simd.zeros(size, dtype) if self._tracking else shared[size : 2 * size]
-        cg = Descent(x, shared[:size], p, self._diagonal)
+        cg = CgVectors(x, shared[:size], p, self._diagonal)
         amounts = max(len(self._coarse.modes), 2 * len(self._coarse.vectors))
         w, adjoint, weights, room = (simd.zeros(n, dtype) for n in (*lengths, amounts))
         return Pinned(solver.Workspace(cg, w, adjoint, shared, weights, room, np.zeros(1, bool)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from frim_gpu.backends.numba import simd
-from frim_gpu.backends.numba.descent import GRAIN, Descent, Direction
+from frim_gpu.backends.numba.descent import GRAIN, CgVectors, Direction
 from frim_gpu.backends.numba.simd import LANES, kernel, load, store
 from frim_gpu.backends.numba.team import Team, banded
 from frim_gpu.support.checks import Array
@@ -37,7 +37,7 @@ def build_coarse(problem: Problem, slots: Array, length: int) -> Coarse:
 
 
 @kernel
-def project(team: Team, coarse: Coarse, cg: Descent, amounts: Array) -> float:
+def project(team: Team, coarse: Coarse, cg: CgVectors, amounts: Array) -> float:
     """Find the amount of each mode in Q r, and return their share of rᵀ Q r."""
     if not len(coarse.modes):
         return 0.0
@@ -59,7 +59,7 @@ def _project(start: int, stop: int, coarse: Coarse, r: Array, amounts: Array) ->
 
 @kernel
 def add_modes(
-    team: Team, coarse: Coarse, cg: Descent, amounts: Array, direction: Direction
+    team: Team, coarse: Coarse, cg: CgVectors, amounts: Array, direction: Direction
 ) -> Direction:
     """Do the modes' part of a search direction, and return the rest."""
     if not len(coarse.modes):
@@ -81,7 +81,7 @@ def _add_modes(
 
 
 @kernel
-def track_coarse(coarse: Coarse, cg: Descent, share: float, room: Array) -> None:
+def track_coarse(coarse: Coarse, cg: CgVectors, share: float, room: Array) -> None:
     """Add a share of the tracking matrix times r to p. It is symmetric, so its rows are summed."""
     k, matrix = len(coarse.slots), coarse.tracking
     residual, change = room[: len(matrix)], room[len(matrix) :]
@@ -99,7 +99,7 @@ def track_coarse(coarse: Coarse, cg: Descent, share: float, room: Array) -> None
 
 
 @kernel
-def solve_coarse(coarse: Coarse, cg: Descent, heaviest: float, ridge: float, room: Array) -> None:
+def solve_coarse(coarse: Coarse, cg: CgVectors, heaviest: float, ridge: float, room: Array) -> None:
     """Solve for the coarsest unknowns. Eigenvectors go in fours, so that their sums overlap."""
     k = len(coarse.slots)
     width = len(coarse.vectors)

@@ -11,7 +11,7 @@ GRAIN = 1024
 """The length of a band in a loop over vectors or planes: a microsecond or two of work."""
 
 
-class Descent(NamedTuple):
+class CgVectors(NamedTuple):
     """The state of a solve, in the prior's own layout. `diagonal` is zero in its padding."""
 
     x: Array
@@ -40,7 +40,7 @@ class Step(NamedTuple):
 
 
 @inline
-def search_direction(cg: Descent, i: int, direction: Direction) -> Vector:
+def search_direction(cg: CgVectors, i: int, direction: Direction) -> Vector:
     """Form the search direction at `i`, and return what K is applied to."""
     if not direction.share:
         return load(cg.x, i)
@@ -53,7 +53,7 @@ def search_direction(cg: Descent, i: int, direction: Direction) -> Vector:
 
 
 @inline
-def take_step(cg: Descent, i: int, adjoint: Vector, step: Step) -> Vector:
+def take_step(cg: CgVectors, i: int, adjoint: Vector, step: Step) -> Vector:
     """Take the step at `i`, where A p = adjoint + ridge p. Return the terms of rᵀ Q r."""
     if step.first:
         r = -step.ridge * load(cg.x, i) - adjoint

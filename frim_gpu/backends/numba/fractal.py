@@ -12,7 +12,7 @@ import numpy as np
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.descent import (
     GRAIN,
-    Descent,
+    CgVectors,
     Direction,
     Step,
     search_direction,
@@ -119,7 +119,7 @@ def _bridge(scale: Scale, planes: Planes, finer: Planes) -> Array:
     return table
 
 
-def apply_k(team: Team, prior: Fractal, cg: Descent, direction: Direction, w: Array) -> float:
+def apply_k(team: Team, prior: Fractal, cg: CgVectors, direction: Direction, w: Array) -> float:
     """Form the search direction u, set w = K u, and return uᵀ u."""
     scales = prior.scales
     rim = prior.rim
@@ -151,7 +151,7 @@ def apply_k(team: Team, prior: Fractal, cg: Descent, direction: Direction, w: Ar
 
 
 def apply_kt(
-    team: Team, prior: Fractal, w: Array, adjoint: Array, cg: Descent, step: Step
+    team: Team, prior: Fractal, w: Array, adjoint: Array, cg: CgVectors, step: Step
 ) -> float:
     """Take the step, where A p = Kᵀ adjoint + λ p. Return rᵀ Q r. It overwrites adjoint."""
     scales, rim, rho = prior.scales, prior.rim, 0.0
@@ -190,7 +190,7 @@ def _centres(
     planes: Planes,
     s: Stencil,
     first: int,
-    cg: Descent,
+    cg: CgVectors,
     direction: Direction,
     w: Array,
 ) -> float:
@@ -213,7 +213,7 @@ def _edges(
     planes: Planes,
     s: Stencil,
     first: int,
-    cg: Descent,
+    cg: CgVectors,
     direction: Direction,
     w: Array,
 ) -> float:
@@ -252,7 +252,7 @@ def _step_planes(
     s: Stencil,
     first: int,
     adjoint: Array,
-    cg: Descent,
+    cg: CgVectors,
     step: Step,
 ) -> float:
     _, h, v, z = origins(planes)

@@ -22,7 +22,7 @@ from frim_gpu.backends.numba.simd import (
     where_within,
 )
 from frim_gpu.backends.numba.stencil import correlate
-from frim_gpu.backends.numba.team import Crew
+from frim_gpu.backends.numba.team import WorkerPool
 from frim_gpu.law import guard, plain
 from frim_gpu.law.operators import OPERATORS, Configuration, Conversion, Operator
 from frim_gpu.law.plain import (
@@ -57,16 +57,16 @@ class Frame(NamedTuple):
     through_fit: bool
     distant: Array
     watched: Array
-    partners: Array
-    patience: Array
-    witnesses: Array
+    jitter_reference: Array
+    ngs_hold_frames: Array
+    lgs_check_indices: Array
     conversion: Conversion
     has_reading: bool
     reading: int
     fit: int
     shapes: int
     interaction: int
-    descent: int
+    bias_projector: int
     sampling: int
     extension: int
     features: int
@@ -82,18 +82,18 @@ class NumbaLaw(Law):
         self,
         configuration: Configuration,
         warm_step: Callable[[], tuple[int, int, int, int]],
-        crew: Crew,
+        pool: WorkerPool,
         outcome: Array,
         layers: Array,
         reading: Operator,
     ) -> None:
         super().__init__(configuration, dtype := layers.dtype)
         c, s = replace(configuration, reading=reading), self.state
-        self._warm_step, self._crew = warm_step, crew
+        self._warm_step, self._pool = warm_step, pool
         width = None if c.has_reading else c.shape[-1]
         self._products = [Product(getattr(c, name), dtype, width) for name in OPERATORS]
-        tables = c.distant, c.watched, c.partners, c.patience, c.witnesses
-        distant, watched, partners, patience, witnesses = (
+        tables = c.distant, c.watched, c.jitter_reference, c.ngs_hold_frames, c.lgs_check_indices
+        distant, watched, jitter_reference, ngs_hold_frames, lgs_check_indices = (
             np.array(t, np.int32, order="C") for t in tables
         )
         products: Any = {n: p.address for n, p in zip(OPERATORS, self._products, strict=True)}
@@ -104,15 +104,15 @@ class NumbaLaw(Law):
             outcome,
             layers,
             s.phase.reshape(-1, c.shape[-1]),
-            np.zeros_like(s.total) if len(partners) else s.total,
+            np.zeros_like(s.total) if len(jitter_reference) else s.total,
             s.planes.ravel(),
             c.on_surface,
             c.through_fit,
             distant,
             watched,
-            partners,
-            patience,
-            witnesses,
+            jitter_reference,
+            ngs_hold_frames,
+            lgs_check_indices,
             Conversion(*(np.array(*pair) for pair in zip(c.conversion, kinds, strict=True))),
             c.has_reading,
             **products,
@@ -129,7 +129,7 @@ class NumbaLaw(Law):
         self._stepper(self._frame.address, self.clock, slopes, given, *self._warm_step())
 
     def prepare(self) -> None:
-        self._preparer(self._frame.address, self.clock, self._crew.team.address)
+        self._preparer(self._frame.address, self.clock, self._pool.team.address)
         self.clock += 1
 
     def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
@@ -217,7 +217,7 @@ def _form(pinned: Any, clock: int, slopes: Array, weights: Array) -> None:
             count += 1
     if simd.total(doubts):
         _review(pinned, slopes, weights)
-    if len(s.kept):
+    if len(s.held_ngs_slopes):
         _follow_stars(pinned, slopes, weights)
     status.keep = 0
     status.age = status.age + 1 if status.closed and settings.gain else 0
@@ -278,9 +278,9 @@ def _review(pinned: Any, slopes: Array, weights: Array) -> None:
 def _follow_stars(pinned: Any, slopes: Array, weights: Array) -> None:
     frame = unpin(pinned)
     s, is_lit = frame.state, False
-    for i in frame.witnesses:
+    for i in frame.lgs_check_indices:
         is_lit |= np.isfinite(slopes[i])
-    for i, partner in enumerate(frame.partners):
+    for i, partner in enumerate(frame.jitter_reference):
         offset, share = _watch(slopes, i, partner), 1.0
         if len(weights):
             share = min(weights[i], weights[i if partner < 0 else partner], share)
@@ -289,10 +289,10 @@ def _follow_stars(pinned: Any, slopes: Array, weights: Array) -> None:
         if partner >= 0:
             continue
         if np.isfinite(s.pol_slopes[i]):
-            s.kept[i], s.waiting[i] = s.pol_slopes[i], frame.patience[i]
-        elif s.waiting[i]:
-            s.pol_slopes[i] = s.kept[i] if is_lit else np.nan
-            s.waiting[i] -= 1
+            s.held_ngs_slopes[i], s.ngs_frames_left[i] = s.pol_slopes[i], frame.ngs_hold_frames[i]
+        elif s.ngs_frames_left[i]:
+            s.pol_slopes[i] = s.held_ngs_slopes[i] if is_lit else np.nan
+            s.ngs_frames_left[i] -= 1
 
 
 @inline
@@ -311,22 +311,22 @@ def _command(pinned: Any, team: int) -> None:
     s = frame.state
     settings, status = s.settings[0], s.status[0]
     if status.keep:
-        blend(s.rest, 0.0, s.rest, 1.0, s.candidate)
-        blend(s.candidate, 0.0, s.rest, 1.0, s.commands)
+        blend(s.safe_commands, 0.0, s.safe_commands, 1.0, s.candidate)
+        blend(s.candidate, 0.0, s.safe_commands, 1.0, s.commands)
     _apply(team, frame.extension, s.phase, s.planes[0])
     if not status.closed:
-        _integrate(pinned, -1.0, 1.0, s.rest, 0.0)
+        _integrate(pinned, -1.0, 1.0, s.safe_commands, 0.0)
     elif frame.flags[HELD]:
-        _integrate(pinned, 0.0, 0.0, s.rest, 0.0)
+        _integrate(pinned, 0.0, 0.0, s.safe_commands, 0.0)
     else:
-        blend(s.target, 1.0, s.estimate, -settings.reuse * settings.scale, s.surface)
-        if settings.reach and settings.gain:
+        blend(s.target, 1.0, s.estimate, -settings.fit_warm_start * settings.scale, s.surface)
+        if settings.max_prediction and settings.gain:
             share = 1 / min(settings.gain, 1.0)
             blend(s.target, 1.0, s.target, 1 - share, s.correction)
-            correlate(pinned, (0, 1), True, settings.reach, s.correction)
+            correlate(pinned, (0, 1), True, settings.max_prediction, s.correction)
             blend(s.target, 1.0, s.target, share, s.correction)
         _apply(team, frame.fit, s.target, s.fitted)
-        lost = settings.leak + settings.gain * (1 - settings.reuse)
+        lost = settings.leak + settings.gain * (1 - settings.fit_warm_start)
         gain = settings.gain / settings.scale
         _integrate(pinned, -lost, gain, s.fitted, gain)
 
@@ -365,10 +365,10 @@ def prepare(pinned: Any, clock: int, team: int) -> None:
         for k in range(len(RATES)):
             rate = max(RATES[k] * min(settings.gain, 1.0), 1 / (clock + 1))
             blend(s.planes[k + 1], 1 - rate, s.planes[k + 1], rate, s.planes[0])
-    if settings.reach:
+    if settings.max_prediction:
         correlate(pinned, (1, len(s.planes)), False, np.inf, s.carried)
     if status.age % PERIOD == 0:
-        if settings.damping and status.age > WAIT:
+        if settings.bias_gain and status.age > WAIT:
             _move_bias(pinned, team)
         simd.fill(s.total, 0.0)
 
@@ -379,18 +379,18 @@ def _move_bias(pinned: Any, team: int) -> None:
     s = frame.state
     for i in range(len(s.total)):
         s.total[i] *= s.trust[i]
-    _apply(team, frame.descent, s.total, s.target if frame.through_fit else s.fitted)
+    _apply(team, frame.bias_projector, s.total, s.target if frame.through_fit else s.fitted)
     if frame.through_fit:
         _apply(team, frame.fit, s.target, s.fitted)
-    push, steady, whole = s.fitted, 0.0, 0.0
-    for i in range(len(push)):
-        push[i] = push[i] if abs(s.commands[i]) < s.bounds[i] else 0
-        s.push_mean[i] += RECENT * (s.sizes[i] * push[i] - s.push_mean[i])
-        s.push_size[i] += RECENT * (s.sizes[i] * abs(push[i]) - s.push_size[i])
-        steady, whole = steady + abs(s.push_mean[i]), whole + s.push_size[i]
-    kept, rate = _bias_rates(s.settings[0], s.status[0].age)
+    bias_gradient, steady, whole = s.fitted, 0.0, 0.0
+    for i in range(len(bias_gradient)):
+        bias_gradient[i] = bias_gradient[i] if abs(s.commands[i]) < s.bounds[i] else 0
+        s.gradient_mean[i] += RECENT * (s.sizes[i] * bias_gradient[i] - s.gradient_mean[i])
+        s.gradient_size[i] += RECENT * (s.sizes[i] * abs(bias_gradient[i]) - s.gradient_size[i])
+        steady, whole = steady + abs(s.gradient_mean[i]), whole + s.gradient_size[i]
+    decay, rate = _bias_rates(s.settings[0], s.status[0].age)
     rate *= UNSTEADY + (1 - UNSTEADY) * (steady / whole if whole else 0.0) ** 4
-    blend(s.bias, kept, s.bias, rate, push)
+    blend(s.bias, decay, s.bias, rate, bias_gradient)
 
 
 @inline

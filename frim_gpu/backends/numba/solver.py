@@ -6,7 +6,7 @@ import numpy as np
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.coarse import Coarse, add_modes, project, solve_coarse, track_coarse
-from frim_gpu.backends.numba.descent import GRAIN, Descent, Direction, Step, clear
+from frim_gpu.backends.numba.descent import GRAIN, CgVectors, Direction, Step, clear
 from frim_gpu.backends.numba.dispatch import apply_k, apply_kt, sense, weigh_slopes, write_phase
 from frim_gpu.backends.numba.fried import blank
 from frim_gpu.backends.numba.pinning import unpin
@@ -39,7 +39,7 @@ class Workspace(NamedTuple):
     With tracking, p is the velocity, and has memory of its own.
     """
 
-    cg: Descent
+    cg: CgVectors
     w: Array
     adjoint: Array
     data: Array

@@ -29,23 +29,23 @@ MAX_BANDS = 64
 # A waiting thread polls, then offers its core between polls, and after about 2 ms it sleeps.
 _POLLS, _YIELDS = 2000, 4000
 
-# The board's words. Those that different threads write lie on different cache lines.
+# The control words. Those that different threads write lie on different cache lines.
 _LINE = 16
 _TASK, _ARGUMENTS, _LENGTH, _BANDS, _DISMISSED = range(5)
-_DONE, _SEATS = _LINE, 2 * _LINE
-_QUEUE, _ASLEEP, _LOCK = range(3)  # Of each seat. A queue is (last band << 32) + next band.
+_DONE, _WORKERS = _LINE, 2 * _LINE
+_QUEUE, _ASLEEP, _LOCK = range(3)  # Of each worker. A queue is (last band << 32) + next band.
 
 Sums = tuple[float, float]
 
 
 class Team(NamedTuple):
-    """The memory through which threads share a loop. The calling thread has seat 0."""
+    """The memory through which threads share a loop. The calling thread is worker 0."""
 
-    board: Array
+    control_words: Array
     sums: Array  # Two for each band.
 
 
-class Crew:
+class WorkerPool:
     """The helper threads of a team. They start when it is first used, and end with this object."""
 
     def __init__(self, threads: int = 1) -> None:
@@ -63,14 +63,16 @@ class Crew:
         team = self._new_team()
         if self._threads > 1:
             self._dismissal = weakref.finalize(self, self._dismiss, team)
-        for seat in range(1, self._threads):
-            helper = threading.Thread(None, self._assist, "frim-gpu", (team, seat), daemon=True)
+        for worker_index in range(1, self._threads):
+            helper = threading.Thread(
+                None, self._assist, "frim-gpu", (team, worker_index), daemon=True
+            )
             helper.start()
         return Pinned(team)
 
     def _new_team(self) -> Team:
-        board = simd.zeros(_SEATS + self._threads * _LINE, np.dtype(np.int64))
-        return Team(board, simd.zeros(2 * MAX_BANDS, np.dtype(np.float64)))
+        control_words = simd.zeros(_WORKERS + self._threads * _LINE, np.dtype(np.int64))
+        return Team(control_words, simd.zeros(2 * MAX_BANDS, np.dtype(np.float64)))
 
     def _forget(self) -> None:
         """No thread survives a fork, so the next frame must start a new team."""
@@ -81,7 +83,7 @@ class Crew:
 @inline
 def alone(team: Team) -> Team:
     """Return a team that shares nothing out, for the summing loops within a band."""
-    return Team(team.board[:0], team.sums)
+    return Team(team.control_words[:0], team.sums)
 
 
 def banded(body: Callable[..., Any], largest: bool = False) -> Callable[..., Sums]:
@@ -95,7 +97,7 @@ def banded(body: Callable[..., Any], largest: bool = False) -> Callable[..., Sum
 
 @kernel
 def _total(team: Team, length: int, grain: int, task: int, arguments: int) -> Sums:
-    if length < 2 * grain or not len(team.board):
+    if length < 2 * grain or not len(team.control_words):
         return sync.run_task(task, arguments, 0, length)
     first = second = 0.0
     for band in range(_share(team, length, grain, task, arguments)):
@@ -119,24 +121,27 @@ def _share(team: Team, length: int, grain: int, task: int, arguments: int) -> in
 
     A thread is dealt the same part of every loop, which its cache therefore holds.
     """
-    board = team.board
-    seats = _count_seats(team)
+    control_words = team.control_words
+    workers = _count_workers(team)
     bands = min(max(length // grain, 1), MAX_BANDS)
-    board[_TASK], board[_ARGUMENTS], board[_LENGTH], board[_BANDS] = task, arguments, length, bands
-    if seats == 1:
+    control_words[_TASK] = task
+    control_words[_ARGUMENTS] = arguments
+    control_words[_LENGTH] = length
+    control_words[_BANDS] = bands
+    if workers == 1:
         for band in range(bands):
             _run(team, band)
         return bands
-    sync.publish(board, _DONE, 0)
-    for seat in range(seats - 1, -1, -1):
-        first = -(-bands * seat // seats)
-        last = -(-bands * (seat + 1) // seats)
+    sync.publish(control_words, _DONE, 0)
+    for worker_index in range(workers - 1, -1, -1):
+        first = -(-bands * worker_index // workers)
+        last = -(-bands * (worker_index + 1) // workers)
         if first < last:
-            sync.publish(board, _word(seat, _QUEUE), (last << 32) + first)
-            _wake(board, seat)
+            sync.publish(control_words, _word(worker_index, _QUEUE), (last << 32) + first)
+            _wake(control_words, worker_index)
     _take_bands(team, 0)
     waited = 0
-    while sync.read(board, _DONE) < bands:
+    while sync.read(control_words, _DONE) < bands:
         waited += 1
         if not _linger(waited):
             sync.nap(1)  # A helper of lower priority may be waiting for this very core.
@@ -144,48 +149,50 @@ def _share(team: Team, length: int, grain: int, task: int, arguments: int) -> in
 
 
 @kernel
-def _take_bands(team: Team, own: int) -> None:
-    """Run this seat's bands, and then whatever the others have not begun."""
-    board = team.board
-    seats = _count_seats(team)
+def _take_bands(team: Team, worker_index: int) -> None:
+    """Run this worker's bands, and then whatever the others have not begun."""
+    control_words = team.control_words
+    workers = _count_workers(team)
     finished = 0
-    for offset in range(seats):
-        queue = _word((own + offset) % seats, _QUEUE)
-        # A loop cannot end while we hold one of its bands, so the board then stands still.
-        while _next_band(sync.read(board, queue)) >= 0:
-            band = _next_band(sync.add(board, queue, 1))
+    for offset in range(workers):
+        queue = _word((worker_index + offset) % workers, _QUEUE)
+        # A loop cannot end while we hold one of its bands, so the words then stand still.
+        while _next_band(sync.read(control_words, queue)) >= 0:
+            band = _next_band(sync.add(control_words, queue, 1))
             if band >= 0:
                 _run(team, band)
                 finished += 1
     if finished:
-        sync.add(board, _DONE, finished)
+        sync.add(control_words, _DONE, finished)
 
 
 @inline
 def _run(team: Team, band: int) -> None:
-    board = team.board
-    length, bands = board[_LENGTH], board[_BANDS]
+    control_words = team.control_words
+    length, bands = control_words[_LENGTH], control_words[_BANDS]
     start = length * band // bands & -LANES
     stop = length * (band + 1) // bands & -LANES if band + 1 < bands else length
-    sums = sync.run_task(board[_TASK], board[_ARGUMENTS], start, stop)
+    sums = sync.run_task(control_words[_TASK], control_words[_ARGUMENTS], start, stop)
     team.sums[2 * band], team.sums[2 * band + 1] = sums
 
 
 @simd.cached
-def _assist(team: Team, seat: int) -> None:
+def _assist(team: Team, worker_index: int) -> None:
     """The life of a helper."""
-    board, waited = team.board, 0
-    lock = board[_word(seat, _LOCK)] = sync.new_lock()
+    control_words = team.control_words
+    asleep = _word(worker_index, _ASLEEP)
+    waited = 0
+    lock = control_words[_word(worker_index, _LOCK)] = sync.new_lock()
     sync.acquire(lock, 1)
-    while not sync.read(board, _DISMISSED):
+    while not sync.read(control_words, _DISMISSED):
         waited += 1
-        if _next_band(sync.read(board, _word(seat, _QUEUE))) >= 0:
-            _take_bands(team, seat)
+        if _next_band(sync.read(control_words, _word(worker_index, _QUEUE))) >= 0:
+            _take_bands(team, worker_index)
             waited = 0
         elif not _linger(waited):
             # Whoever else clears this flag releases the lock.
-            sync.swap(board, _word(seat, _ASLEEP), 1)
-            if not (sync.read(board, _DISMISSED) and sync.swap(board, _word(seat, _ASLEEP), 0)):
+            sync.swap(control_words, asleep, 1)
+            if not (sync.read(control_words, _DISMISSED) and sync.swap(control_words, asleep, 0)):
                 sync.acquire(lock, 1)
             waited = 0
     sync.release(lock)
@@ -194,15 +201,16 @@ def _assist(team: Team, seat: int) -> None:
 
 @simd.cached
 def _dismiss(team: Team) -> None:
-    sync.swap(team.board, _DISMISSED, 1)
-    for seat in range(_count_seats(team)):
-        _wake(team.board, seat)
+    sync.swap(team.control_words, _DISMISSED, 1)
+    for worker_index in range(_count_workers(team)):
+        _wake(team.control_words, worker_index)
 
 
 @inline
-def _wake(board: Array, seat: int) -> None:
-    if sync.read(board, _word(seat, _ASLEEP)) and sync.swap(board, _word(seat, _ASLEEP), 0):
-        sync.release(board[_word(seat, _LOCK)])
+def _wake(control_words: Array, worker_index: int) -> None:
+    asleep = _word(worker_index, _ASLEEP)
+    if sync.read(control_words, asleep) and sync.swap(control_words, asleep, 0):
+        sync.release(control_words[_word(worker_index, _LOCK)])
 
 
 @inline
@@ -221,10 +229,10 @@ def _next_band(queue: int) -> int:
 
 
 @inline
-def _word(seat: int, field: int) -> int:
-    return _SEATS + seat * _LINE + field
+def _word(worker_index: int, field: int) -> int:
+    return _WORKERS + worker_index * _LINE + field
 
 
 @inline
-def _count_seats(team: Team) -> int:
-    return (len(team.board) - _SEATS) // _LINE
+def _count_workers(team: Team) -> int:
+    return (len(team.control_words) - _WORKERS) // _LINE

@@ -7,7 +7,7 @@ import numpy as np
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.descent import (
     GRAIN,
-    Descent,
+    CgVectors,
     Direction,
     Step,
     search_direction,
@@ -67,7 +67,7 @@ def accumulate(
         store(target, matrix.rows[s], load(target, matrix.rows[s]) + scale * sums)
 
 
-def apply_k(team: Team, prior: Triangular, cg: Descent, direction: Direction, w: Array) -> float:
+def apply_k(team: Team, prior: Triangular, cg: CgVectors, direction: Direction, w: Array) -> float:
     """Form the search direction x, set w to its phase, and return xᵀ P x."""
     nodes = w[len(prior.node_at) :]
     length = len(cg.x)
@@ -82,7 +82,7 @@ def apply_k(team: Team, prior: Triangular, cg: Descent, direction: Direction, w:
 
 
 def apply_kt(
-    team: Team, prior: Triangular, w: Array, adjoint: Array, cg: Descent, step: Step
+    team: Team, prior: Triangular, w: Array, adjoint: Array, cg: CgVectors, step: Step
 ) -> float:
     """Take the step, given the back-projection Sᵀ W S p on the nodes. Return rᵀ Q r."""
     nodes = adjoint[len(prior.node_at) :]
@@ -122,7 +122,7 @@ def _load_nodes(
     stop: int,
     whitened: bool,
     gains: Array,
-    cg: Descent,
+    cg: CgVectors,
     direction: Direction,
     nodes: Array,
 ) -> float:
@@ -159,7 +159,7 @@ def _from_planes(start: int, stop: int, place_of: Array, adjoint: Array, nodes: 
 
 @banded
 def _step_nodes(
-    start: int, stop: int, whitened: bool, gains: Array, nodes: Array, cg: Descent, step: Step
+    start: int, stop: int, whitened: bool, gains: Array, nodes: Array, cg: CgVectors, step: Step
 ) -> float:
     rho = simd.zero(nodes)
     for i in range(start, stop, LANES):

@@ -45,7 +45,7 @@ class Shape(NamedTuple):
         return np.hstack([along_x(bump), along_x(bump.mT).mT]).reshape(len(places), -1)
 
 
-class Bumps(ABC):
+class InfluenceFit(ABC):
     """The `values` of some columns, over their errors, and the bumps that would give them."""
 
     values: Array
@@ -89,7 +89,7 @@ class Bumps(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Columns(Bumps):
+class LocalSlopes(InfluenceFit):
     """The slopes around each actuator's strongest node, laid out as `Shape.slopes` gives them."""
 
     radius: int
@@ -100,7 +100,7 @@ class Columns(Bumps):
     @classmethod
     def around(
         cls, sensor: ShackHartmann, matrix: Matrix, errors: Array, nodes: Array, radius: int
-    ) -> "Columns":
+    ) -> "LocalSlopes":
         """Take the slopes of each column around its (x, y) node."""
         rows = _rows_around(sensor, nodes, radius)
         actuators = np.repeat(np.arange(len(rows)), rows.shape[1])
@@ -109,8 +109,10 @@ class Columns(Bumps):
             radius, matrix[rows.ravel(), actuators].reshape(rows.shape) * weights, weights, rows
         )
 
-    def __getitem__(self, chosen: Array | slice) -> "Columns":
-        return Columns(self.radius, self.values[chosen], self.weights[chosen], self.rows[chosen])
+    def __getitem__(self, chosen: Array | slice) -> "LocalSlopes":
+        return LocalSlopes(
+            self.radius, self.values[chosen], self.weights[chosen], self.rows[chosen]
+        )
 
     def model(self, shape: Shape, places: Array) -> Array:
         return self.weights * shape.slopes(places, self.radius)

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from frim_gpu.control.calibration.matrix import MeasuredMatrix, examine
-from frim_gpu.control.calibration.multi_star import Found, register
+from frim_gpu.control.calibration.multi_star import MultiStarRegistration, register
 from frim_gpu.control.calibration.registration import MOST_MODES, Registration, joined, unregistered
 from frim_gpu.control.fit.bias import field_law, gradient
 from frim_gpu.control.fit.dense import dense_fit
 from frim_gpu.control.fit.rays import Field, Modes, slopes_of
 from frim_gpu.control.fit.stability import Linear, settled, worst_patterns
-from frim_gpu.law.operators import Descent, Interaction, Operator, Operators
+from frim_gpu.law.operators import BiasProjector, Interaction, Operator, Operators
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix, as_dense, scatter
 from frim_gpu.system.measurement import MeasurementModel
@@ -60,9 +60,9 @@ def from_measured(
     found = "it was asked for" if dense else register(model, matrix, _fine(model), ~modal)
     if isinstance(found, str):
         fitting = dense_fit(model, measured, measured.seen, truncation, surfaces, field.areas)[0]
-        push = gradient(model, matrix, measured.seen / measured.units)
+        bias_gradient = gradient(model, matrix, measured.seen / measured.units)
         fitting = replace(fitting, reading=field.reading)
-        law = Operators(Interaction(Operator.of(matrix)), fitting, Descent(push))
+        law = Operators(Interaction(Operator.of(matrix)), fitting, BiasProjector(bias_gradient))
         return law, unregistered(measured.seen, found)
     _warn_of_sensors(model, found)
     # The model has none of the matrix's noise, and is that of the sensors as they really are.
@@ -96,7 +96,7 @@ def _with_exact_patterns(law: Operators, matrix: Matrix, inverse: Linear) -> Int
     return Interaction(operator.plus(rows.T, missed))
 
 
-def _warn_of_sensors(model: MeasurementModel, found: Found) -> None:
+def _warn_of_sensors(model: MeasurementModel, found: MultiStarRegistration) -> None:
     for k, (told, true) in enumerate(zip(model.beams, found.beams, strict=True)):
         if (told.rotation, told.shift) != (true.rotation, true.shift):
             before, after = (

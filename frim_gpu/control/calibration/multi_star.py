@@ -10,8 +10,8 @@ import numpy as np
 
 from frim_gpu.control.calibration import registration as single
 from frim_gpu.control.calibration.influence_fit import (
-    Bumps,
-    Columns,
+    InfluenceFit,
+    LocalSlopes,
     Shape,
     far_power,
     row_errors,
@@ -28,7 +28,7 @@ from frim_gpu.system.measurement import MeasurementModel
 _SOME, _CHUNK = 1000, 512  # Columns: that are enough for the parallax, and in memory at a time.
 
 
-class Star(NamedTuple):
+class StarRows(NamedTuple):
     """A sensor that is fine enough to show the actuators, with its rows of the matrix."""
 
     beam: Beam
@@ -37,10 +37,10 @@ class Star(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Joint(Bumps):
+class JointFit(InfluenceFit):
     """Some columns as several stars see them. A place is an offset on the mirror from `first`."""
 
-    parts: list[Columns]
+    parts: list[LocalSlopes]
     offsets: Array  # (S, A): of `first` from the middle of each star's window, as x + iy.
     factors: Array  # (S,): from the mirror's frame to each star's.
     first: Array
@@ -49,20 +49,20 @@ class Joint(Bumps):
     @classmethod
     def around(
         cls,
-        stars: Sequence[Star],
+        stars: Sequence[StarRows],
         columns: Array,
         first: Array,
         height: float,
         radius: int,
         pitch: float,
-    ) -> "Joint":
+    ) -> "JointFit":
         """Take the slopes around the images of some places, which are in metres from the axis."""
         parts, offsets, factors = [], [], []
         for beam, block, errors in stars:
             origin, step = on_mirror(beam, np.array([0, beam.sensor.pitch + 0j]), height)
             own = (first - origin) / (step - origin)
             nodes = np.rint(_pairs(own)).clip(0, beam.sensor.mask.shape[::-1]).astype(int)
-            parts.append(Columns.around(beam.sensor, block[:, columns], errors, nodes, radius))
+            parts.append(LocalSlopes.around(beam.sensor, block[:, columns], errors, nodes, radius))
             offsets.append(own - nodes @ [1, 1j])
             factors.append(pitch / (step - origin))
         values = np.hstack([part.values for part in parts])
@@ -79,7 +79,7 @@ class Joint(Bumps):
         return places, match / (power + 1e-3 * power.max() + 1e-300)
 
 
-class Found(NamedTuple):
+class MultiStarRegistration(NamedTuple):
     """The mirrors, the sensors as they are, and their weight on the ends of an edge."""
 
     mirrors: list[Registration]
@@ -89,10 +89,10 @@ class Found(NamedTuple):
 
 def register(
     model: MeasurementModel, matrix: Matrix, fine: Sequence[int], zonal: Array
-) -> Found | str:
+) -> MultiStarRegistration | str:
     """Find the mirrors among the `zonal` columns with the `fine` stars, or say why that fails."""
     blocks = [matrix[model.slices[k]] for k in fine]
-    stars = [Star(model.beams[k], b, row_errors(b)) for k, b in zip(fine, blocks, strict=True)]
+    stars = [StarRows(model.beams[k], b, row_errors(b)) for k, b in zip(fine, blocks, strict=True)]
     some = np.flatnonzero(zonal)[:: 1 + len(zonal) // _SOME]
     seen = np.full((len(stars), len(zonal)), np.nan, complex)
     seen[:, some] = [images(s.beam.sensor, s.block[:, some], s.errors) for s in stars]
@@ -127,7 +127,7 @@ def register(
             return mirror
         mirrors.append(replace(mirror, height=float(fit.height)))
     beams = dict(enumerate(model.beams)) | dict(zip(fine, parallax.beams, strict=True))
-    return Found(mirrors, list(beams.values()), fits[0].shape.corner)
+    return MultiStarRegistration(mirrors, list(beams.values()), fits[0].shape.corner)
 
 
 def _pairs(places: Array) -> Array:
@@ -161,7 +161,7 @@ def _last_column(own: _Fit, first: int, following: _Fit, start: int) -> int:
 
 
 def _fit(
-    stars: Sequence[Star], columns: Array, whole: Array, height: float, pitch: float
+    stars: Sequence[StarRows], columns: Array, whole: Array, height: float, pitch: float
 ) -> _Fit | str:
     """Fit some columns as actuators at a height. The `whole` ones give their shape, in pitches."""
     peaks = [strongest_nodes(s.beam.sensor, s.block[:, columns], s.errors) for s in stars]
@@ -172,17 +172,17 @@ def _fit(
     powers = [peak[1] * np.median(s.errors) ** 2 for peak, s in zip(peaks, stars, strict=True)]
     best = np.argmax(powers, axis=0)
 
-    def joint(chosen: Array, shape: Shape, usual: float | None) -> Joint:
+    def joint(chosen: Array, shape: Shape, usual: float | None) -> JointFit:
         """Start from where the star that sees the most of each column has it."""
         first = np.zeros(len(chosen), complex)
         for k, (beam, block, errors) in enumerate(stars):
             if (own := best[chosen] == k).any():
                 nodes, values = peaks[k][0][chosen[own]], block[:, columns[chosen[own]]]
-                near = Columns.around(beam.sensor, values, errors, nodes, radius)
+                near = LocalSlopes.around(beam.sensor, values, errors, nodes, radius)
                 wider = shape.wider(pitch / beam.spacing(height) / beam.samples)
                 places = (nodes + near.search(wider, usual)[0]) @ [1, 1j] * beam.sensor.pitch
                 first[own] = on_mirror(beam, places, height)
-        return Joint.around(stars, columns[chosen], first, height, radius, pitch)
+        return JointFit.around(stars, columns[chosen], first, height, radius, pitch)
 
     sample = (whole - columns[0])[:: max(1, len(whole) // single.SAMPLE)]
     some = joint(sample, Shape("gaussian", width, 1 / 3), None)

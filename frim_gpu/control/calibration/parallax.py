@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, optimize
 
-from frim_gpu.control.calibration.influence_fit import Columns, Shape, strongest_nodes
+from frim_gpu.control.calibration.influence_fit import LocalSlopes, Shape, strongest_nodes
 from frim_gpu.control.calibration.registration import window_radius
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
@@ -32,7 +32,7 @@ def images(sensor: ShackHartmann, block: Matrix, errors: Array) -> Array:
     best, found = np.full(len(nodes), _CLEAR**2), np.full((len(nodes), 2), -1.0)
     for width in _WIDTHS[max(sensor.mask.shape) / 3 > _WIDTHS]:
         shape = Shape("gaussian", width, 1 / 4)
-        columns = Columns.around(sensor, block, errors, nodes, window_radius(width) or 1)
+        columns = LocalSlopes.around(sensor, block, errors, nodes, window_radius(width) or 1)
         places, gains = columns.search(shape, None)
         places, _, models = columns.refine(shape, places, gains, None, 3)
         explained = columns.judge(models)[0]

@@ -10,8 +10,8 @@ from scipy import optimize, sparse
 from scipy.spatial import KDTree
 
 from frim_gpu.control.calibration.influence_fit import (
-    Bumps,
-    Columns,
+    InfluenceFit,
+    LocalSlopes,
     Shape,
     far_power,
     row_errors,
@@ -156,7 +156,7 @@ def _register(
     nodes, strength, width = strongest_nodes(sensor, matrix, errors)
     if (radius := window_radius(width)) is None:
         return NOT_LOCAL
-    columns = Columns.around(sensor, matrix, errors, nodes, radius)
+    columns = LocalSlopes.around(sensor, matrix, errors, nodes, radius)
     rows = columns.rows
 
     # The shared shape comes from some of the strong actuators, far from the rim.
@@ -220,7 +220,7 @@ def conclude(
     )
 
 
-def shared_shape(sample: Bumps, width: float) -> tuple[Shape, float]:
+def shared_shape(sample: InfluenceFit, width: float) -> tuple[Shape, float]:
     """Return the shape that fits some columns best, and their usual gain."""
     first = Shape("gaussian", width, 1 / 3)
     places, gains = sample.search(first, None)

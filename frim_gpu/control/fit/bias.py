@@ -9,7 +9,7 @@ from scipy.sparse.linalg import svds
 from frim_gpu.control.calibration.registration import Registration
 from frim_gpu.control.fit.field import fit_field, gains_of, largest_of_each
 from frim_gpu.control.fit.rays import Field, Modes
-from frim_gpu.law.operators import Descent, Interaction, Operator, Operators
+from frim_gpu.law.operators import BiasProjector, Interaction, Operator, Operators
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix
 from frim_gpu.system.measurement import MeasurementModel
@@ -29,15 +29,15 @@ def field_law(
     """Return the law, given D."""
     fitting, gains = fit_field(field, mirrors, modes), gains_of(mirrors)
     # Each mirror gets an equal say, and so does each mode.
-    norms = np.sqrt(matrix[model.patience == 0].power(2).sum(axis=0)) / abs(gains)
+    norms = np.sqrt(matrix[model.ngs_hold_frames == 0].power(2).sum(axis=0)) / abs(gains)
     if modes:
         norms[modes.commands] = modes.norms
     usual = largest_of_each(mirrors, norms, modes)
     widest = linalg.block_diag(*map(_quadratics, mirrors)) / gains[:, None]
-    push = gradient(model, matrix, 1 / (gains * np.where(usual, usual, np.inf)), widest)
+    bias_gradient = gradient(model, matrix, 1 / (gains * np.where(usual, usual, np.inf)), widest)
     # The reuse would integrate a bias. Through N and the fit, it adds to the commands instead.
-    descent = Descent(Operator.chain(push, fitting.shapes), through_fit=True)
-    return Operators(Interaction(Operator.of(matrix)), fitting, descent)
+    bias_projector = BiasProjector(Operator.chain(bias_gradient, fitting.shapes), through_fit=True)
+    return Operators(Interaction(Operator.of(matrix)), fitting, bias_projector)
 
 
 def gradient(
@@ -46,15 +46,17 @@ def gradient(
     """Return P as Dᵀ W for commands in these units, and Newton's step for the `widest` ones."""
     scaled = matrix @ sparse.diags_array(units)
     each = [np.full(p.stop - p.start, _norm(scaled[p]) ** -2) for p in model.slices]
-    weights = np.concatenate(each) * np.where(model.patience, _SLOW, 1)
+    weights = np.concatenate(each) * np.where(model.ngs_hold_frames, _SLOW, 1)
     weights /= _norm(sparse.diags_array(np.sqrt(weights)) @ scaled) ** 2
     weights /= 2 if model.ignored.any() else 1  # A difference can be twice as large.
-    push = Operator.of(sparse.diags_array(units) @ scaled.T @ sparse.diags_array(weights))
+    bias_gradient = Operator.of(sparse.diags_array(units) @ scaled.T @ sparse.diags_array(weights))
     if widest is None:
-        return push
+        return bias_gradient
     weighted = weights[:, None] * (slopes := matrix @ widest)
-    normal = weighted.T @ model.less_partners(slopes)
-    return push.plus(_SLOW * widest, np.linalg.pinv(normal + normal.T, rtol=1e-4) @ weighted.T)
+    normal = weighted.T @ model.less_jitter(slopes)
+    return bias_gradient.plus(
+        _SLOW * widest, np.linalg.pinv(normal + normal.T, rtol=1e-4) @ weighted.T
+    )
 
 
 def _quadratics(mirror: Registration) -> Array:

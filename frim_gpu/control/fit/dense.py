@@ -18,7 +18,7 @@ from scipy import linalg, sparse
 
 from frim_gpu.control.calibration.matrix import MeasuredMatrix
 from frim_gpu.control.fit.stability import linear_estimate
-from frim_gpu.law.operators import Descent, Fitting, Interaction, Operator, Operators
+from frim_gpu.law.operators import BiasProjector, Fitting, Interaction, Operator, Operators
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import as_dense, scatter
 from frim_gpu.system.measurement import MeasurementModel
@@ -52,7 +52,7 @@ def dense_fit(
     truncation: float | None,
     surfaces: Callable[[Array], Array],
     areas: Array,
-) -> tuple[Fitting, Descent]:
+) -> tuple[Fitting, BiasProjector]:
     """Return F and P, given the `surfaces` of some columns, at points with these `areas`."""
     slopes, count = measured.values.shape
     if max(slopes, len(areas)) * count > MAX_ENTRIES:
@@ -84,5 +84,7 @@ def dense_fit(
     fit = solve(weighted.T @ shapes, _LEAST_ERROR**2 + propagated * variances, weighted.T)
     damping = _DAMPING + 3 * slopes * variances
     # On the true mirror, the noise can turn the steps of its weakest modes uphill by this much.
-    descent = Descent(solve(gram, damping, columns.T), leak=_LEAK + np.sum(variances / damping) / 8)
-    return Fitting(fit, Operator.of(shapes * units @ scatter(alive).T)), descent
+    bias_projector = BiasProjector(
+        solve(gram, damping, columns.T), leak=_LEAK + np.sum(variances / damping) / 8
+    )
+    return Fitting(fit, Operator.of(shapes * units @ scatter(alive).T)), bias_projector

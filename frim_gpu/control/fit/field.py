@@ -2,7 +2,7 @@
 
 With Φ the commands' surfaces over the field, w the layers' phase there, and W the points' areas,
 the best commands solve N c = Φᵀ W w, where N = Φᵀ W Φ. A frame takes one preconditioned step from
-the last commands, as the law's own reuse of them:
+the last commands, which are the law's warm start:
 
     c + Gᵀ G (Φᵀ W w − N c)
 

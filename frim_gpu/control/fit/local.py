@@ -22,7 +22,7 @@ from frim_gpu.turbulence import Kolmogorov
 SIDES = 4, 6, 8
 """The windows to try, in nodes across."""
 
-REUSE = 0.7
+WARM_START = 0.7
 """How much of the mirror's present shape a frame takes as already fitted."""
 
 RIDGES = 1e-3, 1e-2, 5e-2
@@ -62,10 +62,12 @@ def fit_locally(
     for side in (side for side in SIDES if side <= min(sensor.nodes.shape)):
         screens = draw(_SCREENS * side**2)
         fit = _regress(_windows(sensor, centres[alive], side), screens, ideal.solve(screens))
-        reuse = REUSE if _is_stable(fit, shapes, random) else 0.0
+        fit_warm_start = WARM_START if _is_stable(fit, shapes, random) else 0.0
         commands = fit @ trial
         for _ in range(15):
-            commands = reuse * commands + fit @ (trial - reuse * (shapes @ commands))
+            commands = fit_warm_start * commands + fit @ (
+                trial - fit_warm_start * (shapes @ commands)
+            )
         if (error := np.mean((shapes @ commands - trial) ** 2) - least) < enough:
             break
     is_good = error < enough * max(influence.pitch / sensor.pitch, 1) ** (5 / 3)
@@ -73,7 +75,9 @@ def fit_locally(
     fit = sparse.diags_array(1 / heights) @ scatter(alive) @ fit
     shapes = shapes @ scatter(alive).T @ sparse.diags_array(heights)
     level = np.tile(fit.sum(axis=1)[:, None], len(ideal.piston))
-    return Fitting(Operator(fit, level, ideal.piston), Operator.of(shapes), reuse), bool(is_good)
+    return Fitting(Operator(fit, level, ideal.piston), Operator.of(shapes), fit_warm_start), bool(
+        is_good
+    )
 
 
 class _IdealFit:
@@ -171,5 +175,5 @@ def _is_stable(
     """Whether an error in the commands dies away, when a frame takes their shape as fitted."""
     error = random.standard_normal(fit.shape[0])
     for _ in range(60):
-        error = REUSE * (error - fit @ (shapes @ error))
+        error = WARM_START * (error - fit @ (shapes @ error))
     return bool(abs(error).max() < 0.9**60)

@@ -19,7 +19,7 @@ from frim_gpu.sensor import ShackHartmann, centre_of
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import scatter
 from frim_gpu.system.layered.geometry import MAX_CROSSINGS, LayerGrid, bilinear, lay_grid
-from frim_gpu.system.layered.problem import Layer
+from frim_gpu.system.layered.problem import PriorLayer
 from frim_gpu.system.measurement import MeasurementModel
 
 _FAINT = 2e-3  # Of an influence function's peak.
@@ -91,7 +91,7 @@ class Field:
             views.append(sparse.vstack([sparse.eye_array(len(self._points))] * len(self._beams)))
         return whole, sparse.hstack(views, "csr")
 
-    def _layer(self, layer: Layer, size: int) -> tuple[sparse.csr_array, sparse.csr_array]:
+    def _layer(self, layer: PriorLayer, size: int) -> tuple[sparse.csr_array, sparse.csr_array]:
         own, main = layer.grid, replace(self._beams[0], direction=np.zeros(2))
         grid = own if own.is_shift(main) else lay_grid(self._beams, main, own.height)
         points, view = self._view(grid, True)

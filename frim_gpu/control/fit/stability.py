@@ -12,7 +12,7 @@ from scipy.sparse.linalg import svds
 from frim_gpu.control.calibration.matrix import MeasuredMatrix
 from frim_gpu.control.estimator import Estimator
 from frim_gpu.control.settings import Settings
-from frim_gpu.law.operators import Descent, Fitting, Interaction, Operator, Operators
+from frim_gpu.law.operators import BiasProjector, Fitting, Interaction, Operator, Operators
 from frim_gpu.priors.frim import FRiM
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix
@@ -50,9 +50,9 @@ def made_stable(
     gain = 1.0 if settings.gain == "auto" else settings.gain or 1.0
     delay = 2.0 if settings.delay == "auto" else min(settings.delay, _LONGEST)
     trials = dict.fromkeys([(1.0, 1.0), (gain, delay)])
-    for leak, kept in _REMEDIES:
-        fitting = replace(law.fitting, reuse=kept * law.fitting.reuse)
-        mended = Operators(interaction, fitting, Descent(gradient, leak=leak))
+    for leak, share_kept in _REMEDIES:
+        fitting = replace(law.fitting, fit_warm_start=share_kept * law.fitting.fit_warm_start)
+        mended = Operators(interaction, fitting, BiasProjector(gradient, leak=leak))
         if all(bench.growth(mended, *trial) < 1 for trial in trials):
             return mended
     return None
@@ -67,9 +67,9 @@ class _Bench:
 
     def growth(self, law: Operators, gain: float, delay: float) -> float:
         """Return the spectral radius of a frame."""
-        fitting, descent, units = law.fitting, law.descent, self.measured.units
-        reuse, rate = (
-            fitting.reuse * min(2 - gain, 1),
+        fitting, bias_projector, units = law.fitting, law.bias_projector, self.measured.units
+        fit_warm_start, rate = (
+            fitting.fit_warm_start * min(2 - gain, 1),
             _BIAS_RATE / (delay - 1 + max(1 / gain, gain)) ** 2,
         )
         shares = np.maximum(1 - abs(np.arange(1, math.ceil(delay) + 1) - delay), 0)
@@ -77,9 +77,13 @@ class _Bench:
         def frame(state: Array) -> Array:
             bias, *past = state.reshape(-1, len(units)) / units
             slopes = -self._true(seen := shares @ past)
-            bias += rate * (descent.operator @ slopes - descent.leak * bias)
-            target = self._phase(slopes + _modelled(law, seen)) - reuse * (fitting.shapes @ past[0])
-            commands = past[0] + gain * (fitting.fit @ target + bias - (1 - reuse) * past[0])
+            bias += rate * (bias_projector.operator @ slopes - bias_projector.leak * bias)
+            target = self._phase(slopes + _modelled(law, seen)) - fit_warm_start * (
+                fitting.shapes @ past[0]
+            )
+            commands = past[0] + gain * (
+                fitting.fit @ target + bias - (1 - fit_warm_start) * past[0]
+            )
             return np.ravel(units * [bias, commands, *past[:-1]])
 
         return float(abs(_ritz(frame, (1 + len(shares)) * len(units), 120)[0]).max())
@@ -112,9 +116,11 @@ class _Bench:
 def settled(fitting: Fitting, solved: Array) -> Array:
     """Return the commands for a phase or layers, which a local fit takes frames to reach."""
     estimate = fitting.reading @ solved if fitting.reading else solved
-    commands, reuse = fitting.fit @ estimate, fitting.reuse
+    commands, fit_warm_start = fitting.fit @ estimate, fitting.fit_warm_start
     for _ in range(10):
-        commands = reuse * commands + fitting.fit @ (estimate - reuse * (fitting.shapes @ commands))
+        commands = fit_warm_start * commands + fitting.fit @ (
+            estimate - fit_warm_start * (fitting.shapes @ commands)
+        )
     return commands
 
 
@@ -134,8 +140,8 @@ def _gradient(measured: MeasuredMatrix) -> Operator:
     """Return P as Dᵀ less its faint entries. That leads downhill, whatever the model's errors."""
     matrix, units = measured.values, measured.units
     least = np.maximum(_FAINT * units, 4 * measured.noise) * ~measured.modal + 1e-9 * units
-    kept = abs(matrix @ sparse.diags_array((1 / least).astype(matrix.dtype))) > 1
-    rows = sparse.diags_array(1 / units) @ sparse.csr_array(matrix * kept).T
+    chosen = abs(matrix @ sparse.diags_array((1 / least).astype(matrix.dtype))) > 1
+    rows = sparse.diags_array(1 / units) @ sparse.csr_array(matrix * chosen).T
     largest = svds(rows, 1, tol=0.01, return_singular_vectors=False, random_state=0)[0]
     return Operator.of(sparse.diags_array(1 / (units * largest**2)) @ rows)
 

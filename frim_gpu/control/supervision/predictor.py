@@ -15,7 +15,7 @@ _SOLVE_EVERY, _FIRST_TRIAL, _LONGEST_WAIT = 4, 24, 512  # Batches.
 _RIDGE = 1e-6
 _UPPER = np.tri(TAPS, dtype=np.float32).T.copy()
 _WORTHWHILE, _SUSPECT = 0.99, 1.1  # Ratios to the plain law's error.
-_REACH = 5.0  # The largest correction, over the RMS error of the plain law.
+_MAX_PREDICTION = 5.0  # The largest correction, over the RMS error of the plain law.
 
 
 class Learner:
@@ -44,7 +44,7 @@ class Learner:
         self.active, self.limit = False, 0.0
         self._paired = self._batches = 0
         self._ratio, self._error, self._bar = 1.0, 0.0, 0.0
-        self._wait = self._patience = float(_FIRST_TRIAL)
+        self._wait = self._retry_batches = float(_FIRST_TRIAL)
 
     @property
     def taps(self) -> Array:
@@ -90,18 +90,18 @@ class Learner:
         if self.active:
             self._error += rate * (min(error, 4 * self._bar) - self._error)
             if self._error > _SUSPECT * self._bar:
-                self._patience = min(2 * self._patience, _LONGEST_WAIT)
-                self.active, self._wait = False, self._patience
+                self._retry_batches = min(2 * self._retry_batches, _LONGEST_WAIT)
+                self.active, self._wait = False, self._retry_batches
             elif self._ratio > 1:
                 self.active, self._wait = False, _SOLVE_EVERY
-            self._patience = max(self._patience - 0.1, _FIRST_TRIAL)
+            self._retry_batches = max(self._retry_batches - 0.1, _FIRST_TRIAL)
             return
         # One glitch must not lift the bar, and the first frames' transient must soon leave it.
         self._bar += 2 * rate * (min(plain, 4 * self._bar or plain) - self._bar) / (1 + rate)
         self._wait -= 1
         if self._wait <= 0 and self._ratio < _WORTHWHILE:
             self.active, self._error = True, self._ratio * self._bar
-            self.limit = _REACH * math.sqrt(self._bar)
+            self.limit = _MAX_PREDICTION * math.sqrt(self._bar)
 
     def _fit(self, moments: Array) -> None:
         # Each batch weighs the same, so that a glitch is soon forgotten, like an old wind.

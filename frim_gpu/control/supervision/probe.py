@@ -32,7 +32,7 @@ class Probe:
             shapes = c.fit @ phases.reshape(nodes.size, -1)
         slopes = c.interaction.apply(c.shapes @ shapes if c.on_surface else shapes, shapes)
         self._shapes = shapes / (np.sqrt(_SHAPES * np.mean(slopes**2)) or 1)
-        self.start = law.get(law.state.rest).copy()
+        self.start = law.get(law.state.safe_commands).copy()
         self._regression, self._frames = Regression(_last_row(law)), 0
 
     def advance(self, law: Law, stroke: float) -> Response | None:
@@ -44,12 +44,12 @@ class Probe:
         if self._frames % LONGEST == 0 and self._frames > 2 * LONGEST:
             found = self._regression.response()
             if found.error < _PRECISE * abs(found.scale) or self._frames >= MOST_FRAMES:
-                law.put(law.state.rest, self.start)
+                law.put(law.state.safe_commands, self.start)
                 return found
         size = min(_FIRST * 2 ** (self._frames / _DOUBLING), _LARGEST)
         shape = size * self._shapes @ self._random.choice([-1, 1], _SHAPES)
         shape /= max(abs(shape).max() / (_ROOM * stroke), 1)
-        law.put(law.state.rest, self.start + shape)
+        law.put(law.state.safe_commands, self.start + shape)
         return None
 
 

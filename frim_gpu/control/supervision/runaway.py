@@ -17,7 +17,7 @@ _JUDGED, _LATE = 4, 8  # Frames: those that are looked at, and how much longer t
 _FALL = 0.6  # Of the energy at which the guard tripped.
 _EXPLAINED, _ALIKE = 0.6, 0.15  # Squared correlations: with the mirror, and between frames.
 _WRONG_SCALE, _WRONG_DELAY = 1.4, 0.4
-_BACK = 1e-3  # Of the commands of rest: what rounding may leave of the way back to them.
+_BACK = 1e-3  # Of the safe commands: what rounding may leave of the way back to them.
 
 
 class Verdict(NamedTuple):
@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
     response: Response | None = None
 
 
-class Trial:
+class RunawayCheck:
     """Follows the frames after a trip."""
 
     def __init__(self, law: Law) -> None:
@@ -47,9 +47,14 @@ class Trial:
         if self._is_noise:
             return Verdict(False)
         s, (trace, lit) = law.state, _history(law)
-        commands, rest, bounds, sizes = map(law.get, (s.commands, s.rest, s.bounds, s.sizes))
-        rest = rest.clip(-bounds, bounds)
-        if abs(sizes * (commands - rest)).max() <= _BACK * abs(sizes * rest).max():
+        commands, safe_commands, bounds, sizes = map(
+            law.get, (s.commands, s.safe_commands, s.bounds, s.sizes)
+        )
+        safe_commands = safe_commands.clip(-bounds, bounds)
+        if (
+            abs(sizes * (commands - safe_commands)).max()
+            <= _BACK * abs(sizes * safe_commands).max()
+        ):
             self._still += lit[-1]
         if self._still < delay + _JUDGED:
             return None

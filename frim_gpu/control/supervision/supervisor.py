@@ -16,14 +16,14 @@ from frim_gpu.control.supervision.gain import GainOptimiser
 from frim_gpu.control.supervision.predictor import Learner
 from frim_gpu.control.supervision.probe import MOST_FRAMES, Probe, has_answered
 from frim_gpu.control.supervision.response import Response
-from frim_gpu.control.supervision.runaway import Trial, Verdict, likely_cause
+from frim_gpu.control.supervision.runaway import RunawayCheck, Verdict, likely_cause
 from frim_gpu.control.supervision.stencil import TAPS
 from frim_gpu.law.plain import ALARM, Law
 from frim_gpu.law.state import BATCH, SETTINGS, STATUS, record
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
 
-_DAMPING = 1.6  # The bias integrator's fastest rate, times the lag of the loop.
+_BIAS_GAIN = 1.6  # The bias integrator's fastest rate, times the lag of the loop.
 _TOP_PREDICTING = 0.7  # The highest automatic gain where a predictor supplies the lead.
 _RETUNE = 0.3  # The change in the gain's logarithm that is worth a new noise for the solver.
 _AVERAGING = 0.25  # A predictor lets as little noise through as this share of the gain would.
@@ -51,7 +51,7 @@ class Supervisor:
     """
 
     model: MeasurementModel
-    reuse: float
+    fit_warm_start: float
     top_gain: float
     bias_leak: float
     settings: Settings
@@ -70,10 +70,10 @@ class Supervisor:
     probe: Probe | None = None
     learner: Learner | None = None
     _known: bool = False  # Whether a probe has found the delay.
-    _trial: Trial | None = None
+    _runaway_check: RunawayCheck | None = None
     _optimiser: GainOptimiser | None = None
-    _suspicion: float = 0.0
-    _suspected: int = 0  # The clock of its last rise.
+    _unexplained_trips: float = 0.0
+    _last_trip: int = 0  # The clock of its last rise.
     _retuned: float = FIRST_GAIN
     _features: Any = None
     law: Law = field(init=False)  # Its owner sets this.
@@ -95,7 +95,7 @@ class Supervisor:
         law.put(s.output, commands[: len(scale := law.configuration.conversion.scale)] * scale)
         law.put(s.sizes, law.configuration.sizes)
         law.flags.fill(0)
-        law.clock, self._suspicion, self._suspected, self.probe = 0, 0.0, 0, None
+        law.clock, self._unexplained_trips, self._last_trip, self.probe = 0, 0.0, 0, None
         self.follow(self.model)
         law.prepare()
         trace = law.get(s.trace[0]).copy()
@@ -140,10 +140,10 @@ class Supervisor:
         if self.learner:
             self._learn(self.learner)
         if law.flags[ALARM]:
-            law.flags[ALARM], self._trial = 0, Trial(law)
-        if self._trial:
-            if verdict := self._trial.advance(law, self.delay):
-                self._conclude_trial(verdict)
+            law.flags[ALARM], self._runaway_check = 0, RunawayCheck(law)
+        if self._runaway_check:
+            if verdict := self._runaway_check.advance(law, self.delay):
+                self._conclude_runaway_check(verdict)
         elif self.probe:
             if response := self.probe.advance(law, self.settings.stroke):
                 self._conclude_probe(response)
@@ -153,8 +153,8 @@ class Supervisor:
     def _switch(self) -> None:
         """Open, close or start to probe, from where the mirror now is."""
         law, s = self.law, self.law.state
-        law.put(s.rest, self.probe.start if self.probe else law.get(s.commands))
-        law.put(s.candidate, law.get(s.rest))
+        law.put(s.safe_commands, self.probe.start if self.probe else law.get(s.commands))
+        law.put(s.candidate, law.get(s.safe_commands))
         unknown = self.settings.delay == "auto" and not self._known
         self.probe = (
             Probe(law, self.model.sensor.nodes) if self.settings.closed and unknown else None
@@ -163,7 +163,7 @@ class Supervisor:
 
     def _restart(self, **fields: float) -> None:
         self.law.put(self.law.state.status, record(STATUS, fields))
-        self._trial, self.law.flags[ALARM] = None, 0
+        self._runaway_check, self.law.flags[ALARM] = None, 0
 
     def _take_delay(self, delay: float) -> None:
         """The ring of the mirror's slopes changes its length, and what was learned is void."""
@@ -207,20 +207,20 @@ class Supervisor:
             "loop is closed with these",
         )
 
-    def _conclude_trial(self, verdict: Verdict) -> None:
+    def _conclude_runaway_check(self, verdict: Verdict) -> None:
         law = self.law
         if verdict.fell:
-            self._suspicion = 1 + self._suspicion * math.exp(
-                (self._suspected - law.clock) / _FADING
+            self._unexplained_trips = 1 + self._unexplained_trips * math.exp(
+                (self._last_trip - law.clock) / _FADING
             )
-            self._suspected = law.clock
+            self._last_trip = law.clock
         is_reversed = verdict.response and verdict.response.scale * self.scale < 0
         if verdict.fell and self._optimiser and self.gain > 1 and not is_reversed:
             # Our own gain may be to blame.
             self._optimiser.retreat(1.0)
             self.gain = 1.0
             self._write()
-        elif verdict.response or (verdict.fell and self._suspicion > _CERTAIN):
+        elif verdict.response or (verdict.fell and self._unexplained_trips > _CERTAIN):
             cause = likely_cause(verdict.response, self.scale, self.delay)
             self._open(f"the loop ran away, and is back at its last good commands; likely, {cause}")
             return
@@ -253,11 +253,11 @@ class Supervisor:
             "delay": self.delay,
             "scale": self.scale,
             # Toward a gain of 2 there is no margin left for the fit's own error.
-            "reuse": self.reuse * min(2 - self.gain, 1),
+            "fit_warm_start": self.fit_warm_start * min(2 - self.gain, 1),
             "least_limit": self._least_limit,
-            "damping": _DAMPING * (self.feedback and self._nulls),
+            "bias_gain": _BIAS_GAIN * (self.feedback and self._nulls),
             "bias_leak": self.bias_leak,
-            "reach": self.learner.limit if self.learner and predicting else 0.0,
+            "max_prediction": self.learner.limit if self.learner and predicting else 0.0,
             "floor": self._noise**2 if self.feedback and self.guard else math.inf,
         }
         self.law.put(self.law.state.settings, record(SETTINGS, values))

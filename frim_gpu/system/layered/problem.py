@@ -19,7 +19,7 @@ from frim_gpu.turbulence import Turbulence
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class PriorLayer:
     """A layer's prior, as if a sensor covered its footprint."""
 
     grid: LayerGrid
@@ -46,7 +46,7 @@ class LayeredProblem(Problem):
 
     beams: tuple[Beam, ...]
     targets: tuple[Beam, ...]  # The science directions.
-    layers: tuple[Layer, ...]
+    layers: tuple[PriorLayer, ...]
     reading: sparse.csr_array  # From the recursion's nodes to `sensor.nodes`, in each direction.
 
     @property
@@ -105,7 +105,7 @@ def build(
         sensing.append(amplitude * slopes)
         reading.append(amplitude * phase)
     recursion, numbers = Recursion.join([problem.recursion for problem in problems])
-    layers = tuple(map(Layer, grids, problems, numbers, amplitudes))
+    layers = tuple(map(PriorLayer, grids, problems, numbers, amplitudes))
     nodes = np.concatenate([layer.nodes[layer.problem.index.ravel()] for layer in layers])
 
     def joined(parts: list[sparse.csr_array]) -> sparse.csr_array:

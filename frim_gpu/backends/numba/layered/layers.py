@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frim_gpu.backends.numba import dispatch
-from frim_gpu.backends.numba.descent import GRAIN, Descent, Direction, Step, clear
+from frim_gpu.backends.numba.descent import GRAIN, CgVectors, Direction, Step, clear
 from frim_gpu.backends.numba.layered.rays import Rays, scatter
 from frim_gpu.backends.numba.pinning import unpin_like
 from frim_gpu.backends.numba.simd import LANES, inline
@@ -27,12 +27,14 @@ class Layers(NamedTuple):
     rays: Rays
 
 
-def apply_k(team: Team, prior: Layers, cg: Descent, direction: Direction, w: Array) -> float:
+def apply_k(team: Team, prior: Layers, cg: CgVectors, direction: Direction, w: Array) -> float:
     """Form the search direction u, set w = K u, and return uᵀ u times the stiffness."""
     return _apply_k(team, LANES * len(prior.layers), LANES, alone(team), prior, cg, direction, w)[0]
 
 
-def apply_kt(team: Team, prior: Layers, w: Array, adjoint: Array, cg: Descent, step: Step) -> float:
+def apply_kt(
+    team: Team, prior: Layers, w: Array, adjoint: Array, cg: CgVectors, step: Step
+) -> float:
     """Take the step, given W S p in the stars' cells. Return rᵀ Q r. It overwrites w."""
     length = LANES * len(prior.layers)
     return _apply_kt(team, length, LANES, alone(team), prior, w, adjoint, cg, step)[0]
@@ -40,7 +42,7 @@ def apply_kt(team: Team, prior: Layers, w: Array, adjoint: Array, cg: Descent, s
 
 @banded
 def _apply_k(
-    start: int, stop: int, team: Team, prior: Layers, cg: Descent, direction: Direction, w: Array
+    start: int, stop: int, team: Team, prior: Layers, cg: CgVectors, direction: Direction, w: Array
 ) -> float:
     norm = 0.0
     for layer in prior.layers[start // LANES : stop // LANES]:
@@ -58,7 +60,7 @@ def _apply_kt(
     prior: Layers,
     w: Array,
     adjoint: Array,
-    cg: Descent,
+    cg: CgVectors,
     step: Step,
 ) -> float:
     rho = 0.0
@@ -74,6 +76,6 @@ def _apply_kt(
 
 
 @inline
-def _part(cg: Descent, layer: Any) -> Descent:
+def _part(cg: CgVectors, layer: Any) -> CgVectors:
     own = slice(layer.slot, layer.last_slot)
-    return Descent(cg.x[own], cg.r[own], cg.p[own], cg.diagonal[own])
+    return CgVectors(cg.x[own], cg.r[own], cg.p[own], cg.diagonal[own])

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.layered.layers import LAYER, Layers
-from frim_gpu.backends.numba.layered.rays import SHIFT, WINDOW, Columns, Rays, Rows
+from frim_gpu.backends.numba.layered.rays import SHIFT, WINDOW, Columns, Rays, SlicedRows
 from frim_gpu.backends.numba.layered.stars import ROOM, STAR, Stars
 from frim_gpu.backends.numba.layout import Layout, lay_out_prior
 from frim_gpu.backends.numba.pinning import Pinned
@@ -107,7 +107,7 @@ class LayeredLayout(Layout):
 
     def _samples(
         self, chosen: Array, cells: Array, free: int
-    ) -> tuple[Array, Array, Rows, Rows, int]:
+    ) -> tuple[Array, Array, SlicedRows, SlicedRows, int]:
         """Return the windows, the gradients and their transpose, and the first place left free."""
         beams, own = [self._problem.beams[k] for k in chosen], []
         for beam in 2 * beams:  # The samples, and then their adjoints, which lie among zeros.
@@ -140,12 +140,12 @@ class LayeredLayout(Layout):
             backward.append((nodes[0], *sizes, position(adjoints, *(offset - _SQUARE).T), weights))
         return [forward, backward]
 
-    def _rows(self, matrix: sparse.csr_array, targets: Array, places: Array) -> Rows:
+    def _rows(self, matrix: sparse.csr_array, targets: Array, places: Array) -> SlicedRows:
         entries = matrix.data, places[matrix.indices], matrix.indptr
         whole = sparse.csr_array(entries, (len(targets), places.max(initial=0) + 1))
         whole.resize(len(targets) + 1, whole.shape[1])  # So that there is at least one slice.
         sliced = slice_matrix(whole, np.array([0, whole.shape[0]]), simd.LANES, self._problem.dtype)
-        return Rows(targets.astype(np.uint32), sliced)
+        return SlicedRows(targets.astype(np.uint32), sliced)
 
     def _columns(self, matrix: sparse.csr_array) -> Columns:
         parts = [matrix[:, layer.nodes] for layer in self._problem.layers]

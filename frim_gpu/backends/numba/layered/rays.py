@@ -36,7 +36,7 @@ WINDOW = np.dtype(
 """A part of a plane, and the first places and the weights of four parts that are added to it."""
 
 
-class Rows(NamedTuple):
+class SlicedRows(NamedTuple):
     """A sparse matrix, whose rows go to some `targets`."""
 
     targets: Array
@@ -57,9 +57,9 @@ class Rays(NamedTuple):
     shifts: Array  # (L, stars)
     forward: Array  # (4 × stars, L) windows, from the layers to each plane of samples.
     backward: Array  # (L, 4 × stars), from their adjoints.
-    gradients: Rows
-    transposed: Rows
-    others: Rows
+    gradients: SlicedRows
+    transposed: SlicedRows
+    others: SlicedRows
     columns: Columns
     half: int
 
@@ -178,7 +178,7 @@ def _scatter(shift: Any, half: int, cells: Array, w: Array) -> None:
 
 
 @banded
-def gather_rows(start: int, stop: int, rows: Rows, w: Array, out: Array) -> None:
+def gather_rows(start: int, stop: int, rows: SlicedRows, w: Array, out: Array) -> None:
     """Set some of the targets in `out`, counting as if it were flat."""
     targets, (_, starts, places, values) = rows.targets, rows.sliced
     for first in range(start, stop, LANES):

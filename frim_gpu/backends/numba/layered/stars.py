@@ -10,7 +10,7 @@ import numpy as np
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.fried import blank
-from frim_gpu.backends.numba.layered.rays import Rays, Rows, gather_rows, gather_shifts, trace
+from frim_gpu.backends.numba.layered.rays import Rays, SlicedRows, gather_rows, gather_shifts, trace
 from frim_gpu.backends.numba.simd import LANES, Vector, inline, kernel, load, store
 from frim_gpu.backends.numba.team import Team, banded
 from frim_gpu.support.checks import Array
@@ -34,7 +34,7 @@ class Stars(NamedTuple):
     focus: Array  # The slopes of focus, in cells.
     rays: Rays
     rows: int  # The most that a star which sees shifts has.
-    reading: Rows
+    reading: SlicedRows
     n_nodes: int
 
 

@@ -25,7 +25,7 @@ from frim_gpu.backends.numba.products.tables import (
     tables,
 )
 from frim_gpu.backends.numba.simd import kernel
-from frim_gpu.backends.numba.team import Crew, banded
+from frim_gpu.backends.numba.team import WorkerPool, banded
 from frim_gpu.law.operators import Operator
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix
@@ -79,25 +79,25 @@ def _stage(factor: Operator, dtype: np.dtype, width: int | None, following: int)
 
 
 _unpin_stage = unpinner(lambda dtype: _stage(Operator.zero(1, 1), dtype, None, 0))
-_unpin_team = unpinner(lambda _: Crew().team.value)
+_unpin_team = unpinner(lambda _: WorkerPool().team.value)
 
 
 @simd.cached
-def apply(crew: int, address: int, x: Array, y: Array, out: Array) -> None:
+def apply(pool: int, address: int, x: Array, y: Array, out: Array) -> None:
     """Set out = matrix @ x + left @ right @ y, given the addresses of a team and of a `Product`."""
     while True:
         stage = _unpin_stage(out, address)
         if not stage.following:
             break
-        _apply_stage(crew, address, x, x, stage.result)
+        _apply_stage(pool, address, x, x, stage.result)
         address, x, y = stage.following, stage.result, stage.result
-    _apply_stage(crew, address, x, y, out)
+    _apply_stage(pool, address, x, y, out)
 
 
 @kernel
-def _apply_stage(crew: int, address: int, x: Array, y: Array, out: Array) -> None:
+def _apply_stage(pool: int, address: int, x: Array, y: Array, out: Array) -> None:
     t, dense, left, right, grain, _, _ = _unpin_stage(out, address)
-    team = _unpin_team(out, crew)
+    team = _unpin_team(out, pool)
     if t.layout == DENSE:
         _multiply(team, len(out), grain, dense, x, out)
     elif t.layout == RUNS:
@@ -126,7 +126,7 @@ class SparseProduct:
     def __init__(self, matrix: Matrix, dtype: np.dtype, width: int | None) -> None:
         self._recipe, self._shape, self._dtype = (matrix, dtype, width), matrix.shape, dtype
         self._product = Product(Operator.of(matrix), dtype, width)
-        self._team = Crew().team
+        self._team = WorkerPool().team
         vector = numba.typeof(np.empty(0, dtype))
         self._apply = apply.compile((numba.intp, numba.intp, vector, vector, vector))
 
