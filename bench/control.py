@@ -12,11 +12,10 @@ import numpy as np
 import frim_gpu as fg
 from frim_gpu.benchmark.timing import Contender, alternating, race
 from frim_gpu.benchmark.workload import Workload
-from frim_gpu.control import Influence, Mirror, PseudoOpenLoop, loop_noise
+from frim_gpu.control import Influence, Mirror, PseudoOpenLoop
 from frim_gpu.simulation import Config
-from frim_gpu.simulation.baselines import Integrator
 from frim_gpu.simulation.controllers import build_controller
-from frim_gpu.simulation.optics import Optics
+from frim_gpu.simulation.telescope import build_plant
 from tests.control.benches import variances
 
 NANOMETRES = 500 / (2 * np.pi)
@@ -77,22 +76,20 @@ def system(n, **changes):
     return Config().replace({"sensor.subapertures": n, "telescope.diameter": 0.2 * n, **changes})
 
 
-def scan(optics, frames, name, settings, skip):
+def scan(plant, frames, name, settings, skip):
     """Return the least RMS error in nm over some settings of a controller, and those settings."""
-    results, base = [], optics.config
+    results = []
+    truncation = None
     for control in settings:
-        before = optics.config
-        optics.config = base.replace({"control": control})
-        if name != "least-squares":
-            controller = build_controller(name, optics)
-        elif not results or before.control.truncation != control["truncation"]:
-            controller = Integrator(optics)
+        config = plant.config.replace({"control": control})
+        if name != "least-squares" or truncation != control["truncation"]:
+            controller = build_controller(name, plant, config)
+            truncation = config.control.truncation
         else:  # Only the gain differs, so keep the matrix.
-            controller.settings = optics.config.control
+            controller.settings = config.control
             controller.commands = 0 * controller.commands
-        left = variances(optics, frames, controller, delay=base.sensor.delay)
+        left = variances(plant, frames, controller, delay=config.sensor.delay)
         results.append((NANOMETRES * np.sqrt(left[skip:].mean()), *control.values()))
-    optics.config = base
     return f"{(best := min(results))[0]:.1f} nm at {best[1:]}"
 
 
@@ -105,13 +102,13 @@ def integrators(truncations, values):
 
 
 def bench():
-    optics = Optics(system(48, mirror=ASKEW, frames=400))
-    frames = list(optics.frames())
-    print("A misregistered 48 x 48 bench:", build_controller("frim", optics).registration)
-    print("  ours at the default gain:", scan(optics, frames, "frim", gains(0.7), 100))
-    print("  ours:", scan(optics, frames, "frim", gains(0.85, 1.0, 1.2), 100))
+    plant = build_plant(system(48, mirror=ASKEW, frames=400))
+    frames = list(plant.exposures())
+    print("A misregistered 48 x 48 bench:", build_controller("frim", plant).registration)
+    print("  ours at the default gain:", scan(plant, frames, "frim", gains(0.7), 100))
+    print("  ours:", scan(plant, frames, "frim", gains(0.85, 1.0, 1.2), 100))
     settings = integrators([0.03, 0.06, 0.12], [0.55, 0.65, 0.75])
-    print("  least squares:", scan(optics, frames, "least-squares", settings, 100))
+    print("  least squares:", scan(plant, frames, "least-squares", settings, 100))
 
 
 def flux():
@@ -124,17 +121,17 @@ def flux():
         (3.0, {}, (0.3, 0.4, 0.55), (0.2, 0.25, 0.3)),
         (30.0, boiling, (0.5, 0.7, 0.9), (0.3, 0.4, 0.5)),
     ]:
-        optics = Optics(
+        plant = build_plant(
             system(20, rate=500.0, frames=2200, atmosphere=air, sensor={"photons": photons})
         )
-        frames = list(optics.frames())
+        frames = list(plant.exposures())
         print(f"{photons:g} photons {air or ''}")
         for name, settings in {
             "least-squares": integrators([0.05, 0.1, 0.15], theirs),
             "frim": gains(*plain),
             "predictive": gains(0.3, 0.7),
         }.items():
-            print(f"  {name}:", scan(optics, frames, name, settings, 1500), flush=True)
+            print(f"  {name}:", scan(plant, frames, name, settings, 1500), flush=True)
 
 
 def auto():
@@ -145,25 +142,25 @@ def auto():
     }
     for photons, delay in product((1000.0, 30.0, 3.0), (1, 2, 3.5)):
         sensor = {"photons": photons, "delay": delay}
-        optics = Optics(system(16, rate=500.0, frames=2200, sensor=sensor, mirror=ASKEW))
-        frames = list(optics.frames())
+        plant = build_plant(system(16, rate=500.0, frames=2200, sensor=sensor, mirror=ASKEW))
+        frames = list(plant.exposures())
         for name, settings in fixed.items():
-            ours = scan(optics, frames, name, [{"gain": "auto", "delay": "auto"}], 1200)
-            best = scan(optics, frames, name, settings, 1200)
+            ours = scan(plant, frames, name, [{"gain": "auto", "delay": "auto"}], 1200)
+            best = scan(plant, frames, name, settings, 1200)
             print(f"{photons:g} photons, delay {delay}, {name}: {ours}; {best}", flush=True)
 
 
 def tracking():
     """A tracking step beside conjugate gradients, with the automatic gain."""
     for photons, rate in product((1000.0, 30.0, 3.0), (500.0, 1000.0)):
-        optics = Optics(system(20, rate=rate, frames=1000, sensor={"photons": photons}))
-        frames, air = list(optics.frames()), (optics.sensor, optics.turbulence)
-        noise, found = loop_noise(*air, optics.noise, "auto"), []
-        for iterations, tracks in ((3, False), (1, False), (1, True)):
-            rec = fg.Reconstructor(*air, noise, iterations=iterations, tracking=tracks)
-            loop = PseudoOpenLoop(rec, optics.mirror, gain="auto", delay=2)
-            found.append(NANOMETRES * np.sqrt(variances(optics, frames, loop)[500:].mean()))
-        print(f"{photons:g} photons, {rate:g} Hz: 3 iterations, 1, tracking:", np.round(found, 1))
+        plant = build_plant(system(20, rate=rate, frames=1000, sensor={"photons": photons}))
+        frames = list(plant.exposures())
+        errors = []
+        for solver in ({"iterations": 3}, {"iterations": 1}, {"iterations": 1, "tracking": True}):
+            config = plant.config.replace({"control": {"gain": "auto", **solver}})
+            loop = build_controller("frim", plant, config)
+            errors.append(NANOMETRES * np.sqrt(variances(plant, frames, loop)[500:].mean()))
+        print(f"{photons:g} photons, {rate:g} Hz: 3 iterations, 1, tracking:", np.round(errors, 1))
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from pathlib import Path
 import numpy as np
 import pyshmem
 
-from bench.plant import SENSOR, SUBAPERTURES, Plant
+from bench.plant import SENSOR, SUBAPERTURES, Replay
 from frim_gpu.rtc.streams import attach
 
 STROKE, RECOVERY = 25.0, 400
@@ -46,9 +46,9 @@ def open_camera(name):
     return camera
 
 
-def follower(slopes, leader, shared):
+def follower(plant, slopes, leader, shared):
     """A further sensor, which sends what the first does under the same id."""
-    camera, first, plant = open_camera(slopes), attach(leader), Plant(0)
+    camera, first = open_camera(slopes), attach(leader)
     while True:
         first.wait_for_count(after=first.count)
         frame = first.read_publication()
@@ -58,9 +58,8 @@ def follower(slopes, leader, shared):
                 os.kill(os.getpid(), signal.SIGKILL)
 
 
-def telescope(slopes, output, shared, second=None):
+def telescope(plant, slopes, output, shared, second=None):
     """Write a frame, and wait a while for its answer."""
-    plant = Plant(0)
     plant.random = np.random.default_rng(shared.frames)
     camera, second = open_camera(slopes), second and open_camera(second)
     mirror = attach(output)
@@ -85,6 +84,7 @@ class Rig:
     def __init__(self, stack, stars):
         self.context = multiprocessing.get_context("forkserver")
         self.context.set_forkserver_preload(["bench.plant"])
+        self.plant = Replay(0)
         self.shared = self.context.RawValue(Shared)
         self.names = [f"frim-faults-{os.getpid()}-{end}" for end in ("in", "out", "2", "3")]
         streams = f"slopes = '{self.names[0]}', "
@@ -98,15 +98,15 @@ class Rig:
         )
         for name in self.names:
             stack.callback(pyshmem.unlink_quiet, name)
-        pyshmem.create(self.names[1], shape=(Plant(0).matrix.shape[1],), notify=True)
+        pyshmem.create(self.names[1], shape=(self.plant.matrix.shape[1],), notify=True)
         self.start_serve()
-        self.task = telescope, (*self.names[:2], self.shared)
+        self.task = telescope, (self.plant, *self.names[:2], self.shared)
         if stars:  # The camera that suffers is then the third.
             open_camera(self.names[0])
             first = self.context.Process(target=telescope, args=(*self.task[1], self.names[2]))
             first.start()
             stack.callback(first.kill)
-            self.task = follower, (self.names[3], self.names[0], self.shared)
+            self.task = follower, (self.plant, self.names[3], self.names[0], self.shared)
         self.start_camera()
         stack.callback(lambda: (self.camera.kill(), self.serve.kill(), self.serve.wait()))
 

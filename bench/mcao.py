@@ -35,7 +35,7 @@ def morfeo(iterations=1):
 
 def closed(loop):
     """Return a call that runs some frames, with the model in the place of the mirrors."""
-    law, random = loop.supervisor.law, np.random.default_rng(0)
+    law, random = loop.law, np.random.default_rng(0)
     sky = random.normal(size=(FRAMES, len(loop.open_loop_slopes))).astype(np.float32)
     slopes = np.empty_like(sky[0])
 

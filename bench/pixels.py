@@ -8,10 +8,10 @@ from itertools import product
 import numpy as np
 
 import frim_gpu as fg
-from frim_gpu.control import PseudoOpenLoop
+from frim_gpu.control import Mirror, PseudoOpenLoop
 from frim_gpu.simulation import Config
-from frim_gpu.simulation.optics import Optics
-from frim_gpu.simulation.spots import DARK, PIXEL
+from frim_gpu.simulation.plant.detector import DARK, PIXEL, Detector
+from frim_gpu.simulation.telescope import build_plant
 
 PITCH, FRAMES = 8, 400
 
@@ -47,15 +47,16 @@ def telescope(index, photons, **changes):
     seeing = {"r0": 0.2, "scintillation": index}
     sensor = {"subapertures": 24, "photons": photons, "read_noise": 1.0}
     system = {"telescope.diameter": 4.8, "atmosphere": seeing, "sensor": sensor, "frames": FRAMES}
-    optics = Optics(Config().replace(system | changes))
-    reference = optics.spots[0].image(np.zeros(optics.sensor.n_slopes), PITCH)
-    centroider = fg.Centroider.from_reference(reference, DARK, 4.0)
+    plant = build_plant(Config().replace(system | changes))
+    (sensor,) = plant.sensors
+    sensor.detector = Detector.square(plant.sensor.mask, PITCH, sensor.spots.photons, 1.0)
+    centroider = fg.Centroider.from_reference(sensor.detector.reference(), DARK, 4.0)
 
-    def measure(exact, frame):
-        slopes, weights = centroider.measure(optics.spots[0].image(exact, PITCH, frame))
+    def measure(image):
+        slopes, weights = centroider.measure(image)
         return PIXEL * slopes, weights
 
-    return optics, measure
+    return plant, measure
 
 
 def compare(name, errors):
@@ -71,17 +72,16 @@ def single():
     """The error at the nodes, from the Fried model's slopes and from true, aliased gradients."""
 
     def errors(is_aliased, index, photons):
-        optics, measure = telescope(index, photons, frames=64, rate=1.0)
-        sensor, grids = optics.sensor, np.array([*optics.phases()])
-        truth = grids[:, ::4, ::4]
-        exact = (
-            [optics.slopes(own[optics.lit]) for own in grids]
-            if is_aliased
-            else sensor.slopes(truth)
+        plant, measure = telescope(index, photons, frames=64, rate=1.0)
+        sensor = plant.sensor
+        truth = np.array([*plant.sky.phases()])[:, ::4, ::4]
+        exact = [exposure.slopes for exposure in plant.exposures()]
+        images = map(
+            plant.sensors[0].image, exact if is_aliased else sensor.slopes(truth), range(64)
         )
-        slopes, weights = np.swapaxes([*map(measure, exact, range(64))], 0, 1)
+        slopes, weights = np.swapaxes([*map(measure, images)], 0, 1)
         for noise in (0.15, 0.25, 0.4, 0.6, 0.9, 1.3):
-            rec = fg.Reconstructor(sensor, optics.turbulence, noise)
+            rec = fg.Reconstructor(sensor, plant.sky.turbulence, noise)
             found = (rec.reconstruct(slopes, weights=own) - truth for own in (None, weights))
             yield [error[:, sensor.nodes].var(axis=1).mean() for error in found]
 
@@ -93,18 +93,18 @@ def loop():
     """The whole residual of a loop with two frames of delay, with the fitting error."""
 
     def errors(index, photons):
-        optics, measure = telescope(index, photons)
-        phases = [phase for phase, _ in optics.frames()]
+        plant, measure = telescope(index, photons)
+        exposures = list(plant.exposures())
 
         def run(noise, gain, is_weighted):
-            rec = fg.Reconstructor(optics.sensor, optics.turbulence, noise, iterations=3)
-            law = PseudoOpenLoop(rec, optics.mirror, gain=gain, delay=2)
+            rec = fg.Reconstructor(plant.sensor, plant.sky.turbulence, noise, iterations=3)
+            law = PseudoOpenLoop(rec, Mirror.for_sensor(plant.sensor), gain=gain, delay=2)
             commands, variances = [law.commands.copy()] * 2, []
-            for frame, phase in enumerate(phases):
-                left = optics.correct(phase, commands[-2])
-                slopes, weights = measure(optics.slopes(left), frame)
+            for exposure in exposures:
+                left = plant.residual(exposure, commands[-2])
+                slopes, weights = measure(*plant.read(exposure, commands[-2]))
                 commands.append(law.step(slopes, weights=weights if is_weighted else None).copy())
-                variances.append(left**2 @ optics.area)
+                variances.append(left**2 @ plant.area)
             return np.mean(variances[50:])
 
         for noise, gain in product((0.3, 0.5, 0.8), (0.35, 0.6, 0.9)):

@@ -1,26 +1,35 @@
-"""A small telescope that is quick enough to close millions of frames on."""
+"""A small telescope, replayed, which is quick enough to close millions of frames on."""
+
+from functools import cache
+from itertools import islice
+from pathlib import Path
 
 import numpy as np
 
-import frim_gpu as fg
-from frim_gpu.control import Mirror
+from frim_gpu import ShackHartmann
+from frim_gpu.rtc.config import ServeConfig
+from frim_gpu.rtc.pipeline import Pipeline
+from frim_gpu.rtc.simulated_plant import plant_for
 
 SUBAPERTURES, PERIOD, NOISE = 8, 400, 0.2
-SENSOR = fg.ShackHartmann.annular(SUBAPERTURES, 0.14, 0.2)
+SENSOR = ShackHartmann.annular(SUBAPERTURES, 0.14, 0.2)
 
 
-class Plant:
+@cache
+def recorded():
+    """Return the slopes of `serve --simulate`, forward and then backward, and its matrix."""
+    tables = {"sensor": {"subapertures": SUBAPERTURES}, "reconstructor": {"backend": "numpy"}}
+    plant = plant_for(Pipeline(ServeConfig.parse(tables), Path()))
+    air = [exposure.slopes for exposure in islice(plant.exposures(), PERIOD // 2)]
+    return np.array(air + air[::-1], "f4"), plant.interaction.toarray()
+
+
+class Replay:
     """Turbulence that repeats after `PERIOD` frames, seen through the mirror of `serve`."""
 
     def __init__(self, seed):
         self.random = np.random.default_rng(seed)
-        screens = fg.ASAP().sample(SENSOR, fg.VonKarman(0.15, 5.0), 2, seed)
-        turn = 2 * np.pi * np.arange(PERIOD) / PERIOD
-        air = np.column_stack([np.cos(turn), np.sin(turn)]) @ SENSOR.slopes(screens)
-        heights = Mirror.for_sensor(SENSOR).matrix(SENSOR.points)
-        matrix = SENSOR.matrix[:, np.flatnonzero(SENSOR.nodes)] @ heights
-        self.air = air.astype("f4")
-        self.matrix = (matrix @ np.eye(matrix.shape[1])).astype("f4")
+        self.air, self.matrix = recorded()
 
     def residual(self, frame, commands):
         """The slopes that the mirror leaves, without noise."""

@@ -18,13 +18,13 @@ import numpy as np
 import pyshmem
 
 from bench.soak import resident_mb
-from frim_gpu import ShackHartmann, simulation
+from frim_gpu import ShackHartmann
 from frim_gpu.benchmark.workload import Workload
 from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.pipeline import Pipeline, Verdict
 from frim_gpu.rtc.server import Server
 from frim_gpu.rtc.streams import attach
-from frim_gpu.simulation.spots import Spots
+from frim_gpu.simulation.plant.detector import Detector
 
 CORES = sorted(os.sched_getaffinity(0))
 NAMES = {"slopes": f"frim-bench-{os.getpid()}-in", "output": f"frim-bench-{os.getpid()}-out"}
@@ -79,10 +79,11 @@ def produce(names, frames, done):
 
 def images(sensor, slopes):
     """Spots of 6 × 6 pixels, with noise, or a reference if there are no slopes."""
-    spots = Spots(simulation.Config(), sensor, np.full(sensor.n_slopes // 2, 300.0), 0)
+    detector = Detector.square(sensor.mask, 6, np.full(sensor.n_slopes // 2, 300.0), 0.5)
     if slopes is None:
-        return spots.image(np.zeros(sensor.n_slopes), 6)
-    return [spots.image(own / 3, 6, k).astype(np.uint16) for k, own in enumerate(slopes)]
+        return detector.reference()
+    random = np.random.default_rng(0)
+    return [detector.expose(frame / 3, 1.0, random).astype(np.uint16) for frame in slopes]
 
 
 def run(label, pipeline, count):

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bench.plant import PERIOD, SUBAPERTURES, Plant
+from bench.plant import PERIOD, SUBAPERTURES, Replay
 from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.health import Health
 from frim_gpu.rtc.pipeline import Pipeline
@@ -74,7 +74,7 @@ FAULTS = [*BAD_FRAMES, *CHANGES, "repeated", "skipped", "stuck mirror", "cut fil
 
 class Soak:
     def __init__(self, folder, seed, predict, gain=0.5):
-        self.plant = Plant(seed)
+        self.plant = Replay(seed)
         self.path = Path(folder, "serve.toml")
         self.random = self.plant.random
         self.fixed = {"n": SUBAPERTURES, "stroke": STROKE, "max_change": MAX_CHANGE}

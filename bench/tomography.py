@@ -15,7 +15,6 @@ from scipy import linalg
 import frim_gpu as fg
 from frim_gpu.benchmark.cases import variant
 from frim_gpu.benchmark.timing import Contender, alternating, race
-from frim_gpu.sensor import averaged_gradients
 from frim_gpu.simulation import Atmosphere, Config, Layer
 from frim_gpu.tomography import GuideStar, Tomography
 from tests.tomography import sky
@@ -61,7 +60,7 @@ def in_the_wind(solver, frames=60):
     layers = [Layer(**layer.model_dump()) for layer in Config.preset("kapa").atmosphere.layers]
     fine = 2 * np.array(sensor.mask.shape)
     air = Atmosphere(TURBULENCE, tuple(fine + 1), sensor.pitch / 2, layers)
-    gradients = averaged_gradients(sensor, np.ones(fine))
+    gradients = sensor.grid.averaged_gradients(np.ones(fine))
     slopes, truth = [], []
     for t in np.arange(frames) / 1e3:
         views = [air.phase(t, star.direction, star.height) for star in solver.stars]

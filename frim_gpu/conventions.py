@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from frim_gpu import units
-from frim_gpu.sensor import numbering
+from frim_gpu.grid import numbering
 from frim_gpu.support import checks
 from frim_gpu.support.arrays import AS_GIVEN
 from frim_gpu.support.checks import Array

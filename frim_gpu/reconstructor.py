@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from frim_gpu.priors.factor import Factor, Prior
 from frim_gpu.priors.frim import FRiM
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.sensor import Sensor, general_operator
 from frim_gpu.solver import Solver
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
@@ -22,6 +22,7 @@ class Reconstructor(Solver):
     Parameters
     ----------
     sensor : ShackHartmann
+        A subclass may have another `matrix`, which takes slower, general kernels.
     turbulence : Kolmogorov, VonKarman or Covariance
     noise : float or (2M,) array_like
         The standard deviation of a slope, in radians.
@@ -76,7 +77,7 @@ class Reconstructor(Solver):
 
     def __init__(
         self,
-        sensor: ShackHartmann,
+        sensor: Sensor,
         turbulence: Turbulence,
         noise: ArrayLike = 0.3,
         prior: Prior | Factor | None = None,
@@ -93,8 +94,7 @@ class Reconstructor(Solver):
         device: int | None = None,
         tracking: bool = False,
     ) -> None:
-        if not isinstance(sensor, ShackHartmann):
-            raise TypeError(f"sensor must be a ShackHartmann, got {type(sensor).__name__}")
+        operator = general_operator(sensor)
         if not isinstance(prior, Prior | Factor | None):
             raise TypeError(f"prior must be FRiM(), ASAP() or a built factor, got {prior!r}")
         super().__init__(
@@ -115,7 +115,9 @@ class Reconstructor(Solver):
         self._factor_r0 = factor.r0 or self._r0
         variance = float(turbulence.structure(sensor.pitch))
         self._factor_variance = variance * self._r0_ratio(self._r0) ** (5 / 3)
-        problem = SensorProblem.build(sensor, factor, self.dtype, *self._stop, whitened)
+        problem = SensorProblem.build(
+            sensor.grid, factor, self.dtype, *self._stop, whitened, operator
+        )
         coarse = coarse and (self.tracking or iterations is not None)
         weights, ridge = self._weigh(self._noise, self._r0)
         self._problem, self._tuner = set_up(problem, weights, ridge, preconditioner, coarse)
@@ -150,7 +152,9 @@ class Reconstructor(Solver):
 
     def _measurement_model(self) -> MeasurementModel:
         variance = self._factor_variance * self._r0_ratio(self._r0) ** (-5 / 3)
-        return MeasurementModel.single(self.sensor, self._noise, variance)
+        return MeasurementModel.single(
+            self.sensor.grid, self._noise, variance, self._problem.operator
+        )
 
     def _weigh(self, noise: Array, r0: float | None) -> tuple[Array, float]:
         """Return the relative weights and the ridge."""

@@ -17,7 +17,7 @@ from frim_gpu.backends.cuda.foreign import on_gpu
 from frim_gpu.backends.staging import Staging
 from frim_gpu.law.operators import Configuration
 from frim_gpu.law.plain import Law
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.sensor import Sensor
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.machine import after_fork
@@ -60,7 +60,7 @@ class Report:
 class Solver(ABC):
     """A subclass builds its `_problem` and `_tuning`, and then calls `_attach`."""
 
-    sensor: ShackHartmann
+    sensor: Sensor
     tracking = False
     _problem: Problem
     _tuning: Tuning
@@ -192,6 +192,11 @@ class Solver(ABC):
                     law.step(*staging.frame(slopes, weights))
                     staging.release(slopes, weights)
             self._finish(staging, batch=False, warm=True)
+
+    @property
+    def system(self) -> tuple[Problem, Tuning]:
+        """What a back end is built from. This is for `frim-gpu doctor`."""
+        return self._problem, self._tuning
 
     @property
     def r0(self) -> float | None:

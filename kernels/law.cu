@@ -30,18 +30,20 @@ struct Law {
     const T *limits, *trust, *bounds, *sizes, *taps;
     T *commands, *output, *slopes, *pol_slopes, *phase;
     T *estimate, *held_ngs_slopes, *ngs_frames_left;
-    T *safe_commands, *candidate, *bias, *gradient_mean, *gradient_size, *total, *surface;
-    T *mirror, *trace, *samples, *planes, *carried, *correction, *features, *target, *fitted;
+    T *safe_commands, *candidate, *bias, *gradient_mean, *gradient_size, *total;
+    T *earlier_total, *aliasing, *surface;
+    T *mirror, *trace, *samples, *planes, *carried, *correction, *features;
+    T *target, *fitted, *offset;
     double* flags;  // In the host's memory.
     int* held;
     T* sums;  // Four for each warp of watched slopes.
     const int *distant, *watched, *jitter_reference, *ngs_hold_frames, *lgs_check_indices;
     Conversion<T> conversion;
     Operator<T> reading, fit, shapes, interaction, bias_projector;
-    Operator<T> sampling, extension, feature_rows;
+    Operator<T> dealiasing, sampling, extension, feature_rows;
     Guard guard;
     int on_surface, through_fit, width, n_watched, n_lgs_checks;
-    int trace_depth, batch, period, wait, ramp;
+    int trace_depth, batch, period, dealiasing_period, wait, ramp;
     double largest_tilt, least_trust, largest_offset, recent, unsteady;
     double first_rate, second_rate, third_rate;
 
@@ -181,6 +183,8 @@ struct Law {
         const T scale = settings->scale, leak = settings->leak;
         const T fit_warm_start = settings->fit_warm_start;
         const T taken = gain / scale, lost = leak + gain * (1 - fit_warm_start);
+        const T start = fit_warm_start * scale;
+        FOR_GRID(i, dealiasing.rows) offset[i] = start * surface[i] - aliasing[i];
         grid_barrier();  // Barrier: the phase is written and the guard evaluated.
         const bool closed = status->closed != 0, keep = status->keep != 0;
         const bool usable = frame.outcome[1] >= 0;
@@ -212,10 +216,21 @@ struct Law {
             }
             grid_barrier();  // Barrier: the prediction is written.
         }
-        const Difference<T> left{predicting ? target : estimate, surface, fit_warm_start * scale};
+        const Difference<T> left{predicting ? target : estimate, dealiasing.rows ? offset : surface,
+                                 dealiasing.rows ? T(1) : start};
         fit.apply(left, left, [&](int i, T value) {
             move(i, [&](T old) { return taken * (value + bias[i]) - lost * old; });
         });
+    }
+
+    __device__ void estimate_aliasing() const {
+        const T gain = settings->dealiasing_gain;
+        FOR_GRID(i, interaction.rows)
+            earlier_total[i] = gain * (total[i] - earlier_total[i]) * trust[i];
+        grid_barrier();  // Barrier: the recent slopes are written.
+        // Its barrier between two factors also lets the recent slopes be overwritten.
+        dealiasing.write_chain(earlier_total, aliasing);
+        FOR_GRID(i, interaction.rows) earlier_total[i] = total[i];
     }
 
     __device__ void move_bias() const {
@@ -280,7 +295,10 @@ __global__ void prepare(const Law<T> law, const Frames<T> frame) {
     }
     if (law.settings->max_prediction != 0)
         FOR_GRID(i, law.shapes.rows) law.carried[i] = law.correlate(i, 1, law.PLANES);
-    if ((long long)law.status->age & law.period - 1) return;
+    const long long age = law.status->age;  // Both periods are powers of two.
+    if (law.dealiasing.rows && !(age & law.dealiasing_period - 1)) law.estimate_aliasing();
+    if (age & law.period - 1) return;
     if (law.settings->bias_gain != 0 && law.status->age > law.wait) law.move_bias();
     FOR_GRID(i, law.interaction.rows) law.total[i] = 0;
+    FOR_GRID(i, law.dealiasing.rows ? law.interaction.rows : 0) law.earlier_total[i] = 0;
 }

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from frim_gpu.adapters.adapter import Adapter, PackageSensor, measure_scale
+from frim_gpu.control.description import OPTIONS
 from frim_gpu.conventions import Convention
 from frim_gpu.support.checks import Array
 
@@ -16,15 +17,17 @@ __all__ = ["Frim", "PredictiveFrim"]
 
 _WIDEST = 1e3  # Metres. It stands for an infinite outer scale.
 _SOAPYS_GAIN = 0.6  # What it fills in for a missing key.
+_KEYS = OPTIONS | {"r0", "outer_scale", "noise"}
 
 
 class Frim:
     """A Soapy reconstructor for Shack-Hartmann sensors, in closed or in open loop.
 
     Soapy builds it, given `type: Frim` and `loadModule: frim_gpu.adapters.soapy` under
-    `Reconstructor`. That table's `gain` is the loop's, and is automatic if it is left out. Its
-    `svdConditioning` is the dense fit's truncation. Several sensors, or a laser, get tomography on
-    the atmosphere's own layers, and the mirrors are fitted to the science cameras' directions.
+    `Reconstructor`. That table takes any option of an `Adapter`. Its `gain` is automatic if it is
+    left out, and its `svdConditioning` is the dense fit's truncation. Several sensors, or a laser,
+    get tomography on the atmosphere's own layers, and the mirrors are fitted to the science
+    cameras' directions.
 
     Attributes
     ----------
@@ -68,28 +71,29 @@ class Frim:
             count = config.atmos.scrnNo
             tomography = {"heights": heights[:count], "fractions": fractions[:count]}
             tomography["directions"] = sorted(places)
+            tomography["average"] = len(places) == 1  # One mirror in the pupil can then predict.
         ends = np.cumsum([wfs.n_measurements for wfs in self._sensors])
         cameras = [
             self._camera(wfs, slice(end - wfs.n_measurements, end), tomography is not None)
             for wfs, end in zip(self._sensors, ends, strict=True)
         ]
-        gain = config.recon.gain
-        if gain == _SOAPYS_GAIN and "gain" not in config.configDict["Reconstructor"]:
-            gain = "auto"
+        options = {
+            "outer_scale": min(np.median([scale or _WIDEST for scale in config.atmos.L0]), _WIDEST),
+            "r0": config.atmos.r0,
+            "delay": config.sim.loopDelay + 1,
+            "predict": self._predict,
+            "feedback": self._mirrors[0].dmConfig.closed,
+            "truncation": float(config.recon.svdConditioning) or None,
+        }
+        # Soapy passes over the keys that it does not know, and fills in a gain of its own.
+        table = config.configDict["Reconstructor"]
+        options |= {key: table[key] for key in table.keys() & _KEYS}
+        if "gain" in table or config.recon.gain != _SOAPYS_GAIN:
+            options["gain"] = config.recon.gain
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*dense=True")  # Soapy has no key to say so with.
-            self.controller = Adapter(
-                cameras,
-                -self.interaction_matrix.T,
-                config.atmos.r0,
-                min(np.median([scale or _WIDEST for scale in config.atmos.L0]), _WIDEST),
-                gain=gain,
-                delay=config.sim.loopDelay + 1,
-                predict=self._predict,
-                feedback=self._mirrors[0].dmConfig.closed,
-                truncation=float(config.recon.svdConditioning) or None,
-                tomography=tomography,
-            )
+            warnings.filterwarnings("ignore", ".*dense=True")  # Its own matrices are dense too.
+            matrix = -self.interaction_matrix.T
+            self.controller = Adapter(cameras, matrix, tomography=tomography, **options)
 
     def reconstruct(self, slopes: Array) -> Array:
         """Return the commands of all the mirrors."""

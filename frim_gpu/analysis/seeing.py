@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
 from frim_gpu.analysis.misfit import curl, divergence, usable
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.grid import Grid
+from frim_gpu.sensor import ShackHartmann, check_fried
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.turbulence import Kolmogorov
@@ -41,6 +42,7 @@ def calibrate(sensor: ShackHartmann, slopes: ArrayLike) -> Calibration:
 
     The frames may be a time series or independent of each other. NaN is a missing slope.
     """
+    check_fried(sensor, "calibrate")
     frames = np.atleast_2d(checks.real_array("slopes", slopes, unit="rad"))
     if frames.shape[1:] != (sensor.n_slopes,) or not len(frames):
         raise ValueError(f"slopes must have shape (T, {sensor.n_slopes}), got {frames.shape}")
@@ -142,8 +144,8 @@ def _turbulence_model(samples: int) -> tuple[Array, float]:
 
     With one pixel, that is the Fried model.
     """
-    pixels = ShackHartmann(np.ones((3 * samples,) * 2, bool), 1 / samples)
-    fine = pixels.matrix.toarray().reshape(2, 3, samples, 3, samples, -1)
+    pixels = Grid(np.ones((3 * samples,) * 2, bool), 1 / samples)
+    fine = pixels.fried_operator().toarray().reshape(2, 3, samples, 3, samples, -1)
     averaged = fine.sum(axis=(2, 4)).reshape(18, -1) / samples
     structure = Kolmogorov(1.0).structure(cdist(pixels.points, pixels.points))
     return _responses(averaged @ structure @ averaged.T / -2)

@@ -10,7 +10,8 @@ from frim_gpu.backends.cuda.device import Device
 from frim_gpu.backends.numpy import NumpyBackend
 from frim_gpu.backends.protocol import Backend, BackendUnavailableError
 from frim_gpu.backends.windows import Windows
-from frim_gpu.system.problem import Problem, Tuning
+from frim_gpu.system.layered.problem import as_one_layer
+from frim_gpu.system.problem import Problem, SensorProblem, Tuning
 
 NAMES = ("cuda", "numba", "numpy")
 """The back ends, in the order in which "auto" tries them."""
@@ -66,6 +67,12 @@ def select_centroids(name: str, windows: Windows) -> tuple[str, Centroids]:
 def _build(
     name: str, problem: Problem, tuning: Tuning, device: int | None, threads: int
 ) -> Backend:
+    if name != "numpy" and isinstance(problem, SensorProblem) and problem.operator is not None:
+        if tuning.tracking.step or not problem.whitened:
+            raise BackendUnavailableError(
+                f'{name} has tracking and unknowns="w" only for a sensor in Fried geometry'
+            )
+        problem = as_one_layer(problem)
     if name == "cuda":
         return _proven_cuda(problem, tuning, device)
     if name == "numba":

@@ -38,7 +38,7 @@ def difference(backend: Backend, problem: Problem, tuning: Tuning) -> float:
 
 
 def law_difference(law: Law, backend: Backend) -> float:
-    """Return the same for a law's whole state, against the plain law around the same solver.
+    """Return the relative difference of a law's state from the plain law's, on one solver.
 
     The frames take every branch that the law's configuration has. Both are left in disarray.
     """
@@ -46,12 +46,12 @@ def law_difference(law: Law, backend: Backend) -> float:
     for each in (law, plain_law(backend, law.configuration, law.dtype)):
         backend.reset()
         _exercise(each)
-        states.append(each.save()[0][:-2])  # The rest is scratch.
+        states.append(each.save()[0][:-3])  # The rest is scratch.
     return float(np.max([_relative(*pair) for pair in zip(*states, strict=True)]))
 
 
 def centroid_difference(centroids: Centroids) -> float:
-    """Return the same for the slopes and the weights of a random image."""
+    """Return the relative difference in the slopes and the weights of a random image."""
     w = centroids.windows
     light = np.random.default_rng(0).exponential(size=w.shape) ** 3
     image = (w.dark.max() + (1 + w.threshold) * light).astype(np.float32)
@@ -69,6 +69,7 @@ def _exercise(law: Law) -> None:
         "bias_gain": 1.0,
     }
     settings |= {"bias_leak": 0.01, "max_prediction": 1.0 * bool(s.features.size), "floor": 100.0}
+    settings["dealiasing_gain"] = 0.8
     status = {"closed": 1, "age": 16 * PERIOD - 2, "calm": KEEP - 2}
     law.put(s.settings, record(SETTINGS, settings))
     law.put(s.status, record(STATUS, status))

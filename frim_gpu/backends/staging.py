@@ -76,7 +76,7 @@ class Staging(Arrays):
         super().__init__(device)
         self._dtype = dtype
         self._length, self.shape = len(model.noise), model.shape
-        counts = ", ".join(str(beam.sensor.n_slopes // 2) for beam in model.beams)
+        counts = ", ".join(str(beam.n_slopes // 2) for beam in model.beams)
         self._order = "one star after another, each " * (len(model.beams) > 1)
         self._order += f"x then y for {counts} subapertures"
         self.frame_shape = (self._length,)

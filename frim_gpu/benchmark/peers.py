@@ -13,8 +13,8 @@ from scipy.sparse.linalg import cg
 from frim_gpu.backends.cuda.device import Device
 from frim_gpu.benchmark.timing import Contender, alternating, gpu_clock
 from frim_gpu.benchmark.workload import Solve, Workload
+from frim_gpu.grid import numbering
 from frim_gpu.reconstructor import Reconstructor
-from frim_gpu.sensor import numbering
 from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import factorise
 

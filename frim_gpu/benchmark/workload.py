@@ -7,8 +7,9 @@ from importlib.util import find_spec
 
 import numpy as np
 
+from frim_gpu.grid import remove_piston
 from frim_gpu.reconstructor import Reconstructor
-from frim_gpu.sensor import ShackHartmann, remove_piston
+from frim_gpu.sensor import ShackHartmann
 from frim_gpu.simulation import Atmosphere, Layer
 from frim_gpu.support.checks import Array
 from frim_gpu.turbulence import VonKarman

@@ -16,7 +16,7 @@ from frim_gpu.backends.staging import Arrays
 from frim_gpu.backends.windows import PIXELS, Windows, corners_of, fit_in, lay_out
 from frim_gpu.centroiding.pixels import calibration, check_image, find_levels
 from frim_gpu.centroiding.reference import find_geometry, referred, side_of
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.grid import check_mask
 from frim_gpu.support import checks
 from frim_gpu.support.arrays import AS_GIVEN
 from frim_gpu.support.checks import MAX_PIXELS, Array
@@ -85,7 +85,8 @@ class Centroider:
         saturation: float = math.inf,
         backend: str = "auto",
     ) -> None:
-        self.shape, self.mask = checks.image_shape(shape), ShackHartmann(mask).mask
+        self.shape = checks.image_shape(shape)
+        self.mask = check_mask(mask)
         self.pitch = checks.number("pitch", pitch, 2 - 1e-6, max(self.shape))
         self.rotation = checks.number("rotation", rotation, -360, 360, "deg")
         side = (

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
+from frim_gpu.rtc.assembly import actuators_of
 from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.console import Console, Extras, say_last
 from frim_gpu.rtc.pipeline import Pipeline
@@ -25,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="CONFIG.toml",
         help="edit it to change a running loop",
     )
-    add("--simulate", action="store_true", help="start a simulated sensor and mirror as well")
+    add("--simulate", action="store_true", help="simulate the sensors and mirrors as well")
     add("--frames", type=int, metavar="N", help="stop after this many")
     add("--actuators", action="store_true", help="only print each output's position, as CSV")
 
@@ -50,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
     server = Server(pipeline, args.config)
     with _stopping_on_signals(server.stop):
         with ExitStack() as stack:
-            hardware = args.simulate and simulated_hardware(config, pipeline.sensor)
+            hardware = args.simulate and simulated_hardware(pipeline)
             strehl = hardware and stack.enter_context(hardware)
             stack.enter_context(
                 _logging(lambda: {"simulated Strehl": f"{strehl() or 0:.3f}"} if strehl else {})
@@ -60,19 +61,21 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _print_actuators(pipeline: Pipeline) -> None:
-    if pipeline.actuators is None:
-        found = pipeline.controller.registration
-        raise ValueError(f"the outputs have no positions: {found or 'they are modes'}")
+    places = actuators_of(pipeline.assembly)
+    if places is None:
+        report = pipeline.controller.registration
+        raise ValueError(f"the outputs have no positions: {report or 'they are modes'}")
     columns = 3 if pipeline.config.mirrors else 2
     print(",".join(["index", "x_m", "y_m", "height_m"][: 1 + columns]))
-    for index, place in enumerate(pipeline.actuators[:, :columns]):
+    for index, place in enumerate(places[:, :columns]):
         print(index, *(f"{value:z.6g}" for value in place), sep=",")
 
 
 @contextmanager
 def _stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
     numbers = [signal.SIGINT, signal.SIGTERM]
-    numbers += [signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) != signal.SIG_IGN)  # Not nohup.
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As it is under nohup.
+        numbers.append(signal.SIGHUP)
     with ExitStack() as stack:
         for number in numbers:
             stack.callback(signal.signal, number, signal.signal(number, lambda *_: stop()))

@@ -18,23 +18,30 @@ def configure(
     model: MeasurementModel, operators: Operators, delay: float, predict: bool
 ) -> Configuration:
     """Return the configuration of a law whose delay may become this long."""
-    sensor, nodes = model.sensor, math.prod(model.shape)
-    interaction, fitting, bias_projector = operators
-    needs_surface = interaction.on_surface or fitting.fit_warm_start
-    rows = (fitting.fit if bias_projector.through_fit else bias_projector.operator).matrix
-    norms = np.sqrt((rows.astype(float) ** 2).sum(axis=1))
-    with_lasers = slice(None if model.ignored.any() else 0)
+    interaction, fitting, projector, dealiasing = operators
     if predict and fitting.reading:
         raise ValueError(
             "prediction is for one mirror in the pupil and one direction, and this loop fits a "
             "field; give predict=False"
         )
+    grid = model.grid
+    count = fitting.fit.shape[0]
+    needs_surface = interaction.on_surface or fitting.fit_warm_start
+    through_fit = bool(projector and projector.through_fit)
+    rows = projector.operator.matrix if projector and not through_fit else fitting.fit.matrix
+    norms = np.sqrt((rows.astype(float) ** 2).sum(axis=1))
+    with_lasers = slice(None if model.ignored.any() else 0)
+    extension = Operator.zero(0, math.prod(model.shape))
+    features = Operator.zero(0, 0)
+    if predict:
+        extension = Operator.of(stencil.extension(grid))
+        features = Operator.of(stencil.features(grid))
     return Configuration(
         shape=model.shape,
         depth=max(int(delay), LONGEST) + 1,
         on_surface=interaction.on_surface,
-        through_fit=bias_projector.through_fit,
-        sizes=np.divide(1, norms, out=np.zeros(len(norms)), where=norms > 0),
+        through_fit=through_fit,
+        sizes=np.divide(1, norms, out=np.zeros(count), where=norms > 0),
         distant=model.distant,
         watched=_watched(model),
         jitter_reference=model.jitter_reference[with_lasers],
@@ -44,10 +51,14 @@ def configure(
         fit=fitting.fit,
         shapes=fitting.shapes if needs_surface else Operator.zero(*fitting.shapes.shape),
         interaction=interaction.operator,
-        bias_projector=bias_projector.operator,
-        sampling=_sampling(sensor.nodes, fitting),
-        extension=Operator.of(stencil.extension(sensor)) if predict else Operator.zero(0, nodes),
-        features=Operator.of(stencil.features(sensor)) if predict else Operator.zero(0, 0),
+        bias_projector=projector.operator if projector else Operator.zero(count, len(model.noise)),
+        dealiasing=dealiasing or Operator.zero(0, 0),
+        sampling=_sampling(grid.nodes, fitting),
+        extension=extension,
+        features=features,
+        fit_warm_start=fitting.fit_warm_start,
+        top_gain=fitting.top_gain,
+        bias_leak=projector.leak if projector else None,
         recursion=model.problem.recursion if model.problem else None,
     )
 
@@ -55,8 +66,8 @@ def configure(
 def _watched(model: MeasurementModel) -> Array:
     """Take as many slopes of each WFS. A laser's are taken in pairs, so that its jitter cancels."""
     share = max(_WATCHED // len(model.beams), 16)
-    own = np.concatenate([_some(np.arange(p.start, p.stop), share) for p in model.slices])
-    return np.array([own, model.jitter_reference[own]])
+    chosen = np.concatenate([_some(np.arange(p.start, p.stop), share) for p in model.slices])
+    return np.array([chosen, model.jitter_reference[chosen]])
 
 
 def _sampling(nodes: Array, fitting: Fitting) -> Operator:

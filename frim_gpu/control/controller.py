@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any, Self
@@ -11,21 +11,21 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frim_gpu.control import design
-from frim_gpu.control.calibration import measured as field
-from frim_gpu.control.calibration.matrix import as_matrix, examine
+from frim_gpu.control import mirror_model
 from frim_gpu.control.calibration.registration import Registration
 from frim_gpu.control.configuration import configure
+from frim_gpu.control.design import design_law
 from frim_gpu.control.estimator import Estimator
 from frim_gpu.control.mirror.actuators import Mirror
+from frim_gpu.control.mirror_model import MirrorModel
 from frim_gpu.control.settings import Auto, Settings, limit
+from frim_gpu.control.supervision.noise_tuner import NoiseTuner
 from frim_gpu.control.supervision.supervisor import Supervisor
-from frim_gpu.law.operators import Configuration, Conversion, Interaction, Operator, Operators
-from frim_gpu.law.plain import Saved
+from frim_gpu.law.operators import Configuration, Conversion
+from frim_gpu.law.plain import Law, Saved
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import MAX_SLOPE
-from frim_gpu.tomography import Tomography
 
 
 def _setting(name: str, read: Any = None) -> Any:
@@ -53,8 +53,9 @@ class PseudoOpenLoop:
     ----------
     reconstructor : Reconstructor or Tomography
     mirror : Mirror, list of Mirror, or (A, (ny + 1)(nx + 1)) matrix, optional
-        Tomography takes several, at any heights, and fits them over its `directions`. The commands
-        are theirs in turn, the gain stops at 1, and there is no prediction.
+        It is fitted by least squares. Tomography takes several, at any heights, and fits them over
+        its `directions`. The commands are then theirs in turn, the gain stops at 1, and there is
+        no prediction.
         A matrix maps the flattened phase to commands or modes. By default the command is the
         flattened phase itself.
     interaction : (2M, A) matrix, optional
@@ -83,6 +84,8 @@ class PseudoOpenLoop:
         What `from_interaction` found.
     """
 
+    noise_tuner: NoiseTuner | None = None  # `build_loop` gives it one.
+    _mirrors: Sequence[Mirror] = ()
     _watched: Sequence[tuple[Mirror, Array]] = ()  # Each mirror, and its live actuators so far.
     _pending: bool  # Whether the last frame is still to be prepared for.
 
@@ -91,8 +94,7 @@ class PseudoOpenLoop:
     closed = _setting("closed", lambda self: self.supervisor.settings.closed and not self.probing)
     leak, stroke, max_change = map(_setting, ("leak", "stroke", "max_change"))
     commands, phase, open_loop_slopes = (
-        property(attrgetter(f"supervisor.law.results.{name}"))
-        for name in ("commands", "phase", "pol_slopes")
+        property(attrgetter(f"law.results.{name}")) for name in ("commands", "phase", "pol_slopes")
     )
 
     def __init__(
@@ -112,10 +114,10 @@ class PseudoOpenLoop:
         guard: bool = True,
     ) -> None:
         settings = Settings(gain, leak, delay, stroke, max_change)
-        self._mirrors = design.mirrors_in(mirror)
-        self.registration: Registration | None = None
-        found = design.described(reconstructor, mirror, interaction, bool(feedback))
-        self._start(reconstructor, found, settings, feedback, predict, max_slope, guard)
+        model = reconstructor.measurement
+        self._mirrors = mirror_model.mirrors_in(mirror)
+        self._described = mirror_model.described(model, mirror, interaction, bool(feedback))
+        self._start(reconstructor, self._described, settings, predict, max_slope, guard)
 
     @classmethod
     def from_interaction(
@@ -130,6 +132,7 @@ class PseudoOpenLoop:
         leak: float = 0.0,
         stroke: float = math.inf,
         max_change: float = math.inf,
+        feedback: bool = True,
         **options: Any,
     ) -> Self:
         """Build a controller from a measured interaction matrix alone, and stable on that matrix.
@@ -144,7 +147,7 @@ class PseudoOpenLoop:
         matrix : (2M, A) matrix
             The slopes in radians that a unit of each command *takes away*, which is the opposite
             sign to that of `serve`. The commands, and `stroke`, are in that unit and order.
-        gain, delay, leak, stroke, max_change, **options
+        gain, delay, leak, stroke, max_change, feedback, **options
             As for the constructor.
         dense : bool
             Take the dense fit in any case, with no warning.
@@ -154,22 +157,17 @@ class PseudoOpenLoop:
         """
         if wrong := options.keys() & {"mirror", "interaction"}:
             raise TypeError(f"from_interaction finds the {wrong.pop()} by itself")
-        model, settings = reconstructor.measurement, Settings(gain, leak, delay, stroke, max_change)
+        settings = Settings(gain, leak, delay, stroke, max_change)
         dense = checks.flag("dense", dense)
         truncation = None if truncation is None else checks.number("truncation", truncation, 0, 1)
-        matrix = as_matrix("matrix", matrix, len(model.noise), None)
-        is_plain = model.is_single and len(model.shape) == 2
-        if isinstance(reconstructor, Tomography) and not is_plain:
-            measured = field.examine_stars(model, matrix)
-            law, found = field.from_measured(reconstructor, measured, dense, truncation)
-        else:
-            measured = examine(model.sensor, matrix)
-            law, found = design.from_measured(model, measured, dense, truncation, settings)
+        model = reconstructor.measurement
+        mirrors = mirror_model.measured(model, matrix, dense, truncation, bool(feedback))
         loop = cls.__new__(cls)
-        loop._mirrors, loop.registration = (), found
-        loop._start(reconstructor, law, settings, **options)
-        if not (found.local or dense or measured.is_small):
-            warnings.warn(f"{found}; dense=True says that you expect it", stacklevel=2)
+        loop._start(reconstructor, mirrors, settings, **options)
+        assert loop.registration
+        assert mirrors.measured
+        if not (loop.registration.local or dense or mirrors.measured.is_small):
+            warnings.warn(f"{loop.registration}; dense=True says that you expect it", stacklevel=2)
         return loop
 
     def step(self, slopes: Any, *, weights: ArrayLike | None = None) -> Array:
@@ -198,14 +196,16 @@ class PseudoOpenLoop:
         if self._pending:
             self._pending = False
             with self.reconstructor.lock:  # The law borrows the solver's threads.
-                self.supervisor.law.prepare()
+                self.law.prepare()
             self.supervisor.tick()
+            if self.noise_tuner:
+                self.noise_tuner.tick(self.reconstructor, self.law, self.supervisor.smoothing)
 
     def skip(self, frames: int) -> None:
         """Record that the commands stood for this many frames, which `step` was not given."""
         if frames > 0:
             self.prepare()
-            law = self.supervisor.law
+            law = self.law
             for _ in range(min(frames, law.configuration.depth)):
                 law.skip()
                 self.supervisor.tick()
@@ -240,8 +240,14 @@ class PseudoOpenLoop:
         max_change : float
             The most that a command moves in one frame, in its own unit. It may be infinite.
         """
-        given = {"gain": gain, "leak": leak, "delay": delay, "stroke": stroke, "closed": closed}
-        given["max_change"] = max_change
+        given = {
+            "gain": gain,
+            "leak": leak,
+            "delay": delay,
+            "stroke": stroke,
+            "closed": closed,
+            "max_change": max_change,
+        }
         self._adopt({name: value for name, value in given.items() if value is not None})
 
     def reset(self, commands: ArrayLike = 0.0) -> None:
@@ -252,11 +258,13 @@ class PseudoOpenLoop:
             self.supervisor.reset(np.broadcast_to(values.clip(-bound, bound), self.commands.shape))
         self._pending = False
         self.reconstructor.reset()
+        if self.noise_tuner:
+            self.noise_tuner.restart()
 
     @property
     def held(self) -> bool:
         """Whether the last frame had no usable slope, and so left the commands alone."""
-        return self.supervisor.law.held
+        return self.law.held
 
     @property
     def predicting(self) -> bool:
@@ -278,14 +286,24 @@ class PseudoOpenLoop:
         """Why the loop has opened by itself, until `update(closed=True)`."""
         return self.supervisor.fault
 
+    @property
+    def law(self) -> Law:
+        """The back end's frame, with its state and its results. It is not public."""
+        return self.supervisor.law
+
+    def report_to(self, listener: Callable[[int, str], object]) -> None:
+        """Hand over each message and its logging level, in place of a warning. For `serve`."""
+        self.supervisor.report = listener
+
     def rebuild(self, reconstructor: Estimator, conversion: Conversion, strokes: Array) -> None:
         """Start again on a twin, in other units, and with each command's stroke. For `serve`."""
-        self.reconstructor, self.supervisor.strokes = reconstructor, strokes
-        self._attach(replace(self.supervisor.law.configuration, conversion=conversion))
+        self.reconstructor = reconstructor
+        self.supervisor.strokes = strokes
+        self._attach(replace(self.law.configuration, conversion=conversion))
         self.reset()
 
     def __getstate__(self) -> dict[str, Any]:
-        saved = self.supervisor.law.configuration, self._saved()
+        saved = self.law.configuration, self._saved()
         return vars(self) | {"_saved_law": saved}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -299,30 +317,24 @@ class PseudoOpenLoop:
     def _start(
         self,
         reconstructor: Estimator,
-        law: Operators,
+        mirrors: MirrorModel,
         settings: Settings,
-        feedback: bool = True,
         predict: bool = False,
         max_slope: float | None = None,
         guard: bool = True,
     ) -> None:
-        self.reconstructor, model = reconstructor, reconstructor.measurement
-        count = law.fitting.fit.matrix.shape[0]
-        self.supervisor = Supervisor(
-            model,
-            law.fitting.fit_warm_start,
-            law.fitting.top_gain,
-            law.bias_projector.leak,
-            settings,
-            bool(feedback),
-            checks.flag("guard", guard),
-            self._watch_mirrors() if self._mirrors else np.ones(count, bool),
-            None if max_slope is None else min(limit("max_slope", max_slope), MAX_SLOPE),
-        )
+        predict = checks.flag("predict", predict)
+        guard = checks.flag("guard", guard)
+        max_slope = None if max_slope is None else min(limit("max_slope", max_slope), MAX_SLOPE)
+        model = reconstructor.measurement
+        operators, registration = design_law(reconstructor, mirrors, settings)
+        count = operators.fitting.fit.shape[0]
+        alive = self._watch_mirrors() if self._mirrors else np.ones(count, bool)
+        self.reconstructor = reconstructor
+        self.registration: Registration | None = registration
+        self.supervisor = Supervisor(model, settings, mirrors.feedback, guard, alive, max_slope)
         delay = 1.0 if settings.delay == "auto" else settings.delay
-        if not feedback:
-            law = law._replace(interaction=Interaction(Operator.zero(len(model.noise), count)))
-        self._attach(configure(model, law, delay, checks.flag("predict", predict)))
+        self._attach(configure(model, operators, delay, predict))
         self._check(settings)
         self.supervisor.reset(np.zeros(count))
         self._pending = False
@@ -336,29 +348,35 @@ class PseudoOpenLoop:
         if settings.delay == "auto":
             if not self.supervisor.feedback:
                 raise ValueError('delay="auto" needs feedback: a sensor that sees the mirror')
-        elif settings.delay >= (depth := self.supervisor.law.configuration.depth):
+        elif settings.delay >= (depth := self.law.configuration.depth):
             raise ValueError(f"delay must stay under {depth} in this loop, got {settings.delay:g}")
 
     def _attach(self, configuration: Configuration, saved: Saved | None = None) -> None:
         """Build the law, and go on from what another one `saved`."""
         self.supervisor.law = self.reconstructor.build_law(configuration)
         if saved:
-            self.supervisor.law.load(saved)
+            self.law.load(saved)
 
     def _saved(self) -> Saved:
         self.prepare()
-        return self.supervisor.law.save()
+        return self.law.save()
 
     def _watch_mirrors(self) -> Array:
         self._watched = [(mirror, mirror.alive) for mirror in self._mirrors]
         return np.concatenate([mirror.alive for mirror in self._mirrors])
 
     def _drop_dead_actuators(self) -> None:
-        supervisor, configuration = self.supervisor, self.supervisor.law.configuration
+        """Design the law again, and go on from the same state."""
         if any(len(mirror.alive) != len(alive) for mirror, alive in self._watched):
             raise ValueError("the mirror has gained an actuator, so build the controller again")
-        if (dead := np.flatnonzero(supervisor.alive & ~(alive := self._watch_mirrors()))).size:
-            mended = design.without(configuration, supervisor.model, self._mirrors, dead)
-            self._attach(mended, self._saved())
-        supervisor.alive = alive
-        self._adopt({})
+        supervisor = self.supervisor
+        alive = self._watch_mirrors()
+        if not np.array_equal(alive, supervisor.alive):
+            mirrors = replace(self._described, layouts=mirror_model.layouts_of(self._mirrors))
+            operators, _ = design_law(self.reconstructor, mirrors, supervisor.settings)
+            old = self.law.configuration
+            predicts = supervisor.learner is not None
+            new = configure(supervisor.model, operators, old.depth - 1, predicts)
+            self._attach(replace(new, conversion=old.conversion), self._saved())
+            supervisor.alive = alive
+            self._adopt({})

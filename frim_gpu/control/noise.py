@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.sensor import Sensor
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.turbulence import Turbulence, check_turbulence
@@ -16,7 +16,7 @@ FIRST_GAIN = 0.7
 
 
 def loop_noise(
-    sensor: ShackHartmann, turbulence: Turbulence, noise: ArrayLike, gain: float | str
+    sensor: Sensor, turbulence: Turbulence, noise: ArrayLike, gain: float | str
 ) -> float | Array:
     """Return the `noise` to give a reconstructor that runs in a loop, in radians.
 
@@ -30,25 +30,25 @@ def loop_noise(
     noise : float or (2M,) array_like
         The standard deviation of a slope in one frame, in radians.
     gain : float or "auto"
-        That of the `PseudoOpenLoop`.
+        The `PseudoOpenLoop`'s.
     """
-    return assumed_noise(sensor, turbulence, noise, gain, MODEL_ERROR)
-
-
-def assumed_noise(
-    sensor: ShackHartmann,
-    turbulence: Turbulence,
-    noise: ArrayLike,
-    gain: float | str,
-    model_error: float,
-) -> float | Array:
-    """Return the same for another `model_error`."""
     single = checks.finite_array("noise", noise, "rad")
     gain = checks.number_or_auto("gain", gain, 0, 2)
     checks.number("noise", single.min(), low=0)
     r0 = check_turbulence(turbulence).r0
     strength = (sensor.pitch / r0) ** (5 / 3) if r0 else turbulence.structure(sensor.pitch) / 6.88
-    result = np.sqrt(passed_noise(gain) * single**2 + model_error * strength)
+    return assumed_noise(single, gain, MODEL_ERROR * float(strength))
+
+
+def assumed_noise(noise: ArrayLike, gain: float | str, floor: float) -> float | Array:
+    """Return what a loop lets through of one frame's noise, with `floor` rad² added.
+
+    Both are standard deviations, or both are (M, 2, 2) covariances.
+    """
+    single = np.asarray(noise)
+    if single.ndim == 3:
+        return passed_noise(gain) * single + floor * np.eye(2)
+    result = np.sqrt(passed_noise(gain) * single**2 + floor)
     return result if result.ndim else float(result)
 
 

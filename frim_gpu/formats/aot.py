@@ -10,7 +10,7 @@ from astropy.io import fits
 from frim_gpu.formats.contents import Stored
 from frim_gpu.formats.fits import BLOCK, SIGNATURE, open_fits, open_image
 from frim_gpu.formats.frames import Frames
-from frim_gpu.sensor import check_grid
+from frim_gpu.grid import check_grid
 from frim_gpu.support.checks import Array
 
 _NULL = -32768  # A frame number that is not known.

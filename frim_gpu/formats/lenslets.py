@@ -11,7 +11,7 @@ from frim_gpu.formats.frames import Frames
 from frim_gpu.formats.names import Role, listing
 from frim_gpu.formats.slopes import Slopes
 from frim_gpu.formats.stated_units import factor
-from frim_gpu.sensor import check_grid
+from frim_gpu.grid import check_grid
 from frim_gpu.support.checks import Array
 
 

@@ -11,7 +11,7 @@ from frim_gpu.formats.contents import Contents, Stored
 from frim_gpu.formats.disk import CHUNK
 from frim_gpu.formats.names import Role, meaning
 from frim_gpu.formats.opening import naming, open_file
-from frim_gpu.sensor import MAX_SUBAPERTURES, check_grid
+from frim_gpu.grid import MAX_SUBAPERTURES, check_grid
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike

@@ -15,7 +15,8 @@ import numpy as np
 from frim_gpu.formats.disk import CHUNK, DiskArray
 from frim_gpu.formats.frames import Frames
 from frim_gpu.formats.opening import naming
-from frim_gpu.sensor import MAX_SUBAPERTURES, ShackHartmann
+from frim_gpu.grid import MAX_SUBAPERTURES
+from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike

@@ -51,7 +51,7 @@ class Operator:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of the whole product."""
+        """The rows and columns of the whole product."""
         return self.matrix.shape[0], (self.inner or self.matrix).shape[1]
 
     def plus(self, left: Array, right: Array) -> Self:
@@ -61,7 +61,7 @@ class Operator:
         )
 
     def moved(self, places: Array, length: int) -> "Operator":
-        """Return it for a longer vector, which has each input at another place."""
+        """Return this operator for a longer vector, which has each input at another place."""
         first, *later = self.stages
         assert not len(first.right)
         entries = first.matrix.tocoo()
@@ -107,6 +107,15 @@ class Fitting:
     reading: Operator | None = None
     top_gain: float = 2.0  # Past it, the warm start would ring.
 
+    def settled(self, solved: Array) -> Array:
+        """Return the commands for a phase or layers, which a warm start takes frames to reach."""
+        estimate = self.reading @ solved if self.reading else solved
+        commands = self.fit @ estimate
+        for _ in range(10 if self.fit_warm_start else 0):
+            start = self.fit_warm_start * commands
+            commands = start + self.fit @ (estimate - self.shapes @ start)
+        return commands
+
 
 @dataclass(frozen=True, eq=False)
 class BiasProjector:
@@ -120,18 +129,19 @@ class BiasProjector:
     through_fit: bool = False
     leak: float = 0.001  # Over the fastest mode's rate. It bounds the modes that are not seen.
 
-    @classmethod
-    def along(cls, sensing: sparse.csr_array) -> Self:
-        """Return F Sᵀ, which costs little. The largest eigenvalue of Sᵀ S is 4."""
-        return cls(Operator.of(sensing.T / 4), through_fit=True)
-
 
 class Operators(NamedTuple):
-    """A law."""
+    """A law. Without a `bias_projector` it has no bias."""
 
     interaction: Interaction
     fitting: Fitting
-    bias_projector: BiasProjector
+    bias_projector: BiasProjector | None = None
+    dealiasing: Operator | None = None  # From the residual slopes to what the estimate lacks.
+
+    def modelled(self, commands: Array) -> Array:
+        """Return D c."""
+        source = self.fitting.shapes @ commands if self.interaction.on_surface else commands
+        return self.interaction.operator.apply(source, commands)
 
 
 class Conversion(NamedTuple):
@@ -170,9 +180,14 @@ class Configuration:
     shapes: Operator
     interaction: Operator
     bias_projector: Operator
+    dealiasing: Operator
     sampling: Operator  # From the estimate to samples of what the mirror can correct.
     extension: Operator  # From the phase to the predictor's plane, if there is prediction.
     features: Operator  # From the predictor's planes to what it learns from.
+
+    fit_warm_start: float  # These three are the supervisor's, to turn into settings.
+    top_gain: float
+    bias_leak: float | None  # None if there is no bias.
 
     conversion: Conversion = field(default_factory=Conversion)
     recursion: Recursion | None = None

@@ -3,12 +3,14 @@
 With s the residual slopes, R the solver, and D, F and P as in `law/operators.py`:
 
     w = R (s + D c[delay frames ago])
-    c = clip((1 − leak) c + gain (F w + b − c))
+    c = clip((1 − leak) c + gain (F (w + a) + b − c))
 
 The prior shrinks a static aberration as it does turbulence, and this alone would leave that part
 for ever. So the bias integrator b slowly descends the gradient of the mean squared slopes: it
 gains P times their mean. Turbulence pushes b to and fro, and is given little weight, since
 the prior is right about it.
+
+The aliasing a is zero unless the law has an operator for it: see `control/fit/aliasing.py`.
 
 Lasers bring two more rules. Their slopes are summed as differences, in which their jitter cancels.
 And a natural star that is read less often keeps its last pseudo-open-loop slopes, since without
@@ -45,6 +47,9 @@ LEAST_TRUST = 0.01
 
 PERIOD, LARGEST_OFFSET = 16, 2.0
 """The frames whose slopes are summed for each move of the bias, and the most radians of each."""
+
+DEALIASING_PERIOD = 2
+"""The frames whose slopes are summed for each estimate of the aliasing."""
 
 WAIT, RAMP = 3 * PERIOD, 12 * PERIOD
 """The frames for a loop to close, since its first large slopes are not static, and for the bias
@@ -227,10 +232,12 @@ class Law:
         s.commands[:] = (s.commands + move).clip(-s.bounds, s.bounds)
 
     def _fit(self) -> Array:
-        """Return F w + b: the commands that this frame's estimate asks for."""
+        """Return F (w + a) + b: the commands that this frame's estimate asks for."""
         s = self.state
         settings = self._settings
         s.target[:] = s.estimate - settings.fit_warm_start * settings.scale * s.surface
+        if len(s.aliasing):
+            s.target[:] += s.aliasing
         if (limit := settings.max_prediction) and settings.gain:
             # This moves the output of the loop's filter by the correction.
             correction = (s.carried + self._correlate(0, 1)).clip(-limit, limit)
@@ -255,10 +262,19 @@ class Law:
                 )
         if settings.max_prediction:
             s.carried[:] = self._correlate(1, len(s.planes))
+        if len(s.aliasing) and status.age % DEALIASING_PERIOD == 0:
+            self._estimate_aliasing()
         if status.age % PERIOD == 0:
             if settings.bias_gain and status.age > WAIT:
                 self._move_bias()
             s.total.fill(0)
+            s.earlier_total.fill(0)
+
+    def _estimate_aliasing(self) -> None:
+        s = self.state
+        recent = (s.total - s.earlier_total) * s.trust
+        s.aliasing[:] = self._settings.dealiasing_gain * (self.configuration.dealiasing @ recent)
+        s.earlier_total[:] = s.total
 
     def _move_bias(self) -> None:
         s, c = self.state, self.configuration

@@ -33,14 +33,14 @@ def _record(names: str) -> np.dtype:
 
 SETTINGS = _record(
     "gain leak max_change delay scale fit_warm_start least_limit bias_gain bias_leak "
-    "max_prediction floor"
+    "max_prediction floor dealiasing_gain"
 )
 """What the host tells a law.
 
 `scale` is the true mirror over its model. `least_limit` is the least of the outlier limits.
 `bias_gain` sets the bias integrator's rate, `max_prediction` is the predictor's largest
 correction, and 0 turns either off. `floor` is the least baseline of the guard, and infinity turns
-it off.
+it off. `dealiasing_gain` multiplies the `dealiasing` operator.
 """
 
 STATUS = _record("closed age keep calm excess level residual open_loop sky baseline usual")
@@ -81,6 +81,8 @@ class State(NamedTuple):
     gradient_mean: Array
     gradient_size: Array
     total: Array  # The sum of the slopes since the bias last moved.
+    earlier_total: Array  # What that was when `aliasing` was last estimated.
+    aliasing: Array  # What the estimate lacks, as the curl of the slopes shows it.
     surface: Array
     mirror: Array  # A ring of D c. Only as many rows as the delay needs are in use.
     trace: Array  # A ring of the watched slopes: the residual, the pseudo-open-loop, and D c.
@@ -91,8 +93,9 @@ class State(NamedTuple):
     correction: Array
     features: Array  # A ring of what it learns from.
 
-    target: Array  # These two are scratch.
+    target: Array  # These three are scratch.
     fitted: Array
+    offset: Array
 
 
 class Results(NamedTuple):
@@ -124,7 +127,8 @@ def allocate(
 ) -> tuple[State, Array]:
     """Return a state of zeros, given `zeros(shape, dtype)`, and the block of its `Results`."""
     c = configuration
-    (count, nodes), slopes = c.fit.shape, c.distant.shape[1]
+    count, nodes = c.fit.shape
+    slopes = c.distant.shape[1]
     shapes: dict[str, tuple[int, ...]] = {
         "mirror": (c.depth, slopes),
         "trace": (TRACE, 3, c.watched.shape[1]),
@@ -137,6 +141,8 @@ def allocate(
         (count, "bounds sizes safe_commands candidate bias gradient_mean gradient_size fitted"),
         (slopes, "limits trust total"),
         (len(c.jitter_reference), "held_ngs_slopes ngs_frames_left"),
+        (c.dealiasing.shape[1], "earlier_total"),
+        (c.dealiasing.shape[0], "aliasing offset"),
         (nodes, "surface target carried correction"),
     ):
         shapes |= dict.fromkeys(names.split(), (length,))

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
+from frim_gpu.grid import Grid, remove_piston
 from frim_gpu.priors import entries, quality, storage
 from frim_gpu.priors.recursion import Recursion
-from frim_gpu.sensor import ShackHartmann, remove_piston
+from frim_gpu.sensor import Sensor, grid_of
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array, Seed
 from frim_gpu.support.files import PathLike
@@ -118,12 +119,12 @@ class Prior(ABC):
     """A recipe for factorising the covariance of a sensor's nodes."""
 
     @abstractmethod
-    def factor(self, sensor: ShackHartmann, turbulence: Turbulence) -> Factor:
+    def factor(self, sensor: Sensor | Grid, turbulence: Turbulence) -> Factor:
         """Build the factor. Its points include those of `sensor`."""
 
     def sample(
         self,
-        sensor: ShackHartmann,
+        sensor: Sensor,
         turbulence: Turbulence,
         count: int | None = None,
         seed: Seed = None,
@@ -133,22 +134,22 @@ class Prior(ABC):
         Like a reconstruction, each has zero mean over `sensor.nodes` and is 0 elsewhere.
         """
         factor = self.factor(sensor, turbulence)
-        screens = factor.sample(count, seed)[..., factor.order[locate(factor, sensor)]]
+        screens = factor.sample(count, seed)[..., factor.order[locate(factor, grid_of(sensor))]]
         return remove_piston(screens, sensor.nodes)
 
 
-def locate(factor: Factor, sensor: ShackHartmann) -> Array:
-    """Return the recursion's node at each node of the sensor's grid, and 0 outside the pupil."""
-    position = factor.points[factor.order, ::-1] / sensor.pitch
-    index = np.full(sensor.nodes.shape, -1)
+def locate(factor: Factor, grid: Grid) -> Array:
+    """Return the recursion's node at each node of a grid, and 0 outside the pupil."""
+    position = factor.points[factor.order, ::-1] / grid.pitch
+    index = np.full(grid.nodes.shape, -1)
     if position.shape[1] == 2:
         nearest = np.rint(position)
         on_grid = (abs(position - nearest) < 1e-3) & (nearest >= 0) & (nearest < index.shape)
         found = np.flatnonzero(on_grid.all(axis=1))
         index[tuple(nearest[found].astype(np.intp).T)] = found
-    if absent := np.count_nonzero(index[sensor.nodes] < 0):
+    if absent := np.count_nonzero(index[grid.nodes] < 0):
         raise ValueError(
             f"the prior was built for another pupil or pitch: it lacks {absent} of the "
-            f"{sensor.nodes.sum()} points of {sensor}"
+            f"{grid.nodes.sum()} points of {grid}"
         )
-    return np.where(sensor.nodes, index, 0)
+    return np.where(grid.nodes, index, 0)

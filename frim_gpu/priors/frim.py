@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from frim_gpu.grid import Grid
 from frim_gpu.priors import entries
 from frim_gpu.priors.factor import Factor, Prior
 from frim_gpu.priors.recursion import Recursion
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.sensor import Sensor, grid_of
 from frim_gpu.support.checks import Array
 from frim_gpu.turbulence import Kolmogorov, Turbulence, check_turbulence
 
@@ -57,15 +58,16 @@ class FractalFactor(Factor):
 class FRiM(Prior):
     """The fractal prior: mid-point refinement of the whole grid, from its four corners."""
 
-    def factor(self, sensor: ShackHartmann, turbulence: Turbulence) -> FractalFactor:
+    def factor(self, sensor: Sensor | Grid, turbulence: Turbulence) -> FractalFactor:
         """Build the fractal operators in O(N).
 
         The points are the (ny + 1)(nx + 1) nodes of the grid in row-major order. Unless the
         sensor is 2^p × 2^p, a few coarse nodes that overhang the grid follow them.
         """
         check_turbulence(turbulence)
+        pitch = grid_of(sensor).pitch
         shapes = _shapes(sensor.nodes.shape)
-        span = sensor.pitch * 2 ** len(shapes)
+        span = pitch * 2 ** len(shapes)
         variance = _variance(turbulence, span)
         corners = _corner_modes(turbulence, variance, span)
         grid = np.arange(4, dtype=np.int32).reshape(2, 2)
@@ -81,7 +83,7 @@ class FRiM(Prior):
             position[scale.nodes[scale.nodes >= 0]] = np.argwhere(scale.nodes >= 0) * 2**depth
         rank = np.concatenate([grid.ravel(), np.setdiff1d(np.arange(size), grid, True)])
         return FractalFactor(
-            points=position[rank, ::-1] * sensor.pitch,
+            points=position[rank, ::-1] * pitch,
             r0=turbulence.r0,
             order=np.argsort(rank),
             recursion=_recursion(corners, scales, np.array(levels)),

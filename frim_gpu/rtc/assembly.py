@@ -1,106 +1,137 @@
-"""The solver and the controller that a file of `serve` describes."""
+"""From a file of `serve` to what the builder of a loop takes."""
 
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from frim_gpu.control import Mirror, PseudoOpenLoop
+from frim_gpu.control.build import build_loop
+from frim_gpu.control.description import OPTIONS, LoopDescription
 from frim_gpu.formats.arrays import read_array
 from frim_gpu.law.operators import Conversion
 from frim_gpu.priors import resolve_prior
-from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.rtc.config import ServeConfig
+from frim_gpu.sensing import SensorSuite
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import prefix_errors
-from frim_gpu.tomography import GuideStar, Tomography
+from frim_gpu.tomography import GuideStar
 from frim_gpu.turbulence import VonKarman
 
-AnySolver = Reconstructor | Tomography
+_SOLVER_KEYS = "reconstructor", "tomography"
 
 
 class Assembly(NamedTuple):
-    """A loop, and its outputs."""
+    """A loop, and what it was built from. Its commands are in radians, or the matrix's unit."""
 
     controller: PseudoOpenLoop
-    actuators: Array | None  # (A, 3): x, y and height in metres, and NaN if not driven.
+    suite: SensorSuite
+    solvers: list[Any]  # The controller's, and any twin that may be quicker.
+    mirrors: list[Mirror]  # As they were drawn, if they were.
+    fit: Array | None  # `output.matrix`.
+    interaction: Array | None  # The radians that a command takes away.
     sizes: list[int]  # Of each mirror's stream.
     warnings: list[str]
 
 
-def build_solver(
-    config: ServeConfig, folder: Path, sensor: ShackHartmann, sensors: Sequence[ShackHartmann]
-) -> AnySolver:
-    """Return one for the phase on a `sensor`'s nodes, from the slopes of some `sensors`."""
-    solver = config.reconstructor
-    with prefix_errors("reconstructor.prior"):
-        prior = resolve_prior(solver.prior, folder)
-    options = solver.model_dump(include={"backend", "iterations", "threads"})
-    options["prior"] = prior
-    turbulence = VonKarman(solver.r0, solver.outer_scale)
-    if not config.stars:
-        with prefix_errors("reconstructor"):
-            return Reconstructor(
-                sensor, turbulence, solver.noise, tracking=solver.tracking, **options
-            )
-    stars = []
-    for k, (star, own) in enumerate(zip(config.stars, sensors, strict=True)):
-        given = star.model_dump(exclude={"stream", "sensor", "noise"})
-        # A low-order sensor's subapertures are far from full.
-        widths = own.pitch / sensor.pitch * np.divide(own.mask.shape, sensor.mask.shape)
-        is_coarse = own.pitch >= 2 * sensor.pitch and np.allclose(widths, 1, rtol=0.01)
-        pupil = sensor.mask if is_coarse and not star.rotation else None
-        with prefix_errors(f"stars.{k}"):
-            stars.append(GuideStar(own, noise=config.noise[k], pupil=pupil, **given))
-    with prefix_errors("tomography"):
-        layers = config.tomography.model_dump()
-        # One mirror in the pupil, or one phase, serves the mean over the directions.
-        layers["average"] = not config.mirrors
-        return Tomography(stars, turbulence, sensor=sensor, **layers, **options)
-
-
-def build_controller(
-    config: ServeConfig, folder: Path, solver: AnySolver, conversion: Conversion
+def assemble(
+    config: ServeConfig,
+    folder: Path,
+    sensor: ShackHartmann,
+    sensors: Sequence[ShackHartmann],
+    conversion: Conversion,
 ) -> Assembly:
-    """Return the loop, for raw slopes that have this `conversion`."""
-    output, sensor = config.output, solver.sensor
-    unit = abs(config.output_scale) * (1 + 1e-6)  # With room for scaling to round up.
-    options: dict[str, Any] = {
-        **config.control.model_dump(include={"leak", "delay", "predict", "max_slope", "guard"}),
-        "gain": config.gain,
-        "feedback": config.feedback,
-        "stroke": output.stroke / unit,
-        "max_change": output.max_change / unit,
-    }
+    """Build the loop for the phase on a `sensor`'s nodes, from the raw slopes of some `sensors`."""
+    output = config.output
+    description = _describe(config, folder)
+    suite = _sensor_suite(config, sensor, sensors)
     interaction = _read_interaction(config, folder, conversion)
+    fit = _read_matrix(folder / output.matrix, sensor) if output.matrix else None
+    mirrors = []
     if output.kind == "commands" and interaction is None:
         mirrors = _draw_mirrors(config, sensor)
-        places = [np.insert(mirror.centres, 2, mirror.height, axis=1) for mirror in mirrors]
-        sizes = _sizes(config, sum(map(len, places)), list(map(len, places)))
-        return Assembly(PseudoOpenLoop(solver, mirrors, **options), np.vstack(places), sizes, [])
-    if output.kind != "phase" and not output.matrix:
-        assert interaction is not None
-        with prefix_errors("output.interaction"), warnings.catch_warnings(record=True) as said:
-            warnings.filterwarnings("always", category=UserWarning)
-            warnings.filterwarnings("ignore", ".*dense=True")  # The server reports the kind of fit.
-            loop = PseudoOpenLoop.from_interaction(
-                solver, interaction, truncation=output.truncation, **options
-            )
-        found, sizes = loop.registration, _sizes(config, len(loop.commands))
-        assert found
-        heights = [np.full(len(mirror.alive), mirror.height) for mirror in found.mirrors or [found]]
-        located = np.column_stack([found.centres, np.concatenate(heights)]) if found.local else None
-        return Assembly(loop, located, sizes, [str(warning.message) for warning in said])
-    matrix = _read_matrix(folder / output.matrix, sensor) if output.matrix else None
-    nodes = np.argwhere(np.ones(sensor.nodes.shape)) @ [[0, 1, 0], [1, 0, 0]] * sensor.pitch
-    nodes = np.where(sensor.nodes.reshape(-1, 1), nodes, np.nan)
-    loop = PseudoOpenLoop(solver, matrix, interaction=interaction, **options)
-    return Assembly(loop, None if output.matrix else nodes, _sizes(config, len(loop.commands)), [])
+    with warnings.catch_warnings(record=True) as said:
+        warnings.filterwarnings("always", category=UserWarning)
+        warnings.filterwarnings("ignore", ".*dense=True")  # The server reports the kind of fit.
+        if output.is_measured:
+            with prefix_errors("output.interaction", unless=_SOLVER_KEYS):
+                loop = build_loop(description, suite, matrix=interaction)
+        else:
+            loop = build_loop(description, suite, mirrors or fit, interaction)
+    sizes = _sizes(config, len(loop.commands), [len(mirror.alive) for mirror in mirrors])
+    messages = [str(warning.message) for warning in said]
+    return Assembly(loop, suite, suite.solvers, mirrors, fit, interaction, sizes, messages)
+
+
+def actuators_of(assembly: Assembly) -> Array | None:
+    """Return (A, 3): each output's x, y and height in metres, or NaN. Modes have none."""
+    if assembly.mirrors:
+        return np.vstack([np.insert(m.centres, 2, m.height, axis=1) for m in assembly.mirrors])
+    if report := assembly.controller.registration:
+        heights = [np.full(len(m.alive), m.height) for m in report.mirrors or [report]]
+        return np.column_stack([report.centres, np.concatenate(heights)]) if report.local else None
+    if assembly.fit is not None:
+        return None
+    sensor = assembly.suite.sensor
+    places = np.full((sensor.nodes.size, 3), np.nan)
+    places[sensor.nodes.ravel()] = np.insert(sensor.points, 2, 0, axis=1)
+    return places
+
+
+@dataclass(frozen=True, eq=False)
+class _ServeSuite(SensorSuite):
+    """Starts a loop on the host if "auto" found a GPU, since that may be slower or faulty."""
+
+    solvers: list[Any] = field(default_factory=list)  # That one, and then any on the GPU.
+
+    def solver(self, noises: Sequence[Any], **options: Any) -> Any:
+        with prefix_errors("tomography" if self.stars else "reconstructor"):
+            built = super().solver(noises, **options)
+        if options["backend"] == "auto" and built.backend == "cuda":
+            self.solvers.append(built.on_host())
+        self.solvers.append(built)
+        return self.solvers[0]
+
+
+def _describe(config: ServeConfig, folder: Path) -> LoopDescription:
+    options: dict[str, Any] = {}
+    for table in (config.reconstructor, config.control, config.output):
+        options |= table.model_dump(include=set(OPTIONS))
+    with prefix_errors("reconstructor.prior"):
+        options["prior"] = resolve_prior(config.reconstructor.prior, folder)
+    unit = abs(config.output_scale) * (1 + 1e-6)  # With room for scaling to round up.
+    options["stroke"] /= unit
+    options["max_change"] /= unit
+    options["gain"] = config.gain
+    options["feedback"] = config.feedback
+    return LoopDescription(**options)
+
+
+def _sensor_suite(
+    config: ServeConfig, sensor: ShackHartmann, sensors: Sequence[ShackHartmann]
+) -> _ServeSuite:
+    turbulence = VonKarman(config.reconstructor.r0, config.reconstructor.outer_scale)
+    stars = []
+    for k, (table, lenslets) in enumerate(zip(config.stars, sensors, strict=False)):
+        given = table.model_dump(exclude={"stream", "sensor", "noise"})
+        # A low-order sensor's subapertures are far from full.
+        widths = lenslets.pitch / sensor.pitch * np.divide(lenslets.mask.shape, sensor.mask.shape)
+        is_coarse = lenslets.pitch >= 2 * sensor.pitch and np.allclose(widths, 1, rtol=0.01)
+        pupil = sensor.mask if is_coarse and not table.rotation else None
+        with prefix_errors(f"stars.{k}"):
+            stars.append(GuideStar(lenslets, pupil=pupil, **given))
+    tomography = config.tomography.model_dump()
+    # One mirror in the pupil, or one phase, serves the mean over the directions. A matrix may turn
+    # out to be of one such mirror, which can then predict.
+    may_be_in_pupil = config.output.is_measured and len(config.tomography.directions) == 1
+    tomography["average"] = may_be_in_pupil or not config.mirrors
+    return _ServeSuite(sensor, turbulence, config.noise, stars, tomography)
 
 
 def _draw_mirrors(config: ServeConfig, sensor: ShackHartmann) -> list[Mirror]:
@@ -108,19 +139,22 @@ def _draw_mirrors(config: ServeConfig, sensor: ShackHartmann) -> list[Mirror]:
     if not config.mirrors:
         return [Mirror.for_sensor(sensor, *shape)]
     places = [*(star.direction for star in config.stars), *config.tomography.directions]
-    radius, mirrors = max(math.hypot(*place) for place in places), []
-    for k, own in enumerate(config.mirrors):
+    radius = max(math.hypot(*place) for place in places)
+    mirrors = []
+    for k, table in enumerate(config.mirrors):
         with prefix_errors(f"mirrors.{k}"):
-            mirrors.append(Mirror.for_field(sensor, own.height, radius, own.pitch, *shape))
+            mirrors.append(Mirror.for_field(sensor, table.height, radius, table.pitch, *shape))
     return mirrors
 
 
-def _sizes(config: ServeConfig, total: int, drawn: list[int] | None = None) -> list[int]:
+def _sizes(config: ServeConfig, total: int, drawn: list[int]) -> list[int]:
     """Return the commands of each mirror, as they were drawn or else as the file states them."""
     stated = [mirror.commands for mirror in config.mirrors]
-    for k, (count, own) in enumerate(zip(stated, drawn or (), strict=False)):
-        if count not in (None, own):
-            raise ValueError(f"mirrors.{k}.commands is {count}, but its layout has {own} actuators")
+    for k, (count, laid_out) in enumerate(zip(stated, drawn, strict=False)):
+        if count not in (None, laid_out):
+            raise ValueError(
+                f"mirrors.{k}.commands is {count}, but its layout has {laid_out} actuators"
+            )
     if drawn or stated in ([], [None]):
         return drawn or [total]
     if None in stated or sum(filter(None, stated)) != total:

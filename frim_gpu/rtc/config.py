@@ -8,11 +8,11 @@ from pydantic import AfterValidator, Field, model_validator
 from frim_gpu import units
 from frim_gpu.backends import MAX_THREADS, NAMES
 from frim_gpu.centroiding.camera import CameraTable
-from frim_gpu.control.design import MAX_MIRRORS
 from frim_gpu.control.mirror.influence import PROFILES
+from frim_gpu.control.mirror_model import MAX_MIRRORS
 from frim_gpu.control.settings import MAX_DELAY, Auto
 from frim_gpu.conventions import FLIPS, LAYOUTS, ORDERS
-from frim_gpu.sensor import MAX_SUBAPERTURES
+from frim_gpu.grid import MAX_SUBAPERTURES
 from frim_gpu.support.configuration import Section, number_or_auto, one_of, read_toml
 from frim_gpu.support.files import PathLike
 from frim_gpu.tomography.estimate import MAX_STARS
@@ -32,6 +32,7 @@ LIVE = (
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Length = Annotated[float, Field(ge=1e-30, le=1e30)]
+Noise = Annotated[float | Auto, number_or_auto(1e-300, math.inf)]
 
 
 class SensorTable(Section):
@@ -55,7 +56,7 @@ class StarTable(Section):
     stream: Name
     direction: Pair = Field(default=[0.0, 0.0])
     height: float = Field(default=math.inf, gt=0, allow_inf_nan=True)
-    noise: float | None = Field(default=None, gt=0)
+    noise: Noise | None = None
     rotation: float = 0.0
     shift: Pair = Field(default=[0.0, 0.0])
     ignore_focus: bool = False
@@ -79,7 +80,8 @@ class MirrorTable(Section):
 class ReconstructorTable(Section):
     r0: Length = 0.15
     outer_scale: Length = 25.0
-    noise: float = Field(default=0.7, gt=0)
+    noise: Noise = 0.7
+    model_error: float | None = Field(default=None, ge=0, le=1e6)
     prior: str = "frim"
     iterations: int = Field(default=1, ge=1)
     tracking: bool = False
@@ -110,6 +112,7 @@ class OutputTable(Section):
     coupling: float = Field(default=0.3, ge=0.01, le=0.9)
     matrix: str | None = None
     interaction: str | None = None
+    dense: bool = False
     truncation: float | None = Field(default=None, gt=0, lt=1)
 
     @model_validator(mode="after")
@@ -120,7 +123,14 @@ class OutputTable(Section):
             raise ValueError('kind = "modes" needs a matrix or an interaction file')
         if self.kind != "modes" and self.matrix:
             raise ValueError('a matrix needs kind = "modes"')
+        if self.dense and not self.is_measured:
+            raise ValueError("dense needs an interaction file, which alone describes the mirror")
         return self
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the mirror is known by its interaction matrix alone."""
+        return bool(self.interaction) and self.kind != "phase" and not self.matrix
 
 
 class StreamsTable(Section):
@@ -221,8 +231,8 @@ class ServeConfig(Section):
         return [mirror.stream for mirror in self.mirrors] or [self.streams.output]
 
     @property
-    def noise(self) -> list[float]:
-        """Each sensor's."""
+    def noise(self) -> list[float | Auto]:
+        """Each sensor's noise."""
         usual = self.reconstructor.noise
         return [star.noise or usual for star in self.stars] or [usual]
 

@@ -25,8 +25,8 @@ from frim_gpu.telemetry.dataset import Source
 
 def read_sensor(
     optics: SensorTable, folder: Path, key: str, backend: str = "numpy"
-) -> tuple[Array, ShackHartmann, Centroider | None]:
-    """Return the mask, which may be an index map, the sensor and any centroider of a table."""
+) -> tuple[Array, ShackHartmann, Centroider | None, Array | None]:
+    """Return a table's mask or index map, its sensor, and any centroider and reference image."""
     with prefix_errors(f"{key}.mask" if optics.mask else f"{key}.obscuration"):
         if optics.mask is None:
             mask = ShackHartmann.annular(optics.subapertures, optics.obscuration).mask
@@ -34,12 +34,14 @@ def read_sensor(
             mask = read_mask(folder / optics.mask, optics.convention in STACKED_MASKS)
     valid = parse_mask(mask)[0]
     if optics.camera is None:
-        return mask, ShackHartmann(valid, optics.pitch), None
+        return mask, ShackHartmann(valid, optics.pitch), None, None
     with prefix_errors(f"{key}.camera"):
-        centroider = build_centroider(optics.camera.load(folder), valid, backend)
+        options = optics.camera.load(folder)
+        centroider = build_centroider(options, valid, backend)
     if optics.mask and not np.array_equal(valid, centroider.mask):
         raise ValueError(f"{key}.mask is not that of the reference's {centroider.mask.sum()} spots")
-    return centroider.mask, ShackHartmann(centroider.mask, optics.pitch), centroider
+    sensor = ShackHartmann(centroider.mask, optics.pitch)
+    return centroider.mask, sensor, centroider, options["reference"]
 
 
 class Feed:
@@ -49,13 +51,15 @@ class Feed:
     ----------
     centroider : Centroider or None
         If the stream holds pixels. Their shifts then take the place of its slopes.
+    reference_image : 2-D ndarray or None
     """
 
     def __init__(
         self, optics: SensorTable, folder: Path, key: str, wavelength: float | None, backend: str
     ) -> None:
         self._folder = folder
-        self._mask, self.sensor, self.centroider = read_sensor(optics, folder, key, backend)
+        parts = read_sensor(optics, folder, key, backend)
+        self._mask, self.sensor, self.centroider, self.reference_image = parts
         if self.centroider:  # A camera may come with any type of pixel, and must not wait then.
             for dtype in PIXELS:
                 self.centroider.measure(np.zeros(self.centroider.shape, dtype))
@@ -129,7 +133,7 @@ class Feed:
 
 
 def conversion_of(feeds: Sequence[Feed]) -> Conversion:
-    """Return that of the feeds' frames, one after another. It has no `scale` yet."""
+    """Return the conversion of the feeds' frames, one after another. It has no `scale` yet."""
     firsts = np.cumsum([0, *(len(feed.source) for feed in feeds)])
     sources = [first + feed.source for first, feed in zip(firsts, feeds, strict=False)]
     partners = [

@@ -1,57 +1,72 @@
-"""A simulated sensor and mirror in a second process, on the other ends of the two streams."""
+"""A simulated plant in a second process, on the other ends of a controller's streams."""
 
 import multiprocessing
 import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from frim_gpu import simulation
 from frim_gpu.rtc import streams
-from frim_gpu.rtc.config import OutputTable, SensorTable, ServeConfig
-from frim_gpu.sensor import ShackHartmann
-from frim_gpu.simulation.optics import Optics
+from frim_gpu.rtc.pipeline import Pipeline
+from frim_gpu.rtc.simulated_plant import plant_for
+from frim_gpu.simulation.plant.mirror import DelayLine
+from frim_gpu.simulation.plant.plant import Exposure, Plant
+from frim_gpu.simulation.science import strehl_ratio
+from frim_gpu.support.checks import Array
+from frim_gpu.support.configuration import prefix_errors
 
 RATE = 200.0
-"""Frames per second of the clock. Each frame is a millisecond of simulated time."""
+"""The most frames in a second of the clock. Each frame is a millisecond of simulated time."""
 
-_ANY_OUTPUT = {"stroke", "max_change", "profile", "coupling", "truncation"}
+_ANSWER = 0.5  # Seconds to wait for the commands, so that a slow controller has no more delay.
+_UNKNOWN_DELAY = 2.0  # Frames, for `control.delay = "auto"` to find.
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedBench:
+    """A plant in the order and the units of a pipeline's streams."""
+
+    plant: Plant
+    mappings: list[tuple[Array, Array, Array]]  # Each feed's `source`, `factor` and `reference`.
+    output_scale: float
+    delay: float
+
+    @classmethod
+    def of(cls, pipeline: Pipeline) -> "SimulatedBench":
+        """Return the bench that a pipeline's file describes."""
+        config = pipeline.config
+        mappings = [(feed.source, feed.factor, feed.reference) for feed in pipeline.feeds]
+        delay = _UNKNOWN_DELAY if config.control.delay == "auto" else config.control.delay
+        return cls(plant_for(pipeline), mappings, config.output_scale, delay)
+
+    def frames(self, exposure: Exposure, commands: Array) -> list[Array]:
+        """Return what each sensor's stream is to hold, given the commands in the plant's unit."""
+        frames = self.plant.read(exposure, commands)
+        for k, (source, factor, reference) in enumerate(self.mappings):
+            if not self.plant.sensors[k].detector:
+                raw = np.empty(len(source), np.float32)
+                raw[source] = reference + frames[k] / factor
+                frames[k] = raw
+        return frames
 
 
 @contextmanager
-def simulated_hardware(
-    config: ServeConfig, sensor: ShackHartmann
-) -> Iterator[Callable[[], float | None]]:
+def simulated_hardware(pipeline: Pipeline) -> Iterator[Callable[[], float | None]]:
     """Run the process for the block. Yield a function that gives its recent Strehl ratio."""
-    plain = ServeConfig(
-        sensor=SensorTable(
-            **config.sensor.model_dump(include={"mask", "subapertures", "obscuration", "pitch"})
-        ),
-        output=OutputTable(**config.output.model_dump(include=_ANY_OUTPUT)),
-    )
-    for key in config.changes(plain):
-        if key.startswith(("sensor.", "output.", "stars.", "mirrors.")):
-            raise ValueError(f"--simulate needs {key} at its default")
-    if streams.has_live_owner(config.streams.slopes):
-        raise ValueError(f"stream {config.streams.slopes!r} is in use; --simulate needs its own")
-    system = simulation.Config().replace(
-        {
-            "frames": 10**7,
-            "sensor.subapertures": max(sensor.mask.shape),
-            "telescope.diameter": max(sensor.mask.shape) * sensor.pitch,
-            "atmosphere": config.reconstructor.model_dump(include={"r0", "outer_scale"}),
-            "mirror": config.output.model_dump(include={"profile", "coupling"}),
-            "control.controllers": ["frim"],
-        }
-    )
+    config = pipeline.config
+    for name in filter(streams.has_live_owner, config.inputs):
+        raise ValueError(f"stream {name!r} is in use; --simulate needs its own")
+    with prefix_errors("--simulate"):
+        bench = SimulatedBench.of(pipeline)
     context = multiprocessing.get_context("spawn")
     strehl = context.RawValue("d", -1.0)
-    arguments = system, sensor, config.streams.slopes, config.streams.output, strehl
+    arguments = bench, config.inputs, config.outputs, strehl
     process = context.Process(target=_run, args=arguments, daemon=True)
     process.start()
     try:
@@ -62,29 +77,44 @@ def simulated_hardware(
         process.kill()
 
 
-def _run(
-    config: simulation.Config, sensor: ShackHartmann, slopes: str, output: str, strehl: Any
-) -> None:
+def _run(bench: SimulatedBench, inputs: list[str], outputs: list[str], strehl: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The controller decides when to stop.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     threadpool_limits(1)
-    optics = Optics(config, sensor)
     parent = multiprocessing.parent_process()
-    commands = np.zeros(len(optics.mirror.centres), np.float32)
-    mirror = None
-    streams.pyshmem.unlink_quiet(slopes)
-    shape = (sensor.n_slopes,)
-    with streams.pyshmem.create(slopes, shape=shape, notify=True, auto_unlink=True) as camera:
-        due, recent = time.monotonic(), 0.0
-        for phase, errors in optics.frames():
+    plant = bench.plant
+    answer = np.zeros(plant.n_commands)
+    delay = DelayLine(answer, bench.delay)
+    cameras: list[Any] = []
+    mirrors: list[Any] = [None] * len(outputs)
+    due = time.monotonic()
+    with ExitStack() as stack:
+        for exposure in plant.exposures():
             if not (parent and parent.is_alive()):
                 return
+            commands = delay.shown()
+            frames = bench.frames(exposure, commands)
+            cameras = cameras or [
+                stack.enter_context(_create(*pair)) for pair in zip(inputs, frames, strict=True)
+            ]
+            mirrors = [
+                old or streams.attach(name) for old, name in zip(mirrors, outputs, strict=True)
+            ]
             time.sleep(max(0.0, due - time.monotonic()))
             due = max(due, time.monotonic() - 1 / RATE) + 1 / RATE
-            if mirror := mirror or streams.attach(output):
-                with suppress(TimeoutError, streams.pyshmem.InconsistentStreamError):
-                    commands = mirror.read(timeout=streams.TIMEOUT)
-            residual = optics.correct(phase, commands)
-            camera.write(optics.slopes(residual) + errors)
-            time.sleep(0.4 / RATE)  # Leave a shared core to the controller while it answers.
-            strehl.value = recent = 0.95 * recent + 0.05 * abs(optics.field(residual).sum()) ** 2
+            counts = [mirror.count if mirror else 0 for mirror in mirrors]
+            for camera, frame in zip(cameras, frames, strict=True):
+                camera.write(frame, frame_id=exposure.number + 1)
+            if all(mirrors):
+                with suppress(*streams.UNREADABLE):
+                    pairs = zip(mirrors, counts, strict=True)
+                    parts = [mirror.read_after(count, timeout=_ANSWER) for mirror, count in pairs]
+                    answer = np.concatenate(parts, axis=None, dtype=float) / bench.output_scale
+            delay.send(answer)
+            ratio = strehl_ratio(plant, plant.residual(exposure, commands))
+            strehl.value = 0.95 * max(strehl.value, 0) + 0.05 * ratio
+
+
+def _create(name: str, frame: Array) -> Any:
+    streams.pyshmem.unlink_quiet(name)
+    return streams.pyshmem.create(name, shape=frame.shape, notify=True, auto_unlink=True)

@@ -178,7 +178,7 @@ class Health:
         best = max(range(len(model.beams)), key=lambda k: present[:, model.slices[k]].sum())
         with suppress(FewSlopesError):
             noise, r0 = estimate_frames(
-                model.beams[best].sensor, self._sample[:, model.slices[best]]
+                self._pipeline.feeds[best].sensor, self._sample[:, model.slices[best]]
             )
             self._noise, self._r0 = _smooth(self._noise, noise), _smooth(self._r0, r0 or math.nan)
 

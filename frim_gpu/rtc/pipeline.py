@@ -14,7 +14,7 @@ import numpy as np
 
 from frim_gpu.backends import BackendUnavailableError
 from frim_gpu.formats.arrays import read_array
-from frim_gpu.rtc.assembly import AnySolver, build_controller, build_solver
+from frim_gpu.rtc.assembly import assemble
 from frim_gpu.rtc.config import ServeConfig, is_live
 from frim_gpu.rtc.feed import Feed, conversion_of, read_sensor
 from frim_gpu.support import checks
@@ -50,52 +50,53 @@ class Pipeline:
         That of each output stream's part, by its name.
     strokes : (A,) float
         Of each command, in the controller's unit.
-    actuators : (A, 3) float or None
-        x, y and the height of each output in metres, or NaN if it is not driven. None for modes.
+    assembly : Assembly
     """
 
     def __init__(self, config: ServeConfig, folder: Path) -> None:
-        self.config, self.folder, self._scale = config, folder, config.output_scale
-        common = (
-            config.sensor.wavelength,
-            "numpy" if config.reconstructor.backend == "numpy" else "auto",
-        )
-        self.feeds = [Feed(own, folder, key, *common) for key, own in config.sensors.items()]
+        self.config = config
+        self.folder = folder
+        self._scale = config.output_scale
+        wavelength = config.sensor.wavelength
+        backend = "numpy" if config.reconstructor.backend == "numpy" else "auto"
+        self.feeds = [
+            Feed(table, folder, key, wavelength, backend) for key, table in config.sensors.items()
+        ]
         self.sensor = self.feeds[0].sensor
         if config.stars:
             self.sensor = read_sensor(config.sensor, folder, "sensor")[1]
         self._conversion = conversion_of(self.feeds)
         self._weights = self._read_weights(config)
 
-        built = build_solver(config, folder, self.sensor, [feed.sensor for feed in self.feeds])
-        on_trial = config.reconstructor.backend == "auto" and built.backend == "cuda"
-        candidates = [built.on_host(), built] if on_trial else [built]
-        self._reconstructor = candidates[0]
-        assembly = build_controller(config, folder, candidates[0], self._conversion)
-        self.controller, self.actuators, sizes, warnings = assembly
+        sensors = [feed.sensor for feed in self.feeds]
+        self.assembly = assemble(config, folder, self.sensor, sensors, self._conversion)
+        self.controller = self.assembly.controller
+        sizes = self.assembly.sizes
         self.shapes: dict[str, tuple[int, ...]]
         self.shapes = {name: (n,) for name, n in zip(config.outputs, sizes, strict=True)}
         if config.output.kind == "phase":
             self.shapes = dict.fromkeys(self.shapes, self.sensor.nodes.shape)
-        strokes = [min(own.stroke, config.output.stroke) for own in config.mirrors]
+        strokes = [min(table.stroke, config.output.stroke) for table in config.mirrors]
         self.strokes = np.repeat(strokes or config.output.stroke, sizes) / abs(self._scale)
 
         self.messages: deque[tuple[int, str]] = deque(maxlen=100)
-        self.controller.supervisor.say = lambda *message: self.messages.append(message)
+        self.controller.report_to(lambda *message: self.messages.append(message))
         self.raw = np.ones(len(self._conversion.source), np.float32)
         self._flux_weights, self._both_weights = np.ones((2, len(self.raw)), np.float32)
         self._has_pixels = any(feed.centroider for feed in self.feeds)
-        for feed, part in zip(self.feeds, built.measurement.slices, strict=True):
+        slices = self.controller.reconstructor.measurement.slices
+        for feed, part in zip(self.feeds, slices, strict=True):
             feed.attach(self.raw[part], self._flux_weights[part], is_alone=len(self.feeds) == 1)
         self._lock = threading.Lock()
         self._hold_repeats = config.hold_repeats
-        self._take_quickest(candidates)
-        self.messages.extend((logging.WARNING, text) for text in warnings)
+        self._take_quickest()
+        self.messages.extend((logging.WARNING, text) for text in self.assembly.warnings)
         self.controller.update(closed=config.control.closed)
 
     def process(self, skipped: int, present: Sequence[bool] = (True,)) -> FrameKind:
         """Turn the frames of the feeds that are `present` into `output`, after `skipped` frames."""
-        controller, is_new = self.controller, False
+        controller = self.controller
+        is_new = False
         with self._lock:
             for feed, has_come in zip(self.feeds, present, strict=True):
                 is_new |= feed.admit(has_come, self._hold_repeats)
@@ -129,21 +130,29 @@ class Pipeline:
         if fixed := [key for key in keys if not is_live(key)]:
             raise ValueError(f"{fixed[0]} cannot change while the loop runs")
         weights = self._read_weights(config)
-        control, solver = config.control, self._reconstructor
+        control = config.control
         # The guard may have opened the loop, and then an edit of another key must not close it.
         closed = control.closed if "control.closed" in keys else None
         with self._lock, ExitStack() as undo:
             if retuned := [key for key in keys if not key.startswith("control.")]:
-                old = _statistics(self.config)
-                undo.callback(lambda: solver.update(**old))
+                undo.callback(self._retune, self.config)
                 with prefix_errors(retuned[0].partition(".")[0]):
-                    solver.update(**_statistics(config))
+                    self._retune(config)
             self.controller.update(
                 gain=config.gain, leak=control.leak, delay=control.delay, closed=closed
             )
             undo.pop_all()
-            self.config, self._weights = config, weights
+            self.config = config
+            self._weights = weights
         return keys
+
+    def _retune(self, config: ServeConfig) -> None:
+        tuner = self.controller.noise_tuner
+        assert tuner
+        profile = {"fractions": config.tomography.fractions} if config.stars else {}
+        tuner.change(
+            self.controller.reconstructor, config.noise, config.reconstructor.r0, **profile
+        )
 
     def _frame_weights(self) -> Array | None:
         if not self._has_pixels:
@@ -153,17 +162,19 @@ class Pipeline:
         both = np.multiply(self._weights, self._flux_weights, out=self._both_weights)
         return np.minimum(both, MAX_WEIGHT, out=both)
 
-    def _take_quickest(self, candidates: list[AnySolver]) -> None:
+    def _take_quickest(self) -> None:
         """Warm each back end up, and keep that with the least latency."""
-        times, reasons = {}, []
-        for solver in candidates:
+        self.controller.update(closed=True)  # An open loop skips the fit.
+        times = {}
+        reasons = []
+        for solver in self.assembly.solvers:
             try:
                 times[solver] = self._warm_up(solver)
             except BackendUnavailableError as error:
                 if not times:
                     raise
                 reasons.append(str(error))
-        if (best := min(times, key=times.__getitem__)) is not self._reconstructor:
+        if (best := min(times, key=times.__getitem__)) is not self.controller.reconstructor:
             self._warm_up(best)
         self.messages.clear()
         said = [f"{solver.backend} takes {1e6 * t:.0f} us a frame" for solver, t in times.items()]
@@ -171,17 +182,18 @@ class Pipeline:
             (logging.INFO, f"back end {best.backend}: {'; '.join(said + reasons)}")
         )
 
-    def _warm_up(self, solver: AnySolver) -> float:
+    def _warm_up(self, solver: Any) -> float:
         """Move the loop to a back end, and return its usual latency in seconds."""
-        self._reconstructor, (source, _, reference, factor, _) = solver, self._conversion
+        source, _, reference, factor, _ = self._conversion
         conversion = self._conversion._replace(
             source=source[:0] if (np.diff(source) == 1).all() else source,
             scale=np.full(len(self.strokes), self._scale),
         )
         # With room for scaling to round up.
         self.controller.rebuild(solver, conversion, self.strokes / (1 + 1e-6))
-        results = self.controller.supervisor.law.results
-        self.slopes, self.output, times = results.slopes, results.output, []
+        self.slopes = self.controller.law.results.slopes
+        self.output = self.controller.law.results.output
+        times = []
         for slopes in np.random.default_rng(0).normal(0, 0.1, (_WARM_UP, len(self.raw))):
             self.raw[source] = (reference + slopes / factor).clip(-1e30, 1e30)
             start = time.perf_counter()
@@ -206,11 +218,3 @@ class Pipeline:
         for extreme in (weights.min(), weights.max()):
             checks.number(key, extreme, 0, MAX_WEIGHT)
         return weights.astype(np.float32)
-
-
-def _statistics(config: ServeConfig) -> dict[str, Any]:
-    """Return what a solver's `update` takes."""
-    if not config.stars:
-        return config.reconstructor.model_dump(include={"r0", "noise"})
-    fractions = config.tomography.fractions
-    return {"r0": config.reconstructor.r0, "noise": config.noise, "fractions": fractions}

@@ -27,7 +27,7 @@ Accept = Callable[[tuple[int, ...], np.dtype], Array]
 """Given a stream's shape and type, it returns the array that frames are copied to."""
 
 _MAKE_ON_HOST = "create it with no gpu_device"
-_UNREADABLE = TimeoutError, pyshmem.InconsistentStreamError, pyshmem.StaleStreamError
+UNREADABLE = TimeoutError, pyshmem.InconsistentStreamError, pyshmem.StaleStreamError
 
 
 def attach(name: str, readonly: bool = False) -> Any:
@@ -127,7 +127,7 @@ class Input:
                 self._stream.wait_for_count(after=self.count, timeout=TIMEOUT)
         except TimeoutError:
             return self._check()
-        except _UNREADABLE:
+        except UNREADABLE:
             pass
         else:
             if self.take(TIMEOUT):
@@ -139,7 +139,7 @@ class Input:
         """Copy the newest frame, and return whether it was whole and new."""
         try:
             frame = self._stream.read_publication(timeout=timeout, out=self._buffer)
-        except _UNREADABLE:
+        except UNREADABLE:
             return False
         if frame.count <= self.count:  # A frame half written, in a stream that needs mending.
             return False
@@ -242,7 +242,7 @@ class Output:
         self._identity = stream.instance_id
         self._cast = None if stream.dtype == np.float32 else np.zeros(math.prod(stream.shape))
         _mend(stream)
-        with suppress(*_UNREADABLE):
+        with suppress(*UNREADABLE):
             return stream.read(timeout=TIMEOUT)
         # A killed writer left a mixture of two frames, which is still nearer than zero.
         with suppress(TimeoutError), stream.locked(timeout=TIMEOUT):

@@ -1,7 +1,9 @@
 """What a simulation compares us with: the integrator, and the exact dense estimate."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +13,17 @@ from scipy import linalg, sparse
 from frim_gpu.law.operators import Configuration
 from frim_gpu.law.plain import Law
 from frim_gpu.priors import entries
+from frim_gpu.sensing import SensorSuite
 from frim_gpu.sensor import ShackHartmann
-from frim_gpu.simulation.asterism import Asterism
+from frim_gpu.simulation.config import RADIANS_A_METRE, Config
 from frim_gpu.simulation.covariances import covariance
-from frim_gpu.simulation.optics import Optics
+from frim_gpu.simulation.plant.plant import Plant
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import as_dense, scatter
 from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.system.layered.whitening import whitening
 from frim_gpu.system.measurement import MeasurementModel
-from frim_gpu.tomography import GuideStar
-from frim_gpu.tomography.stars import stack_noise
+from frim_gpu.tomography.stars import beam_of, stack_noise
 from frim_gpu.turbulence import Turbulence
 
 
@@ -30,9 +32,11 @@ class Integrator:
 
     fault = None
 
-    def __init__(self, optics: Optics) -> None:
-        self.settings, self._stroke = optics.config.control, optics.stroke
-        seen, normal = self._weigh(optics)
+    def __init__(self, plant: Plant, config: Config) -> None:
+        self.settings = config.control
+        self._stroke = RADIANS_A_METRE * config.mirror.stroke
+        self._max_change = RADIANS_A_METRE * config.mirror.max_change
+        seen, normal = self._weigh(plant)
         # The eigenvectors of Dᵀ D are D's singular vectors, at a fraction of the cost.
         power, modes = linalg.eigh(as_dense(normal), driver="evd")
         kept = power > self.settings.truncation**2 * power[-1]
@@ -40,15 +44,16 @@ class Integrator:
         self._matrix = modes @ (seen @ modes).T.astype(np.float32)
         self.commands = np.zeros(len(modes), np.float32)
 
-    def _weigh(self, optics: Any) -> tuple[Any, Any]:
+    def _weigh(self, plant: Plant) -> tuple[Any, Any]:
         """Return W D and Dᵀ W D."""
-        seen = sparse.diags_array(1.0 * ~optics.dead) @ optics.interaction
+        seen = sparse.diags_array(_working(plant)) @ plant.calibrate()
         return seen, seen.T @ seen
 
     def step(self, slopes: Array) -> Array:
         error = self._matrix @ np.nan_to_num(slopes).astype(np.float32)
         kept = (1 - self.settings.integrator_leak) * self.commands
         moved = kept + self.settings.integrator_gain * error
+        moved = moved.clip(self.commands - self._max_change, self.commands + self._max_change)
         self.commands = moved.clip(-self._stroke, self._stroke)
         return self.commands
 
@@ -56,15 +61,14 @@ class Integrator:
 class JointIntegrator(Integrator):
     """The same on all the stars' slopes, less the lasers' tilts. It is the classic MCAO law."""
 
-    def _weigh(self, optics: Asterism) -> tuple[Any, Any]:
-        working = 1.0 * ~np.concatenate(optics.dead_slopes)
+    def _weigh(self, plant: Plant) -> tuple[Any, Any]:
+        beams = _true_beams(plant)
+        working = _working(plant)
         # A low-order sensor's large slopes would otherwise set the truncation.
-        each = [
-            np.full(b.sensor.n_slopes, optics.sensor.pitch / b.sensor.pitch) for b in optics.beams
-        ]
-        flat = np.zeros(len(working) // 2)
-        root = whitening(optics.beams, np.concatenate(each), flat, working, np.dtype(np.float32))
-        white = root @ as_dense(optics.interaction)
+        each = [np.full(beam.n_slopes, plant.sensor.pitch / beam.grid.pitch) for beam in beams]
+        round_spots = np.zeros(len(working) // 2)
+        root = whitening(beams, np.concatenate(each), round_spots, working, np.dtype(np.float32))
+        white = root @ as_dense(plant.calibrate())
         return root.T @ white, (white.T @ white).astype(float)
 
 
@@ -74,10 +78,18 @@ class AveragingIntegrator(Integrator):
     Tip and tilt come from the natural stars, and are left alone if there is none.
     """
 
-    def __init__(self, optics: Asterism) -> None:
-        super().__init__(optics)
-        self._stars, self._sensor = optics.stars, optics.sensor
-        self._ends = np.cumsum([star.sensor.n_slopes for star in optics.stars])[:-1]
+    def __init__(self, plant: Plant, config: Config) -> None:
+        self._stars = [sensor.star for sensor in plant.sensors]
+        self._sensor = plant.sensor
+        self._ends = np.cumsum([star.sensor.n_slopes for star in self._stars])[:-1]
+        super().__init__(plant, config)
+
+    def _weigh(self, plant: Plant) -> tuple[Any, Any]:
+        """The mirror is in the pupil, so all the fine sensors have the same rows."""
+        fine = [star.sensor is self._sensor for star in self._stars].index(True)
+        first = np.append(0, self._ends)[fine]
+        rows = plant.interaction[first : first + self._sensor.n_slopes].astype(float)
+        return rows, rows.T @ rows
 
     def step(self, slopes: Array) -> Array:
         shapes, tilts = [], [np.full((2, 1), np.nan)]
@@ -94,10 +106,38 @@ def _mean(values: ArrayLike, axis: int) -> Array:
     return np.ma.masked_invalid(values).mean(axis).filled(np.nan)
 
 
+def _working(plant: Plant) -> Array:
+    return np.concatenate([np.where(sensor.dead, 0.0, 1.0) for sensor in plant.sensors])
+
+
+def _true_beams(plant: Plant) -> list[Beam]:
+    """Return the stars' rays, at the plant's own sampling and through its own pupil."""
+    beams = []
+    for star in (sensor.star for sensor in plant.sensors):
+        is_moved = star.rotation or np.any(star.shift)
+        beam = beam_of(star, round(star.sensor.pitch / plant.pupil.pitch))
+        beams.append(replace(beam, pupil=None if is_moved else plant.pupil.mask))
+    return beams
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DenseSuite(SensorSuite):
+    """Gives a loop the exact dense estimate in the place of our solver."""
+
+    plant: Plant
+
+    def solver(self, noises: Sequence[Any], **_: Any) -> Any:
+        """The options of an iterative solver mean nothing to a matrix."""
+        if self.stars:
+            return DenseTomography(self, noises)
+        return DenseEstimator(self.sensor, self.turbulence, np.asarray(noises[0]), self.plant)
+
+
 class _Dense(ABC):
     """An estimate by one matrix, in the place of a solver."""
 
-    dtype, lock = np.dtype(np.float32), nullcontext()
+    dtype = np.dtype(np.float32)
+    lock = nullcontext()
     sensor: ShackHartmann
     measurement: MeasurementModel
     _last: Array
@@ -108,6 +148,9 @@ class _Dense(ABC):
 
     def reset(self) -> None:
         self._last.fill(0)
+
+    def update(self, **_: Any) -> None:  # noqa: B027
+        """A dense matrix is too dear to make again."""
 
     def build_law(self, configuration: Configuration) -> Law:
         def solve(slopes: Array, weights: Array | None, phase: Array) -> bool:
@@ -127,14 +170,14 @@ class DenseEstimator(_Dense):
     """
 
     def __init__(
-        self, sensor: ShackHartmann, turbulence: Turbulence, noise: Array, dead: Array
+        self, sensor: ShackHartmann, turbulence: Turbulence, noise: Array, plant: Plant
     ) -> None:
         self.sensor = sensor
         self.measurement = MeasurementModel.single(
-            sensor, noise, float(turbulence.structure(sensor.pitch))
+            sensor.grid, noise, float(turbulence.structure(sensor.pitch))
         )
         self._last = np.zeros(sensor.nodes.shape)
-        fried = sparse.diags_array(1.0 * ~dead) @ sensor.matrix[:, np.flatnonzero(sensor.nodes)]
+        fried = sparse.diags_array(_working(plant)) @ sensor.matrix[:, np.flatnonzero(sensor.nodes)]
         every = np.arange(len(sensor.points))
         cross = fried @ entries.from_turbulence(sensor.points, turbulence)(every, every)
         total = fried @ cross.T
@@ -154,23 +197,23 @@ class DenseTomography(_Dense):
     The last value of a lost slope stands in for it.
     """
 
-    def __init__(self, optics: Asterism, stars: list[GuideStar]) -> None:
-        self.sensor = optics.sensor
-        air = optics.turbulence, optics.heights, optics.fractions
-        nodes = scatter(self.sensor.nodes).T.tocsr()
-        seen = [(beam, beam.gradients) for beam in optics.beams]
-        noise, correlations = stack_noise([star.noise for star in stars], stars)
-        working = 1.0 * ~np.concatenate(optics.dead_slopes)
-        root = whitening(optics.beams, noise**-2.0, correlations, working, np.dtype(float))
-        cross = root @ covariance(seen, [(Beam(self.sensor, np.zeros(2)), nodes)], *air)
+    def __init__(self, suite: DenseSuite, noises: Sequence[Any]) -> None:
+        self.sensor = suite.sensor
+        grid = self.sensor.grid
+        beams = _true_beams(suite.plant)
+        air = suite.turbulence, suite.tomography["heights"], suite.tomography["fractions"]
+        nodes = scatter(grid.nodes).T.tocsr()
+        seen = [(beam, beam.gradients) for beam in beams]
+        noise, correlations = stack_noise([np.asarray(noise) for noise in noises], suite.stars)
+        root = whitening(beams, noise**-2.0, correlations, _working(suite.plant), np.dtype(float))
+        cross = root @ covariance(seen, [(Beam(grid, np.zeros(2)), nodes)], *air)
         total = root @ (root @ covariance(seen, seen, *air)).T
         total[np.diag_indices_from(total)] += 1
         gain = (root.T @ linalg.cho_solve(linalg.cho_factor(total, overwrite_a=True), cross)).T
         self._matrix = (gain - gain.mean(axis=0)).astype(self.dtype)
         self._last = np.zeros(len(noise), self.dtype)
-        variances = tuple(optics.turbulence.structure([star.sensor.pitch for star in stars]))
-        shape, beams = self.sensor.nodes.shape, tuple(optics.beams)
-        self.measurement = MeasurementModel(self.sensor, shape, beams, noise, variances)
+        variances = tuple(suite.turbulence.structure([beam.grid.pitch for beam in beams]))
+        self.measurement = MeasurementModel(grid, grid.nodes.shape, tuple(beams), noise, variances)
 
     def step(self, slopes: Array) -> Array:
         np.copyto(self._last, slopes, where=np.isfinite(slopes))

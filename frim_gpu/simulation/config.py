@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from frim_gpu import backends
-from frim_gpu.control.design import MAX_MIRRORS
 from frim_gpu.control.mirror.influence import PROFILES
+from frim_gpu.control.mirror_model import MAX_MIRRORS
 from frim_gpu.control.settings import MAX_DELAY, Auto
 from frim_gpu.simulation.atmosphere import MAX_OUTER_SCALE, Layer
 from frim_gpu.simulation.presets import PRESETS
@@ -30,6 +30,9 @@ from frim_gpu.tomography.stars import MAX_ANGLE, check_laser
 
 SENSOR_WAVELENGTH = 500e-9
 """The wavelength of r0, of the sensor and of every phase in radians."""
+
+RADIANS_A_METRE = 2 * math.pi / SENSOR_WAVELENGTH
+"""Of optical path."""
 
 MAX_SAMPLES = 2048
 """The most samples of the phase across the pupil."""
@@ -124,6 +127,7 @@ class MirrorSettings(Section):
     profile: Annotated[str, one_of(PROFILES)] = "gaussian"
     coupling: float = Field(default=0.3, ge=0.01, le=0.9)
     stroke: Metres = Field(default=math.inf, gt=0, allow_inf_nan=True)
+    max_change: Metres = Field(default=math.inf, gt=0, allow_inf_nan=True)
     rotation: Annotated[float, measured_in("deg")] = Field(default=0.0, ge=-360, le=360)
     shift_x: Metres = Field(default=0.0, ge=-1e3, le=1e3)
     shift_y: Metres = Field(default=0.0, ge=-1e3, le=1e3)
@@ -135,7 +139,7 @@ class MirrorSettings(Section):
     @property
     def as_drawn(self) -> bool:
         """Whether a controller may be told where the actuators are, with no calibration."""
-        shape = self.model_dump(include={"profile", "coupling", "stroke"})
+        shape = self.model_dump(include={"profile", "coupling", "stroke", "max_change"})
         return self == MirrorSettings(**shape)
 
 
@@ -146,7 +150,19 @@ class ControlSettings(Section):
     gain: Annotated[float | Auto, number_or_auto(0, 2)] = 0.7
     delay: Annotated[float | Auto, number_or_auto(1, MAX_DELAY)] | None = None
     leak: float = Field(default=0.0, ge=0, le=1)
+    closed: bool = True
+    feedback: bool = True
+    predict: bool = False
+    guard: bool = True
+    max_slope: float | None = Field(default=None, gt=0)
+    r0: Metres | None = Field(default=None, ge=1e-6, le=1e4)
+    outer_scale: Metres | None = Field(default=None, ge=1e-4, le=MAX_OUTER_SCALE)
+    noise: Annotated[float | Auto, number_or_auto(1e-9, 1e9)] | None = None
+    model_error: float | None = Field(default=None, ge=0, le=1e6)
     iterations: int = Field(default=3, ge=1, le=10_000)
+    tracking: bool = False
+    threads: int = Field(default=1, ge=1, le=backends.MAX_THREADS)
+    dense: bool = False
     weights: bool = True
     directions: int = Field(default=3, ge=1, le=15)
     prior: Literal["frim", "asap"] = "frim"
@@ -154,6 +170,11 @@ class ControlSettings(Section):
     integrator_gain: float = Field(default=0.4, ge=0, le=10)
     integrator_leak: float = Field(default=0.001, ge=0, le=1)
     truncation: float = Field(default=0.02, ge=1e-6, lt=1)
+
+    @property
+    def predicts(self) -> bool:
+        """Whether any of the controllers does."""
+        return self.predict or "predictive" in self.controllers
 
 
 class Config(Section):
@@ -185,8 +206,12 @@ class Config(Section):
                 f"sensor.subapertures is {n}, past the dense baselines' size limit of "
                 f'{MAX_DENSE_SUBAPERTURES}; set control.controllers = ["frim"]'
             )
-        if "predictive" in self.control.controllers and not self.sensor.delay:
-            raise ValueError('the "predictive" controller needs a sensor.delay of at least 1')
+        if self.control.predicts and not self.sensor.delay:
+            raise ValueError('prediction, as by "predictive", needs a sensor.delay of at least 1')
+        if self.control.noise == "auto" and "minimum-variance" in self.control.controllers:
+            raise ValueError('"minimum-variance" is one matrix, so control.noise cannot be "auto"')
+        if not self.control.feedback and "least-squares" in self.control.controllers:
+            raise ValueError('"least-squares" is an integrator, so it needs control.feedback')
         if self.control.delay == "auto" and self.frames < 2 * PROBE_FRAMES:
             raise ValueError(f'control.delay = "auto" needs at least {2 * PROBE_FRAMES} frames')
         return self
@@ -210,14 +235,14 @@ class Config(Section):
                 check_laser(star.height, heights)
         if self.sensor.subapertures not in sizes:
             raise ValueError("at least one of the stars must have all of sensor.subapertures")
-        for name in self.control.controllers:
-            if name in ("predictive", "minimum-variance") and (
-                self.mirrors or not self.mirror.as_drawn
-            ):
-                raise ValueError(
-                    f'with stars, "{name}" needs one mirror in the pupil that is not misregistered '
-                    "or uneven; leave it out of control.controllers"
-                )
+        if self.mirrors and self.control.predicts:
+            raise ValueError('prediction, as by "predictive", needs one mirror in the pupil')
+        is_measured = self.control.dense or not self.mirror.as_drawn
+        if "minimum-variance" in self.control.controllers and (self.mirrors or is_measured):
+            raise ValueError(
+                'with stars, "minimum-variance" needs one mirror in the pupil that is not '
+                "misregistered or uneven; leave it out of control.controllers"
+            )
         slopes = round(sum(math.pi / 2 * size**2 for size in sizes))
         if slopes > MAX_DENSE_SLOPES and "minimum-variance" in self.control.controllers:
             raise ValueError(

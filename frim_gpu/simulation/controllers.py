@@ -1,35 +1,34 @@
 """The controllers that a simulation compares: ours, and the baselines."""
 
-from dataclasses import replace
-from functools import partial
+import math
 from typing import Any, Protocol
 
 import numpy as np
 
-from frim_gpu.control import PseudoOpenLoop, loop_noise
-from frim_gpu.control.noise import passed_noise
-from frim_gpu.control.settings import Auto
-from frim_gpu.priors import PRIORS
-from frim_gpu.reconstructor import Reconstructor
-from frim_gpu.simulation.asterism import Asterism
+from frim_gpu.control.build import build_loop
+from frim_gpu.control.description import OPTIONS, LoopDescription
+from frim_gpu.sensing import SensorSuite
 from frim_gpu.simulation.baselines import (
     AveragingIntegrator,
-    DenseEstimator,
-    DenseTomography,
+    DenseSuite,
     Integrator,
     JointIntegrator,
 )
-from frim_gpu.simulation.optics import Optics
+from frim_gpu.simulation.config import RADIANS_A_METRE, Config
+from frim_gpu.simulation.plant.plant import Plant
+from frim_gpu.simulation.telescope import draw_mirrors
 from frim_gpu.support.checks import Array
-from frim_gpu.tomography import Tomography
+from frim_gpu.turbulence import VonKarman
 
-_MODEL_ERROR = 0.1  # Of tomography's slopes in a loop, in rad² per (pitch / r0)^(5/3).
+_MODEL_ERROR = 0.1  # Unless the file states that, or a noise that is to be taken as it is.
 
 
 class Controller(Protocol):
     """Turns residual slopes into commands."""
 
-    commands: Array
+    @property
+    def commands(self) -> Array:
+        """The last ones."""
 
     @property
     def fault(self) -> str | None:
@@ -39,69 +38,51 @@ class Controller(Protocol):
         """Update and return the commands."""
 
 
-def build_controller(name: str, optics: Optics) -> Controller:
-    """Build a controller as the configuration describes it."""
-    control = optics.config.control
+def build_controller(name: str, plant: Plant, config: Config | None = None) -> Controller:
+    """Build a controller for a plant, with the `control` of a config: by default, the plant's."""
+    config = config or plant.config
     if name == "least-squares":
-        if not isinstance(optics, Asterism):
-            return Integrator(optics)
-        return AveragingIntegrator(optics) if optics.config.averages else JointIntegrator(optics)
-    exact = name == "minimum-variance"
+        if not config.stars:
+            return Integrator(plant, config)
+        return (AveragingIntegrator if config.averages else JointIntegrator)(plant, config)
+    suite = _sensor_suite(name, plant, config)
+    sensing = DenseSuite(**vars(suite), plant=plant) if name == "minimum-variance" else suite
+    description = _describe(name, config)
+    if config.mirror.as_drawn and not description.dense:
+        return build_loop(description, sensing, draw_mirrors(config, plant.sensor))
+    return build_loop(description, sensing, matrix=plant.calibrate())
+
+
+def _describe(name: str, config: Config) -> LoopDescription:
+    control = config.control
+    options = control.model_dump(include=set(OPTIONS))
+    options["delay"] = control.delay or max(config.sensor.delay, 1)
+    options["predict"] = control.predict or name == "predictive"
+    options["stroke"] = RADIANS_A_METRE * config.mirror.stroke
+    options["max_change"] = RADIANS_A_METRE * config.mirror.max_change
+    if control.model_error is None and control.noise is None:
+        options["model_error"] = _MODEL_ERROR
+    return LoopDescription(**options)
+
+
+def _sensor_suite(name: str, plant: Plant, config: Config) -> SensorSuite:
+    """Tell the controller the truth, unless `control` says otherwise."""
+    control = config.control
+    atmosphere = config.atmosphere
     # With no weights, the variance is that of the mean of 1 / flux.
-    excess = 1 + optics.config.atmosphere.scintillation * (not optics.config.is_weighted(name))
-    noise = partial(_noise, optics, excess)
-    estimator: Any
-    if isinstance(optics, Asterism):
-        estimator = _tomography(optics, noise(control.gain), exact)
-    else:
-        estimator = _single(optics, noise(control.gain), exact)
-    options: dict[str, Any] = control.model_dump(include={"gain", "leak"}) | {
-        "delay": control.delay or max(optics.config.sensor.delay, 1),
-        "stroke": optics.stroke,
-        "predict": name == "predictive",
+    excess = 1.0 if config.is_weighted(name) else 1 + atmosphere.scintillation
+    noises: list[Any] = [
+        control.noise or sensor.noise * (excess if sensor.noise.ndim == 3 else math.sqrt(excess))
+        for sensor in plant.sensors
+    ]
+    outer_scale = control.outer_scale or atmosphere.outer_scale
+    turbulence = VonKarman(control.r0 or atmosphere.r0, outer_scale)
+    if not config.stars:
+        return SensorSuite(plant.sensor, turbulence, noises)
+    tomography = {
+        "heights": np.array([layer.height for layer in atmosphere.layers]),
+        "fractions": np.array([layer.fraction for layer in atmosphere.layers]),
+        "directions": config.square(control.directions) if config.mirrors else (0, 0),
     }
-    if optics.config.mirror.as_drawn:
-        loop = PseudoOpenLoop(estimator, optics.mirrors, **options)
-    else:
-        loop = PseudoOpenLoop.from_interaction(
-            estimator, optics.interaction, truncation=control.truncation, **options
-        )
-    if not exact:  # A dense matrix is too dear to make again.
-        loop.supervisor.retune = lambda gain: estimator.update(noise=noise(gain))
-    return loop
-
-
-def _noise(optics: Optics, excess: float, gain: float | Auto) -> Any:
-    """Return what a solver should assume in a loop: with several stars, a list."""
-    if not isinstance(optics, Asterism):
-        return loop_noise(optics.sensor, optics.turbulence, excess**0.5 * optics.noise, gain)
-    floor = _MODEL_ERROR * (optics.sensor.pitch / optics.turbulence.r0) ** (5 / 3) * np.eye(2)
-    return [passed_noise(gain) * excess * np.asarray(star.noise) + floor for star in optics.stars]
-
-
-def _single(optics: Optics, noise: float | Array, exact: bool) -> Reconstructor | DenseEstimator:
-    control, sensor, turbulence = optics.config.control, optics.sensor, optics.turbulence
-    if exact:
-        return DenseEstimator(sensor, turbulence, np.asarray(noise), optics.dead)
-    prior = PRIORS[control.prior]
-    return Reconstructor(
-        sensor, turbulence, noise, prior, control.backend, iterations=control.iterations
-    )
-
-
-def _tomography(optics: Asterism, noises: list[Array], exact: bool) -> Tomography | DenseTomography:
-    control = optics.config.control
-    stars = [replace(star, noise=noise) for star, noise in zip(optics.stars, noises, strict=True)]
-    if exact:
-        return DenseTomography(optics, stars)
-    return Tomography(
-        stars,
-        optics.turbulence,
-        optics.heights,
-        optics.fractions,
-        control.iterations,
-        directions=optics.config.square(control.directions) if optics.config.mirrors else (0, 0),
-        sensor=optics.sensor,
-        prior=PRIORS[control.prior],
-        backend=control.backend,
-    )
+    stars = [sensor.star for sensor in plant.sensors]
+    return SensorSuite(plant.sensor, turbulence, noises, stars, tomography)

@@ -1,56 +1,20 @@
 """The closed loop: every controller meets the same turbulence and the same noise."""
 
-from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from frim_gpu.simulation.asterism import build_optics
-from frim_gpu.simulation.config import MAP_SIDE, PROBE_FRAMES, SENSOR_WAVELENGTH, Config
+from frim_gpu.simulation.config import Config
 from frim_gpu.simulation.controllers import build_controller
-from frim_gpu.simulation.optics import Optics
+from frim_gpu.simulation.plant.mirror import DelayLine
+from frim_gpu.simulation.plant.plant import Exposure, Plant
+from frim_gpu.simulation.science import Performance, ScienceCamera
+from frim_gpu.simulation.telescope import build_plant
 from frim_gpu.support.checks import Array
 
 FORMAT_VERSION = 1
-
-_NANOMETRES = SENSOR_WAVELENGTH * 1e9 / (2 * np.pi)
-_IMAGES = 50  # The frames that make up the long exposure.
-
-
-@dataclass(frozen=True, eq=False)
-class Performance:
-    """How one controller did, once the loop had closed.
-
-    Attributes
-    ----------
-    strehl : float
-        Of the long exposure, at the science wavelength. It is NaN if the loop diverged.
-    residual_nm : float
-        The RMS wavefront error, also NaN then.
-    diverged : bool
-        Whether the loop opened by itself, or ended with over twice the variance of no correction.
-    history_nm : (frames,) ndarray
-        The RMS error of every frame.
-    residual_map_nm : 2-D ndarray
-        The last frame's error, with NaN outside the pupil.
-    psf : 2-D ndarray
-        The long exposure, at two pixels per λ / D. A perfect one peaks at 1.
-    field_strehl : 1-D ndarray
-        The Strehl ratio at each of `Config.field_angles`, from the frames of that exposure.
-    field_map : 2-D ndarray
-        With mirrors at heights, the same over the square field, with x along a row.
-    """
-
-    strehl: float
-    residual_nm: float
-    diverged: bool
-    history_nm: Array
-    residual_map_nm: Array
-    psf: Array
-    field_strehl: Array = field(default_factory=lambda: np.empty(0))
-    field_map: Array = field(default_factory=lambda: np.empty((0, 0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,91 +63,46 @@ def simulate(config: Config | None = None, progress: bool = False) -> Result:
     config = Config() if config is None else config
     if not isinstance(config, Config):
         raise TypeError(f"config must be a Config, got {type(config).__name__}")
-    optics = build_optics(config)
-    names = tqdm(
-        dict.fromkeys(config.control.controllers), "set-up", disable=not progress, leave=False
-    )
-    loops = {name: _Loop(optics, name) for name in names}
-    uncorrected = _Camera(optics)
-    off_axis = [(direction, np.inf) for direction in uncorrected.directions]
-    frames = tqdm(optics.frames(), "loop", config.frames, False, unit="frame", disable=not progress)
-    for frame, (phase, errors) in enumerate(frames):
-        imaged = off_axis and frame in uncorrected.imaged
-        views = optics.anisoplanatism(frame, off_axis) if imaged else []
-        uncorrected.record(frame, phase, views)
+    plant = build_plant(config)
+    bar: dict[str, Any] = {"disable": not progress, "leave": False}
+    names = tqdm(dict.fromkeys(config.control.controllers), "set-up", **bar)
+    loops = {name: _Loop(plant, name) for name in names}
+    uncorrected = ScienceCamera(plant)
+    off_axis: list[Any] = [(direction, np.inf) for direction in uncorrected.directions]
+    for exposure in tqdm(plant.exposures(), "loop", config.frames, unit="frame", **bar):
+        frame = exposure.number
+        grids = plant.sky.anisoplanatism(frame, off_axis if frame in uncorrected.imaged else [])
+        views = [grid[plant.pupil.nodes].astype(np.float32) for grid in grids]
+        uncorrected.record(frame, exposure.phase, views)
         for loop in loops.values():
-            loop.advance(frame, phase, errors, views)
+            loop.advance(exposure, views)
     reference = uncorrected.variances
     performances = {name: loop.camera.result(reference) for name, loop in loops.items()}
     return Result(config, performances, uncorrected.result(reference))
 
 
 class _Loop:
-    def __init__(self, optics: Optics, name: str) -> None:
-        self._optics, self._is_weighted = optics, optics.config.is_weighted(name)
-        self._controller = controller = build_controller(name, optics)
-        self.camera = _Camera(optics)
-        lag, self._fraction = divmod(max(optics.config.sensor.delay, 1), 1)
-        self._pipeline = deque([controller.commands.copy()] * int(lag + 1), int(lag + 1))
+    def __init__(self, plant: Plant, name: str) -> None:
+        self.camera = ScienceCamera(plant)
+        self._plant = plant
+        self._is_weighted = plant.config.is_weighted(name)
+        self._controller = build_controller(name, plant)
+        self._mirror = DelayLine(self._controller.commands, max(plant.config.sensor.delay, 1))
         self._running = True
 
-    def advance(self, frame: int, phase: Array, errors: Array, views: list[Array]) -> None:
+    def advance(self, exposure: Exposure, views: list[Array]) -> None:
+        """Take a frame, and what each direction of the science camera adds to its phase."""
         if not self._running:
             return
-        older, newer = self._pipeline[0], self._pipeline[1]
-        optics, commands = self._optics, newer + self._fraction * (older - newer)
-        residual = optics.correct(phase, commands)
-        slopes = optics.sense(phase, residual, commands) + errors
-        weights = {"weights": optics.weights(frame)} if self._is_weighted else {}
-        self._pipeline.append(self._controller.step(slopes, **weights).copy())
-        if optics.config.sensor.delay == 0:
-            residual = optics.correct(phase, commands := self._pipeline[1])
-        shapes = optics.beyond_axis(commands, self.camera.directions[: len(views)])
-        self.camera.record(
-            frame, residual, [view - own for view, own in zip(views, shapes, strict=True)]
-        )
-        self._running = abs(residual).max() < 1e4 * max(abs(phase).max(), 1)  # Before it overflows.
-        self._running &= not self._controller.fault
-
-
-class _Camera:
-    """Accumulates what a science instrument would see."""
-
-    def __init__(self, optics: Optics) -> None:
-        self._optics = optics
-        frames = optics.config.frames
-        probing = optics.config.control.delay == "auto"
-        self._settled = min(frames // 5, 100) + PROBE_FRAMES * probing
-        self.imaged = range(self._settled, frames, max(1, frames // _IMAGES))
-        self.variances, self._strehls = np.full((2, frames), np.nan)
-        self._psf: Any = 0.0
-        self._side = MAP_SIDE * bool(optics.config.mirrors and optics.config.field_angles)
-        along_x = np.outer(optics.config.field_angles, [1, 0])
-        self.directions = np.vstack([along_x, optics.config.square(self._side)])
-        self._field = np.zeros(len(self.directions))
-
-    def record(self, frame: int, phase: Array, views: list[Array]) -> None:
-        self._last = phase
-        self.variances[frame] = phase**2 @ self._optics.area
-        self._strehls[frame] = abs(self._optics.field(phase).sum()) ** 2
-        if frame in self.imaged:
-            self._psf += self._optics.image(phase) / len(self.imaged)
-            self._field += [abs(self._optics.field(phase + view).sum()) ** 2 for view in views]
-
-    def result(self, uncorrected: Array) -> Performance:
-        end = slice(-min(self._settled, 100), None)
-        diverged = not self.variances[end].mean() <= 2 * uncorrected[end].mean()
-        variance, strehl = (a[self._settled :].mean() for a in (self.variances, self._strehls))
-        ratios = self._field * (np.nan if diverged else 1 / len(self.imaged))
-        along_x, square = np.split(ratios, [len(ratios) - self._side**2])
-        return Performance(
-            strehl=np.nan if diverged else float(strehl),
-            residual_nm=np.nan if diverged else float(np.sqrt(variance) * _NANOMETRES),
-            diverged=diverged,
-            history_nm=np.sqrt(self.variances) * _NANOMETRES,
-            residual_map_nm=np.where(self._optics.lit, self._optics.on_grid(self._last), np.nan)
-            * _NANOMETRES,
-            psf=np.zeros([2 * len(self._optics.lit) - 2] * 2) + self._psf,
-            field_strehl=along_x,
-            field_map=square.reshape(self._side, self._side),
-        )
+        plant = self._plant
+        commands = self._mirror.shown()
+        weights = {"weights": plant.weights(exposure)} if self._is_weighted else {}
+        self._mirror.send(self._controller.step(plant.slopes(exposure, commands), **weights))
+        if plant.config.sensor.delay == 0:
+            commands = self._mirror.shown()
+        residual = plant.residual(exposure, commands)
+        if views:
+            views = list(views - plant.beyond_axis(commands, self.camera.directions))
+        self.camera.record(exposure.number, residual, views)
+        is_bounded = abs(residual).max() < 1e4 * max(abs(exposure.phase).max(), 1)
+        self._running = is_bounded and not self._controller.fault

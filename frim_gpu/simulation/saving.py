@@ -10,11 +10,11 @@ import numpy as np
 from astropy.io import fits
 
 from frim_gpu.formats.output import array_writer
-from frim_gpu.sensor import remove_piston
-from frim_gpu.simulation.asterism import build_optics
+from frim_gpu.grid import remove_piston
 from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config
-from frim_gpu.simulation.optics import Optics
-from frim_gpu.simulation.spots import PIXEL
+from frim_gpu.simulation.plant.detector import PIXEL, Detector
+from frim_gpu.simulation.plant.plant import Plant
+from frim_gpu.simulation.telescope import build_plant
 from frim_gpu.support import checks
 from frim_gpu.units import slope_scale
 
@@ -25,8 +25,9 @@ def save_frames(config: Config, folder: Path, images: bool = False) -> list[str]
     """Write the mask, the noisy slopes, the true phase and any images, and return their names."""
     if images and config.stars:
         raise ValueError("images are saved for one sensor, and this system has [[stars]]")
-    optics = build_optics(config)
-    k, sensor, spots = config.sensor.oversampling, optics.sensor, optics.spots[0]
+    plant = build_plant(config)
+    sensor = plant.sensor
+    k = config.sensor.oversampling
     cards: dict[str, tuple[Any, str]] = {
         "CREATOR": (_CREATOR, ""),
         "PITCH": (sensor.pitch, "[m] side of a subaperture"),
@@ -35,12 +36,16 @@ def save_frames(config: Config, folder: Path, images: bool = False) -> list[str]
     }
     files = {
         "mask": (sensor.mask.shape, "u1"),
-        "slopes": ((config.frames, len(optics.slopes(optics.area))), "f4"),
+        "slopes": ((config.frames, plant.interaction.shape[0]), "f4"),
         "truth": ((config.frames, *sensor.nodes.shape), "f4"),
     }
     if images:
-        pitch = _spot_pitch(optics)
-        shape = checks.image_shape([pitch * (n + 2) for n in sensor.mask.shape])
+        photons = plant.sensors[0].spots.photons
+        detector = Detector.square(
+            sensor.mask, _spot_pitch(plant), photons, config.sensor.read_noise
+        )
+        plant.sensors[0].detector = detector
+        shape = checks.image_shape(detector.shape)
         files |= {"reference": (shape, "i2"), "images": ((config.frames, *shape), "i2")}
         arcsecond = slope_scale("arcsec", SENSOR_WAVELENGTH, sensor.pitch, None)
         cards["PLATESCL"] = PIXEL / arcsecond, "[arcsec] of a pixel"
@@ -56,25 +61,21 @@ def save_frames(config: Config, folder: Path, images: bool = False) -> list[str]
         }
         write["mask"](sensor.mask)
         if images:
-            write["reference"](spots.image(np.zeros(sensor.n_slopes), pitch))
-        grids, same = tee(optics.phases())
-        for frame, (grid, (phase, errors)) in enumerate(
-            zip(grids, optics.frames(same), strict=True)
-        ):
-            slopes = optics.slopes(phase)
-            write["slopes"](slopes + errors)
+            write["reference"](detector.reference())
+        flat = np.zeros(plant.n_commands)
+        grids, same = tee(plant.sky.phases())
+        for grid, exposure in zip(grids, plant.exposures(same), strict=True):
+            write["slopes"](plant.slopes(exposure, flat))
             write["truth"](remove_piston(grid[::k, ::k], sensor.nodes))
             if images:
-                write["images"](
-                    spots.image(np.where(np.isnan(errors), np.nan, slopes), pitch, frame)
-                )
+                write["images"](plant.read(exposure, flat)[0])
     return [path.name for path in paths.values()]
 
 
-def _spot_pitch(optics: Optics) -> int:
+def _spot_pitch(plant: Plant) -> int:
     """Return the pixels that hold an uncorrected spot: itself, and 4 σ of motion each way."""
-    motion = math.sqrt(6.0 * (optics.sensor.pitch / optics.turbulence.r0) ** (5 / 3)) / PIXEL
-    return max(optics.config.sensor.pixels, math.ceil(8 * motion) + 2)
+    motion = math.sqrt(6.0 * (plant.sensor.pitch / plant.sky.turbulence.r0) ** (5 / 3)) / PIXEL
+    return max(plant.config.sensor.pixels, math.ceil(8 * motion) + 2)
 
 
 def _is_ours(path: Path) -> bool:

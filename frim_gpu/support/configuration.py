@@ -54,12 +54,13 @@ def number_or_auto(low: float, high: float) -> PlainValidator:
 
 
 @contextmanager
-def prefix_errors(key: str) -> Iterator[None]:
-    """Put a setting's key before any complaint that arises from it."""
+def prefix_errors(key: str, unless: tuple[str, ...] = ()) -> Iterator[None]:
+    """Put a setting's key before any complaint that arises, `unless` it starts with another."""
     try:
         yield
     except (ValueError, TypeError) as error:
-        raise ValueError(str(error) if key in str(error) else f"{key}: {error}") from error
+        is_named = key in str(error) or str(error).startswith(unless)
+        raise ValueError(str(error) if is_named else f"{key}: {error}") from error
     except OSError as error:
         raise ValueError(f"{key}: {error.filename}: {error.strerror}") from error
 

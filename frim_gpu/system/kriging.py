@@ -4,22 +4,20 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.grid import Grid
 from frim_gpu.support.checks import Array
 
 
-def resampler(sensor: ShackHartmann, points: Array, nearest: int = 12) -> sparse.csr_array:
+def resampler(grid: Grid, points: Array, nearest: int = 12) -> sparse.csr_array:
     """Return the matrix from a flattened phase to its values at points, in the pupil or near it.
 
     Each is kriged from the nearest nodes under Kolmogorov's law. A point on a node just copies it.
     """
-    targets = points[:, None] / sensor.pitch
-    near, weights = krige(sensor.points / sensor.pitch, targets, nearest)
+    targets = points[:, None] / grid.pitch
+    near, weights = krige(grid.points / grid.pitch, targets, nearest)
     row, slot = np.nonzero(abs(weights[..., 0]) > 1e-9)
-    column = np.flatnonzero(sensor.nodes)[near[row, slot]]
-    return sparse.csr_array(
-        (weights[row, slot, 0], (row, column)), (len(points), sensor.nodes.size)
-    )
+    column = np.flatnonzero(grid.nodes)[near[row, slot]]
+    return sparse.csr_array((weights[row, slot, 0], (row, column)), (len(points), grid.nodes.size))
 
 
 def krige(nodes: Array, targets: Array, nearest: int) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 from scipy import sparse
 
-from frim_gpu.sensor import ShackHartmann, centre_of
+from frim_gpu.grid import Grid
 from frim_gpu.support.checks import Array
 from frim_gpu.system.kriging import resampler
 from frim_gpu.system.layered.geometry import Beam
@@ -23,7 +23,7 @@ _GOLDEN = 0.382  # So that few patterns of slopes are the same as their partners
 class MeasurementModel:
     """The wavefront sensors (WFS) behind a solver. It makes a new one whenever it is retuned."""
 
-    sensor: ShackHartmann  # The phase is on its nodes.
+    grid: Grid  # The phase is on its nodes.
     shape: tuple[int, ...]  # That of the phase, which may have an axis for directions.
     beams: tuple[Beam, ...]  # Each WFS, with its star and the modes that it cannot sense.
     noise: Array  # (Σ 2M,): the standard deviation of each slope, in radians.
@@ -31,11 +31,13 @@ class MeasurementModel:
     problem: LayeredProblem | None = None  # Tomography's layers and science directions.
 
     @classmethod
-    def single(cls, sensor: ShackHartmann, noise: Array, variance: float) -> "MeasurementModel":
-        """Return the model of one WFS on a natural star."""
-        beams = (Beam(sensor, np.zeros(2)),)
-        noise = np.broadcast_to(noise, sensor.n_slopes)
-        return cls(sensor, sensor.nodes.shape, beams, noise, (variance,))
+    def single(
+        cls, grid: Grid, noise: Array, variance: float, operator: sparse.csr_array | None = None
+    ) -> "MeasurementModel":
+        """Return the model of one WFS on a natural star, whose `operator` is Fried's by default."""
+        beam = Beam(grid, np.zeros(2), operator=operator)
+        noise = np.broadcast_to(noise, beam.n_slopes)
+        return cls(grid, grid.nodes.shape, (beam,), noise, (variance,))
 
     @property
     def n_directions(self) -> int:
@@ -45,7 +47,7 @@ class MeasurementModel:
     @property
     def slices(self) -> list[slice]:
         """Each WFS's part of a frame."""
-        ends = accumulate((beam.sensor.n_slopes for beam in self.beams), initial=0)
+        ends = accumulate((beam.n_slopes for beam in self.beams), initial=0)
         return [slice(*pair) for pair in pairwise(ends)]
 
     @cached_property
@@ -57,6 +59,16 @@ class MeasurementModel:
     def is_single(self) -> bool:
         """Whether one WFS on the phase's own grid senses every mode, so a mirror can null it."""
         return len(self.beams) == 1 and self._is_aligned(self.beams[0]) and not self.ignored.any()
+
+    @property
+    def can_null(self) -> bool:
+        """Whether to null the mean slopes. For one direction, that would undo the tomography."""
+        return self.is_single or self.n_directions > 1
+
+    @property
+    def is_fried(self) -> bool:
+        """Whether each WFS has a subaperture on each valid cell of its grid."""
+        return all(beam.operator is None for beam in self.beams)
 
     @property
     def ignored(self) -> Array:
@@ -96,8 +108,8 @@ class MeasurementModel:
 
         That is so only for natural stars among lasers, and for longer on a wider subaperture.
         """
-        finest = min((beam.sensor.pitch for beam in self.beams if beam.ignored), default=np.inf)
-        ratios = self._for_each_slope([beam.sensor.pitch / finest for beam in self.beams])
+        finest = min((beam.grid.pitch for beam in self.beams if beam.ignored), default=np.inf)
+        ratios = self._for_each_slope([beam.grid.pitch / finest for beam in self.beams])
         return np.where(self.ignored, 0, np.ceil(_NGS_HOLD_FRAMES * ratios)).astype(int)
 
     @property
@@ -115,15 +127,15 @@ class MeasurementModel:
         return self._for_each_slope([np.median(self.noise[part]) for part in self.slices])
 
     def _for_each_slope(self, values: list | tuple) -> Array:
-        return np.repeat(values, [beam.sensor.n_slopes for beam in self.beams])
+        return np.repeat(values, [beam.n_slopes for beam in self.beams])
 
     def _is_aligned(self, beam: Beam) -> bool:
-        ours, theirs = self.sensor, beam.sensor
-        is_same = theirs.pitch == ours.pitch and np.array_equal(theirs.mask, ours.mask)
-        return is_same and not (beam.rotation or any(beam.shift))
+        return self.grid.has_same_cells(beam.grid) and not (beam.rotation or any(beam.shift))
 
     def _sensing(self, beam: Beam) -> sparse.csr_array:
+        if beam.operator is not None:
+            return beam.operator
         if self._is_aligned(beam):
-            return self.sensor.matrix
-        points = beam.crossings(beam.used, 0) + centre_of(self.sensor)
-        return beam.gradients[:, beam.used] @ resampler(self.sensor, points)
+            return self.grid.fried_operator()
+        points = beam.crossings(beam.used, 0) + self.grid.centre
+        return beam.gradients[:, beam.used] @ resampler(self.grid, points)

@@ -28,9 +28,7 @@ def learn_modes(problem: SensorProblem, tuning: Tuning) -> tuple[Array, Array]:
     none = np.empty((0, problem.size)), np.empty(0)
     fixed_and_few = problem.iterations < _LATE
     if not (
-        fixed_and_few
-        and 4 * _FRAMES < problem.size <= MAX_UNKNOWNS
-        and _is_cut(problem.sensor.mask)
+        fixed_and_few and 4 * _FRAMES < problem.size <= MAX_UNKNOWNS and _is_cut(problem.grid.mask)
     ):
         return none
     random = np.random.default_rng(0)
@@ -81,5 +79,5 @@ def _simulate(
 
 
 def _phases(problem: SensorProblem, u: Array) -> Array:
-    phases = problem.recursion.colour(u)[problem.index[problem.sensor.nodes]]
+    phases = problem.recursion.colour(u)[problem.index[problem.grid.nodes]]
     return phases - phases.mean(axis=0)

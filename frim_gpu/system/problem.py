@@ -17,10 +17,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
+from frim_gpu.grid import Grid, remove_piston
 from frim_gpu.priors.factor import Factor, locate
 from frim_gpu.priors.frim import FractalFactor
 from frim_gpu.priors.recursion import Recursion
-from frim_gpu.sensor import ShackHartmann, remove_piston
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import as_dense
 from frim_gpu.system.tracking import Tracking
@@ -42,7 +42,7 @@ MAX_DENSE = 2**31
 class Problem(ABC):
     """What stays fixed for the life of a solver, with one sensor or with several."""
 
-    sensor: ShackHartmann  # The phase is on its nodes.
+    grid: Grid  # The phase is on its nodes.
     shape: tuple[int, ...]  # That of a phase.
     recursion: Recursion  # K.
     sensing: sparse.csr_array  # S, from the recursion's nodes to the slopes.
@@ -74,41 +74,45 @@ class Problem(ABC):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SensorProblem(Problem):
-    """One sensor in Fried geometry, and one factor."""
+    """One sensor, and one factor."""
 
     factor: Factor
     index: Array  # (ny + 1, nx + 1): the recursion's node at each node of the pupil.
+    operator: sparse.csr_array | None  # S on the flattened grid, unless it is Fried's.
 
     @classmethod
     def build(
         cls,
-        sensor: ShackHartmann,
+        grid: Grid,
         factor: Factor,
         dtype: np.dtype,
         iterations: int,
         tolerance: float,
         whitened: bool = True,
+        operator: sparse.csr_array | None = None,
     ) -> Self:
-        """Join a sensor to a factor whose points include its own."""
-        index, fried = locate(factor, sensor), sensor.matrix
-        # The compiled fractal kernels index the sensor's grid directly.
+        """Join a sensor's grid and operator to a factor whose points include the grid's."""
+        index = locate(factor, grid)
+        # The compiled fractal kernels index the grid directly.
         if isinstance(factor, FractalFactor):
-            nodes = sensor.nodes
-            aligned = np.array_equal(factor.order[index[nodes]], np.flatnonzero(nodes))
-            if not aligned or factor.scales[-1].shape != nodes.shape:
-                raise ValueError(f"the FRiM factor was built for another grid than {sensor}")
-        entries = fried.data.copy(), index.ravel().astype(np.int32)[fried.indices], fried.indptr
+            aligned = np.array_equal(factor.order[index[grid.nodes]], np.flatnonzero(grid.nodes))
+            if not aligned or factor.scales[-1].shape != grid.nodes.shape:
+                raise ValueError(f"the FRiM factor was built for another grid than {grid}")
+        matrix = grid.fried_operator() if operator is None else operator
+        columns = index.ravel().astype(np.int32)[matrix.indices]
+        entries = matrix.data.copy(), columns, matrix.indptr.astype(np.int32)
         return cls(
-            sensor=sensor,
-            shape=sensor.nodes.shape,
+            grid=grid,
+            shape=grid.nodes.shape,
             recursion=factor.recursion,
-            sensing=sparse.csr_array(entries, (sensor.n_slopes, len(factor.order))),
+            sensing=sparse.csr_array(entries, (matrix.shape[0], len(factor.order))),
             whitened=whitened,
             dtype=dtype,
             iterations=iterations,
             tolerance=tolerance,
             factor=factor,
             index=index,
+            operator=operator,
         )
 
     def data_term(self, weights: Array) -> "DataTerm":
@@ -119,7 +123,7 @@ class SensorProblem(Problem):
         return sparse.diags_array(np.sqrt(tuning.weights * factors).astype(self.dtype))
 
     def read_out(self, w: Array) -> Array:
-        return remove_piston(w[self.index], self.sensor.nodes)
+        return remove_piston(w[self.index], self.grid.nodes)
 
     def tracking_product(self, tuning: "Tuning", r: Array) -> Array:
         """Return M r over the step, for the M of `tracking.py`."""
@@ -192,22 +196,22 @@ def exact_solver(problem: SensorProblem, weights: Array, ridge: float) -> Callab
 
     def solve(slopes: Array) -> Array:
         values = solver.solve(as_dense(back_projection @ slopes)).T[:, problem.index]
-        return remove_piston(values, problem.sensor.nodes).reshape(len(values), -1).T
+        return remove_piston(values, problem.grid.nodes).reshape(len(values), -1).T
 
     return solve
 
 
 def control_matrix(problem: SensorProblem, tuning: Tuning) -> Array:
-    """Return the same as a matrix, from slopes to the flattened grid."""
-    sensor = problem.sensor
-    if sensor.nodes.size * sensor.n_slopes > MAX_DENSE:
+    """Return the converged reconstructor as a matrix, from slopes to the flattened grid."""
+    shape = problem.grid.nodes.size, problem.n_slopes
+    if shape[0] * shape[1] > MAX_DENSE:
         raise ValueError(
-            f"a control matrix of {sensor.nodes.size}x{sensor.n_slopes} is past the size limit "
-            f"of {MAX_DENSE} entries"
+            f"a control matrix of {shape[0]}x{shape[1]} is past the size limit of {MAX_DENSE} "
+            "entries"
         )
     solve = exact_solver(problem, tuning.weights, tuning.ridge)
-    matrix = np.empty((sensor.nodes.size, sensor.n_slopes), problem.dtype)
-    units = sparse.eye_array(sensor.n_slopes, format="csc")
-    for start in range(0, sensor.n_slopes, 64):
+    matrix = np.empty(shape, problem.dtype)
+    units = sparse.eye_array(problem.n_slopes, format="csc")
+    for start in range(0, problem.n_slopes, 64):
         matrix[:, start : start + 64] = solve(units[:, start : start + 64])
     return matrix

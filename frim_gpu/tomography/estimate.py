@@ -23,6 +23,7 @@ from frim_gpu.system.problem import Tuning
 from frim_gpu.system.setup import weigh
 from frim_gpu.tomography.stars import (
     GuideStar,
+    beam_of,
     check_directions,
     check_laser,
     check_noise,
@@ -36,6 +37,7 @@ MAX_DIRECTIONS = 1024
 
 _WEAKEST = 1e-8  # The fraction that stands for an empty layer.
 _WEAKEST_AT_SET_UP = 1e-3  # So that the preconditioner still serves if that layer grows.
+_USUAL_ITERATIONS, _LOW_NOISE_ITERATIONS = 10, 100  # Of `inverse`, from zero.
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +144,7 @@ class Tomography(Solver):
 
         wanted = check_directions("directions", directions)
         checks.integer("the number of directions", wanted.size // 2, high=MAX_DIRECTIONS)
-        targets = [Beam(self.sensor, ARCSECOND * pair) for pair in wanted.reshape(-1, 2)]
+        targets = [Beam(self.sensor.grid, ARCSECOND * pair) for pair in wanted.reshape(-1, 2)]
         leading = () if checks.flag("average", average) else wanted.shape[:-1]
         beams = _beams(self.stars, checks.integer("oversampling", oversampling, high=4))
         profile = self.heights, np.maximum(self._fractions, _WEAKEST_AT_SET_UP)
@@ -187,7 +189,7 @@ class Tomography(Solver):
         values = self._problem.recursion.colour(unknowns)
         found = []
         for layer in self._problem.layers:
-            grid, inside = layer.grid, layer.problem.sensor.nodes
+            grid, inside = layer.grid, layer.problem.grid.nodes
             phase = np.where(
                 inside, layer.amplitude * layer.problem.read_out(values[layer.nodes]), np.nan
             )
@@ -205,19 +207,17 @@ class Tomography(Solver):
         """The layers' shares of the turbulence in use, (L,)."""
         return self._fractions
 
-    def inverse(self, noise_share: float | None, iterations: int) -> Callable[[Array], Array]:
+    def inverse(self, noise_share: float | None) -> Callable[[Array], Array]:
         """Return the map from a frame to the layers' nodes. This is for `PseudoOpenLoop`.
 
         With a `noise_share`, the noise is that share of the finest slopes' variance.
         """
-        tuning, problem = self._tuning, replace(self._problem, iterations=iterations)
+        tuning = self._tuning
+        problem = replace(self._problem, iterations=_USUAL_ITERATIONS)
         if noise_share:
-            noise = np.full(
-                len(self.stars), math.sqrt(noise_share * min(self.measurement.variances))
-            )
-            tuning = self._tune(
-                list(noise), self._r0, np.maximum(self._fractions, _WEAKEST_AT_SET_UP)
-            )
+            noise = [np.sqrt(noise_share * min(self.measurement.variances))] * len(self.stars)
+            tuning = self._tune(noise, self._r0, np.maximum(self._fractions, _WEAKEST_AT_SET_UP))
+            problem = replace(problem, iterations=_LOW_NOISE_ITERATIONS)
         name = "numpy" if self.backend == "numpy" else "host"
         backend = backends.select(name, problem, tuning, None, self._request[2])[1]
         phase = np.empty(problem.shape, self.dtype)
@@ -233,7 +233,7 @@ class Tomography(Solver):
         variances = tuple(self._factor_variances * self._r0_ratio(self._r0) ** (-5 / 3))
         noise, problem = stack_noise(self._noise, self.stars)[0], self._problem
         return MeasurementModel(
-            self.sensor, problem.shape, problem.beams, noise, variances, problem
+            problem.grid, problem.shape, problem.beams, noise, variances, problem
         )
 
     def _weigh(self, noise: Sequence[Array], r0: float | None) -> tuple[Array, Array, float]:
@@ -298,16 +298,4 @@ def _check_heights(heights: ArrayLike, stars: Sequence[GuideStar]) -> Array:
 def _beams(stars: Sequence[GuideStar], oversampling: int) -> list[Beam]:
     """Sample every sensor about as finely as the one with the most slopes."""
     spacing = max(stars, key=lambda star: star.sensor.n_slopes).sensor.pitch / oversampling
-    return [
-        Beam(
-            star.sensor,
-            ARCSECOND * np.asarray(star.direction),
-            star.height,
-            samples=math.ceil(star.sensor.pitch / spacing * (1 - 1e-9)),
-            ignored=0 if math.isinf(star.height) else 2 + star.ignore_focus,
-            pupil=None if star.pupil is None else np.asarray(star.pupil),
-            rotation=math.radians(star.rotation % 360),
-            shift=tuple(np.asarray(star.shift)),
-        )
-        for star in stars
-    ]
+    return [beam_of(star, math.ceil(star.sensor.pitch / spacing * (1 - 1e-9))) for star in stars]

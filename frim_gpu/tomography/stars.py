@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.sensor import ShackHartmann, check_fried
 from frim_gpu.support import checks
 from frim_gpu.support.arrays import AS_GIVEN, in_unit
 from frim_gpu.support.checks import Array
+from frim_gpu.system.layered.geometry import Beam
 from frim_gpu.units import ARCSECOND
 
 MAX_ANGLE = 3600.0
@@ -62,6 +63,7 @@ class GuideStar:
     def __post_init__(self) -> None:
         if not isinstance(self.sensor, ShackHartmann):
             raise TypeError(f"sensor must be a ShackHartmann, got {type(self.sensor).__name__}")
+        check_fried(self.sensor, "tomography")
         if (direction := check_directions("direction", self.direction)).shape != (2,):
             raise ValueError(f"direction must be one pair, x and y, got shape {direction.shape}")
         height = in_unit("height", self.height, "m")
@@ -80,6 +82,23 @@ class GuideStar:
         checks.settle(self, rotation=rotation, shift=checks.frozen(shift))
         if self.pupil is not None:
             checks.settle(self, pupil=checks.real_array("pupil", self.pupil, unit=AS_GIVEN).copy())
+
+
+def beam_of(star: GuideStar, samples: int) -> Beam:
+    """Return a star's rays, with so many across a subaperture."""
+    ignored = 0
+    if math.isfinite(star.height):
+        ignored = 3 if star.ignore_focus else 2
+    return Beam(
+        star.sensor.grid,
+        ARCSECOND * np.asarray(star.direction),
+        star.height,
+        samples=samples,
+        ignored=ignored,
+        pupil=None if star.pupil is None else np.asarray(star.pupil),
+        rotation=math.radians(star.rotation % 360),
+        shift=tuple(np.asarray(star.shift)),
+    )
 
 
 def elongated_noise(

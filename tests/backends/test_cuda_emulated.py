@@ -235,7 +235,7 @@ def test_a_tracking_step_has_one_grid_barrier(machine, prior):
 def control(rec):
     """Build two laws that between them take every branch, which tries them against NumPy's."""
     loop = PseudoOpenLoop(rec, Mirror.for_sensor(SENSOR), predict=True)
-    c, random = loop.supervisor.law.configuration, np.random.default_rng(0)
+    c, random = loop.law.configuration, np.random.default_rng(0)
     (count, nodes), slopes = c.fit.matrix.shape, SENSOR.n_slopes
     fit = Operator.of(c.fit.matrix * (abs(c.fit.matrix) > 0.05))
     mirror = SENSOR.matrix @ c.shapes.matrix
@@ -321,7 +321,7 @@ def test_a_faulty_kernel_is_refused_and_auto_falls_back(machine):
 def test_structs_and_records_match_their_c_namesakes(machine, dtype, gpu):
     become(machine, gpu)
     rec = build(dtype=dtype)
-    plan, launch = rec._backend.plan, PseudoOpenLoop(rec).supervisor.law._step
+    plan, launch = rec._backend.plan, PseudoOpenLoop(rec).law._step
     real, index, *_ = plan.instance.name.removeprefix("solve<").split(", ")
     sensor, solver, layout, law, frames = (argument.dtype for argument in launch.arguments)
     sizes = [str(argument.itemsize) for argument in launch.arguments]

@@ -93,7 +93,7 @@ def test_a_loop_agrees_with_numpys(place, law, dtype, monkeypatch):
     xp = importlib.import_module("cupy") if backend == "cuda" else np
     options = {"delay": 1.5, "leak": 0.02, "stroke": 3.0, "max_change": 1.0, "predict": True}
     ours, plain = (build(law, name, dtype, **options) for name in (backend, "numpy"))
-    assert len(plain.supervisor.law.configuration.fit.right) == 2 * (law == "local")
+    assert len(plain.law.configuration.fit.right) == 2 * (law == "local")
     weights = np.linspace(0, 2, SENSOR.n_slopes)
     for t, frame in enumerate(eventful_frames(100)):
         library = np if t in (0, 20) else xp  # The commands are where the slopes were.
@@ -108,9 +108,7 @@ def test_a_loop_agrees_with_numpys(place, law, dtype, monkeypatch):
         for controller in (ours, plain):
             controller.skip(t == 12)
     for name in ("bias", "safe_commands", "status"):
-        found, expected = (
-            c.supervisor.law.save()[0][State._fields.index(name)] for c in (ours, plain)
-        )
+        found, expected = (c.law.save()[0][State._fields.index(name)] for c in (ours, plain))
         assert abs(found - expected).max() < 0.01 * abs(expected).max()
 
 

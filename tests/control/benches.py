@@ -64,14 +64,15 @@ def close(controller, matrix, slopes, delay=2):
     return np.array(residuals)
 
 
-def variances(optics, frames, controller, scale=1.0, delay=2):
+def variances(plant, exposures, controller, scale=1.0, delay=2):
     """Return each frame's residual variance on a simulated telescope."""
-    mirror, found = Delay(controller.commands, delay), []
-    for phase, errors in frames:
-        residual = optics.correct(phase, mirror.shown())
-        mirror.send(controller.step(scale * (optics.slopes(residual) + errors)))
-        found.append(residual**2 @ optics.area)
-    return np.array(found)
+    mirror = Delay(controller.commands, delay)
+    series = []
+    for exposure in exposures:
+        commands = mirror.shown()
+        mirror.send(controller.step(scale * plant.slopes(exposure, commands)))
+        series.append(plant.residual(exposure, commands) ** 2 @ plant.area)
+    return np.array(series)
 
 
 PROFILES = {

@@ -11,7 +11,7 @@ from frim_gpu.control import Mirror, PseudoOpenLoop, loop_noise
 from frim_gpu.simulation import Config
 from frim_gpu.simulation.baselines import Integrator
 from frim_gpu.simulation.controllers import build_controller
-from frim_gpu.simulation.optics import Optics
+from frim_gpu.simulation.telescope import build_plant
 from tests import oracles
 from tests.control import benches
 
@@ -174,30 +174,26 @@ def test_the_noise_of_a_loop_is_what_its_filter_lets_through():
 
 @pytest.mark.slow
 def test_on_a_misregistered_bench_it_is_within_5_percent_of_a_tuned_integrator():
-    optics = Optics(ASKEW)
-    frames, ours, theirs = list(optics.frames()), build_controller("frim", optics), []
+    plant = build_plant(ASKEW)
+    frames, ours, theirs = list(plant.exposures()), build_controller("frim", plant), []
     for truncation in (0.06, 0.12, 0.2):
         for gain in (0.4, 0.55, 0.7):
-            optics.config = ASKEW.replace(
-                {"control": {"truncation": truncation, "integrator_gain": gain}}
-            )
-            theirs.append(benches.variances(optics, frames, Integrator(optics))[100:].mean())
+            config = ASKEW.replace({"control": {"truncation": truncation, "integrator_gain": gain}})
+            theirs.append(benches.variances(plant, frames, Integrator(plant, config))[100:].mean())
     assert np.argmin(theirs) == 4  # The best settings are within the scan.
     assert ours.registration.local
-    assert benches.variances(optics, frames, ours)[100:].mean() < 1.05 * min(theirs)
+    assert benches.variances(plant, frames, ours)[100:].mean() < 1.05 * min(theirs)
 
 
 @pytest.mark.slow
 def test_a_slope_scale_that_is_20_percent_off_stays_stable_for_20000_frames():
-    optics = Optics(
+    plant = build_plant(
         ASKEW.replace({"frames": 2000, "sensor.subapertures": 12, "telescope.diameter": 2.4})
     )
-    frames = list(optics.frames())
+    frames = list(plant.exposures())
     frames = (frames + frames[::-1]) * 5
     for of_slopes, of_matrix in [(1.2, 1), (0.8, 1), (1.2, 1.2), (0.8, 0.8)]:
-        controller = build(of_matrix * optics.interaction, optics.sensor, predict=of_matrix == 1)
-        early, late = benches.variances(optics, frames, controller, of_slopes).reshape(5, -1)[
-            [1, 4]
-        ]
+        controller = build(of_matrix * plant.calibrate(), plant.sensor, predict=of_matrix == 1)
+        early, late = benches.variances(plant, frames, controller, of_slopes).reshape(5, -1)[[1, 4]]
         assert late.mean() < 1.03 * early.mean() < 0.9
         assert abs(controller.commands).max() < 100

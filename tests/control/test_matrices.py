@@ -5,7 +5,8 @@ import pytest
 from scipy import sparse
 
 import frim_gpu as fg
-from frim_gpu.control import Mirror, PseudoOpenLoop, design
+from frim_gpu.control import Mirror, PseudoOpenLoop
+from frim_gpu.control.fit.stability import StabilityCheck
 from tests import oracles
 from tests.control import benches
 
@@ -23,7 +24,7 @@ def build(matrix, sensor=SENSOR, **options):
 
 
 def is_linear_in_size(loop):
-    law = loop.supervisor.law.configuration
+    law = loop.law.configuration
     return all(sparse.issparse(o.matrix) for o in (law.fit, law.interaction, law.bias_projector))
 
 
@@ -47,9 +48,11 @@ def test_the_check_is_what_keeps_a_large_local_law_stable(monkeypatch):
     sensor, true, _, commands, kind = benches.drawn(0, large=True)
     assert (kind["rings"], kind["profile"]) == (0, "skirts")
     assert benches.left_after(1000, build(true, sensor, gain=1.0), true, commands) < 0.05
-    monkeypatch.setattr(design, "made_stable", lambda law, *_: law)
+    monkeypatch.setattr(StabilityCheck, "made_stable", lambda _, law: law)
     assert benches.left_after(1000, build(true, sensor, gain=1.0, guard=False), true, commands) > 1
-    monkeypatch.setattr(design, "made_stable", lambda *_: None)
+    monkeypatch.setattr(
+        StabilityCheck, "made_stable", lambda _, law: None if law.interaction.on_surface else law
+    )
     with pytest.warns(UserWarning, match="dense, because no local fit is both good and stable"):
         assert not is_linear_in_size(build(true, sensor))
 
@@ -98,7 +101,7 @@ def test_the_dense_fit_follows_the_matrixs_noise_unless_it_is_given_a_truncation
     white = np.random.default_rng(0).standard_normal(broad.shape)
 
     def spectrum(noise, **options):
-        law = build(broad + noise * white, dense=True, **options).supervisor.law.configuration
+        law = build(broad + noise * white, dense=True, **options).law.configuration
         return np.linalg.svd(law.fit.matrix, compute_uv=False)
 
     assert spectrum(0.02)[0] < 0.3 * spectrum(0)[0]

@@ -8,7 +8,7 @@ from frim_gpu.control import PseudoOpenLoop
 from frim_gpu.simulation import Config
 from frim_gpu.simulation.boiling import boil
 from frim_gpu.simulation.controllers import build_controller
-from frim_gpu.simulation.optics import Optics
+from frim_gpu.simulation.telescope import build_plant
 from tests.control import benches
 
 SENSOR = fg.ShackHartmann.annular(12, 0.0, 0.2)
@@ -92,14 +92,12 @@ def test_boiling_has_the_turbulences_statistics_and_its_lifetime():
     ids=["frozen", "boiling"],
 )
 def test_against_the_best_plain_gain(air, gains, most):
-    optics = Optics(FAINT.replace({"atmosphere": air}))
-    frames = list(optics.frames())
+    plant = build_plant(FAINT.replace({"atmosphere": air}))
+    frames = list(plant.exposures())
 
     def rms(name, gain):
-        optics.config = optics.config.replace({"control.gain": gain})
-        return np.sqrt(
-            benches.variances(optics, frames, build_controller(name, optics))[1500:].mean()
-        )
+        controller = build_controller(name, plant, plant.config.replace({"control.gain": gain}))
+        return np.sqrt(benches.variances(plant, frames, controller)[1500:].mean())
 
     plain = [rms("frim", gain) for gain in gains]
     assert np.argmin(plain) == 1

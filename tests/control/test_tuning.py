@@ -10,7 +10,7 @@ import frim_gpu as fg
 from frim_gpu.control import Mirror, PseudoOpenLoop
 from frim_gpu.simulation import Config, simulate
 from frim_gpu.simulation.controllers import build_controller
-from frim_gpu.simulation.optics import Optics
+from frim_gpu.simulation.telescope import build_plant
 from tests.control import benches
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -158,13 +158,12 @@ def test_both_on_auto_come_within_3_percent_of_the_best_fixed_gain(name, photons
     sensor = {"subapertures": 12, "photons": photons, "delay": delay}
     mirror = {"rotation": 5.0, "calibration_noise": 0.002}
     system = {"telescope.diameter": 2.4, "rate": 500.0, "frames": 2200}
-    optics = Optics(config := Config().replace(system | {"sensor": sensor, "mirror": mirror}))
-    frames = list(optics.frames())
+    plant = build_plant(config := Config().replace(system | {"sensor": sensor, "mirror": mirror}))
+    frames = list(plant.exposures())
 
     def rms(**control):
-        optics.config = config.replace({"control": control})
-        controller = build_controller(name, optics)
-        return np.sqrt(benches.variances(optics, frames, controller, delay=delay)[1200:].mean())
+        controller = build_controller(name, plant, config.replace({"control": control}))
+        return np.sqrt(benches.variances(plant, frames, controller, delay=delay)[1200:].mean())
 
     assert rms(gain="auto", delay="auto") < 1.03 * min(rms(gain=gain) for gain in gains)
 

@@ -11,6 +11,8 @@ import pytest
 
 import frim_gpu as fg
 from frim_gpu.control import Mirror, PseudoOpenLoop
+from frim_gpu.law.operators import Conversion
+from frim_gpu.rtc.assembly import actuators_of
 from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.joining import Joined
 from frim_gpu.rtc.pipeline import FrameKind, Pipeline
@@ -133,8 +135,7 @@ def test_it_serves_what_python_gives_through_a_death_and_a_live_change(bench, cl
     mirrors = [Mirror.for_field(SENSOR, 0, 9), Mirror.for_field(SENSOR, 4e3, 9, 0.3)]
     loop = PseudoOpenLoop(solver, mirrors)
     sizes = [star.sensor.n_slopes for star in stars] + [len(mirror.alive) for mirror in mirrors]
-    loop.supervisor.strokes = np.repeat([0.25, np.inf], sizes[3:])
-    loop.reset()
+    loop.rebuild(solver, Conversion(), np.repeat([0.25, np.inf], sizes[3:]))
     ends = [stream(bench, size) for size in sizes]
     tables = system(
         [end.name for end in ends], loop={"stall": 0.1, "join": 0.05, "record": "a.rec"}
@@ -216,7 +217,7 @@ def test_a_measured_matrix_is_split_among_the_mirrors_and_a_wrong_sensor_is_name
     tables["mirrors"] = [{"stream": "low", "commands": 121}, {"stream": "high", "commands": 113}]
     pipeline = Pipeline(ServeConfig.parse(tables), tmp_path)
     assert pipeline.shapes == {"low": (121,), "high": (113,)}
-    assert pipeline.actuators[[0, -1], 2] == pytest.approx([0, 9e3], abs=150)
+    assert actuators_of(pipeline.assembly)[[0, -1], 2] == pytest.approx([0, 9e3], abs=150)
     assert "star 2 is turned or shifted" in pipeline.messages[-1][1]
     tables["mirrors"][1]["commands"] = 100
     with pytest.raises(ValueError, match="must add up to the matrix's 234"):

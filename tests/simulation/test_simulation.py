@@ -8,11 +8,12 @@ import pytest
 from astropy.io import fits
 
 import frim_gpu as fg
+from frim_gpu.control import Mirror
 from frim_gpu.simulation import Config, simulate, sweep, sweeps
-from frim_gpu.simulation.asterism import build_optics
 from frim_gpu.simulation.config import load_with_sweep
 from frim_gpu.simulation.controllers import build_controller
-from frim_gpu.simulation.optics import Optics
+from frim_gpu.simulation.telescope import build_plant, draw_mirrors
+from frim_gpu.support.matrices import as_dense
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SMALL = Config().replace(
@@ -34,15 +35,16 @@ RADIAN = 500 / (2 * np.pi)  # In nanometres.
 
 
 def test_slopes_are_averaged_gradients_even_where_partly_lit():
-    optics = Optics(SMALL.replace({"telescope": {"spiders": 3, "spider_width": 0.08}}))
-    y, x = np.argwhere(optics.lit).T / 4
-    assert np.allclose(optics.slopes(2 * x - y).reshape(2, -1).T, [2, -1], atol=1e-5)
-    assert optics.noise.max() > 1.3 * optics.noise.min()
+    plant = build_plant(SMALL.replace({"telescope": {"spiders": 3, "spider_width": 0.08}}))
+    y, x = np.argwhere(plant.pupil.nodes).T / 4
+    gradients = plant.sensors[0].gradients
+    assert np.allclose((gradients @ (2 * x - y)).reshape(2, -1).T, [2, -1], atol=1e-5)
+    assert plant.sensors[0].noise.max() > 1.3 * plant.sensors[0].noise.min()
     # One cycle over a subaperture is invisible at the nodes, and averages to nothing as well.
-    full = optics.noise < 1.000001 * optics.noise.min()
-    assert np.allclose(optics.slopes(np.sin(2 * np.pi * x))[full], 0, atol=1e-5)
+    full = plant.sensors[0].noise < 1.000001 * plant.sensors[0].noise.min()
+    assert np.allclose((gradients @ np.sin(2 * np.pi * x))[full], 0, atol=1e-5)
     # Here the Fried model would give cos(π / 2) = 0. The trapezoid rule gives 0.60 for 2 / π.
-    aliased = optics.slopes(x * np.sin(np.pi * y))[: full.size // 2][full[: full.size // 2]]
+    aliased = (gradients @ (x * np.sin(np.pi * y)))[: full.size // 2][full[: full.size // 2]]
     assert np.allclose(abs(aliased), 2 / np.pi, atol=0.04)
 
 
@@ -81,14 +83,16 @@ def test_at_low_flux_it_beats_the_integrator_at_its_best_gain():
 @pytest.mark.slow
 def test_20000_frames_with_dropouts_show_no_drift_or_waffle():
     changes = {"sensor": {"dropout": 0.05, "delay": 1}, "atmosphere.layers": [{"direction": 20.0}]}
-    optics = Optics(SMALL.replace({"frames": 20_000, **changes}))
-    controller = build_controller("frim", optics)
-    checker = (-1) ** np.rint(optics.mirror.centres.sum(axis=1) / optics.sensor.pitch)
+    plant = build_plant(SMALL.replace({"frames": 20_000, **changes}))
+    controller = build_controller("frim", plant)
+    checker = (-1) ** np.rint(
+        Mirror.for_sensor(plant.sensor).centres.sum(axis=1) / plant.sensor.pitch
+    )
     series = []
-    for phase, errors in optics.frames():
-        residual = optics.correct(phase, controller.commands)
-        commands = controller.step(optics.slopes(residual) + errors)
-        series.append([residual**2 @ optics.area, np.mean(checker * commands), commands.mean()])
+    for exposure in plant.exposures():
+        residual = plant.residual(exposure, controller.commands)
+        commands = controller.step(plant.slopes(exposure, controller.commands))
+        series.append([residual**2 @ plant.area, np.mean(checker * commands), commands.mean()])
     early, late = np.sqrt(np.mean(np.square(series[100:]).reshape(2, -1, 3), axis=1))
     assert late[0] == pytest.approx(early[0], rel=0.05)
     assert (late[1:] < 1.25 * early[1:]).all()
@@ -110,12 +114,12 @@ def test_saved_frames_are_the_truth_and_replace_only_their_own_kind(cli, tmp_pat
 @pytest.mark.slow
 def test_wind_shake_is_tip_and_tilt_of_the_given_size():
     calm = {"atmosphere.r0": 1e4, "rate": 10.0, "frames": 800, "sensor.subapertures": 4}
-    optics = Optics(SMALL.replace({**calm, "telescope.shake": 200e-9}))
-    phases = np.array([phase for phase, _ in optics.frames()])
-    assert np.sqrt(np.mean(phases**2 @ optics.area)) * RADIAN == pytest.approx(
+    plant = build_plant(SMALL.replace({**calm, "telescope.shake": 200e-9}))
+    phases = np.array([exposure.phase for exposure in plant.exposures()])
+    assert np.sqrt(np.mean(phases**2 @ plant.area)) * RADIAN == pytest.approx(
         200 * np.sqrt(2), rel=0.15
     )
-    assert np.ptp(optics.slopes(phases[9]).reshape(2, -1), axis=1).max() < 0.01
+    assert np.ptp((plant.sensors[0].gradients @ phases[9]).reshape(2, -1), axis=1).max() < 0.01
 
 
 def test_the_command_is_seeded_and_draws(cli):
@@ -299,21 +303,18 @@ def test_a_mirror_at_the_height_of_a_layer_widens_the_field(cli):
 
 
 def test_the_stars_and_the_field_see_the_same_mirrors():
-    optics = build_optics(multi_conjugate())
-    commands, direction = (
-        np.random.default_rng(0).normal(size=len(optics.gains)),
-        np.array([9.0, -14.0]),
-    )
-    exact = optics.influences(np.radians(direction / 3600), np.inf) - optics.influences(
-        np.zeros(2), np.inf
-    )
-    assert np.allclose(
-        optics.beyond_axis(commands, direction[None])[0], exact @ commands, atol=0.01
-    )
-    x, y = np.indices(optics.lit.shape)[::-1][:, optics.lit] / 4
-    slopes = np.split(
-        optics.slopes(2 * x + y), np.cumsum([s.sensor.n_slopes for s in optics.stars])
-    )[1]
+    plant = build_plant(multi_conjugate())
+    commands = np.random.default_rng(0).normal(size=plant.n_commands)
+    direction = np.array([9.0, -14.0])
+    points = plant.pupil.points
+    exact = [
+        mirror.matrix(points + mirror.height * np.radians(direction / 3600)) - mirror.matrix(points)
+        for mirror in draw_mirrors(plant.config, plant.sensor)
+    ]
+    exact = np.hstack([as_dense(matrix) for matrix in exact]) @ commands
+    assert np.allclose(plant.beyond_axis(commands, direction[None])[0], exact, atol=0.01)
+    x, y = points.T / plant.sensor.pitch
+    slopes = plant.sensors[1].gradients @ (2 * x + y)
     turned = (2 + 1j) * np.exp(-1j * np.radians(14))
     assert np.allclose(slopes.reshape(2, -1).T, [turned.real, turned.imag], atol=1e-4)
 
@@ -329,9 +330,9 @@ def test_scintillation_has_its_index_and_weights_lower_the_error():
     config = Config().replace(
         changes | {"atmosphere.scintillation": 1.0, "control.controllers": ["frim"]}
     )
-    flux = np.array([Optics(config).spots[0].flux(frame) for frame in (0, 1)])
+    flux = np.array([build_plant(config).sensors[0].spots.flux(frame) for frame in (0, 1)])
     assert np.corrcoef(flux)[0, 1] > 0.95
-    spots = Optics(config).spots[0]
+    spots = build_plant(config).sensors[0].spots
     flux = np.array([spots.flux(37 * frame) for frame in range(500)])
     assert (flux.mean(), flux.var()) == pytest.approx((1, 1), rel=0.06)
     weighted, fixed = (simulate(config.replace({"control.weights": own})) for own in (True, False))

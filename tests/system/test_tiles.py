@@ -78,7 +78,7 @@ def apply(problem, tiles, dealt, z):
 def test_the_tables_apply_the_system(name, mask, blocks):
     mask = oracles.spider(19) if mask == "spider" else oracles.MASKS[mask]
     problem = problem_of(mask, *FACTORS[name])
-    sensor, factor = problem.sensor, problem.factor
+    sensor, factor = problem.grid, problem.factor
     tiles = tables.pack(problem, closures.cut(problem, (4, 8)), np.uint16)
     dealt = patches.deal(problem, tiles, blocks)
     z = np.random.default_rng(0).normal(size=problem.size)

@@ -6,7 +6,7 @@ import pytest
 
 import frim_gpu as fg
 from frim_gpu.simulation import Config
-from frim_gpu.simulation.optics import Optics
+from frim_gpu.simulation.telescope import build_plant
 from frim_gpu.telemetry import calibrate
 from tests import oracles
 from tests.temporal.test_temporal import red_series
@@ -33,10 +33,10 @@ def test_independent_frames(turbulence, noise):
 @pytest.mark.parametrize(("rate", "noise"), [(1000.0, 0.1), (1000.0, 1.0), (10.0, 0.4)])
 def test_averaged_gradients_whose_aliasing_is_not_noise(rate, noise):
     system = {"sensor.subapertures": 20, "telescope.diameter": 4.0, "atmosphere.outer_scale": 10.0}
-    optics = Optics(Config().replace({**system, "frames": 40, "rate": rate}))
-    slopes = np.array([optics.slopes(phase) for phase, _ in optics.frames()])
+    plant = build_plant(Config().replace({**system, "frames": 40, "rate": rate}))
+    slopes = np.array([exposure.slopes for exposure in plant.exposures()])
     slopes += np.random.default_rng(0).normal(0, noise, slopes.shape).astype(np.float32)
-    check(calibrate(optics.sensor, slopes), noise, 0.15)
+    check(calibrate(plant.sensor, slopes), noise, 0.15)
 
 
 def test_offsets_glitches_and_gaps_do_not_mislead_it():

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 import frim_gpu as fg
-from frim_gpu.sensor import numbering
+from frim_gpu.grid import numbering
 from frim_gpu.simulation import Atmosphere, Config, Layer, simulate
 from frim_gpu.tomography import GuideStar, Tomography, elongated_noise
 from tests.tomography import sky

@@ -77,7 +77,7 @@ def small(backend, **options):
 
 def test_the_model_of_the_mirrors_is_what_the_stars_see():
     own, loop = small("numpy")
-    modelled = loop.supervisor.law.configuration.interaction.matrix
+    modelled = loop.law.configuration.interaction.matrix
     assert abs(modelled - own.matrix).max() < 0.03 * abs(own.matrix).max()
     assert not own.matrix[: own.stars[0].sensor.n_slopes, -5:].any()
 
@@ -279,7 +279,7 @@ def test_the_operators_grow_like_the_pupil():
         mirrors = [Mirror.for_field(sensor, h, 20, pitch) for h, pitch in [(0, 0.5), (9e3, 1)]]
         own = copy.copy(bench("natural"))
         own.stars = field.five_stars(sensor)
-        c = PseudoOpenLoop(own.tomography(coarse=False), mirrors).supervisor.law.configuration
+        c = PseudoOpenLoop(own.tomography(coarse=False), mirrors).law.configuration
         stages = [s for o in (c.reading, c.fit, c.shapes, c.interaction) for s in o.stages]
         return sum(s.matrix.size + s.left.size + s.right.size for s in stages) / n**2
 

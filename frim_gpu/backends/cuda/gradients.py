@@ -68,7 +68,7 @@ def gradient_tables(
     forward, backward = _Matrix(problem.dtype, 8), _Matrix(problem.dtype, 4)
 
     def lay_out(beam: Beam) -> tuple[Array, _Block, _Block]:
-        count = beam.sensor.n_slopes // 2
+        count = beam.n_slopes // 2
         both = (beam.gradients[:count] + 1j * beam.gradients[count:]).tocoo()
         samples, numbers = np.unique(both.col, return_inverse=True)
         places = samples // beam.shape[1] * width + samples % beam.shape[1]
@@ -78,7 +78,7 @@ def gradient_tables(
     known: dict[Any, tuple[Array, _Block, _Block]] = {}
     stars, used, strips, focus, spot, sample = [], [], [], [], 0, 0
     for k, beam in enumerate(problem.beams):
-        if (key := (id(beam.sensor), beam.samples, id(beam.pupil), beam.rotation)) not in known:
+        if (key := (id(beam.grid), beam.samples, id(beam.pupil), beam.rotation)) not in known:
             known[key] = lay_out(beam)
         (places, ahead, back), first_batch = known[key], len(forward.batches)
         forward.deal(k, ahead, spot, firsts[k], 2 * spot)
@@ -86,7 +86,7 @@ def gradient_tables(
         stars.append((ahead.rows, beam.ignored, first_batch, len(forward.batches)))
         used.append(firsts[k] + places)
         strips.append(_strips(k, firsts[k] if is_shifted[k] else -firsts[k], places, width))
-        focus.append(low_modes(beam.sensor)[:, 2].reshape(2, -1).T)
+        focus.append(low_modes(beam)[:, 2].reshape(2, -1).T)
         spot, sample = spot + ahead.rows, sample + back.rows
     return {
         "stars": np.array(stars, np.int32),

@@ -21,6 +21,7 @@ THREADS = 256
 """In a block of `prepare`."""
 
 _GUARD = "decay", "rate", "excess", "growth", "trip_frames", "swing", "steady", "working", "keep"
+_COUNTS = "period", "dealiasing_period", "wait", "ramp"
 _CONSTANTS = "largest_tilt", "least_trust", "largest_offset", "recent", "unsteady"
 _INDICES = "distant", "watched", "jitter_reference", "ngs_hold_frames", "lgs_check_indices"
 _DOUBLE = np.dtype(np.float64)
@@ -142,7 +143,7 @@ class CudaLaw(Law):
             n_lgs_checks=len(c.lgs_check_indices),
             trace_depth=TRACE,
             batch=BATCH,
-            **{n: getattr(plain, n.upper()) for n in ("period", "wait", "ramp", *_CONSTANTS)},
+            **{n: getattr(plain, n.upper()) for n in (*_COUNTS, *_CONSTANTS)},
             **dict(zip(("first_rate", "second_rate", "third_rate"), RATES, strict=True)),
         )
 

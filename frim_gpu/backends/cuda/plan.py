@@ -153,7 +153,7 @@ def _choose_tiles(problem: Any, device: Device, alone: bool, level: int) -> tupl
     if isinstance(problem, LayeredProblem):
         make, (usual, large) = partial(cut_layers, problem), _counts(problem.size, processors)
     else:
-        make, (usual, large) = partial(cut, problem), _shapes(problem.sensor.mask, processors)
+        make, (usual, large) = partial(cut, problem), _shapes(problem.grid.mask, processors)
     for pieces in filter(None, map(make, usual if level == VALUES else [])):
         tiles = pack(problem, pieces, np.uint16)
         room = device.properties["sharedMemPerBlockOptin"]

@@ -17,7 +17,7 @@ class SensorModel:
 
     def __init__(self, problem: SensorProblem) -> None:
         self._problem = problem
-        self.tables = {"inside": problem.sensor.nodes}
+        self.tables = {"inside": problem.grid.nodes}
         self.scratch: dict[str, int] = {}
 
     def tuned(self, tuning: Tuning) -> dict[str, Array]:
@@ -26,7 +26,7 @@ class SensorModel:
 
     def pack(self, arrays: dict[str, Any]) -> np.void:
         """Return the struct, given every array on the device."""
-        nodes = self._problem.sensor.nodes
+        nodes = self._problem.grid.nodes
         return struct(
             numbers=arrays["numbers"],
             inside=arrays["inside"],

@@ -21,7 +21,7 @@ def pistons_of(problem: Problem) -> Array:
     pistons = np.zeros(problem.size)
     if not isinstance(problem, SensorProblem):
         return pistons
-    pistons[problem.index[problem.sensor.nodes]] = 1 / problem.sensor.nodes.sum()
+    pistons[problem.index[problem.grid.nodes]] = 1 / problem.grid.nodes.sum()
     return problem.recursion.colour_transposed(pistons) if problem.whitened else pistons
 
 

@@ -15,6 +15,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import scatter
 from frim_gpu.system.layered.geometry import Beam, LayerGrid, square_weights
 from frim_gpu.system.layered.problem import LayeredProblem, LayeredTuning
+from frim_gpu.system.problem import Tuning
 
 FIT = 16
 """The values that a block keeps of each star."""
@@ -40,7 +41,7 @@ class StarsModel:
         margins = width * (corners[..., 0].max(axis=1) + 2)  # Above a grid, for Hᵀ of a shift.
         ends = np.cumsum(margins + self._plane)
         check_range("a ray's node", np.append(ends, len(layers) * self._plane), 2**31)
-        firsts, inside = ends - self._plane, problem.sensor.nodes
+        firsts, inside = ends - self._plane, problem.grid.nodes
         whole = scatter(np.broadcast_to(inside, problem.shape)) @ problem.reading
         self._reading, self._is_shifted = self.locate(Operator.of(whole)), reaches == 0
         kind = aligned([("weights", problem.dtype, 4), ("offset", np.int32)])
@@ -68,8 +69,9 @@ class StarsModel:
             "sums": 16 * len(self.tables["gradients_batches"]),
         }
 
-    def tuned(self, tuning: LayeredTuning) -> dict[str, Array]:
+    def tuned(self, tuning: Tuning) -> dict[str, Array]:
         """The kernel's unknowns are scaled to have one ridge, so the layers' gains undo that."""
+        tuning = LayeredTuning.of(tuning)
         layers = self._problem.layers
         gains = [layer.amplitude / math.sqrt(tuning.stiffness[layer.nodes[0]]) for layer in layers]
         return {"layer_gains": np.array(gains), "correlations": tuning.correlations}
@@ -105,8 +107,8 @@ class StarsModel:
             **some("stars used inside correlations focus"),
             spots=struct(**some("weights rest", "spot_")),
             **some("raw data sums"),
-            n_nodes=problem.sensor.nodes.size,
-            n_inside=int(problem.sensor.nodes.sum()),
+            n_nodes=problem.grid.nodes.size,
+            n_inside=int(problem.grid.nodes.sum()),
         )
 
     def locate(self, operator: Operator) -> Operator:

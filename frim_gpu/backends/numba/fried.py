@@ -19,14 +19,14 @@ from frim_gpu.backends.numba.planes import (
 )
 from frim_gpu.backends.numba.simd import LANES, Vector, inline, load, store
 from frim_gpu.backends.numba.team import Team, banded
-from frim_gpu.sensor import ShackHartmann, numbering
+from frim_gpu.grid import Grid, numbering
 from frim_gpu.support.checks import Array
 from frim_gpu.system.problem import MAX_SLOPE
 
 _RUNS = 64  # In a band.
 
 
-class Grid(NamedTuple):
+class FriedTables(NamedTuple):
     """A sensor's geometry. Subapertures lie in planes too."""
 
     planes: Planes
@@ -47,16 +47,16 @@ class Weights(NamedTuple):
     alike: bool
 
 
-def build_grid(sensor: ShackHartmann) -> Grid:
+def build_tables(grid: Grid) -> FriedTables:
     """Lay a sensor out in planes."""
     # `sense` hands values down to the next row, which must not be in the same vector.
-    planes = lay_out(sensor.nodes.shape, min_stride=LANES)
-    slope_runs = runs(planes, sensor.mask, numbering(sensor.mask))
-    node_runs = runs(planes, sensor.nodes, np.arange(sensor.nodes.size).reshape(sensor.nodes.shape))
-    return Grid(planes, slope_runs, node_runs, int(sensor.nodes.sum()))
+    planes = lay_out(grid.nodes.shape, min_stride=LANES)
+    slope_runs = runs(planes, grid.mask, numbering(grid.mask))
+    node_runs = runs(planes, grid.nodes, np.arange(grid.nodes.size).reshape(grid.nodes.shape))
+    return FriedTables(planes, slope_runs, node_runs, int(grid.nodes.sum()))
 
 
-def weigh_slopes(team: Team, grid: Grid, arrays: Any) -> tuple[Weights, float]:
+def weigh_slopes(team: Team, grid: FriedTables, arrays: Any) -> tuple[Weights, float]:
     """Fill the data, and return the frame's weights and their largest factor, or 0 for none.
 
     The `tuned` weights serve a frame that changes none of them, if x and y weigh alike.
@@ -68,7 +68,7 @@ def weigh_slopes(team: Team, grid: Grid, arrays: Any) -> tuple[Weights, float]:
 
 
 @inline
-def read_slopes(team: Team, grid: Grid, slopes: Array, data: Array) -> bool:
+def read_slopes(team: Team, grid: FriedTables, slopes: Array, data: Array) -> bool:
     """Fill the data for weights that are alike. Return True only if no slope is missing."""
     table = grid.slope_runs
     m = len(slopes) // 2
@@ -97,7 +97,13 @@ def _read_slopes(
 
 @inline
 def _weigh_each(
-    team: Team, grid: Grid, slopes: Array, base: Array, factors: Array, data: Array, weights: Array
+    team: Team,
+    grid: FriedTables,
+    slopes: Array,
+    base: Array,
+    factors: Array,
+    data: Array,
+    weights: Array,
 ) -> float:
     """Fill the data and this frame's own weights, in the general form.
 
@@ -167,7 +173,7 @@ def _subaperture(
 
 
 def sense(
-    team: Team, grid: Grid, w: Array, weights: Weights, data: Array | None, adjoint: Array
+    team: Team, grid: FriedTables, w: Array, weights: Weights, data: Array | None, adjoint: Array
 ) -> tuple[float, float]:
     """Set adjoint = Sᵀ W (S w − d) in one pass, and return χ² and dᵀ W d."""
     planes = grid.planes
@@ -221,7 +227,7 @@ def _sense(
     return simd.total(chi2), simd.total(energy)
 
 
-def write_phase(team: Team, grid: Grid, w: Array, out: Array) -> None:
+def write_phase(team: Team, grid: FriedTables, w: Array, out: Array) -> None:
     """Write w in row-major order, with zero mean over the pupil and 0 outside it."""
     table = grid.node_runs
     piston = _sum_phase(team, len(table), 4 * _RUNS, table, w)[0] / grid.n_nodes

@@ -27,6 +27,7 @@ from frim_gpu.law import guard, plain
 from frim_gpu.law.operators import OPERATORS, Configuration, Conversion, Operator
 from frim_gpu.law.plain import (
     ALARM,
+    DEALIASING_PERIOD,
     HELD,
     LARGEST_OFFSET,
     LARGEST_TILT,
@@ -67,6 +68,7 @@ class Frame(NamedTuple):
     shapes: int
     interaction: int
     bias_projector: int
+    dealiasing: int
     sampling: int
     extension: int
     features: int
@@ -320,6 +322,8 @@ def _command(pinned: Any, team: int) -> None:
         _integrate(pinned, 0.0, 0.0, s.safe_commands, 0.0)
     else:
         blend(s.target, 1.0, s.estimate, -settings.fit_warm_start * settings.scale, s.surface)
+        if len(s.aliasing):
+            blend(s.target, 1.0, s.target, 1.0, s.aliasing)
         if settings.max_prediction and settings.gain:
             share = 1 / min(settings.gain, 1.0)
             blend(s.target, 1.0, s.target, 1 - share, s.correction)
@@ -367,10 +371,25 @@ def prepare(pinned: Any, clock: int, team: int) -> None:
             blend(s.planes[k + 1], 1 - rate, s.planes[k + 1], rate, s.planes[0])
     if settings.max_prediction:
         correlate(pinned, (1, len(s.planes)), False, np.inf, s.carried)
+    if len(s.aliasing) and status.age % DEALIASING_PERIOD == 0:
+        _estimate_aliasing(pinned, team)
     if status.age % PERIOD == 0:
         if settings.bias_gain and status.age > WAIT:
             _move_bias(pinned, team)
         simd.fill(s.total, 0.0)
+        simd.fill(s.earlier_total, 0.0)
+
+
+@kernel
+def _estimate_aliasing(pinned: Any, team: int) -> None:
+    frame = unpin(pinned)
+    s = frame.state
+    recent = s.earlier_total
+    gain = recent.dtype.type(s.settings[0].dealiasing_gain)
+    for i in range(len(recent)):
+        recent[i] = gain * (s.total[i] - recent[i]) * s.trust[i]
+    _apply(team, frame.dealiasing, recent, s.aliasing)
+    blend(s.earlier_total, 1.0, s.total, 0.0, s.total)
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.fractal import Fractal, build_fractal
-from frim_gpu.backends.numba.fried import Weights, build_grid
+from frim_gpu.backends.numba.fried import Weights, build_tables
 from frim_gpu.backends.numba.planes import Planes, end, position
 from frim_gpu.backends.numba.triangular import Triangular, build_triangular
 from frim_gpu.priors.frim import FractalFactor
@@ -32,11 +32,11 @@ class SensorLayout(Layout):
     """One sensor's grid, in planes."""
 
     def __init__(self, problem: SensorProblem) -> None:
-        self.grid = build_grid(problem.sensor)
+        self.grid = build_tables(problem.grid)
         planes = self.grid.planes
         self.prior, self.slots, work = lay_out_prior(problem, planes)
         self.lengths = 2 * end(planes), work, work, 2 * end(planes)
-        self._cells = position(planes, *np.nonzero(problem.sensor.mask))
+        self._cells = position(planes, *np.nonzero(problem.grid.mask))
         self._weights = simd.zeros(end(planes), problem.dtype)
 
     def prepare(self, tuning: Tuning) -> Weights:
@@ -51,6 +51,6 @@ def lay_out_prior(
 ) -> tuple[Fractal | Triangular, Array, int]:
     """Return a factor's tables, each unknown's slot, and the length of its work buffer."""
     if problem.whitened and isinstance(problem.factor, FractalFactor):
-        pupil = problem.index[problem.sensor.nodes]
+        pupil = problem.index[problem.grid.nodes]
         return build_fractal(problem.factor, pupil, planes, problem.dtype)
     return build_triangular(problem, planes)

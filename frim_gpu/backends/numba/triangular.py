@@ -40,8 +40,8 @@ def build_triangular(problem: SensorProblem, planes: Planes) -> tuple[Triangular
     """Return the tables, each unknown's slot, and the length of the work buffer."""
     levels, lower, upper = schedule(problem, LANES)
     length = simd.round_up(problem.size)
-    nodes = problem.index[problem.sensor.nodes]
-    places = position(planes, *np.nonzero(problem.sensor.nodes))
+    nodes = problem.index[problem.grid.nodes]
+    places = position(planes, *np.nonzero(problem.grid.nodes))
     node_at = np.zeros(end(planes), np.int32)
     place_of = np.zeros(length, np.int32)
     node_at[places], place_of[nodes] = nodes, places

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from frim_gpu.control.mirror.influence import PROFILES
-from frim_gpu.sensor import ShackHartmann, numbering
+from frim_gpu.grid import Grid, numbering
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix, as_dense
 
@@ -99,10 +99,10 @@ class LocalSlopes(InfluenceFit):
 
     @classmethod
     def around(
-        cls, sensor: ShackHartmann, matrix: Matrix, errors: Array, nodes: Array, radius: int
+        cls, grid: Grid, matrix: Matrix, errors: Array, nodes: Array, radius: int
     ) -> "LocalSlopes":
         """Take the slopes of each column around its (x, y) node."""
-        rows = _rows_around(sensor, nodes, radius)
+        rows = _rows_around(grid, nodes, radius)
         actuators = np.repeat(np.arange(len(rows)), rows.shape[1])
         weights = np.where(rows < 0, 0, 1 / errors[rows])
         return cls(
@@ -155,27 +155,25 @@ def row_errors(matrix: Matrix) -> Array:
     return np.where((matrix != 0).sum(axis=1) > 0, errors, np.inf)
 
 
-def strongest_nodes(
-    sensor: ShackHartmann, matrix: Matrix, errors: Array
-) -> tuple[Array, Array, float]:
+def strongest_nodes(grid: Grid, matrix: Matrix, errors: Array) -> tuple[Array, Array, float]:
     """Return each column's (x, y) node of greatest power, that power, and a guess at the width."""
     squares = (sparse.diags_array(1 / errors) @ matrix).astype(np.float32) ** 2
-    power = abs(sensor.matrix).T.astype(np.float32) @ squares
+    power = abs(grid.fried_operator()).T.astype(np.float32) @ squares
     places = power.argmax(axis=0)
     strength = as_dense(power.max(axis=0)).ravel()
     strong = np.argsort(strength)[len(strength) // 2 :: max(1, len(strength) // 64)]
     # A Gaussian's squared gradient is over half of its peak on about 3.4 width² of area.
     area = np.median(np.sum(as_dense(power[:, strong]) > strength[strong] / 2, axis=0))
-    nodes = np.column_stack(np.divmod(places, sensor.nodes.shape[1])[::-1])
+    nodes = np.column_stack(np.divmod(places, grid.nodes.shape[1])[::-1])
     return nodes, strength, max(0.8, math.sqrt(area / 3.4))
 
 
-def _rows_around(sensor: ShackHartmann, nodes: Array, radius: int) -> Array:
+def _rows_around(grid: Grid, nodes: Array, radius: int) -> Array:
     """Return the x slopes, then the y slopes, in a square about each node, or -1 for none."""
-    cells = np.pad(numbering(sensor.mask), radius, constant_values=-1)
+    cells = np.pad(numbering(grid.mask), radius, constant_values=-1)
     steps = np.arange(2 * radius)
     x = cells[nodes[:, 1, None, None] + steps[:, None], nodes[:, 0, None, None] + steps]
-    return np.hstack([x, np.where(x < 0, -1, x + sensor.n_slopes // 2)]).reshape(len(nodes), -1)
+    return np.hstack([x, np.where(x < 0, -1, x + grid.n_cells)]).reshape(len(nodes), -1)
 
 
 def far_power(matrix: Matrix, errors: Array, rows: Array) -> float:

@@ -12,7 +12,7 @@ from scipy import ndimage, sparse
 
 from frim_gpu.analysis.misfit import better_conventions, curl, divergence
 from frim_gpu.conventions import Convention
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.grid import Grid
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix, as_dense
@@ -77,7 +77,7 @@ class MeasuredMatrix:
         return math.prod(self.values.shape) <= SMALL
 
 
-def examine(sensor: ShackHartmann, matrix: Matrix) -> MeasuredMatrix:
+def examine(grid: Grid, matrix: Matrix) -> MeasuredMatrix:
     """Study a checked matrix. Refuse one of noise alone, or one whose rows are in another order."""
     peaks = as_dense(abs(matrix).max(axis=0)).astype(np.float64)
     if not peaks.any():
@@ -85,19 +85,19 @@ def examine(sensor: ShackHartmann, matrix: Matrix) -> MeasuredMatrix:
     peaks[peaks == 0] = np.inf
     scaled = matrix @ sparse.diags_array((1 / peaks).astype(matrix.dtype))  # So none overflows.
     energy = as_dense((scaled * scaled).sum(axis=0)).astype(np.float64)
-    noise, seen = _noise(sensor, scaled, energy)
-    _check_layout(sensor, scaled, noise, seen)
+    noise, seen = _noise(grid, scaled, energy)
+    _check_layout(grid, scaled, noise, seen)
     if seen.sum() <= len(seen) // 100:
         raise ValueError(
             "matrix is noise alone: its columns do not stand out from their own noise; did the "
             "mirror move during the calibration?"
         )
-    signal = np.maximum(energy - sensor.n_slopes * noise**2, 1)
-    modal = seen & (signal > max(sensor.n_slopes / 16, 4 * np.median(signal[seen])))
+    signal = np.maximum(energy - matrix.shape[0] * noise**2, 1)
+    modal = seen & (signal > max(matrix.shape[0] / 16, 4 * np.median(signal[seen])))
 
     # A column that is faint because its actuator is dead, or lies beyond the rim, is not in
     # another unit. It takes that of its neighbours.
-    inner = np.tile(ndimage.binary_erosion(sensor.mask, np.ones((3, 3)))[sensor.mask], 2)
+    inner = np.tile(ndimage.binary_erosion(grid.mask, np.ones((3, 3)))[grid.mask], 2)
     on_rim = ~inner[as_dense(abs(scaled).argmax(axis=0))] & (signal < 6) & inner.any()
     norms = np.sqrt(signal) * np.where(np.isfinite(peaks), peaks, 0)
     sure = seen & ~on_rim
@@ -108,30 +108,38 @@ def examine(sensor: ShackHartmann, matrix: Matrix) -> MeasuredMatrix:
     return MeasuredMatrix(matrix, units, noise * norms / np.sqrt(signal), seen, modal)
 
 
-def _noise(sensor: ShackHartmann, columns: Matrix, energy: Array) -> tuple[Array, Array]:
+def taken_as_given(matrix: Matrix) -> MeasuredMatrix:
+    """Return a matrix whose sensor has no curl to study: free of noise, and in one unit."""
+    norms = np.linalg.norm(as_dense(matrix).astype(np.float64), axis=0)
+    if not (seen := norms > 0).any():
+        raise ValueError("matrix is all zeros: no command moves a slope")
+    units = np.maximum(norms, np.median(norms[seen]))
+    return MeasuredMatrix(matrix, units, np.zeros(len(units)), seen, np.zeros(len(units), bool))
+
+
+def _noise(grid: Grid, columns: Matrix, energy: Array) -> tuple[Array, Array]:
     """Return the noise of columns whose peaks are 1, and whether each stands out from it."""
-    nodes = np.flatnonzero(np.diff(sensor.matrix.tocsc().indptr) == 8)  # Among four subapertures.
+    nodes = np.flatnonzero(grid.areas == 1)  # Among four subapertures.
     if len(nodes) < _NODES[0]:
         return np.zeros(len(energy)), energy > 0
     nodes = nodes[:: -(-len(nodes) // _NODES[1])]
-    x, y = sensor.matrix[: sensor.n_slopes // 2], sensor.matrix[sensor.n_slopes // 2 :]
-    curls = abs(as_dense(sparse.hstack([y.T[nodes], -x.T[nodes]]) @ columns)) / math.sqrt(2)
+    curls = abs(as_dense(grid.curl_operator()[nodes] @ columns)) / math.sqrt(2)
     noise = 1.4826 * np.median(curls, axis=0)  # An actuator's own curl is local, and so left out.
     chance = max(0.25, 1 - 10 / math.sqrt(len(nodes)))
-    smooth = sensor.n_slopes * np.mean(curls**2, axis=0) < chance * energy
-    sharp = _CLEAR_PEAK**2 * np.maximum(noise**2, energy / sensor.n_slopes / 2) < 1
+    smooth = 2 * grid.n_cells * np.mean(curls**2, axis=0) < chance * energy
+    sharp = _CLEAR_PEAK**2 * np.maximum(noise**2, energy / grid.n_cells / 4) < 1
     return noise, (smooth | sharp | (noise < 1e-3)) & (energy > 0)
 
 
-def _check_layout(sensor: ShackHartmann, columns: Matrix, noise: Array, seen: Array) -> None:
+def _check_layout(grid: Grid, columns: Matrix, noise: Array, seen: Array) -> None:
     some = np.unique(np.linspace(0, len(noise) - 1, 64).astype(int))
     sample = as_dense(columns[:, some]).T.astype(np.float64)
     sample[abs(sample) < np.where(noise * _CLEAR_PEAK < 1, 4 * noise, 0)[some, None]] = 0
-    around, outward = (np.nansum(f(sample, sensor.mask) ** 2, (1, 2)) for f in (curl, divergence))
+    around, outward = (np.nansum(f(sample, grid.mask) ** 2, (1, 2)) for f in (curl, divergence))
     if not around.sum() > max(outward.sum() / 4, 1e-3 * np.sum(sample**2)):
         return
     problem = "matrix does not hold gradients in the layout of all x and then all y, row by row"
-    if better := better_conventions(sample, sensor.mask, sensor.mask, Convention()):
+    if better := better_conventions(sample, grid.mask, grid.mask, Convention()):
         best = better[0]
         flip = f", flip={best.flip!r}" * bool(best.flip)
         raise ValueError(

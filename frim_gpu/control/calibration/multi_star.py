@@ -19,7 +19,6 @@ from frim_gpu.control.calibration.influence_fit import (
 )
 from frim_gpu.control.calibration.parallax import find_parallax, images, on_mirror
 from frim_gpu.control.calibration.registration import Registration
-from frim_gpu.sensor import centre_of
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix
 from frim_gpu.system.layered.geometry import Beam
@@ -59,10 +58,10 @@ class JointFit(InfluenceFit):
         """Take the slopes around the images of some places, which are in metres from the axis."""
         parts, offsets, factors = [], [], []
         for beam, block, errors in stars:
-            origin, step = on_mirror(beam, np.array([0, beam.sensor.pitch + 0j]), height)
+            origin, step = on_mirror(beam, np.array([0, beam.grid.pitch + 0j]), height)
             own = (first - origin) / (step - origin)
-            nodes = np.rint(_pairs(own)).clip(0, beam.sensor.mask.shape[::-1]).astype(int)
-            parts.append(LocalSlopes.around(beam.sensor, block[:, columns], errors, nodes, radius))
+            nodes = np.rint(_pairs(own)).clip(0, beam.grid.mask.shape[::-1]).astype(int)
+            parts.append(LocalSlopes.around(beam.grid, block[:, columns], errors, nodes, radius))
             offsets.append(own - nodes @ [1, 1j])
             factors.append(pitch / (step - origin))
         values = np.hstack([part.values for part in parts])
@@ -95,7 +94,7 @@ def register(
     stars = [StarRows(model.beams[k], b, row_errors(b)) for k, b in zip(fine, blocks, strict=True)]
     some = np.flatnonzero(zonal)[:: 1 + len(zonal) // _SOME]
     seen = np.full((len(stars), len(zonal)), np.nan, complex)
-    seen[:, some] = [images(s.beam.sensor, s.block[:, some], s.errors) for s in stars]
+    seen[:, some] = [images(s.beam.grid, s.block[:, some], s.errors) for s in stars]
     if np.isfinite(seen).any(axis=0).sum() < single.LEAST_ACTUATORS // 2:
         return single.NOT_LOCAL
     parallax = find_parallax([star.beam for star in stars], seen)
@@ -107,7 +106,7 @@ def register(
     fits = []
     for k, (height, whole) in enumerate(zip(parallax.heights, parallax.columns, strict=True)):
         below = [star for star in stars if star.beam.sees(height)]
-        fit = _fit(below, np.arange(firsts[k], stops[k]), whole, height, model.sensor.pitch)
+        fit = _fit(below, np.arange(firsts[k], stops[k]), whole, height, model.grid.pitch)
         if isinstance(fit, str):
             return fit
         fits.append(fit)
@@ -121,8 +120,8 @@ def register(
         alive = (fit.explained[own] > single.SEEN**2) & zonal[start:stop]
         if (fit.is_odd[own] & zonal[start:stop]).any():
             return single.NOT_LOCAL
-        centres, gains = _pairs(fit.places[own]) + centre_of(model.sensor), fit.gains[own]
-        mirror = single.conclude(model.sensor, fit.shape, alive, centres, gains, fit.misfit)
+        centres, gains = _pairs(fit.places[own]) + model.grid.centre, fit.gains[own]
+        mirror = single.conclude(model.grid, fit.shape, alive, centres, gains, fit.misfit)
         if isinstance(mirror, str):
             return mirror
         mirrors.append(replace(mirror, height=float(fit.height)))
@@ -164,11 +163,11 @@ def _fit(
     stars: Sequence[StarRows], columns: Array, whole: Array, height: float, pitch: float
 ) -> _Fit | str:
     """Fit some columns as actuators at a height. The `whole` ones give their shape, in pitches."""
-    peaks = [strongest_nodes(s.beam.sensor, s.block[:, columns], s.errors) for s in stars]
+    peaks = [strongest_nodes(s.beam.grid, s.block[:, columns], s.errors) for s in stars]
     width = float(np.median([peak[2] for peak in peaks]))
     if (radius := single.window_radius(width)) is None:
         return single.NOT_LOCAL
-    width *= stars[0].beam.sensor.pitch / pitch
+    width *= stars[0].beam.grid.pitch / pitch
     powers = [peak[1] * np.median(s.errors) ** 2 for peak, s in zip(peaks, stars, strict=True)]
     best = np.argmax(powers, axis=0)
 
@@ -178,9 +177,9 @@ def _fit(
         for k, (beam, block, errors) in enumerate(stars):
             if (own := best[chosen] == k).any():
                 nodes, values = peaks[k][0][chosen[own]], block[:, columns[chosen[own]]]
-                near = LocalSlopes.around(beam.sensor, values, errors, nodes, radius)
+                near = LocalSlopes.around(beam.grid, values, errors, nodes, radius)
                 wider = shape.wider(pitch / beam.spacing(height) / beam.samples)
-                places = (nodes + near.search(wider, usual)[0]) @ [1, 1j] * beam.sensor.pitch
+                places = (nodes + near.search(wider, usual)[0]) @ [1, 1j] * beam.grid.pitch
                 first[own] = on_mirror(beam, places, height)
         return JointFit.around(stars, columns[chosen], first, height, radius, pitch)
 

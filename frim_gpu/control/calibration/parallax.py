@@ -5,7 +5,7 @@ mirror at p (1 − h / H) + h θ, and all the stars must agree on where an actua
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from scipy import ndimage, optimize
 
 from frim_gpu.control.calibration.influence_fit import LocalSlopes, Shape, strongest_nodes
 from frim_gpu.control.calibration.registration import window_radius
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.grid import Grid
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix
 from frim_gpu.system.layered.geometry import Beam
@@ -23,24 +23,24 @@ _FEWEST = 3  # The actuators of a mirror that two stars must see well.
 _WIDTHS, _CLEAR = np.geomspace(0.65, 3.8, 11), 12.0  # In subapertures; a signal-to-noise ratio.
 
 
-def images(sensor: ShackHartmann, block: Matrix, errors: Array) -> Array:
+def images(grid: Grid, block: Matrix, errors: Array) -> Array:
     """Return where a sensor sees each column, in its own frame, or NaN unless it sees it well.
 
     The mirrors are not told apart yet, so each column takes the width of bump that suits it.
     """
-    nodes = strongest_nodes(sensor, block, errors)[0]
+    nodes = strongest_nodes(grid, block, errors)[0]
     best, found = np.full(len(nodes), _CLEAR**2), np.full((len(nodes), 2), -1.0)
-    for width in _WIDTHS[max(sensor.mask.shape) / 3 > _WIDTHS]:
+    for width in _WIDTHS[max(grid.mask.shape) / 3 > _WIDTHS]:
         shape = Shape("gaussian", width, 1 / 4)
-        columns = LocalSlopes.around(sensor, block, errors, nodes, window_radius(width) or 1)
+        columns = LocalSlopes.around(grid, block, errors, nodes, window_radius(width) or 1)
         places, gains = columns.search(shape, None)
         places, _, models = columns.refine(shape, places, gains, None, 3)
         explained = columns.judge(models)[0]
         found[explained > best] = (nodes + places)[explained > best]
         best = np.maximum(best, explained)
-    inner = ndimage.binary_erosion(sensor.nodes)
+    inner = ndimage.binary_erosion(grid.nodes)
     is_inside = ndimage.map_coordinates(1.0 * inner, found.T[::-1], order=1) > 0.6
-    return np.where(is_inside, sensor.pitch * found @ [1, 1j], np.nan)
+    return np.where(is_inside, grid.pitch * found @ [1, 1j], np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class Parallax:
 def find_parallax(beams: Sequence[Beam], seen: Array) -> Parallax:
     """Take the (S, A) `images`. A sensor keeps the place that it was given unless that is wrong."""
     turns = _turns(beams, seen)
-    beams, pitch = list(beams), min(beam.sensor.pitch for beam in beams)
+    beams, pitch = list(beams), min(beam.grid.pitch for beam in beams)
     turned = [replace(b, rotation=b.rotation + t) for b, t in zip(beams, turns, strict=True)]
     each, spread = _own_heights(turned, seen)
     known = np.flatnonzero(np.isfinite(each))
@@ -96,6 +96,21 @@ def find_parallax(beams: Sequence[Beam], seen: Array) -> Parallax:
     return Parallax(found[1][: len(start)] / spread, groups, found[2])
 
 
+def describe_misplaced(told: Sequence[Beam], true: Sequence[Beam]) -> Iterator[str]:
+    """Yield a message for each sensor that is not where its `GuideStar` says."""
+    for k, (stated, actual) in enumerate(zip(told, true, strict=True)):
+        if (stated.rotation, stated.shift) != (actual.rotation, actual.shift):
+            yield (
+                f"the sensor of star {k} is turned or shifted otherwise than it was told: the "
+                f"matrix shows {_place(actual)}, and the GuideStar has {_place(stated)}"
+            )
+
+
+def _place(beam: Beam) -> str:
+    degrees = math.remainder(math.degrees(beam.rotation), 360)
+    return f"rotation={degrees:z.2f}, shift=({beam.shift[0]:z.3f}, {beam.shift[1]:z.3f})"
+
+
 def on_mirror(beam: Beam, points: Array, height: float | Array) -> Array:
     """Return where the rays through some points of a sensor's own frame are at a height."""
     pupil = beam.in_pupil(np.stack([points.real, points.imag], axis=-1)) @ [1, 1j]
@@ -103,7 +118,7 @@ def on_mirror(beam: Beam, points: Array, height: float | Array) -> Array:
 
 
 def _radius(beam: Beam) -> float:
-    return beam.sensor.pitch * max(beam.sensor.mask.shape) / 2
+    return beam.grid.pitch * max(beam.grid.mask.shape) / 2
 
 
 def _moved(beam: Beam, turn: float, x: float, y: float) -> Beam:

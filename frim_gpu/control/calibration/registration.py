@@ -19,7 +19,8 @@ from frim_gpu.control.calibration.influence_fit import (
 )
 from frim_gpu.control.calibration.matrix import MeasuredMatrix
 from frim_gpu.control.mirror.influence import PROFILES, Influence
-from frim_gpu.sensor import ShackHartmann, centre_of
+from frim_gpu.control.mirror.layout import ActuatorLayout
+from frim_gpu.grid import Grid
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix, as_dense, scatter
 
@@ -65,7 +66,7 @@ class Registration:
     height : float
         In metres, from the parallax between the stars.
     mirrors : tuple of Registration
-        With tomography, that of each mirror, over its own commands. If there are several, only
+        With several stars, one for each mirror, over its own commands. If there are several, only
         `alive`, `centres` and `gains` are for them all, and the rest is the first one's.
     """
 
@@ -125,14 +126,23 @@ def joined(mirrors: Sequence[Registration], modal: Array) -> Registration:
     return replace(mirrors[0], **whole, mirrors=mirrors)
 
 
-def register(sensor: ShackHartmann, measured: MeasuredMatrix) -> Registration:
+def layouts_in(report: Registration) -> tuple[ActuatorLayout, ...]:
+    """Return the actuators of each mirror in a report, which are none unless it is local."""
+    return tuple(
+        ActuatorLayout(m.centres, np.isfinite(m.centres[:, 0]), m.gains, m.influence, m.height)
+        for m in report.mirrors or [report]
+        if m.influence
+    )
+
+
+def register(grid: Grid, measured: MeasuredMatrix) -> Registration:
     """Find the actuators of a measured matrix, and leave a few modal columns aside."""
     zonal = ~measured.modal | (measured.modal.sum() > MOST_MODES)
     units = measured.units[zonal] / np.median(measured.units[zonal])
     units[abs(np.log(units)) < math.log(_OTHER_UNIT)] = 1
     units *= np.median(measured.units[zonal])
     scales = scatter(zonal) @ sparse.diags_array((1 / units).astype(measured.values.dtype))
-    found = _register(sensor, measured.values @ scales.astype(measured.values.dtype))
+    found = _register(grid, measured.values @ scales.astype(measured.values.dtype))
     if isinstance(found, str):
         return unregistered(measured.seen, found)
     whole = unregistered(~zonal, "")
@@ -142,21 +152,21 @@ def register(sensor: ShackHartmann, measured: MeasuredMatrix) -> Registration:
 
 
 def _register(
-    sensor: ShackHartmann, matrix: Matrix, ignored: Array | None = None, tries: int = 3
+    grid: Grid, matrix: Matrix, ignored: Array | None = None, tries: int = 3
 ) -> Registration | str:
     """Fit one influence function, and each actuator's place and gain, or say why that fails.
 
     The subapertures whose numbers are `ignored` take no part. It `tries` so often to add to them.
     """
-    if matrix.shape[1] < LEAST_ACTUATORS or min(sensor.mask.shape) < 3:
+    if matrix.shape[1] < LEAST_ACTUATORS or min(grid.mask.shape) < 3:
         return "there are too few commands to tell actuators from modes"
     errors = row_errors(matrix)
     ignored = np.empty(0, int) if ignored is None else ignored
     errors.reshape(2, -1)[:, ignored] = np.inf
-    nodes, strength, width = strongest_nodes(sensor, matrix, errors)
+    nodes, strength, width = strongest_nodes(grid, matrix, errors)
     if (radius := window_radius(width)) is None:
         return NOT_LOCAL
-    columns = LocalSlopes.around(sensor, matrix, errors, nodes, radius)
+    columns = LocalSlopes.around(grid, matrix, errors, nodes, radius)
     rows = columns.rows
 
     # The shared shape comes from some of the strong actuators, far from the rim.
@@ -181,13 +191,13 @@ def _register(
     # Something that is strong and is no bump, such as a tip-tilt mirror, spoils the model too.
     if odd.any():  # So does a dim subaperture whose centroid jumps, but that can be left out.
         worst = rows[odd, abs(columns.values - models)[odd].argmax(axis=1)]
-        suspects = np.union1d(ignored, worst % (sensor.n_slopes // 2))
-        few = len(ignored) < len(suspects) <= 2 + _FLAKY * sensor.n_slopes / 2
-        return _register(sensor, matrix, suspects, tries - 1) if few and tries else NOT_LOCAL
+        suspects = np.union1d(ignored, worst % (grid.n_cells))
+        few = len(ignored) < len(suspects) <= 2 + _FLAKY * grid.n_cells
+        return _register(grid, matrix, suspects, tries - 1) if few and tries else NOT_LOCAL
     if _has_tilts(matrix, errors, ~alive):
         return NOT_LOCAL
     alive &= alive[sample].mean() >= 0.9
-    return conclude(sensor, shape, alive, (nodes + places) * sensor.pitch, gains, misfit)
+    return conclude(grid, shape, alive, (nodes + places) * grid.pitch, gains, misfit)
 
 
 def window_radius(width: float) -> int | None:
@@ -197,14 +207,14 @@ def window_radius(width: float) -> int | None:
 
 
 def conclude(
-    sensor: ShackHartmann, shape: Shape, alive: Array, centres: Array, gains: Array, misfit: float
+    grid: Grid, shape: Shape, alive: Array, centres: Array, gains: Array, misfit: float
 ) -> Registration | str:
     """Return the report on one mirror's bumps, or why they cannot be its actuators."""
     if alive.sum() < LEAST_ACTUATORS // 2:
         return "the actuators do not stand out from the matrix's noise"
     centres = np.where(alive[:, None], centres, np.nan)
-    pitch, rotation, flipped, shift = _placement(centres, sensor)
-    coupling = float(PROFILES[shape.profile][0](np.array(pitch / sensor.pitch / shape.width)))
+    pitch, rotation, flipped, shift = _placement(centres, grid)
+    coupling = float(PROFILES[shape.profile][0](np.array(pitch / grid.pitch / shape.width)))
     if not 0.01 <= coupling <= 0.9:
         return f"the actuators' coupling is {coupling:.3f}"
     return Registration(
@@ -213,7 +223,7 @@ def conclude(
         gains * alive,
         influence=Influence(pitch, shape.profile, coupling),
         misfit=misfit,
-        magnification=pitch / sensor.pitch,
+        magnification=pitch / grid.pitch,
         rotation=rotation,
         flipped=flipped,
         shift=shift,
@@ -248,9 +258,7 @@ def _has_tilts(matrix: Matrix, errors: Array, lost: Array) -> bool:
     return bool((np.mean(columns[1:] * columns[:-1], axis=0) > 1).any())
 
 
-def _placement(
-    centres: Array, sensor: ShackHartmann
-) -> tuple[float, float, bool, tuple[float, float]]:
+def _placement(centres: Array, grid: Grid) -> tuple[float, float, bool, tuple[float, float]]:
     """Return the actuators' pitch and, from their numbering, their rotation, flip and shift."""
     seen = np.flatnonzero(np.isfinite(centres[:, 0]))
     pitch = float(np.median(KDTree(centres[seen]).query(centres[seen], 3)[0][:, 2]))
@@ -264,7 +272,7 @@ def _placement(
     row = along.mean()
     flipped = np.cov(seen, (places[seen] / row).imag)[0, 1] < 0
     # In a symmetric mirror, the kth actuator lies opposite the kth from the end.
-    middles = (centres + centres[::-1]) / 2 - centre_of(sensor)
+    middles = (centres + centres[::-1]) / 2 - grid.centre
     middles = middles[np.isfinite(middles[:, 0])]
     shift = np.median(middles, axis=0) if len(middles) else np.full(2, np.nan)
     if len(middles) and np.median(abs(middles - shift)) > 0.2 * pitch:

@@ -1,4 +1,4 @@
-"""D, F and P for mirrors whose actuators are known."""
+"""P, by which the bias integrator descends the mean squared slopes, for each kind of fit."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import svds
 
-from frim_gpu.control.calibration.registration import Registration
-from frim_gpu.control.fit.field import fit_field, gains_of, largest_of_each
-from frim_gpu.control.fit.rays import Field, Modes
-from frim_gpu.law.operators import BiasProjector, Interaction, Operator, Operators
+from frim_gpu.control.calibration.matrix import MeasuredMatrix
+from frim_gpu.control.mirror.layout import ActuatorLayout
+from frim_gpu.law.operators import BiasProjector, Operator
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix
 from frim_gpu.system.measurement import MeasurementModel
@@ -17,54 +16,67 @@ from frim_gpu.system.measurement import MeasurementModel
 # The bias integrator's rate for the widest modes, over that for the finest. Turbulence stays in
 # those for hundreds of frames, and at a higher rate it would pass for a static aberration.
 _SLOW = 0.03
+_FAINT = 0.003  # Of an entry, over its column's norm.
 
 
-def field_law(
-    model: MeasurementModel,
-    field: Field,
-    mirrors: Sequence[Registration],
-    matrix: sparse.csr_array,
-    modes: Modes | None = None,
-) -> Operators:
-    """Return the law, given D."""
-    fitting, gains = fit_field(field, mirrors, modes), gains_of(mirrors)
-    # Each mirror gets an equal say, and so does each mode.
-    norms = np.sqrt(matrix[model.ngs_hold_frames == 0].power(2).sum(axis=0)) / abs(gains)
-    if modes:
-        norms[modes.commands] = modes.norms
-    usual = largest_of_each(mirrors, norms, modes)
-    widest = linalg.block_diag(*map(_quadratics, mirrors)) / gains[:, None]
-    bias_gradient = gradient(model, matrix, 1 / (gains * np.where(usual, usual, np.inf)), widest)
-    # The reuse would integrate a bias. Through N and the fit, it adds to the commands instead.
-    bias_projector = BiasProjector(Operator.chain(bias_gradient, fitting.shapes), through_fit=True)
-    return Operators(Interaction(Operator.of(matrix)), fitting, bias_projector)
+def through_phase(model: MeasurementModel) -> BiasProjector:
+    """Return F Sᵀ W, which costs little."""
+    if model.is_single and model.is_fried:  # The largest eigenvalue of Sᵀ S is then 4.
+        return BiasProjector(Operator.of(model.sensing.T / 4), through_fit=True)
+    ones = np.ones(model.grid.nodes.size)
+    return BiasProjector(weighted_transpose(model, model.sensing, ones), through_fit=True)
 
 
-def gradient(
+def thinned_transpose(measured: MeasuredMatrix) -> BiasProjector:
+    """Return one sensor's Dᵀ less its faint entries. It leads downhill, however a model errs."""
+    matrix = measured.values
+    units = measured.units
+    least = np.where(measured.modal, 0, np.maximum(_FAINT * units, 4 * measured.noise))
+    least += 1e-9 * units
+    is_clear = abs(matrix @ sparse.diags_array((1 / least).astype(matrix.dtype))) > 1
+    rows = sparse.diags_array(1 / units) @ sparse.csr_array(matrix * is_clear).T
+    largest = svds(rows, 1, tol=0.01, return_singular_vectors=False, random_state=0)[0]
+    return BiasProjector(Operator.of(sparse.diags_array(1 / (units * largest**2)) @ rows))
+
+
+def weighted_transpose(
     model: MeasurementModel, matrix: Matrix, units: Array, widest: Array | None = None
 ) -> Operator:
-    """Return P as Dᵀ W for commands in these units, and Newton's step for the `widest` ones."""
+    """Return Dᵀ W for commands in these units, with Newton's step for the `widest` ones.
+
+    W gives each sensor an equal say.
+    """
     scaled = matrix @ sparse.diags_array(units)
-    each = [np.full(p.stop - p.start, _norm(scaled[p]) ** -2) for p in model.slices]
+    each = [np.full(part.stop - part.start, _norm(scaled[part]) ** -2) for part in model.slices]
     weights = np.concatenate(each) * np.where(model.ngs_hold_frames, _SLOW, 1)
     weights /= _norm(sparse.diags_array(np.sqrt(weights)) @ scaled) ** 2
-    weights /= 2 if model.ignored.any() else 1  # A difference can be twice as large.
-    bias_gradient = Operator.of(sparse.diags_array(units) @ scaled.T @ sparse.diags_array(weights))
+    if model.ignored.any():  # A laser's slopes are summed as differences, which can be twice them.
+        weights /= 2
+    gradient = Operator.of(sparse.diags_array(units) @ scaled.T @ sparse.diags_array(weights))
     if widest is None:
-        return bias_gradient
-    weighted = weights[:, None] * (slopes := matrix @ widest)
+        return gradient
+    slopes = matrix @ widest
+    weighted = weights[:, None] * slopes
     normal = weighted.T @ model.less_jitter(slopes)
-    return bias_gradient.plus(
-        _SLOW * widest, np.linalg.pinv(normal + normal.T, rtol=1e-4) @ weighted.T
-    )
+    return gradient.plus(_SLOW * widest, np.linalg.pinv(normal + normal.T, rtol=1e-4) @ weighted.T)
 
 
-def _quadratics(mirror: Registration) -> Array:
+def over_mirrors(
+    model: MeasurementModel, matrix: Matrix, layouts: Sequence[ActuatorLayout], norms: Array
+) -> Operator:
+    """Return Dᵀ W such that each mirror has an equal say, given its commands' usual `norms`."""
+    gains = np.concatenate([layout.safe_gains for layout in layouts])
+    widest = linalg.block_diag(*map(_quadratics, layouts)) / gains[:, None]
+    return weighted_transpose(model, matrix, 1 / (gains * np.where(norms, norms, np.inf)), widest)
+
+
+def _quadratics(layout: ActuatorLayout) -> Array:
     """Return orthonormal commands that span tip, tilt, focus and astigmatism."""
-    x, y = (mirror.centres[mirror.alive] - mirror.centres[mirror.alive].mean(axis=0)).T
+    centres = layout.centres[layout.alive]
+    x, y = (centres - centres.mean(axis=0)).T
     live = linalg.orth(np.column_stack([x, y, x * x, x * y, y * y]))
-    modes = np.zeros((len(mirror.alive), live.shape[1]))
-    modes[mirror.alive] = live
+    modes = np.zeros((len(layout.alive), live.shape[1]))
+    modes[layout.alive] = live
     return modes
 
 

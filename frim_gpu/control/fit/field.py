@@ -10,18 +10,22 @@ G is a sparse triangular whitener of N, by the regression that gives ASAP its fa
 forgets a little of c. That is a ridge, and it bounds whatever the field does not see.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from frim_gpu.control.calibration.registration import Registration
-from frim_gpu.control.fit.rays import Field, Modes
-from frim_gpu.law.operators import Fitting, Operator
+from frim_gpu.control.estimator import EXACT, Estimator, Linear
+from frim_gpu.control.fit import bias
+from frim_gpu.control.fit.rays import Modes, ScienceRays
+from frim_gpu.control.mirror.layout import ActuatorLayout
+from frim_gpu.control.mirror_model import MirrorModel
+from frim_gpu.law.operators import BiasProjector, Fitting, Interaction, Operator, Operators
 from frim_gpu.priors.asap.coefficients import regress
 from frim_gpu.support.checks import Array
-from frim_gpu.support.matrices import ranks
+from frim_gpu.support.matrices import as_dense, ranks
 
 _PARENTS = 64
 _SHIFT = 0.02  # On N's diagonal within G, over a whole actuator's own entry. It keeps G local.
@@ -29,12 +33,64 @@ _STEP, _LONGEST = 1.05, 1.8  # Times the ideal step: for most modes, and for any
 _FORGOTTEN = 0.005
 
 
-def fit_field(field: Field, mirrors: Sequence[Registration], modes: Modes | None) -> Fitting:
+class Field:
+    """The pupil in each science direction, as the region that the mirrors correct."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator = estimator
+        self._model = estimator.measurement
+        self._rays = ScienceRays(self._model)
+        self.areas = self._rays.areas
+        self.reading = self._rays.reading
+
+    def estimate(self, noise_share: float | None) -> Linear:
+        """Return R, from a frame to the layers' nodes. The noise is the solver's by default."""
+        return self._estimator.inverse(noise_share)
+
+    def surfaces(self, columns: Array) -> Array:
+        """Return the phases over the field that have these (2M, K) slopes."""
+        phases = (self.reading @ self._reconstruct(column) for column in columns.T)
+        return np.column_stack([self._rays.less_pistons(phase) for phase in phases])
+
+    def laws(self, mirrors: MirrorModel) -> Iterator[Operators]:
+        """Yield the law for mirrors whose actuators are known, if they are."""
+        if not mirrors.layouts:
+            return
+        modes = None
+        if mirrors.measured and (modal := mirrors.modal).any():
+            surfaces = self.surfaces(as_dense(mirrors.measured.values[:, modal]))
+            norms = mirrors.measured.units[modal]
+            modes = Modes(np.flatnonzero(modal), self._rays.mean(surfaces), norms)
+        matrix = mirrors.slopes()
+        fitting = _fit(self._rays, mirrors.layouts, modes)
+        projector = None
+        if self._model.can_null:
+            gradient = self._gradient(matrix, mirrors.layouts, modes)
+            # The warm start would integrate a bias. Through N and the fit, it adds to the commands.
+            projector = BiasProjector(Operator.chain(gradient, fitting.shapes), through_fit=True)
+        yield Operators(Interaction(Operator.of(matrix)), fitting, projector)
+
+    @cached_property
+    def _reconstruct(self) -> Linear:
+        return self.estimate(EXACT)
+
+    def _gradient(
+        self, matrix: sparse.csr_array, layouts: Sequence[ActuatorLayout], modes: Modes | None
+    ) -> Operator:
+        fast = matrix[self._model.ngs_hold_frames == 0]
+        norms = np.sqrt(fast.power(2).sum(axis=0)) / abs(_gains(layouts))
+        if modes:
+            norms[modes.commands] = modes.norms
+        usual = _largest_of_each(layouts, norms, modes)
+        return bias.over_mirrors(self._model, matrix, layouts, usual)
+
+
+def _fit(rays: ScienceRays, layouts: Sequence[ActuatorLayout], modes: Modes | None) -> Fitting:
     """Return the fit. Its estimate is G Φᵀ W w, and its shapes are G N."""
-    shapes, views = field.surfaces(mirrors, modes)
-    weighted = (views.T @ sparse.diags_array(field.areas)).tocsr()
+    shapes, views = rays.surfaces(layouts, modes)
+    weighted = (views.T @ sparse.diags_array(rays.areas)).tocsr()
     normal = (shapes.T @ (weighted @ views @ shapes)).tocsr()
-    whitener = _whitener(normal, mirrors, modes)
+    whitener = _whitener(normal, layouts, modes)
 
     def product(c: Array) -> Array:
         return whitener @ (normal @ (whitener.T @ c))
@@ -43,43 +99,48 @@ def fit_field(field: Field, mirrors: Sequence[Registration], modes: Modes | None
     largest = eigsh(LinearOperator(normal.shape, product), 1, tol=0.01, v0=start)[0][0]
     # The layers' piston is unknown, so it is taken out, as the sum over the actuators sees it.
     piston = shapes.T @ weighted.sum(axis=1)
-    signs = np.concatenate([mirror.alive for mirror in mirrors]) / gains_of(mirrors)
+    signs = np.concatenate([layout.alive for layout in layouts]) / _gains(layouts)
     last = Operator(whitener, -(whitener @ piston)[:, None], signs[None] / (signs @ piston))
     return Fitting(
         Operator.of(min(_STEP, _LONGEST / largest) * whitener.T),
         Operator.chain(shapes, views, weighted, shapes.T, whitener),
         1 - _FORGOTTEN,
-        Operator.chain(field.reading, weighted, shapes.T, last),
+        Operator.chain(rays.reading, weighted, shapes.T, last),
         top_gain=1.0,
     )
 
 
-def gains_of(mirrors: Sequence[Registration]) -> Array:
-    """Return each command's gain, or 1 if it is no live actuator."""
-    return np.concatenate([np.where(mirror.alive, mirror.gains, 1) for mirror in mirrors])
+def _gains(layouts: Sequence[ActuatorLayout]) -> Array:
+    return np.concatenate([layout.safe_gains for layout in layouts])
 
 
-def largest_of_each(mirrors: Sequence[Registration], values: Array, modes: Modes | None) -> Array:
+def _largest_of_each(
+    layouts: Sequence[ActuatorLayout], values: Array, modes: Modes | None
+) -> Array:
     """Return for each command the largest value of its mirror's actuators. A mode keeps its own."""
-    own = np.split(values, np.cumsum([len(mirror.alive) for mirror in mirrors])[:-1])
-    parts = [np.full(len(v), v[m.alive].max()) for m, v in zip(mirrors, own, strict=True)]
-    largest = np.concatenate(parts)
+    largest = np.empty(len(values))
+    start = 0
+    for layout in layouts:
+        part = slice(start, start + len(layout.alive))
+        largest[part] = values[part][layout.alive].max()
+        start = part.stop
     if modes:
         largest[modes.commands] = values[modes.commands]
     return largest
 
 
 def _whitener(
-    normal: sparse.csr_array, mirrors: Sequence[Registration], modes: Modes | None
+    normal: sparse.csr_array, layouts: Sequence[ActuatorLayout], modes: Modes | None
 ) -> sparse.csr_array:
     """Each actuator is regressed on those that it overlaps most, of its own or a coarser mirror."""
-    gains = abs(gains_of(mirrors))
-    if not (whole := largest_of_each(mirrors, normal.diagonal() / gains**2, modes)).all():
+    gains = abs(_gains(layouts))
+    if not (whole := _largest_of_each(layouts, normal.diagonal() / gains**2, modes)).all():
         raise ValueError(
             f"no science direction passes through the mirror of command {whole.argmin()}; a "
             "mirror's centres are in metres from the corner of the sensor's grid"
         )
-    order, scale = np.argsort(-whole, kind="stable"), sparse.diags_array(whole**-0.5 / gains)
+    order = np.argsort(-whole, kind="stable")
+    scale = sparse.diags_array(whole**-0.5 / gains)
     matrix = (scale @ normal @ scale + _SHIFT * sparse.eye_array(len(order))).tocsr()
 
     earlier = sparse.tril(matrix[order][:, order], -1, "coo")

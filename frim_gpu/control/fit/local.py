@@ -9,14 +9,13 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
-from frim_gpu.control.mirror.influence import Influence, thin
-from frim_gpu.law.operators import Fitting, Operator
+from frim_gpu.control.fit.least_squares import LeastSquares
+from frim_gpu.control.mirror.influence import thin
+from frim_gpu.control.mirror.layout import ActuatorLayout
+from frim_gpu.grid import Grid
+from frim_gpu.law.operators import Fitting
 from frim_gpu.priors.frim import FRiM
-from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
-from frim_gpu.support.matrices import scatter
-from frim_gpu.system.kriging import resampler
-from frim_gpu.system.problem import factorise
 from frim_gpu.turbulence import Kolmogorov
 
 SIDES = 4, 6, 8
@@ -25,133 +24,68 @@ SIDES = 4, 6, 8
 WARM_START = 0.7
 """How much of the mirror's present shape a frame takes as already fitted."""
 
-RIDGES = 1e-3, 1e-2, 5e-2
-"""On the commands, for the shapes that a wide influence function barely makes. The first is the
-usual one, and the others leave the fit less sensitive to an error in the model."""
-
 _SCREENS = 12  # For each weight that an actuator learns.
-_ANCHOR = 1e-2  # The weight of the phase at an actuator, in node areas. It holds the outer ones.
 _GOOD_ENOUGH = 0.06  # The error that a window adds, in rad² per (pitch / r0)^(5/3).
 
 
-def fit_locally(
-    sensor: ShackHartmann,
-    influence: Influence,
-    centres: Array,
-    alive: Array,
-    gains: Array | None = None,
-    ridge: float = RIDGES[0],
-) -> tuple[Fitting, bool]:
-    """Return the fit of the live actuators, and whether it is good.
-
-    With measured `gains` it is by least squares in the pupil. Else it meets the phase at each one.
-    """
-    ideal = _IdealFit(sensor, influence, centres[alive], gains is None, ridge)
-    shapes = _shapes(sensor, influence, centres[alive], ideal.flat)
-    factor = FRiM().factor(sensor, Kolmogorov(sensor.pitch))
+def fit_locally(grid: Grid, layout: ActuatorLayout, ideal: LeastSquares) -> tuple[Fitting, bool]:
+    """Return the local form of the `ideal` fit, and whether it is good."""
+    shapes = _shapes(grid, layout, ideal.flat)
+    factor = FRiM().factor(grid, Kolmogorov(grid.pitch))
     random = np.random.default_rng(0)
 
     def draw(count: int) -> Array:
-        screens = factor.sample(count, random)[:, : sensor.nodes.size] * sensor.nodes.ravel()
+        screens = factor.sample(count, random)[:, : grid.nodes.size] * grid.nodes.ravel()
         return np.ascontiguousarray(screens.T)
 
     trial = draw(8)
-    trial += sensor.nodes.reshape(-1, 1) * (ideal.piston @ trial).sum(axis=0)
+    trial += grid.nodes.reshape(-1, 1) * (ideal.piston @ trial).sum(axis=0)
     least = np.mean((shapes @ ideal.solve(trial) - trial) ** 2)
     enough = _GOOD_ENOUGH + least / 4
-    for side in (side for side in SIDES if side <= min(sensor.nodes.shape)):
+    for side in (side for side in SIDES if side <= min(grid.nodes.shape)):
         screens = draw(_SCREENS * side**2)
-        fit = _regress(_windows(sensor, centres[alive], side), screens, ideal.solve(screens))
-        fit_warm_start = WARM_START if _is_stable(fit, shapes, random) else 0.0
+        windows = _windows(grid, layout.centres[layout.alive], side)
+        fit = _regress(windows, screens, ideal.solve(screens))
+        warm_start = WARM_START if _is_stable(fit, shapes, random) else 0.0
         commands = fit @ trial
         for _ in range(15):
-            commands = fit_warm_start * commands + fit @ (
-                trial - fit_warm_start * (shapes @ commands)
-            )
+            commands = warm_start * commands + fit @ (trial - warm_start * (shapes @ commands))
         if (error := np.mean((shapes @ commands - trial) ** 2) - least) < enough:
             break
-    is_good = error < enough * max(influence.pitch / sensor.pitch, 1) ** (5 / 3)
-    heights = np.ones(len(alive)) if gains is None else gains
-    fit = sparse.diags_array(1 / heights) @ scatter(alive) @ fit
-    shapes = shapes @ scatter(alive).T @ sparse.diags_array(heights)
-    level = np.tile(fit.sum(axis=1)[:, None], len(ideal.piston))
-    return Fitting(Operator(fit, level, ideal.piston), Operator.of(shapes), fit_warm_start), bool(
-        is_good
-    )
+    is_good = error < enough * max(layout.influence.pitch / grid.pitch, 1) ** (5 / 3)
+    return ideal.fitting(fit, shapes, warm_start), bool(is_good)
 
 
-class _IdealFit:
-    """The commands that fit a flattened phase best, by a sparse factorisation."""
-
-    def __init__(
-        self,
-        sensor: ShackHartmann,
-        influence: Influence,
-        centres: Array,
-        interpolate: bool,
-        ridge: float,
-    ) -> None:
-        def influences(points: Array) -> sparse.csr_array:
-            return thin(sparse.csr_array(influence.matrix(points, centres)))
-
-        ones = sensor.nodes.ravel() * 1.0
-        self.piston = np.zeros((0, len(ones)))  # If it has a row, that gives a piston to add.
-        if interpolate:
-            self._solver = factorise(influences(centres))
-            self._right = resampler(sensor, centres)
-            self.flat = self.solve(ones)
-            return
-        cells = (np.argwhere(sensor.mask)[:, ::-1] + 0.5) * sensor.pitch
-        points = np.vstack([sensor.points, cells, centres])
-        areas = np.repeat([0.5, _ANCHOR], [len(points) - len(centres), len(centres)])
-        surface = influences(points)
-        phase = resampler(sensor, points)
-        weighted = surface.T @ sparse.diags_array(areas)
-        normal = thin(weighted @ surface, 1e-7) + ridge * sparse.eye_array(len(centres))
-        self._solver = factorise(normal)
-        self._right = weighted @ phase
-        self.flat = self.solve(ones)
-        # Where the mirror cannot be flat, as at a dead actuator, the phase should be near zero.
-        sag = 1 - surface @ self.flat
-        if areas @ sag**2 > 1e-5 * len(cells) + 0.01:
-            self.piston = -((areas * sag) @ phase)[None] / (areas @ sag)
-
-    def solve(self, phases: Array) -> Array:
-        return self._solver.solve(self._right @ phases)
-
-
-def _shapes(
-    sensor: ShackHartmann, influence: Influence, centres: Array, flat: Array
-) -> sparse.csr_array:
-    """Return each actuator's heights at the nodes, in as few entries as serve."""
-    nodes = np.flatnonzero(sensor.nodes)
-    places = centres / sensor.pitch
-    whole = thin(sparse.csr_array(influence.matrix(sensor.points, centres))).tocoo()
-    kept = np.ones(whole.nnz, bool)
-    if not np.allclose(places, np.rint(places), rtol=0, atol=1e-6):
-        offsets = sensor.points[whole.row] / sensor.pitch - (np.floor(places[whole.col]) + 0.5)
-        narrow = influence(2 * sensor.pitch) < 0.02
-        kept = abs(offsets).max(axis=1) < 2 if narrow else whole.data > 1e-3
+def _shapes(grid: Grid, layout: ActuatorLayout, flat: Array) -> sparse.csr_array:
+    """Return each live actuator's heights at the nodes, in as few entries as serve."""
+    nodes = np.flatnonzero(grid.nodes)
+    centres = layout.centres[layout.alive]
+    whole = thin(sparse.csr_array(layout.influence.matrix(grid.points, centres))).tocoo()
+    if layout.influence(2 * grid.pitch) < 0.02:  # It then fits in 4 × 4 nodes, or 3 × 3 on a node.
+        offsets = (grid.points[whole.row] - centres[whole.col]) / grid.pitch
+        kept = abs(offsets).max(axis=1) < 2 - 1e-6
+    else:
+        kept = whole.data > 1e-3
     entries = whole.data[kept], (nodes[whole.row[kept]], whole.col[kept])
-    shapes = sparse.csr_array(entries, (sensor.nodes.size, len(centres)))
+    shapes = sparse.csr_array(entries, (grid.nodes.size, len(centres)))
     # What was cut would show as a ripple on a large smooth phase, so put it back node by node.
-    scale = np.ones(sensor.nodes.size)
+    scale = np.ones(grid.nodes.size)
     cut = (shapes @ flat)[nodes]
     scale[nodes] = np.where(cut > 0.5, whole @ flat / np.maximum(cut, 0.5), 1)
     return sparse.diags_array(scale) @ shapes
 
 
-def _windows(sensor: ShackHartmann, centres: Array, side: int) -> Array:
+def _windows(grid: Grid, centres: Array, side: int) -> Array:
     """Return (A, side²) nodes: a window near each actuator, and mostly within the pupil."""
-    height, width = np.subtract(sensor.nodes.shape, side - 1)
-    filled = ndimage.uniform_filter(sensor.nodes * 1.0, side, origin=-(side // 2))[:height, :width]
+    height, width = np.subtract(grid.nodes.shape, side - 1)
+    filled = ndimage.uniform_filter(grid.nodes * 1.0, side, origin=-(side // 2))[:height, :width]
     corners = np.argwhere(filled > 0.2 * filled.max())
-    places = centres[:, ::-1] / sensor.pitch - (side - 1) / 2
+    places = centres[:, ::-1] / grid.pitch - (side - 1) / 2
     distance, near = KDTree(corners).query(places, range(1, min(side**2, len(corners)) + 1))
     cost = distance**2 + side**2 * (1 - filled[tuple(corners[near].T)].T) ** 2
     top, left = corners[near[np.arange(len(near)), cost.argmin(axis=1)]].T
     y, x = np.divmod(np.arange(side**2), side)
-    return (top[:, None] + y) * sensor.nodes.shape[1] + left[:, None] + x
+    return (top[:, None] + y) * grid.nodes.shape[1] + left[:, None] + x
 
 
 def _regress(windows: Array, screens: Array, commands: Array) -> sparse.csr_array:

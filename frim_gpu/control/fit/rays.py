@@ -1,4 +1,4 @@
-"""What the science directions and the stars see of the layers and of the mirrors.
+"""What the science directions see of the layers and of the mirrors.
 
 The science directions sample the pupil at half its pitch. At its nodes alone, what several stars
 tell of the finer scales would alias, and leave a fifth more error. Each layer and each mirror is
@@ -12,17 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, sparse
 
-from frim_gpu.control.calibration.registration import Registration
-from frim_gpu.control.mirror.influence import thin
+from frim_gpu.control.mirror.layout import ActuatorLayout
 from frim_gpu.law.operators import Operator
-from frim_gpu.sensor import ShackHartmann, centre_of
 from frim_gpu.support.checks import Array
-from frim_gpu.support.matrices import scatter
 from frim_gpu.system.layered.geometry import MAX_CROSSINGS, LayerGrid, bilinear, lay_grid
 from frim_gpu.system.layered.problem import PriorLayer
 from frim_gpu.system.measurement import MeasurementModel
 
-_FAINT = 2e-3  # Of an influence function's peak.
 _COARSE = 2.0  # From this many subapertures between actuators, a mirror's grid is half as fine.
 
 
@@ -34,7 +30,7 @@ class Modes(NamedTuple):
     norms: Array  # (K,): of their slopes, as if every star could sense them.
 
 
-class Field:
+class ScienceRays:
     """The phase at P points of the pupil in each of D directions, one direction after another.
 
     Attributes
@@ -47,17 +43,18 @@ class Field:
 
     def __init__(self, model: MeasurementModel) -> None:
         assert model.problem
-        self._model, layers = model, model.problem.layers
+        self._model = model
+        layers = model.problem.layers
         self._beams = [replace(target, samples=2) for target in model.problem.targets]
-        fine = ShackHartmann(model.sensor.mask.repeat(2, axis=0).repeat(2, axis=1))
+        fine = model.grid.refined(2)
         self._points = _by_parity(np.flatnonzero(fine.nodes), fine.nodes.shape[1])
         if (count := len(layers) * len(self._beams) * len(self._points)) > MAX_CROSSINGS:
             raise ValueError(
                 f"a fit over {len(self._beams)} directions crosses the layers {count} times, past "
                 f"the size limit of {MAX_CROSSINGS}; 3 x 3 or 5 x 5 directions are enough"
             )
-        areas = np.tile(abs(fine.matrix).sum(axis=0)[self._points], len(self._beams))
-        self.areas = areas / (4 * 4 * len(self._beams))
+        areas = np.tile(fine.areas.ravel()[self._points], len(self._beams))
+        self.areas = areas / (4 * len(self._beams))
         resampled, views = zip(
             *(self._layer(layer, model.problem.size) for layer in layers), strict=True
         )
@@ -73,16 +70,15 @@ class Field:
         return phases.reshape(len(self._beams), len(self._points), -1).mean(axis=0)
 
     def surfaces(
-        self, mirrors: Sequence[Registration], modes: Modes | None
+        self, mirrors: Sequence[ActuatorLayout], modes: Modes | None
     ) -> tuple[sparse.csr_array, ...]:
         """Return the matrix from the commands to the mirrors' grids, and that on to the phase."""
         shapes, views = [], []
         for mirror in mirrors:
-            assert mirror.influence
-            samples = 1 if mirror.influence.pitch >= _COARSE * self._model.sensor.pitch else 2
+            samples = 1 if mirror.influence.pitch >= _COARSE * self._model.grid.pitch else 2
             main = replace(self._beams[0], direction=np.zeros(2), samples=samples)
             points, view = self._view(lay_grid(self._beams, main, mirror.height), samples == 2)
-            shapes.append(influences(mirror, points + centre_of(self._model.sensor)))
+            shapes.append(mirror.surfaces(points + self._model.grid.centre))
             views.append(view)
         whole = sparse.block_diag(shapes, "csr")
         if modes:
@@ -92,18 +88,19 @@ class Field:
         return whole, sparse.hstack(views, "csr")
 
     def _layer(self, layer: PriorLayer, size: int) -> tuple[sparse.csr_array, sparse.csr_array]:
-        own, main = layer.grid, replace(self._beams[0], direction=np.zeros(2))
-        grid = own if own.is_shift(main) else lay_grid(self._beams, main, own.height)
+        native = layer.grid
+        main = replace(self._beams[0], direction=np.zeros(2))
+        grid = native if native.is_shift(main) else lay_grid(self._beams, main, native.height)
         points, view = self._view(grid, True)
-        places = np.round((points - own.corner)[:, ::-1] / own.spacing, 9)
-        places = places.clip(0, np.subtract(own.shape, 1))
-        cells = np.minimum(places.astype(np.intp), np.subtract(own.shape, 2))
+        places = np.round((points - native.corner)[:, ::-1] / native.spacing, 9)
+        places = places.clip(0, np.subtract(native.shape, 1))
+        cells = np.minimum(places.astype(np.intp), np.subtract(native.shape, 2))
         # Past the rim of its footprint a layer has no nodes, and the nearest stands in.
-        outside = ~layer.problem.sensor.nodes
+        outside = ~layer.problem.grid.nodes
         nearest = ndimage.distance_transform_edt(outside, None, False, True)
         nodes = layer.nodes[layer.problem.index[tuple(nearest)]].ravel()
         chosen = sparse.eye_array(size, format="csr")[nodes]
-        return layer.amplitude * bilinear(cells, places - cells, own.shape) @ chosen, view
+        return layer.amplitude * bilinear(cells, places - cells, native.shape) @ chosen, view
 
     def _view(self, grid: LayerGrid, is_fine: bool) -> tuple[Array, sparse.csr_array]:
         """Return x and y of the nodes that are seen, and the matrix from them to the phase."""
@@ -115,34 +112,6 @@ class Field:
         used = _by_parity(used, grid.shape[1]) if is_fine else used
         places = np.column_stack(np.divmod(used, grid.shape[1])[::-1])
         return grid.corner + grid.spacing * places, view[:, used]
-
-
-def slopes_of(
-    model: MeasurementModel, mirrors: Sequence[Registration], samples: int = 3
-) -> sparse.csr_array:
-    """Return D, for sensors that average so many `samples` across the finest subaperture."""
-    rows, finest = [], min(beam.sensor.pitch for beam in model.beams)
-    for beam in model.beams:
-        gradients, pupil = beam.own_gradients(round(samples * beam.sensor.pitch / finest))
-        blocks = [
-            gradients @ influences(m, beam.through(pupil, m.height) + centre_of(model.sensor))
-            if beam.sees(m.height)
-            else sparse.csr_array((gradients.shape[0], len(m.alive)))
-            for m in mirrors
-        ]
-        rows.append(sparse.hstack(blocks, "csr"))
-    return sparse.vstack(rows, "csr")
-
-
-def influences(mirror: Registration, points: Array) -> sparse.csr_array:
-    """Return the (P, A) surfaces of a mirror's commands, in as few entries as serve."""
-    assert mirror.influence
-    whole = sparse.csr_array(mirror.influence.matrix(points, mirror.centres[mirror.alive]))
-    kept = thin(whole, _FAINT)
-    # What was cut would show as a ripple on a large smooth phase, so put it back point by point.
-    scale = whole.sum(axis=1) / np.maximum(kept.sum(axis=1), _FAINT)
-    gains = sparse.diags_array(mirror.gains[mirror.alive]) @ scatter(mirror.alive).T
-    return (sparse.diags_array(scale) @ kept @ gains).tocsr()
 
 
 def _by_parity(nodes: Array, width: int) -> Array:

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from frim_gpu.control.mirror.influence import Influence
 from frim_gpu.control.mirror.interpolation import DenseFit, SparseFit
-from frim_gpu.sensor import ShackHartmann, centre_of
+from frim_gpu.sensor import Sensor
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.units import ARCSECOND
@@ -38,7 +38,7 @@ class Mirror:
     centres : (A, 2) array_like
     influence : Influence
     height : float
-        That to which it is conjugate, in metres along the line of sight. It makes no
+        The height to which it is conjugate, in metres along the line of sight. It makes no
         difference to a single star on the axis.
 
     Attributes
@@ -66,7 +66,7 @@ class Mirror:
 
     @classmethod
     def for_sensor(
-        cls, sensor: ShackHartmann, profile: str = "gaussian", coupling: float = 0.3, rings: int = 2
+        cls, sensor: Sensor, profile: str = "gaussian", coupling: float = 0.3, rings: int = 2
     ) -> Self:
         """Put an actuator on each node, and `rings` more around them so that the rim cannot sag."""
         rings = checks.integer("rings", rings, low=0, high=16)
@@ -77,7 +77,7 @@ class Mirror:
     @classmethod
     def for_field(
         cls,
-        sensor: ShackHartmann,
+        sensor: Sensor,
         height: float,
         radius: float,
         pitch: float | None = None,
@@ -90,7 +90,7 @@ class Mirror:
         Parameters
         ----------
         sensor : ShackHartmann
-            That of the tomography's phase, which gives the pupil.
+            The one on whose nodes the tomography's phase is, which gives the pupil.
         height : float
             In metres.
         radius : float
@@ -106,8 +106,8 @@ class Mirror:
         height, pitch = _check_height(height), influence.pitch
         reach = abs(height) * ARCSECOND * checks.number("radius", radius, 0, 3600, "arcsec")
         reach += (checks.integer("rings", rings, low=0, high=16) + 0.5) * pitch
-        sides = np.array(sensor.mask.shape[::-1])
-        counts = np.ceil((centre_of(sensor) + reach) / pitch)
+        sides = np.array(sensor.grid.mask.shape[::-1])
+        counts = np.ceil((sensor.grid.centre + reach) / pitch)
         if 2 * counts.max() > MAX_SIDE:
             raise ValueError(
                 f"a mirror of {2 * counts.max():.0f} actuators across is past the size limit of "
@@ -115,7 +115,7 @@ class Mirror:
             )
         x, y = (np.arange(-count, count + 1) for count in counts)
         lattice = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-        points = pitch * (lattice - sides % 2 / 2) + centre_of(sensor)
+        points = pitch * (lattice - sides % 2 / 2) + sensor.grid.centre
         lit = KDTree(sensor.points).query(points)[0] < max(reach, 0.75 * sensor.pitch)
         return cls(points[lit], influence, height)
 

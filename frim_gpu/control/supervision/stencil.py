@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 from scipy import ndimage, sparse
 
+from frim_gpu.grid import Grid
 from frim_gpu.law.state import PLANES, STENCIL
-from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import scatter
 from frim_gpu.system.kriging import resampler
@@ -37,16 +37,16 @@ PLAIN_MEAN = _AREA - 1 + _CENTRE
 """The feature that holds the plain law's running mean at the node itself."""
 
 
-def extension(sensor: ShackHartmann) -> sparse.csr_array:
+def extension(grid: Grid) -> sparse.csr_array:
     """Return the matrix that carries a phase past the pupil's rim, as far as a stencil reaches."""
-    reached = ndimage.binary_dilation(np.pad(sensor.nodes, _MARGIN), np.ones((STENCIL, STENCIL)))
-    values = resampler(sensor, (np.argwhere(reached)[:, ::-1] - _MARGIN) * sensor.pitch, 6)
+    reached = ndimage.binary_dilation(np.pad(grid.nodes, _MARGIN), np.ones((STENCIL, STENCIL)))
+    values = resampler(grid, (np.argwhere(reached)[:, ::-1] - _MARGIN) * grid.pitch, 6)
     return scatter(reached) @ values
 
 
-def features(sensor: ShackHartmann) -> sparse.csr_array:
+def features(grid: Grid) -> sparse.csr_array:
     """Return the matrix from the planes to the features of some nodes."""
-    padded = np.pad(sensor.nodes, _MARGIN)
+    padded = np.pad(grid.nodes, _MARGIN)
     nodes = np.sort(np.random.default_rng(0).permutation(np.flatnonzero(padded))[:_SAMPLE])
     plane, y, x = np.unravel_index(np.arange(TAPS), (PLANES, STENCIL, STENCIL))
     offsets = plane * padded.size + (y - _MARGIN) * padded.shape[1] + x - _MARGIN

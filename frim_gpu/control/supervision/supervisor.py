@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from frim_gpu.control.fit.aliasing import dealiasing_gain
 from frim_gpu.control.noise import FIRST_GAIN
 from frim_gpu.control.settings import Settings
 from frim_gpu.control.supervision import gain
@@ -25,7 +26,6 @@ from frim_gpu.system.measurement import MeasurementModel
 
 _BIAS_GAIN = 1.6  # The bias integrator's fastest rate, times the lag of the loop.
 _TOP_PREDICTING = 0.7  # The highest automatic gain where a predictor supplies the lead.
-_RETUNE = 0.3  # The change in the gain's logarithm that is worth a new noise for the solver.
 _AVERAGING = 0.25  # A predictor lets as little noise through as this share of the gain would.
 # A glitch can end just as the mirror goes back, so an unexplained runaway must come again: twice
 # within 300 frames, or three times within about 1200.
@@ -51,17 +51,13 @@ class Supervisor:
     """
 
     model: MeasurementModel
-    fit_warm_start: float
-    top_gain: float
-    bias_leak: float
     settings: Settings
     feedback: bool
     guard: bool
     alive: Array
     max_slope: float | None
-    say: Callable[[int, str], object] = announce
+    report: Callable[[int, str], object] = announce
     strokes: Array | float = math.inf  # Each command's own, beside that of the settings.
-    retune: Callable[[float], object] | None = None  # Is told when an automatic `smoothing` moves.
 
     gain: float = FIRST_GAIN
     delay: float = 1.0
@@ -74,7 +70,6 @@ class Supervisor:
     _optimiser: GainOptimiser | None = None
     _unexplained_trips: float = 0.0
     _last_trip: int = 0  # The clock of its last rise.
-    _retuned: float = FIRST_GAIN
     _features: Any = None
     law: Law = field(init=False)  # Its owner sets this.
 
@@ -84,7 +79,7 @@ class Supervisor:
     @property
     def smoothing(self) -> float:
         """The gain of a plain loop that lets as much noise through, for `loop_noise`."""
-        return self.gain * (_AVERAGING if self.learner and self._optimiser else 1)
+        return _AVERAGING * self.gain if self.learner and self._optimiser else self.gain
 
     def reset(self, commands: Array) -> None:
         """Start again from these commands. What a probe has found still holds."""
@@ -92,10 +87,14 @@ class Supervisor:
         for array in s:
             law.put(array, 0)
         law.put(s.commands, commands)
-        law.put(s.output, commands[: len(scale := law.configuration.conversion.scale)] * scale)
+        scale = law.configuration.conversion.scale
+        law.put(s.output, commands[: len(scale)] * scale)
         law.put(s.sizes, law.configuration.sizes)
         law.flags.fill(0)
-        law.clock, self._unexplained_trips, self._last_trip, self.probe = 0, 0.0, 0, None
+        law.clock = 0
+        self._unexplained_trips = 0.0
+        self._last_trip = 0
+        self.probe = None
         self.follow(self.model)
         law.prepare()
         trace = law.get(s.trace[0]).copy()
@@ -108,20 +107,21 @@ class Supervisor:
 
     def follow(self, model: MeasurementModel) -> None:
         """Take up a solver's r0 and noise, which say what is an outlier and what to trust."""
-        self.model, limits = model, self.max_slope or model.outlier_limits
-        self._least_limit, self._noise = float(np.min(limits)), float(np.median(model.noise))
-        # For one direction, nulling the slopes of several stars would undo the tomography.
-        is_wide = self.law.configuration.has_reading and model.n_directions > 1
-        self._nulls = model.is_single or is_wide
+        limits = self.max_slope or model.outlier_limits
+        self.model = model
+        self._least_limit = float(np.min(limits))
+        self._noise = float(np.median(model.noise))
+        self._dealiasing_gain = dealiasing_gain(model)
         self.law.put(self.law.state.limits, limits)
         self.law.put(self.law.state.trust, model.trust)
         self.adopt(self.settings)
 
     def adopt(self, settings: Settings) -> None:
         """Take up new settings."""
-        old, self.settings = self.settings, settings
+        old = self.settings
+        self.settings = settings
         if settings.gain != "auto":
-            self.gain, self._optimiser = min(settings.gain, self.top_gain), None
+            self.gain, self._optimiser = min(settings.gain, self.law.configuration.top_gain), None
         elif not self._optimiser:
             self._optimiser = self._new_optimiser()
         if settings.delay != old.delay:
@@ -131,7 +131,8 @@ class Supervisor:
             self.fault = None
         if (settings.closed, settings.delay) != (old.closed, old.delay):
             self._switch()
-        self.law.put(self.law.state.bounds, self.alive * np.minimum(settings.bound, self.strokes))
+        bounds = np.minimum(settings.bound, self.strokes)
+        self.law.put(self.law.state.bounds, np.where(self.alive, bounds, 0))
         self._write()
 
     def tick(self) -> None:
@@ -156,9 +157,7 @@ class Supervisor:
         law.put(s.safe_commands, self.probe.start if self.probe else law.get(s.commands))
         law.put(s.candidate, law.get(s.safe_commands))
         unknown = self.settings.delay == "auto" and not self._known
-        self.probe = (
-            Probe(law, self.model.sensor.nodes) if self.settings.closed and unknown else None
-        )
+        self.probe = Probe(law, self.model.grid.nodes) if self.settings.closed and unknown else None
         self._restart(closed=self.settings.closed and not unknown)
 
     def _restart(self, **fields: float) -> None:
@@ -179,7 +178,7 @@ class Supervisor:
 
     def _new_optimiser(self) -> GainOptimiser:
         s = self.law.state
-        top = _TOP_PREDICTING if s.features.size else self.top_gain
+        top = _TOP_PREDICTING if s.features.size else self.law.configuration.top_gain
         return GainOptimiser(s.samples.shape[1], s.trace.shape[2], self.delay, top)
 
     def _optimise(self, optimiser: GainOptimiser) -> None:
@@ -188,9 +187,6 @@ class Supervisor:
         if best != self.gain:
             self.gain = best
             self._write()
-        if self.retune and abs(math.log(self.smoothing / self._retuned)) > _RETUNE:
-            self._retuned = self.smoothing
-            self.retune(self.smoothing)
 
     def _conclude_probe(self, response: Response) -> None:
         if not has_answered(response):
@@ -200,7 +196,7 @@ class Supervisor:
         self._take_delay(response.delay)
         self._switch()
         is_right = _ABOUT_RIGHT[0] < self.scale < _ABOUT_RIGHT[1]
-        self.say(
+        self.report(
             logging.INFO if is_right else logging.WARNING,
             f"the probe found a delay of {self.delay:.2f} frames, a scale of {abs(self.scale):.3g} "
             f"times the matrix's, and the {'same' if self.scale > 0 else 'opposite'} sign; the "
@@ -233,7 +229,7 @@ class Supervisor:
         self.probe, self._known = None, False
         self.law.put(self.law.state.bias, 0)
         self._restart()
-        self.say(logging.ERROR, f"{reason}. The loop is open")
+        self.report(logging.ERROR, f"{reason}. The loop is open")
 
     def _learn(self, learner: Learner) -> None:
         """Learn from the oldest features. A GPU hands them over a batch at a time."""
@@ -245,18 +241,22 @@ class Supervisor:
             self._write()
 
     def _write(self) -> None:
-        settings, predicting = self.settings, self.learner and self.learner.active
+        settings = self.settings
+        configuration = self.law.configuration
+        predicting = self.learner and self.learner.active
+        # Toward a gain of 2 there is no margin left for the errors of the fit and of the model.
+        margin = min(2 - self.gain, 1)
         values = {
             "gain": self.gain,
             "leak": settings.leak,
             "max_change": settings.max_change,
             "delay": self.delay,
             "scale": self.scale,
-            # Toward a gain of 2 there is no margin left for the fit's own error.
-            "fit_warm_start": self.fit_warm_start * min(2 - self.gain, 1),
+            "fit_warm_start": margin * configuration.fit_warm_start,
+            "dealiasing_gain": margin * self._dealiasing_gain,
             "least_limit": self._least_limit,
-            "bias_gain": _BIAS_GAIN * (self.feedback and self._nulls),
-            "bias_leak": self.bias_leak,
+            "bias_gain": 0.0 if configuration.bias_leak is None else _BIAS_GAIN,
+            "bias_leak": configuration.bias_leak or 0.0,
             "max_prediction": self.learner.limit if self.learner and predicting else 0.0,
             "floor": self._noise**2 if self.feedback and self.guard else math.inf,
         }

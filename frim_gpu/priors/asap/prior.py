@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from frim_gpu.grid import Grid
 from frim_gpu.priors import entries
 from frim_gpu.priors.asap import neighbours, orderings
 from frim_gpu.priors.asap.coefficients import by_level, regress
 from frim_gpu.priors.factor import Factor, Prior
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.sensor import Sensor
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.turbulence import Turbulence, check_turbulence
@@ -51,7 +52,7 @@ class ASAP(Prior):
         if self.radius is not None:
             checks.settle(self, radius=checks.number("radius", self.radius, low=0, unit="m"))
 
-    def factor(self, sensor: ShackHartmann | ArrayLike, turbulence: Turbulence) -> Factor:
+    def factor(self, sensor: Sensor | Grid | ArrayLike, turbulence: Turbulence) -> Factor:
         """Build the factor of a turbulence model."""
         points = _points(sensor)
         source = entries.from_turbulence(points, check_turbulence(turbulence))
@@ -59,14 +60,14 @@ class ASAP(Prior):
         coefficients = regress(order, parents, source)
         return Factor(points, turbulence.r0, *by_level(order, parents, *coefficients))
 
-    def from_covariance(self, sensor: ShackHartmann | ArrayLike, covariance: ArrayLike) -> Factor:
+    def from_covariance(self, sensor: Sensor | Grid | ArrayLike, covariance: ArrayLike) -> Factor:
         """Build the factor of an (N, N) covariance in rad². Only its neighbours' entries count."""
         points = _points(sensor)
         source = entries.from_matrix(len(points), covariance)
         order, parents = self._structure(points)
         return Factor(points, None, *by_level(order, parents, *regress(order, parents, source)))
 
-    def from_samples(self, sensor: ShackHartmann | ArrayLike, samples: ArrayLike) -> Factor:
+    def from_samples(self, sensor: Sensor | Grid | ArrayLike, samples: ArrayLike) -> Factor:
         """Learn the factor from wavefronts of zero expectation, in radians.
 
         `samples` is (T, N), or (T, ny + 1, nx + 1) for a sensor. T must exceed `nonzeros`, and
@@ -74,7 +75,7 @@ class ASAP(Prior):
         """
         points = _points(sensor)
         values = checks.real_array("samples", samples, unit="rad")
-        if isinstance(sensor, ShackHartmann) and values.shape[1:] == sensor.nodes.shape:
+        if isinstance(sensor, Sensor | Grid) and values.shape[1:] == sensor.nodes.shape:
             values = values[:, sensor.nodes]
         if values.shape[1:] != (len(points),):
             raise ValueError(f"samples must have shape (T, {len(points)}), got {values.shape}")
@@ -117,8 +118,8 @@ class ASAP(Prior):
         return order, neighbours.nearest_before(unit[order], eligible, k)
 
 
-def _points(sensor: ShackHartmann | ArrayLike) -> Array:
-    if isinstance(sensor, ShackHartmann):
+def _points(sensor: Sensor | Grid | ArrayLike) -> Array:
+    if isinstance(sensor, Sensor | Grid):
         return sensor.points
     points = checks.finite_array("points", sensor, unit="m").copy()
     if points.ndim == 1:

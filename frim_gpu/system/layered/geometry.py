@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from frim_gpu.sensor import ShackHartmann, averaged_gradients, centre_of, fill_fraction
+from frim_gpu.grid import Grid, fill_fraction
 from frim_gpu.support.checks import Array
 from frim_gpu.system.kriging import krige
 
@@ -31,9 +31,9 @@ _NARROWEST = 0.5  # Of a laser's height. Above it, a layer's grid does not shrin
 
 @dataclass(frozen=True, eq=False)
 class Beam:
-    """The rays from one source to a grid of points in the pupil."""
+    """The rays from one source to the pupil's grid, and any sensor whose subapertures that has."""
 
-    sensor: ShackHartmann
+    grid: Grid
     direction: Array  # x and y, in radians.
     height: float = math.inf
     samples: int = 1  # Across a subaperture.
@@ -41,13 +41,27 @@ class Beam:
     pupil: Array | None = None
     rotation: float = 0.0  # Of its sensor, in radians from x toward y.
     shift: tuple[float, float] = (0.0, 0.0)  # Of its sensor's centre, in metres.
+    operator: sparse.csr_array | None = None  # From the nodes, for a sensor of another geometry.
+
+    @property
+    def n_slopes(self) -> int:
+        """The length of its sensor's frame."""
+        return 2 * self.grid.n_cells if self.operator is None else self.operator.shape[0]
+
+    @property
+    def spots(self) -> Array:
+        """A mask with a cell for each spot, in their order."""
+        if self.operator is None:
+            return self.grid.mask
+        side = math.ceil(math.sqrt(self.n_slopes / 2))
+        return np.arange(side**2).reshape(side, side) < self.n_slopes // 2
 
     @cached_property
     def shape(self) -> tuple[int, int]:
-        """That of its grid of points."""
-        sides = np.multiply(self.sensor.mask.shape, self.samples)
+        """The rows and columns of its points."""
+        sides = np.multiply(self.grid.mask.shape, self.samples)
         if self.rotation:
-            corners = (self.in_pupil(self.sensor.points) - self.shift)[:, ::-1] / self.spacing(0)
+            corners = (self.in_pupil(self.grid.points) - self.shift)[:, ::-1] / self.spacing(0)
             sides = 2 * (abs(corners).max(axis=0) + 1 + 1e-6).astype(int)
         return int(sides[0]) + 1, int(sides[1]) + 1
 
@@ -57,7 +71,7 @@ class Beam:
 
     def spacing(self, height: float) -> float:
         """Return the metres between its rays at a height."""
-        return self.sensor.pitch / self.samples * (1 - height / self.height)
+        return self.grid.pitch / self.samples * (1 - height / self.height)
 
     def corner(self, height: float) -> Array:
         """Return x and y of its first ray at a height, in metres from the axis."""
@@ -72,27 +86,29 @@ class Beam:
 
     @cached_property
     def used(self) -> Array:
-        """Those of its flattened points that have a weight in some slope."""
+        """The flattened points that have a weight in some slope."""
         return np.flatnonzero(np.bincount(self.gradients.indices))
 
     @cached_property
     def gradients(self) -> sparse.csr_array:
         """The matrix from the phase at its points to the sensor's slopes."""
+        if self.operator is not None:
+            return self.operator
         if not self.rotation:
             return self._averaged(self.samples)
         # Among so few samples, a second bilinear step would blur a tenth more error in.
         return self._kriged() if self.samples <= 2 else self._interpolated()
 
     def own_gradients(self, samples: int) -> tuple[sparse.csr_array, Array]:
-        """Return the same from the sensor's own samples, and their x and y from the axis."""
+        """Return the gradients from samples along the sensor's axes, and their x and y."""
         own = self._averaged(samples)
         used = np.flatnonzero(np.bincount(own.indices))
-        places = np.column_stack(np.divmod(used, self.sensor.mask.shape[1] * samples + 1))
-        return own[:, used], self.in_pupil(places[:, ::-1] * self.sensor.pitch / samples)
+        places = np.column_stack(np.divmod(used, self.grid.mask.shape[1] * samples + 1))
+        return own[:, used], self.in_pupil(places[:, ::-1] * self.grid.pitch / samples)
 
     def in_pupil(self, points: Array) -> Array:
         """Return x and y from the axis, for points in the frame of the sensor's own `points`."""
-        turned = (points - centre_of(self.sensor)) @ [1, 1j] * np.exp(1j * self.rotation)
+        turned = (points - self.grid.centre) @ [1, 1j] * np.exp(1j * self.rotation)
         return np.stack([turned.real, turned.imag], axis=-1) + self.shift
 
     def through(self, points: Array, height: float) -> Array:
@@ -100,11 +116,11 @@ class Beam:
         return points * (1 - height / self.height) + height * self.direction
 
     def _averaged(self, samples: int) -> sparse.csr_array:
-        sides = tuple(np.multiply(self.sensor.mask.shape, samples))
+        sides = tuple(np.multiply(self.grid.mask.shape, samples))
         light = np.ones(sides) if self.pupil is None else fill_fraction(self.pupil, max(sides))
         if light.shape != sides:
-            raise ValueError(f"the pupil's image must have the proportions of {self.sensor}")
-        return averaged_gradients(self.sensor, light)
+            raise ValueError(f"the pupil's image must have the proportions of {self.grid}")
+        return self.grid.averaged_gradients(light)
 
     def _interpolated(self) -> sparse.csr_array:
         own, points = self.own_gradients(self.samples)
@@ -115,13 +131,13 @@ class Beam:
         """Take each subaperture's samples from the same few points, those nearest to its centre."""
         own, side, step = self._averaged(self.samples), self.samples + 1, self.spacing(0)
         square = np.argwhere(np.ones((side, side)))
-        places = np.argwhere(self.sensor.mask)[:, None] * self.samples + square
+        places = np.argwhere(self.grid.mask)[:, None] * self.samples + square
         points = self.crossings(np.arange(math.prod(self.shape)), 0) / step
         near, weights = krige(
             points, self.in_pupil(places[..., ::-1] * step) / step, (side + 1) ** 2
         )
         rows = np.arange(own.shape[0]).repeat(side**2)
-        columns = places @ [self.sensor.mask.shape[1] * self.samples + 1, 1]
+        columns = places @ [self.grid.mask.shape[1] * self.samples + 1, 1]
         shares = own[rows, np.tile(columns.ravel(), 2)].reshape(2, -1, side**2, 1)
         values = (weights @ shares).ravel()
         entries = values, np.tile(near.ravel(), 2), np.arange(0, len(values) + 1, near.shape[1])

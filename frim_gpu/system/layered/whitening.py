@@ -6,20 +6,19 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.geometry import Beam
 
 
 def pairs(beams: Sequence[Beam]) -> Array:
     """Return (2, Σ M): where each subaperture's x and y slopes lie in a frame."""
-    ends = np.cumsum([beam.sensor.n_slopes for beam in beams])
+    ends = np.cumsum([beam.n_slopes for beam in beams])
     return np.hstack([part.reshape(2, -1) for part in np.split(np.arange(ends[-1]), ends[:-1])])
 
 
-def low_modes(sensor: ShackHartmann) -> Array:
+def low_modes(beam: Beam) -> Array:
     """Return (2M, 3): the slopes of tip, tilt and focus."""
-    centres = np.argwhere(sensor.mask)[:, ::-1] / len(sensor.mask)
+    centres = np.argwhere(beam.spots)[:, ::-1] / len(beam.spots)
     focus = (centres - centres.mean(axis=0)).T.ravel()
     return np.column_stack([np.repeat(np.eye(2), len(centres), axis=0), focus])
 
@@ -41,8 +40,8 @@ def whitening(
     root = sparse.csr_array((values, (np.concatenate([x, y, y]), np.concatenate([x, y, x]))))
     bases, start = [], 0
     for beam in beams:
-        own = slice(start, start := start + beam.sensor.n_slopes)
-        modes = root[own, own] @ low_modes(beam.sensor)[:, : beam.ignored]
+        own = slice(start, start := start + beam.n_slopes)
+        modes = root[own, own] @ low_modes(beam)[:, : beam.ignored]
         bases.append(linalg.orth(modes / np.maximum(linalg.norm(modes, axis=0), 1e-300), 1e-5))
     basis = aslinearoperator(sparse.block_diag(bases, format="csr", dtype=dtype))
     identity = aslinearoperator(sparse.eye_array(len(weights), dtype=dtype))

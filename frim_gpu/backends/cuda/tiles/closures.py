@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from frim_gpu.sensor import at_corners
+from frim_gpu.grid import at_corners
 from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.problem import LayeredProblem
 from frim_gpu.system.problem import Problem, SensorProblem
@@ -58,14 +58,14 @@ class Cut:
 
 def cut(problem: SensorProblem, shape: tuple[int, int]) -> Cut | None:
     """Cut the pupil into tiles of this many subapertures, unless their closures are too large."""
-    sensor, factor = problem.sensor, problem.factor
-    places = np.argwhere(sensor.mask)
+    grid, factor = problem.grid, problem.factor
+    places = np.argwhere(grid.mask)
     if not problem.whitened:
-        nodes = factor.points[factor.order, ::-1] / sensor.pitch
-        places = np.vstack([places, nodes.clip(0, np.subtract(sensor.mask.shape, 1)).astype(int)])
+        nodes = factor.points[factor.order, ::-1] / grid.pitch
+        places = np.vstack([places, nodes.clip(0, np.subtract(grid.mask.shape, 1)).astype(int)])
     tiles = np.unique(_z_order(places // shape), return_inverse=True)[1]
-    cell_tiles, row_tiles = np.split(tiles, [sensor.n_slopes // 2])
-    return _close(problem, at_corners(problem.index, sensor.mask), cell_tiles, row_tiles)
+    cell_tiles, row_tiles = np.split(tiles, [grid.n_cells])
+    return _close(problem, at_corners(problem.index, grid.mask), cell_tiles, row_tiles)
 
 
 def cut_layers(problem: LayeredProblem, count: int) -> Cut | None:

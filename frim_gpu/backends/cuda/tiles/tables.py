@@ -177,7 +177,7 @@ def _subapertures(
     cells, writes = np.zeros(len(values), kind), np.zeros(values.size, bool)
     writes[np.unique(cut.cell_nodes, return_index=True)[1]] = True
     cells["corners"], cells["writes"] = values, writes.reshape(-1, 4) @ [1, 2, 4, 8]
-    cells["place"] = np.ravel_multi_index(np.nonzero(problem.sensor.mask), problem.index.shape)
+    cells["place"] = np.ravel_multi_index(np.nonzero(problem.grid.mask), problem.index.shape)
     return cells
 
 

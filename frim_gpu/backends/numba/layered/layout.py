@@ -18,6 +18,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system.layered.geometry import Beam, LayerGrid, square_weights
 from frim_gpu.system.layered.problem import LayeredProblem, LayeredTuning
 from frim_gpu.system.layered.whitening import low_modes, pairs
+from frim_gpu.system.problem import Tuning
 
 _SQUARE = np.argwhere(np.ones((2, 2)))
 
@@ -26,7 +27,8 @@ class LayeredLayout(Layout):
     """Each layer's planes, and each star's cells."""
 
     def __init__(self, problem: LayeredProblem) -> None:
-        self._problem, beams, sensor = problem, problem.beams, problem.sensor
+        self._problem = problem
+        beams = problem.beams
         self._planes = [lay_out(layer.grid.shape) for layer in problem.layers]
         self._tunings = 0
         self._lay_out_layers()
@@ -34,7 +36,7 @@ class LayeredLayout(Layout):
         cell_of = np.empty(problem.n_slopes, np.intp)
         focus = simd.zeros(2 * half, problem.dtype)
         cell_of[pairs(beams)] = cells, half + cells
-        focus[cell_of] = np.concatenate([low_modes(beam.sensor)[:, 2] for beam in beams])
+        focus[cell_of] = np.concatenate([low_modes(beam)[:, 2] for beam in beams])
 
         # A low-order sensor reads so few of its samples that sparse rows are quicker.
         shifted = np.array([self._is_shifted(beam) for beam in beams])
@@ -45,16 +47,17 @@ class LayeredLayout(Layout):
         sampled = self._samples(np.flatnonzero(traced), cell_of[ways[0]], 2 * half)
         rest = self._rows(others, cell_of[ways[1]], self.places), self._columns(others)
         rays = Rays(shifts, *sampled[:4], *rest, half)
-        nodes = np.flatnonzero(np.broadcast_to(sensor.nodes, problem.shape))
+        nodes = np.flatnonzero(np.broadcast_to(problem.grid.nodes, problem.shape))
         reading = self._rows(problem.reading, nodes, self.places)
         rows = int(shifts["rows"].max(initial=0))
-        self.grid = Stars(stars, cells, focus, rays, rows, reading, int(sensor.nodes.sum()))
+        self.grid = Stars(stars, cells, focus, rays, rows, reading, int(problem.grid.nodes.sum()))
         self.prior = Layers(self._layers, self._tables[0].value, rays)
         work = int(self._layers["last_place"][-1])
         self.lengths = 2 * half, work, sampled[4], 3 * half + ROOM * len(stars)
 
-    def prepare(self, tuning: LayeredTuning) -> tuple[Array, int]:
+    def prepare(self, tuning: Tuning) -> tuple[Array, int]:
         """Adopt the layers' stiffness. Return the correlations, and a new number for the tuning."""
+        tuning = LayeredTuning.of(tuning)
         firsts = [layer.nodes[0] for layer in self._problem.layers]
         self._layers["stiffness"] = tuning.stiffness[firsts]
         self._tunings = self._tunings % 2**23 + 1  # A float32 must hold it.
@@ -67,7 +70,7 @@ class LayeredLayout(Layout):
         for layer, planes in zip(self._problem.layers, self._planes, strict=True):
             tables, slots, work = lay_out_prior(layer.problem, planes)
             self._tables.append(Pinned(tables))
-            inside = layer.problem.sensor.nodes
+            inside = layer.problem.grid.nodes
             self.slots[layer.nodes] = slot + slots
             nodes = layer.nodes[layer.problem.index[inside]]
             self.places[nodes] = place + position(planes, *np.nonzero(inside))
@@ -80,8 +83,8 @@ class LayeredLayout(Layout):
         """Return their table, each subaperture's cell, and the cells of one axis."""
         stars, cells, pair, free = [], [], 0, 0
         for beam in self._problem.beams:
-            mask = beam.sensor.mask
-            count = beam.sensor.n_slopes // 2
+            mask = beam.spots
+            count = beam.n_slopes // 2
             width = _width(mask)
             first = free + width
             stars.append((pair, count, first, first + len(mask) * width, beam.ignored))
@@ -97,12 +100,14 @@ class LayeredLayout(Layout):
             beam = self._problem.beams[chosen[j]]
             corner, within = _place(layer.grid, beam)
             nodes = position(planes, *(corner + _SQUARE).T)
-            cells = stars["cell"][chosen[j]], len(beam.sensor.mask), _width(beam.sensor.mask)
+            cells = stars["cell"][chosen[j]], len(beam.spots), _width(beam.spots)
             places = planes.stride, *(self._layers["place"][k] + nodes)
             shifts[k, j] = (*cells, *places, *within, layer.amplitude)
         return shifts
 
     def _is_shifted(self, beam: Beam) -> bool:
+        if beam.operator is not None:  # Its layer has no spare row for the windows to read.
+            return False
         return all(layer.grid.is_shift(beam) for layer in self._problem.layers)
 
     def _samples(
@@ -128,7 +133,7 @@ class LayeredLayout(Layout):
         return forward.T.copy(), backward.copy(), *both, free
 
     def _windows(self, k: int, beam: Beam, samples: Planes, adjoints: Planes) -> list[list[Any]]:
-        """Return those from a layer to each plane of a star's samples, and those back."""
+        """Return the windows from a layer to each plane of a star's samples, and those back."""
         layer, planes, first = self._problem.layers[k], self._planes[k], self._layers["place"][k]
         corner, within = _place(layer.grid, beam)
         weights, forward, backward = layer.amplitude * square_weights(within), [], []

@@ -1,0 +1,118 @@
+"""The science camera: what an instrument would see of the corrected phase."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from frim_gpu.simulation.config import MAP_SIDE, PROBE_FRAMES, RADIANS_A_METRE, SENSOR_WAVELENGTH
+from frim_gpu.simulation.plant.plant import Plant
+from frim_gpu.support.checks import Array
+
+_NANOMETRES = 1e9 / RADIANS_A_METRE
+_IMAGES = 50  # The frames that make up the long exposure.
+
+
+@dataclass(frozen=True, eq=False)
+class Performance:
+    """How one controller did, once the loop had closed.
+
+    Attributes
+    ----------
+    strehl : float
+        Of the long exposure, at the science wavelength. It is NaN if the loop diverged.
+    residual_nm : float
+        The RMS wavefront error, also NaN then.
+    diverged : bool
+        Whether the loop opened by itself, or ended with over twice the variance of no correction.
+    history_nm : (frames,) ndarray
+        The RMS error of every frame.
+    residual_map_nm : 2-D ndarray
+        The last frame's error, with NaN outside the pupil.
+    psf : 2-D ndarray
+        The long exposure, at two pixels per λ / D. A perfect one peaks at 1.
+    field_strehl : 1-D ndarray
+        The Strehl ratio at each of `Config.field_angles`, from the frames of that exposure.
+    field_map : 2-D ndarray
+        With mirrors at heights, the same over the square field, with x along a row.
+    """
+
+    strehl: float
+    residual_nm: float
+    diverged: bool
+    history_nm: Array
+    residual_map_nm: Array
+    psf: Array
+    field_strehl: Array = field(default_factory=lambda: np.empty(0))
+    field_map: Array = field(default_factory=lambda: np.empty((0, 0)))
+
+
+def strehl_ratio(plant: Plant, phase: Array) -> float:
+    """Return the Strehl ratio of one frame's phase, at the science wavelength."""
+    return float(abs(_amplitude(plant, phase).sum()) ** 2)
+
+
+class ScienceCamera:
+    """Accumulates a long exposure, on axis and in some `directions`, from the `imaged` frames."""
+
+    def __init__(self, plant: Plant) -> None:
+        config = plant.config
+        self._plant = plant
+        self._settled = min(config.frames // 5, 100)
+        if config.control.delay == "auto":
+            self._settled += PROBE_FRAMES
+        self.imaged = range(self._settled, config.frames, max(1, config.frames // _IMAGES))
+        self.variances = np.full(config.frames, np.nan)
+        self._strehls = np.full(config.frames, np.nan)
+        self._psf: Any = 0.0
+        self._side = MAP_SIDE if config.mirrors and config.field_angles else 0
+        along_x = np.outer(config.field_angles, [1, 0])
+        self.directions = np.vstack([along_x, config.square(self._side)])
+        self._field = np.zeros(len(self.directions))
+
+    def record(self, frame: int, phase: Array, views: list[Array]) -> None:
+        """Take the phase on axis and, in an imaged frame, what each direction adds to it."""
+        self._last = phase
+        self.variances[frame] = phase**2 @ self._plant.area
+        self._strehls[frame] = strehl_ratio(self._plant, phase)
+        if frame in self.imaged:
+            self._psf += self._image(phase) / len(self.imaged)
+            self._field += [strehl_ratio(self._plant, phase + view) for view in views]
+
+    def result(self, uncorrected: Array) -> Performance:
+        """Return the figures, given the variance of each frame with no correction."""
+        end = slice(-min(self._settled, 100), None)
+        diverged = not self.variances[end].mean() <= 2 * uncorrected[end].mean()
+        variance = self.variances[self._settled :].mean()
+        ratios = self._field * (np.nan if diverged else 1 / len(self.imaged))
+        along_x, square = np.split(ratios, [len(ratios) - self._side**2])
+        lit = self._plant.pupil.nodes
+        return Performance(
+            strehl=np.nan if diverged else float(self._strehls[self._settled :].mean()),
+            residual_nm=np.nan if diverged else float(np.sqrt(variance) * _NANOMETRES),
+            diverged=diverged,
+            history_nm=np.sqrt(self.variances) * _NANOMETRES,
+            residual_map_nm=np.where(lit, self._on_grid(self._last), np.nan) * _NANOMETRES,
+            psf=np.zeros([2 * len(lit) - 2] * 2) + self._psf,
+            field_strehl=along_x,
+            field_map=square.reshape(self._side, self._side),
+        )
+
+    def _image(self, phase: Array) -> Array:
+        """Return the PSF, at two pixels per λ / D. A perfect one peaks at 1."""
+        light = self._on_grid(_amplitude(self._plant, phase))
+        size = 2 * (len(light) - 1)
+        return fft.fftshift(abs(fft.fft2(light, (size, size))) ** 2)
+
+    def _on_grid(self, values: Array) -> Array:
+        lit = self._plant.pupil.nodes
+        grid = np.zeros(lit.shape, values.dtype)
+        grid[lit] = values
+        return grid
+
+
+def _amplitude(plant: Plant, phase: Array) -> Array:
+    """Return the complex light at the science wavelength, which sums to 1 for a flat phase."""
+    angle = phase * (SENSOR_WAVELENGTH / plant.config.wavelength)
+    return np.column_stack([np.cos(angle), np.sin(angle)]).view(np.complex64)[:, 0] * plant.area
