@@ -11,5 +11,5 @@ control(const Model<T> model, const Solver<T> solver, const Plan<T> plan, const 
     pol_slopes.slopes = law.pol_slopes, pol_slopes.count = 1;
     solve_frames<T, Index, IN_SHARED>(model, solver, plan, pol_slopes);
     if constexpr (Model<T>::LAYERED) law.reading.write_chain(model.rays.phases, law.estimate);
-    law.command(frame);
+    law.template command<Model<T>::LAYERED>(frame);
 }

@@ -33,16 +33,16 @@ struct Law {
     T *safe_commands, *candidate, *bias, *gradient_mean, *gradient_size, *total;
     T *earlier_total, *aliasing, *surface;
     T *mirror, *trace, *samples, *planes, *carried, *correction, *features;
-    T *target, *fitted, *offset;
+    T *target, *fitted, *offset, *lead;
     double* flags;  // In the host's memory.
     int* held;
     T* sums;  // Four for each warp of watched slopes.
     const int *distant, *watched, *jitter_reference, *ngs_hold_frames, *lgs_check_indices;
     Conversion<T> conversion;
-    Operator<T> reading, fit, shapes, interaction, bias_projector;
+    Operator<T> reading, lifting, fit, shapes, interaction, bias_projector;
     Operator<T> dealiasing, sampling, extension, feature_rows;
     Guard guard;
-    int on_surface, through_fit, width, n_watched, n_lgs_checks;
+    int on_surface, through_fit, width, n_nodes, n_watched, n_lgs_checks;
     int trace_depth, batch, period, dealiasing_period, wait, ramp;
     double largest_tilt, least_trust, largest_offset, recent, unsteady;
     double first_rate, second_rate, third_rate;
@@ -177,6 +177,7 @@ struct Law {
     }
 
     // Fits the mirror to the estimate or, in an open loop, moves toward the safe commands.
+    template <bool LAYERED>
     __device__ void command(const Frames<T>& frame) const {
         const T gain = settings->gain, change = settings->max_change;
         const T max_prediction = settings->max_prediction;
@@ -208,13 +209,22 @@ struct Law {
         const bool predicting = max_prediction != 0 && gain != 0;
         if (predicting) {
             grid_barrier();  // Barrier: this frame's plane is written.
-            FOR_GRID(i, shapes.rows) {
+            const bool lifted = LAYERED && lifting.rows;
+            FOR_GRID(i, n_nodes) {
                 const T last = correction[i];
                 const T next = clip(carried[i] + correlate(i, 0, 1), max_prediction);
-                target[i] = phase[i] + last + (next - last) / fmin(gain, T(1));
+                const T ahead = last + (next - last) / fmin(gain, T(1));
+                if (lifted) lead[i] = ahead;
+                else target[i] = phase[i] + ahead;
                 correction[i] = next;
             }
             grid_barrier();  // Barrier: the prediction is written.
+            if (lifted) {
+                lifting.write_chain(lead, offset);
+                grid_barrier();  // Barrier: the lifted prediction is written.
+                FOR_GRID(i, lifting.rows) target[i] = estimate[i] + offset[i];
+                grid_barrier();  // Barrier: the predicted estimate is written.
+            }
         }
         const Difference<T> left{predicting ? target : estimate, dealiasing.rows ? offset : surface,
                                  dealiasing.rows ? T(1) : start};
@@ -294,7 +304,7 @@ __global__ void prepare(const Law<T> law, const Frames<T> frame) {
         trace[2 * law.n_watched + k] = mirror[own] - (other < 0 ? 0 : mirror[other]);
     }
     if (law.settings->max_prediction != 0)
-        FOR_GRID(i, law.shapes.rows) law.carried[i] = law.correlate(i, 1, law.PLANES);
+        FOR_GRID(i, law.n_nodes) law.carried[i] = law.correlate(i, 1, law.PLANES);
     const long long age = law.status->age;  // Both periods are powers of two.
     if (law.dealiasing.rows && !(age & law.dealiasing_period - 1)) law.estimate_aliasing();
     if (age & law.period - 1) return;

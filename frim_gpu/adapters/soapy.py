@@ -71,7 +71,6 @@ class Frim:
             count = config.atmos.scrnNo
             tomography = {"heights": heights[:count], "fractions": fractions[:count]}
             tomography["directions"] = sorted(places)
-            tomography["average"] = len(places) == 1  # One mirror in the pupil can then predict.
         ends = np.cumsum([wfs.n_measurements for wfs in self._sensors])
         cameras = [
             self._camera(wfs, slice(end - wfs.n_measurements, end), tomography is not None)

@@ -46,7 +46,7 @@ def law_difference(law: Law, backend: Backend) -> float:
     for each in (law, plain_law(backend, law.configuration, law.dtype)):
         backend.reset()
         _exercise(each)
-        states.append(each.save()[0][:-3])  # The rest is scratch.
+        states.append(each.save()[0][:-4])  # The rest is scratch.
     return float(np.max([_relative(*pair) for pair in zip(*states, strict=True)]))
 
 

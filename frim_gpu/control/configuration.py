@@ -19,10 +19,10 @@ def configure(
 ) -> Configuration:
     """Return the configuration of a law whose delay may become this long."""
     interaction, fitting, projector, dealiasing = operators
-    if predict and fitting.reading:
+    if predict and math.prod(model.shape) > model.grid.nodes.size:
         raise ValueError(
-            "prediction is for one mirror in the pupil and one direction, and this loop fits a "
-            "field; give predict=False"
+            "prediction is for one direction, or for the average of several, and this loop "
+            "corrects a field; give predict=False"
         )
     grid = model.grid
     count = fitting.fit.shape[0]
@@ -32,10 +32,11 @@ def configure(
     norms = np.sqrt((rows.astype(float) ** 2).sum(axis=1))
     with_lasers = slice(None if model.ignored.any() else 0)
     extension = Operator.zero(0, math.prod(model.shape))
-    features = Operator.zero(0, 0)
+    features = lifting = Operator.zero(0, 0)
     if predict:
         extension = Operator.of(stencil.extension(grid))
         features = Operator.of(stencil.features(grid))
+        lifting = fitting.lifting or lifting
     return Configuration(
         shape=model.shape,
         depth=max(int(delay), LONGEST) + 1,
@@ -48,6 +49,7 @@ def configure(
         ngs_hold_frames=model.ngs_hold_frames[with_lasers],
         lgs_check_indices=model.lgs_check_indices,
         reading=fitting.reading or Operator.zero(0, 0),
+        lifting=lifting,
         fit=fitting.fit,
         shapes=fitting.shapes if needs_surface else Operator.zero(*fitting.shapes.shape),
         interaction=interaction.operator,

@@ -54,8 +54,7 @@ class PseudoOpenLoop:
     reconstructor : Reconstructor or Tomography
     mirror : Mirror, list of Mirror, or (A, (ny + 1)(nx + 1)) matrix, optional
         It is fitted by least squares. Tomography takes several, at any heights, and fits them over
-        its `directions`. The commands are then theirs in turn, the gain stops at 1, and there is
-        no prediction.
+        its `directions`. The commands are then theirs in turn.
         A matrix maps the flattened phase to commands or modes. By default the command is the
         flattened phase itself.
     interaction : (2M, A) matrix, optional
@@ -66,7 +65,8 @@ class PseudoOpenLoop:
     feedback : bool
         False for a sensor that does not look through the mirror.
     predict : bool
-        Learn to predict the phase across the delay, and do so whenever that helps.
+        Learn to predict the phase across the delay, and do so whenever that helps. With
+        tomography it needs one direction, or `average=True`.
     max_slope : float, optional
         A slope past this many radians is missing, unless the whole pupil tilts with it. By
         default, ten times the RMS that the turbulence and the noise give, and at least 20.
@@ -226,7 +226,8 @@ class PseudoOpenLoop:
         ----------
         gain : float or "auto"
             The fraction of the way to the new estimate that a frame moves, from 0 to 2. "auto"
-            follows the flux and the wind, and the attribute then has the gain in use.
+            follows the flux and the wind. A fit to tomography's layers stops it where the fit
+            would ring. The attribute has the gain in use.
         leak : float
             The fraction of the commands that a frame forgets, from 0 to 1.
         delay : float or "auto"

@@ -4,8 +4,6 @@ import warnings
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from frim_gpu.control.calibration.registration import Registration, unregistered
 from frim_gpu.control.estimator import Estimator
 from frim_gpu.control.fit.dense import dense_law
@@ -18,7 +16,6 @@ from frim_gpu.law.operators import Interaction, Operator, Operators
 from frim_gpu.system.measurement import MeasurementModel
 
 _SAFE = 0.06  # The largest `disagreement` of a mirror with the matrix that is given beside it.
-_IN_PUPIL = 0.1  # Subapertures: the most by which stars see a measured mirror's images shifted.
 
 
 def design_law(
@@ -53,7 +50,8 @@ def design_law(
             report = unregistered(mirrors.measured.seen, reason)
         arguments = mirrors.measured, report.alive, mirrors.truncation
         law = dense_law(model, *arguments, region.surfaces, region.areas)
-        law = connected(law._replace(fitting=replace(law.fitting, reading=region.reading)))
+        fitting = replace(law.fitting, reading=region.reading, lifting=region.lifting)
+        law = connected(law._replace(fitting=fitting))
         if stable := check.made_stable(law):
             return stable, report
     # D is now the truth, so what is left is a plain filter.
@@ -81,12 +79,9 @@ def _needs_field(model: MeasurementModel, mirrors: MirrorModel) -> bool:
         )
     if len(model.shape) > 2 or len(layouts) > 1:
         return True
-    height = abs(layouts[0].height) if layouts else 0.0
-    if mirrors.measured is None:
-        return height > 0
-    # A measured height is never exactly zero.
-    widest = max(np.hypot(*beam.direction) for beam in (*model.beams, *model.problem.targets))
-    return bool(height * widest > _IN_PUPIL * model.grid.pitch)
+    if mirrors.measured:  # Several stars never find a mirror just in the pupil, or on its nodes.
+        return not model.is_single
+    return any(layout.height for layout in layouts)
 
 
 def _warn_if_unsafe(difference: float) -> None:

@@ -99,12 +99,14 @@ class Fitting:
     only on the part of w that the mirror does not yet correct.
 
     The estimate is the solver's phase or else, for a fit over a field, a `reading` of its layers.
+    `lifting` then gives what a phase in the pupil, such as a prediction, adds to that estimate.
     """
 
     fit: Operator  # (A, len(w)), in one factor.
     shapes: Operator  # (len(w), A): Φ, the surface of each command.
     fit_warm_start: float = 0.0
     reading: Operator | None = None
+    lifting: Operator | None = None
     top_gain: float = 2.0  # Past it, the warm start would ring.
 
     def settled(self, solved: Array) -> Array:
@@ -144,6 +146,16 @@ class Operators(NamedTuple):
         return self.interaction.operator.apply(source, commands)
 
 
+def margin(gain: float) -> float:
+    """Return the share to use of a law's refinements, for whose errors a gain of 2 has no room."""
+    return min(2 - gain, 1)
+
+
+def warm_start_at(gain: float, fit_warm_start: float, has_reading: bool) -> float:
+    """Return a fit's warm start. A fit over a field is an iteration, and needs all of it."""
+    return fit_warm_start if has_reading else margin(gain) * fit_warm_start
+
+
 class Conversion(NamedTuple):
     """From a camera's own order and units, and to a mirror's. An empty array is not applied.
 
@@ -176,6 +188,7 @@ class Configuration:
     lgs_check_indices: Array
 
     reading: Operator  # From the `recursion`'s nodes to the estimate, unless that is the phase.
+    lifting: Operator  # From the phase to such an estimate, if there is prediction.
     fit: Operator
     shapes: Operator
     interaction: Operator

@@ -241,7 +241,8 @@ class Law:
         if (limit := settings.max_prediction) and settings.gain:
             # This moves the output of the loop's filter by the correction.
             correction = (s.carried + self._correlate(0, 1)).clip(-limit, limit)
-            s.target[:] += s.correction + (correction - s.correction) / min(settings.gain, 1)
+            lead = s.correction + (correction - s.correction) / min(settings.gain, 1)
+            s.target[:] += self.configuration.lifting @ lead if len(s.lead) else lead
             s.correction[:] = correction
         fitted = (self.configuration.fit @ s.target + s.bias) / settings.scale
         return fitted + settings.fit_warm_start * s.commands
@@ -295,7 +296,7 @@ class Law:
 
     def _correlate(self, first: int, stop: int) -> Array:
         """Return Σ taps ⋆ planes over some of the planes, on the phase's grid."""
-        rows, columns = self.configuration.shape
+        rows, columns = self.configuration.shape[-2:]
         taps = self.state.taps.reshape(-1, STENCIL, STENCIL)[first:stop]
         planes = self.state.planes.reshape(-1, rows + STENCIL - 1, columns + STENCIL - 1)[first:]
         terms = (

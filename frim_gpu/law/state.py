@@ -93,9 +93,10 @@ class State(NamedTuple):
     correction: Array
     features: Array  # A ring of what it learns from.
 
-    target: Array  # These three are scratch.
+    target: Array  # These four are scratch.
     fitted: Array
     offset: Array
+    lead: Array
 
 
 class Results(NamedTuple):
@@ -142,8 +143,11 @@ def allocate(
         (slopes, "limits trust total"),
         (len(c.jitter_reference), "held_ngs_slopes ngs_frames_left"),
         (c.dealiasing.shape[1], "earlier_total"),
-        (c.dealiasing.shape[0], "aliasing offset"),
-        (nodes, "surface target carried correction"),
+        (c.dealiasing.shape[0], "aliasing"),
+        (max(c.dealiasing.shape[0], c.lifting.shape[0]), "offset"),
+        (c.lifting.shape[1], "lead"),
+        (math.prod(c.shape[-2:]), "carried correction"),
+        (nodes, "surface target"),
     ):
         shapes |= dict.fromkeys(names.split(), (length,))
     arrays = {name: zeros(shape, dtype) for name, shape in shapes.items()}

@@ -127,10 +127,8 @@ def _sensor_suite(
         with prefix_errors(f"stars.{k}"):
             stars.append(GuideStar(lenslets, pupil=pupil, **given))
     tomography = config.tomography.model_dump()
-    # One mirror in the pupil, or one phase, serves the mean over the directions. A matrix may turn
-    # out to be of one such mirror, which can then predict.
-    may_be_in_pupil = config.output.is_measured and len(config.tomography.directions) == 1
-    tomography["average"] = may_be_in_pupil or not config.mirrors
+    # One mirror in the pupil, or one phase, serves the mean over the directions.
+    tomography["average"] = not config.mirrors
     return _ServeSuite(sensor, turbulence, config.noise, stars, tomography)
 
 

@@ -235,8 +235,8 @@ class Config(Section):
                 check_laser(star.height, heights)
         if self.sensor.subapertures not in sizes:
             raise ValueError("at least one of the stars must have all of sensor.subapertures")
-        if self.mirrors and self.control.predicts:
-            raise ValueError('prediction, as by "predictive", needs one mirror in the pupil')
+        if self.mirrors and self.control.predicts and self.control.directions > 1:
+            raise ValueError('prediction, as by "predictive", needs control.directions = 1')
         is_measured = self.control.dense or not self.mirror.as_drawn
         if "minimum-variance" in self.control.controllers and (self.mirrors or is_measured):
             raise ValueError(

@@ -29,17 +29,6 @@ def test_the_loop_is_a_first_order_filter_whatever_the_delay(delay):
         assert np.allclose(sent[-1], target * 0.6 / 0.7 * (1 - 0.3**t), atol=2e-3)
 
 
-def test_a_mirror_takes_the_shape_of_the_phase():
-    mirror = Mirror.for_sensor(SENSOR)
-    controller, nodes = build(mirror), mirror.matrix(SENSOR.points)
-    for _ in range(25):
-        surface = nodes @ controller.commands
-        controller.step(SLOPES - oracles.fried(SENSOR) @ surface)
-    assert np.allclose(
-        surface, controller.reconstructor.reconstruct(SLOPES)[SENSOR.nodes], atol=0.01
-    )
-
-
 def test_modes_through_a_matrix():
     modes = oracles.on_grid(SENSOR, SENSOR.points.T).reshape(2, -1).T
     controller = build(np.linalg.pinv(modes))
@@ -112,33 +101,3 @@ def test_preparing_between_frames_changes_nothing():
         assert np.array_equal(early.step(frame), late.step(frame))
         early.prepare()
         early.prepare()
-
-
-@pytest.mark.parametrize("n", [10, 20], ids=["exact fit", "local fit"])
-def test_the_others_take_over_from_an_actuator_that_dies_in_the_loop(n):
-    sensor = fg.ShackHartmann.annular(n)
-    mirror, slopes = Mirror.for_sensor(sensor), np.repeat([0.0, 1.0], sensor.n_slopes // 2)
-    controller, phase = build(mirror, sensor, feedback=False), mirror.centres[:, 1] - n / 2
-    controller.step(slopes)
-    mirror.disable(dead := int(np.argmin(np.hypot(*(mirror.centres - [n / 2, n / 2 + 3]).T))))
-    for _ in range(40):
-        commands = controller.step(slopes)
-    errors = (mirror.surface(commands, mirror.centres) - phase)[mirror.alive]
-    assert commands[dead] == 0
-    inside = np.hypot(*(mirror.centres - n / 2).T)[mirror.alive] < n / 2
-    assert abs(errors[inside]).max() < 0.1  # 0.35 if they did not.
-
-
-@pytest.mark.parametrize(("profile", "coupling"), [("gaussian", 0.5), ("matern-3/2", 0.3)])
-def test_a_large_mirror_of_any_width_takes_nearly_the_shape_of_the_phase(profile, coupling):
-    sensor = fg.ShackHartmann.annular(24)
-    mirror = Mirror.for_sensor(sensor, profile, coupling)
-    controller = build(mirror, sensor, feedback=False)
-    slopes = sensor.slopes(oracles.fourier_screens(sensor, 1.0, 1)[0])
-    for _ in range(200):
-        controller.step(slopes)
-    errors = mirror.surface(controller.commands, sensor.points) - controller.phase[sensor.nodes]
-    assert errors.var() < 0.03  # A tenth of the fitting error.
-    controller.update(gain=1.95)  # As with an exact fit, any gain below 2 settles.
-    before, after = [controller.step(slopes).copy() for _ in range(500)][-2:]
-    assert np.allclose(before, after, atol=0.01)

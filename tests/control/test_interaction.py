@@ -163,7 +163,11 @@ def test_the_constructor_warns_of_a_matrix_that_disagrees_with_its_mirror(n, cha
     matrix = change * oracles.fried(sensor) @ mirror.matrix(sensor.points)
     with warnings.catch_warnings(record=True, action="always") as caught:
         PseudoOpenLoop(benches.reconstructor(sensor), mirror, interaction=matrix)
-    assert ["from_interaction" in str(w.message) for w in caught] == [True] * (not is_safe)
+    expected = [] if is_safe else ["from_interaction makes them agree"]
+    if change < 0:  # The bias integrator would climb.
+        expected.append("would not be stable")
+    assert len(caught) == len(expected)
+    assert all(text in str(w.message) for text, w in zip(expected, caught, strict=True))
 
 
 def test_the_noise_of_a_loop_is_what_its_filter_lets_through():

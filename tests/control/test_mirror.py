@@ -4,7 +4,8 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist, pdist
 
 import frim_gpu as fg
-from frim_gpu.control import Influence, Mirror, fekete_points, log_determinant, mirror
+from frim_gpu.control import Influence, Mirror, fekete_points, log_determinant
+from frim_gpu.control.mirror import actuators
 from frim_gpu.control.mirror.influence import PROFILES
 from frim_gpu.control.mirror.interpolation import DenseFit, SparseFit
 from tests import oracles
@@ -17,7 +18,7 @@ POINTS = RANDOM.uniform(0, 10, (40, 2))
 
 @pytest.fixture(params=[DenseFit, SparseFit])
 def dm(request, monkeypatch):
-    monkeypatch.setattr(mirror, "DENSE_ACTUATORS", 0 if request.param is SparseFit else 999)
+    monkeypatch.setattr(actuators, "DENSE_ACTUATORS", 0 if request.param is SparseFit else 999)
     built = Mirror(CENTRES, Influence(0.5))
     assert isinstance(built._fit, request.param)
     return built
@@ -32,7 +33,7 @@ def dense_fit(dm, phase, used):
 
 @pytest.mark.parametrize("profile", PROFILES)
 def test_each_profile_has_its_coupling_gradient_and_fit(profile, monkeypatch):
-    monkeypatch.setattr(mirror, "DENSE_ACTUATORS", 0)
+    monkeypatch.setattr(actuators, "DENSE_ACTUATORS", 0)
     dm = Mirror(CENTRES, Influence(0.5, profile, 0.15))
     assert dm.influence([0, 0.5]) == pytest.approx([1, 0.15])
     commands = dm.fit(PHASE)

@@ -11,6 +11,7 @@ import pytest
 
 import frim_gpu as fg
 from frim_gpu.control import Influence, Mirror, PseudoOpenLoop
+from frim_gpu.control.supervision.predictor import Learner
 from frim_gpu.tomography import GuideStar, Tomography
 from tests.oracles import relative
 from tests.tomography import field, sky
@@ -261,6 +262,27 @@ def test_each_back_end_gives_numpys_commands_whatever_the_threads(compiled):  # 
     assert ours.phase.shape == (3, 7, 7)
 
 
+def test_each_back_end_lifts_a_prediction_to_the_layers_as_numpy_does(compiled, monkeypatch):  # noqa: F811
+    def learn(self, sample, gain):
+        """A stencil that is in use at once."""
+        self.active = True
+        self.limit = 2.0
+        self.coefficients = np.linspace(-0.1, 0.1, len(self.coefficients))
+        return True
+
+    monkeypatch.setattr(Learner, "learn", learn)
+    system = small("numpy")[0]
+    system.directions = [(3, 0)]
+    ours, plain, without = (
+        PseudoOpenLoop(system.tomography(backend), system.mirrors, predict=predict)
+        for backend, predict in [(compiled, True), ("numpy", True), ("numpy", False)]
+    )
+    for frame in system.turbulence(5, waves=100)[0]:
+        assert relative(ours.step(frame), plain.step(frame)) < 1e-3
+        without.step(frame)
+    assert relative(without.commands, plain.commands) > 0.01
+
+
 @slow
 def test_a_frame_allocates_no_array():
     loop, frame = loop_of("lasers"), np.zeros(LASER_SLOPES + 6, np.float32)
@@ -304,7 +326,7 @@ ASIDE = Mirror([[500.0, 0], [501, 0]], Influence(1.0), 5e3)
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda t, m: PseudoOpenLoop(t, m, predict=True), "prediction is for one mirror"),
+        (lambda t, m: PseudoOpenLoop(t, m, predict=True), "prediction is for one direction"),
         (lambda t, m: PseudoOpenLoop(t), "needs a Mirror"),
         (lambda t, m: PseudoOpenLoop(t, [m[0], np.eye(2)]), "Mirror objects alone"),
         (lambda t, m: PseudoOpenLoop(t, [m[0], ASIDE]), "no science direction passes"),

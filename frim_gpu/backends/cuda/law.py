@@ -139,6 +139,7 @@ class CudaLaw(Law):
             on_surface=c.on_surface,
             through_fit=c.through_fit,
             width=c.shape[-1],
+            n_nodes=len(self.state.correction),
             n_watched=c.watched.shape[1],
             n_lgs_checks=len(c.lgs_check_indices),
             trace_depth=TRACE,

@@ -64,6 +64,7 @@ class Frame(NamedTuple):
     conversion: Conversion
     has_reading: bool
     reading: int
+    lifting: int
     fit: int
     shapes: int
     interaction: int
@@ -325,14 +326,30 @@ def _command(pinned: Any, team: int) -> None:
         if len(s.aliasing):
             blend(s.target, 1.0, s.target, 1.0, s.aliasing)
         if settings.max_prediction and settings.gain:
-            share = 1 / min(settings.gain, 1.0)
-            blend(s.target, 1.0, s.target, 1 - share, s.correction)
-            correlate(pinned, (0, 1), True, settings.max_prediction, s.correction)
-            blend(s.target, 1.0, s.target, share, s.correction)
+            _predict(pinned, team)
         _apply(team, frame.fit, s.target, s.fitted)
         lost = settings.leak + settings.gain * (1 - settings.fit_warm_start)
         gain = settings.gain / settings.scale
         _integrate(pinned, -lost, gain, s.fitted, gain)
+
+
+@inline
+def _predict(pinned: Any, team: int) -> None:
+    """Add the lead to the target: in place, unless it must first be lifted to the estimate."""
+    frame = unpin(pinned)
+    s = frame.state
+    settings = s.settings[0]
+    share = 1 / min(settings.gain, 1.0)
+    lead = s.target
+    if len(s.lead):
+        lead = s.lead
+        simd.fill(lead, 0.0)
+    blend(lead, 1.0, lead, 1 - share, s.correction)
+    correlate(pinned, (0, 1), True, settings.max_prediction, s.correction)
+    blend(lead, 1.0, lead, share, s.correction)
+    if len(s.lead):
+        _apply(team, frame.lifting, lead, s.offset)
+        blend(s.target, 1.0, s.target, 1.0, s.offset)
 
 
 @kernel

@@ -34,11 +34,11 @@ def solver(dtype: str, prior: str, form: str) -> Solver:
 
 
 def law(estimator: Any) -> Configuration:
-    """Return the law of a loop on a solver: with prediction, or else with a mirror at a height."""
+    """Return the law of a loop that predicts. With stars, its mirror is at a height."""
     if isinstance(estimator, Tomography):
         mirror = Mirror.for_field(estimator.sensor, 5e3, 10, pitch=2.0)
-        return PseudoOpenLoop(estimator, mirror).law.configuration
-    mirror = Mirror.for_sensor(estimator.sensor, rings=1)
+    else:
+        mirror = Mirror.for_sensor(estimator.sensor, rings=1)
     return PseudoOpenLoop(estimator, mirror, predict=True).law.configuration
 
 
@@ -58,7 +58,6 @@ def _tomography(options: dict[str, Any]) -> Tomography:
         GuideStar(sensor, (-8, 4), 9e4, noise, ignore_focus=True),
         GuideStar(ShackHartmann(np.ones((2, 2)), 4.5)),
     ]
-    options["directions"] = [(0, 0), (4, 0)]
     tomography = Tomography(stars, Kolmogorov(1.0), [0, 1e4], [0.7, 0.3], **options)
     tomography.update(fractions=[0.3, 0.7])  # So that the layers' ridges differ.
     return tomography

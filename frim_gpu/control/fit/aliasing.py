@@ -17,7 +17,7 @@ from frim_gpu.law.operators import Operator
 from frim_gpu.law.plain import DEALIASING_PERIOD
 from frim_gpu.system.measurement import MeasurementModel
 
-WEIGHT = 0.12
+WEIGHT = 0.11
 """Of each curl. With no noise, it leaves the least error in a closed loop."""
 
 _ALIASED = 0.035  # About the share of the slopes' variance that aliasing makes.
@@ -28,8 +28,8 @@ def dealiasing(grid: Grid) -> Operator:
     """Return the operator from a sum of residual slopes to what the estimate lacks."""
     rows, columns = np.nonzero(grid.nodes)
     numbers = np.arange(grid.nodes.size).reshape(grid.nodes.shape)
-    with_curl = np.pad(np.where(grid.areas == 1, numbers, -1), 2, constant_values=-1)
-    near = np.column_stack([with_curl[rows + 2 + y, columns + 2 + x] for x, y in _KNIGHT])
+    padded = np.pad(numbers, 2, constant_values=-1)
+    near = np.column_stack([padded[rows + 2 + y, columns + 2 + x] for x, y in _KNIGHT])
     node, move = np.nonzero(near >= 0)
     weights = np.where(move % 2, WEIGHT, -WEIGHT) / DEALIASING_PERIOD
     places = numbers[grid.nodes][node], near[node, move]

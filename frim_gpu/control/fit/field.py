@@ -29,7 +29,7 @@ from frim_gpu.support.matrices import as_dense, ranks
 
 _PARENTS = 64
 _SHIFT = 0.02  # On N's diagonal within G, over a whole actuator's own entry. It keeps G local.
-_STEP, _LONGEST = 1.05, 1.8  # Times the ideal step: for most modes, and for any at a gain of 1.
+_STEP, _LONGEST = 1.05, 1.8  # Times the ideal step: for most modes, and for any at the top gain.
 _FORGOTTEN = 0.005
 
 
@@ -42,6 +42,7 @@ class Field:
         self._rays = ScienceRays(self._model)
         self.areas = self._rays.areas
         self.reading = self._rays.reading
+        self.lifting = self._rays.lifting
 
     def estimate(self, noise_share: float | None) -> Linear:
         """Return R, from a frame to the layers' nodes. The noise is the solver's by default."""
@@ -101,12 +102,15 @@ def _fit(rays: ScienceRays, layouts: Sequence[ActuatorLayout], modes: Modes | No
     piston = shapes.T @ weighted.sum(axis=1)
     signs = np.concatenate([layout.alive for layout in layouts]) / _gains(layouts)
     last = Operator(whitener, -(whitener @ piston)[:, None], signs[None] / (signs @ piston))
+    step = min(_STEP, _LONGEST / largest)
+    projection = Operator.chain(weighted, shapes.T, last)
     return Fitting(
-        Operator.of(min(_STEP, _LONGEST / largest) * whitener.T),
+        Operator.of(step * whitener.T),
         Operator.chain(shapes, views, weighted, shapes.T, whitener),
         1 - _FORGOTTEN,
-        Operator.chain(rays.reading, weighted, shapes.T, last),
-        top_gain=1.0,
+        Operator.chain(rays.reading, projection),
+        rays.lifting and Operator.chain(rays.lifting, projection),
+        top_gain=float(np.clip(_LONGEST / (step * largest), 1, 2)),
     )
 
 

@@ -16,8 +16,10 @@ from frim_gpu.system.kriging import resampler
 from frim_gpu.system.problem import factorise
 
 RIDGES = 1e-3, 1e-2, 5e-2
-"""On the commands, for the shapes that a wide influence function barely makes. The first is the
-usual one, and the others leave the fit less sensitive to an error in the model."""
+"""On the commands of a measured mirror, for the shapes that a wide influence function barely makes.
+The first is the usual one, and the others leave the fit less sensitive to an error in the model."""
+
+_EXACT_RIDGE = 1e-7  # A described mirror has no such error.
 
 _ANCHOR = 1e-2  # The weight of the phase at an actuator, in node areas. It holds the outer ones.
 
@@ -37,7 +39,7 @@ class LeastSquares:
 
     _solve: Callable[[Array], Array]
 
-    def __init__(self, grid: Grid, layout: ActuatorLayout, ridge: float = RIDGES[0]) -> None:
+    def __init__(self, grid: Grid, layout: ActuatorLayout, ridge: float = _EXACT_RIDGE) -> None:
         self._grid = grid
         self._layout = layout
         centres = layout.centres[layout.alive]
@@ -46,7 +48,7 @@ class LeastSquares:
         surface = thin(layout.influence.matrix(points, centres))
         phase = resampler(grid, points)
         weighted = surface.T @ sparse.diags_array(areas)
-        normal = thin(weighted @ surface, 1e-7) + ridge * sparse.eye_array(len(centres))
+        normal = thin(weighted @ surface, ridge / 1e4) + ridge * sparse.eye_array(len(centres))
         self.is_sparse = sparse.issparse(normal)
         if self.is_sparse:
             self._solve = factorise(normal).solve

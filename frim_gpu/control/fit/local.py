@@ -72,7 +72,7 @@ def _shapes(grid: Grid, layout: ActuatorLayout, flat: Array) -> sparse.csr_array
     scale = np.ones(grid.nodes.size)
     cut = (shapes @ flat)[nodes]
     scale[nodes] = np.where(cut > 0.5, whole @ flat / np.maximum(cut, 0.5), 1)
-    return sparse.diags_array(scale) @ shapes
+    return sparse.diags_array(scale.round(5)) @ shapes  # Equal weights make a quicker product.
 
 
 def _windows(grid: Grid, centres: Array, side: int) -> Array:

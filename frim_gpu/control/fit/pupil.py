@@ -15,7 +15,7 @@ from frim_gpu.control.fit.local import SIDES, fit_locally
 from frim_gpu.control.mirror.actuators import DENSE_ACTUATORS
 from frim_gpu.control.mirror.layout import ActuatorLayout
 from frim_gpu.control.mirror_model import MirrorModel
-from frim_gpu.law.operators import BiasProjector, Fitting, Interaction, Operator, Operators
+from frim_gpu.law.operators import Fitting, Interaction, Operator, Operators
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix, as_dense, scatter
 
@@ -25,21 +25,16 @@ _MOST_ENTRIES = 2**26  # In the exact fit of a described mirror that has a local
 class Pupil:
     """The nodes of the solver's phase, as the region that a mirror corrects."""
 
-    reading = None
+    reading = lifting = None
 
     def __init__(self, estimator: Estimator) -> None:
-        self._estimator = estimator
         self._model = estimator.measurement
         self._grid = self._model.grid
         self.areas = self._grid.areas.ravel()
 
     def estimate(self, noise_share: float | None) -> Linear:
         """Return R, from a frame to the flattened phase. The noise is the solver's by default."""
-        layers = self._model.problem
-        if layers is None or self._model.is_single:
-            return exact_estimate(self._model, noise_share)
-        solve = self._estimator.inverse(noise_share)
-        return lambda slopes: layers.read_out(solve(slopes)).ravel()
+        return exact_estimate(self._model, noise_share)
 
     def surfaces(self, columns: Array) -> Array:
         """Return the (nodes, K) phases that have these (2M, K) slopes."""
@@ -49,7 +44,7 @@ class Pupil:
         """Yield the laws to try, the best first. There are none if the dense one is as quick."""
         if mirrors.measured is None:
             yield self._described(mirrors)
-        elif mirrors.layouts and not (mirrors.measured.is_small and self._model.is_single):
+        elif mirrors.layouts and not mirrors.measured.is_small:
             yield from self._measured(mirrors)
 
     @cached_property
@@ -92,24 +87,14 @@ class Pupil:
         return Fitting(Operator.of(fit), shapes)
 
     def _measured(self, mirrors: MirrorModel) -> Iterator[Operators]:
-        model = self._model
-        measured = mirrors.measured
-        assert measured
-        interaction = projector = None
-        if model.is_single:
-            projector = bias.thinned_transpose(measured)
-        else:  # Several sensors may be turned or coarse, and S on the nodes would blur them.
-            matrix = mirrors.slopes()
-            interaction = Interaction(Operator.of(matrix))
-            if model.can_null:
-                units = measured.seen / measured.units
-                projector = BiasProjector(bias.weighted_transpose(model, matrix, units))
+        assert mirrors.measured
+        projector = bias.thinned_transpose(mirrors.measured)
         for ridge in RIDGES:
             ideal = LeastSquares(self._grid, mirrors.layouts[0], ridge)
             fitting, is_good = fit_locally(self._grid, mirrors.layouts[0], ideal)
             if is_good:
                 fitting = self._with_modes(fitting, mirrors)
-                yield Operators(interaction or self._on_surface(fitting), fitting, projector)
+                yield Operators(self._on_surface(fitting), fitting, projector)
 
     def _with_modes(self, local: Fitting, mirrors: MirrorModel) -> Fitting:
         """Fit the few modal commands first, and the actuators to what those leave."""

@@ -5,6 +5,7 @@ tell of the finer scales would alias, and leave a fifth more error. Each layer a
 first put on a grid that every direction sees as a plain shift, which is quick to apply.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from scipy import ndimage, sparse
 from frim_gpu.control.mirror.layout import ActuatorLayout
 from frim_gpu.law.operators import Operator
 from frim_gpu.support.checks import Array
+from frim_gpu.system.kriging import resampler
 from frim_gpu.system.layered.geometry import MAX_CROSSINGS, LayerGrid, bilinear, lay_grid
 from frim_gpu.system.layered.problem import PriorLayer
 from frim_gpu.system.measurement import MeasurementModel
@@ -39,6 +41,8 @@ class ScienceRays:
         Each point's share of the pupil, in subapertures, over the number of directions.
     reading : Operator
         From the nodes of the layers' recursion.
+    lifting : Operator or None
+        From a phase on the pupil's nodes, if that is all that the solver gives.
     """
 
     def __init__(self, model: MeasurementModel) -> None:
@@ -59,6 +63,11 @@ class ScienceRays:
             *(self._layer(layer, model.problem.size) for layer in layers), strict=True
         )
         self.reading = Operator.chain(sparse.vstack(resampled, "csr"), sparse.hstack(views, "csr"))
+        self.lifting = None
+        if math.prod(model.shape) == model.grid.nodes.size:
+            places = np.column_stack(np.divmod(self._points, fine.nodes.shape[1])[::-1])
+            kriging = resampler(model.grid, fine.pitch * places)
+            self.lifting = Operator.chain(kriging, self._in_each_direction())
 
     def less_pistons(self, phase: Array) -> Array:
         """Return a (D P,) phase with zero mean in each direction."""
@@ -84,8 +93,12 @@ class ScienceRays:
         if modes:
             chosen = sparse.eye_array(whole.shape[1], format="csr")[modes.commands]
             whole = sparse.vstack([whole, sparse.csr_array(modes.surfaces) @ chosen], "csr")
-            views.append(sparse.vstack([sparse.eye_array(len(self._points))] * len(self._beams)))
+            views.append(self._in_each_direction())
         return whole, sparse.hstack(views, "csr")
+
+    def _in_each_direction(self) -> sparse.csr_array:
+        """Return the matrix that repeats a phase in the pupil."""
+        return sparse.vstack([sparse.eye_array(len(self._points))] * len(self._beams), "csr")
 
     def _layer(self, layer: PriorLayer, size: int) -> tuple[sparse.csr_array, sparse.csr_array]:
         native = layer.grid

@@ -11,7 +11,7 @@ from scipy import linalg
 from frim_gpu.control.calibration.matrix import MeasuredMatrix
 from frim_gpu.control.estimator import Linear
 from frim_gpu.control.settings import Settings
-from frim_gpu.law.operators import Fitting, Operators
+from frim_gpu.law.operators import Fitting, Operators, warm_start_at
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix
 from frim_gpu.system.measurement import MeasurementModel
@@ -63,7 +63,7 @@ class StabilityCheck:
         reference = self._model.jitter_reference
         units = self._measured.units if self._measured else np.ones(fitting.fit.shape[0])
         gain = min(gain, fitting.top_gain)
-        warm_start = fitting.fit_warm_start * min(2 - gain, 1)
+        warm_start = warm_start_at(gain, fitting.fit_warm_start, bool(fitting.reading))
         rate = _BIAS_RATE / (delay - 1 + max(1 / gain, gain)) ** 2
         shares = np.maximum(1 - abs(np.arange(1, math.ceil(delay) + 1) - delay), 0)
 

@@ -19,6 +19,7 @@ from frim_gpu.control.supervision.probe import MOST_FRAMES, Probe, has_answered
 from frim_gpu.control.supervision.response import Response
 from frim_gpu.control.supervision.runaway import RunawayCheck, Verdict, likely_cause
 from frim_gpu.control.supervision.stencil import TAPS
+from frim_gpu.law.operators import margin, warm_start_at
 from frim_gpu.law.plain import ALARM, Law
 from frim_gpu.law.state import BATCH, SETTINGS, STATUS, record
 from frim_gpu.support.checks import Array
@@ -244,16 +245,15 @@ class Supervisor:
         settings = self.settings
         configuration = self.law.configuration
         predicting = self.learner and self.learner.active
-        # Toward a gain of 2 there is no margin left for the errors of the fit and of the model.
-        margin = min(2 - self.gain, 1)
+        warm_start = configuration.fit_warm_start
         values = {
             "gain": self.gain,
             "leak": settings.leak,
             "max_change": settings.max_change,
             "delay": self.delay,
             "scale": self.scale,
-            "fit_warm_start": margin * configuration.fit_warm_start,
-            "dealiasing_gain": margin * self._dealiasing_gain,
+            "fit_warm_start": warm_start_at(self.gain, warm_start, configuration.has_reading),
+            "dealiasing_gain": margin(self.gain) * self._dealiasing_gain,
             "least_limit": self._least_limit,
             "bias_gain": 0.0 if configuration.bias_leak is None else _BIAS_GAIN,
             "bias_leak": configuration.bias_leak or 0.0,

@@ -72,7 +72,8 @@ class LayeredProblem(Problem):
         places[self.footprints] = np.vstack([np.insert(at, 0, k, 1) for k, at in enumerate(own)])
         return places
 
-    def whitening(self, tuning: LayeredTuning, factors: Array) -> Any:
+    def whitening(self, tuning: Tuning, factors: Array) -> Any:
+        tuning = LayeredTuning.of(tuning)
         return whitening(self.beams, tuning.weights, tuning.correlations, factors, self.dtype)
 
     def read_out(self, w: Array) -> Array:

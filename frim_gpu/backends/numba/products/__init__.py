@@ -41,7 +41,10 @@ def lay_out(matrix: Matrix, dtype: np.dtype, width: int | None = None) -> Tables
     rows.eliminate_zeros()
     if not rows.nnz:
         return tables(ZERO, dtype)
-    return windows.lay_out(rows, width) or runs.lay_out(rows) or gathers.lay_out(rows)
+    as_runs = runs.lay_out(rows)
+    if as_runs and runs.shares_weights(as_runs):
+        return as_runs
+    return windows.lay_out(rows, width) or as_runs or gathers.lay_out(rows)
 
 
 class Stage(NamedTuple):

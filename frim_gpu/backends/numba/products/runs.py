@@ -50,6 +50,11 @@ def lay_out(matrix: sparse.csr_array) -> Tables | None:
     return tables(RUNS, matrix.dtype, starts=runs, places=terms, weights=vectors.view(matrix.dtype))
 
 
+def shares_weights(layout: Tables) -> bool:
+    """Whether most terms have the same weights as others. No layout is then quicker."""
+    return len(layout.weights) // LANES < len(layout.places) // 4
+
+
 @banded
 def multiply(
     start: int, end: int, runs: Array, terms: Array, weights: Array, x: Array, out: Array
