@@ -20,6 +20,7 @@ from frim_gpu.simulation.controllers import build_controller
 from frim_gpu.simulation.plant.mirror import DelayLine
 from frim_gpu.simulation.telescope import build_plant
 from frim_gpu.support.configuration import merged
+from tests import oracles
 from tests.control import benches
 
 ROOT = Path(__file__).parents[1]
@@ -195,7 +196,7 @@ def test_one_system_gives_the_same_commands_in_simulate_and_in_serve(system, tmp
         for feed, frame in zip(pipeline.feeds, frames, strict=True):
             feed.buffer[:] = frame
         pipeline.process(0, [True] * len(frames))
-        assert np.array_equal(pipeline.output, loop.commands)
+        assert oracles.relative(pipeline.output, loop.commands) < 1e-5  # Rounding in float32.
         pipeline.prepare()
     assert loop.predicting == (system is as_one_sensor)
 

@@ -83,5 +83,6 @@ def build_loop(
         options["truncation"] = description.truncation
         loop = PseudoOpenLoop.from_interaction(solver, matrix, **options)
     loop.noise_tuner = tuner
+    tuner.restart(solver, loop.supervisor.smoothing)
     loop.update(closed=description.closed)
     return loop

@@ -260,7 +260,7 @@ class PseudoOpenLoop:
         self._pending = False
         self.reconstructor.reset()
         if self.noise_tuner:
-            self.noise_tuner.restart()
+            self.noise_tuner.restart(self.reconstructor, self.supervisor.smoothing)
 
     @property
     def held(self) -> bool:

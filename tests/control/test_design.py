@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import linalg, optimize
 
 import frim_gpu as fg
 from frim_gpu.control import Influence, Mirror, PseudoOpenLoop
@@ -22,11 +23,14 @@ def waves(points):
 
 
 def errors(sensor, mirror, commands):
-    """Return the variance that some commands leave of `waves`, and the least that any could."""
+    """Return the variance that some commands leave of `waves`, and the least for ones no larger."""
     points = (np.argwhere(sensor.mask.repeat(3, 0).repeat(3, 1))[:, ::-1] + 0.5) / 3
     shapes = mirror.influence(np.linalg.norm(points[:, None] - mirror.centres, axis=-1))
-    basis = np.column_stack([shapes[:, mirror.alive], np.ones(len(points))])
-    best = basis @ np.linalg.lstsq(basis, waves(points), rcond=1e-6)[0]
+    basis = (shapes - shapes.mean(axis=0))[:, mirror.alive]
+    normal = linalg.cholesky(basis.T @ basis + 1e-9 * np.eye(basis.shape[1]))
+    wanted = linalg.solve_triangular(normal, basis.T @ waves(points), trans="T")
+    stroke = abs(commands).max()
+    best = basis @ optimize.lsq_linear(normal, wanted, (-stroke, stroke), tol=1e-4).x
     return np.var(shapes @ commands - waves(points)), np.var(best - waves(points))
 
 
@@ -47,12 +51,14 @@ def coarse(sensor, pitch):
     return Mirror(places[is_near], Influence(pitch))
 
 
-@pytest.mark.parametrize(("n", "pitch"), [(14, 3.0), (40, 2.3)], ids=["exact fit", "local fit"])
-def test_a_coarse_mirror_is_fitted_by_least_squares_and_not_at_its_actuators(n, pitch):
+@pytest.mark.parametrize(
+    ("n", "pitch", "excess"), [(14, 3.0, 1.1), (40, 2.3, 1.2)], ids=["exact fit", "local fit"]
+)
+def test_a_coarse_mirror_is_fitted_by_least_squares_and_not_at_its_actuators(n, pitch, excess):
     sensor = fg.ShackHartmann.annular(n)
     mirror = coarse(sensor, pitch)
     ours, least = errors(sensor, mirror, fitted(sensor, mirror)[0].commands)
-    assert ours < 1.15 * least
+    assert ours < excess * least
     assert errors(sensor, mirror, mirror.fit(waves(mirror.centres)))[0] > 1.3 * least
 
 

@@ -44,7 +44,8 @@ class LeastSquares:
         self._layout = layout
         centres = layout.centres[layout.alive]
         points = np.vstack([grid.points, grid.cell_centres, centres])
-        areas = np.repeat([0.5, _ANCHOR], [len(points) - len(centres), len(centres)])
+        halves = np.append(grid.areas[grid.nodes], np.ones(grid.n_cells)) / 2
+        areas = np.append(halves, np.full(len(centres), _ANCHOR))
         surface = thin(layout.influence.matrix(points, centres))
         phase = resampler(grid, points)
         weighted = surface.T @ sparse.diags_array(areas)

@@ -42,7 +42,7 @@ def fit_locally(grid: Grid, layout: ActuatorLayout, ideal: LeastSquares) -> tupl
     trial += grid.nodes.reshape(-1, 1) * (ideal.piston @ trial).sum(axis=0)
     least = np.mean((shapes @ ideal.solve(trial) - trial) ** 2)
     enough = _GOOD_ENOUGH + least / 4
-    for side in (side for side in SIDES if side <= min(grid.nodes.shape)):
+    for side in _sides(grid, layout):
         screens = draw(_SCREENS * side**2)
         windows = _windows(grid, layout.centres[layout.alive], side)
         fit = _regress(windows, screens, ideal.solve(screens))
@@ -54,6 +54,13 @@ def fit_locally(grid: Grid, layout: ActuatorLayout, ideal: LeastSquares) -> tupl
             break
     is_good = error < enough * max(layout.influence.pitch / grid.pitch, 1) ** (5 / 3)
     return ideal.fitting(fit, shapes, warm_start), bool(is_good)
+
+
+def _sides(grid: Grid, layout: ActuatorLayout) -> list[int]:
+    """Return the windows to try. A coarse mirror has few actuators, so it affords wider ones."""
+    sides = [side for side in SIDES if side <= min(grid.nodes.shape)]
+    affordable = sum(side <= SIDES[0] * layout.influence.pitch / grid.pitch for side in sides)
+    return sides[max(affordable - 1, 0) :]
 
 
 def _shapes(grid: Grid, layout: ActuatorLayout, flat: Array) -> sparse.csr_array:

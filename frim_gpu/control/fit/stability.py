@@ -1,7 +1,7 @@
 """Whether a law is stable on its mirrors, and how to mend one that is not."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -21,7 +21,9 @@ _SMOOTH = 0.6  # The correlation of neighbouring slopes in a pattern that is not
 _MORE_LEAK = 5.0  # Of the bias, in a law that needs mending.
 _BIAS_RATE = 0.3  # Far above a real loop's, so that its slow modes show in a short run.
 _LONGEST = 4  # Frames. A longer delay leaves about the same margin.
-_STEPS = 120  # Of Arnoldi's method.
+# Arnoldi's steps. A frame is far from a normal operator, so an estimate can stray past 1 and come
+# back. A law is unstable only if it stays there after each of these.
+_STEPS = range(120, 201, 10)
 
 
 class StabilityCheck:
@@ -90,7 +92,11 @@ class StabilityCheck:
             commands = past[0] + gain * (wanted - past[0])
             return np.ravel(units * [bias, commands, *past[:-1]])
 
-        return float(abs(_ritz(frame, (1 + len(shares)) * len(units), _STEPS)[0]).max())
+        for hessenberg, _ in _arnoldi(frame, (1 + len(shares)) * len(units), _STEPS):
+            radius = float(abs(linalg.eigvals(hessenberg)).max())
+            if radius < 1:
+                break
+        return radius
 
     @cached_property
     def _estimate(self) -> Linear:
@@ -116,7 +122,8 @@ class StabilityCheck:
             commands = law.fitting.settled(self._estimate(slopes))
             return law.modelled(commands) - _product(matrix, commands)
 
-        mismatch, weights, basis = _ritz(returned, matrix.shape[0], 40)
+        hessenberg, basis = next(_arnoldi(returned, matrix.shape[0], [40]))
+        mismatch, weights = linalg.eig(hessenberg)
         patterns = basis.T @ weights
         is_smooth = np.vecdot(patterns[1:].T, patterns[:-1].T).real > _SMOOTH
         patterns = patterns[:, is_smooth & (abs(mismatch) > _MISMATCH)]
@@ -161,24 +168,27 @@ def _product(matrix: Matrix, commands: Array) -> Array:
     return matrix @ commands.astype(matrix.dtype)  # Or a large float32 matrix would be copied.
 
 
-def _ritz(apply: Linear, size: int, steps: int) -> tuple[Array, Array, Array]:
-    """Return Arnoldi's outermost eigenvalues, their vectors in its basis, and that basis.
+def _arnoldi(apply: Linear, size: int, stops: Sequence[int]) -> Iterator[tuple[Array, Array]]:
+    """Yield the Hessenberg matrix and its basis after each of these numbers of steps.
 
     ARPACK gives nothing until it has told the eigenvalues apart, and these lie in a dense cluster.
     """
+    steps = stops[-1]
     basis = np.zeros((steps + 1, size))
     hessenberg = np.zeros((steps + 1, steps))
     basis[0] = np.random.default_rng(0).standard_normal(size)
     basis[0] /= np.linalg.norm(basis[0])
-    for k in range(steps):
-        vector = apply(basis[k])
+    for k in range(1, steps + 1):
+        vector = apply(basis[k - 1])
         for _ in range(2):
-            overlaps = basis[: k + 1] @ vector
-            hessenberg[: k + 1, k] += overlaps
-            vector = vector - overlaps @ basis[: k + 1]
-        hessenberg[k + 1, k] = length = np.linalg.norm(vector)
-        if not length > 1e-9:  # The basis spans all that can be reached.
-            break
-        basis[k + 1] = vector / length
-    values, weights = linalg.eig(hessenberg[: k + 1, : k + 1])
-    return values, weights, basis[: k + 1]
+            overlaps = basis[:k] @ vector
+            hessenberg[:k, k - 1] += overlaps
+            vector = vector - overlaps @ basis[:k]
+        length = np.linalg.norm(vector)
+        is_exhausted = not length > 1e-9  # The basis spans all that can be reached.
+        if is_exhausted or k in stops:
+            yield hessenberg[:k, :k], basis[:k]
+        if is_exhausted:
+            return
+        hessenberg[k, k - 1] = length
+        basis[k] = vector / length

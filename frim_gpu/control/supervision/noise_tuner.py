@@ -53,14 +53,17 @@ class NoiseTuner:
         """Return what the solver should now assume of each sensor."""
         return self._assumed(self.noises, self._is_auto, self._r0)
 
-    def restart(self) -> None:
-        """Drop the frames of an estimate that is not finished."""
+    def restart(self, estimator: Estimator, gain: float) -> None:
+        """Start from a loop's first gain, and drop the frames of an unfinished estimate."""
         self._sample.clear()
+        if self._follows_gain and 0 < gain != self._gain:
+            self._gain = gain
+            _update(estimator, self.assumed())
 
     def tick(self, estimator: Estimator, law: Law, gain: float) -> None:
         """Look at the frame that has just passed, given the gain of a plain loop as noisy."""
         has_moved = gain > 0 and not 1 / _RETUNE <= self._gain / gain <= _RETUNE
-        is_due = has_moved and (self._model_error is not None or any(self._is_auto))
+        is_due = has_moved and self._follows_gain
         if self._is_sampling and not law.held:
             self._sample.append(law.get(law.state.pol_slopes).copy())
             if len(self._sample) == _SAMPLED.stop:
@@ -82,6 +85,10 @@ class NoiseTuner:
         self._is_auto = is_auto
         self._r0 = r0
 
+    @property
+    def _follows_gain(self) -> bool:
+        return self._model_error is not None or any(self._is_auto)
+
     def _assumed(self, noises: Sequence[Any], is_auto: Sequence[bool], r0: float) -> list[Any]:
         model_error = self._model_error
         if model_error is None:
@@ -94,7 +101,7 @@ class NoiseTuner:
     def _estimate(self, estimator: Estimator) -> None:
         frames = np.array(self._sample[_SAMPLED.start :])
         self._is_sampling = False
-        self.restart()
+        self._sample.clear()
         for k, part in enumerate(estimator.measurement.slices):
             if self._is_auto[k]:
                 with suppress(FewSlopesError):  # A low-order sensor keeps the first guess.
