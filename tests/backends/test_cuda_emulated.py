@@ -288,6 +288,10 @@ def hunt(barrier):
         tomography.build("cuda", 2, **FIELD)
     elif "a factor's" in barrier:
         mcao.small("cuda")
+    elif "lifted" in barrier or "predicted estimate" in barrier:
+        system = mcao.small("numpy")[0]
+        system.directions = [(3, 0)]
+        PseudoOpenLoop(system.tomography("cuda"), system.mirrors, predict=True)
     else:
         control(build(noise=0.1, tracking=True))
 
