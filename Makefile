@@ -10,7 +10,7 @@ CUDA := $(shell $(PYTHON) -I frim_gpu/backends/cuda/driver.py)
 CUPY := $(if $(CUDA),.venv/toolkit$(CUDA).cupy)
 TESTS := .venv/test.installed $(or $(CUPY),.venv/nvrtc.cupy)
 
-.PHONY: demo test test-slow lint bench gpu-report
+.PHONY: demo test test-slow test-oldest lint docs bench gpu-report
 
 demo: .venv/plot.installed $(CUPY)
 	$(BIN)/python examples/demo.py
@@ -21,6 +21,17 @@ test: $(TESTS)
 
 test-slow: $(TESTS) .venv/pyrtc.installed .venv/simulators.installed
 	$(PYTEST) -m slow --dist=worksteal
+
+# That Numba goes in a folder of its own, ahead of the usual one, and so does what it compiles.
+test-oldest: $(TESTS) .venv/oldest
+	PYTHONPATH=$(CURDIR)/.venv/oldest NUMBA_CACHE_DIR=$(CURDIR)/.venv/oldest/cache \
+	    $(PYTEST) -k numba --dist=loadfile
+
+docs: .venv/docs.installed
+	rm -rf build/manual
+	mkdir -p build/manual
+	cp -R README.md docs examples build/manual
+	$(BIN)/mkdocs build --strict
 
 lint: .venv/lint.installed
 	$(BIN)/ruff check .
@@ -45,6 +56,11 @@ $(BIN)/python:
 .venv/%.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
+
+.venv/oldest: pyproject.toml | $(BIN)/python
+	rm -rf $@
+	$(BIN)/python -m pip install --quiet --no-compile --target $@ \
+	    "numba==$$(sed -n 's/.*"numba>=\([0-9.]*\)".*/\1/p' pyproject.toml)"
 
 # The builds of CuPy overwrite each other's files, so any other must go first.
 .venv/%.cupy: pyproject.toml | $(BIN)/python

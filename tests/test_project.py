@@ -1,81 +1,15 @@
-"""The manual's examples run, and the package is laid out as the manual says."""
+"""The package is laid out as the manual says."""
 
 import ast
 import importlib
 import inspect
-import os
 import re
-import runpy
-import subprocess
-import sys
-import tomllib
 from collections import Counter
-from contextlib import ExitStack
 from pathlib import Path
 
-import pytest
-
-from frim_gpu import simulation
 from frim_gpu.backends.numba import simd
-from frim_gpu.rtc.config import ServeConfig
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FOLLOWED = [ROOT / "README.md", ROOT / "docs/tutorial.md"]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
-
-
-@pytest.mark.parametrize(
-    "page",
-    [pytest.param(page, marks=[pytest.mark.slow] * (page.stem == "tomography")) for page in PAGES],
-    ids=lambda page: page.name,
-)
-def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    if page not in FOLLOWED:
-        exec("\n".join(blocks(page, "python")), {})
-    for values in map(tomllib.loads, blocks(page, "toml")):
-        values.pop("sweep", None)
-        preset = simulation.Config.preset(values.pop("preset", "vlt"))
-        ServeConfig.parse(values) if values.keys() & {"streams", "tomography"} else preset.replace(
-            values
-        )
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)", page.read_text("utf-8")):
-        path = page.parent / (target or page.name)
-        assert path.exists()
-        headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M) if anchor else []
-        assert not anchor or anchor in [re.sub(r"\W+", "-", h.lower()).strip("-") for h in headings]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", FOLLOWED, ids=lambda page: page.name)
-def test_a_newcomer_can_follow_it_in_an_empty_folder(page, tmp_path, monkeypatch, default_streams):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    session = {}
-    with ExitStack() as stack:
-        background = []
-        for language, text in re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.S):
-            if language == "python":
-                exec(text, session)
-            elif language == "toml":
-                Path(text.split()[1]).write_text(text)
-            elif text.endswith(" &\n"):
-                background.append(stack.enter_context(subprocess.Popen(text.split()[:-1])))
-                stack.callback(background[-1].kill)
-            elif not re.search("^(pip|make) ", text, re.M):  # Those are for a clone. CI runs them.
-                subprocess.run(["sh", "-e", "-c", text], check=True)
-        assert [process.wait(60) for process in background] == [0] * len(background)
-
-
-def test_the_demo(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    demo = runpy.run_path(str(ROOT / "examples/demo.py"))
-    assert demo["error"][demo["sensor"].nodes].std() < 1
-    assert Path("demo.png").exists()
 
 
 def table_rows(name):

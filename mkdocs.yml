@@ -1,0 +1,52 @@
+# `make docs` gathers the pages in build/manual, so that their links work there as in a clone.
+site_name: frim-gpu
+docs_dir: build/manual
+site_dir: build/site
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+markdown_extensions:
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}  # Ours put several parameters on one line.
+            show_root_heading: true
+            show_source: false
+            merge_init_into_class: true
+            inherited_members: true
+            filters: ["!^_"]
+nav:
+  - README.md
+  - Tutorial: docs/tutorial.md
+  - How-to:
+      - docs/pixels.md
+      - docs/control.md
+      - docs/troubleshooting.md
+      - docs/serve.md
+      - docs/tomography.md
+      - docs/mcao.md
+      - docs/simulation.md
+      - docs/packages.md
+  - Reference:
+      - docs/commands.md
+      - docs/files.md
+      - docs/conventions.md
+      - docs/api.md
+      - docs/reference.md
+      - docs/performance.md
+  - Explanation:
+      - docs/method.md
+      - docs/papers.md
+      - docs/gpu.md
+      - docs/architecture.md
