@@ -25,7 +25,8 @@ plugins:
             show_source: false
             merge_init_into_class: true
             inherited_members: true
-            filters: ["!^_"]
+            # The second lists what only other parts of the package call.
+            filters: ["!^_", "!^(law|\\w+_law|rebuild|report_to|inverse|on_host|system|windows)$"]
 nav:
   - README.md
   - Tutorial: docs/tutorial.md

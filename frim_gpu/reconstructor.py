@@ -136,7 +136,8 @@ class Reconstructor(Solver):
         r0 = self._check_r0(r0)
         noise = self._noise if noise is None else self._check_noise(noise)
         with self._retuning(self._tune(noise, r0)):
-            self._r0, self._noise = r0, noise
+            self._r0 = r0
+            self._noise = noise
 
     def control_matrix(self) -> Array:
         """Return the dense equivalent of a converged solve, ((ny + 1)(nx + 1), 2M).

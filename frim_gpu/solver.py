@@ -172,7 +172,8 @@ class Solver(ABC):
 
     def on_host(self) -> Self:
         """Return a copy on the quickest back end that needs no GPU. This is for `serve`."""
-        twin, request = object.__new__(type(self)), ("host", None, self._request[2])
+        twin = object.__new__(type(self))
+        request = ("host", None, self._request[2])
         twin.__setstate__(self.__getstate__() | {"_request": request})
         return twin
 
@@ -214,9 +215,9 @@ class Solver(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """The set-up and the warm start. A copy shares the former, which never changes."""
-        own = {"_backend", "_host", "_gpu", "lock", "measurement"}
+        unpickled = {"_backend", "_host", "_gpu", "lock", "measurement"}
         with self.lock:
-            state = {name: value for name, value in vars(self).items() if name not in own}
+            state = {name: value for name, value in vars(self).items() if name not in unpickled}
             return state | {"_warm_start": self._backend.warm_start()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -235,7 +236,8 @@ class Solver(ABC):
         chosen = backends.select(name, self._problem, self._tuning, device, threads)
         self.backend, self._backend, self.skipped_backends = chosen
         self.measurement = self._measurement_model()
-        self._host, gpu = Staging(self.measurement, self.dtype), self._backend.device
+        self._host = Staging(self.measurement, self.dtype)
+        gpu = self._backend.device
         self._gpu = Staging(self.measurement, self.dtype, gpu) if gpu else None
         self.lock = threading.Lock()  # Back ends release the GIL, and own their memory.
         self._batch = True

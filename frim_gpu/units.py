@@ -27,7 +27,8 @@ class MissingError(ValueError):
 
     def __init__(self, unit: str, setting: str) -> None:
         super().__init__(f"the unit {unit!r} needs {setting}")
-        self.unit, self.setting = unit, setting
+        self.unit = unit
+        self.setting = setting
 
 
 def slope_scale(

@@ -50,7 +50,7 @@ def zernike_matrix(sensor: ShackHartmann, count: int, circle: ArrayLike | None =
 def fit_zernikes(
     sensor: ShackHartmann, count: int, circle: ArrayLike | None
 ) -> tuple[Array, Circle]:
-    """Return that matrix, and the circle that it uses."""
+    """Return `zernike_matrix`, and the circle that it uses."""
     circle, is_round = _span(sensor.mask) if circle is None else (_check(circle), True)
     offsets = sensor.points @ [1, 1j] / sensor.pitch - complex(circle.x, circle.y)
     used = abs(offsets) <= (circle.radius + _OVERHANG if is_round else np.inf)
@@ -126,7 +126,8 @@ def _noll(j: int, position: Array) -> Array:
     n = (math.isqrt(8 * j - 7) - 1) // 2
     place = j - n * (n + 1) // 2
     m = place - (place + n) % 2
-    radius, k = abs(position), (n - m) // 2
+    radius = abs(position)
+    k = (n - m) // 2
     radial = math.sqrt(n + 1) * radius**m * eval_jacobi(k, 0, m, 2 * radius**2 - 1)
     turn = np.sin if j % 2 else np.cos
     return radial * math.sqrt(2) * turn(m * np.angle(position)) if m else radial

@@ -46,7 +46,8 @@ def _read(wfs: Any) -> tuple[Array, Array]:
 
 def _signal_of_tilt(wfs: Any, slope: float) -> Array:
     """Measure on copies, so that the user's sensor and its random numbers are left alone."""
-    quiet, source = copy.copy(wfs), copy.copy(wfs.src)
+    quiet = copy.copy(wfs)
+    source = copy.copy(wfs.src)
     quiet.cam = copy.deepcopy(wfs.cam)
     quiet.cam.photonNoise = quiet.cam.readoutNoise = quiet.cam.backgroundNoise = 0
     pupil = np.asarray(wfs.telescope.pupil)

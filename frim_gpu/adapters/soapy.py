@@ -38,7 +38,9 @@ class Frim:
     _predict = False
 
     def __init__(self, config: Any, dms: dict[int, Any], wfss: dict[int, Any], *_: Any) -> None:
-        self._config, self._mirrors, self._sensors = config, [*dms.values()], [*wfss.values()]
+        self._config = config
+        self._mirrors = [*dms.values()]
+        self._sensors = [*wfss.values()]
         if not wfss or not all(hasattr(wfs, "pupil_subap_coords") for wfs in self._sensors):
             raise ValueError("frim-gpu needs at least one WFS, and each of type ShackHartmann")
         self._has_laser = any(wfs.config.GSHeight for wfs in self._sensors)
@@ -67,7 +69,8 @@ class Frim:
         if len(self._sensors) > 1 or self._has_laser:
             # Soapy's first coordinate runs down the rows, which is our y.
             places = {tuple(science.position[::-1]) for science in config.scis} or {(0, 0)}
-            heights, fractions = config.atmos.scrnHeights, config.atmos.scrnStrengths
+            heights = config.atmos.scrnHeights
+            fractions = config.atmos.scrnStrengths
             count = config.atmos.scrnNo
             tomography = {"heights": heights[:count], "fractions": fractions[:count]}
             tomography["directions"] = sorted(places)
@@ -106,8 +109,10 @@ class Frim:
         self.controller.reset()
 
     def _camera(self, wfs: Any, rows: slice, is_star: bool) -> PackageSensor:
-        config, n = self._config, wfs.config.nxSubaps
-        mask, pixels = np.zeros((n, n), bool), config.sim.pupilSize / n
+        config = self._config
+        n = wfs.config.nxSubaps
+        mask = np.zeros((n, n), bool)
+        pixels = config.sim.pupilSize / n
         mask[tuple(np.rint(wfs.pupil_subap_coords / pixels).astype(int).T)] = True
         nanometres = wfs.config.wavelength * 1e9 / (2 * np.pi)
         ramp = nanometres / pixels * np.indices(self._surfaces.shape[1:]).sum(axis=0)
@@ -136,7 +141,8 @@ class Frim:
         return np.concatenate([wfs.frame(None, **options) for wfs in self._sensors])
 
     def _calibrate(self, mirror: int, progress: Callable[[], None]) -> Array:
-        dm, rows = self._mirrors[mirror], []
+        dm = self._mirrors[mirror]
+        rows = []
         for poke in np.eye(dm.n_acts):
             rows.append(self._sense(mirror, dm.dmFrame(poke)) - self._reference)
             progress()

@@ -95,11 +95,13 @@ def estimate(
         return _mean(sample(divergence, lag) ** 2) - variance
 
     # A static offset is told from turbulence only if the record outlasts the turbulence.
-    lag, total = 0, turbulent(0)
+    lag = 0
+    total = turbulent(0)
     if count >= 8:
         moving = turbulent(count // 2)
         if 0.1 * total < moving < 1.15 * turbulent(count // 4):
-            lag, total = count // 2, moving
+            lag = count // 2
+            total = moving
     if not total > 0:
         return float(np.sqrt(variance)), None
     _, pointwise = _turbulence_model(1)

@@ -47,12 +47,12 @@ def select(
 def select_centroids(name: str, windows: Windows) -> tuple[str, Centroids]:
     """Return the name of a centroider's back end, and that back end. "auto" is on the host."""
     if name == "cuda":
-        found = CudaCentroids(windows, Device(None))
-        if not (difference := parity.centroid_difference(found)) <= parity.LIMITS["float32"]:
+        centroids = CudaCentroids(windows, Device(None))
+        if not (difference := parity.centroid_difference(centroids)) <= parity.LIMITS["float32"]:
             raise BackendUnavailableError(
                 f"CUDA's centroids differ from NumPy's by {difference:.1e}; {parity.ADVICE}"
             )
-        return name, found
+        return name, centroids
     if name != "numpy":
         try:
             from frim_gpu.backends.numba.centroids import NumbaCentroids

@@ -17,7 +17,8 @@ class Centroids:
     device: Any = None
 
     def __init__(self, windows: Windows) -> None:
-        self.windows, self.flux = windows, np.zeros(len(windows.corners), np.float32)
+        self.windows = windows
+        self.flux = np.zeros(len(windows.corners), np.float32)
         self._pixels = pixels_of(windows.corners, windows.side, windows.shape[1])
 
     def last_flux(self) -> Array:
@@ -27,7 +28,8 @@ class Centroids:
     @np.errstate(invalid="ignore", divide="ignore", over="ignore")
     def measure(self, image: Array, slopes: Array, weights: Array) -> None:
         """A spot with no light is NaN, and has no weight."""
-        w, raw = self.windows, image.ravel()[self._pixels].astype(np.float32)
+        w = self.windows
+        raw = image.ravel()[self._pixels].astype(np.float32)
         values = np.nan_to_num((raw - w.dark) * w.gain, nan=0, posinf=np.inf)
         least = np.maximum(w.fraction * values.max(axis=(1, 2), keepdims=True), w.threshold)
         values = np.where(values >= least, values, 0)

@@ -27,7 +27,8 @@ class NumpyBackend:
         recursion = problem.recursion
         if problem.whitened:
             cast = recursion.astype(problem.dtype)
-            self._to_phase, self._from_phase = cast.colour, cast.colour_transposed
+            self._to_phase = cast.colour
+            self._from_phase = cast.colour_transposed
             self._precision = _identity
         else:
             whitener = recursion.whitener.astype(problem.dtype)
@@ -36,9 +37,7 @@ class NumpyBackend:
             self._precision = lambda x: transposed @ (whitener @ x)
         self._modes = problem.modes.reshape(-1, problem.size).astype(problem.dtype)
         self._last = self._state = np.zeros(problem.size, problem.dtype)
-        self._velocity: Array | None = (
-            None  # Of the tracking steps, once CG has given them a start.
-        )
+        self._velocity: Array | None = None  # The one-pass step's, once CG has started it.
         self._outcome = np.empty((0, 2))
         self.tune(tuning)
 
@@ -60,7 +59,8 @@ class NumpyBackend:
         self._outcome = np.array([self._frame(x, slopes, weights, out)])
 
     def reset(self) -> None:
-        self._state[:], self._velocity = 0, None
+        self._state[:] = 0
+        self._velocity = None
 
     def warm_start(self) -> list[Array]:
         return [array.copy() for array in (self._state, self._velocity) if array is not None]
@@ -86,7 +86,8 @@ class NumpyBackend:
         self, x: Array, slopes: Array, factors: Array | None, out: Array
     ) -> tuple[int, float]:
         """Improve `x` in place, and write its phase to `out`."""
-        problem, self._last = self._problem, x
+        problem = self._problem
+        self._last = x
         present = abs(slopes) <= MAX_SLOPE
         shares = present * (1.0 if factors is None else factors)
         out[:] = 0
@@ -107,7 +108,8 @@ class NumpyBackend:
         energy = data @ data
         misfit = sense(x) - data
         if cold := not misfit @ misfit <= RESTART * energy or energy == 0:
-            x[:], misfit = 0, -data
+            x[:] = 0
+            misfit = -data
         r = -gradient(x, misfit)
         if x is self._state:
             step, load, _ = self._tuning.tracking
@@ -135,7 +137,8 @@ class NumpyBackend:
 
     def _track(self, x: Array, v: Array, r: Array, step: float) -> float:
         """Take the step of `system/tracking.py`, and return rᵀ Q r."""
-        z, k = self._precondition(r), self._problem.coarsest
+        z = self._precondition(r)
+        k = self._problem.coarsest
         rho = float(z @ r)
         z[k] += self._tuning.tracking.coarse @ r[k]
         v[:] = MOMENTUM * v + step * z
@@ -144,7 +147,8 @@ class NumpyBackend:
 
     def _solve_coarse(self, x: Array, r: Array, heaviest: float) -> None:
         """Solve for the coarsest unknowns, as if every slope had the `heaviest` factor."""
-        vectors, k = self._coarse, self._problem.coarsest
+        vectors = self._coarse
+        k = self._problem.coarsest
         x[k] += vectors @ r[k] / (heaviest * self._curvatures + self._tuning.ridge) @ vectors
 
 

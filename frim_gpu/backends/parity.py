@@ -27,14 +27,14 @@ def difference(backend: Backend, problem: Problem, tuning: Tuning) -> float:
     slopes = (slopes / slopes.std() + random.normal(0, 0.3, (2, slopes.size))).astype(problem.dtype)
     slopes[1, 2::17] = np.nan
     weights = random.uniform(0.5, 1, slopes.shape).astype(problem.dtype)
-    found, expected = np.zeros((2, 5, *problem.shape), problem.dtype)
-    for solver, phases in [(backend, found), (NumpyBackend(problem, tuning), expected)]:
+    actual, expected = np.zeros((2, 5, *problem.shape), problem.dtype)
+    for solver, phases in [(backend, actual), (NumpyBackend(problem, tuning), expected)]:
         solver.solve(slopes, weights, phases[:2])
         solver.step(slopes[0], None, phases[2])
         solver.step(slopes[1], weights[1], phases[3])
         solver.step(slopes[0], None, phases[4])
         solver.reset()
-    return _relative(found, expected)
+    return _relative(actual, expected)
 
 
 def law_difference(law: Law, backend: Backend) -> float:
@@ -55,20 +55,26 @@ def centroid_difference(centroids: Centroids) -> float:
     w = centroids.windows
     light = np.random.default_rng(0).exponential(size=w.shape) ** 3
     image = (w.dark.max() + (1 + w.threshold) * light).astype(np.float32)
-    found = np.zeros((2, 2 * len(w.corners)), np.float32)
-    centroids.measure(image, *found)
-    return _relative(found, np.array(measured(w, image)))
+    actual = np.zeros((2, 2 * len(w.corners)), np.float32)
+    centroids.measure(image, *actual)
+    return _relative(actual, np.array(measured(w, image)))
 
 
 def _exercise(law: Law) -> None:
-    c, s, random = law.configuration, law.state, np.random.default_rng(0)
+    c = law.configuration
+    s = law.state
+    random = np.random.default_rng(0)
     settings = {"gain": 0.7, "leak": 0.01, "max_change": 1e30, "delay": 1.5, "scale": 1.1}
     settings |= {
-        "fit_warm_start": 0.5 * bool(c.shapes.matrix.size),
+        "fit_warm_start": 0.5 if c.shapes.matrix.size else 0.0,
         "least_limit": 20.0,
         "bias_gain": 1.0,
     }
-    settings |= {"bias_leak": 0.01, "max_prediction": 1.0 * bool(s.features.size), "floor": 100.0}
+    settings |= {
+        "bias_leak": 0.01,
+        "max_prediction": 1.0 if s.features.size else 0.0,
+        "floor": 100.0,
+    }
     settings["dealiasing_gain"] = 0.8
     status = {"closed": 1, "age": 16 * PERIOD - 2, "calm": KEEP - 2}
     law.put(s.settings, record(SETTINGS, settings))
@@ -81,7 +87,8 @@ def _exercise(law: Law) -> None:
     source, _, reference, factor, _ = c.conversion
     for frame in range(3):
         slopes = random.normal(size=len(s.pol_slopes))
-        slopes[frame::29], slopes[-1 - frame] = np.nan, 1e4
+        slopes[frame::29] = np.nan
+        slopes[-1 - frame] = 1e4
         if len(factor):
             slopes[source if len(source) else ...] = reference + slopes / factor
         weights = random.uniform(0.5, 1, len(slopes)).astype(law.dtype)
@@ -90,11 +97,11 @@ def _exercise(law: Law) -> None:
     law.skip()
 
 
-def _relative(found: Array, expected: Array) -> float:
+def _relative(actual: Array, expected: Array) -> float:
     """A NaN must stand where NumPy has one."""
     present = ~np.isnan(expected)
-    if not np.isnan(found[~present]).all():
+    if not np.isnan(actual[~present]).all():
         return np.nan
     with np.errstate(all="ignore"):
-        error = abs(found - expected)[present].max(initial=0)
+        error = abs(actual - expected)[present].max(initial=0)
         return float(error / abs(expected[present]).max(initial=1e-30))

@@ -37,7 +37,8 @@ def slice_matrix(matrix: sparse.csr_array, levels: Array, height: int, dtype: np
     place += height * np.arange(matrix.nnz)
     columns = np.repeat(np.append(matrix.indices, 0)[matrix.indptr[rows]], sizes).astype(np.int32)
     values = np.zeros(starts[-1], dtype)
-    columns[place], values[place] = matrix.indices, matrix.data
+    columns[place] = matrix.indices
+    values[place] = matrix.data
     return Sliced(rows.astype(np.int32), starts.astype(np.int32), columns, values)
 
 

@@ -17,8 +17,10 @@ class Arrays:
     """A user's arrays on the host or, given a device, on that GPU."""
 
     def __init__(self, device: Device | None = None) -> None:
-        self._device, self.xp = device, np if device is None else device.cupy
-        self.array_type, self.context = self.xp.ndarray, device or nullcontext()
+        self._device = device
+        self.xp = np if device is None else device.cupy
+        self.array_type = self.xp.ndarray
+        self.context = device or nullcontext()
         self._borrowed: list[Any] = []  # Views of other libraries' arrays, in this call.
         with self.context:
             self._token = self.xp.empty(1, np.float32)  # For another library to wait on.
@@ -75,7 +77,8 @@ class Staging(Arrays):
     ) -> None:
         super().__init__(device)
         self._dtype = dtype
-        self._length, self.shape = len(model.noise), model.shape
+        self._length = len(model.noise)
+        self.shape = model.shape
         counts = ", ".join(str(beam.n_slopes // 2) for beam in model.beams)
         self._order = "one star after another, each " * (len(model.beams) > 1)
         self._order += f"x then y for {counts} subapertures"

@@ -65,17 +65,17 @@ def variant(
 
 
 def available(rec: Reconstructor, names: Sequence[str]) -> list[str]:
-    """Return those of the back ends that work here. This also compiles them."""
-    found = []
+    """Return the back ends that work here. This also compiles them."""
+    working = []
     for name in names:
         try:
-            found.append(variant(rec, name, 1).backend)
+            working.append(variant(rec, name, 1).backend)
         except BackendUnavailableError as error:
             if len(names) == 1:
                 raise
             if name != "cuda" or find_driver():
                 warnings.warn(f"no rows for {name}: {error}", stacklevel=1)
-    return found
+    return working
 
 
 def cases(work: Workload, prior: str, backends: Sequence[str]) -> Iterator[Contender]:
@@ -92,7 +92,7 @@ def cases(work: Workload, prior: str, backends: Sequence[str]) -> Iterator[Conte
             facts = {**shared, "set_up_s": shared["set_up_s"] + time.perf_counter() - start}
             warm = variant(base, backend, warm_count, threads)
             tracker = variant(base, backend, cold_count, threads, tracking=True)
-            name = f"{prior} {backend}" + f", {threads} threads" * (threads > 1)
+            name = f"{prior} {backend}" + (f", {threads} threads" if threads > 1 else "")
             yield from _modes(work, name, cold, warm, tracker, facts)
 
 

@@ -37,7 +37,8 @@ def peers(work: Workload, gpu: bool) -> Iterator[Contender]:
         return
 
     rec = Reconstructor(work.sensor, work.turbulence, work.noise, backend="numpy")
-    problem, tuning = rec._problem, rec._tuning
+    problem = rec._problem
+    tuning = rec._tuning
     data, prior = problem.sparse_terms(tuning.weights)
     system = (data + tuning.ridge * prior).tocsr()
     transposed = problem.sensing.T.tocsr()
@@ -95,7 +96,8 @@ def fourier(work: Workload) -> Solve:
 
     def solve(slopes: Array) -> Array:
         maps = np.zeros((2, size, size), np.float32)
-        maps[0, :, :n], maps[1, :n] = slopes[sources[0]], slopes[sources[1]]
+        maps[0, :, :n] = slopes[sources[0]]
+        maps[1, :n] = slopes[sources[1]]
         maps[0, :, n], maps[1, n] = -maps[0].sum(axis=1), -maps[1].sum(axis=0)
         return fft.irfft2((fft.rfft2(maps) * wiener).sum(axis=0), (size, size))[: n + 1, : n + 1]
 
@@ -145,7 +147,8 @@ def _dense(work: Workload, rec: Reconstructor, converged: float, gpu: bool) -> I
     try:
         cupy = Device(None).cupy
         arrays = [cupy.asarray(a) for a in (matrix, work.slopes[0], out, batch, phases)]
-        call, many = partial(cupy.dot, *arrays[:3]), _on_tensor_cores(cupy, arrays[0], *arrays[3:])
+        call = partial(cupy.dot, *arrays[:3])
+        many = _on_tensor_cores(cupy, arrays[0], *arrays[3:])
         call()
         many()
     except Exception as failure:  # cuBLAS may be absent, and CuPy's errors share no base class.

@@ -65,7 +65,9 @@ def table(report: dict[str, Any]) -> str:
         cells = (
             format(row[key], spec) if key in row else "" for key, (_, spec) in _COLUMNS.items()
         )
-        name = row["name"] + "*" * bool(row.get("stand_in_matrix") or row.get("estimated"))
+        name = row["name"]
+        if row.get("stand_in_matrix") or row.get("estimated"):
+            name += "*"
         lines.append((f"{name:50}" + "".join(f"{cell:>11}" for cell in cells)).rstrip())
     lines.append("\n* An estimate, or a matrix of the right size with the direct solve's error.")
     lines.append("A batch is compared with the dense product of a batch.")

@@ -18,7 +18,8 @@ def wall_clock(call: Callable[[], object]) -> float:
 
 def gpu_clock(cupy: Any) -> Callable[[Callable[[], object]], float]:
     """Return the same by CUDA events on the current stream."""
-    start, stop = cupy.cuda.Event(), cupy.cuda.Event()
+    start = cupy.cuda.Event()
+    stop = cupy.cuda.Event()
 
     def clock(call: Callable[[], object]) -> float:
         start.record()

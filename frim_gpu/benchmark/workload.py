@@ -44,7 +44,7 @@ class Workload:
         return self._variance(np.array([solve(frame) for frame in self.slopes]), self._screens)
 
     def tracking_error(self, step: Solve) -> float:
-        """Return it over the last half of 80 frames, in a wind of 0.05 subaperture a frame."""
+        """Return the error in the last 40 of 80 frames, in a wind of 0.05 subaperture a frame."""
         screens, slopes = self._flow
         phases = np.array([step(frame).copy() for frame in slopes])
         return self._variance(phases[_SETTLED:], screens[_SETTLED:])

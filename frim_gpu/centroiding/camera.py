@@ -36,7 +36,8 @@ class CameraTable(Section):
 
     def load(self, folder: Path) -> dict[str, Any]:
         """Return the arguments that were given, with each file read."""
-        options, shape = self.model_dump(exclude_none=True), None
+        options = self.model_dump(exclude_none=True)
+        shape = None
         for name, value in options.items():
             if isinstance(value, str):
                 options[name] = read_mean(folder / value, name, shape)
@@ -46,7 +47,8 @@ class CameraTable(Section):
 
 def build_centroider(options: dict[str, Any], mask: Array | None, backend: str) -> Centroider:
     """Take what `Camera.load` returns. A stated geometry needs the `mask`."""
-    reference, options = options["reference"], options | {"backend": backend}
+    reference = options["reference"]
+    options = options | {"backend": backend}
     if "pitch" not in options:
         return Centroider.from_reference(options.pop("reference"), **options)
     if mask is None:

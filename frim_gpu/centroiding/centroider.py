@@ -190,7 +190,8 @@ class Centroider:
         self.backend, self._centroids = backends.select_centroids(backend, windows)
         device = self._centroids.device
         self._host, self._gpu = Arrays(), Arrays(device) if device else None
-        self._spare, self._results = {}, {}
+        self._spare = {}
+        self._results = {}
         for arrays in filter(None, (self._host, self._gpu)):
             with arrays.context:
                 self._spare[arrays] = arrays.xp.empty(self.shape, np.float32)
@@ -201,7 +202,8 @@ class _Pool:
     """Pairs of arrays that are handed out again once nobody else holds them, or a view of them."""
 
     def __init__(self, xp: Any, length: int) -> None:
-        self._xp, self._length = xp, length
+        self._xp = xp
+        self._length = length
         self._pairs: deque[list[Any]] = deque(maxlen=2)  # A loop holds the last while it asks.
         self._unheld = 0
 

@@ -38,15 +38,18 @@ class SavedImages:
     """
 
     def __init__(self, images: Images, centroider: Centroider, options: dict[str, Any]) -> None:
-        self.images, self._centroider, self._windows = images, centroider, centroider.windows
-        self.mask, self._places = centroider.mask.copy(), centroider.positions @ [1, 1j]
+        self.images = images
+        self._centroider = centroider
+        self._windows = centroider.windows
+        self.mask = centroider.mask.copy()
+        self._places = centroider.positions @ [1, 1j]
         self._follows = "pitch" not in options  # Quad cells cannot move.
         if not self._follows:
             return
         reference = options["reference"]
         self._calibrate(reference, reference, options)
-        found = self._follow(reference, self._places)[0]
-        self._places = np.where(np.isnan(found), self._places, found)
+        reference_spots = self._follow(reference, self._places)[0]
+        self._places = np.where(np.isnan(reference_spots), self._places, reference_spots)
         numbers = np.unique(np.linspace(0, images.length - 1, _SAMPLE).astype(int))
         self._calibrate(images.read(numbers[len(numbers) // 2]), images.mean(numbers), options)
         flux = np.sum([self._measure(k)[1][: len(self._places)] for k in numbers], axis=0)
@@ -64,10 +67,11 @@ class SavedImages:
 
     def notes(self) -> tuple[str, ...]:
         """Return what was found, for the user to check."""
-        found = self._centroider
+        centroider = self._centroider
         lattice = (
-            f"spots: {self.mask.sum()} lit of {found.mask.sum()}, {found.pitch:.2f} pixels apart, "
-            f"turned by {found.rotation:z.2f} degrees; threshold {self._windows.threshold:.3g}"
+            f"spots: {self.mask.sum()} lit of {centroider.mask.sum()}, "
+            f"{centroider.pitch:.2f} pixels apart, turned by {centroider.rotation:z.2f} degrees; "
+            f"threshold {self._windows.threshold:.3g}"
         )
         if not self._follows:
             return (lattice,)
@@ -79,7 +83,9 @@ class SavedImages:
 
     def draw(self, axes: "Axes") -> None:
         """Draw the first image, with its windows, and a line from each reference to its spot."""
-        image, w, starts = self.images.read(0), self._windows, self._places
+        image = self.images.read(0)
+        w = self._windows
+        starts = self._places
         ends = starts + [1, 1j] @ self._measure(0)[0].reshape(2, -1) * w.axis
         centres = starts + (self._common_shift(image) if self._follows else 0)
         squares = centres[:, None] + w.side / 2 * (1 + 1j) * np.array([1, 1j, -1, -1j, 1, np.nan])
@@ -100,14 +106,16 @@ class SavedImages:
         image = self.images.read(number)
         if not self._follows:
             return measured(self._windows, image)
-        found, weights = self._follow(image, self._places + self._common_shift(image))
-        shifts = (found - self._places) / self._windows.axis
+        spots, weights = self._follow(image, self._places + self._common_shift(image))
+        shifts = (spots - self._places) / self._windows.axis
         return np.append(shifts.real, shifts.imag), weights
 
     def _follow(self, image: Array, starts: Array) -> tuple[Array, Array]:
         """Return the spots' places and weights. A window that goes over to a neighbour is lost."""
-        w, pitch = self._windows, self._centroider.pitch
-        places, is_lost = starts, np.zeros(len(starts), bool)
+        w = self._windows
+        pitch = self._centroider.pitch
+        places = starts
+        is_lost = np.zeros(len(starts), bool)
         # A wide taper finds the spot, and a narrow one keeps the neighbours' halos out.
         for number in range(_ROUNDS):
             width = max(pitch / 8, 1.5) * (1 if number else 2)
@@ -123,14 +131,15 @@ class SavedImages:
         return np.where(is_lost, np.nan * 1j, places), weights * ~np.tile(is_lost, 2)
 
     def _common_shift(self, image: Array) -> complex:
-        """Return that of the whole pattern.
+        """Return the shift of the whole pattern.
 
         The phase of the lattice's own frequency gives it within a lenslet. Whole lenslets are
         added only to bring more spots into the windows.
         """
         light = np.nan_to_num((image - self._dark) * self._gain, posinf=0)
         light[light < self._windows.threshold] = 0
-        step, (y, x) = self._centroider.pitch * self._windows.axis, map(np.arange, light.shape)
+        step = self._centroider.pitch * self._windows.axis
+        (y, x) = map(np.arange, light.shape)
         part = 0j
         for axis in (step, 1j * step):
             k = 2 * np.pi / axis

@@ -20,7 +20,7 @@ class Lattice(NamedTuple):
     step: complex
 
     def places(self, cells: Array) -> Array:
-        """Return those of some cells, which are column + i row."""
+        """Return the places of some cells, which are column + i row."""
         return self.origin + self.step * cells
 
 
@@ -70,7 +70,8 @@ def _find_step(light: Array) -> complex:
         if len(shifts) < 4:
             continue
         first, *others = shifts[np.argsort(abs(shifts))][:12]
-        turns, slack = np.array(others) / first, _SQUARE + 0.3 / abs(first)
+        turns = np.array(others) / first
+        slack = _SQUARE + 0.3 / abs(first)
         if abs(turns - 1j).min() < slack:
             step = first * (1 + turns[abs(turns - 1j).argmin()] / 1j) / 2
             return complex(step * 1j ** -round(np.angle(step) / (np.pi / 2)))
@@ -91,8 +92,6 @@ def _peaks(image: Array, radius: float, least: float) -> Array:
     def offset(before: Array, after: Array) -> Array:
         return (after - before) / (2 * np.maximum(2 * image[y, x] - before - after, 1e-30))
 
-    across, down = (
-        offset(image[y, x - 1], image[y, x + 1]),
-        offset(image[y - 1, x], image[y + 1, x]),
-    )
+    across = offset(image[y, x - 1], image[y, x + 1])
+    down = offset(image[y - 1, x], image[y + 1, x])
     return x + across + 1j * (y + down)

@@ -42,8 +42,12 @@ def run(args: argparse.Namespace) -> None:
     with ExitStack() as stack:
         dataset = inputs.load(args, stack)
         inputs.advise(dataset)
-        found = calibrate_stream(dataset.sensor, dataset.read, dataset.frames.count)
-        summary: dict[str, Any] = {"version": 1, **asdict(found), "frames": dataset.frames.count}
+        calibration = calibrate_stream(dataset.sensor, dataset.read, dataset.frames.count)
+        summary: dict[str, Any] = {
+            "version": 1,
+            **asdict(calibration),
+            "frames": dataset.frames.count,
+        }
         summary |= {"pitch": dataset.sensor.pitch, "pitch_assumed": not dataset.pitch_known}
         notes = list(dataset.notes)
         figure: Any = stack.enter_context(plots.figure(args.plot, 12, 4)) if args.plot else None

@@ -53,14 +53,16 @@ def run(args: argparse.Namespace) -> None:
         unit = args.output_unit
     with ExitStack() as stack:
         dataset = inputs.load(args, stack)
-        sensor, frames = dataset.sensor, dataset.frames
+        sensor = dataset.sensor
+        frames = dataset.frames
         r0, noise, notes = choose_statistics(dataset, args.r0, args.noise)
         turbulence = Kolmogorov(r0) if args.outer_scale is None else VonKarman(r0, args.outer_scale)
         prior = resolve_prior(args.prior, Path())
         rec = Reconstructor(
             sensor, turbulence, noise, prior, args.backend, args.dtype, args.iterations
         )
-        modes, circle = None, None
+        modes = None
+        circle = None
         if args.zernike is not None:
             modes, circle = fit_zernikes(sensor, args.zernike, args.circle)
             notes.append(f"Zernike circle: {circle}")
@@ -108,10 +110,10 @@ def run(args: argparse.Namespace) -> None:
 def _judge_fit(sums: Array, noise: float, total: int) -> list[str]:
     """Return lines on how well the phase explains the slopes, and warn if that is badly."""
     misfit, power, present = sums
-    found, allowed = np.sqrt([misfit / power, noise**2 * present / power]) if power else (0.0, 1.0)
-    if found > max(_POOR_FIT * allowed, _ROUNDING):
+    share, allowed = np.sqrt([misfit / power, noise**2 * present / power]) if power else (0.0, 1.0)
+    if share > max(_POOR_FIT * allowed, _ROUNDING):
         warnings.warn(
-            f"the misfit of {found:.3f} is {found / allowed:.3g} times what the noise explains: "
+            f"the misfit of {share:.3f} is {share / allowed:.3g} times what the noise explains: "
             "check the layout and the mask, and that the noise, r0 and iterations suit the slopes",
             stacklevel=1,
         )
@@ -124,7 +126,7 @@ def _judge_fit(sums: Array, noise: float, total: int) -> list[str]:
     missing = [f"missing slopes: {total - int(present)}"] if present < total else []
     good = f"a good misfit is below {min(allowed, 1):.2g}, the noise over the RMS slope"
     good += f", or up to {_POOR_FIT} times that where turbulence aliases"
-    return [*missing, good, f"slope misfit: {found:.3f}"]
+    return [*missing, good, f"slope misfit: {share:.3f}"]
 
 
 def _cards(

@@ -37,15 +37,15 @@ def account(
             role = Role.OTHER
         return role not in harmless or (cards and could_alter(name))
 
-    found = contents.cards * cards
+    unread = contents.cards * cards
     for name, stored in contents.arrays.items():
         if stored.is_read:
-            found += stored.cards * cards
+            unread += stored.cards * cards
         elif matters(name, stored.is_text):
-            found += (f"{name!r}, which {stored.fault}" if stored.fault else repr(name),)
+            unread += (f"{name!r}, which {stored.fault}" if stored.fault else repr(name),)
     if table := contents.table:
-        found += tuple(repr(name) for name in table.unread() if matters(name))
-    report(path, found)
+        unread += tuple(repr(name) for name in table.unread() if matters(name))
+    report(path, unread)
 
 
 def report(path: PathLike, unused: Collection[str]) -> None:

@@ -86,15 +86,17 @@ class AotSensor:
 
     def frames(self, n_valid: int) -> Frames:
         """Return the slopes as they were measured."""
-        count, _, found = self.slopes.shape
-        if found != n_valid:
-            raise ValueError(f"the mask has {n_valid} valid subapertures, and the slopes {found}")
+        count, _, stored_count = self.slopes.shape
+        if stored_count != n_valid:
+            raise ValueError(
+                f"the mask has {n_valid} valid subapertures, and the slopes {stored_count}"
+            )
         numbers, times = self.clock
         if times is None and self.loops and self.loops[0]["FRAMERATE"] > 0:
             times = (np.arange(count) if numbers is None else numbers) / self.loops[0]["FRAMERATE"]
 
         def read(start: int, stop: int) -> Array:
-            return self.slopes.read(0, start, stop).reshape(-1, 2 * found)
+            return self.slopes.read(0, start, stop).reshape(-1, 2 * stored_count)
 
         read(0, 0)
         unit = self.slopes.unit

@@ -54,7 +54,8 @@ def _open_archive(file: IO[bytes], stack: ExitStack, vet: Vet | None, matlab: bo
     if starts_with(file, b"MATLAB 7.3") or (hdf5.is_hdf5(file) and not starts_with(file, b"PK")):
         return hdf5.open_hdf5(file, stack, starts_with(file, b"MATLAB"))
     if matlab:
-        size, _ = file.seek(0, 2), file.seek(0)
+        size = file.seek(0, 2)
+        _ = file.seek(0)
         return open_matlab(file, vet is None or size <= _SMALL_FILE)
     return npy.open_npz(file, stack)
 
@@ -78,11 +79,19 @@ def only(names: list[str], what: str, flag: str = "") -> str:
 
 
 def candidates(arrays: dict[str, Stored]) -> dict[str, Stored]:
-    """Return those that a guess may take: no text, no lone number, and each by its best name."""
+    """Return the arrays that a guess may take, by their best names: no text, no lone number."""
     best = {arrays[name]: name for name in sorted(arrays, key=lambda n: -meaning(n).role)}
-    found = {name: own for name, own in arrays.items() if best[own] == name and not own.is_text}
-    large = {name: own for name, own in found.items() if own.fault or math.prod(own.shape) != 1}
-    return large or found
+    eligible = {
+        name: stored
+        for name, stored in arrays.items()
+        if best[stored] == name and not stored.is_text
+    }
+    large = {
+        name: stored
+        for name, stored in eligible.items()
+        if stored.fault or math.prod(stored.shape) != 1
+    }
+    return large or eligible
 
 
 def take(arrays: dict[str, Stored], name: str) -> Stored:
@@ -121,17 +130,19 @@ def pick(
     names = [n for n in candidates(arrays) if n and meaning(n).role == role]
     depths = {n: len({*PurePosixPath(n).parents} & {*PurePosixPath(near).parents}) for n in names}
     arrays = {
-        n: own for n, own in arrays.items() if n not in names or depths[n] == max(depths.values())
+        n: array
+        for n, array in arrays.items()
+        if n not in names or depths[n] == max(depths.values())
     }
-    if (found := named(arrays, name)) is not None:
-        return take(arrays, found)
+    if (match := named(arrays, name)) is not None:
+        return take(arrays, match)
     names = [n for n in names if n in arrays] or unclaimed(arrays, role)
     if names and not exactly and not (contents.table and arrays[names[0]].is_text):
         return take(arrays, only(names, f"arrays, and none is named {name!r}"))
     if (table := contents.table) is not None and not exactly:
         return table.columns([0] if table.values.shape[1] == 1 else data_columns(table))
     raise ValueError(
-        f"it has no array named {name!r}" + f", only {listing([*arrays])}" * bool(arrays)
+        f"it has no array named {name!r}" + (f", only {listing([*arrays])}" if arrays else "")
     )
 
 
@@ -145,13 +156,18 @@ def data_columns(table: Table) -> Array:
     unused = *_LABELS, Role.OTHER, Role.MASK
     # Many names with one stem, even "frame1, frame2, …", are the data. They go by their numbers.
     families: dict[str, list[tuple[int, int]]] = {}
-    for column, found in zip(columns, meanings, strict=True):
-        if found.number is not None and found.role != Role.OTHER:
-            families.setdefault(found.stem, []).append((found.number, column))
+    for column, column_meaning in zip(columns, meanings, strict=True):
+        if column_meaning.number is not None and column_meaning.role != Role.OTHER:
+            families.setdefault(column_meaning.stem, []).append((column_meaning.number, column))
     large = [family for family in families.values() if len(family) >= min(3, len(columns))]
     if len(large) == 1 and len(dict(large[0])) == len(large[0]) > len(columns) / 2:
         return np.array([column for _, column in sorted(large[0])])
-    kept = columns[[found.role not in unused or found.number is not None for found in meanings]]
+    kept = columns[
+        [
+            column_meaning.role not in unused or column_meaning.number is not None
+            for column_meaning in meanings
+        ]
+    ]
     if not kept.size:
         raise ValueError(f"it has no column of data, only {listing(table.names)}")
     return kept
@@ -175,6 +191,6 @@ def read_array(path: PathLike, name: str, limit: int = 2**29) -> Array:
             stored = pick(contents, name)
             vet(stored.shape)
             values = stored.read()
-        cards = (f"the unit {stored.unit}",) * bool(stored.unit)
+        cards = (f"the unit {stored.unit}",) if stored.unit else ()
         account(path, replace(contents, cards=contents.cards + cards), KNOWN)
     return values

@@ -54,7 +54,7 @@ class Stored:
         return self._read(axis, start, stop)
 
     def squeezed(self) -> "Stored":
-        """Return it without its axes of length 1."""
+        """Return the array without its axes of length 1."""
         kept = [axis for axis, length in enumerate(self.shape) if length != 1] or [0]
         dropped = tuple(set(range(len(self.shape))) - set(kept))
 
@@ -100,7 +100,8 @@ def decode(
 ) -> DiskArray:
     """Copy what another library reads to a temporary file, some rows at a time."""
     check_room(size := math.prod(shape))  # Even one row may be too much to look at.
-    file, dtype = spool(stack), np.asarray(rows(slice(0, 1))).dtype
+    file = spool(stack)
+    dtype = np.asarray(rows(slice(0, 1))).dtype
     check_room(size * dtype.itemsize)
     step = max(1, CHUNK // max(1, math.prod(shape[1:])))
     for start in range(0, shape[0], step):
@@ -144,7 +145,7 @@ class Table:
         """What each name says, with the unit from the row of units if it has none."""
         units = map(stated, self.units or [""] * len(self.names))
         pairs = zip(map(meaning, self.names), units, strict=True)
-        return [found._replace(unit=found.unit or unit) for found, unit in pairs]
+        return [parsed._replace(unit=parsed.unit or unit) for parsed, unit in pairs]
 
     def columns(self, indices: list[int] | Array) -> Stored:
         """Return some columns, which must hold no text."""
@@ -166,8 +167,8 @@ class Table:
 
     def unit_of(self, columns: list[int]) -> str | None:
         """Return the one unit of some columns. Several become a text that nothing converts."""
-        found = {self.meanings[k].unit for k in columns[: len(self.names)]}
-        return " and ".join(sorted({spelled(u): u for u in found if u}.values())) or None
+        stated = {self.meanings[k].unit for k in columns[: len(self.names)]}
+        return " and ".join(sorted({spelled(u): u for u in stated if u}.values())) or None
 
     def unread(self) -> list[str]:
         """Return the names of what holds numbers and has not been read."""
@@ -205,10 +206,15 @@ def joined(parts: dict[str, Contents], cards: tuple[str, ...] = ()) -> Contents:
     tables = {part.table for part in parts.values() if part.table}
     arrays: dict[str, Stored] = {}
     for path, part in parts.items():
-        own, cards = part.arrays, cards + part.cards
+        part_arrays = part.arrays
+        cards = cards + part.cards
         if (table := part.table) and len(tables) > 1:
-            own = own | {name: table.columns([k]).squeezed() for k, name in enumerate(table.names)}
-        arrays |= {f"{path}/{name}" if name else path: stored for name, stored in own.items()}
+            part_arrays = part_arrays | {
+                name: table.columns([k]).squeezed() for k, name in enumerate(table.names)
+            }
+        arrays |= {
+            f"{path}/{name}" if name else path: stored for name, stored in part_arrays.items()
+        }
     return Contents(arrays, tables.pop() if len(tables) == 1 else None, cards)
 
 
@@ -227,9 +233,9 @@ def from_records(
         )
 
     others = {name: refused for name, (dtype, _) in fields.items() if (refused := of_type(dtype))}
-    fields = {name: own for name, own in fields.items() if name not in others}
+    fields = {name: column for name, column in fields.items() if name not in others}
     if any(dtype.shape for dtype, _ in fields.values()) or not fields:
-        return Contents(others | {name: array(name, *own) for name, own in fields.items()})
+        return Contents(others | {name: array(name, *column) for name, column in fields.items()})
 
     def rows(part: slice) -> Array:
         return np.column_stack([read(name, part) for name in fields])

@@ -30,10 +30,10 @@ class DiskArray:
         if self.dtype.kind not in "biuf":
             raise ValueError(f"it must hold real numbers, but holds {self.dtype}")
         needed = math.prod(self.shape) * self.dtype.itemsize
-        found = self.file.seek(0, os.SEEK_END) - self.offset
-        if found < needed:
+        present = self.file.seek(0, os.SEEK_END) - self.offset
+        if present < needed:
             raise ValueError(
-                f"it is truncated: shape {self.shape} needs {needed} bytes, and {found} are there"
+                f"it is truncated: shape {self.shape} needs {needed} bytes, and {present} are there"
             )
 
     def read(self, axis: int = 0, start: int = 0, stop: int | None = None) -> Array:

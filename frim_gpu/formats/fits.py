@@ -67,7 +67,8 @@ def unpack(stream: IO[bytes], stack: ExitStack, vet: Vet | None = None) -> IO[by
 def open_arrays(file: IO[bytes], stack: ExitStack) -> Contents:
     """List a file's images by name, and the columns of its tables."""
     hdus = open_fits(file, stack)
-    names, parts = [hdu.name for hdu in hdus], {}
+    names = [hdu.name for hdu in hdus]
+    parts = {}
     for k, hdu in enumerate(hdus):
         name = hdu.name if hdu.name and names.count(hdu.name) == 1 else str(k)
         if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and not hdu.is_image:
@@ -118,7 +119,7 @@ def _open_table(hdu: fits.BinTableHDU, stack: ExitStack) -> Contents:
 
 
 def _cards(header: fits.Header) -> tuple[str, ...]:
-    """Return those that could change the values, apart from the standard's, which are applied."""
+    """Return the cards that could change the values. The standard's are applied instead."""
     keys = (key for key in header if could_alter(key) and not _APPLIED.fullmatch(key))
     return tuple(f"the card {key} = {header[key]}" for key in keys)
 

@@ -70,8 +70,10 @@ def find_frames(
     shape = array.shape
     readings: list[tuple[int | None, tuple[int, ...]]] = [(None, shape)]
     if len(shape) > 1:
-        readings += [(0, shape[1:])] * (along != "columns")
-        readings += [(len(shape) - 1, shape[:-1])] * (along != "rows")
+        if along != "columns":
+            readings.append((0, shape[1:]))
+        if along != "rows":
+            readings.append((len(shape) - 1, shape[:-1]))
     matches = {
         axis: form for axis, frame in readings for form in forms[::-1] if form.shape == frame
     }
@@ -88,7 +90,8 @@ def find_frames(
             f"shape {shape} is ambiguous; say whether frames are rows or columns with --frames"
         )
     axis, form = next(iter(matches.items()))
-    single, maps = axis is None, len(form.unfolded) == 3
+    single = axis is None
+    maps = len(form.unfolded) == 3
     axis = axis or 0
 
     def read(start: int, stop: int) -> Array:

@@ -38,9 +38,12 @@ def open_hdf5(file: IO[bytes], stack: ExitStack, matlab: bool = False) -> Conten
     """List the datasets by their paths, under each of their names. No link leaves the file."""
     import h5py
 
-    root, links = stack.enter_context(h5py.File(file, "r")), dict[str, Any]()
+    root = stack.enter_context(h5py.File(file, "r"))
+    links = dict[str, Any]()
     root.visititems_links(links.__setitem__)
-    parts, opened, cards = dict[str, Contents](), dict[Any, Contents](), _cards("", root)
+    parts = dict[str, Contents]()
+    opened = dict[Any, Contents]()
+    cards = _cards("", root)
     for path, link in links.items():
         if path.startswith("#") or posixpath.dirname(path) in parts:
             continue
@@ -77,8 +80,10 @@ def _dataset(path: str, item: "h5py.Dataset", stack: ExitStack, matlab: bool) ->
         return _alone(unreadable("is empty", is_text=True))
     if item.dtype.names and item.ndim == 1:
         fields = {name: (item.dtype[name], None) for name in item.dtype.names}
-        found = from_records(dict(fields), len(item), lambda name, rows: item[rows, name], stack)
-        return Contents(found.arrays, found.table, _cards(path, item, own=True, units=True))
+        contents = from_records(dict(fields), len(item), lambda name, rows: item[rows, name], stack)
+        return Contents(
+            contents.arrays, contents.table, _cards(path, item, is_data=True, units=True)
+        )
     is_text = item.attrs.get("MATLAB_class") == b"char" or (item.dtype.metadata or {}).get(
         "vlen"
     ) in (str, bytes)
@@ -91,18 +96,18 @@ def _dataset(path: str, item: "h5py.Dataset", stack: ExitStack, matlab: bool) ->
         shape[::-1] if matlab else shape,  # MATLAB stores its axes reversed.
         lambda: decode(shape, rows, stack, matlab).read,
         stated(unit),
-        _cards(path, item, own=True, units=False),
+        _cards(path, item, is_data=True, units=False),
     )
     return _alone(stored.squeezed() if matlab else stored)
 
 
 def _cards(
-    path: str, item: "h5py.HLObject", own: bool = False, units: bool = True
+    path: str, item: "h5py.HLObject", is_data: bool = False, units: bool = True
 ) -> tuple[str, ...]:
-    """Return the attributes that could matter. On a dataset's `own`, any unknown number can."""
+    """Return the attributes that could matter. On the data itself, any unknown number can."""
 
     def matters(key: str) -> bool:
-        is_number = own and item.attrs.get_id(key).dtype.kind in "iuf" and "MATLAB" not in key
+        is_number = is_data and item.attrs.get_id(key).dtype.kind in "iuf" and "MATLAB" not in key
         return could_alter(key) or (is_number and meaning(key).role not in HARMLESS)
 
     keys = (key for key in item.attrs if units or key.lower() not in ("unit", "units"))
@@ -111,7 +116,9 @@ def _cards(
 
 def _text(item: "h5py.HLObject", key: str) -> str:
     values = np.ravel(item.attrs[key])[:8].tolist()
-    words = (own.decode(errors="replace") if isinstance(own, bytes) else str(own) for own in values)
+    words = (
+        word.decode(errors="replace") if isinstance(word, bytes) else str(word) for word in values
+    )
     return " ".join(dict.fromkeys(words))
 
 

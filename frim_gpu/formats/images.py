@@ -22,25 +22,25 @@ class Images(NamedTuple):
     read: Callable[[int], Array]
 
     def mean(self, numbers: Collection[int]) -> Array:
-        """Return that of some of them, reading one at a time."""
+        """Return the mean of some images, reading one at a time."""
         return np.asarray(sum(self.read(k).astype(np.float64) for k in numbers)) / len(numbers)
 
 
 def find_images(stored: Stored, shape: tuple[int, ...] | None = None) -> Images:
     """Return one image, or a cube of them. Time is the first axis, unless only the last fits."""
     stored = stored.squeezed()
-    vet_image(found := stored.shape)
-    axis = 2 * (len(found) == 3 and found[1:] != shape and found[:2] == shape)
-    if len(found) not in (2, 3) or (shape and not axis and found[-2:] != shape):
+    vet_image(image_shape := stored.shape)
+    axis = 2 * (len(image_shape) == 3 and image_shape[1:] != shape and image_shape[:2] == shape)
+    if len(image_shape) not in (2, 3) or (shape and not axis and image_shape[-2:] != shape):
         wanted = (
             f"images of {shape[0]}x{shape[1]} pixels, as the reference is" if shape else "images"
         )
-        raise ValueError(f"it must hold {wanted}, got shape {found}")
-    if len(found) == 2:
+        raise ValueError(f"it must hold {wanted}, got shape {image_shape}")
+    if len(image_shape) == 2:
         return Images(1, lambda _: stored.read())
-    if not found[axis]:
+    if not image_shape[axis]:
         raise ValueError("it holds no image")
-    return Images(found[axis], lambda k: stored.read(axis, k, k + 1).squeeze(axis))
+    return Images(image_shape[axis], lambda k: stored.read(axis, k, k + 1).squeeze(axis))
 
 
 def read_mean(path: PathLike, name: str, shape: tuple[int, ...] | None = None) -> Array:

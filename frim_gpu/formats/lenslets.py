@@ -43,7 +43,8 @@ def read_lenslets(slopes: Slopes, valid: Array | None) -> Lenslets | None:
     axes = _position_columns(table, having(Role.POSITION) or having(Role.AXIS))
     starts = (np.flatnonzero(np.diff(table.column(k))) + 1 for k in having(Role.COUNTER, Role.TIME))
     each = next((int(s[0]) for s in starts if s.size and s[0] > 2 and _are_even(s, rows)), rows)
-    flags, pitch = having(Role.MASK)[:1], None
+    flags = having(Role.MASK)[:1]
+    pitch = None
     columns = table.columns([*slopes.columns, *axes, *flags])
     first = columns.read(0, 0, each)
     if axes:
@@ -51,7 +52,7 @@ def read_lenslets(slopes: Slopes, valid: Array | None) -> Lenslets | None:
         if valid is None and not usable.any():
             empty = [table.names[k] for k in slopes.columns if not table.filled[k]]
             raise ValueError(
-                "every slope is missing" + f": {listing(empty)} is empty" * bool(empty)
+                "every slope is missing" + (f": {listing(empty)} is empty" if empty else "")
             )
         cells, step = _on_grid(first[:, 2:4])
         valid, sources = _place(cells, np.asarray(usable), valid)
@@ -65,9 +66,9 @@ def read_lenslets(slopes: Slopes, valid: Array | None) -> Lenslets | None:
         part = columns.read(0, start * each, stop * each).reshape(stop - start, each, -1)
         if axes and not np.allclose(part[..., 2:4], first[:, 2:4], 0, step / 4):
             raise ValueError("every frame must list the same lenslets, in the same order")
-        found = np.where(part[..., -1:] > 0, part[..., :2], np.nan) if flags else part[..., :2]
-        found = np.where(sources[:, None] >= 0, found[:, sources], np.nan)
-        return found.transpose(0, 2, 1).reshape(stop - start, -1)
+        pairs = np.where(part[..., -1:] > 0, part[..., :2], np.nan) if flags else part[..., :2]
+        pairs = np.where(sources[:, None] >= 0, pairs[:, sources], np.nan)
+        return pairs.transpose(0, 2, 1).reshape(stop - start, -1)
 
     frames = Frames(
         read, rows // each, each == rows, True, bool(axes), table.unit_of(slopes.columns)
@@ -77,12 +78,13 @@ def read_lenslets(slopes: Slopes, valid: Array | None) -> Lenslets | None:
 
 def _position_columns(table: Table, candidates: list[int]) -> list[int]:
     """Return the columns of x and y, or none. Lengths go before a lenslet's row and column."""
-    names, meanings = table.names, table.meanings
+    names = table.names
+    meanings = table.meanings
     candidates = [k for k in candidates if meanings[k].unit] or candidates
     axes = [[names[k] for k in candidates if meanings[k].axis == axis] for axis in "xy"]
     if not all(axes):
         return []
-    return [names.index(only(found, "columns of positions")) for found in axes]
+    return [names.index(only(matches, "columns of positions")) for matches in axes]
 
 
 def _are_even(starts: Array, rows: int) -> bool:

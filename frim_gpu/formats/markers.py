@@ -41,12 +41,12 @@ def without_markers(frames: Frames, given: Sequence[float] | None) -> Frames:
 
 def _usual(sizes: Array) -> Array:
     """Find the usual markers, in frames whose real slopes could not be that large."""
-    found = sizes >= _USUAL.min()
-    found[found] = np.isin(sizes[found], _USUAL)
-    for frame in np.flatnonzero(found.any(axis=1)):
-        others = sizes[frame, ~found[frame] & np.isfinite(sizes[frame])]
+    is_large = sizes >= _USUAL.min()
+    is_large[is_large] = np.isin(sizes[is_large], _USUAL)
+    for frame in np.flatnonzero(is_large.any(axis=1)):
+        others = sizes[frame, ~is_large[frame] & np.isfinite(sizes[frame])]
         if others.any():
-            found[frame] &= sizes[frame] > _FAR * np.percentile(others, 98)
+            is_large[frame] &= sizes[frame] > _FAR * np.percentile(others, 98)
         else:  # A pure tilt may be a round number, but hardly a row of nines.
-            found[frame] &= (sizes[frame] >= 999) & (sizes[frame] % 1000 != 0)
-    return found
+            is_large[frame] &= (sizes[frame] >= 999) & (sizes[frame] % 1000 != 0)
+    return is_large

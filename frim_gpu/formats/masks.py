@@ -65,7 +65,8 @@ def implied_mask(parts: list[Stored]) -> Array | None:
     """
     masks: list[Array] = []
     for part in (stored.squeezed() for stored in parts):
-        shape, paired = part.shape, len(parts) == 1
+        shape = part.shape
+        paired = len(parts) == 1
         if len(shape) - paired not in (2, 3) or (paired and 2 not in (shape[-3], shape[-1])):
             return None
         grid = slice(-3, -1) if paired and shape[-3] != 2 else slice(-2, None)

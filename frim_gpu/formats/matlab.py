@@ -25,7 +25,7 @@ def open_matlab(file: IO[bytes], with_structs: bool) -> Contents:
         elif kind == "struct" and with_structs:
             arrays |= _fields(name, _load(file, name, simplify_cells=True))
         else:
-            large = " too large to search; save the array on its own" * (kind == "struct")
+            large = " too large to search; save the array on its own" if kind == "struct" else ""
             arrays[name] = unreadable(f"is a MATLAB {kind}{large}", is_text=kind == "char")
     return Contents(arrays)
 

@@ -56,7 +56,8 @@ def open_recording(
 ) -> tuple[ShackHartmann, Frames]:
     """Open the slopes of a recording for streaming. `which` is the number of one of its sensors."""
     sensors, record, rows = _parse(file)
-    count, numbers = rows.shape[0], [str(k) for k in range(len(sensors))]
+    count = rows.shape[0]
+    numbers = [str(k) for k in range(len(sensors))]
     step = max(1, CHUNK // record.itemsize)
     if len(sensors) > 1 and which not in numbers:
         raise ValueError(f"it has several sensors; choose one of 0 to {numbers[-1]} with --sensor")
@@ -101,8 +102,8 @@ def _parse(file: IO[bytes]) -> tuple[tuple[ShackHartmann, ...], np.dtype, DiskAr
     if (version := fields["frim_gpu_recording"]) not in (1, FORMAT_VERSION):
         raise ValueError(f"it has format version {version}; update frim-gpu")
     sensors = tuple(
-        ShackHartmann([list(map(int, row)) for row in own["mask"]], own["pitch"])
-        for own in ([fields] if version == 1 else fields["sensors"])
+        ShackHartmann([list(map(int, row)) for row in entry["mask"]], entry["pitch"])
+        for entry in ([fields] if version == 1 else fields["sensors"])
     )
     checks.integer("the number of sensors", len(sensors))
     outputs = checks.integer("the output's size", math.prod(fields["output_shape"]))

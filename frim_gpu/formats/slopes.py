@@ -40,7 +40,8 @@ class Slopes:
 
 def find_slopes(contents: Contents, key: str | None, axis: str | None = None) -> Slopes:
     """Find a file's slopes: those called `key`, if given, and only those of `axis`, if given."""
-    arrays, table = contents.arrays, contents.table
+    arrays = contents.arrays
+    table = contents.table
     known = [*candidates(arrays)]
     if key is not None and named(arrays, key) not in (None, *known):
         known = [*arrays]
@@ -49,14 +50,14 @@ def find_slopes(contents: Contents, key: str | None, axis: str | None = None) ->
         chosen = {a: only(names, "sets of slopes", "--key") for a, names in sets.items()}
         return Slopes({a: [take(arrays, name)] for a, name in chosen.items()}, [*chosen.values()])
     others = any(not arrays[name].fault for name in known)
-    if table is not None and (found := _in_table(table, key, axis, others)):
-        return found
+    if table is not None and (table_slopes := _in_table(table, key, axis, others)):
+        return table_slopes
     if key is not None:
         names = [*arrays, *(table.names if table else [])]
         raise ValueError(f"it has nothing named {key!r}" + f", only {listing(names)}" * any(names))
     if not (names := unclaimed(arrays)):
         raise ValueError(
-            "it has no array of slopes" + f", only {listing([*arrays])}" * bool(arrays)
+            "it has no array of slopes" + (f", only {listing([*arrays])}" if arrays else "")
         )
     name = only(names, "arrays that could be the slopes", "--key")
     return Slopes({"": [take(arrays, name)]}, [name])
@@ -64,7 +65,8 @@ def find_slopes(contents: Contents, key: str | None, axis: str | None = None) ->
 
 def to_frames(slopes: Slopes, part: str, valid: Array, along: str | None, both: bool) -> Frames:
     """Return the first reading of a part that fits a mask. It holds `both` components or one."""
-    readings, errors = slopes.parts[part], []
+    readings = slopes.parts[part]
+    errors = []
     if slopes.cells is not None:
         ny, nx = valid.shape
         maps = [(2 * ny, nx), (ny, 2 * nx)] if both else [(ny, nx)]
@@ -88,10 +90,10 @@ def _choose(
 ) -> dict[str, list[int]]:
     """Return the places of the names that are slopes, by axis and in the order of their numbers."""
     groups: dict[tuple[str, str, Role, bool], list[int]] = {}
-    for k, (name, found) in enumerate(zip(names, meanings, strict=True)):
-        if name and found.role <= Role.REFERENCE:
+    for k, (name, parsed) in enumerate(zip(names, meanings, strict=True)):
+        if name and parsed.role <= Role.REFERENCE:
             groups.setdefault(
-                (group_of(name), found.stem, found.role, bool(found.axis)), []
+                (group_of(name), parsed.stem, parsed.role, bool(parsed.axis)), []
             ).append(k)
     if key is not None:
         if (meant := named(names, key)) is None:
@@ -134,7 +136,8 @@ def _in_table(table: Table, key: str | None, axis: str | None, others: bool) -> 
         table.used.update(names := [rows[k] for places in group.values() for k in places])
         unit = meaning(names[0]).unit
         return Slopes(
-            {a: [in_memory(values[own].T, unit).squeezed()] for a, own in group.items()}, names
+            {a: [in_memory(values[chosen].T, unit).squeezed()] for a, chosen in group.items()},
+            names,
         )
     if key is not None or others:
         return None
@@ -150,14 +153,15 @@ def _readings(table: Table) -> list[Stored]:
     columns = data_columns(table)
     if table.names and (columns[-1] == len(table.names) - 1 or table.faults):
         return [table.columns(columns).squeezed()]
-    own = columns[1:] if not table.names and _is_label(table, columns) else columns
+    data = columns[1:] if not table.names and _is_label(table, columns) else columns
     # A slope that is always missing leaves an empty column, and so does a delimiter at the end.
     empty = ~table.filled
     empty[list(table.faults)] = empty[columns.min() : columns.max() + 1] = False
     sides = np.flatnonzero(empty).astype(np.int32)
     first = empty[: columns.min()].sum()
-    widest = np.concatenate([sides[:first], own, sides[first:]], dtype=np.int32)
-    end, width = first + len(own), len(widest)
+    widest = np.concatenate([sides[:first], data, sides[first:]], dtype=np.int32)
+    end = first + len(data)
+    width = len(widest)
     spans = dict.fromkeys(product([first, 0], [end, width, max(end, width - 1)]))
     return [table.columns(widest[start:stop]).squeezed() for start, stop in spans]
 

@@ -78,7 +78,8 @@ def parse_text(file: IO[bytes], spool: IO[bytes], vet: Vet | None, mask: bool) -
     count = 0
     marks = set[str]()
     faults = dict[int, str]()
-    gaps, row_names = list[int](), list[str]()
+    gaps = list[int]()
+    row_names = list[str]()
     rest = chain((line for line in sample if not line.text), lines)
     for row in chain(rows[first:], (_parse(line, delimiter) for line in rest)):
         gaps += [count] * row.line.gaps if count < MAX_NAMES else []
@@ -132,7 +133,8 @@ def _lines(file: IO[bytes], remarks: list[str]) -> Iterator[_Line]:
     """Yield the lines that hold something, and then an empty one. Keep the first comments."""
     encoding = encoding_of(file.read(4))
     file.seek(0)
-    comment, gaps = "", 0
+    comment = ""
+    gaps = 0
     # Numbers are ASCII, so a legacy code page can only garble a header.
     with io.TextIOWrapper(file, encoding, errors="replace") as stream:
         for number, line in enumerate(iter(lambda: stream.readline(MAX_LINE), ""), 1):
@@ -143,11 +145,13 @@ def _lines(file: IO[bytes], remarks: list[str]) -> Iterator[_Line]:
             line = _INVISIBLE.sub("", line.rstrip("\n"))
             if remark := _COMMENT.search(line):
                 line, after = line[: remark.start()], line[remark.end() :]
-                remarks += [after] * (number <= _SAMPLE_LINES)
+                if number <= _SAMPLE_LINES:
+                    remarks.append(after)
                 comment = comment if line.strip() else after
             if line.strip(' \t\xa0,;|"'):
                 yield _Line(number, line, comment, gaps)
-                comment, gaps = "", 0
+                comment = ""
+                gaps = 0
             elif line.strip(" \xa0") and gaps < MAX_NAMES:
                 gaps += 1
     yield _Line(0, "", "", gaps)
@@ -161,8 +165,8 @@ def _start(text: str) -> str:
 def _delimiter(lines: list[str], integers: bool) -> str | None:
     """Return the delimiter, judged on the last lines, which are data. None is white space."""
     last = lines[-1].strip() if lines else ""
-    if found := next((mark for mark in ";\t|" if mark in last), None):
-        return found
+    if delimiter := next((mark for mark in ";\t|" if mark in last), None):
+        return delimiter
     numeric = [line.strip() for line in lines if re.match(r"\s*[-+−]?\d", line)]
     if any("," in line for line in numeric) and all(map(_LONE_NUMBER.fullmatch, numeric)):
         if any(map(_NOT_TWO_INTEGERS.search, numeric)):
@@ -314,7 +318,9 @@ def _header(
 
 def _count_known(names: list[str]) -> int:
     meanings = map(meaning, names)
-    return sum(found.role != Role.UNKNOWN and bool(found.stem or found.axis) for found in meanings)
+    return sum(
+        parsed.role != Role.UNKNOWN and bool(parsed.stem or parsed.axis) for parsed in meanings
+    )
 
 
 def _are_units(cells: list[str]) -> bool:

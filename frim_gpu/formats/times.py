@@ -34,7 +34,7 @@ def read_times(path: PathLike, key: str | None, count: int) -> Array:
             if (times := _times(series, key)) is not None:
                 account(path, contents, KNOWN)
                 return times
-            free = [name for name, (found, _) in series.items() if found.role == Role.UNKNOWN]
+            free = [name for name, (parsed, _) in series.items() if parsed.role == Role.UNKNOWN]
             if not free:
                 raise ValueError(f"it has no times, only {listing([*series])}; give --rate")
             times = _seconds(*series[only(free, "columns that could be the times", "--times-key")])
@@ -53,7 +53,7 @@ def own_numbers(contents: Contents, count: int) -> Array | None:
     """Return the rising frame numbers that it holds, if any."""
     series = _series(contents, count).values()
     counters = (
-        read() for found, read in series if found.role == Role.COUNTER and "frame" in found.stem
+        read() for parsed, read in series if parsed.role == Role.COUNTER and "frame" in parsed.stem
     )
     return next((numbers for numbers in counters if (np.diff(numbers) > 0).all()), None)
 
@@ -63,10 +63,11 @@ def _series(contents: Contents, count: int) -> _Series:
     series: _Series = {}
     alone = len(contents.arrays) == 1
     for name, stored in contents.arrays.items():
-        shape, unit = stored.squeezed().shape, stored.unit
+        shape = stored.squeezed().shape
+        unit = stored.unit
         if shape == (count,):
-            found = _meaning(name)
-            series[name] = found._replace(unit=found.unit or unit), stored.squeezed().read
+            parsed = _meaning(name)
+            series[name] = parsed._replace(unit=parsed.unit or unit), stored.squeezed().read
         elif alone and len(shape) == 2 and shape[0] == count and shape[1] <= _MAX_COLUMNS:
             series = {
                 str(k + 1): (_meaning(""), partial(_column, stored.squeezed(), k))
@@ -80,12 +81,14 @@ def _series(contents: Contents, count: int) -> _Series:
     if table.values.shape[0] % count == 0:
         each = table.values.shape[0] // count  # More than 1 with a row for each lenslet.
         columns = np.flatnonzero(table.filled).tolist()
-        clocks = [k for k, found in enumerate(table.meanings) if found.role == Role.TIME]
+        clocks = [k for k, parsed in enumerate(table.meanings) if parsed.role == Role.TIME]
         if not table.filled[clocks].any():  # Times that are only text are then named as such.
             columns += [k for k in clocks if k in table.faults]
         for k in columns if each == 1 or table.names else []:
-            name, found = (table.names[k], table.meanings[k]) if table.names else ("", _meaning(""))
-            series[name or str(k + 1)] = found, partial(_every, table.column, k, each)
+            name, parsed = (
+                (table.names[k], table.meanings[k]) if table.names else ("", _meaning(""))
+            )
+            series[name or str(k + 1)] = parsed, partial(_every, table.column, k, each)
     return series
 
 
@@ -119,9 +122,9 @@ def _times(series: _Series, key: str | None) -> Array | None:
     return first
 
 
-def _seconds(found: Meaning, read: Callable[[], Array]) -> Array:
-    if (scale := factor(found.unit or "s", "s")) is None:
-        if is_usual(str(found.unit)):
-            raise ValueError(f"its times are in {found.unit}, which is not a unit of time")
-        warnings.warn(f"times in {found.unit!r} are taken as seconds", stacklevel=1)
+def _seconds(parsed: Meaning, read: Callable[[], Array]) -> Array:
+    if (scale := factor(parsed.unit or "s", "s")) is None:
+        if is_usual(str(parsed.unit)):
+            raise ValueError(f"its times are in {parsed.unit}, which is not a unit of time")
+        warnings.warn(f"times in {parsed.unit!r} are taken as seconds", stacklevel=1)
     return read().astype(np.float64) * (scale or 1)

@@ -181,9 +181,7 @@ class Configuration:
     sizes: Array  # (A,): of a unit of each command, as one over the norm of its row of P.
     distant: Array  # (3, Σ 2M): see `MeasurementModel.distant`.
     watched: Array  # (2, K): the slopes that the guard reads, each less another or, for -1, none.
-    jitter_reference: (
-        Array  # These three are those of `MeasurementModel`, and empty with no lasers.
-    )
+    jitter_reference: Array  # These three are `MeasurementModel`'s, and empty with no lasers.
     ngs_hold_frames: Array
     lgs_check_indices: Array
 

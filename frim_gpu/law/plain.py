@@ -88,9 +88,12 @@ class Law:
         solution: Callable[[], Array] | None = None,
     ) -> None:
         """A compiled law has its solver built in. A reading needs the `solution`'s unknowns."""
-        self.configuration, self.dtype = configuration, dtype
-        self._solve, self._solution = solve, solution
-        self.clock, self.flags = 0, np.zeros(2)
+        self.configuration = configuration
+        self.dtype = dtype
+        self._solve = solve
+        self._solution = solution
+        self.clock = 0
+        self.flags = np.zeros(2)
         self.state, self._block = allocate(configuration, self._zeros, dtype)
         self.results = split_results(self._block, configuration)
 
@@ -98,7 +101,9 @@ class Law:
     def step(self, slopes: Array, weights: Array | None) -> None:
         """Turn a frame into commands. `weights` may be None."""
         assert self._solve
-        s, c, scale = self.state, self.configuration, self.configuration.conversion.scale
+        s = self.state
+        c = self.configuration
+        scale = self.configuration.conversion.scale
         self._form(self._convert(slopes), weights)
         self.flags[HELD] = not self._solve(s.pol_slopes, weights, self.results.phase)
         if c.has_reading and c.recursion and self._solution:
@@ -114,7 +119,8 @@ class Law:
 
     def skip(self) -> None:
         """Let a frame pass with no slopes, and with the commands as they were."""
-        s, depth = self.state, int(self._settings.delay) + 1
+        s = self.state
+        depth = int(self._settings.delay) + 1
         s.mirror[self.clock % depth] = s.mirror[(self.clock - 1) % depth]
         for ring in (s.trace, s.samples, s.features):
             ring[self.clock % len(ring)] = np.nan
@@ -162,10 +168,10 @@ class Law:
         source, partner, reference, factor, _ = self.configuration.conversion
         if not len(factor):
             return raw
-        own = raw[source] if len(source) else raw
-        self.state.slopes[:] = (own - reference) * factor
+        ordered = raw[source] if len(source) else raw
+        self.state.slopes[:] = (ordered - reference) * factor
         if len(partner):
-            self.state.slopes[(own == 0) & (raw[partner] == 0) & (partner >= 0)] = np.nan
+            self.state.slopes[(ordered == 0) & (raw[partner] == 0) & (partner >= 0)] = np.nan
         return self.state.slopes
 
     def _form(self, slopes: Array, weights: Array | None) -> None:
@@ -174,8 +180,11 @@ class Law:
         An outlier is past its limit both with and without the mirror's slope, unless two of three
         distant slopes agree with it, as they do in a tilt.
         """
-        s, settings, status = self.state, self._settings, self._status
-        lag, fraction = int(settings.delay), settings.delay % 1
+        s = self.state
+        settings = self._settings
+        status = self._status
+        lag = int(settings.delay)
+        fraction = settings.delay % 1
         newer, older = (s.mirror[(self.clock - lag - k) % (lag + 1)] for k in (0, 1))
         pol_slopes = slopes + settings.scale * (newer + fraction * (older - newer))
         agreeing = (abs(slopes[self.configuration.distant] - slopes) < s.limits).sum(axis=0)
@@ -199,11 +208,14 @@ class Law:
             energies = np.mean(seen.clip(-limits, limits)[:, present] ** 2, axis=1)
             swing = s.trace[(self.clock - 1) % TRACE, 2] - s.trace[(self.clock - 2) % TRACE, 2]
             if guard(status, settings, energies[0], energies[1], np.mean(swing**2)):
-                status.closed, self.flags[ALARM] = 0, 1
+                status.closed = 0
+                self.flags[ALARM] = 1
 
     def _follow_stars(self, slopes: Array, shares: Array) -> None:
-        s, c = self.state, self.configuration
-        is_laser, fresh = c.jitter_reference >= 0, np.isfinite(s.pol_slopes)
+        s = self.state
+        c = self.configuration
+        is_laser = c.jitter_reference >= 0
+        fresh = np.isfinite(s.pol_slopes)
         offsets = slopes - np.where(is_laser, slopes[c.jitter_reference], 0)
         shares = np.where(is_laser, np.minimum(shares, shares[c.jitter_reference]), shares)
         terms = shares * offsets.clip(-LARGEST_OFFSET, LARGEST_OFFSET)
@@ -248,7 +260,10 @@ class Law:
         return fitted + settings.fit_warm_start * s.commands
 
     def _prepare(self) -> None:
-        s, c, settings, status = self.state, self.configuration, self._settings, self._status
+        s = self.state
+        c = self.configuration
+        settings = self._settings
+        status = self._status
         rings = s.mirror[: int(settings.delay) + 1], s.trace, s.samples, s.features
         mirror, trace, samples, features = (ring[self.clock % len(ring)] for ring in rings)
         s.surface[:] = c.shapes @ s.commands
@@ -278,7 +293,8 @@ class Law:
         s.earlier_total[:] = s.total
 
     def _move_bias(self) -> None:
-        s, c = self.state, self.configuration
+        s = self.state
+        c = self.configuration
         bias_gradient = c.bias_projector @ (s.total * s.trust)
         bias_gradient = c.fit @ bias_gradient if c.through_fit else bias_gradient
         bias_gradient[abs(s.commands) >= s.bounds] = 0
@@ -291,8 +307,8 @@ class Law:
         )
 
     def _watch(self, slopes: Array) -> Array:
-        own, other = self.configuration.watched
-        return slopes[..., own] - np.where(other < 0, 0, slopes[..., other])
+        index, other = self.configuration.watched
+        return slopes[..., index] - np.where(other < 0, 0, slopes[..., other])
 
     def _correlate(self, first: int, stop: int) -> Array:
         """Return Σ taps ⋆ planes over some of the planes, on the phase's grid."""

@@ -73,9 +73,7 @@ class State(NamedTuple):
     estimate: Array  # What the mirror is fitted to. Without a reading, it is the phase itself.
     held_ngs_slopes: Array  # With lasers: each natural star's last pseudo-open-loop slopes,
     ngs_frames_left: Array  # and the frames for which they may still stand in.
-    safe_commands: (
-        Array  # Where an open loop holds the commands: after a runaway, the last good ones.
-    )
+    safe_commands: Array  # Where an open loop holds them: after a runaway, the last good ones.
     candidate: Array  # The commands that will be the last good ones, if they go on doing well.
     bias: Array
     gradient_mean: Array
@@ -111,7 +109,8 @@ class Results(NamedTuple):
 
 def result_lengths(configuration: Configuration) -> list[int]:
     """Return the length of each of the `Results`."""
-    c, (*_, factor, scale) = configuration, configuration.conversion
+    c = configuration
+    (*_, factor, scale) = configuration.conversion
     return [c.fit.shape[0], len(scale), len(factor), c.distant.shape[1], math.prod(c.shape)]
 
 

@@ -145,8 +145,8 @@ def locate(factor: Factor, grid: Grid) -> Array:
     if position.shape[1] == 2:
         nearest = np.rint(position)
         on_grid = (abs(position - nearest) < 1e-3) & (nearest >= 0) & (nearest < index.shape)
-        found = np.flatnonzero(on_grid.all(axis=1))
-        index[tuple(nearest[found].astype(np.intp).T)] = found
+        grid_points = np.flatnonzero(on_grid.all(axis=1))
+        index[tuple(nearest[grid_points].astype(np.intp).T)] = grid_points
     if absent := np.count_nonzero(index[grid.nodes] < 0):
         raise ValueError(
             f"the prior was built for another pupil or pitch: it lacks {absent} of the "

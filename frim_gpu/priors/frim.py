@@ -71,7 +71,8 @@ class FRiM(Prior):
         variance = _variance(turbulence, span)
         corners = _corner_modes(turbulence, variance, span)
         grid = np.arange(4, dtype=np.int32).reshape(2, 2)
-        levels, scales = [0, 4], []
+        levels = [0, 4]
+        scales = []
         for depth, shape in enumerate(shapes):
             nodes = _refine(grid, shape, levels)
             scales.append(Scale(shape, nodes, _stencil(turbulence, variance, span / 2**depth)))
@@ -123,12 +124,14 @@ def _refine(coarse: Array, shape: tuple[int, int], levels: list[int]) -> Array:
 def _recursion(corners: Array, scales: list[Scale], levels: Array) -> Recursion:
     """Write Eq. 23 for every node as sparse matrices."""
     size = levels[-1]
-    parents, weights = np.zeros((size, 4), np.int32), np.zeros((size, 4))
+    parents = np.zeros((size, 4), np.int32)
+    weights = np.zeros((size, 4))
     gains = np.zeros(size)
 
     def predict(nodes: Array, sources: list[Array], weight: list[float], gain: float) -> None:
         for k, source in enumerate(sources):
-            parents[nodes, k], weights[nodes, k] = source, weight[k]
+            parents[nodes, k] = source
+            weights[nodes, k] = weight[k]
         gains[nodes] = gain
 
     for shape, g, s in scales:

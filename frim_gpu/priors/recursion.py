@@ -35,7 +35,8 @@ class Recursion:
 
     def __post_init__(self) -> None:
         """Check every index once, since the compiled kernels do not."""
-        levels, parents = self.levels, self.parents
+        levels = self.levels
+        parents = self.parents
         size = parents.shape[0]
         if levels.size < 2 or levels[0] != 0 or levels[-1] != size or (np.diff(levels) <= 0).any():
             raise ValueError(f"the levels must rise from 0 to {size}")

@@ -175,7 +175,8 @@ def _read_interaction(config: ServeConfig, folder: Path, conversion: Conversion)
         return None
     with prefix_errors("output.interaction"):
         measured = read_array(folder / config.output.interaction, "interaction")
-    measured, source = checks.finite_array("output.interaction", measured), conversion.source
+    measured = checks.finite_array("output.interaction", measured)
+    source = conversion.source
     if measured.ndim != 2 or len(measured) != source.size:
         raise ValueError(f"output.interaction must be ({source.size}, A), got {measured.shape}")
     # It was measured as raw slopes that an output adds. The controller's are taken away.

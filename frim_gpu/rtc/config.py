@@ -197,8 +197,8 @@ class ServeConfig(Section):
             ("streams.slopes", self.stars, "has no use, since each of the stars has its stream"),
             ("streams.output", self.mirrors, "has no use, since each mirror has its stream"),
         ]:
-            if is_idle and (found := sorted(k for k in given if k.startswith(key))):
-                raise ValueError(f"{found[0]} {why}")
+            if is_idle and (idle_keys := sorted(k for k in given if k.startswith(key))):
+                raise ValueError(f"{idle_keys[0]} {why}")
         if self.stars and self.reconstructor.tracking:
             raise ValueError("reconstructor.tracking is for one sensor, and not for [[stars]]")
         if self.mirrors and self.output.kind == "phase":
@@ -214,10 +214,10 @@ class ServeConfig(Section):
         """Each input's table, by its key. What a star's leaves out comes from `sensor`."""
         tables = {}
         for k, star in enumerate(self.stars):
-            own = {name: getattr(star.sensor, name) for name in star.sensor.model_fields_set}
-            if "subapertures" in own or (star.sensor.camera and not star.sensor.camera.pitch):
-                own = {"mask": None, "camera": None} | own
-            tables[f"stars.{k}.sensor"] = self.sensor.model_copy(update=own)
+            stated = {name: getattr(star.sensor, name) for name in star.sensor.model_fields_set}
+            if "subapertures" in stated or (star.sensor.camera and not star.sensor.camera.pitch):
+                stated = {"mask": None, "camera": None} | stated
+            tables[f"stars.{k}.sensor"] = self.sensor.model_copy(update=stated)
         return tables or {"sensor": self.sensor}
 
     @property
@@ -266,7 +266,8 @@ class ServeConfig(Section):
 
     def changes(self, other: "ServeConfig") -> list[str]:
         """Return the dotted keys that differ."""
-        ours, theirs = _dotted(self.model_dump()), _dotted(other.model_dump())
+        ours = _dotted(self.model_dump())
+        theirs = _dotted(other.model_dump())
         return [key for key in ours | theirs if ours.get(key, ...) != theirs.get(key, ...)]
 
 
@@ -287,4 +288,6 @@ def _dotted(value: Any, key: str = "") -> dict[str, Any]:
         value = dict(enumerate(value))
     if not isinstance(value, dict):
         return {key[1:]: value}
-    return {k: v for name, own in value.items() for k, v in _dotted(own, f"{key}.{name}").items()}
+    return {
+        k: v for name, child in value.items() for k, v in _dotted(child, f"{key}.{name}").items()
+    }

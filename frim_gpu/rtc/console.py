@@ -55,7 +55,8 @@ class Console(logging.Handler):
                     self._write(self._records.popleft(), live)
 
     def _write(self, record: logging.LogRecord, live: Any) -> None:
-        text = "warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        text = prefix + record.getMessage()
         if isinstance(status := record.msg, Status):
             if live:
                 live.update(_table(status, self._extras()), refresh=True)

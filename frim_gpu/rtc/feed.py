@@ -137,8 +137,8 @@ def conversion_of(feeds: Sequence[Feed]) -> Conversion:
     firsts = np.cumsum([0, *(len(feed.source) for feed in feeds)])
     sources = [first + feed.source for first, feed in zip(firsts, feeds, strict=False)]
     partners = [
-        np.roll(own, len(own) // 2) if feed.dark_is_zero else np.full(len(own), -1)
-        for own, feed in zip(sources, feeds, strict=True)
+        np.roll(indices, len(indices) // 2) if feed.dark_is_zero else np.full(len(indices), -1)
+        for indices, feed in zip(sources, feeds, strict=True)
     ]
     return Conversion(
         source=np.concatenate(sources),

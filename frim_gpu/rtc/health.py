@@ -41,7 +41,8 @@ class Status:
 
     def rows(self) -> dict[str, str]:
         """Return each figure in words, by its name."""
-        counts, times = self.counts, self.latency
+        counts = self.counts
+        times = self.latency
         latency = ", ".join(f"{name} {value:.0f}" for name, value in times.items() if value)
         absent = ", ".join(f"{name} {share:.0%}" for name, share in self.absent.items() if share)
         flux = ", ".join(f"{name} {counts:.4g}" for name, counts in self.flux.items())
@@ -81,7 +82,8 @@ class Health:
     """
 
     def __init__(self, pipeline: Pipeline) -> None:
-        self._pipeline, controller = pipeline, pipeline.controller
+        self._pipeline = pipeline
+        controller = pipeline.controller
         self.counts = dict.fromkeys(_OF_FRAMES + _OTHERS, 0)
         self.latencies = Latencies()
         self.trouble: str | None = WAITING
@@ -96,14 +98,16 @@ class Health:
         several = zip(pipeline.config.inputs, pipeline.feeds, strict=True)
         self._feeds = dict(several) if len(pipeline.feeds) > 1 else {}
         self.absences = dict.fromkeys(self._feeds, 0)
-        self._missed, self._left = self.absences.copy(), dict[str, float]()
+        self._missed = self.absences.copy()
+        self._left = dict[str, float]()
         self._before = self.counts.copy()
         self._since = time.monotonic()
         self._residual = self._r0 = self._noise = math.nan
 
     def count(self, kind: FrameKind, skipped: int, latency: float) -> None:
         """Take note of the frame that the pipeline has just answered."""
-        counts, controller = self.counts, self._pipeline.controller
+        counts = self.counts
+        controller = self._pipeline.controller
         self.latencies.add(latency)
         self.trouble = kind.value
         counts["skipped"] += skipped
@@ -136,18 +140,21 @@ class Health:
     def flux(self) -> dict[str, float]:
         """Return the mean counts of a spot in the last frame, for each stream of pixels."""
         pairs = zip(self._pipeline.config.inputs, self._pipeline.feeds, strict=True)
-        return {name: float(own.centroider.flux.mean()) for name, own in pairs if own.centroider}
+        return {name: float(feed.centroider.flux.mean()) for name, feed in pairs if feed.centroider}
 
     def status(self) -> Status:
         """Return how the loop has done since the last call."""
-        before, since = self._before, self._since
+        before = self._before
+        since = self._since
         self._before = self.counts.copy()
         self._since = time.monotonic()
         new = {name: total - before[name] for name, total in self._before.items()}
         if self._sampled == _SAMPLE:
             self._study_sample()
             self._sampled = 0
-        frames, missed, self._missed = max(new["frames"], 1), self._missed, self.absences.copy()
+        frames = max(new["frames"], 1)
+        missed = self._missed
+        self._missed = self.absences.copy()
         return Status(
             state=self._state(),
             gain=self._pipeline.controller.gain,

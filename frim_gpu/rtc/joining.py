@@ -28,12 +28,15 @@ class _Member:
 
     def poll(self) -> None:
         source = self.source
-        count, label, attachments = source.count, source.frame_id, source.attachments
+        count = source.count
+        label = source.frame_id
+        attachments = source.attachments
         if not source.has_news:
             return
         self.is_fresh = source.take(0)  # A read that fails may have torn the buffer.
         if self.is_fresh:
-            self.is_awaited, self.arrivals = True, self.arrivals + 1
+            self.is_awaited = True
+            self.arrivals = self.arrivals + 1
             if label and attachments == source.attachments:
                 self.period = max((source.frame_id - label) // (source.count - count), 1)
 
@@ -60,10 +63,12 @@ class Joined:
         self, inputs: Sequence[Input], weights: Sequence[int], spin: float, wait: float
     ) -> None:
         self._members = [_Member(*pair) for pair in zip(inputs, weights, strict=True)]
-        self._spin, self._wait = spin, wait
+        self._spin = spin
+        self._wait = wait
         self.present = [False] * len(inputs)
         self.count = self.frame_id = self.skipped = 0
-        self.time, self._label = 0.0, -1
+        self.time = 0.0
+        self._label = -1
 
     @property
     def restarts(self) -> int:
@@ -83,11 +88,13 @@ class Joined:
     def read(self) -> bool:
         """Wait briefly for a frame, and return whether there was one."""
         self._revive()
-        end, deadline = time.monotonic() + TIMEOUT, math.inf
+        end = time.monotonic() + TIMEOUT
+        deadline = math.inf
         while True:
             for member in self._members:
                 member.poll()
-            label, now = self._leader(), time.monotonic()
+            label = self._leader()
+            now = time.monotonic()
             come = [m for m in self._members if label is not None and m.has(label)]
             due = [m for m in self._members if label is not None and m.is_due(label)]
             if label is not None and (not due or any(member.arrivals for member in come)):

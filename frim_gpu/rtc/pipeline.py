@@ -204,14 +204,16 @@ class Pipeline:
         return float(np.median(times))
 
     def _read_weights(self, config: ServeConfig) -> Array | None:
-        key, name = "control.weights", config.control.weights
+        key = "control.weights"
+        name = config.control.weights
         if not name:
             return None
         if len(self.feeds) == 1:
             weights = self.feeds[0].per_slope(key, name)
         else:
             with prefix_errors(key):
-                vector, source = read_array(self.folder / name, "weights"), self._conversion.source
+                vector = read_array(self.folder / name, "weights")
+                source = self._conversion.source
                 if vector.squeeze().shape != source.shape:
                     raise ValueError(f"it must hold {len(source)} values, got {vector.shape}")
             weights = checks.finite_array(key, vector.ravel()[source])

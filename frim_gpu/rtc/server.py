@@ -35,7 +35,8 @@ class Server:
         self._pipeline = pipeline
         self._path = path
         self._health = Health(pipeline)
-        loop, feeds = pipeline.config.loop, pipeline.feeds
+        loop = pipeline.config.loop
+        feeds = pipeline.feeds
         pairs = zip(pipeline.config.inputs, feeds, strict=True)
         inputs = [Input(name, feed.accept, loop.spin) for name, feed in pairs]
         weights = [feed.sensor.n_slopes for feed in feeds]
@@ -51,7 +52,8 @@ class Server:
 
     def run(self, frames: int | None = None) -> None:
         """Serve until stopped, or for a number of frames. The mirror is left as it is."""
-        pipeline, config = self._pipeline, self._pipeline.config
+        pipeline = self._pipeline
+        config = self._pipeline.config
         gc.collect()
         with ExitStack() as stack:
             stack.enter_context(closing(self._input)).connect()
@@ -86,7 +88,9 @@ class Server:
         return {**summary, "latency_us": self._health.latencies.summary()}
 
     def _loop(self, output: Outputs, frames: int | None) -> None:
-        pipeline, source, health = self._pipeline, self._input, self._health
+        pipeline = self._pipeline
+        source = self._input
+        health = self._health
         while not self._stopping and health.counts["frames"] != frames:
             if self._reconnect:
                 self._connect(output)
@@ -117,9 +121,12 @@ class Server:
 
     def _reports(self, output: Outputs) -> Iterator[None]:
         """Say what has happened since the last look, and then pause until the next."""
-        config, health = self._pipeline.config, self._health
+        config = self._pipeline.config
+        health = self._health
         self._introduce()
-        trouble, stalls, lost = health.trouble, 0, set[str]()
+        trouble = health.trouble
+        stalls = 0
+        lost = set[str]()
         status = checked = time.monotonic()
         while True:
             yield
@@ -160,10 +167,11 @@ class Server:
     def _pass_on_messages(self) -> None:
         while self._pipeline.messages:
             level, message = self._pipeline.messages.popleft()
-            logger.log(level, message + _TO_CLOSE * (level == logging.ERROR))
+            logger.log(level, message + _TO_CLOSE if level == logging.ERROR else message)
 
     def _introduce(self) -> None:
-        config, controller = self._pipeline.config, self._pipeline.controller
+        config = self._pipeline.config
+        controller = self._pipeline.controller
         if self._recorder:
             logger.info("recording to %s", self._recorder.path)
         if controller.registration:

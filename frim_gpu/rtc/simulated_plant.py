@@ -29,7 +29,7 @@ _PHOTONS = 1000.0  # In a camera's usual spot.
 
 
 def plant_for(pipeline: Pipeline) -> Plant:
-    """Return one whose pupil is the whole subapertures of the phase's grid."""
+    """Return a plant whose pupil is the whole subapertures of the phase's grid."""
     sensor = pipeline.sensor
     finest = min(feed.sensor.pitch for feed in pipeline.feeds)
     samples = max(_SAMPLES, math.ceil(_SAMPLES * sensor.pitch / finest - 1e-9))

@@ -35,8 +35,8 @@ def attach(name: str, readonly: bool = False) -> Any:
     try:
         return pyshmem.open(name, gpu_device=False, readonly=readonly)
     except (FileNotFoundError, ValueError, pyshmem.StaleStreamError):
-        found = _describe(name)
-    if found.get("gpu_enabled") and not found["cpu_mirror"]:
+        description = _describe(name)
+    if description.get("gpu_enabled") and not description["cpu_mirror"]:
         raise ValueError(f"stream {name!r} is on a GPU only; {_MAKE_ON_HOST}")
     return None
 
@@ -92,10 +92,16 @@ class Input:
     present = (True,)
 
     def __init__(self, name: str, accept: Accept, spin: float) -> None:
-        self._name, self._accept, self._spin = name, accept, spin
+        self._name = name
+        self._accept = accept
+        self._spin = spin
         self._stream: Any = None
-        self.count, self.skipped, self.time, self.attachments = 0, 0, 0.0, 0
-        self.frame_id, self.is_labelled = 0, False
+        self.count = 0
+        self.skipped = 0
+        self.time = 0.0
+        self.attachments = 0
+        self.frame_id = 0
+        self.is_labelled = False
 
     @property
     def restarts(self) -> int:
@@ -145,7 +151,8 @@ class Input:
             return False
         self.skipped = frame.count - self.count - 1
         self.count = frame.count
-        self.time, self.is_labelled = frame.write_time, self.is_labelled or frame.frame_id != 0
+        self.time = frame.write_time
+        self.is_labelled = self.is_labelled or frame.frame_id != 0
         self.frame_id = frame.frame_id if self.is_labelled else frame.count
         if self._flat is not self._raw:
             with np.errstate(over="ignore"):
@@ -167,8 +174,8 @@ class Input:
         try:
             self._raw = self._accept(stream.shape, stream.dtype)
         except ValueError as error:
-            found = f"stream {self._name!r} is {stream.dtype} of shape {stream.shape}"
-            raise ValueError(f"{found}, but {error}") from error
+            actual = f"stream {self._name!r} is {stream.dtype} of shape {stream.shape}"
+            raise ValueError(f"{actual}, but {error}") from error
         same = stream.dtype == self._raw.dtype
         self._flat = self._raw if same else np.zeros(self._raw.size, stream.dtype)
         self._buffer = self._flat.reshape(stream.shape)
@@ -184,11 +191,13 @@ class Input:
         self._stream = None
 
     def _check(self) -> bool:
-        found = _describe(self._name)
-        if "damaged" in found:  # Nobody can open it until a process that has it takes the lock.
+        description = _describe(self._name)
+        if (
+            "damaged" in description
+        ):  # Nobody can open it until a process that has it takes the lock.
             with suppress(TimeoutError), self._stream.locked(timeout=0):
                 pass
-        elif found.get("instance_id") != self._stream.instance_id:
+        elif description.get("instance_id") != self._stream.instance_id:
             self.close()
         else:
             _mend(self._stream)
@@ -203,7 +212,8 @@ class Output:
     """
 
     def __init__(self, name: str, shape: tuple[int, ...]) -> None:
-        self._name, self._shape = name, shape
+        self._name = name
+        self._shape = shape
         self._stream: Any = None
         folder = "/dev/shm" if os.path.isdir("/dev/shm") else tempfile.gettempdir()
         self._path = Path(folder, f"frim-gpu-{hashlib.sha256(name.encode()).hexdigest()[:16]}")

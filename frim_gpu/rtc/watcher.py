@@ -16,7 +16,9 @@ class Watcher:
     """Follows the file at `path`, and adds to the "changes" and "refused" of `counts`."""
 
     def __init__(self, pipeline: Pipeline, path: Path, counts: dict[str, int]) -> None:
-        self._pipeline, self._path, self._counts = pipeline, path, counts
+        self._pipeline = pipeline
+        self._path = path
+        self._counts = counts
         self._seen: object = None
         self._taken: object = None
         self._text = b""
@@ -59,8 +61,8 @@ class Watcher:
         stamps: list[object] = []
         for path in [self._path, self._pipeline.folder / weights] if weights else [self._path]:
             try:
-                found = os.stat(path)
-                stamps.append((found.st_mtime_ns, found.st_size, found.st_ino))
+                status = os.stat(path)
+                stamps.append((status.st_mtime_ns, status.st_size, status.st_ino))
             except OSError:
                 stamps.append(None)
         return stamps

@@ -157,7 +157,8 @@ class _Screen:
     """One endless field, of which a patch is kept."""
 
     def __init__(self, kernel: Array, key: tuple[int, ...]) -> None:
-        self._kernel, self._key = kernel, key
+        self._kernel = kernel
+        self._key = key
         self._patch = np.empty((0, 0))
         self._corner = np.zeros(2, int)
 
@@ -199,7 +200,8 @@ def _interpolator(start: float, step: float, count: int, dtype: np.dtype) -> tup
     # In sinc(t − f), only the sine's sign depends on the tap. The sum scales the rest away.
     taps = np.arange(1 - _TAPS, 1 + _TAPS)
     fraction = np.maximum(fraction, 1e-12)[:, None]
-    turn, lag = np.pi / _TAPS * taps, np.pi / _TAPS * fraction
+    turn = np.pi / _TAPS * taps
+    lag = np.pi / _TAPS * fraction
     window = 1 + np.cos(turn) * np.cos(lag) + np.sin(turn) * np.sin(lag)
     weights = (-1.0) ** taps * window / (taps - fraction)
     matrix = np.zeros((count, int(below[-1]) + taps.size), dtype)

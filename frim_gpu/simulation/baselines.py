@@ -92,7 +92,8 @@ class AveragingIntegrator(Integrator):
         return rows, rows.T @ rows
 
     def step(self, slopes: Array) -> Array:
-        shapes, tilts = [], [np.full((2, 1), np.nan)]
+        shapes = []
+        tilts = [np.full((2, 1), np.nan)]
         for star, part in zip(self._stars, np.split(slopes, self._ends), strict=True):
             tilt = _mean(axes := part.reshape(2, -1), axis=1)[:, None]
             if star.sensor is self._sensor:

@@ -38,7 +38,8 @@ def covariance(
         return result
 
     def block(first: Beam, left: sparse.csr_array, second: Beam, right: sparse.csr_array) -> Array:
-        ours, theirs = np.unique(left.indices), np.unique(right.indices)
+        ours = np.unique(left.indices)
+        theirs = np.unique(right.indices)
         y, x = np.divmod(ours, first.shape[1])
         v, u = np.divmod(theirs, second.shape[1])
         if all(math.isclose(first.spacing(h), second.spacing(h), rel_tol=1e-12) for h in heights):

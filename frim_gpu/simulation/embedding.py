@@ -87,10 +87,10 @@ def embed(
     )
     best = None
     for attempt in attempts:
-        found = _embed(covariance, sizes, *attempt)
-        if found.error <= EXACT:
-            return found
-        best = found if best is None or found.error < best.error else best
+        embedding = _embed(covariance, sizes, *attempt)
+        if embedding.error <= EXACT:
+            return embedding
+        best = embedding if best is None or embedding.error < best.error else best
     assert best is not None
     message = (
         f"the {best.method} embedding has {best.negative} negative eigenvalues, and its covariance "
@@ -157,7 +157,8 @@ def _optimise(target: Array, inside: Array, start: Array) -> Array:
     The unknowns are the eigenvalues, so the barrier's Hessian is diagonal and the error's is a
     projection by two FFTs. Each weight of the barrier gets one damped Newton step, by CG.
     """
-    shape, size = target.shape, target.size
+    shape = target.shape
+    size = target.size
 
     def spectrum(lags: Array) -> Array:
         return size * _inverse(np.where(inside, lags, 0))  # The DFT of an even array.

@@ -69,8 +69,8 @@ def _check_workers(client: Any, address: str) -> None:
         client.wait_for_workers(1, timeout=TIMEOUT)
     except TimeoutError as error:
         raise ConnectionError(f"the Dask cluster at {address} has no workers") from error
-    found = client.run(pkgutil.resolve_name, "frim_gpu:__version__", on_error="return")
-    for worker, version in found.items():
+    versions = client.run(pkgutil.resolve_name, "frim_gpu:__version__", on_error="return")
+    for worker, version in versions.items():
         if version != __version__:
             theirs = f"frim-gpu {version}" if isinstance(version, str) else "no frim-gpu"
             raise ValueError(f"the Dask worker {worker} has {theirs}, and this is {__version__}")

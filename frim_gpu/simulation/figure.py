@@ -47,7 +47,8 @@ def draw(figure: "Figure", result: Result) -> None:
         values = p.residual_map_nm
         plots.show_map(axes[key], values, np.isfinite(values), title, "nm", pixel)
 
-    edge, field = len(first.psf) / 4, 0.8 * config.sensor.subapertures
+    edge = len(first.psf) / 4
+    field = 0.8 * config.sensor.subapertures
     logarithm = np.log10(np.maximum(first.psf, 1e-12))
     extent = (-edge - 0.25, edge - 0.25) * 2
     image = axes["psf"].imshow(

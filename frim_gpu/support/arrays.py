@@ -16,20 +16,21 @@ _PLAIN = {float, int, bool, np.float32, np.float64}
 def in_unit(name: str, value: Any, unit: str | None) -> Any:
     """Return an Astropy or Pint quantity's number in `unit`, and any other value as it is."""
     if hasattr(value, "m_as"):
-        found, convert = value.units, value.m_as
+        stated = value.units
+        convert = value.m_as
     elif hasattr(getattr(value, "unit", None), "to"):  # A Quantity, a table's column or NDData.
-        found = value.unit
+        stated = value.unit
         numbers = value.value if hasattr(value, "value") else value.data
 
         def convert(wanted: Any) -> Any:
-            return np.asarray(getattr(numbers, "unmasked", numbers)) * found.to(wanted)
+            return np.asarray(getattr(numbers, "unmasked", numbers)) * stated.to(wanted)
     else:
         return value
     try:
-        return convert(found if unit is AS_GIVEN or (unit == "rad" and not str(found)) else unit)
+        return convert(stated if unit is AS_GIVEN or (unit == "rad" and not str(stated)) else unit)
     except (TypeError, ValueError) as error:
         wanted = f"convertible to {unit}" if unit else "a pure number"
-        raise ValueError(f"{name} must be {wanted}, got the unit '{found}'") from error
+        raise ValueError(f"{name} must be {wanted}, got the unit '{stated}'") from error
 
 
 def unwrap(name: str, values: Any, unit: str | None, masked: float) -> np.ndarray:

@@ -16,7 +16,8 @@ def conjugate_gradients(
 
     It yields rᵀ Q r before each iteration, and never ends: the caller decides when to stop.
     """
-    p, previous = np.zeros_like(r), np.inf
+    p = np.zeros_like(r)
+    previous = np.inf
     while True:
         z = precondition(r)
         rho = np.vecdot(r.T, z.T)

@@ -24,8 +24,11 @@ def krige(nodes: Array, targets: Array, nearest: int) -> tuple[Array, Array]:
     """Return the (P, k) nodes nearest to each of P groups of T targets, and (P, k, T) weights."""
     k = min(nearest, len(nodes))
     near = KDTree(nodes).query(targets.mean(axis=1), range(1, k + 1))[1]
-    known, wanted = (nodes @ [1, 1j])[near, None], targets @ [1, 1j]
-    system, right = np.ones((len(near), k + 1, k + 1)), np.ones((len(near), k + 1, wanted.shape[1]))
-    system[:, :k, :k], system[:, k, k] = abs(known - known.mT) ** (5 / 3), 0
+    known = (nodes @ [1, 1j])[near, None]
+    wanted = targets @ [1, 1j]
+    system = np.ones((len(near), k + 1, k + 1))
+    right = np.ones((len(near), k + 1, wanted.shape[1]))
+    system[:, :k, :k] = abs(known - known.mT) ** (5 / 3)
+    system[:, k, k] = 0
     right[:, :k] = abs(known - wanted[:, None]) ** (5 / 3)
     return near, np.linalg.solve(system, right)[:, :k]

@@ -45,7 +45,7 @@ def step_length(step: float, load: float) -> float:
 
 
 def largest_eigenvalue(apply: Callable[[Array], Array], size: int) -> float:
-    """Return that of M A, given its product with a vector."""
+    """Return the largest eigenvalue of M A, given its product with a vector."""
     start = np.random.default_rng(0).standard_normal(size)
     operator = LinearOperator((size, size), apply, dtype=float)
     return float(abs(eigs(operator, 1, v0=start, tol=0.01, return_eigenvectors=False)[0]))

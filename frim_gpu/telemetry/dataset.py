@@ -76,8 +76,8 @@ class Dataset:
 
     def better_conventions(self) -> list[Convention]:
         """Return the conventions that would fit far better, and equally well."""
-        found = better_conventions(self.sample(), self.mask, self.sensor.mask, self.convention)
-        possible = (c for c in found if not (self.frames.split and "interleaved" in c.layout))
+        better = better_conventions(self.sample(), self.mask, self.sensor.mask, self.convention)
+        possible = (c for c in better if not (self.frames.split and "interleaved" in c.layout))
         return [c for c in possible if not self.frames.maps or c.order == "row"]
 
 
@@ -121,13 +121,13 @@ class Source:
         mask = self.mask
         if not isinstance(mask, np.ndarray | None):
             mask = masks.read_mask(mask, self.stacked_mask, self.threshold)
-        found = self._find(open_file(self.path, stack), mask, stack)
-        frames = found.frames
-        mask = found.mask
-        notes = list(found.notes)
+        source = self._find(open_file(self.path, stack), mask, stack)
+        frames = source.frames
+        mask = source.mask
+        notes = list(source.notes)
         if not frames.count:
             raise ValueError(f"{self.path}: it holds no frames")
-        pitch = found.pitch if self.pitch is None else self.pitch
+        pitch = source.pitch if self.pitch is None else self.pitch
         if self.pitch is None:
             how = "assumed; --pitch sets it" if pitch is None else "from the file"
             notes.append(f"pitch {pitch or 1:g} m: {how}")
@@ -139,13 +139,13 @@ class Source:
             convention = replace(convention, order="row")
         if frames.split:
             layout = "yx" if convention.layout.endswith("yx") else "xy"
-            if found.named and self.layout_given and layout != found.named:
+            if source.named and self.layout_given and layout != source.named:
                 warnings.warn(f"--layout {layout} overrides the names in the file", stacklevel=1)
-            layout = layout if self.layout_given else found.named or layout
+            layout = layout if self.layout_given else source.named or layout
             convention = replace(convention, layout=layout)
         convention = self._in_unit(convention, frames.unit, pitch, notes)
         known = pitch is not None
-        return Dataset(self.path, frames, mask, sensor, convention, known, notes, found.images)
+        return Dataset(self.path, frames, mask, sensor, convention, known, notes, source.images)
 
     def _in_unit(
         self, convention: Convention, stated: str | None, pitch: float | None, notes: list[str]
@@ -203,22 +203,24 @@ class Source:
             raise ValueError(f"--delay is for AOT telemetry, and {self.path} is not")
         contents = self._contents(self.path, file, mask, stack)
         if self.camera:
-            found = self._measure(contents, self.camera, mask)
+            measured = self._measure(contents, self.camera, mask)
         else:
             with naming(self.path):
                 files = {self.path: contents}
-                found = self._plain(self._parts(files, mask, stack), contents, mask)
+                measured = self._plain(self._parts(files, mask, stack), contents, mask)
             for path, held in files.items():  # A key has chosen among the other slopes.
                 account(path, held, HARMLESS | {Role.SLOPE} if self.key else HARMLESS)
-            found = found._replace(frames=without_markers(found.frames, self.markers))
-        count = found.frames.count
+            measured = measured._replace(frames=without_markers(measured.frames, self.markers))
+        count = measured.frames.count
 
         def times() -> Array | None:
             with naming(self.path):
                 return own_times(contents, self.times_key, count)
 
-        frames = replace(found.frames, times=times, numbers=partial(own_numbers, contents, count))
-        return found._replace(frames=frames)
+        frames = replace(
+            measured.frames, times=times, numbers=partial(own_numbers, contents, count)
+        )
+        return measured._replace(frames=frames)
 
     def _contents(
         self, path: PathLike, file: IO[bytes], mask: Array | None, stack: ExitStack
@@ -245,7 +247,8 @@ class Source:
             images = SavedImages(find_images(stored, centroider.shape), centroider, options)
             notes = images.notes()
         account(self.path, contents, KNOWN, cards=False)  # No scale or offset moves a spot.
-        both, count = lru_cache(1)(images.measure), images.images.length
+        both = lru_cache(1)(images.measure)
+        count = images.images.length
         frames = Frames(lambda *span: both(*span)[0], count, count == 1, True, True, "pixel")
         frames = replace(frames, weights=lambda *span: both(*span)[1])
         return _Found(frames, images.mask, notes=notes, images=images)

@@ -30,7 +30,8 @@ class Statistics(NamedTuple):
 
 def choose_statistics(dataset: Dataset, r0: float | None, noise: float | None) -> Statistics:
     """Fill in r0 and the noise."""
-    pitch, notes = dataset.sensor.pitch, []
+    pitch = dataset.sensor.pitch
+    notes = []
     r0 = None if r0 is None else checks.length("r0", r0)
     noise = None if noise is None else checks.positive("noise", noise)
     if r0 is not None and noise is not None:
@@ -50,18 +51,19 @@ def choose_statistics(dataset: Dataset, r0: float | None, noise: float | None) -
         )
 
     try:
-        noise, found = estimate(dataset.sensor, dataset.read, dataset.frames.count)
+        noise, estimated_r0 = estimate(dataset.sensor, dataset.read, dataset.frames.count)
         how = "estimated"
     except FewSlopesError as error:
         noise = 0.01 * np.sqrt(power)
-        found = None
+        estimated_r0 = None
         how = f"assumed, because {error}"
     both = ""
     if r0 is None:
-        predicted = _SLOPE_VARIANCE * (pitch / found) ** (5 / 3) if found else np.inf
+        predicted = _SLOPE_VARIANCE * (pitch / estimated_r0) ** (5 / 3) if estimated_r0 else np.inf
         explained = _TURBULENT[0] < (power - noise**2) / predicted < _TURBULENT[1]
-        if found and explained and np.nanmean(slopes**4) < _KURTOSIS * power**2:
-            r0, both = found, f"r0 {found:.4g} m and "
+        if estimated_r0 and explained and np.nanmean(slopes**4) < _KURTOSIS * power**2:
+            r0 = estimated_r0
+            both = f"r0 {estimated_r0:.4g} m and "
         else:
             r0 = r0_for(max(10 * power, 100 * noise**2))
             notes.append(f"r0 {r0:.4g} m: assumed, because the slopes are not those of turbulence")

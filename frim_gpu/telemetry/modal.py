@@ -41,7 +41,8 @@ def draw(figure: "FigureBase", times: Array, values: Array, fit: PowerLawFit, na
     ticks = np.arange(min(t[-1] * fit.rate, 4 * len(t))) / fit.rate
     even = y[np.searchsorted((t[1:] + t[:-1]) / 2, ticks)]
     frequency, power = signal.welch(even, fit.rate, nperseg=len(even) // 4)
-    frequency, power = frequency[1:-1], power[1:-1]
+    frequency = frequency[1:-1]
+    power = power[1:-1]
     right.loglog(frequency, power, color="0.7", lw=0.6, label="periodogram, gaps bridged")
     right.loglog(
         frequency,

@@ -22,7 +22,9 @@ Term = Callable[[int, int], Array]
 
 def open_loop(sensor: AotSensor, frames: Frames, delay: float | None, sign: str) -> Frames:
     """Return `frames` ∓ matrix × (commands − reference), with the commands of `delay` before."""
-    terms, first, stop = [], 0, frames.count
+    terms = []
+    first = 0
+    stop = frames.count
     for loop in (loop for loop in sensor.loops if loop["STATUS"] == "Closed"):
         lag = loop["DELAY"] if delay is None else delay
         known = {
@@ -40,7 +42,8 @@ def open_loop(sensor: AotSensor, frames: Frames, delay: float | None, sign: str)
                 advice = "--residual reads the slopes without the mirror"
                 raise ValueError(f"loop {loop['UID']!r}: {error}; {advice}") from error
             terms.append(term)
-            first, stop = max(first, covered.start), min(stop, covered.stop)
+            first = max(first, covered.start)
+            stop = min(stop, covered.stop)
 
     def mirror(start: int, stop: int) -> Array:
         return SIGNS[sign] * np.sum([term(start, stop) for term in terms], axis=0)
@@ -66,7 +69,8 @@ def open_loop(sensor: AotSensor, frames: Frames, delay: float | None, sign: str)
         return frames.read(first + start, first + stop) + mirror(first + start, first + stop)
 
     times, numbers = (
-        None if own is None else own[first:stop] for own in (frames.times(), frames.numbers())
+        None if series is None else series[first:stop]
+        for series in (frames.times(), frames.numbers())
     )
     return replace(
         frames, read=read, count=stop - first, times=lambda: times, numbers=lambda: numbers
@@ -129,22 +133,23 @@ class _Changing:
         self._stored = sensor.image(loop[column])
         self._column = column
         name = column.lower().replace("_", " ")
-        found = self._stored.shape
-        self.shape, count = found[-len(shape) :], sensor.slopes.shape[0]
+        stored_shape = self._stored.shape
+        self.shape = stored_shape[-len(shape) :]
+        count = sensor.slopes.shape[0]
         fits = all(want in (None, have) for want, have in zip(shape, self.shape, strict=False))
-        if not fits or len(found) - len(shape) not in (0, 1):
+        if not fits or len(stored_shape) - len(shape) not in (0, 1):
             raise ValueError(
-                f"the {name} must have shape {shape}, got {found}".replace("None", "m")
+                f"the {name} must have shape {shape}, got {stored_shape}".replace("None", "m")
             )
-        self._timed = len(found) > len(shape)
+        self._timed = len(stored_shape) > len(shape)
         self._versions = np.zeros(count, int)
-        if self._timed and found[0] > 1:
+        if self._timed and stored_shape[0] > 1:
             changes = sensor.clock_of(loop[column], [loop])
             pairs = zip(changes, sensor.clock, strict=True)
             both = [(a, b) for a, b in pairs if a is not None and b is not None]
             if both:
                 self._versions = (np.searchsorted(both[0][0], both[0][1], "right") - 1).clip(0)
-            elif found[0] == count:
+            elif stored_shape[0] == count:
                 self._versions = np.arange(count)
             else:
                 raise ValueError(f"the {name} changes, and the file does not say at which frames")
@@ -194,7 +199,7 @@ def _align(
         step = np.median(np.diff(theirs)) if commands > 1 else 1
         is_late = theirs[0] - ours[0] > 0.99 * step
         first, stop = np.searchsorted(ours - delay, [theirs[0] - 0.01, theirs[-1] + 1.01 * step])
-        if covered := range(first * is_late, stop):
+        if covered := range(first if is_late else 0, stop):
             return np.interp(ours - delay, theirs, np.arange(commands)), covered
     raise ValueError(f"the {commands} commands cannot be matched to the {frames} measurements")
 

@@ -153,7 +153,8 @@ class Tomography(Solver):
         prior = prior or FRiM()
         problem = build(beams, targets, shape, profile, prior, turbulence, self.dtype, *self._stop)
         self._tuner = set_up(problem, weights, correlations, coarse)
-        self._problem, self.n_slopes = self._tuner.problem, problem.n_slopes
+        self._problem = self._tuner.problem
+        self.n_slopes = problem.n_slopes
         self._tuning = self._tune(self._noise, self._r0, self._fractions)
         self._attach()
 
@@ -177,7 +178,9 @@ class Tomography(Solver):
         noise = self._noise if noise is None else self._check_noise(noise)
         shares = self._fractions if fractions is None else self._check_fractions(fractions)
         with self._retuning(self._tune(noise, r0, shares)):
-            self._r0, self._noise, self._fractions = r0, noise, shares
+            self._r0 = r0
+            self._noise = noise
+            self._fractions = shares
 
     @property
     def layers(self) -> list[LayerPhase]:
@@ -187,15 +190,16 @@ class Tomography(Solver):
             usable = np.isfinite(backend.outcome()[-1:, 1]).any()
             unknowns = backend.solution() if usable else np.zeros(self._problem.size)
         values = self._problem.recursion.colour(unknowns)
-        found = []
+        phases = []
         for layer in self._problem.layers:
-            grid, inside = layer.grid, layer.problem.grid.nodes
+            grid = layer.grid
+            inside = layer.problem.grid.nodes
             phase = np.where(
                 inside, layer.amplitude * layer.problem.read_out(values[layer.nodes]), np.nan
             )
             x, y = (grid.corner[k] + grid.spacing * np.arange(grid.shape[1 - k]) for k in (0, 1))
-            found.append(LayerPhase(grid.height, x, y, phase))
-        return found
+            phases.append(LayerPhase(grid.height, x, y, phase))
+        return phases
 
     @property
     def noise(self) -> tuple[float | Array, ...]:
@@ -231,7 +235,8 @@ class Tomography(Solver):
 
     def _measurement_model(self) -> MeasurementModel:
         variances = tuple(self._factor_variances * self._r0_ratio(self._r0) ** (-5 / 3))
-        noise, problem = stack_noise(self._noise, self.stars)[0], self._problem
+        noise = stack_noise(self._noise, self.stars)[0]
+        problem = self._problem
         return MeasurementModel(
             problem.grid, problem.shape, problem.beams, noise, variances, problem
         )

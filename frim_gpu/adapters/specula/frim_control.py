@@ -60,7 +60,8 @@ class FrimControl(BaseProcessingObj):
         **options: Any,
     ) -> None:
         super().__init__(target_device_idx=target_device_idx, precision=precision)
-        self._sh, self._slopec = sh, slopec
+        self._sh = sh
+        self._slopec = slopec
         self._delay = checks.number("delay", delay, 0, MAX_DELAY - 1)
         self._optical_gain = checks.positive("optical_gain", optical_gain)
         self._diameter = simul_params.pixel_pupil * simul_params.pixel_pitch

@@ -38,8 +38,11 @@ class CudaBackend:
     """Takes NumPy arrays through pinned buffers, and CuPy arrays where they lie."""
 
     def __init__(self, problem: Any, tuning: Tuning, device: Device, most: int = PATCH) -> None:
-        self.device, self._problem, self._tuning = device, problem, tuning
-        tracking, is_layered = bool(tuning.tracking.step), isinstance(problem, LayeredProblem)
+        self.device = device
+        self._problem = problem
+        self._tuning = tuning
+        tracking = bool(tuning.tracking.step)
+        is_layered = isinstance(problem, LayeredProblem)
         self._model: Any = (StarsModel if is_layered else SensorModel)(problem)
         self._pistons = solver.pistons_of(problem)
         with device:
@@ -57,11 +60,13 @@ class CudaBackend:
             self._outcome = self._single = Transfer(device, (rows, 2), np.float64)
             self._batch = Transfer(device, (1, 2), np.float64)
             self._transfers = self._allocate_transfers(1)
-        self._step, self._frames = self._launches[self.plan], 0
+        self._step = self._launches[self.plan]
+        self._frames = 0
         self._single_address = self._single.device.data.ptr
 
     def tune(self, tuning: Tuning) -> None:
-        arrays, warm_start = self._tuned_arrays(tuning), None
+        arrays = self._tuned_arrays(tuning)
+        warm_start = None
         if not np.array_equal(solver.units(tuning), solver.units(self._tuning)):
             warm_start = self.warm_start()  # What is kept must follow.
         with self.device as stream:
@@ -70,7 +75,8 @@ class CudaBackend:
                 self._arrays[name].set(values, stream=stream)
             stream.synchronize()  # The copies read from temporaries.
         iterations = self._solver["iterations"][0]
-        self._solver[0], self._tuning = solver.pack(self._problem, tuning, self._arrays), tuning
+        self._solver[0] = solver.pack(self._problem, tuning, self._arrays)
+        self._tuning = tuning
         self.limit(iterations)
         if warm_start:
             self.resume(warm_start)
@@ -84,17 +90,19 @@ class CudaBackend:
         usual = self.batch_from, self._solver["iterations"][0], self.warm_start()
         self.limit(parity.ITERATIONS)
         self.reset()
-        problem, found = replace(self._problem, iterations=parity.ITERATIONS), []
+        problem = replace(self._problem, iterations=parity.ITERATIONS)
+        differences = []
         if law:
-            found.append(parity.law_difference(law, self))
+            differences.append(parity.law_difference(law, self))
         else:
             for frames in [2] if self.batch_plan is self.plan else [2, 1]:
                 self.batch_from = frames  # The test's batch has two.
-                found.append(parity.difference(self, problem, self._tuning))
-        self.batch_from, self._frames = usual[0], 0
+                differences.append(parity.difference(self, problem, self._tuning))
+        self.batch_from = usual[0]
+        self._frames = 0
         self.limit(usual[1])
         self.resume(usual[2])
-        return float(np.max(found))
+        return float(np.max(differences))
 
     def solve(self, slopes: Any, weights: Any, out: Any) -> None:
         self._run(slopes, weights, out, warm=False)
@@ -114,7 +122,8 @@ class CudaBackend:
 
     def warm_start(self) -> list[Array]:
         nodes = self.plan.patches.records["nodes"]
-        owned, kept = nodes["code"] % 2 == 1, np.zeros((self._problem.size, 2))
+        owned = nodes["code"] % 2 == 1
+        kept = np.zeros((self._problem.size, 2))
         with self.device as stream:
             saved = self.plan.saved.get(stream=stream)
         kept[self.plan.patches.order[nodes["unknown"][owned]]] = saved[:, :-1][owned]
@@ -124,7 +133,8 @@ class CudaBackend:
         return self.warm_start()[0][self._model.LAST_SOLUTION]
 
     def resume(self, warm_start: list[Array]) -> None:
-        patches, saved = self.plan.patches, np.empty(self.plan.saved.shape, self._problem.dtype)
+        patches = self.plan.patches
+        saved = np.empty(self.plan.saved.shape, self._problem.dtype)
         scaled = (warm_start[0] * solver.units(self._tuning)).T
         saved[:, :-1] = scaled[patches.order[patches.records["nodes"]["unknown"]]]
         saved[:, -1] = warm_start[1] if self._model.KEEPS_FLAG else 0
@@ -141,13 +151,15 @@ class CudaBackend:
         if outcome[0, 0] == _TRACKED:
             return np.array([[1, np.sqrt(outcome[1:, 0].sum() / outcome[0, 1])]])
         residual = outcome[: self._frames, 1]
-        residual[residual == _NO_DATA], residual[residual == _OVERFLOWED] = np.nan, np.inf
+        residual[residual == _NO_DATA] = np.nan
+        residual[residual == _OVERFLOWED] = np.inf
         return outcome[: self._frames]
 
     def law(self, configuration: Configuration) -> Law:
         """The law is first tried against NumPy's."""
         law = self.untried_law(configuration)
-        blank, difference = law.save(), self.difference(law)
+        blank = law.save()
+        difference = self.difference(law)
         if not difference <= parity.LIMITS[self._problem.dtype.name]:
             raise BackendUnavailableError(
                 f"CUDA's control law differs from NumPy's by {difference:.1e}; {parity.ADVICE}"
@@ -173,7 +185,8 @@ class CudaBackend:
 
     def _begin_step(self) -> int:
         """Take note of a lone frame, and return the address of its outcome."""
-        self._frames, self._outcome = 1, self._single
+        self._frames = 1
+        self._outcome = self._single
         return self._single_address
 
     def _launch(self, kernel: str, plan: Plan, *more: Array) -> Launch:
@@ -183,7 +196,9 @@ class CudaBackend:
         return Launch(self.device, name, plan.threads, plan.shared_bytes, arguments)
 
     def _upload(self) -> None:
-        problem, device, model = self._problem, self.device, self._model
+        problem = self._problem
+        device = self.device
+        model = self._model
         plans = {self.plan, self.batch_plan}
         fixed = {"pistons": self._pistons, "modes": problem.modes}
         tables = {name: array.astype(problem.dtype) for name, array in fixed.items()}
@@ -233,7 +248,10 @@ class CudaBackend:
             into, factors, back = self._transfers
             for start in range(0, frames, chunk):
                 part = slice(start, start + chunk)
-                count, sent = len(slopes[part]), into.send(slopes[part], stream)
-                own = rows and factors.send(weights if rows == 1 else weights[part], stream)
-                launch(start, count, min(rows, count), sent, own, back.device.data.ptr)
+                count = len(slopes[part])
+                sent = into.send(slopes[part], stream)
+                part_factors = rows and factors.send(
+                    weights if rows == 1 else weights[part], stream
+                )
+                launch(start, count, min(rows, count), sent, part_factors, back.device.data.ptr)
                 np.copyto(out[part], back.fetch(count, stream))

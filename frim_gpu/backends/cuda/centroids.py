@@ -24,7 +24,8 @@ class CudaCentroids(Centroids):
 
     def __init__(self, windows: Windows, device: Device) -> None:
         super().__init__(windows)
-        self.device, count = device, len(windows.corners)
+        self.device = device
+        count = len(windows.corners)
         self._bits = min(windows.side - 1, WARP - 1).bit_length()
         self._blocks = -(-(count << self._bits) // _THREADS)
         self._launches: dict[np.dtype, tuple[Launch, int, Transfer]] = {}
@@ -55,7 +56,8 @@ class CudaCentroids(Centroids):
             return self._arrays["flux"].get(stream=stream)[:-1]
 
     def _compile(self, dtype: np.dtype) -> tuple[Launch, int, Transfer]:
-        w, limits = self.windows, ("heaviest", "saturated", "astray", "edge")
+        w = self.windows
+        limits = ("heaviest", "saturated", "astray", "edge")
         fixed = struct(
             _FLOAT,
             **self._arrays,

@@ -72,7 +72,8 @@ class Device:
             raise BackendUnavailableError(f"no usable CUDA device: {error}") from error
         if (index or 0) >= count:
             raise BackendUnavailableError(f"no CUDA device {index or 0}: there are {count}")
-        self.cupy, self.pinned = cupy, cupyx.empty_pinned
+        self.cupy = cupy
+        self.pinned = cupyx.empty_pinned
         self._context = cupy.cuda.Device(index)
         self.id = self._context.id
         self.properties = cupy.cuda.runtime.getDeviceProperties(self.id)

@@ -36,7 +36,8 @@ class _Matrix:
 
     def add(self, rows: Array, indices: Array, weights: Array) -> _Block:
         """Lay out a sensor's entries, whose weights are x + iy."""
-        rank, start = ranks(rows), sum(part.size for part in self.entries)
+        rank = ranks(rows)
+        start = sum(part.size for part in self.entries)
         bits = min(int(thread_bits(rank.max() + 1, _MOST_TERMS)), 5)
         terms = round_up((int(rank.max()) >> bits) + 1, self._multiple)
         batch, lane = np.divmod((rows.astype(np.int64) << bits) + rank % (1 << bits), WARP)
@@ -65,7 +66,8 @@ def gradient_tables(
     problem: LayeredProblem, firsts: Array, width: int, is_shifted: Array
 ) -> dict[str, Array]:
     """Return the tables for grids of samples that start at `firsts`. Like sensors share entries."""
-    forward, backward = _Matrix(problem.dtype, 8), _Matrix(problem.dtype, 4)
+    forward = _Matrix(problem.dtype, 8)
+    backward = _Matrix(problem.dtype, 4)
 
     def lay_out(beam: Beam) -> tuple[Array, _Block, _Block]:
         count = beam.n_slopes // 2
@@ -76,18 +78,25 @@ def gradient_tables(
         return places, ahead, backward.add(numbers, both.row, both.data)
 
     known: dict[Any, tuple[Array, _Block, _Block]] = {}
-    stars, used, strips, focus, spot, sample = [], [], [], [], 0, 0
+    stars = []
+    used = []
+    strips = []
+    focus = []
+    spot = 0
+    sample = 0
     for k, beam in enumerate(problem.beams):
         if (key := (id(beam.grid), beam.samples, id(beam.pupil), beam.rotation)) not in known:
             known[key] = lay_out(beam)
-        (places, ahead, back), first_batch = known[key], len(forward.batches)
+        (places, ahead, back) = known[key]
+        first_batch = len(forward.batches)
         forward.deal(k, ahead, spot, firsts[k], 2 * spot)
         backward.deal(k, back, sample, spot, 0)
         stars.append((ahead.rows, beam.ignored, first_batch, len(forward.batches)))
         used.append(firsts[k] + places)
         strips.append(_strips(k, firsts[k] if is_shifted[k] else -firsts[k], places, width))
         focus.append(low_modes(beam)[:, 2].reshape(2, -1).T)
-        spot, sample = spot + ahead.rows, sample + back.rows
+        spot = spot + ahead.rows
+        sample = sample + back.rows
     return {
         "stars": np.array(stars, np.int32),
         "used": np.concatenate(used).astype(np.int32),

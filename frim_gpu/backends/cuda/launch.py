@@ -34,12 +34,15 @@ class Launch:
         arguments: Sequence[Array],
         last: np.dtype = FRAMES,
     ) -> None:
-        self.kernel, self.threads, self.shared = device.compile(name), threads, shared
+        self.kernel = device.compile(name)
+        self.threads = threads
+        self.shared = shared
         self.arguments = *arguments, np.zeros(1, last)
         self._pack = struct.Struct("".join(last[name].char for name in last.names or ())).pack_into
         self._frames = self.arguments[-1].view(np.uint8).data
         self._addresses = np.array([a.ctypes.data for a in self.arguments], np.uintp)
-        self._function, self._table = self.kernel.kernel.ptr, self._addresses.ctypes.data
+        self._function = self.kernel.kernel.ptr
+        self._table = self._addresses.ctypes.data
         self._launch = device.cupy.cuda.driver.launchCooperativeKernel
 
     def __call__(self, stream: Any, blocks: int, *frames: int) -> None:

@@ -48,12 +48,15 @@ class CudaLaw(Law):
         begin_step: Callable[[], int],
         reading: Operator,
     ) -> None:
-        self._device, self._blocks, self._begin_step = device, blocks, begin_step
+        self._device = device
+        self._blocks = blocks
+        self._begin_step = begin_step
         self._uploads: list[Any] = []
         super().__init__(configuration, dtype)
         self.flags = device.pinned((2,), _DOUBLE)  # Which a GPU can write at the same address.
         self.flags.fill(0)
-        self._fetched, self._on_gpu = device.pinned(self._block.shape, dtype), self.results
+        self._fetched = device.pinned(self._block.shape, dtype)
+        self._on_gpu = self.results
         self.results = self._on_host = split_results(self._fetched, configuration)
         self._inputs = [Transfer(device, self.state.pol_slopes.shape, dtype) for _ in range(2)]
         self._phase = self.state.phase.data.ptr
@@ -70,13 +73,15 @@ class CudaLaw(Law):
         self.publish()
 
     def step(self, slopes: Any, weights: Any) -> None:
-        on_host, given = isinstance(slopes, np.ndarray), weights is not None
+        on_host = isinstance(slopes, np.ndarray)
+        given = weights is not None
         with self._device as stream:
             if on_host:
                 sent = self._inputs[0].send(slopes, stream)
                 factors = self._inputs[1].send(weights, stream) if given else 0
             else:
-                sent, factors = slopes.data.ptr, weights.data.ptr if given else 0
+                sent = slopes.data.ptr
+                factors = weights.data.ptr if given else 0
             arrays = sent, factors, self._phase, self._begin_step()
             self._step(stream, self._blocks, *arrays, 1, given, 1, 0, self.clock)
             if on_host:
@@ -117,7 +122,8 @@ class CudaLaw(Law):
         return self._device.cupy.zeros(shape, dtype)
 
     def _pack(self, reading: Operator) -> np.void:
-        c, conversion = replace(self.configuration, reading=reading), self.configuration.conversion
+        c = replace(self.configuration, reading=reading)
+        conversion = self.configuration.conversion
         products = {name: self._operator(getattr(c, name)) for name in OPERATORS}
         products["feature_rows"] = products.pop("features")
         kinds = *[np.dtype(np.int32)] * 2, *[self.dtype] * 3

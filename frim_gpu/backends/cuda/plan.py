@@ -52,13 +52,16 @@ class Plan:
         self, problem: Problem, device: Device, alone: bool, most: int, tracking: bool = False
     ) -> None:
         """It allocates nothing on the device until `upload`."""
-        self._problem, self._device, self._alone = problem, device, alone
+        self._problem = problem
+        self._device = device
+        self._alone = alone
         layered = isinstance(problem, LayeredProblem)
         self._model = "Stars" if layered else "Sensor"
         self.tiles, level = _choose_tiles(problem, device, alone, min(most, VALUES))
         self.threads = _BATCH_THREADS if alone else _count_threads(self.tiles)
         self.patches = deal(problem, self.tiles, 1 if alone else self._place(level, None), tracking)
-        count, best = len(self.patches.records), LEVELS[self._model][-1]
+        count = len(self.patches.records)
+        best = LEVELS[self._model][-1]
         suits = level == VALUES and most >= best and (layered or self.patches.tiles_each == 1)
         resident = self._place(best, self.patches) if suits and not alone else 0
         if resident < count:
@@ -85,7 +88,8 @@ class Plan:
 
     @property
     def _host_tables(self) -> dict[str, Array]:
-        tiles, patches = self.tiles, self.patches
+        tiles = self.tiles
+        patches = self.patches
         tables = {"tiles": patches.tiles, "tasks": tiles.tasks, "patches": patches.records}
         return tables | {"kinds": tiles.kinds, "slices": tiles.slices, "numbers": patches.numbers}
 
@@ -111,7 +115,9 @@ class Plan:
         return resident if self._alone else min(resident, bounded)
 
     def _allocate(self, teams: int) -> np.void:
-        tiles, patches, cupy = self.tiles, self.patches, self._device.cupy
+        tiles = self.tiles
+        patches = self.patches
+        cupy = self._device.cupy
         self._allocated, count = teams, len(patches.records)
         self._work = cupy.empty(max(teams * count * self._work_bytes, 16), np.uint8)
         self._exchange = cupy.zeros(teams * self._exchange_length, self._problem.dtype)
@@ -151,9 +157,11 @@ def _choose_tiles(problem: Any, device: Device, alone: bool, level: int) -> tupl
     """Return the smallest tiles that each get a processor, and where their values can be kept."""
     processors = 1 if alone else device.properties["multiProcessorCount"]
     if isinstance(problem, LayeredProblem):
-        make, (usual, large) = partial(cut_layers, problem), _counts(problem.size, processors)
+        make = partial(cut_layers, problem)
+        (usual, large) = _counts(problem.size, processors)
     else:
-        make, (usual, large) = partial(cut, problem), _shapes(problem.grid.mask, processors)
+        make = partial(cut, problem)
+        (usual, large) = _shapes(problem.grid.mask, processors)
     for pieces in filter(None, map(make, usual if level == VALUES else [])):
         tiles = pack(problem, pieces, np.uint16)
         room = device.properties["sharedMemPerBlockOptin"]
@@ -218,12 +226,16 @@ def _memory_layout(
             "readings": 4 * patches.tiles_each * patches.numbers.shape[1] * real * (not stars),
         }
         records = {"tile_record": tiles.records, "patch_record": patches.records}
-        sizes[PATCH] = {name: table.itemsize * (level == PATCH) for name, table in records.items()}
-    offsets, ends = {}, {"shared": 0, "global": 0}
+        sizes[PATCH] = {
+            name: table.itemsize if level == PATCH else 0 for name, table in records.items()
+        }
+    offsets = {}
+    ends = {"shared": 0, "global": 0}
     for needed, buffers in sizes.items():
         memory = "shared" if level >= needed else "global"
         for name, size in buffers.items():
-            offsets[name], ends[memory] = ends[memory], ends[memory] + round_up(size, 16)
+            offsets[name] = ends[memory]
+            ends[memory] = ends[memory] + round_up(size, 16)
     return offsets, ends["shared"], ends["global"]
 
 

@@ -27,11 +27,13 @@ def pistons_of(problem: Problem) -> Array:
 
 def tuned_arrays(problem: Any, tuning: Tuning, order: Array, pistons: Array) -> dict[str, Array]:
     """Return the arrays that follow a tuning, for unknowns in the kernel's `order`."""
-    width, k = padded_width(problem), len(problem.coarsest)
+    width = padded_width(problem)
+    k = len(problem.coarsest)
     scales = np.broadcast_to(units(tuning), problem.size)
     vectors = tuning.coarse * scales[problem.coarsest]
     analysis, synthesis, tracking = np.zeros((3, width + 1, width))
-    analysis[:k, :k], synthesis[:k, :k] = vectors, vectors.T
+    analysis[:k, :k] = vectors
+    synthesis[:k, :k] = vectors.T
     synthesis[-1, :k] = vectors @ pistons[problem.coarsest]
     arrays = {
         "weights": tuning.weights,

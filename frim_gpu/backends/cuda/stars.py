@@ -28,7 +28,8 @@ class StarsModel:
     KEEPS_FLAG = False  # It says that the layers on this device are those of the warm start.
 
     def __init__(self, problem: LayeredProblem) -> None:
-        self._problem, beams = problem, problem.beams
+        self._problem = problem
+        beams = problem.beams
         layers = [layer.grid for layer in problem.layers]
         views, corners, reaches = map(
             np.array, zip(*(_views(layers, b) for b in beams), strict=True)
@@ -37,13 +38,16 @@ class StarsModel:
         # A spare row and column take what rounding reads past a layer's edge, and the last
         # strip may be longer than what is left of a column.
         height, width = np.add(np.max([*(g.shape for g in layers), *shapes], axis=0), (STRIP, 1))
-        self._width, self._plane = int(width), int(height * width)
+        self._width = int(width)
+        self._plane = int(height * width)
         margins = width * (corners[..., 0].max(axis=1) + 2)  # Above a grid, for Hᵀ of a shift.
         ends = np.cumsum(margins + self._plane)
         check_range("a ray's node", np.append(ends, len(layers) * self._plane), 2**31)
-        firsts, inside = ends - self._plane, problem.grid.nodes
+        firsts = ends - self._plane
+        inside = problem.grid.nodes
         whole = scatter(np.broadcast_to(inside, problem.shape)) @ problem.reading
-        self._reading, self._is_shifted = self.locate(Operator.of(whole)), reaches == 0
+        self._reading = self.locate(Operator.of(whole))
+        self._is_shifted = reaches == 0
         kind = aligned([("weights", problem.dtype, 4), ("offset", np.int32)])
         forward, backward = np.zeros((2, len(beams), len(layers)), kind)
         forward["weights"][self._is_shifted] = views[self._is_shifted]
@@ -113,7 +117,8 @@ class StarsModel:
 
     def locate(self, operator: Operator) -> Operator:
         """Turn an operator on the recursion's nodes into one on the layers' phases."""
-        problem, (first, *rest) = self._problem, operator.stages
+        problem = self._problem
+        (first, *rest) = operator.stages
         amplitudes = np.array([layer.amplitude for layer in problem.layers])[problem.places[:, 0]]
         unscaled = Operator.chain(first.matrix @ sparse.diags_array(1 / amplitudes), *rest)
         places = problem.places @ [self._plane, self._width, 1]

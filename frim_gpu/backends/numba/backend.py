@@ -31,7 +31,8 @@ class NumbaBackend:
     device = None
 
     def __init__(self, problem: Problem, tuning: Tuning, threads: int = 1) -> None:
-        self._problem, self._tracking = problem, bool(tuning.tracking.step)
+        self._problem = problem
+        self._tracking = bool(tuning.tracking.step)
         self._layout = layout = _LAYOUTS[type(problem)](problem)
         self._slots = layout.slots
         self._diagonal = simd.zeros(simd.round_up(self._slots.max() + 1), problem.dtype)
@@ -53,9 +54,11 @@ class NumbaBackend:
         self._entry = entry_point(solver.solve, signature)
 
     def tune(self, tuning: Tuning) -> None:
-        problem, coarse = self._problem, self._coarse
+        problem = self._problem
+        coarse = self._coarse
         self._diagonal[self._slots] = tuning.diagonal
-        coarse.gains[:], coarse.curvatures[: len(coarse.slots)] = tuning.gains, tuning.curvatures
+        coarse.gains[:] = tuning.gains
+        coarse.curvatures[: len(coarse.slots)] = tuning.curvatures
         coarse.vectors[: len(coarse.slots), : len(coarse.slots)] = tuning.coarse
         step, load, matrix = tuning.tracking
         coarse.tracking[: len(matrix), : len(matrix)] = matrix
@@ -84,9 +87,9 @@ class NumbaBackend:
         self._last = self._cold[shares - 1]
 
         def solve(pool: WorkerPool, work: Pinned, part: slice) -> None:
-            own = factors if len(factors) == 1 else factors[part]
+            part_factors = factors if len(factors) == 1 else factors[part]
             phases = out[part].reshape(-1, out.shape[-1])
-            arrays = slopes[part].ravel(), own.ravel(), phases, self._outcome[part]
+            arrays = slopes[part].ravel(), part_factors.ravel(), phases, self._outcome[part]
             self._solve(pool.team.address, self._system.address, work.address, False, *arrays)
 
         if shares == 1:
@@ -127,7 +130,8 @@ class NumbaBackend:
         return self._last.value.cg.x[self._slots]
 
     def law(self, configuration: Configuration) -> Law:
-        w, reading = self._warm.value.w, configuration.reading
+        w = self._warm.value.w
+        reading = configuration.reading
         if configuration.has_reading:
             assert isinstance(self._layout, LayeredLayout)
             reading = reading.moved(self._layout.places, len(w))
@@ -135,7 +139,8 @@ class NumbaBackend:
 
     def _warm_step(self) -> tuple[int, int, int, int]:
         """Return the addresses by which compiled code takes a warm step, as it is about to."""
-        self._outcome, self._last = self._step_outcome, self._warm
+        self._outcome = self._step_outcome
+        self._last = self._warm
         return self._entry, self._pool.team.address, self._system.address, self._warm.address
 
     @property

@@ -104,13 +104,19 @@ def _divide(
     slopes: Array,
     weights: Array,
 ) -> None:
-    count, middle, cosine, sine = len(flux), _F((side - 1) / 2), _F(axis.real), _F(axis.imag)
+    count = len(flux)
+    middle = _F((side - 1) / 2)
+    cosine = _F(axis.real)
+    sine = _F(axis.imag)
     for k in range(count):
-        x, y = across[k] / total[k], down[k] / total[k]
+        x = across[k] / total[k]
+        y = down[k] / total[k]
         is_lit = np.isfinite(x + y)
         is_astray = max(abs(x - middle), abs(y - middle)) > _F(EDGE * side)
-        x, y = x - x_reference[k] if is_lit else _F(np.nan), y - y_reference[k]
-        slopes[k], slopes[count + k] = cosine * x + sine * y, cosine * y - sine * x
+        x = x - x_reference[k] if is_lit else _F(np.nan)
+        y = y - y_reference[k]
+        slopes[k] = cosine * x + sine * y
+        slopes[count + k] = cosine * y - sine * x
         weights[k] = _F(SATURATED if full[k] else 1) * _F(ASTRAY if is_astray else 1)
         flux[k] = light[k] if is_lit else _F(0)
     sums = simd.load_first(flux, count // LANES * LANES, count % LANES)

@@ -32,7 +32,8 @@ def build_coarse(problem: Problem, slots: Array, length: int) -> Coarse:
     modes[:, slots] = problem.modes.reshape(m, problem.size)
     width = simd.round_up(k)
     vectors, tracking = simd.zeros(2 * width * width, dtype).reshape(2, width, width)
-    gains, curvatures = np.zeros(m, dtype), np.zeros(width, dtype)
+    gains = np.zeros(m, dtype)
+    curvatures = np.zeros(width, dtype)
     return Coarse(modes, gains, vectors, curvatures, slots[problem.coarsest], tracking)
 
 
@@ -48,7 +49,8 @@ def project(team: Team, coarse: Coarse, cg: CgVectors, amounts: Array) -> float:
 def _project(start: int, stop: int, coarse: Coarse, r: Array, amounts: Array) -> float:
     share = 0.0
     for j in range(start // LANES, stop // LANES):
-        mode, sums = coarse.modes[j], simd.zero(r)
+        mode = coarse.modes[j]
+        sums = simd.zero(r)
         for i in range(0, len(r), LANES):
             sums += load(mode, i) * load(r, i)
         overlap = simd.total(sums)
@@ -75,7 +77,8 @@ def _add_modes(
     for i in range(start, stop, LANES):
         store(p, i, direction.beta * load(p, i))
     for j in range(len(modes)):
-        mode, amount = modes[j], direction.share * amounts[j]
+        mode = modes[j]
+        amount = direction.share * amounts[j]
         for i in range(start, stop, LANES):
             store(p, i, load(p, i) + amount * load(mode, i))
 
@@ -83,14 +86,22 @@ def _add_modes(
 @kernel
 def track_coarse(coarse: Coarse, cg: CgVectors, share: float, room: Array) -> None:
     """Add a share of the tracking matrix times r to p. It is symmetric, so its rows are summed."""
-    k, matrix = len(coarse.slots), coarse.tracking
-    residual, change = room[: len(matrix)], room[len(matrix) :]
+    k = len(coarse.slots)
+    matrix = coarse.tracking
+    residual = room[: len(matrix)]
+    change = room[len(matrix) :]
     simd.fill(room, 0.0)
     for i in range(k):
         residual[i] = cg.r[coarse.slots[i]]
     for j in range(0, k, 4):
-        m0, m1, m2, m3 = matrix[j], matrix[j + 1], matrix[j + 2], matrix[j + 3]
-        a0, a1, a2, a3 = residual[j], residual[j + 1], residual[j + 2], residual[j + 3]
+        m0 = matrix[j]
+        m1 = matrix[j + 1]
+        m2 = matrix[j + 2]
+        m3 = matrix[j + 3]
+        a0 = residual[j]
+        a1 = residual[j + 1]
+        a2 = residual[j + 2]
+        a3 = residual[j + 3]
         for i in range(0, len(matrix), LANES):
             four = (a0 * load(m0, i) + a1 * load(m1, i)) + (a2 * load(m2, i) + a3 * load(m3, i))
             store(change, i, load(change, i) + four)
@@ -104,18 +115,24 @@ def solve_coarse(coarse: Coarse, cg: CgVectors, heaviest: float, ridge: float, r
     k = len(coarse.slots)
     width = len(coarse.vectors)
     vectors = coarse.vectors
-    residual, change = room[:width], room[width : 2 * width]
+    residual = room[:width]
+    change = room[width : 2 * width]
     for i in range(0, 2 * width, LANES):
         store(room, i, simd.zero(room))
     for i in range(k):
         residual[i] = cg.r[coarse.slots[i]]
     for j in range(0, k, 4):
-        v0, v1, v2, v3 = vectors[j], vectors[j + 1], vectors[j + 2], vectors[j + 3]
+        v0 = vectors[j]
+        v1 = vectors[j + 1]
+        v2 = vectors[j + 2]
+        v3 = vectors[j + 3]
         s0 = s1 = s2 = s3 = simd.zero(room)
         for i in range(0, width, LANES):
             r = load(residual, i)
-            s0, s1 = s0 + load(v0, i) * r, s1 + load(v1, i) * r
-            s2, s3 = s2 + load(v2, i) * r, s3 + load(v3, i) * r
+            s0 = s0 + load(v0, i) * r
+            s1 = s1 + load(v1, i) * r
+            s2 = s2 + load(v2, i) * r
+            s3 = s3 + load(v3, i) * r
         a0 = simd.total(s0) / (heaviest * coarse.curvatures[j] + ridge)
         a1 = simd.total(s1) / (heaviest * coarse.curvatures[j + 1] + ridge)
         a2 = simd.total(s2) / (heaviest * coarse.curvatures[j + 2] + ridge)

@@ -67,14 +67,17 @@ def build_fractal(
     for low, high in reversed(list(pairwise(factor.recursion.levels))):
         matters[factor.recursion.parents[low:high][matters[low:high]].indices] = True
 
-    layouts, free = [finest], end(finest)
+    layouts = [finest]
+    free = end(finest)
     for scale in factor.scales[-2::-1]:
         layouts.insert(0, lay_out(scale.shape, free))
         free = end(layouts[0])
 
     slots = np.empty(len(factor.order), np.intp)
     rim: list[Array] = []
-    scales, rim_nodes, bridges = [], [], [np.empty(0, RUN)]
+    scales = []
+    rim_nodes = []
+    bridges = [np.empty(0, RUN)]
     first = 0
     for depth, (scale, planes) in enumerate(zip(factor.scales, layouts, strict=True)):
         scales.append((*planes, first, sum(map(len, rim)), sum(map(len, bridges))))
@@ -154,7 +157,9 @@ def apply_kt(
     team: Team, prior: Fractal, w: Array, adjoint: Array, cg: CgVectors, step: Step
 ) -> float:
     """Take the step, where A p = Kᵀ adjoint + λ p. Return rᵀ Q r. It overwrites adjoint."""
-    scales, rim, rho = prior.scales, prior.rim, 0.0
+    scales = prior.scales
+    rim = prior.rim
+    rho = 0.0
     for k in range(len(scales) - 2, -1, -1):
         scale = scales[k]
         following = scales[k + 1]
@@ -164,7 +169,8 @@ def apply_kt(
         _from_finer(team, len(bridge), _RUNS, bridge, adjoint)
         # With the rim cleared, the gathers below need no special case, even across a row's end.
         for e in range(np.uint64(scale.first_rim), np.uint64(following.first_rim)):
-            value, adjoint[rim[e, 0]] = adjoint[rim[e, 0]], 0
+            value = adjoint[rim[e, 0]]
+            adjoint[rim[e, 0]] = 0
             adjoint[rim[e, 1]] += s.rim_end * value
             adjoint[rim[e, 2]] += s.rim_end * value
             adjoint[rim[e, 3]] += s.rim_centre * value
@@ -260,7 +266,8 @@ def _step_planes(
     span = planes.span
     rho = simd.zero(adjoint)
     for i in range(start, stop, LANES):
-        adjoint_h, adjoint_v = load(adjoint, h + i), load(adjoint, v + i)
+        adjoint_h = load(adjoint, h + i)
+        adjoint_v = load(adjoint, v + i)
         edges = (adjoint_h + load(adjoint, h + i + row)) + (adjoint_v + load(adjoint, v + i + 1))
         adjoint_z = load(adjoint, z + i) + s.diamond * edges
         store(adjoint, z + i, adjoint_z)

@@ -88,7 +88,8 @@ def _read_slopes(
         for diagonal in (rising, falling):
             simd.prefetch(diagonal, ahead.even + LANES - 1, True)
             simd.prefetch(diagonal, ahead.odd + LANES - 1, True)
-        (x_even, x_odd), (y_even, y_odd) = split(x, run), split(y, run)
+        (x_even, x_odd) = split(x, run)
+        (y_even, y_odd) = split(y, run)
         scatter(rising, run, x_even + y_even, x_odd + y_odd)
         scatter(falling, run, x_even - y_even, x_odd - y_odd)
         squares += x_even * x_even + x_odd * x_odd + y_even * y_even + y_odd * y_odd
@@ -109,13 +110,16 @@ def _weigh_each(
 
     Return the largest factor of a slope that is present, or 0 if no weight is above zero.
     """
-    table, factor, weight = grid.slope_runs, 0.0, 0.0
+    table = grid.slope_runs
+    factor = 0.0
+    weight = 0.0
     for axis in range(2):
         source = axis * len(slopes) // 2
         target = axis * 4 * grid.planes.spacing
         arrays = slopes[source:], base[source:], factors[source:], data[target:], weights[target:]
         peaks = _weigh_slopes(team, len(table), _RUNS, table, *arrays)
-        factor, weight = max(factor, peaks[0]), max(weight, peaks[1])
+        factor = max(factor, peaks[0])
+        weight = max(weight, peaks[1])
     return 0.0 if weight == 0 else factor if len(factors) else 1.0
 
 
@@ -136,7 +140,8 @@ def _weigh_slopes(
         even, odd = _if_present(d, split(base, run))
         if len(factors):
             factor = _if_present(d, split(factors, run))
-            even, odd = even * factor[0], odd * factor[1]
+            even = even * factor[0]
+            odd = odd * factor[1]
             peak_factor = simd.maximum(peak_factor, simd.maximum(factor[0], factor[1]))
         peak_weight = simd.maximum(peak_weight, simd.maximum(even, odd))
         scatter(weights, run, 0.25 * even, 0.25 * odd)
@@ -159,15 +164,20 @@ def _subaperture(
     weight = load(weights.values, i)
     data_a = data_b = simd.zero(weights.values)
     if data is not None:
-        data_a, data_b = load(data, i), load(data, i + to_y)
+        data_a = load(data, i)
+        data_b = load(data, i + to_y)
     if weights.alike:
-        a, b = rising - data_a, falling - data_b
-        weighted_a, weighted_b = weight * a, weight * b
+        a = rising - data_a
+        b = falling - data_b
+        weighted_a = weight * a
+        weighted_b = weight * b
         energy = weight * (data_a * data_a + data_b * data_b)
         return weighted_a, weighted_b, weighted_a * a + weighted_b * b, energy
     weight_y = load(weights.values, i + to_y)
-    x, y = rising + falling - data_a, rising - falling - data_b
-    weighted_x, weighted_y = weight * x, weight_y * y
+    x = rising + falling - data_a
+    y = rising - falling - data_b
+    weighted_x = weight * x
+    weighted_y = weight_y * y
     energy = weight * data_a * data_a + weight_y * data_b * data_b
     return weighted_x + weighted_y, weighted_x - weighted_y, weighted_x * x + weighted_y * y, energy
 
@@ -197,12 +207,19 @@ def _sense(
     therefore begins a row early, and writes only within its own bounds.
     """
     c, h, v, z = origins(planes)
-    s, y = planes.stride, 4 * planes.spacing
+    s = planes.stride
+    y = 4 * planes.spacing
     chi2 = energy = right_top = right_middle = right_bottom = simd.zero(w)
     for i in range((start - s - 1) & -LANES, stop, LANES):
-        w00, w01, w02 = load(w, c + i), load(w, h + i), load(w, c + i + 1)
-        w10, w11, w12 = load(w, v + i), load(w, z + i), load(w, v + i + 1)
-        w20, w21, w22 = load(w, c + i + s), load(w, h + i + s), load(w, c + i + s + 1)
+        w00 = load(w, c + i)
+        w01 = load(w, h + i)
+        w02 = load(w, c + i + 1)
+        w10 = load(w, v + i)
+        w11 = load(w, z + i)
+        w12 = load(w, v + i + 1)
+        w20 = load(w, c + i + s)
+        w21 = load(w, h + i + s)
+        w22 = load(w, c + i + s + 1)
         p0, q0, e0, d0 = _subaperture(c + i, y, w11 - w00, w01 - w10, weights, data)
         p1, q1, e1, d1 = _subaperture(h + i, y, w12 - w01, w02 - w11, weights, data)
         p2, q2, e2, d2 = _subaperture(v + i, y, w21 - w10, w11 - w20, weights, data)
@@ -216,14 +233,18 @@ def _sense(
             store(adjoint, h + i, load(adjoint, h + i) + q0 - p1)
             store(adjoint, v + i, simd.shift(right_middle, middle) - q0 - p2)
             store(adjoint, z + i, (p0 - q1) + (q2 - p3))
-        below, corner, edge = i + s, simd.shift(right_bottom, p3) - q2, p2 - q3
+        below = i + s
+        corner = simd.shift(right_bottom, p3) - q2
+        edge = p2 - q3
         if start <= below <= stop - LANES:
             store(adjoint, c + below, corner)
             store(adjoint, h + below, edge)
         else:
             simd.store_lanes(adjoint, c + below, stop - below, start - below, corner)
             simd.store_lanes(adjoint, h + below, stop - below, start - below, edge)
-        right_top, right_middle, right_bottom = q1, middle, p3
+        right_top = q1
+        right_middle = middle
+        right_bottom = p3
     return simd.total(chi2), simd.total(energy)
 
 

@@ -91,8 +91,10 @@ class NumbaLaw(Law):
         reading: Operator,
     ) -> None:
         super().__init__(configuration, dtype := layers.dtype)
-        c, s = replace(configuration, reading=reading), self.state
-        self._warm_step, self._pool = warm_step, pool
+        c = replace(configuration, reading=reading)
+        s = self.state
+        self._warm_step = warm_step
+        self._pool = pool
         width = None if c.has_reading else c.shape[-1]
         self._products = [Product(getattr(c, name), dtype, width) for name in OPERATORS]
         tables = c.distant, c.watched, c.jitter_reference, c.ngs_hold_frames, c.lgs_check_indices
@@ -120,7 +122,8 @@ class NumbaLaw(Law):
             c.has_reading,
             **products,
         )
-        self._frame, self._no_weights = Pinned(frame), np.empty(0, dtype)
+        self._frame = Pinned(frame)
+        self._no_weights = np.empty(0, dtype)
         # Compile now, and keep the entry points, so that no frame pays for dispatch.
         first = self._frame.kind, numba.intp
         given = numba.typeof(self._no_weights).copy(readonly=True)
@@ -184,8 +187,10 @@ def _convert(conversion: Conversion, raw: Array, slopes: Array) -> None:
 def _form(pinned: Any, clock: int, slopes: Array, weights: Array) -> None:
     frame = unpin(pinned)
     s = frame.state
-    settings, status = s.settings[0], s.status[0]
-    lag, fraction = int(settings.delay), settings.delay % 1
+    settings = s.settings[0]
+    status = s.status[0]
+    lag = int(settings.delay)
+    fraction = settings.delay % 1
     newer = s.mirror[(clock - lag) % (lag + 1)]
     older = s.mirror[clock % (lag + 1)] if fraction else newer
     shares = settings.scale * (1 - fraction), settings.scale * fraction
@@ -205,18 +210,24 @@ def _form(pinned: Any, clock: int, slopes: Array, weights: Array) -> None:
     for i in range(0, whole, LANES):
         doubts += _form_some(*arguments, i, LANES)
 
-    seen, residual, open_loop, count = s.trace[clock % len(s.trace)], 0.0, 0.0, 0
+    seen = s.trace[clock % len(s.trace)]
+    residual = 0.0
+    open_loop = 0.0
+    count = 0
     for k in range(frame.watched.shape[1]):
-        own, other = frame.watched[0, k], frame.watched[1, k]
-        first, second = _watch(slopes, own, other), _watch(s.pol_slopes, own, other)
+        index = frame.watched[0, k]
+        other = frame.watched[1, k]
+        first = _watch(slopes, index, other)
+        second = _watch(s.pol_slopes, index, other)
         if not (
-            _trusted(s.trust, weights, own) and (other < 0 or _trusted(s.trust, weights, other))
+            _trusted(s.trust, weights, index) and (other < 0 or _trusted(s.trust, weights, other))
         ):
             first = second = np.nan
-        seen[0, k], seen[1, k] = first, second
+        seen[0, k] = first
+        seen[1, k] = second
         if np.isfinite(first):
-            residual += min(abs(first), s.limits[own]) ** 2
-            open_loop += min(abs(second), s.limits[own]) ** 2
+            residual += min(abs(first), s.limits[index]) ** 2
+            open_loop += min(abs(second), s.limits[index]) ** 2
             count += 1
     if simd.total(doubts):
         _review(pinned, slopes, weights)
@@ -224,14 +235,16 @@ def _form(pinned: Any, clock: int, slopes: Array, weights: Array) -> None:
         _follow_stars(pinned, slopes, weights)
     status.keep = 0
     status.age = status.age + 1 if status.closed and settings.gain else 0
-    last, before = s.trace[(clock - 1) % len(s.trace), 2], s.trace[(clock - 2) % len(s.trace), 2]
+    last = s.trace[(clock - 1) % len(s.trace), 2]
+    before = s.trace[(clock - 2) % len(s.trace), 2]
     swing = simd.zero(last)
     for k in range(0, len(last), LANES):
         change = load_first(last, k, len(last) - k) - load_first(before, k, len(last) - k)
         swing += change * change
     energies = residual / count, open_loop / count, simd.total(swing) / len(last)
     if status.closed and count and _guard(status, settings, *energies):
-        status.closed, frame.flags[ALARM] = 0, 1
+        status.closed = 0
+        frame.flags[ALARM] = 1
 
 
 @inline
@@ -248,7 +261,8 @@ def _form_some(
     count: int,
 ) -> Vector:
     """Leave those past the limit out of `total`, and return 1 for each of them."""
-    slope, zero = load_first(slopes, i, count), simd.zero(total)
+    slope = load_first(slopes, i, count)
+    zero = simd.zero(total)
     added = shares[0] * load_first(newer, i, count) + shares[1] * load_first(older, i, count)
     store_first(pol_slopes, i, count, slope + added)
     offset = where_within(slope, limit, clip(slope, zero + LARGEST_OFFSET))
@@ -261,12 +275,14 @@ def _form_some(
 @kernel
 def _review(pinned: Any, slopes: Array, weights: Array) -> None:
     """Decide on each slope that is past the least limit."""
-    s, distant = unpin(pinned).state, unpin(pinned).distant
+    s = unpin(pinned).state
+    distant = unpin(pinned).distant
     least = slopes.dtype.type(s.settings[0].least_limit)
     for i, slope in enumerate(slopes):
         if abs(slope) <= least:
             continue
-        limit, agreeing = s.limits[i], 0
+        limit = s.limits[i]
+        agreeing = 0
         if abs(slope) < LARGEST_TILT * limit:
             for k in range(3):
                 agreeing += abs(slopes[distant[k, i]] - slope) < limit
@@ -280,11 +296,13 @@ def _review(pinned: Any, slopes: Array, weights: Array) -> None:
 @kernel
 def _follow_stars(pinned: Any, slopes: Array, weights: Array) -> None:
     frame = unpin(pinned)
-    s, is_lit = frame.state, False
+    s = frame.state
+    is_lit = False
     for i in frame.lgs_check_indices:
         is_lit |= np.isfinite(slopes[i])
     for i, partner in enumerate(frame.jitter_reference):
-        offset, share = _watch(slopes, i, partner), 1.0
+        offset = _watch(slopes, i, partner)
+        share = 1.0
         if len(weights):
             share = min(weights[i], weights[i if partner < 0 else partner], share)
         if abs(offset) <= s.limits[i]:
@@ -292,15 +310,16 @@ def _follow_stars(pinned: Any, slopes: Array, weights: Array) -> None:
         if partner >= 0:
             continue
         if np.isfinite(s.pol_slopes[i]):
-            s.held_ngs_slopes[i], s.ngs_frames_left[i] = s.pol_slopes[i], frame.ngs_hold_frames[i]
+            s.held_ngs_slopes[i] = s.pol_slopes[i]
+            s.ngs_frames_left[i] = frame.ngs_hold_frames[i]
         elif s.ngs_frames_left[i]:
             s.pol_slopes[i] = s.held_ngs_slopes[i] if is_lit else np.nan
             s.ngs_frames_left[i] -= 1
 
 
 @inline
-def _watch(slopes: Array, own: int, other: int) -> float:
-    return slopes[own] if other < 0 else slopes[own] - slopes[other]
+def _watch(slopes: Array, index: int, other: int) -> float:
+    return slopes[index] if other < 0 else slopes[index] - slopes[other]
 
 
 @inline
@@ -312,7 +331,8 @@ def _trusted(trust: Array, weights: Array, i: int) -> bool:
 def _command(pinned: Any, team: int) -> None:
     frame = unpin(pinned)
     s = frame.state
-    settings, status = s.settings[0], s.status[0]
+    settings = s.settings[0]
+    status = s.status[0]
     if status.keep:
         blend(s.safe_commands, 0.0, s.safe_commands, 1.0, s.candidate)
         blend(s.candidate, 0.0, s.safe_commands, 1.0, s.commands)
@@ -353,7 +373,7 @@ def _predict(pinned: Any, team: int) -> None:
 
 
 @kernel
-def _integrate(pinned: Any, own: float, gain: float, wanted: Array, biased: float) -> None:
+def _integrate(pinned: Any, retained: float, gain: float, wanted: Array, biased: float) -> None:
     """Move the commands by own × commands + gain × wanted + biased × bias, within the limits."""
     s = unpin(pinned).state
     change = simd.zero(wanted) + s.settings[0].max_change
@@ -361,7 +381,9 @@ def _integrate(pinned: Any, own: float, gain: float, wanted: Array, biased: floa
         count = len(wanted) - i
         old = load_first(s.commands, i, count)
         move = (
-            own * old + gain * load_first(wanted, i, count) + biased * load_first(s.bias, i, count)
+            retained * old
+            + gain * load_first(wanted, i, count)
+            + biased * load_first(s.bias, i, count)
         )
         move = where_within(move, np.finfo(wanted.dtype).max, clip(move, change))
         store_first(s.commands, i, count, clip(old + move, load_first(s.bounds, i, count)))
@@ -371,7 +393,8 @@ def _integrate(pinned: Any, own: float, gain: float, wanted: Array, biased: floa
 def prepare(pinned: Any, clock: int, team: int) -> None:
     frame = unpin(pinned)
     s = frame.state
-    settings, status = s.settings[0], s.status[0]
+    settings = s.settings[0]
+    status = s.status[0]
     mirror = s.mirror[clock % (int(settings.delay) + 1)]
     trace = s.trace[clock % len(s.trace), 2]
     _apply(team, frame.shapes, s.commands, s.surface)
@@ -418,12 +441,15 @@ def _move_bias(pinned: Any, team: int) -> None:
     _apply(team, frame.bias_projector, s.total, s.target if frame.through_fit else s.fitted)
     if frame.through_fit:
         _apply(team, frame.fit, s.target, s.fitted)
-    bias_gradient, steady, whole = s.fitted, 0.0, 0.0
+    bias_gradient = s.fitted
+    steady = 0.0
+    whole = 0.0
     for i in range(len(bias_gradient)):
         bias_gradient[i] = bias_gradient[i] if abs(s.commands[i]) < s.bounds[i] else 0
         s.gradient_mean[i] += RECENT * (s.sizes[i] * bias_gradient[i] - s.gradient_mean[i])
         s.gradient_size[i] += RECENT * (s.sizes[i] * abs(bias_gradient[i]) - s.gradient_size[i])
-        steady, whole = steady + abs(s.gradient_mean[i]), whole + s.gradient_size[i]
+        steady = steady + abs(s.gradient_mean[i])
+        whole = whole + s.gradient_size[i]
     decay, rate = _bias_rates(s.settings[0], s.status[0].age)
     rate *= UNSTEADY + (1 - UNSTEADY) * (steady / whole if whole else 0.0) ** 4
     blend(s.bias, decay, s.bias, rate, bias_gradient)

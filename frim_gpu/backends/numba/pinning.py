@@ -86,7 +86,8 @@ def call(_: Any, address: Any, *values: Any) -> Any:
     kinds = [numba.types.unliteral(kind) for kind in values]
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        convention, nothing = context.call_conv, numba.types.none
+        convention = context.call_conv
+        nothing = numba.types.none
         entry = builder.inttoptr(args[0], convention.get_function_type(nothing, kinds).as_pointer())
         arguments = cgutils.unpack_tuple(builder, args[1])
         status, _ = convention.call_function(builder, entry, nothing, kinds, arguments)

@@ -57,11 +57,13 @@ def runs(planes: Planes, mask: Array, source: Array) -> Array:
     _, last = np.nonzero(change < 0)
     pieces = -((first - last) // (2 * LANES))
     whole = np.repeat(np.arange(len(pieces)), pieces)
-    row, column = row[whole], first[whole] + 2 * LANES * ranks(whole)
+    row = row[whole]
+    column = first[whole] + 2 * LANES * ranks(whole)
     table = np.empty(len(row), RUN)
     table["start"] = source[row, column]
     table["length"] = table["covered"] = np.minimum(last[whole] - column, 2 * LANES)
-    table["even"], table["odd"] = position(planes, row, column), position(planes, row, column + 1)
+    table["even"] = position(planes, row, column)
+    table["odd"] = position(planes, row, column + 1)
     return table
 
 
@@ -69,7 +71,8 @@ def runs(planes: Planes, mask: Array, source: Array) -> Array:
 def split(rows: Array, run: Any) -> Halves:
     """Return the even and the odd values of a run, padded with zeros."""
     if run.length == 2 * LANES:  # Most are, and without AVX-512 a mask costs more than this test.
-        low, high = simd.load(rows, run.start), simd.load(rows, run.start + LANES)
+        low = simd.load(rows, run.start)
+        high = simd.load(rows, run.start + LANES)
     else:
         low = simd.load_first(rows, run.start, run.length)
         high = simd.load_first(rows, run.start + LANES, run.length - LANES)
@@ -93,5 +96,6 @@ def merge(rows: Array, run: Any, even: Vector, odd: Vector) -> None:
 @inline
 def origins(planes: Planes) -> tuple[int, int, int, int]:
     """Return where the coarse nodes, horizontal edges, vertical edges and centres start."""
-    start, spacing = planes.start, planes.spacing
+    start = planes.start
+    spacing = planes.spacing
     return start, start + spacing, start + 2 * spacing, start + 3 * spacing

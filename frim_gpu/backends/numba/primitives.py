@@ -23,7 +23,8 @@ def _external(function: Any, name: str, signature: Any) -> Any:
 
 
 if sys.platform == "win32":
-    _yield, _sleep = ctypes.windll.kernel32.SwitchToThread, ctypes.windll.kernel32.Sleep
+    _yield = ctypes.windll.kernel32.SwitchToThread
+    _sleep = ctypes.windll.kernel32.Sleep
 else:
     _yield = ctypes.CDLL(None).sched_yield
     _sleep = ctypes.CDLL(None).usleep

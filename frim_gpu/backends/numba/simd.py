@@ -180,11 +180,12 @@ def store_first(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
                 builder, f"llvm.masked.store.{suffix}", ir.VoidType(), args[3], pointer, align, mask
             )
             return
-        count, size = context.cast(builder, args[2], sig.args[2], types.int32), LANES // 2
+        count = context.cast(builder, args[2], sig.args[2], types.int32)
+        size = LANES // 2
         name = f"llvm.masked.store.{suffix.replace(str(LANES), str(size), 1)}"
         for k in range(2):
-            own = lanes(range(k * size, (k + 1) * size))
-            half = builder.shuffle_vector(args[3], args[3], own)
+            piece_lanes = lanes(range(k * size, (k + 1) * size))
+            half = builder.shuffle_vector(args[3], args[3], piece_lanes)
             place = builder.gep(builder.bitcast(pointer, half.type.as_pointer()), [_INT(k)])
             with builder.if_else(builder.icmp_signed(">=", count, _INT((k + 1) * size))) as (
                 whole,
@@ -200,7 +201,7 @@ def store_first(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
                         half,
                         place,
                         align,
-                        builder.shuffle_vector(mask, mask, own),
+                        builder.shuffle_vector(mask, mask, piece_lanes),
                     )
 
     return types.void(array, index, count, vector), emit
@@ -375,7 +376,8 @@ def folder(width: int) -> Callable[[Vector, Vector], Vector]:
     The sums of the two alternate, so that few values cross from one register to another.
     """
     first = [k + k // width % 2 * (LANES - width) for k in range(LANES)]
-    low, high = _shuffle(first), _shuffle([k + width for k in first])
+    low = _shuffle(first)
+    high = _shuffle([k + width for k in first])
     return inline(lambda a, b: low(a, b) + high(a, b))
 
 
@@ -417,7 +419,8 @@ def blend(out: Array, a: float, x: Array, b: float, y: Array) -> None:
 def dot(x: Array, y: Array) -> float:
     """Return xᵀ y."""
     whole = len(x) // LANES * LANES
-    even, odd = load_first(x, whole, len(x) - whole) * load_first(y, whole, len(x) - whole), zero(x)
+    even = load_first(x, whole, len(x) - whole) * load_first(y, whole, len(x) - whole)
+    odd = zero(x)
     for i in range(0, whole, LANES):  # Two sums, so that neither waits for the other.
         even, odd = odd, even + load(x, i) * load(y, i)
     return total(even + odd)

@@ -70,7 +70,10 @@ def solve(
     team = unpin(pinned_team)
     system = unpin(pinned_system)
     work = unpin(pinned_work)
-    grid, prior, coarse, ridge = system.grid, system.prior, system.coarse, system.ridge
+    grid = system.grid
+    prior = system.prior
+    coarse = system.coarse
+    ridge = system.ridge
     cg = work.cg
     w = work.w
     adjoint = work.adjoint
@@ -79,12 +82,13 @@ def solve(
         rows = len(out) // len(outcome)
         frame = slopes[t * length : (t + 1) * length]
         phase = out[t * rows : (t + 1) * rows]
-        own = factors[t * length : (t + 1) * length] if len(factors) > length else factors
-        arrays = system.weights, system.prepared, frame, own, work.data, work.weights
+        frame_factors = factors[t * length : (t + 1) * length] if len(factors) > length else factors
+        arrays = system.weights, system.prepared, frame, frame_factors, work.data, work.weights
         weights, heaviest = weigh_slopes(team, grid, arrays)
         if heaviest == 0:
             blank(phase, 0, phase.size)
-            outcome[t, 0], outcome[t, 1] = 0, np.nan
+            outcome[t, 0] = 0
+            outcome[t, 1] = np.nan
             continue
         for cold in (not warm, True):
             if cold:
@@ -113,7 +117,8 @@ def solve(
             step = Step(rho / curvature, ridge, False)
             iteration += 1
 
-        outcome[t, 0], outcome[t, 1] = iteration, np.sqrt(rho / energy) if energy else 0.0
+        outcome[t, 0] = iteration
+        outcome[t, 1] = np.sqrt(rho / energy) if energy else 0.0
         work.started[0] = np.isfinite(rho)
         direction = Direction(pace, MOMENTUM, True)
         if pace:

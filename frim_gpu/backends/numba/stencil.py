@@ -14,7 +14,9 @@ from frim_gpu.support.checks import Array
 @kernel
 def correlate(pinned: Any, planes: Any, carry: bool, limit: float, out: Array) -> None:
     """Set out = Σ taps ⋆ planes over a range of them, plus any `carried`, within ± `limit`."""
-    s, width, parts = unpin(pinned).state, unpin(pinned).grid.shape[1], (planes, carry, limit, out)
+    s = unpin(pinned).state
+    width = unpin(pinned).grid.shape[1]
+    parts = (planes, carry, limit, out)
     for row in range(len(out) // width):
         # The last vector overlaps the one before it, so that only a narrow grid needs masks.
         for column in range(0, width if width >= LANES else 0, LANES):
@@ -36,11 +38,13 @@ def _correlate_some(
     out: Array,
 ) -> None:
     place = row * width + column
-    even, odd = simd.zero(out), simd.zero(out)
+    even = simd.zero(out)
+    odd = simd.zero(out)
     if carry:
         even = load_first(s.carried, place, count)
     for k in range(planes[0] * STENCIL, planes[1] * STENCIL):
-        plane, taps = s.planes[np.uintp(k) // np.uintp(STENCIL)], s.taps[k * STENCIL :]
+        plane = s.planes[np.uintp(k) // np.uintp(STENCIL)]
+        taps = s.taps[k * STENCIL :]
         start = (row + k % STENCIL) * (width + STENCIL - 1) + column
         line = taps[0] * load_first(plane, start, count)
         for x in range(1, STENCIL):

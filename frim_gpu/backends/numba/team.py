@@ -169,7 +169,8 @@ def _take_bands(team: Team, worker_index: int) -> None:
 @inline
 def _run(team: Team, band: int) -> None:
     control_words = team.control_words
-    length, bands = control_words[_LENGTH], control_words[_BANDS]
+    length = control_words[_LENGTH]
+    bands = control_words[_BANDS]
     start = length * band // bands & -LANES
     stop = length * (band + 1) // bands & -LANES if band + 1 < bands else length
     sums = sync.run_task(control_words[_TASK], control_words[_ARGUMENTS], start, stop)

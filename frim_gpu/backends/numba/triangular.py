@@ -44,7 +44,8 @@ def build_triangular(problem: SensorProblem, planes: Planes) -> tuple[Triangular
     places = position(planes, *np.nonzero(problem.grid.nodes))
     node_at = np.zeros(end(planes), np.int32)
     place_of = np.zeros(length, np.int32)
-    node_at[places], place_of[nodes] = nodes, places
+    node_at[places] = nodes
+    place_of[nodes] = places
     gains = simd.zeros(length, problem.dtype)
     gains[: problem.size] = problem.recursion.gains.diagonal()
     slices = np.searchsorted(lower.rows, levels)
@@ -88,7 +89,8 @@ def apply_kt(
     nodes = adjoint[len(prior.node_at) :]
     length = len(cg.x)
     _from_planes(team, length, GRAIN, prior.place_of, adjoint, nodes)
-    source, scale = nodes, 1.0
+    source = nodes
+    scale = 1.0
     if not prior.whitened:  # The prior's part is then λ Rᵀ R p, and `apply_k` has left R p in w.
         source = w[len(prior.node_at) :]
         scale = step.ridge

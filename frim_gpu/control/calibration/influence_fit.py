@@ -26,13 +26,14 @@ class Shape(NamedTuple):
     corner: float  # A slope's weight on each end of an edge: 1/2 for Fried, 1/6 if it averages.
 
     def wider(self, factor: float) -> "Shape":
-        """Return it as a sensor sees it whose subapertures are so many times smaller."""
+        """Return the shape as a sensor sees it whose subapertures are so many times smaller."""
         return self._replace(width=factor * self.width)
 
     def slopes(self, places: Array, radius: int) -> Array:
         """Return (A, 2 (2 radius)²) slopes around a node, of bumps at (A, 2) offsets from it."""
         axis = np.arange(-2 * radius, 2 * radius + 1) / 2
-        x, y = axis - places[:, 0, None], axis - places[:, 1, None]
+        x = axis - places[:, 0, None]
+        y = axis - places[:, 1, None]
         bump = PROFILES[self.profile][0](np.hypot(y[:, :, None], x[:, None]) / self.width)
 
         def along_x(phase: Array) -> Array:
@@ -124,7 +125,8 @@ class LocalSlopes(InfluenceFit):
         """
         raw = (self.values - model) / np.where(self.weights > 0, self.weights, np.nan)
         x, y = raw.reshape(len(raw), 2, 2 * self.radius, -1).swapaxes(0, 1)
-        rising, falling = x + y, x - y
+        rising = x + y
+        falling = x - y
         curls = falling[:, :-1, :-1] + rising[:, :-1, 1:] - falling[:, 1:, 1:] - rising[:, 1:, :-1]
         curls = curls[np.isfinite(curls)]
         return float(curls @ curls / (8 * max(len(curls), 1)) * np.sum(self.weights**2))

@@ -35,7 +35,7 @@ def as_matrix(name: str, values: Any, rows: int | None, columns: int | None) -> 
         sparse.csr_array(values) if sparse.issparse(values) else checks.real_array(name, values)
     )
     wanted = zip((rows, columns), matrix.shape, strict=False)
-    if matrix.ndim != 2 or any(found != (length or found or 1) for length, found in wanted):
+    if matrix.ndim != 2 or any(actual != (length or actual or 1) for length, actual in wanted):
         raise ValueError(
             f"{name} must have shape ({rows or 'A'}, {columns or 'A'}), got {matrix.shape}"
         )
@@ -141,7 +141,7 @@ def _check_layout(grid: Grid, columns: Matrix, noise: Array, seen: Array) -> Non
     problem = "matrix does not hold gradients in the layout of all x and then all y, row by row"
     if better := better_conventions(sample, grid.mask, grid.mask, Convention()):
         best = better[0]
-        flip = f", flip={best.flip!r}" * bool(best.flip)
+        flip = f", flip={best.flip!r}" if best.flip else ""
         raise ValueError(
             f"{problem}; its rows fit layout={best.layout!r}, order={best.order!r}{flip}"
         )

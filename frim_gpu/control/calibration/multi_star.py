@@ -56,25 +56,28 @@ class JointFit(InfluenceFit):
         pitch: float,
     ) -> "JointFit":
         """Take the slopes around the images of some places, which are in metres from the axis."""
-        parts, offsets, factors = [], [], []
+        parts = []
+        offsets = []
+        factors = []
         for beam, block, errors in stars:
             origin, step = on_mirror(beam, np.array([0, beam.grid.pitch + 0j]), height)
-            own = (first - origin) / (step - origin)
-            nodes = np.rint(_pairs(own)).clip(0, beam.grid.mask.shape[::-1]).astype(int)
+            start = (first - origin) / (step - origin)
+            nodes = np.rint(_pairs(start)).clip(0, beam.grid.mask.shape[::-1]).astype(int)
             parts.append(LocalSlopes.around(beam.grid, block[:, columns], errors, nodes, radius))
-            offsets.append(own - nodes @ [1, 1j])
+            offsets.append(start - nodes @ [1, 1j])
             factors.append(pitch / (step - origin))
         values = np.hstack([part.values for part in parts])
         return cls(parts, np.array(offsets), np.array(factors), first, values)
 
     def model(self, shape: Shape, places: Array) -> Array:
-        own = self.offsets + self.factors[:, None] * (places @ [1, 1j])
-        each = zip(self.parts, own, abs(self.factors), strict=True)
+        seen_at = self.offsets + self.factors[:, None] * (places @ [1, 1j])
+        each = zip(self.parts, seen_at, abs(self.factors), strict=True)
         return np.hstack([part.model(shape.wider(by), _pairs(z)) for part, z, by in each])
 
     def search(self, shape: Shape, usual: float | None) -> tuple[Array, Array]:
         model = self.model(shape, places := np.zeros((len(self.values), 2)))
-        match, power = np.vecdot(model, self.values), np.vecdot(model, model)
+        match = np.vecdot(model, self.values)
+        power = np.vecdot(model, model)
         return places, match / (power + 1e-3 * power.max() + 1e-300)
 
 
@@ -116,11 +119,12 @@ def register(
         cuts.append(firsts[k] + _last_column(earlier, cuts[k] - firsts[k], following, start))
     mirrors = []
     for fit, first, start, stop in zip(fits, firsts, cuts, [*cuts[1:], len(zonal)], strict=True):
-        own = slice(start - first, stop - first)
-        alive = (fit.explained[own] > single.SEEN**2) & zonal[start:stop]
-        if (fit.is_odd[own] & zonal[start:stop]).any():
+        columns = slice(start - first, stop - first)
+        alive = (fit.explained[columns] > single.SEEN**2) & zonal[start:stop]
+        if (fit.is_odd[columns] & zonal[start:stop]).any():
             return single.NOT_LOCAL
-        centres, gains = _pairs(fit.places[own]) + model.grid.centre, fit.gains[own]
+        centres = _pairs(fit.places[columns]) + model.grid.centre
+        gains = fit.gains[columns]
         mirror = single.conclude(model.grid, fit.shape, alive, centres, gains, fit.misfit)
         if isinstance(mirror, str):
             return mirror
@@ -143,12 +147,12 @@ class _Fit(NamedTuple):
     is_odd: Array  # Whether a column is strong, and is no bump.
 
 
-def _last_column(own: _Fit, first: int, following: _Fit, start: int) -> int:
+def _last_column(mirror: _Fit, first: int, following: _Fit, start: int) -> int:
     """Return where a mirror's columns stop, given its `first`, and the `start` of the next fit."""
-    both = own.explained[start:], following.explained[: len(own.places) - start]
+    both = mirror.explained[start:], following.explained[: len(mirror.places) - start]
     ours, theirs = (np.where(part > single.SEEN**2, part, 0) for part in both)
     lead = np.append(0, np.cumsum(ours - theirs))
-    places = np.where(own.explained > single.SEEN**2, own.places, np.nan)
+    places = np.where(mirror.explained > single.SEEN**2, mirror.places, np.nan)
 
     def asymmetry(stop: int) -> float:
         """In a symmetric mirror, the kth actuator lies opposite the kth from the end."""
@@ -175,12 +179,13 @@ def _fit(
         """Start from where the star that sees the most of each column has it."""
         first = np.zeros(len(chosen), complex)
         for k, (beam, block, errors) in enumerate(stars):
-            if (own := best[chosen] == k).any():
-                nodes, values = peaks[k][0][chosen[own]], block[:, columns[chosen[own]]]
+            if (star_models := best[chosen] == k).any():
+                nodes = peaks[k][0][chosen[star_models]]
+                values = block[:, columns[chosen[star_models]]]
                 near = LocalSlopes.around(beam.grid, values, errors, nodes, radius)
                 wider = shape.wider(pitch / beam.spacing(height) / beam.samples)
                 places = (nodes + near.search(wider, usual)[0]) @ [1, 1j] * beam.grid.pitch
-                first[own] = on_mirror(beam, places, height)
+                first[star_models] = on_mirror(beam, places, height)
         return JointFit.around(stars, columns[chosen], first, height, radius, pitch)
 
     sample = (whole - columns[0])[:: max(1, len(whole) // single.SAMPLE)]
@@ -188,15 +193,17 @@ def _fit(
     shape, usual = single.shared_shape(some, width)
     models = some.refine(shape, *some.search(shape, usual), abs(usual), 4)[2]
     left = np.sum((some.values - models) ** 2)
-    for star, part, own in zip(stars, some.parts, np.hsplit(models, len(stars)), strict=True):
+    for star, part, star_models in zip(
+        stars, some.parts, np.hsplit(models, len(stars)), strict=True
+    ):
         left += far_power(star.block[:, columns[sample]], star.errors, part.rows)
-        left -= part.noise_power(own)
+        left -= part.noise_power(star_models)
     if not (misfit := math.sqrt(max(left, 0) / np.sum(models**2))) <= single.MAX_MISFIT:
         return single.NOT_LOCAL
-    found = []
+    star_fits = []
     for start in range(0, len(columns), _CHUNK):
         chunk = joint(np.arange(start, min(start + _CHUNK, len(columns))), shape, usual)
         places, gains = chunk.search(shape, usual)
         places, gains, models = chunk.refine(shape, places, gains, abs(usual), 6)
-        found.append((chunk.first + pitch * places @ [1, 1j], gains, *chunk.judge(models)))
-    return _Fit(height, shape, misfit, *map(np.concatenate, zip(*found, strict=True)))
+        star_fits.append((chunk.first + pitch * places @ [1, 1j], gains, *chunk.judge(models)))
+    return _Fit(height, shape, misfit, *map(np.concatenate, zip(*star_fits, strict=True)))

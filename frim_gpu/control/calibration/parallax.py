@@ -29,18 +29,19 @@ def images(grid: Grid, block: Matrix, errors: Array) -> Array:
     The mirrors are not told apart yet, so each column takes the width of bump that suits it.
     """
     nodes = strongest_nodes(grid, block, errors)[0]
-    best, found = np.full(len(nodes), _CLEAR**2), np.full((len(nodes), 2), -1.0)
+    best = np.full(len(nodes), _CLEAR**2)
+    image_places = np.full((len(nodes), 2), -1.0)
     for width in _WIDTHS[max(grid.mask.shape) / 3 > _WIDTHS]:
         shape = Shape("gaussian", width, 1 / 4)
         columns = LocalSlopes.around(grid, block, errors, nodes, window_radius(width) or 1)
         places, gains = columns.search(shape, None)
         places, _, models = columns.refine(shape, places, gains, None, 3)
         explained = columns.judge(models)[0]
-        found[explained > best] = (nodes + places)[explained > best]
+        image_places[explained > best] = (nodes + places)[explained > best]
         best = np.maximum(best, explained)
     inner = ndimage.binary_erosion(grid.nodes)
-    is_inside = ndimage.map_coordinates(1.0 * inner, found.T[::-1], order=1) > 0.6
-    return np.where(is_inside, grid.pitch * found @ [1, 1j], np.nan)
+    is_inside = ndimage.map_coordinates(1.0 * inner, image_places.T[::-1], order=1) > 0.6
+    return np.where(is_inside, grid.pitch * image_places @ [1, 1j], np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,8 @@ def find_parallax(beams: Sequence[Beam], seen: Array) -> Parallax:
         return Parallax(np.zeros(1), [np.flatnonzero(np.isfinite(seen).any(axis=0))], beams)
     groups = _split(known, each, _DISTINCT * pitch / spread)
     start = np.array([np.median(each[group]) for group in groups]) * spread
-    points, mirror = seen[:, known], np.repeat(range(len(groups)), [*map(len, groups)])
+    points = seen[:, known]
+    mirror = np.repeat(range(len(groups)), [*map(len, groups)])
 
     def solve(free: list[int]) -> tuple[float, Array, list[Beam]]:
         """The unknowns are in metres: of parallax, and at the rim of each free sensor."""
@@ -85,15 +87,16 @@ def find_parallax(beams: Sequence[Beam], seen: Array) -> Parallax:
         return best.cost, best.x, moved(best.x)
 
     free: list[int] = []
-    found = solve(free)
+    solution = solve(free)
     while len(free) < len(beams):
         trials = {k: solve([*free, k]) for k in range(len(beams)) if k not in free}
         k = min(trials, key=lambda k: trials[k][0])
         turn, *shift = trials[k][1][-3:]
-        if abs(turn) + math.hypot(*shift) < _ASKEW * pitch or trials[k][0] > 0.9 * found[0]:
+        if abs(turn) + math.hypot(*shift) < _ASKEW * pitch or trials[k][0] > 0.9 * solution[0]:
             break
-        free, found = [*free, k], trials[k]
-    return Parallax(found[1][: len(start)] / spread, groups, found[2])
+        free = [*free, k]
+        solution = trials[k]
+    return Parallax(solution[1][: len(start)] / spread, groups, solution[2])
 
 
 def describe_misplaced(told: Sequence[Beam], true: Sequence[Beam]) -> Iterator[str]:
@@ -141,7 +144,8 @@ def _own_heights(beams: Sequence[Beam], seen: Array) -> tuple[Array, float]:
         np.ma.masked_invalid([on_mirror(b, row, h) for b, row in zip(beams, seen, strict=True)])
         for h in (0.0, 1.0)
     )
-    apart, angles = low - low.mean(axis=0), (high - low) - (high - low).mean(axis=0)
+    apart = low - low.mean(axis=0)
+    angles = (high - low) - (high - low).mean(axis=0)
     power = (abs(angles) ** 2).sum(axis=0).filled(0)
     is_clear = power > max(power.max() / 16, 1e-12)
     product = (apart * angles.conj()).real.sum(axis=0).filled(0)

@@ -94,11 +94,13 @@ class Registration:
         lost = np.flatnonzero(~self.alive)
         listed = ", ".join(map(str, lost[:12])) + ", ..." * (len(lost) > 12)
         count = f"{len(self.alive)} commands, {len(lost)} dead or unseen"
-        count += f" ({listed})" * bool(listed)
+        if listed:
+            count += f" ({listed})"
         if self.influence is None:
             return f"{count}; the fit is dense, because {self.reason}"
         gains = abs(self.gains[np.isfinite(self.centres[:, 0])])
-        count += f", {self.alive.sum() - len(gains)} modal" * bool(self.alive.sum() > len(gains))
+        if (modal := self.alive.sum() - len(gains)) > 0:
+            count += f", {modal} modal"
         place = f"turned {self.rotation:z.2f} deg, " * math.isfinite(self.rotation)
         place += "flipped, " * self.flipped
         x, y = np.multiply(self.shift, self.magnification / self.influence.pitch)
@@ -119,8 +121,10 @@ def unregistered(alive: Array, reason: str) -> Registration:
 
 def joined(mirrors: Sequence[Registration], modal: Array) -> Registration:
     """Return the report on several mirrors, and on the `modal` commands among theirs."""
-    own = np.split(modal, np.cumsum([len(mirror.alive) for mirror in mirrors])[:-1])
-    mirrors = tuple(replace(m, alive=m.alive | o) for m, o in zip(mirrors, own, strict=True))
+    modal_parts = np.split(modal, np.cumsum([len(mirror.alive) for mirror in mirrors])[:-1])
+    mirrors = tuple(
+        replace(m, alive=m.alive | o) for m, o in zip(mirrors, modal_parts, strict=True)
+    )
     names = "alive", "centres", "gains"
     whole: Any = {name: np.concatenate([getattr(m, name) for m in mirrors]) for name in names}
     return replace(mirrors[0], **whole, mirrors=mirrors)
@@ -142,13 +146,14 @@ def register(grid: Grid, measured: MeasuredMatrix) -> Registration:
     units[abs(np.log(units)) < math.log(_OTHER_UNIT)] = 1
     units *= np.median(measured.units[zonal])
     scales = scatter(zonal) @ sparse.diags_array((1 / units).astype(measured.values.dtype))
-    found = _register(grid, measured.values @ scales.astype(measured.values.dtype))
-    if isinstance(found, str):
-        return unregistered(measured.seen, found)
+    report = _register(grid, measured.values @ scales.astype(measured.values.dtype))
+    if isinstance(report, str):
+        return unregistered(measured.seen, report)
     whole = unregistered(~zonal, "")
-    whole.alive[zonal], whole.centres[zonal] = found.alive, found.centres
-    whole.gains[zonal] = found.gains * units
-    return replace(found, alive=whole.alive, centres=whole.centres, gains=whole.gains)
+    whole.alive[zonal] = report.alive
+    whole.centres[zonal] = report.centres
+    whole.gains[zonal] = report.gains * units
+    return replace(report, alive=whole.alive, centres=whole.centres, gains=whole.gains)
 
 
 def _register(

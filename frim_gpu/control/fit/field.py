@@ -149,7 +149,8 @@ def _whitener(
 
     earlier = sparse.tril(matrix[order][:, order], -1, "coo")
     strongest = np.argsort(-abs(earlier.data), kind="stable")
-    row, column = earlier.row[strongest], earlier.col[strongest]
+    row = earlier.row[strongest]
+    column = earlier.col[strongest]
     kept = (rank := ranks(row)) < _PARENTS
     parents = np.full((len(order), _PARENTS), -1)
     parents[row[kept], rank[kept]] = column[kept]

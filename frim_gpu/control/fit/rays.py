@@ -71,7 +71,8 @@ class ScienceRays:
 
     def less_pistons(self, phase: Array) -> Array:
         """Return a (D P,) phase with zero mean in each direction."""
-        each, areas = phase.reshape(-1, len(self._points)), self.areas[: len(self._points)]
+        each = phase.reshape(-1, len(self._points))
+        areas = self.areas[: len(self._points)]
         return np.ravel(each - (each @ areas / areas.sum())[:, None])
 
     def mean(self, phases: Array) -> Array:
@@ -82,7 +83,8 @@ class ScienceRays:
         self, mirrors: Sequence[ActuatorLayout], modes: Modes | None
     ) -> tuple[sparse.csr_array, ...]:
         """Return the matrix from the commands to the mirrors' grids, and that on to the phase."""
-        shapes, views = [], []
+        shapes = []
+        views = []
         for mirror in mirrors:
             samples = 1 if mirror.influence.pitch >= _COARSE * self._model.grid.pitch else 2
             main = replace(self._beams[0], direction=np.zeros(2), samples=samples)

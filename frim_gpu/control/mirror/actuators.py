@@ -103,7 +103,8 @@ class Mirror:
             Of actuators beyond the light.
         """
         influence = Influence(sensor.pitch if pitch is None else pitch, profile, coupling)
-        height, pitch = _check_height(height), influence.pitch
+        height = _check_height(height)
+        pitch = influence.pitch
         reach = abs(height) * ARCSECOND * checks.number("radius", radius, 0, 3600, "arcsec")
         reach += (checks.integer("rings", rings, low=0, high=16) + 0.5) * pitch
         sides = np.array(sensor.grid.mask.shape[::-1])

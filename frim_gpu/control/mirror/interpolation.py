@@ -130,7 +130,8 @@ class _Iteration:
 
     def improve(self, values: Array, x: Array, live: Array, iterations: int) -> bool:
         """Improve x in place, and return whether it has converged."""
-        (influence, whiten, whiten_transposed), (r, z, p, q) = self._products, self._work
+        (influence, whiten, whiten_transposed) = self._products
+        (r, z, p, q) = self._work
         x *= live
         influence(x, q)
         np.subtract(values, q, out=r)
@@ -147,7 +148,8 @@ class _Iteration:
             p += z
             p *= live
             influence(p, q)
-            alpha, previous = rho / p.dot(q), rho
+            alpha = rho / p.dot(q)
+            previous = rho
             x += np.multiply(p, alpha, out=z)
             r -= np.multiply(q, alpha, out=z)
         return False

@@ -31,7 +31,8 @@ class GainOptimiser:
     """Chooses a gain of at most `top` from the rings of a law's `State`."""
 
     def __init__(self, samples: int, watched: int, delay: float, top: float) -> None:
-        kept, delay = 1 - _GAINS[:, None, None], min(delay, LONGEST)
+        kept = 1 - _GAINS[:, None, None]
+        delay = min(delay, LONGEST)
         age = np.arange(TRACE)[-PERIOD:, None] - np.arange(TRACE) - int(delay)
         newer, older = (kept ** (age - k).clip(0) * (age >= k) for k in (0, 1))
         filters = newer + delay % 1 * (older - newer)
@@ -40,8 +41,10 @@ class GainOptimiser:
         self._ring, self._past = np.zeros((2, TRACE, samples), np.float32)
         self._left = np.zeros((len(_GAINS) * PERIOD, samples), np.float32)
         self._changes = np.zeros((PERIOD - 1, watched), np.float32)
-        self._costs, self._top = np.zeros(len(_GAINS)), top
-        self._ceiling, self._rise = 1.0, _RISE
+        self._costs = np.zeros(len(_GAINS))
+        self._top = top
+        self._ceiling = 1.0
+        self._rise = _RISE
         self.gain = min(FIRST_GAIN, top)
         dense_product()
 
@@ -60,7 +63,8 @@ class GainOptimiser:
 
     def retreat(self, ceiling: float) -> None:
         """Lower the gain to this, or to 1, and let it come back only over thousands of frames."""
-        self._ceiling, self._rise = max(ceiling, 1.0), _RECOVERY
+        self._ceiling = max(ceiling, 1.0)
+        self._rise = _RECOVERY
         self.gain = min(self.gain, self._ceiling)
 
     def _try_gains(self, samples: Array, rows: Array) -> None:

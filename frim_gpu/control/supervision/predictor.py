@@ -34,16 +34,20 @@ class Learner:
     """
 
     def __init__(self, nodes: int, delay: float) -> None:
-        self._lag, self._fraction = int(delay), delay % 1
+        self._lag = int(delay)
+        self._fraction = delay % 1
         self._history = [np.zeros((nodes, TAPS), np.float32) for _ in range(self._lag + 2)]
         self._usable = [False] * len(self._history)
         self._batch = np.zeros((TAPS, TAPS), np.float32)
         self._latest, self._moments = np.zeros((2, TAPS, TAPS))  # Upper triangles.
         dense_product()
         self.coefficients = np.zeros(TAPS - 1)
-        self.active, self.limit = False, 0.0
+        self.active = False
+        self.limit = 0.0
         self._paired = self._batches = 0
-        self._ratio, self._error, self._bar = 1.0, 0.0, 0.0
+        self._ratio = 1.0
+        self._error = 0.0
+        self._bar = 0.0
         self._wait = self._retry_batches = float(_FIRST_TRIAL)
 
     @property
@@ -57,13 +61,15 @@ class Learner:
         Every frame does a share of the work, so that none is late. Return whether the attributes
         may have changed.
         """
-        history, usable = self._history, self._usable
+        history = self._history
+        usable = self._usable
         history.append(history.pop(0))
         history[-1][:] = sample.reshape(-1, TAPS)
         usable[:] = *usable[1:], (phases := history[-1][:, -1]).dot(phases) > 0
         if not (usable[0] and usable[-2] and (usable[-1] or not self._fraction)):
             return False
-        rows, later = history[0], history[-2][:, -1]
+        rows = history[0]
+        later = history[-2][:, -1]
         if self._fraction:
             later = later + self._fraction * (history[-1][:, -1] - later)
         rows[:, -1] = later - rows[:, -1] - (1 - min(gain, 1)) * rows[:, PLAIN_MEAN]
@@ -91,16 +97,19 @@ class Learner:
             self._error += rate * (min(error, 4 * self._bar) - self._error)
             if self._error > _SUSPECT * self._bar:
                 self._retry_batches = min(2 * self._retry_batches, _LONGEST_WAIT)
-                self.active, self._wait = False, self._retry_batches
+                self.active = False
+                self._wait = self._retry_batches
             elif self._ratio > 1:
-                self.active, self._wait = False, _SOLVE_EVERY
+                self.active = False
+                self._wait = _SOLVE_EVERY
             self._retry_batches = max(self._retry_batches - 0.1, _FIRST_TRIAL)
             return
         # One glitch must not lift the bar, and the first frames' transient must soon leave it.
         self._bar += 2 * rate * (min(plain, 4 * self._bar or plain) - self._bar) / (1 + rate)
         self._wait -= 1
         if self._wait <= 0 and self._ratio < _WORTHWHILE:
-            self.active, self._error = True, self._ratio * self._bar
+            self.active = True
+            self._error = self._ratio * self._bar
             self.limit = _MAX_PREDICTION * math.sqrt(self._bar)
 
     def _fit(self, moments: Array) -> None:
@@ -108,7 +117,8 @@ class Learner:
         self._moments *= 1 - BATCH / (_MEMORY if self._ratio < 1 else _RECENT)
         self._moments += moments / moments[-1, -1]
         if self._batches % _SOLVE_EVERY == 0:
-            normal, right = self._moments[:-1, :-1], self._moments[:-1, -1]
+            normal = self._moments[:-1, :-1]
+            right = self._moments[:-1, -1]
             ridge = _RIDGE * normal.trace() / len(normal) * np.eye(len(normal))
             _, solution, failed = linalg.lapack.dposv(normal + ridge, right)
             self.coefficients = self.coefficients if failed else solution

@@ -20,7 +20,8 @@ class Probe:
     """It starts faint and stops when it knows enough, in case the matrix is far too small."""
 
     def __init__(self, law: Law, nodes: Array) -> None:
-        c, self._random = law.configuration, np.random.default_rng(0)
+        c = law.configuration
+        self._random = np.random.default_rng(0)
         if c.recursion and c.has_reading:  # Layers of their middle scales alone.
             white = self._random.standard_normal((c.recursion.levels[-1], _SHAPES))
             white[: len(white) // 64] = white[len(white) // 4 :] = 0
@@ -33,7 +34,8 @@ class Probe:
         slopes = c.interaction.apply(c.shapes @ shapes if c.on_surface else shapes, shapes)
         self._shapes = shapes / (np.sqrt(_SHAPES * np.mean(slopes**2)) or 1)
         self.start = law.get(law.state.safe_commands).copy()
-        self._regression, self._frames = Regression(_last_row(law)), 0
+        self._regression = Regression(_last_row(law))
+        self._frames = 0
 
     def advance(self, law: Law, stroke: float) -> Response | None:
         """Take in the last frame, and set the next shape. At the end, return the response."""
@@ -42,10 +44,10 @@ class Probe:
             return None
         self._frames += 1
         if self._frames % LONGEST == 0 and self._frames > 2 * LONGEST:
-            found = self._regression.response()
-            if found.error < _PRECISE * abs(found.scale) or self._frames >= MOST_FRAMES:
+            response = self._regression.response()
+            if response.error < _PRECISE * abs(response.scale) or self._frames >= MOST_FRAMES:
                 law.put(law.state.safe_commands, self.start)
-                return found
+                return response
         size = min(_FIRST * 2 ** (self._frames / _DOUBLING), _LARGEST)
         shape = size * self._shapes @ self._random.choice([-1, 1], _SHAPES)
         shape /= max(abs(shape).max() / (_ROOM * stroke), 1)

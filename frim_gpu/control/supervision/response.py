@@ -32,9 +32,11 @@ class Regression:
 
     def __init__(self, first: Array) -> None:
         """Start from a row of `State.trace`."""
-        self._slopes, self._mirror = first[0].astype(float), np.nan_to_num(first[2]).astype(float)
+        self._slopes = first[0].astype(float)
+        self._mirror = np.nan_to_num(first[2]).astype(float)
         self._changes = np.zeros((LONGEST, len(self._mirror)))
-        self._moments, self._count = np.zeros((LONGEST + 1, LONGEST + 1)), 0
+        self._moments = np.zeros((LONGEST + 1, LONGEST + 1))
+        self._count = 0
 
     def add(self, row: Array, counted: bool = True) -> None:
         """Take the next row. One that is not `counted` only fills in the mirror's past."""
@@ -46,12 +48,15 @@ class Regression:
         self._count += values.shape[1]
         mirror = np.where(np.isfinite(mirror), mirror, self._mirror)  # It stood in a skipped frame.
         self._changes = np.vstack([mirror - self._mirror, self._changes[:-1]])
-        self._slopes, self._mirror = slopes, mirror
+        self._slopes = slopes
+        self._mirror = mirror
 
     def response(self) -> Response:
         """Return the best fit by a few successive lags, all of one sign."""
-        moments, power = self._moments, self._moments[-1, -1]
-        best, found = math.inf, Response(0.0, math.inf, math.nan, 0.0)
+        moments = self._moments
+        power = self._moments[-1, -1]
+        best = math.inf
+        best_response = Response(0.0, math.inf, math.nan, 0.0)
         for first, length in np.ndindex(LONGEST, _SPREAD):
             lags = slice(first, min(first + length + 1, LONGEST))
             if not power > 0 or not moments[lags, lags].diagonal().all():
@@ -63,5 +68,6 @@ class Regression:
             if cost < best and h.min() * h.max() > 0:
                 delay = first + 1 + h @ np.arange(len(h)) / h.sum()
                 error = math.sqrt(left / self._count * inverse.sum())
-                best, found = cost, Response(float(h.sum()), error, float(delay), 1 - left / power)
-        return found
+                best = cost
+                best_response = Response(float(h.sum()), error, float(delay), 1 - left / power)
+        return best_response

@@ -46,7 +46,8 @@ class RunawayCheck:
         """Take in the last frame, and return the verdict once there is one."""
         if self._is_noise:
             return Verdict(False)
-        s, (trace, lit) = law.state, _history(law)
+        s = law.state
+        (trace, lit) = _history(law)
         commands, safe_commands, bounds, sizes = map(
             law.get, (s.commands, s.safe_commands, s.bounds, s.sizes)
         )
@@ -65,8 +66,8 @@ class RunawayCheck:
         regression = Regression(trace[0])
         for k, row in enumerate(trace[1:]):
             regression.add(row, counted=k >= LONGEST)
-        found = regression.response()
-        return Verdict(True, found if found.explained > _EXPLAINED else None)
+        response = regression.response()
+        return Verdict(True, response if response.explained > _EXPLAINED else None)
 
 
 def _history(law: Law) -> tuple[Array, Array]:

@@ -84,7 +84,8 @@ class Supervisor:
 
     def reset(self, commands: Array) -> None:
         """Start again from these commands. What a probe has found still holds."""
-        law, s = self.law, self.law.state
+        law = self.law
+        s = self.law.state
         for array in s:
             law.put(array, 0)
         law.put(s.commands, commands)
@@ -122,11 +123,13 @@ class Supervisor:
         old = self.settings
         self.settings = settings
         if settings.gain != "auto":
-            self.gain, self._optimiser = min(settings.gain, self.law.configuration.top_gain), None
+            self.gain = min(settings.gain, self.law.configuration.top_gain)
+            self._optimiser = None
         elif not self._optimiser:
             self._optimiser = self._new_optimiser()
         if settings.delay != old.delay:
-            self._known, self.scale = False, 1.0
+            self._known = False
+            self.scale = 1.0
             self._take_delay(self.delay if settings.delay == "auto" else settings.delay)
         if settings.closed:
             self.fault = None
@@ -142,7 +145,8 @@ class Supervisor:
         if self.learner:
             self._learn(self.learner)
         if law.flags[ALARM]:
-            law.flags[ALARM], self._runaway_check = 0, RunawayCheck(law)
+            law.flags[ALARM] = 0
+            self._runaway_check = RunawayCheck(law)
         if self._runaway_check:
             if verdict := self._runaway_check.advance(law, self.delay):
                 self._conclude_runaway_check(verdict)
@@ -154,7 +158,8 @@ class Supervisor:
 
     def _switch(self) -> None:
         """Open, close or start to probe, from where the mirror now is."""
-        law, s = self.law, self.law.state
+        law = self.law
+        s = self.law.state
         law.put(s.safe_commands, self.probe.start if self.probe else law.get(s.commands))
         law.put(s.candidate, law.get(s.safe_commands))
         unknown = self.settings.delay == "auto" and not self._known
@@ -163,15 +168,18 @@ class Supervisor:
 
     def _restart(self, **fields: float) -> None:
         self.law.put(self.law.state.status, record(STATUS, fields))
-        self._runaway_check, self.law.flags[ALARM] = None, 0
+        self._runaway_check = None
+        self.law.flags[ALARM] = 0
 
     def _take_delay(self, delay: float) -> None:
         """The ring of the mirror's slopes changes its length, and what was learned is void."""
-        law, s = self.law, self.law.state
+        law = self.law
+        s = self.law.state
         law.put(s.mirror, law.get(s.mirror[(law.clock - 1) % (int(self.delay) + 1)]).copy())
         self.delay = delay
         if self._optimiser:
-            self._optimiser, self.gain = self._new_optimiser(), FIRST_GAIN
+            self._optimiser = self._new_optimiser()
+            self.gain = FIRST_GAIN
         if s.features.size:
             self.learner = Learner(s.features.shape[1] // TAPS, delay)
             self._features = law.get(s.features)
@@ -193,7 +201,8 @@ class Supervisor:
         if not has_answered(response):
             self._open(f"the mirror did not answer a probe of {MOST_FRAMES} frames")
             return
-        self._known, self.scale = True, response.scale
+        self._known = True
+        self.scale = response.scale
         self._take_delay(response.delay)
         self._switch()
         is_right = _ABOUT_RIGHT[0] < self.scale < _ABOUT_RIGHT[1]
@@ -226,8 +235,10 @@ class Supervisor:
 
     def _open(self, reason: str) -> None:
         """Stay open until the user closes the loop, and then trust nothing that was learned."""
-        self.settings, self.fault = replace(self.settings, closed=False), reason
-        self.probe, self._known = None, False
+        self.settings = replace(self.settings, closed=False)
+        self.fault = reason
+        self.probe = None
+        self._known = False
         self.law.put(self.law.state.bias, 0)
         self._restart()
         self.report(logging.ERROR, f"{reason}. The loop is open")

@@ -16,7 +16,8 @@ def regress(order: Array, parents: Array, entries: Entries, depth: int = 1) -> t
     `parents` are ranks in `order`. `depth` is what `entries` holds in memory for each point.
     """
     size, k = parents.shape
-    weights, gains = np.empty((size, k)), np.empty(size)
+    weights = np.empty((size, k))
+    gains = np.empty(size)
     step = max(1, _BLOCK // ((k + 1) * max(k + 1, depth)))
     for start in range(0, size, step):
         rows = slice(start, start + step)
@@ -73,7 +74,8 @@ def _levels(children: sparse.csr_array) -> Array:
     ready = np.flatnonzero(waiting == 0)
     depth = 0
     while ready.size:
-        level[ready], depth = depth, depth + 1
+        level[ready] = depth
+        depth = depth + 1
         reached, count = np.unique(children[ready].indices, return_counts=True)
         waiting[reached] -= count
         ready = reached[waiting[reached] == 0]

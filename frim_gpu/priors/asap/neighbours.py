@@ -62,12 +62,12 @@ def _search(
 ) -> Array:
     """Fill `rows` from `wanted` candidates each, and return the rows that need more."""
     k = min(parents.shape[1], wanted)
-    distance, found = tree.query(points[rows], k=np.arange(1, wanted + 1))
+    distance, nearest = tree.query(points[rows], k=np.arange(1, wanted + 1))
     horizon = distance[:, -1].copy()
-    distance[found >= eligible[rows, None]] = np.inf
-    best = np.lexsort((found, distance))[:, :k]
-    distance, found = (np.take_along_axis(a, best, axis=1) for a in (distance, found))
-    parents[rows, :k] = np.where(np.isfinite(distance), found, -1)
+    distance[nearest >= eligible[rows, None]] = np.inf
+    best = np.lexsort((nearest, distance))[:, :k]
+    distance, nearest = (np.take_along_axis(a, best, axis=1) for a in (distance, nearest))
+    parents[rows, :k] = np.where(np.isfinite(distance), nearest, -1)
     return rows[(distance[:, -1] >= horizon) & (wanted < tree.n)]
 
 
@@ -79,7 +79,8 @@ def within_radius(points: Array, radius: float) -> Array:
     check_entries(tree.query_ball_point(some, radius, return_length=True).mean() * len(points) / 2)
     parent, child = tree.query_pairs(radius, output_type="ndarray").T
     order = np.lexsort((parent, child))
-    parent, child = parent[order], child[order]
+    parent = parent[order]
+    child = child[order]
     slot = ranks(child)
     parents = np.full((len(points), slot.max(initial=-1) + 1), -1, np.int32)
     parents[child, slot] = parent

@@ -28,7 +28,8 @@ def stages(points: Array, nonzeros: int) -> tuple[Array, Array]:
     edge = even.any(axis=1) & ~even.all(axis=1)
     colour = 4 * edge
     if nonzeros > 11:
-        stripe, checker = site[:, 0] // 2 % 2, (site // 2).sum(axis=1) % 2
+        stripe = site[:, 0] // 2 % 2
+        checker = (site // 2).sum(axis=1) % 2
         colour += np.where(edge, 2 * even[:, 0] + checker, 2 * checker + stripe)
     order = np.lexsort((colour, scale))
     rank = np.arange(len(order))
@@ -52,8 +53,10 @@ def _dyadic_sites(points: Array) -> tuple[Array, Array]:
         order = np.lexsort((offset, *cell.T))
         chosen = order[np.diff(cell[order], axis=0, prepend=-1).any(axis=1)]
         chosen = chosen[scale[chosen] < 0]
-        scale[chosen], site[chosen] = depth, cell[chosen]
-        step, depth = step / 2, depth + 1
+        scale[chosen] = depth
+        site[chosen] = cell[chosen]
+        step = step / 2
+        depth = depth + 1
     return scale, site
 
 
@@ -95,7 +98,8 @@ def automatic(points: Array, k: int) -> Array:
             if value == potential[point]:
                 break
             heapq.heappush(heap, (potential.item(point), point))
-        order[rank], distances[point] = point, 0
+        order[rank] = point
+        distances[point] = 0
 
         here = points[point]
         near = np.concatenate(
@@ -107,7 +111,8 @@ def automatic(points: Array, k: int) -> Array:
         rows = distances[near]
         rows[:, -1] = distance[closer]
         rows.sort(axis=1)
-        distances[near], potential[near] = rows, (1 / rows).sum(axis=1).round(10)
+        distances[near] = rows
+        potential[near] = (1 / rows).sum(axis=1).round(10)
     return order
 
 
@@ -118,5 +123,6 @@ def _trees_by_reach(points: Array, ids: Array, reach: Array) -> list[tuple[KDTre
         wide = reach >= reach.max() / 4
         tree = KDTree(points[ids[wide]], balanced_tree=False)
         trees.append((tree, ids[wide], float(reach.max())))
-        ids, reach = ids[~wide], reach[~wide]
+        ids = ids[~wide]
+        reach = reach[~wide]
     return trees

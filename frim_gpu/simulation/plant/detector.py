@@ -36,7 +36,7 @@ class Detector:
 
     @classmethod
     def square(cls, mask: Array, pitch: int, photons: Array, read_noise: float) -> Self:
-        """Return one with `pitch` pixels across a lenslet, and a lenslet to spare all round."""
+        """Return a camera with `pitch` pixels across a lenslet, and one to spare all round."""
         rows, columns = (pitch * (side + 2) for side in mask.shape)
         positions = pitch * (np.argwhere(mask)[:, ::-1] + 1.5) - 0.5
         return cls((rows, columns), positions, photons.clip(max=_BRIGHTEST), read_noise)

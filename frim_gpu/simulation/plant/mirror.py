@@ -26,7 +26,7 @@ class SimulatedMirror:
 
     @classmethod
     def of_shapes(cls, grid: Grid, shapes: Matrix) -> Self:
-        """Return one in the pupil, whose commands make these (nodes, A) surfaces on a grid."""
+        """Return a mirror in the pupil, whose commands make these (nodes, A) surfaces."""
         return cls(partial(resampler, grid), shapes)
 
     @classmethod

@@ -101,10 +101,10 @@ class Beam:
 
     def own_gradients(self, samples: int) -> tuple[sparse.csr_array, Array]:
         """Return the gradients from samples along the sensor's axes, and their x and y."""
-        own = self._averaged(samples)
-        used = np.flatnonzero(np.bincount(own.indices))
+        averaged = self._averaged(samples)
+        used = np.flatnonzero(np.bincount(averaged.indices))
         places = np.column_stack(np.divmod(used, self.grid.mask.shape[1] * samples + 1))
-        return own[:, used], self.in_pupil(places[:, ::-1] * self.grid.pitch / samples)
+        return averaged[:, used], self.in_pupil(places[:, ::-1] * self.grid.pitch / samples)
 
     def in_pupil(self, points: Array) -> Array:
         """Return x and y from the axis, for points in the frame of the sensor's own `points`."""
@@ -123,25 +123,27 @@ class Beam:
         return self.grid.averaged_gradients(light)
 
     def _interpolated(self) -> sparse.csr_array:
-        own, points = self.own_gradients(self.samples)
+        gradients, points = self.own_gradients(self.samples)
         places = (points - self.corner(0))[:, ::-1] / self.spacing(0)
-        return own @ bilinear(np.floor(places).astype(np.intp), places % 1, self.shape)
+        return gradients @ bilinear(np.floor(places).astype(np.intp), places % 1, self.shape)
 
     def _kriged(self) -> sparse.csr_array:
         """Take each subaperture's samples from the same few points, those nearest to its centre."""
-        own, side, step = self._averaged(self.samples), self.samples + 1, self.spacing(0)
+        averaged = self._averaged(self.samples)
+        side = self.samples + 1
+        step = self.spacing(0)
         square = np.argwhere(np.ones((side, side)))
         places = np.argwhere(self.grid.mask)[:, None] * self.samples + square
         points = self.crossings(np.arange(math.prod(self.shape)), 0) / step
         near, weights = krige(
             points, self.in_pupil(places[..., ::-1] * step) / step, (side + 1) ** 2
         )
-        rows = np.arange(own.shape[0]).repeat(side**2)
+        rows = np.arange(averaged.shape[0]).repeat(side**2)
         columns = places @ [self.grid.mask.shape[1] * self.samples + 1, 1]
-        shares = own[rows, np.tile(columns.ravel(), 2)].reshape(2, -1, side**2, 1)
+        shares = averaged[rows, np.tile(columns.ravel(), 2)].reshape(2, -1, side**2, 1)
         values = (weights @ shares).ravel()
         entries = values, np.tile(near.ravel(), 2), np.arange(0, len(values) + 1, near.shape[1])
-        return sparse.csr_array(entries, (own.shape[0], len(points)))
+        return sparse.csr_array(entries, (averaged.shape[0], len(points)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,15 +61,19 @@ class LayeredProblem(Problem):
     @property
     def footprints(self) -> Array:
         """The nodes that a beam may read. The others are only their ancestors."""
-        own = (layer.nodes[layer.problem.index[layer.problem.grid.nodes]] for layer in self.layers)
-        return np.concatenate(list(own))
+        layer_nodes = (
+            layer.nodes[layer.problem.index[layer.problem.grid.nodes]] for layer in self.layers
+        )
+        return np.concatenate(list(layer_nodes))
 
     @cached_property
     def places(self) -> Array:
         """(N, 3): the layer, row and column of each node that a beam may read."""
         places = np.zeros((self.size, 3), np.intp)
-        own = (np.argwhere(layer.problem.grid.nodes) for layer in self.layers)
-        places[self.footprints] = np.vstack([np.insert(at, 0, k, 1) for k, at in enumerate(own)])
+        layer_places = (np.argwhere(layer.problem.grid.nodes) for layer in self.layers)
+        places[self.footprints] = np.vstack(
+            [np.insert(at, 0, k, 1) for k, at in enumerate(layer_places)]
+        )
         return places
 
     def whitening(self, tuning: Tuning, factors: Array) -> Any:
@@ -102,7 +106,9 @@ def build(
     pupil = targets[0].grid
     grids = lay_grids([*beams, *targets], main, profile[0])
     amplitudes = np.sqrt(profile[1])
-    problems, sensing, reading = [], [], []
+    problems = []
+    sensing = []
+    reading = []
     for grid, amplitude in zip(grids, amplitudes, strict=True):
         slopes = sparse.vstack([_slopes(grid, beam) for beam in beams], "csr")
         views = [grid.interpolation(target, np.flatnonzero(pupil.nodes)) for target in targets]

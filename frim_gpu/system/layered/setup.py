@@ -51,7 +51,8 @@ class LayeredTuner:
     def _stiffest(self, weights: Array, correlations: Array) -> float:
         """Return the most that any subaperture's weight has grown, in any direction."""
         x, y = (weights / self.weights)[pairs(self.problem.beams)]
-        old, new = self.correlations, correlations
+        old = self.correlations
+        new = correlations
         # The larger eigenvalue of the new inverse covariance times the old covariance.
         mean = ((x + y) / 2 - old * new * np.sqrt(x * y)) / (1 - new**2)
         product = x * y * (1 - old**2) / (1 - new**2)

@@ -38,10 +38,11 @@ def whitening(
     independent = np.sqrt(1 - correlations**2)
     values = np.concatenate([root_x, root_y / independent, -correlations * root_x / independent])
     root = sparse.csr_array((values, (np.concatenate([x, y, y]), np.concatenate([x, y, x]))))
-    bases, start = [], 0
+    bases = []
+    start = 0
     for beam in beams:
-        own = slice(start, start := start + beam.n_slopes)
-        modes = root[own, own] @ low_modes(beam)[:, : beam.ignored]
+        part = slice(start, start := start + beam.n_slopes)
+        modes = root[part, part] @ low_modes(beam)[:, : beam.ignored]
         bases.append(linalg.orth(modes / np.maximum(linalg.norm(modes, axis=0), 1e-300), 1e-5))
     basis = aslinearoperator(sparse.block_diag(bases, format="csr", dtype=dtype))
     identity = aslinearoperator(sparse.eye_array(len(weights), dtype=dtype))

@@ -58,7 +58,8 @@ class Cut:
 
 def cut(problem: SensorProblem, shape: tuple[int, int]) -> Cut | None:
     """Cut the pupil into tiles of this many subapertures, unless their closures are too large."""
-    grid, factor = problem.grid, problem.factor
+    grid = problem.grid
+    factor = problem.factor
     places = np.argwhere(grid.mask)
     if not problem.whitened:
         nodes = factor.points[factor.order, ::-1] / grid.pitch
@@ -79,7 +80,8 @@ def cut_layers(problem: LayeredProblem, count: int) -> Cut | None:
 
 
 def _close(problem: Problem, nodes: Array, cell_tiles: Array, row_tiles: Array) -> Cut | None:
-    count, size = int(max(cell_tiles.max(), row_tiles.max(initial=0))) + 1, problem.size
+    count = int(max(cell_tiles.max(), row_tiles.max(initial=0))) + 1
+    size = problem.size
     recursion = problem.recursion
 
     def members(tiles: Array, unknowns: Array) -> sparse.csr_array:
@@ -92,10 +94,10 @@ def _close(problem: Problem, nodes: Array, cell_tiles: Array, row_tiles: Array) 
         closures = members(np.zeros(size, int), np.arange(size))
     else:
         parents = _pattern(recursion.parents) + _pattern(recursion.gains)
-        found = closures
-        while found.nnz:
-            found = (found @ parents) > closures
-            closures += found
+        newest = closures
+        while newest.nnz:
+            newest = (newest @ parents) > closures
+            closures += newest
             if closures.nnz > _MOST_COPIES * size:
                 return None
     closures.sort_indices()

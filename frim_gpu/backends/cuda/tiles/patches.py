@@ -78,7 +78,8 @@ def deal(problem: Problem, tiles: Tiles, blocks: int, tracking: bool = False) ->
     renumbered = np.argsort(order)[cut.closures.indices]
     keys, node_of_copy = np.unique(cut.copy_tiles // each * size + renumbered, return_inverse=True)
     patch, unknown = np.divmod(keys, size)
-    place, turn = ranks(patch), ranks(unknown)
+    place = ranks(patch)
+    turn = ranks(unknown)
     n_nodes = int(place.max()) + 1
 
     # What is shared is numbered with the sums first, and then the unknowns.
@@ -89,7 +90,8 @@ def deal(problem: Problem, tiles: Tiles, blocks: int, tracking: bool = False) ->
     first_slot = np.cumsum(slots) - slots
     shared = slots[sums + unknown] > 0
 
-    first_coarse, padded = round_up(n_nodes + sums, 4), np.arange(round_up(k, 4))
+    first_coarse = round_up(n_nodes + sums, 4)
+    padded = np.arange(round_up(k, 4))
     common = np.append(np.arange(sums), sums + padded.clip(max=k - 1))
     targets = np.append(n_nodes + np.arange(sums), first_coarse + padded)
     gathered = np.concatenate([np.tile(common, count), sums + unknown[shared]])

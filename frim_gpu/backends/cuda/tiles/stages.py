@@ -51,12 +51,13 @@ class Program(NamedTuple):
 
 def program(problem: Problem, cut: Cut) -> Program:
     """Schedule the tiles of a cut."""
-    recursion, copies = problem.recursion, cut.closures.nnz
+    recursion = problem.recursion
+    copies = cut.closures.nnz
     read = cut.copies(cut.cell_tiles[:, None], cut.cell_nodes)
     node_tiles = cut.copy_tiles if problem.whitened else cut.row_tiles
     first_misfit = copies + len(node_tiles)
     is_fried = read.shape[1] == 4
-    width = first_misfit + 2 * len(read) * is_fried
+    width = first_misfit + (2 * len(read) if is_fried else 0)
     if problem.whitened:
         down = _solve_down(problem, cut, read, width)
         read = read + copies
@@ -66,7 +67,8 @@ def program(problem: Problem, cut: Cut) -> Program:
         down = Rows(np.arange(copies, first_misfit), np.zeros(len(node_tiles), int), whitener)
 
     if is_fried:
-        inputs, signs = np.arange(first_misfit, width), np.tile([1.0, -1.0], 2 * len(read))
+        inputs = np.arange(first_misfit, width)
+        signs = np.tile([1.0, -1.0], 2 * len(read))
         entries = signs, read[:, [3, 0, 1, 2]].ravel(), np.arange(0, len(signs) + 1, 2)
     else:
         inputs = read.ravel()
@@ -87,7 +89,7 @@ def program(problem: Problem, cut: Cut) -> Program:
     up = Rows(np.arange(width), stages, transposed).select(np.flatnonzero(gathered))
     summed = sparse.diags_array(1.0 * gathered[:copies], shape=(copies, width))
     results = sparse.diags_array(1.0 * ~gathered[:copies]) @ transposed[:copies] + summed
-    tiles = cut.copy_tiles, node_tiles, np.repeat(cut.cell_tiles, 2 * is_fried)
+    tiles = cut.copy_tiles, node_tiles, np.repeat(cut.cell_tiles, 2 if is_fried else 0)
     return Program(tiles, read, _shorten(down), _shorten(up), results.tocsr())
 
 
@@ -98,7 +100,9 @@ def thread_bits(lengths: Array, each: int = TERMS) -> Array:
 
 def _solve_down(problem: Problem, cut: Cut, read: Array, width: int) -> Rows:
     """Return K by levels. Narrow ones are merged, since a barrier costs more than their work."""
-    recursion, unknowns, copies = problem.recursion, cut.closures.indices, cut.closures.nnz
+    recursion = problem.recursion
+    unknowns = cut.closures.indices
+    copies = cut.closures.nnz
     gains, parents = (
         cut.restrict(matrix[unknowns], cut.copy_tiles)
         for matrix in (recursion.gains, recursion.parents)

@@ -58,7 +58,8 @@ def round_up(size: Any, multiple: int) -> Any:
 def aligned(fields: list[tuple[Any, ...]]) -> np.dtype:
     """Return a record type whose size, and each of whose arrays of records, suit 16-byte loads."""
     formats = [np.dtype((kind, *shape) if shape else kind) for _, kind, *shape in fields]
-    offsets, end = [], 0
+    offsets = []
+    end = 0
     for kind in formats:
         offsets.append(round_up(end, 16 if kind.base.names else kind.base.itemsize))
         end = offsets[-1] + kind.itemsize
@@ -99,7 +100,8 @@ def pack(problem: Problem, cut: Cut, index: type[np.unsignedinteger]) -> Tiles |
         cell_tiles, cells = _crossings(problem, cut, local[steps.corners], index, spare)
     else:
         assert isinstance(problem, SensorProblem)
-        cell_tiles, cells = cut.cell_tiles, _subapertures(problem, cut, local[steps.corners], index)
+        cell_tiles = cut.cell_tiles
+        cells = _subapertures(problem, cut, local[steps.corners], index)
     n_cells = np.bincount(cell_tiles, minlength=cut.count)
     tables = [
         ("index_map", entry, first_node),
@@ -110,10 +112,8 @@ def pack(problem: Problem, cut: Cut, index: type[np.unsignedinteger]) -> Tiles |
     records["counts"] = np.column_stack([*counts[:2], n_cells, bounds[:, [n_down, -1]]])
     results = steps.results.tocoo()
     at = tile_of[results.row], local[results.row]
-    records["index_map"]["gain"][at], records["index_map"]["source"][at] = (
-        results.data,
-        local[results.col],
-    )
+    records["index_map"]["gain"][at] = results.data
+    records["index_map"]["source"][at] = local[results.col]
     records["cells"][cell_tiles, ranks(cell_tiles)] = cells
 
     tiles = Tiles(
@@ -174,9 +174,11 @@ def _subapertures(
 ) -> Array:
     """Say where each subaperture is, and at which of its corners it alone writes the phase."""
     kind = aligned([("corners", index, 4), ("place", np.int32), ("writes", np.int32)])
-    cells, writes = np.zeros(len(values), kind), np.zeros(values.size, bool)
+    cells = np.zeros(len(values), kind)
+    writes = np.zeros(values.size, bool)
     writes[np.unique(cut.cell_nodes, return_index=True)[1]] = True
-    cells["corners"], cells["writes"] = values, writes.reshape(-1, 4) @ [1, 2, 4, 8]
+    cells["corners"] = values
+    cells["writes"] = writes.reshape(-1, 4) @ [1, 2, 4, 8]
     cells["place"] = np.ravel_multi_index(np.nonzero(problem.grid.mask), problem.index.shape)
     return cells
 
@@ -200,7 +202,8 @@ def _crossings(
 
 def _check(tiles: Tiles, read: Array) -> None:
     """Check every index once, since the kernel does not."""
-    tasks, index_map = tiles.tasks, tiles.records["index_map"]
+    tasks = tiles.tasks
+    index_map = tiles.records["index_map"]
     for indices in (tasks["sources"], tasks["target"] >> GROUP_BITS, index_map["source"], read):
         check_range("a tile's value", indices, tiles.n_values)
     check_range("a task's weights", tasks["kind"], len(tiles.kinds))

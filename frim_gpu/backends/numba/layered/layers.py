@@ -47,8 +47,10 @@ def _apply_k(
     norm = 0.0
     for layer in prior.layers[start // LANES : stop // LANES]:
         tables = unpin_like(prior.example, layer.address)
-        own = w[layer.place : layer.last_place]
-        norm += layer.stiffness * dispatch.apply_k(team, tables, _part(cg, layer), direction, own)
+        layer_phase = w[layer.place : layer.last_place]
+        norm += layer.stiffness * dispatch.apply_k(
+            team, tables, _part(cg, layer), direction, layer_phase
+        )
     return norm
 
 
@@ -67,15 +69,15 @@ def _apply_kt(
     for k in range(start // LANES, stop // LANES):
         layer = prior.layers[k]
         tables = unpin_like(prior.example, layer.address)
-        own = w[layer.place : layer.last_place]
-        clear(team, len(own), GRAIN, own)
+        layer_phase = w[layer.place : layer.last_place]
+        clear(team, len(layer_phase), GRAIN, layer_phase)
         scatter(prior.rays, k, adjoint, w)
         stiffer = Step(step.alpha, step.ridge * layer.stiffness, step.first)
-        rho += dispatch.apply_kt(team, tables, own, own, _part(cg, layer), stiffer)
+        rho += dispatch.apply_kt(team, tables, layer_phase, layer_phase, _part(cg, layer), stiffer)
     return rho
 
 
 @inline
 def _part(cg: CgVectors, layer: Any) -> CgVectors:
-    own = slice(layer.slot, layer.last_slot)
-    return CgVectors(cg.x[own], cg.r[own], cg.p[own], cg.diagonal[own])
+    slots = slice(layer.slot, layer.last_slot)
+    return CgVectors(cg.x[slots], cg.r[slots], cg.p[slots], cg.diagonal[slots])

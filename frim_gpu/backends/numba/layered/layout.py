@@ -43,7 +43,8 @@ class LayeredLayout(Layout):
         direct = shifted & [b.samples == 2 and b.pupil is None and not b.rotation for b in beams]
         traced = shifted & ~direct & [4 * len(b.used) > math.prod(b.shape) for b in beams]
         ways = [np.repeat(chosen, 2 * stars["count"]) for chosen in (traced, ~direct & ~traced)]
-        shifts, others = self._shifts(stars, np.flatnonzero(direct)), problem.sensing[ways[1]]
+        shifts = self._shifts(stars, np.flatnonzero(direct))
+        others = problem.sensing[ways[1]]
         sampled = self._samples(np.flatnonzero(traced), cell_of[ways[0]], 2 * half)
         rest = self._rows(others, cell_of[ways[1]], self.places), self._columns(others)
         rays = Rays(shifts, *sampled[:4], *rest, half)
@@ -66,7 +67,9 @@ class LayeredLayout(Layout):
     def _lay_out_layers(self) -> None:
         self.slots, self.places = np.zeros((2, self._problem.size), np.intp)
         self._tables: list[Pinned] = []
-        layers, slot, place = [], 0, 0
+        layers = []
+        slot = 0
+        place = 0
         for layer, planes in zip(self._problem.layers, self._planes, strict=True):
             tables, slots, work = lay_out_prior(layer.problem, planes)
             self._tables.append(Pinned(tables))
@@ -81,7 +84,10 @@ class LayeredLayout(Layout):
 
     def _lay_out_stars(self) -> tuple[Array, Array, int]:
         """Return their table, each subaperture's cell, and the cells of one axis."""
-        stars, cells, pair, free = [], [], 0, 0
+        stars = []
+        cells = []
+        pair = 0
+        free = 0
         for beam in self._problem.beams:
             mask = beam.spots
             count = beam.n_slopes // 2
@@ -89,7 +95,8 @@ class LayeredLayout(Layout):
             first = free + width
             stars.append((pair, count, first, first + len(mask) * width, beam.ignored))
             cells.append(first + np.argwhere(mask) @ [width, 1])
-            pair, free = pair + count, first + (len(mask) + 1) * width
+            pair = pair + count
+            free = first + (len(mask) + 1) * width
         return np.array(stars, STAR), np.concatenate(cells).astype(np.uint32), free
 
     def _shifts(self, stars: Array, chosen: Array) -> Array:
@@ -114,17 +121,20 @@ class LayeredLayout(Layout):
         self, chosen: Array, cells: Array, free: int
     ) -> tuple[Array, Array, SlicedRows, SlicedRows, int]:
         """Return the windows, the gradients and their transpose, and the first place left free."""
-        beams, own = [self._problem.beams[k] for k in chosen], []
+        beams = [self._problem.beams[k] for k in chosen]
+        star_samples = []
         for beam in 2 * beams:  # The samples, and then their adjoints, which lie among zeros.
-            own.append(lay_out(beam.shape, free, simd.round_up(beam.shape[1] // 2 + 2)))
-            free = end(own[-1])
+            star_samples.append(lay_out(beam.shape, free, simd.round_up(beam.shape[1] // 2 + 2)))
+            free = end(star_samples[-1])
         windows: Any = np.empty((2, len(self._layers), len(beams), 4), WINDOW)
         for k, j in np.ndindex(windows.shape[1:3]):
-            windows[:, k, j] = self._windows(k, beams[j], own[j], own[len(beams) + j])
+            windows[:, k, j] = self._windows(
+                k, beams[j], star_samples[j], star_samples[len(beams) + j]
+            )
         forward, backward = windows.reshape(2, len(self._layers), -1)
         places = [
             position(planes, *np.divmod(beam.used, beam.shape[1]))
-            for planes, beam in zip(own, 2 * beams, strict=True)
+            for planes, beam in zip(star_samples, 2 * beams, strict=True)
         ]
         samples, adjoints = np.split(np.concatenate([cells[:0], *places]), 2)
         blocks = [sparse.csr_array((0, 0)), *(beam.gradients[:, beam.used] for beam in beams)]
@@ -134,9 +144,13 @@ class LayeredLayout(Layout):
 
     def _windows(self, k: int, beam: Beam, samples: Planes, adjoints: Planes) -> list[list[Any]]:
         """Return the windows from a layer to each plane of a star's samples, and those back."""
-        layer, planes, first = self._problem.layers[k], self._planes[k], self._layers["place"][k]
+        layer = self._problem.layers[k]
+        planes = self._planes[k]
+        first = self._layers["place"][k]
         corner, within = _place(layer.grid, beam)
-        weights, forward, backward = layer.amplitude * square_weights(within), [], []
+        weights = layer.amplitude * square_weights(within)
+        forward = []
+        backward = []
         for offset in _SQUARE:
             nodes = first + position(planes, *(corner + offset + _SQUARE).T)
             sizes = *(beam.shape - offset + 1) // 2, samples.stride, planes.stride

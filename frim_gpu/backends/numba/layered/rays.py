@@ -66,12 +66,21 @@ class Rays(NamedTuple):
 
 @inline
 def _add_window(window: Any, adding: bool, source: Array, out: Array) -> None:
-    zero, (n0, n1, n2, n3), weights = simd.zero(out), window.sources, window.weights
-    a, b, c, d = zero + weights[0], zero + weights[1], zero + weights[2], zero + weights[3]
-    first, width, stride, other = window.first, window.width, window.stride, window.source_stride
+    zero = simd.zero(out)
+    (n0, n1, n2, n3) = window.sources
+    weights = window.weights
+    a = zero + weights[0]
+    b = zero + weights[1]
+    c = zero + weights[2]
+    d = zero + weights[3]
+    first = window.first
+    width = window.width
+    stride = window.stride
+    other = window.source_stride
     for row in range(window.rows):
         for j in range(0, width, LANES):
-            i, place = row * other + j, first + row * stride + j
+            i = row * other + j
+            place = first + row * stride + j
             total = a * load(source, n0 + i) + b * load(source, n1 + i)
             total += c * load(source, n2 + i) + d * load(source, n3 + i)
             store(out, place, total + load(out, place) if adding else total)
@@ -108,12 +117,18 @@ def gather_shifts(start: int, stop: int, rays: Rays, w: Array, cells: Array) -> 
 def _gather(shift: Any, rows: Any, adding: bool, half: int, w: Array, cells: Array) -> None:
     vertical = _taps(shift.down, shift.amplitude, w)
     x0, x1, x2, x3, left, right = _taps(shift.across, 1.0, w)
-    n00, n01, n10, n11 = shift.n00, shift.n01, shift.n10, shift.n11
-    first, width, s = shift.cell, shift.width, shift.stride
+    n00 = shift.n00
+    n01 = shift.n01
+    n10 = shift.n10
+    n11 = shift.n11
+    first = shift.cell
+    width = shift.width
+    s = shift.stride
     for row in rows:
         next_edge = next_rise = simd.zero(w)
         for j in range(width - LANES, -1, -LANES):  # Leftward, since a cell needs the next lane.
-            i, cell = row * s + j, first + row * width + j
+            i = row * s + j
+            cell = first + row * width + j
             mean_even, rise_even = _column(w, n00 + i, n10 + i, s, vertical)
             mean_odd, rise_odd = _column(w, n01 + i, n11 + i, s, vertical)
             edge = left * mean_even + right * mean_odd
@@ -121,10 +136,12 @@ def _gather(shift: Any, rows: Any, adding: bool, half: int, w: Array, cells: Arr
             x = simd.unshift(edge, next_edge) - edge
             y = simd.unshift(rise, next_rise) + x0 * rise_even + x1 * rise_odd
             if adding:
-                x, y = x + load(cells, cell), y + load(cells, cell + half)
+                x = x + load(cells, cell)
+                y = y + load(cells, cell + half)
             store(cells, cell, x)
             store(cells, cell + half, y)
-            next_edge, next_rise = edge, rise
+            next_edge = edge
+            next_rise = rise
 
 
 @inline
@@ -145,7 +162,8 @@ def scatter(rays: Rays, layer: int, cells: Array, w: Array) -> None:
         _scatter(shift, rays.half, cells, w)
     for window in rays.backward[layer]:
         _add_window(window, True, cells, w)
-    targets, (starts, places, values) = rays.others.targets, rays.columns
+    targets = rays.others.targets
+    (starts, places, values) = rays.columns
     for row in range(len(targets)):
         value = cells[targets[row]]
         for k in range(starts[layer, row], starts[layer, row + 1]):
@@ -157,30 +175,42 @@ def _scatter(shift: Any, half: int, cells: Array, w: Array) -> None:
     """A row of zeros lies above and below the cells, and a column of them to their right."""
     y0, y1, y2, y3, up, down = _taps(shift.down, shift.amplitude, w)
     x0, x1, x2, x3, left, right = _taps(shift.across, 1.0, w)
-    n00, n01, n10, n11 = shift.n00, shift.n01, shift.n10, shift.n11
-    first, width, s = shift.cell, shift.width, shift.stride
+    n00 = shift.n00
+    n01 = shift.n01
+    n10 = shift.n10
+    n11 = shift.n11
+    first = shift.cell
+    width = shift.width
+    s = shift.stride
     for row in range(shift.rows + 1):
         last_x = last_above = last_rise = simd.zero(w)
         for j in range(0, width, LANES):
-            i, cell = row * s + j, first + row * width + j
-            x, above = load(cells, cell), load(cells, cell - width)
+            i = row * s + j
+            cell = first + row * width + j
+            x = load(cells, cell)
+            above = load(cells, cell - width)
             rise = load(cells, half + cell - width) - load(cells, half + cell)
             here = simd.shift(last_x, x) - x
             there = simd.shift(last_above, above) - above
-            top, bottom = y0 * here + y2 * there, y1 * here + y3 * there
+            top = y0 * here + y2 * there
+            bottom = y1 * here + y3 * there
             before = simd.shift(last_rise, rise)
-            even, odd = x0 * rise + x2 * before, x1 * rise + x3 * before
+            even = x0 * rise + x2 * before
+            odd = x1 * rise + x3 * before
             store(w, n00 + i, load(w, n00 + i) + left * top + up * even)
             store(w, n01 + i, load(w, n01 + i) + right * top + up * odd)
             store(w, n10 + i, load(w, n10 + i) + left * bottom + down * even)
             store(w, n11 + i, load(w, n11 + i) + right * bottom + down * odd)
-            last_x, last_above, last_rise = x, above, rise
+            last_x = x
+            last_above = above
+            last_rise = rise
 
 
 @banded
 def gather_rows(start: int, stop: int, rows: SlicedRows, w: Array, out: Array) -> None:
     """Set some of the targets in `out`, counting as if it were flat."""
-    targets, (_, starts, places, values) = rows.targets, rows.sliced
+    targets = rows.targets
+    (_, starts, places, values) = rows.sliced
     for first in range(start, stop, LANES):
         sums = slice_sums(starts[first // LANES], starts[first // LANES + 1], places, values, w)
         for row in range(first, min(first + LANES, stop)):

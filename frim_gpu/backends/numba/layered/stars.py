@@ -46,16 +46,20 @@ def weigh_slopes(team: Team, grid: Stars, arrays: Any) -> tuple[Array, float]:
 @partial(banded, largest=True)
 def _weigh_slopes(start: int, stop: int, grid: Stars, arrays: Any) -> float:
     _, (_, tuning), slopes, factors, data, weights = arrays
-    half, heaviest = grid.rays.half, 0.0
+    half = grid.rays.half
+    heaviest = 0.0
     for k in range(start // LANES, stop // LANES):
-        star, room = grid.stars[k], weights[3 * half + ROOM * k :]
-        cells, plain = grid.cells[star.pair : star.pair + star.count], not len(factors)
+        star = grid.stars[k]
+        room = weights[3 * half + ROOM * k :]
+        cells = grid.cells[star.pair : star.pair + star.count]
+        plain = not len(factors)
         for axis in range(2):
-            own, target = slopes[2 * star.pair + axis * star.count :], data[axis * half :]
+            axis_slopes = slopes[2 * star.pair + axis * star.count :]
+            target = data[axis * half :]
             simd.fill(target[star.cell : star.last_cell], 0.0)
             for i, cell in enumerate(cells):
-                present = abs(own[i]) <= MAX_SLOPE
-                target[cell] = own[i] if present else 0
+                present = abs(axis_slopes[i]) <= MAX_SLOPE
+                target[cell] = axis_slopes[i] if present else 0
                 plain &= present
         # Most frames have the last one's weights.
         if not (plain and room[_TUNING] == tuning):
@@ -64,7 +68,8 @@ def _weigh_slopes(start: int, stop: int, grid: Stars, arrays: Any) -> float:
             if star.ignored:
                 _invert_moments(grid, k, weights)
         heaviest = max(heaviest, room[_HEAVIEST])
-        for _ in range(2 * (star.ignored > 0)):  # What rounding leaves of a large tilt would count.
+        # What rounding leaves of a large tilt would count.
+        for _ in range(2 if star.ignored else 0):
             _remove_modes(grid, k, weights, data)
     return heaviest
 
@@ -73,18 +78,30 @@ def _weigh_slopes(start: int, stop: int, grid: Stars, arrays: Any) -> float:
 def _weigh_star(grid: Stars, star: Any, arrays: Any) -> float:
     """Fill a star's weights, and return their largest factor."""
     base, (correlations, _), slopes, factors, _, weights = arrays
-    half, heaviest, real = grid.rays.half, 0.0, weights.dtype.type
+    half = grid.rays.half
+    heaviest = 0.0
+    real = weights.dtype.type
     for pair in range(star.pair, star.pair + star.count):
-        x, y, cell = star.pair + pair, star.pair + pair + star.count, grid.cells[pair]
-        f, g = real(abs(slopes[x]) <= MAX_SLOPE), real(abs(slopes[y]) <= MAX_SLOPE)
+        x = star.pair + pair
+        y = star.pair + pair + star.count
+        cell = grid.cells[pair]
+        f = real(abs(slopes[x]) <= MAX_SLOPE)
+        g = real(abs(slopes[y]) <= MAX_SLOPE)
         if len(factors):
-            f, g = f * factors[x], g * factors[y]
-        xx, yy, xy, correlation = f * base[x], g * base[y], real(0), correlations[pair]
+            f = f * factors[x]
+            g = g * factors[y]
+        xx = f * base[x]
+        yy = g * base[y]
+        xy = real(0)
+        correlation = correlations[pair]
         if correlation and f and g:
             scale = real(1) / (real(1) - correlation * correlation * min(f, g) / max(f, g))
             xy = -scale * correlation * min(f, g) * np.sqrt(base[x]) * np.sqrt(base[y])
-            xx, yy = scale * xx, scale * yy
-        weights[cell], weights[half + cell], weights[2 * half + cell] = xx, yy, xy
+            xx = scale * xx
+            yy = scale * yy
+        weights[cell] = xx
+        weights[half + cell] = yy
+        weights[2 * half + cell] = xy
         heaviest = max(heaviest, max(f, g) if xx + yy > 0 else 0)
     return heaviest
 
@@ -98,14 +115,19 @@ def _weigh(weights: Array, half: int, i: int, x: Vector, y: Vector) -> tuple[Vec
 @kernel
 def _invert_moments(grid: Stars, k: int, weights: Array) -> None:
     """Invert Tᵀ W T for the ignored modes T, by sweeps that pass over any which is not seen."""
-    star, half = grid.stars[k], grid.rays.half
+    star = grid.stars[k]
+    half = grid.rays.half
     xx = yy = xy = xf = yf = ff = simd.zero(weights)
     for i in range(star.cell, star.last_cell, LANES):
-        xx, yy = xx + load(weights, i), yy + load(weights, half + i)
+        xx = xx + load(weights, i)
+        yy = yy + load(weights, half + i)
         xy += load(weights, 2 * half + i)
-        x, y = load(grid.focus, i), load(grid.focus, half + i)
+        x = load(grid.focus, i)
+        y = load(grid.focus, half + i)
         weighted_x, weighted_y = _weigh(weights, half, i, x, y)
-        xf, yf, ff = xf + weighted_x, yf + weighted_y, ff + (weighted_x * x + weighted_y * y)
+        xf = xf + weighted_x
+        yf = yf + weighted_y
+        ff = ff + (weighted_x * x + weighted_y * y)
     m = weights[3 * half + ROOM * k :]
     for place, sums in enumerate((xx, xy, xf, xy, yy, yf, xf, yf, ff)):
         m[place] = simd.total(sums)
@@ -130,10 +152,13 @@ def _remove_modes(grid: Stars, k: int, weights: Array, cells: Array) -> None:
     focused = star.ignored > 2
     for i in range(star.cell, star.last_cell, LANES):
         x, y = _weigh(weights, half, i, load(cells, i), load(cells, half + i))
-        tips, tilts = tips + x, tilts + y
+        tips = tips + x
+        tilts = tilts + y
         if focused:
             focuses += x * load(focus, i) + y * load(focus, half + i)
-    a, b, c = simd.total(tips), simd.total(tilts), simd.total(focuses)
+    a = simd.total(tips)
+    b = simd.total(tilts)
+    c = simd.total(focuses)
     m = weights[3 * half + ROOM * k :]
     defocus = m[6] * a + m[7] * b + m[8] * c
     for axis in range(2):
@@ -168,12 +193,15 @@ def _misfit(
         if grid.stars[k].ignored:
             _remove_modes(grid, k, weights, adjoint)
         for i in range(grid.stars[k].cell, grid.stars[k].last_cell, LANES):
-            x, y = load(adjoint, i), load(adjoint, half + i)
+            x = load(adjoint, i)
+            y = load(adjoint, half + i)
             if data is not None:
-                data_x, data_y = load(data, i), load(data, half + i)
+                data_x = load(data, i)
+                data_y = load(data, half + i)
                 weighted_x, weighted_y = _weigh(weights, half, i, data_x, data_y)
                 energy += weighted_x * data_x + weighted_y * data_y
-                x, y = x - data_x, y - data_y
+                x = x - data_x
+                y = y - data_y
             weighted_x, weighted_y = _weigh(weights, half, i, x, y)
             chi2 += weighted_x * x + weighted_y * y
             store(adjoint, i, weighted_x)

@@ -63,21 +63,23 @@ class Product:
     """A copy of an operator, whose `address` `apply` takes. x or out may be a grid this wide."""
 
     def __init__(self, operator: Operator, dtype: np.dtype, width: int | None = None) -> None:
-        self.address, self._stages = 0, []
+        self.address = 0
+        self._stages = []
         for factor in reversed(operator.stages):
             self._stages.append(Pinned(_stage(factor, dtype, width, self.address)))
             self.address = self._stages[-1].address
 
 
 def _stage(factor: Operator, dtype: np.dtype, width: int | None, following: int) -> Stage:
-    matrix, is_dense = factor.matrix, not sparse.issparse(factor.matrix)
+    matrix = factor.matrix
+    is_dense = not sparse.issparse(factor.matrix)
     parts = matrix if is_dense else np.empty((0, 0)), factor.left.T, factor.right
     dense, left, right = (np.array(part, dtype, order="C") for part in parts)
     layout = tables(DENSE, dtype) if is_dense else lay_out(matrix, dtype, width)
     rows = len(layout.starts) // 2 if layout.layout == RUNS else matrix.shape[0]
     work = matrix.size / (1 if layout.layout == GATHER else 8)
     grain = int(rows * _GRAIN / (work + 1)) + simd.LANES
-    result = simd.zeros(matrix.shape[0] * bool(following), dtype)
+    result = simd.zeros(matrix.shape[0] if following else 0, dtype)
     return Stage(layout, dense, left, right, grain, following, result)
 
 
@@ -93,7 +95,9 @@ def apply(pool: int, address: int, x: Array, y: Array, out: Array) -> None:
         if not stage.following:
             break
         _apply_stage(pool, address, x, x, stage.result)
-        address, x, y = stage.following, stage.result, stage.result
+        address = stage.following
+        x = stage.result
+        y = stage.result
     _apply_stage(pool, address, x, y, out)
 
 
@@ -127,7 +131,9 @@ class SparseProduct:
     """`f(x, out)` for Python, compiled and ready."""
 
     def __init__(self, matrix: Matrix, dtype: np.dtype, width: int | None) -> None:
-        self._recipe, self._shape, self._dtype = (matrix, dtype, width), matrix.shape, dtype
+        self._recipe = (matrix, dtype, width)
+        self._shape = matrix.shape
+        self._dtype = dtype
         self._product = Product(Operator.of(matrix), dtype, width)
         self._team = WorkerPool().team
         vector = numba.typeof(np.empty(0, dtype))

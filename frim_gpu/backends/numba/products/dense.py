@@ -8,15 +8,21 @@ from frim_gpu.support.checks import Array
 @simd.cached
 def add_product(a: Array, b: Array, out: Array, upper: bool) -> None:
     """Add aᵀ b to out, four rows at a time. If `upper`, only its upper triangle is right."""
-    (depth, rows), columns = a.shape, b.shape[1]
+    (depth, rows) = a.shape
+    columns = b.shape[1]
     for i in range(0, rows, 4):
-        i1, i2, i3 = min(i + 1, rows - 1), min(i + 2, rows - 1), min(i + 3, rows - 1)
+        i1 = min(i + 1, rows - 1)
+        i2 = min(i + 2, rows - 1)
+        i3 = min(i + 3, rows - 1)
         for j in range(i if upper else 0, columns, LANES):
             s0 = s1 = s2 = s3 = simd.zero(b)
             for k in range(depth):
-                left, right = a[k], load_first(b[k], j, columns - j)
-                s0, s1 = s0 + left[i] * right, s1 + left[i1] * right
-                s2, s3 = s2 + left[i2] * right, s3 + left[i3] * right
+                left = a[k]
+                right = load_first(b[k], j, columns - j)
+                s0 = s0 + left[i] * right
+                s1 = s1 + left[i1] * right
+                s2 = s2 + left[i2] * right
+                s3 = s3 + left[i3] * right
             for row, sums in enumerate((s0, s1, s2, s3)):
                 if i + row < rows:
                     target = out[i + row]

@@ -20,8 +20,10 @@ _ALIKE = 0.8  # The share of its columns in which a row must follow the one befo
 
 def lay_out(matrix: sparse.csr_array) -> Tables | None:
     """Return the tables, or None if the runs are too short."""
-    (height, width), lengths = matrix.shape, np.diff(matrix.indptr)
-    numbers, columns = np.arange(height), matrix.indices
+    (height, width) = matrix.shape
+    lengths = np.diff(matrix.indptr)
+    numbers = np.arange(height)
+    columns = matrix.indices
     row = np.repeat(numbers, lengths)
     keys = row * (width + 1) + columns
     shifted = keys[np.searchsorted(keys, keys - width - 2)] == keys - width - 2
@@ -31,19 +33,20 @@ def lay_out(matrix: sparse.csr_array) -> Tables | None:
     follows = np.bincount(row, shifted, height) >= _ALIKE * longer
     follows[row[columns < LANES]] = follows[0] = False  # So that no vector starts before x.
     lane = (numbers - np.maximum.accumulate(np.where(follows, 0, numbers))) % LANES
-    first_rows, run = np.flatnonzero(lane == 0), np.cumsum(lane == 0) - 1
-    found, term = np.unique(run[row] * width + columns - lane[row], return_inverse=True)
-    if _TERM * len(found) > matrix.nnz:
+    first_rows = np.flatnonzero(lane == 0)
+    run = np.cumsum(lane == 0) - 1
+    diagonals, term = np.unique(run[row] * width + columns - lane[row], return_inverse=True)
+    if _TERM * len(diagonals) > matrix.nnz:
         return None
-    owner, firsts = np.divmod(found, width)
+    owner, firsts = np.divmod(diagonals, width)
     first_terms = np.searchsorted(owner, np.arange(len(first_rows) + 1))
-    weights = np.zeros((len(found), LANES), matrix.dtype)
+    weights = np.zeros((len(diagonals), LANES), matrix.dtype)
     weights[term, lane[row]] = matrix.data
     # Unused lanes repeat the first, so that a short run shares its weights with a long one.
     is_unused = np.arange(LANES) >= np.diff(first_rows, append=height)[owner, None]
     np.copyto(weights, weights[:, :1].copy(), where=is_unused)
     vectors, which = np.unique(weights.view(f"V{weights[0].nbytes}")[:, 0], return_inverse=True)
-    if _TERM * len(found) + _WEIGHT * LANES * len(vectors) > matrix.nnz:
+    if _TERM * len(diagonals) + _WEIGHT * LANES * len(vectors) > matrix.nnz:
         return None
     runs = np.column_stack([np.append(first_rows, height), first_terms])
     terms = np.column_stack([firsts, LANES * which])
@@ -68,7 +71,8 @@ def multiply(
         count = next_row - row
         even = odd = simd.zero(out)  # Two sums, so that neither waits for the other.
         for k in range(term, stop):
-            column, place = terms[np.uintp(2 * k)], terms[np.uintp(2 * k + 1)]
+            column = terms[np.uintp(2 * k)]
+            place = terms[np.uintp(2 * k + 1)]
             room = len(x) - column
             values = load(x, column) if room >= LANES else load_first(x, column, room)
             even, odd = odd, even + load(weights, place) * values

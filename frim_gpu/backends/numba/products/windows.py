@@ -41,14 +41,16 @@ def lay_out(matrix: sparse.csr_array, width: int | None) -> Tables | None:
     if width is None or matrix.dtype != np.float32:
         return None
     for layout, rows in ((COLLECT, matrix), (SPREAD, matrix.T.tocsr())):
-        if not (found := _windows(rows, width)):
+        if not (windows := _windows(rows, width)):
             continue
         # A window that overlaps one just written must wait for it, so neighbours are kept apart.
-        y, x = np.divmod(found[0], width)
+        y, x = np.divmod(windows[0], width)
         order = np.lexsort([x, y, x % (SIDE + 1), y % (SIDE + 1), y // _BAND])
         order = order if layout == SPREAD else np.arange(len(order))
         padded = np.pad(order, (0, -len(order) % LANES))
-        arrays = dict(zip(("places", "weights", "shorts"), (a[padded] for a in found), strict=True))
+        arrays = dict(
+            zip(("places", "weights", "shorts"), (a[padded] for a in windows), strict=True)
+        )
         pairs = np.zeros(2 * simd.round_up(rows.shape[1]))
         return tables(layout, matrix.dtype, width, starts=order, pairs=pairs, **arrays)
     return None
@@ -62,10 +64,12 @@ def _windows(matrix: sparse.csr_array, width: int) -> tuple[Array, Array, Array]
     count = matrix.shape[0]
     entries = matrix.tocoo()
     y, x = np.divmod(entries.col, width)
-    top, left = np.full(count, height - SIDE), np.full(count, width - SIDE)
+    top = np.full(count, height - SIDE)
+    left = np.full(count, width - SIDE)
     np.minimum.at(top, entries.row, y)
     np.minimum.at(left, entries.row, x)
-    y, x = y - top[entries.row], x - left[entries.row]
+    y = y - top[entries.row]
+    x = x - left[entries.row]
     if max(y.max(initial=0), x.max(initial=0)) >= SIDE:
         return None
     weights = np.zeros((count, LANES))
