@@ -24,7 +24,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 FOLLOWED = "README", "tutorial"  # In a real shell, and exactly as they are written.
 QUICK = "api", "control", "conventions", "mcao"
-SMALL = "frames = 40\ntelescope.diameter = 2.0\nsensor.subapertures = 10\n"
+SMALL = "frames = 70\ntelescope.diameter = 2.0\nsensor.subapertures = 10\n"
 
 
 def blocks(name):
@@ -84,7 +84,7 @@ def given_for_serve(_):
         GuideStar(sensor, (-15, 0), height=90e3),
         GuideStar(fg.ShackHartmann([[1]], 8.0), pupil=sensor.mask),
     ]
-    model = Tomography(stars, fg.VonKarman(0.15), [0, 9e3], backend="numpy").measurement
+    model = Tomography(stars, fg.VonKarman(0.15), [0, 9e3], [7, 3], backend="numpy").measurement
     mirrors = [Mirror.for_field(sensor, 0, 15), Mirror.for_field(sensor, 9e3, 15, pitch=0.8)]
     np.save("im.npy", -mirror_model.described(model, mirrors, None, True).slopes().toarray())
 

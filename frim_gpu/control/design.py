@@ -9,13 +9,11 @@ from frim_gpu.control.estimator import Estimator
 from frim_gpu.control.fit.dense import dense_law
 from frim_gpu.control.fit.field import Field
 from frim_gpu.control.fit.pupil import Pupil
-from frim_gpu.control.fit.stability import StabilityCheck, disagreement
+from frim_gpu.control.fit.stability import StabilityCheck
 from frim_gpu.control.mirror_model import MirrorModel
 from frim_gpu.control.settings import Settings
 from frim_gpu.law.operators import Interaction, Operator, Operators
 from frim_gpu.system.measurement import MeasurementModel
-
-_SAFE = 0.06  # The largest `disagreement` of a mirror with the matrix that is given beside it.
 
 
 def design_law(
@@ -35,7 +33,12 @@ def design_law(
             return law._replace(interaction=unseen, bias_projector=None)
         if mirrors.interaction is None:
             return law
-        _warn_if_unsafe(disagreement(law.fitting, estimate(), mirrors.interaction))
+        if difference := region.disagreement(law, mirrors):
+            warnings.warn(
+                f"the mirror and the interaction matrix disagree by {difference:.0%}, so the "
+                "commands can run away; PseudoOpenLoop.from_interaction makes them agree",
+                stacklevel=5,
+            )
         return law._replace(interaction=Interaction(Operator.of(mirrors.interaction)))
 
     report = mirrors.registration
@@ -82,12 +85,3 @@ def _needs_field(model: MeasurementModel, mirrors: MirrorModel) -> bool:
     if mirrors.measured:  # Several stars never find a mirror just in the pupil, or on its nodes.
         return not model.is_single
     return any(layout.height for layout in layouts)
-
-
-def _warn_if_unsafe(difference: float) -> None:
-    if difference > _SAFE:
-        warnings.warn(
-            f"the mirror and the interaction matrix disagree by {difference:.0%}, so the "
-            "commands can run away; PseudoOpenLoop.from_interaction makes them agree",
-            stacklevel=6,
-        )

@@ -217,7 +217,7 @@ def test_pixels_become_commands_with_no_trip_to_the_host_and_in_any_order(monkey
 @pytest.mark.slow
 def test_a_missing_barrier_is_caught(monkeypatch):
     machine = standin.install(monkeypatch)
-    machine.edit = lambda code: code.replace("grid_barrier();  // Every spot", "// Every spot")
+    machine.edit = lambda code: code.replace("grid_barrier();  // Barrier: every spot", "//")
     with pytest.raises(fg.BackendUnavailableError, match="differ from NumPy"):
         fg.Centroider.from_reference(camera(), backend="cuda")
 

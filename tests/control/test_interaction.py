@@ -180,7 +180,7 @@ def test_the_noise_of_a_loop_is_what_its_filter_lets_through():
 def test_on_a_misregistered_bench_it_is_within_5_percent_of_a_tuned_integrator():
     plant = build_plant(ASKEW)
     frames, ours, theirs = list(plant.exposures()), build_controller("frim", plant), []
-    for truncation in (0.06, 0.12, 0.2):
+    for truncation in (0.03, 0.06, 0.12):
         for gain in (0.4, 0.55, 0.7):
             config = ASKEW.replace({"control": {"truncation": truncation, "integrator_gain": gain}})
             theirs.append(benches.variances(plant, frames, Integrator(plant, config))[100:].mean())

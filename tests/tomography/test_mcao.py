@@ -140,8 +140,9 @@ def test_a_tip_tilt_mirror_beside_the_others_keeps_the_fit_local(name):
 def test_the_constructor_takes_the_true_matrix_and_warns_of_its_opposite():
     matrix = bench("lasers").matrix
     assert error("lasers", loop_of("lasers", interaction=matrix).step) < 1.1 * exact("lasers")
-    with pytest.warns(UserWarning, match="disagree"):
+    with pytest.warns(UserWarning, match="disagree|would not be stable") as said:
         loop_of("lasers", interaction=-matrix)
+    assert "disagree" in str(said[0].message)
 
 
 @slow

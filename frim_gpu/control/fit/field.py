@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from frim_gpu.control.estimator import EXACT, Estimator, Linear
+from frim_gpu.control.estimator import Estimator, Linear
 from frim_gpu.control.fit import bias
 from frim_gpu.control.fit.rays import Modes, ScienceRays
 from frim_gpu.control.mirror.layout import ActuatorLayout
@@ -31,6 +31,9 @@ _PARENTS = 64
 _SHIFT = 0.02  # On N's diagonal within G, over a whole actuator's own entry. It keeps G local.
 _STEP, _LONGEST = 1.05, 1.8  # Times the ideal step: for most modes, and for any at the top gain.
 _FORGOTTEN = 0.005
+_ALIKE = 0.15
+# Over the slopes' variance. With less, the layers explain a column by what no mirror could make.
+_COLUMN_NOISE = 3e-3
 
 
 class Field:
@@ -53,6 +56,15 @@ class Field:
         phases = (self.reading @ self._reconstruct(column) for column in columns.T)
         return np.column_stack([self._rays.less_pistons(phase) for phase in phases])
 
+    def disagreement(self, law: Operators, mirrors: MirrorModel) -> float:
+        """Return the largest error in the scale of a mirror's `interaction`, if that is unsafe."""
+        modelled = law.interaction.operator.matrix
+        firsts = np.cumsum([0, *(len(layout.alive) for layout in mirrors.layouts[:-1])])
+        shared = np.add.reduceat((modelled * mirrors.interaction).sum(axis=0), firsts)
+        whole = np.add.reduceat((modelled * modelled).sum(axis=0), firsts)
+        error = abs(1 - shared[whole > 0] / whole[whole > 0]).max(initial=0)
+        return error if error > _ALIKE else 0.0
+
     def laws(self, mirrors: MirrorModel) -> Iterator[Operators]:
         """Yield the law for mirrors whose actuators are known, if they are."""
         if not mirrors.layouts:
@@ -73,7 +85,7 @@ class Field:
 
     @cached_property
     def _reconstruct(self) -> Linear:
-        return self.estimate(EXACT)
+        return self.estimate(_COLUMN_NOISE)
 
     def _gradient(
         self, matrix: sparse.csr_array, layouts: Sequence[ActuatorLayout], modes: Modes | None

@@ -12,6 +12,7 @@ from frim_gpu.control.fit import bias
 from frim_gpu.control.fit.aliasing import dealiasing
 from frim_gpu.control.fit.least_squares import RIDGES, LeastSquares
 from frim_gpu.control.fit.local import SIDES, fit_locally
+from frim_gpu.control.fit.stability import disagreement
 from frim_gpu.control.mirror.actuators import DENSE_ACTUATORS
 from frim_gpu.control.mirror.layout import ActuatorLayout
 from frim_gpu.control.mirror_model import MirrorModel
@@ -20,6 +21,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix, as_dense, scatter
 
 _MOST_ENTRIES = 2**26  # In the exact fit of a described mirror that has a local one.
+_SAFE = 0.06
 
 
 class Pupil:
@@ -39,6 +41,12 @@ class Pupil:
     def surfaces(self, columns: Array) -> Array:
         """Return the (nodes, K) phases that have these (2M, K) slopes."""
         return np.column_stack([self._reconstruct(column) for column in columns.T])
+
+    def disagreement(self, law: Operators, mirrors: MirrorModel) -> float:
+        """Return by how much the mirror's `interaction` belies the fit, if that is unsafe."""
+        assert mirrors.interaction is not None
+        error = disagreement(law.fitting, self.estimate(None), mirrors.interaction)
+        return error if error > _SAFE else 0.0
 
     def laws(self, mirrors: MirrorModel) -> Iterator[Operators]:
         """Yield the laws to try, the best first. There are none if the dense one is as quick."""
