@@ -21,7 +21,7 @@ from bench.soak import resident_mb
 from frim_gpu import ShackHartmann
 from frim_gpu.benchmark.workload import Workload
 from frim_gpu.rtc.config import ServeConfig
-from frim_gpu.rtc.pipeline import Pipeline, Verdict
+from frim_gpu.rtc.pipeline import FrameKind, Pipeline
 from frim_gpu.rtc.server import Server
 from frim_gpu.rtc.streams import attach
 from frim_gpu.simulation.plant.detector import Detector
@@ -41,7 +41,7 @@ class DensePipeline(Pipeline):
         if self.matrix is None:
             self.matrix = np.full((self.output.size, self.raw.size), 1e-6, np.float32)
         self.matrix.dot(self.raw, out=self.output)
-        return Verdict.SOUND
+        return FrameKind.SOUND
 
 
 class Stopwatch:
@@ -55,10 +55,10 @@ class Stopwatch:
 
     def __call__(self, *frame):
         start = time.perf_counter()
-        verdict = self.process(*frame)
+        kind = self.process(*frame)
         self.times[self.count] = time.perf_counter() - start
         self.count += 1
-        return verdict
+        return kind
 
 
 def produce(names, frames, done):
