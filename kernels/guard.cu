@@ -2,7 +2,7 @@
 
 struct Settings {
     double gain, leak, max_change, delay, scale, fit_warm_start, least_limit;
-    double bias_gain, bias_leak, max_prediction, floor, dealiasing_gain;
+    double bias_gain, bias_leak, max_prediction, floor, dealiasing_gain, largest_offset;
 };
 
 struct Status {

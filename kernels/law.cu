@@ -27,7 +27,7 @@ template <class T>
 struct Law {
     const Settings* settings;
     Status* status;
-    const T *limits, *trust, *bounds, *sizes, *taps;
+    const T *limits, *trust, *bounds, *envelope, *sizes, *taps;
     T *commands, *output, *slopes, *pol_slopes, *phase;
     T *estimate, *held_ngs_slopes, *ngs_frames_left;
     T *safe_commands, *candidate, *bias, *gradient_mean, *gradient_size, *total;
@@ -44,7 +44,7 @@ struct Law {
     Guard guard;
     int on_surface, through_fit, width, n_nodes, n_watched, n_lgs_checks;
     int trace_depth, batch, period, dealiasing_period, wait, ramp;
-    double largest_tilt, least_trust, largest_offset, recent, unsteady;
+    double largest_tilt, least_trust, recent, unsteady;
     double first_rate, second_rate, third_rate;
 
     static constexpr int STENCIL = 5, PLANES = 4;
@@ -100,13 +100,13 @@ struct Law {
             if (conversion.factor) slopes[i] = slope;
             pol_slopes[i] = sound ? open : T(nanf(""));
             if (!LAYERED || !n_lgs_checks) {
-                if (sound) total[i] = sum + weight * clip(slope, T(largest_offset));
+                if (sound) total[i] = sum + weight * clip(slope, T(settings->largest_offset));
                 continue;
             }
             const int partner = jitter_reference[i];
             const T offset = partner < 0 ? slope : slope - read(partner);
             const T both = partner < 0 ? weight : fmin(weight, share(partner));
-            if (fabs(offset) <= limit) total[i] = sum + both * clip(offset, T(largest_offset));
+            if (fabs(offset) <= limit) total[i] = sum + both * clip(offset, T(settings->largest_offset));
             if (partner >= 0) continue;
             if (sound) {
                 held_ngs_slopes[i] = open, ngs_frames_left[i] = ngs_hold_frames[i];
@@ -189,7 +189,10 @@ struct Law {
         grid_barrier();  // Barrier: the phase is written and the guard evaluated.
         const bool closed = status->closed != 0, keep = status->keep != 0;
         const bool usable = frame.outcome[1] >= 0;
-        if (blockIdx.x == 0 && threadIdx.x == 0) flags[HELD] = *held = !usable;
+        if (blockIdx.x == 0 && threadIdx.x == 0) {
+            flags[HELD] = *held = !usable;
+            if (closed && !usable) status->age = fmax(status->age - 1, 0.0);
+        }
         auto move = [&](int i, auto step) {
             const T old = commands[i], bound = bounds[i], wanted = step(old);
             if (keep) {  // Only in a closed loop.
@@ -198,6 +201,7 @@ struct Law {
             }
             const T next = clip(old + (isfinite(wanted) ? clip(wanted, change) : 0), bound);
             commands[i] = next;
+            if (fabs(next) >= envelope[i]) flags[ALARM] = 1;
             if (conversion.scale) output[i] = next * conversion.scale[i];
         };
         extension.write(phase, planes);
@@ -305,6 +309,7 @@ __global__ void prepare(const Law<T> law, const Frames<T> frame) {
     }
     if (law.settings->max_prediction != 0)
         FOR_GRID(i, law.n_nodes) law.carried[i] = law.correlate(i, 1, law.PLANES);
+    if (*law.held) return;  // Nothing is learned in the dark.
     const long long age = law.status->age;  // Both periods are powers of two.
     if (law.dealiasing.rows && !(age & law.dealiasing_period - 1)) law.estimate_aliasing();
     if (age & law.period - 1) return;

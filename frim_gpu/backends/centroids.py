@@ -7,7 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from frim_gpu.backends.windows import ASTRAY, EDGE, HEAVIEST, SATURATED, Windows, pixels_of
+from frim_gpu.backends.windows import (
+    ASTRAY,
+    EDGE,
+    GLARE,
+    HEAVIEST,
+    LEAST_LIT,
+    SATURATED,
+    TRIMS,
+    Windows,
+    pixels_of,
+)
 from frim_gpu.support.checks import Array
 
 
@@ -35,17 +45,26 @@ class Centroids:
         values = np.where(values >= least, values, 0)
         tapered = values * w.tapers[:, 0, None] * w.tapers[:, 1, :, None]
         centres = [tapered.sum(axis) @ np.arange(w.side) / tapered.sum((1, 2)) for axis in (1, 2)]
-        x, y = np.where(np.isfinite(centres[0] + centres[1]), centres, np.nan)
+        flux = values.sum((1, 2))
+        is_lit = np.isfinite(centres[0] + centres[1]) & (flux >= w.least_flux)
+        is_lit &= is_lit.sum() >= LEAST_LIT * len(is_lit)
+        x, y = np.where(is_lit, centres, np.nan)
         shifts = (x + 1j * y - w.references @ [1, 1j]) / w.axis
         slopes[:] = np.append(shifts.real, shifts.imag)
 
-        self.flux[:] = np.where(np.isnan(x), 0, values.sum((1, 2)))
+        self.flux[:] = np.where(is_lit, flux, 0)
         is_full = ((raw >= w.full_well(image.dtype)) & (w.gain > 0)).any(axis=(1, 2))
         is_astray = np.maximum(abs(x - (w.side - 1) / 2), abs(y - (w.side - 1) / 2)) > EDGE * w.side
         trust = np.where(is_full, SATURATED, 1) * np.where(is_astray, ASTRAY, 1)
-        weights.reshape(2, -1)[:] = trust * np.minimum(
-            self.flux / (self.flux.mean() or 1), HEAVIEST
-        )
+        weights.reshape(2, -1)[:] = trust * np.minimum(self.flux / _usual(self.flux), HEAVIEST)
+
+
+def _usual(flux: Array) -> float:
+    """Return the mean of the lit spots that do not glare."""
+    kept = flux[flux > 0]
+    for _ in range(TRIMS):
+        kept = kept[kept <= GLARE * kept.sum() / (len(kept) - 1 + GLARE)]
+    return float(kept.mean()) if len(kept) else 1.0
 
 
 def measured(windows: Windows, image: Array) -> tuple[Array, Array]:

@@ -64,23 +64,27 @@ def _exercise(law: Law) -> None:
     c = law.configuration
     s = law.state
     random = np.random.default_rng(0)
-    settings = {"gain": 0.7, "leak": 0.01, "max_change": 1e30, "delay": 1.5, "scale": 1.1}
-    settings |= {
+    settings = {
+        "gain": 0.7,
+        "leak": 0.01,
+        "max_change": 1e30,
+        "delay": 1.5,
+        "scale": 1.1,
         "fit_warm_start": 0.5 if c.shapes.matrix.size else 0.0,
         "least_limit": 20.0,
         "bias_gain": 1.0,
-    }
-    settings |= {
         "bias_leak": 0.01,
         "max_prediction": 1.0 if s.features.size else 0.0,
         "floor": 100.0,
+        "dealiasing_gain": 0.8,
+        "largest_offset": 2.0,
     }
-    settings["dealiasing_gain"] = 0.8
     status = {"closed": 1, "age": 16 * PERIOD - 2, "calm": KEEP - 2}
     law.put(s.settings, record(SETTINGS, settings))
     law.put(s.status, record(STATUS, status))
     law.put(s.limits, 20)
     law.put(s.bounds, 1e30)
+    law.put(s.envelope, 1e30)
     law.put(s.sizes, c.sizes)
     law.put(s.trust, random.uniform(0.5, 1, s.trust.shape))
     law.put(s.taps, random.normal(0, 0.01, s.taps.shape))

@@ -8,8 +8,15 @@ import numpy as np
 from frim_gpu.support.checks import Array
 
 HEAVIEST = 1.5
-"""The largest weight, over that of a spot of the frame's mean flux. A tracking step must shrink for
+"""The largest weight, over that of a spot of the frame's usual flux. A tracking step must shrink for
 any that is heavier."""
+
+GLARE, TRIMS = 4.0, 2
+"""The usual flux is the mean of the lit spots, less any that is `GLARE` times the mean of the
+others, such as a hot pixel's. Those are sought `TRIMS` times, since one can hide another."""
+
+LEAST_LIT = 0.1
+"""With a smaller share of its spots lit, a frame is dark. Those few are noise, or hot pixels."""
 
 SATURATED, ASTRAY = 0.25, 0.1
 """Factors on the weight of a spot that has a saturated pixel, and of one near its window's edge."""
@@ -45,6 +52,7 @@ class Windows:
     threshold: float
     fraction: float  # Of each spot's peak. It is the threshold, if it is the higher.
     saturation: float
+    least_flux: float = 0.0  # A spot with less does not stand clear of the noise.
 
     def __post_init__(self) -> None:
         """Check every index once, since the compiled kernels do not."""
@@ -60,6 +68,12 @@ class Windows:
     def full_well(self, dtype: np.dtype) -> float:
         """Return the count from which a pixel of this type is saturated."""
         return min(self.saturation, np.iinfo(dtype).max if dtype.kind in "iu" else np.inf)
+
+
+def pixel_type(dtype: np.dtype) -> np.dtype:
+    """Return the one of `PIXELS` in which to measure such pixels. It keeps their full well."""
+    native = dtype.newbyteorder("=")
+    return native if native in PIXELS else np.dtype(np.float32)
 
 
 def lay_out(places: Array, side: int, width: float, dark: Array, gain: Array) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import math
 import sys
 import threading
 from collections import deque
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,8 +14,9 @@ from numpy.typing import ArrayLike
 from frim_gpu import backends
 from frim_gpu.backends.cuda.foreign import on_gpu
 from frim_gpu.backends.staging import Arrays
-from frim_gpu.backends.windows import PIXELS, Windows, corners_of, fit_in, lay_out
-from frim_gpu.centroiding.pixels import calibration, check_image, find_levels
+from frim_gpu.backends.windows import PIXELS, Windows, corners_of, fit_in, lay_out, pixel_type
+from frim_gpu.centroiding.background import PERIOD, Background
+from frim_gpu.centroiding.pixels import calibration, check_image, find_levels, least_flux
 from frim_gpu.centroiding.reference import find_geometry, referred, side_of
 from frim_gpu.grid import check_mask
 from frim_gpu.support import checks
@@ -118,8 +120,13 @@ class Centroider:
             if saturation == math.inf
             else checks.number("saturation", saturation),
         )
+        flat_wavefront = None
         if reference is not None:
-            windows = referred(windows, check_image("reference", reference, self.shape))
+            flat_wavefront = check_image("reference", reference, self.shape)
+            windows = referred(windows, flat_wavefront)
+        self.background = Background(windows, *tables, flat_wavefront)
+        least = least_flux(windows.threshold, self.background.noise, side**2)
+        windows = replace(windows, least_flux=least)
         self.positions = checks.frozen(corners + windows.references.astype(float))
         self._attach(windows, checks.choice("backend", backend, ("auto", *backends.NAMES)))
 
@@ -148,9 +155,10 @@ class Centroider:
     def measure(self, image: Any) -> tuple[Array, Array]:
         """Return the (2M,) slopes of an image, in pixels along the lattice's axes, and weights.
 
-        A spot with no light is NaN. A weight is the spot's flux over the frame's mean, up to 1.5,
-        and less for a spot that is saturated or near its window's edge. With the CUDA back end,
-        an image on the GPU gives CuPy arrays, and the host does not wait.
+        A spot that does not stand clear of the noise is NaN. A weight is the spot's flux over a
+        usual one's, up to 1.5, and less for a spot that is saturated or near its window's edge.
+        Every 127th image is checked for a background that has moved, which gives a warning.
+        With the CUDA back end, an image on the GPU gives CuPy arrays, and only that check waits.
 
         Integers and float32 are read as they are. Results that you have let go of are used again,
         so a loop allocates no array.
@@ -161,9 +169,12 @@ class Centroider:
             if pixels.shape != self.shape:
                 raise ValueError(f"image must have shape {self.shape}, got {pixels.shape}")
             if not (pixels.dtype in PIXELS and arrays.is_contiguous(pixels)):
-                pixels = arrays.copy_to(self._spare[arrays], pixels)
+                pixels = arrays.copy_to(self._spare_for(arrays, pixels.dtype), pixels)
             slopes, weights = self._results[arrays].take()
             self._centroids.measure(pixels, slopes, weights)
+            self._images += 1
+            if self._images % PERIOD == 0:
+                self.background.look(pixels if arrays is self._host else pixels.get(), self.flux)
             arrays.release(image)
         return slopes, weights
 
@@ -185,16 +196,21 @@ class Centroider:
         vars(self).update(state)
         self._attach(*vars(self).pop("_recipe"))
 
+    def _spare_for(self, arrays: Arrays, dtype: np.dtype) -> Any:
+        key = arrays, pixel_type(dtype)
+        if key not in self._spare:
+            self._spare[key] = arrays.xp.empty(self.shape, key[1])
+        return self._spare[key]
+
     def _attach(self, windows: Windows, backend: str) -> None:
         self._request, self._lock = backend, threading.Lock()
         self.backend, self._centroids = backends.select_centroids(backend, windows)
         device = self._centroids.device
         self._host, self._gpu = Arrays(), Arrays(device) if device else None
-        self._spare = {}
+        self._images = 0
+        self._spare: dict[tuple[Arrays, np.dtype], Any] = {}
         self._results = {}
         for arrays in filter(None, (self._host, self._gpu)):
-            with arrays.context:
-                self._spare[arrays] = arrays.xp.empty(self.shape, np.float32)
             self._results[arrays] = _Pool(arrays.xp, 2 * len(windows.corners))
 
 

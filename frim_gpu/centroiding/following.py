@@ -15,7 +15,7 @@ from scipy import ndimage
 from frim_gpu.backends.centroids import measured
 from frim_gpu.backends.windows import lay_out
 from frim_gpu.centroiding.centroider import Centroider
-from frim_gpu.centroiding.pixels import calibration, find_levels
+from frim_gpu.centroiding.pixels import calibration, find_levels, least_flux
 from frim_gpu.formats.images import Images
 from frim_gpu.support.checks import Array
 
@@ -98,7 +98,9 @@ class SavedImages:
 
     def _calibrate(self, image: Array, mean: Array, options: dict[str, Any]) -> None:
         """The noise is that of one image, and a hot pixel stands out best in the mean of many."""
-        self._windows = replace(self._windows, threshold=find_levels(image, options).threshold)
+        threshold = find_levels(image, options).threshold
+        least = least_flux(threshold, threshold / 3, self._windows.side**2)
+        self._windows = replace(self._windows, threshold=threshold, least_flux=least)
         levels = find_levels(mean, options)._asdict()
         self._dark, self._gain = calibration(mean.shape, options | levels)
 

@@ -14,6 +14,7 @@ from frim_gpu.support.arrays import AS_GIVEN
 from frim_gpu.support.checks import Array
 
 _HOT, _CLEAR = 0.1, 8.0  # A hot pixel: its neighbours over itself, and itself over the noise.
+_DARKEST, _LEAST_BARE = 5, 200  # Where the background is first sought: in percent, and in pixels.
 _NEIGHBOURS = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], bool)
 
 
@@ -52,7 +53,7 @@ def find_levels(image: Array, options: dict[str, Any]) -> Levels:
     light = np.where((gain > 0) & np.isfinite(image), image - dark, np.nan)
     if np.isnan(light).all():
         raise ValueError("the image has no pixel that is a number")
-    background, noise = _background(light)
+    background, noise, _ = find_background(light)
     light = np.nan_to_num(light - background) * gain
     hot = _hot_pixels(light, noise)
     light[hot | (light < 3 * noise)] = 0
@@ -60,13 +61,33 @@ def find_levels(image: Array, options: dict[str, Any]) -> Levels:
     return Levels(light, dark, options.get("threshold", 3 * noise), hot | (gain == 0))
 
 
-def _background(light: Array) -> tuple[float, float]:
-    """Return the level of the darker pixels, and their noise. Spots may fill most of the image."""
+def least_flux(threshold: float, noise: float, pixels: int) -> float:
+    """Return the flux that a window of so many pixels does not reach by its noise alone."""
+    if not noise:
+        return 0.0
+    level = threshold / noise
+    mean = math.exp(-(level**2) / 2) / math.sqrt(2 * math.pi)  # Of a pixel, past the threshold.
+    variance = level * mean + math.erfc(level / math.sqrt(2)) / 2 - mean**2
+    return noise * (pixels * mean + 5 * math.sqrt(pixels * variance)) + threshold
+
+
+def find_background(light: Array) -> tuple[float, float, Array]:
+    """Return the level of the bare pixels, their noise, and where they are. NaN is none of them.
+
+    The spots' wings may cover most of an image. So this starts from the darkest patches, and takes
+    in whatever the noise cannot tell from those.
+    """
     smooth = ndimage.uniform_filter(np.nan_to_num(light, nan=np.nanmax(light)), 3)
-    darker = light[(smooth <= np.percentile(smooth, 40)) & np.isfinite(light)]
-    # The noise is from the upper tail: a camera may clip the lower, and rounds the middle.
-    level, high = np.percentile(darker, [50, 99])
-    return float(level), float(high - level) / 2.33
+    smooth[np.isnan(light)] = np.inf
+    darkest = smooth[np.isfinite(light)]
+    limit = np.percentile(darkest, min(max(_DARKEST, 100 * _LEAST_BARE / len(darkest)), 40))
+    for _ in range(3):
+        is_bare = smooth <= limit
+        # The noise is from the upper tail: a camera may clip the lower, and rounds the middle.
+        level, high = np.percentile(light[is_bare], [50, 99])
+        noise = (high - level) / 2.33
+        limit = max(limit, level + noise)
+    return float(level), float(noise), is_bare
 
 
 def _hot_pixels(light: Array, noise: float) -> Array:

@@ -71,7 +71,7 @@ class PseudoOpenLoop:
         A slope past this many radians is missing, unless the whole pupil tilts with it. By
         default, ten times the RMS that the turbulence and the noise give, and at least 20.
     guard : bool
-        Stop a runaway: go back to the last good commands, open the loop, and warn.
+        Keep the commands within a few times what the sky needs, whatever fails, and warn.
 
     Attributes
     ----------
@@ -288,6 +288,16 @@ class PseudoOpenLoop:
         return self.supervisor.fault
 
     @property
+    def notice(self) -> str | None:
+        """A fault in spite of which the loop stays closed: what it leaves out, or why it holds."""
+        return self.supervisor.notice
+
+    @property
+    def knows_delay(self) -> bool:
+        """Whether `delay` was given, or has been measured. For `serve`."""
+        return self.supervisor.knows_delay
+
+    @property
     def law(self) -> Law:
         """The back end's frame, with its state and its results. It is not public."""
         return self.supervisor.law
@@ -354,7 +364,7 @@ class PseudoOpenLoop:
 
     def _attach(self, configuration: Configuration, saved: Saved | None = None) -> None:
         """Build the law, and go on from what another one `saved`."""
-        self.supervisor.law = self.reconstructor.build_law(configuration)
+        self.supervisor.attach(self.reconstructor.build_law(configuration))
         if saved:
             self.law.load(saved)
 

@@ -75,6 +75,11 @@ class Operator:
             x = y = self.inner @ x
         return self.matrix @ x + self.left @ (self.right @ y)
 
+    def transposed(self, y: Array) -> Array:
+        """Return the whole product's transpose times y."""
+        x = self.matrix.T @ y + self.right.T @ (self.left.T @ y)
+        return self.inner.transposed(x) if self.inner else x
+
     def __matmul__(self, x: Array) -> Array:
         return self.apply(x, x)
 
@@ -207,6 +212,18 @@ class Configuration:
     def has_reading(self) -> bool:
         """Whether the estimate is read from the layers, as for a fit over a field."""
         return bool(self.reading.shape[0])
+
+    def slopes_of(self, commands: Array) -> Array:
+        """Return D c, for (A,) or (A, K) commands."""
+        surface = self.shapes @ commands if self.on_surface else commands
+        return self.interaction.apply(surface, commands)
+
+    def transposed(self, slopes: Array) -> Array:
+        """Return Dᵀ s, for (Σ 2M,) or (Σ 2M, K) slopes."""
+        d = self.interaction
+        if not self.on_surface:
+            return d.transposed(slopes)
+        return self.shapes.transposed(d.matrix.T @ slopes) + d.right.T @ (d.left.T @ slopes)
 
 
 OPERATORS = [name for name, kind in Configuration.__annotations__.items() if kind is Operator]

@@ -27,7 +27,16 @@ from numpy.typing import ArrayLike
 
 from frim_gpu.law.guard import guard
 from frim_gpu.law.operators import Configuration
-from frim_gpu.law.state import RATES, SETTINGS, STATUS, STENCIL, TRACE, allocate, split_results
+from frim_gpu.law.state import (
+    RATES,
+    SETTINGS,
+    STATUS,
+    STENCIL,
+    TRACE,
+    allocate,
+    record,
+    split_results,
+)
 from frim_gpu.support.checks import Array
 
 Solve = Callable[[Array, Array | None, Array], bool]
@@ -45,8 +54,8 @@ LARGEST_TILT = 100.0
 LEAST_TRUST = 0.01
 """The guard passes over a slope with less weight than this."""
 
-PERIOD, LARGEST_OFFSET = 16, 2.0
-"""The frames whose slopes are summed for each move of the bias, and the most radians of each."""
+PERIOD = 16
+"""The frames whose slopes are summed for each move of the bias."""
 
 DEALIASING_PERIOD = 2
 """The frames whose slopes are summed for each estimate of the aliasing."""
@@ -74,10 +83,13 @@ class Law:
     state : State
     results : Results
         Where the last frame's slopes were: on the host, or on a GPU.
+    settings : dict
+        The host's copy of them.
     clock : int
         The frames so far, with those that were skipped.
     flags : (2,) ndarray
-        `ALARM` is set when the guard trips. The host can always read it without waiting.
+        `ALARM` is set when the guard trips, or a command meets its envelope.
+        The host can always read it without waiting.
     """
 
     def __init__(
@@ -92,6 +104,7 @@ class Law:
         self.dtype = dtype
         self._solve = solve
         self._solution = solution
+        self.settings: dict[str, float] = {}
         self.clock = 0
         self.flags = np.zeros(2)
         self.state, self._block = allocate(configuration, self._zeros, dtype)
@@ -131,6 +144,37 @@ class Law:
         """Whether the last frame had no usable slope."""
         return bool(self.flags[HELD])
 
+    def mirror_slopes(self) -> Array:
+        """Return D c of the last frames, as far back as the delay, from the newest on."""
+        depth = int(self.settings["delay"]) + 1
+        return self.get(self.state.mirror[:depth])[(self.clock - 1 - np.arange(depth)) % depth]
+
+    def last_mirror_slopes(self) -> Array:
+        """Return the newest of those alone, until the next frame."""
+        return self.get(self.state.mirror[(self.clock - 1) % (int(self.settings["delay"]) + 1)])
+
+    def change(self, **settings: float) -> None:
+        """Set some of the `SETTINGS`."""
+        self.settings |= settings
+        self.put(self.state.settings, record(SETTINGS, self.settings))
+
+    def last_trace(self) -> Array:
+        """Return a copy of the last frame's row of the `trace`."""
+        return self.get(self.state.trace[(self.clock - 1) % TRACE]).copy()
+
+    def was_skipped(self) -> bool:
+        """Whether the last frame was."""
+        return bool(np.isnan(self.last_trace()[2]).all())
+
+    def demand(self) -> Array:
+        """Return the commands that the last estimate asks for, once it has been prepared for."""
+        s = self.state
+        start = self.settings["fit_warm_start"]
+        scale = self.settings["scale"]
+        target = self.get(s.estimate) - start * scale * self.get(s.surface)
+        fitted = (self.configuration.fit @ target + self.get(s.bias)) / scale
+        return fitted + start * self.get(s.commands)
+
     def save(self) -> Saved:
         """Return a copy, on the host, of all that it remembers."""
         return [self.get(array).copy() for array in self.state], self.clock, self.flags.copy()
@@ -140,6 +184,7 @@ class Law:
         arrays, self.clock, self.flags[:] = saved
         for target, values in zip(self.state, arrays, strict=True):
             self.put(target, values)
+        self.settings = dict(zip(SETTINGS.names or (), arrays[0].tolist(), strict=True))
         self.publish()
 
     def put(self, target: Array, values: ArrayLike) -> None:
@@ -195,7 +240,8 @@ class Law:
         if len(s.held_ngs_slopes):
             self._follow_stars(slopes, shares * np.ones(len(slopes)))
         else:
-            s.total[:] += np.where(sound, shares * slopes.clip(-LARGEST_OFFSET, LARGEST_OFFSET), 0)
+            most = settings.largest_offset
+            s.total[:] += np.where(sound, shares * slopes.clip(-most, most), 0)
 
         seen = s.trace[self.clock % len(s.trace), :2]
         seen[:] = self._watch(
@@ -218,7 +264,7 @@ class Law:
         fresh = np.isfinite(s.pol_slopes)
         offsets = slopes - np.where(is_laser, slopes[c.jitter_reference], 0)
         shares = np.where(is_laser, np.minimum(shares, shares[c.jitter_reference]), shares)
-        terms = shares * offsets.clip(-LARGEST_OFFSET, LARGEST_OFFSET)
+        terms = shares * offsets.clip(-self._settings.largest_offset, self._settings.largest_offset)
         s.total[:] += np.where(abs(offsets) <= s.limits, terms, 0)
         stale = ~fresh & (s.ngs_frames_left > 0) & np.isfinite(slopes[c.lgs_check_indices]).any()
         np.copyto(s.held_ngs_slopes, s.pol_slopes, where=fresh & (c.ngs_hold_frames > 0))
@@ -238,10 +284,13 @@ class Law:
             move = s.safe_commands - s.commands
         elif self.held:
             move = np.zeros_like(s.commands)
+            self._status.age = max(self._status.age - 1, 0)
         else:
             move = settings.gain * (self._fit() - s.commands) - settings.leak * s.commands
         move = np.where(np.isfinite(move), move, 0).clip(-settings.max_change, settings.max_change)
         s.commands[:] = (s.commands + move).clip(-s.bounds, s.bounds)
+        if (abs(s.commands) >= s.envelope).any():
+            self.flags[ALARM] = 1
 
     def _fit(self) -> Array:
         """Return F (w + a) + b: the commands that this frame's estimate asks for."""
@@ -278,6 +327,8 @@ class Law:
                 )
         if settings.max_prediction:
             s.carried[:] = self._correlate(1, len(s.planes))
+        if self.held:  # Nothing is learned in the dark.
+            return
         if len(s.aliasing) and status.age % DEALIASING_PERIOD == 0:
             self._estimate_aliasing()
         if status.age % PERIOD == 0:

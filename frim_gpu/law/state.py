@@ -33,18 +33,19 @@ def _record(names: str) -> np.dtype:
 
 SETTINGS = _record(
     "gain leak max_change delay scale fit_warm_start least_limit bias_gain bias_leak "
-    "max_prediction floor dealiasing_gain"
+    "max_prediction floor dealiasing_gain largest_offset"
 )
 """What the host tells a law.
 
 `scale` is the true mirror over its model. `least_limit` is the least of the outlier limits.
 `bias_gain` sets the bias integrator's rate, `max_prediction` is the predictor's largest
 correction, and 0 turns either off. `floor` is the least baseline of the guard, and infinity turns
-it off. `dealiasing_gain` multiplies the `dealiasing` operator.
+it off. `dealiasing_gain` multiplies the `dealiasing` operator. `largest_offset` is the most radians
+of one slope that the bias integrator takes.
 """
 
 STATUS = _record("closed age keep calm excess level residual open_loop sky baseline usual")
-"""What a frame tells the next. `age` counts the frames since closing, and the rest after it
+"""What a frame tells the next. `age` counts the lit frames since closing, and the rest after it
 belong to `guard`."""
 
 
@@ -60,7 +61,8 @@ class State(NamedTuple):
     status: Array
     limits: Array  # Of outliers.
     trust: Array
-    bounds: Array
+    bounds: Array  # Of the commands: the least of the stroke and the next.
+    envelope: Array  # A command that meets it raises the alarm.
     sizes: Array  # Of a unit of each command, so that commands in different units can be summed.
     taps: Array
 
@@ -138,7 +140,8 @@ def allocate(
         "taps": (PLANES * STENCIL**2,),
     }
     for length, names in (
-        (count, "bounds sizes safe_commands candidate bias gradient_mean gradient_size fitted"),
+        (count, "bounds envelope sizes safe_commands candidate"),
+        (count, "bias gradient_mean gradient_size fitted"),
         (slopes, "limits trust total"),
         (len(c.jitter_reference), "held_ngs_slopes ngs_frames_left"),
         (c.dealiasing.shape[1], "earlier_total"),

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from frim_gpu.backends.windows import PIXELS
+from frim_gpu.backends.windows import PIXELS, pixel_type
 from frim_gpu.centroiding.camera import build_centroider
 from frim_gpu.centroiding.centroider import Centroider
 from frim_gpu.conventions import STACKED_MASKS, parse_mask, resolve_convention
@@ -94,7 +94,7 @@ class Feed:
         fits = [n for n in shape if n > 1] in ([rows, columns], [rows * columns])
         if not fits or dtype.kind not in "iuf":
             raise ValueError(f"the reference has {rows}x{columns} real pixels")
-        self._image = np.zeros((rows, columns), dtype if dtype in PIXELS else np.float32)
+        self._image = np.zeros((rows, columns), pixel_type(dtype))
         return self._image.ravel()
 
     def admit(self, has_come: bool, hold_repeats: bool) -> bool:

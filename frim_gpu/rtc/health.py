@@ -49,7 +49,7 @@ class Status:
         return {
             "loop": self.state,
             "gain": f"{self.gain:.2g}",
-            "delay": f"{self.delay:.3g} frames",
+            "delay": _quantity(self.delay, "frames"),
             "rate": f"{self.rate:.0f} Hz",
             "latency in us": latency or "unknown",
             "residual slopes": _quantity(self.residual, "rad RMS"),
@@ -152,13 +152,14 @@ class Health:
         if self._sampled == _SAMPLE:
             self._study_sample()
             self._sampled = 0
+        controller = self._pipeline.controller
         frames = max(new["frames"], 1)
         missed = self._missed
         self._missed = self.absences.copy()
         return Status(
             state=self._state(),
-            gain=self._pipeline.controller.gain,
-            delay=self._pipeline.controller.delay,
+            gain=controller.gain,
+            delay=controller.delay if controller.knows_delay else math.nan,
             rate=new["frames"] / max(self._since - since, 1e-9),
             latency=self.latencies.recent(),
             residual=math.nan if self.trouble else self._residual,
@@ -176,6 +177,8 @@ class Health:
         if fault := controller.fault:
             return f"open, because {fault}"
         working = "closed" if controller.closed else "open"
+        if notice := controller.notice:
+            working = f"closed, but {notice}"
         return self.trouble or ("probing the mirror" if controller.probing else working)
 
     def _study_sample(self) -> None:

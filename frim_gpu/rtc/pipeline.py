@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Sequence
 from contextlib import ExitStack
 from enum import Enum
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ class FrameKind(Enum):
     """What a frame was found to be. Only a sound one moves the mirror."""
 
     SOUND = None
-    UNUSABLE = "no slope is usable; the mirror holds"
+    UNUSABLE = "no slope is usable, as when the star is gone; the mirror holds"
     REPEATED = "the camera is repeating one frame; the mirror holds"
 
 
@@ -85,8 +86,10 @@ class Pipeline:
         self._flux_weights, self._both_weights = np.ones((2, len(self.raw)), np.float32)
         self._has_pixels = any(feed.centroider for feed in self.feeds)
         slices = self.controller.reconstructor.measurement.slices
-        for feed, part in zip(self.feeds, slices, strict=True):
+        for name, feed, part in zip(config.inputs, self.feeds, slices, strict=True):
             feed.attach(self.raw[part], self._flux_weights[part], is_alone=len(self.feeds) == 1)
+            if feed.centroider:
+                feed.centroider.background.report = partial(self._warn_of, name)
         self._lock = threading.Lock()
         self._hold_repeats = config.hold_repeats
         self._take_quickest()
@@ -145,6 +148,9 @@ class Pipeline:
             self.config = config
             self._weights = weights
         return keys
+
+    def _warn_of(self, stream: str, message: str) -> None:
+        self.messages.append((logging.WARNING, f"{stream!r}: {message}"))
 
     def _retune(self, config: ServeConfig) -> None:
         tuner = self.controller.noise_tuner

@@ -167,7 +167,7 @@ class Server:
     def _pass_on_messages(self) -> None:
         while self._pipeline.messages:
             level, message = self._pipeline.messages.popleft()
-            logger.log(level, message + _TO_CLOSE if level == logging.ERROR else message)
+            logger.log(level, message + _TO_CLOSE if level == logging.CRITICAL else message)
 
     def _introduce(self) -> None:
         config = self._pipeline.config

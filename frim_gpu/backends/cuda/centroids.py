@@ -33,7 +33,8 @@ class CudaCentroids(Centroids):
         tables |= {
             name: getattr(windows, name) for name in ("dark", "gain", "tapers", "references")
         }
-        tables |= {"flux": self.flux, "sums": np.zeros(self._blocks * _THREADS // WARP, _FLOAT)}
+        sums = np.zeros((rules.TRIMS + 1, self._blocks * _THREADS // WARP, 2), _FLOAT).ravel()
+        tables |= {"flux": self.flux, "sums": sums}
         with device:
             device.check_room(sum(table.nbytes for table in tables.values()))
             self._arrays = {name: device.upload(table) for name, table in tables.items()}
@@ -57,7 +58,7 @@ class CudaCentroids(Centroids):
 
     def _compile(self, dtype: np.dtype) -> tuple[Launch, int, Transfer]:
         w = self.windows
-        limits = ("heaviest", "saturated", "astray", "edge")
+        limits = ("heaviest", "saturated", "astray", "edge", "glare", "least_lit")
         fixed = struct(
             _FLOAT,
             **self._arrays,
@@ -65,11 +66,13 @@ class CudaCentroids(Centroids):
             side=w.side,
             width=w.shape[1],
             bits=self._bits,
+            trims=rules.TRIMS,
             cosine=w.axis.real,
             sine=w.axis.imag,
             threshold=w.threshold,
             fraction=w.fraction,
             full_well=float(w.full_well(dtype)),
+            least_flux=w.least_flux,
             **{name: getattr(rules, name.upper()) for name in limits},
         )
         name = f"centroids<{PIXELS[dtype]}>"

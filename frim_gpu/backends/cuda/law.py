@@ -22,7 +22,7 @@ THREADS = 256
 
 _GUARD = "decay", "rate", "excess", "growth", "trip_frames", "swing", "steady", "working", "keep"
 _COUNTS = "period", "dealiasing_period", "wait", "ramp"
-_CONSTANTS = "largest_tilt", "least_trust", "largest_offset", "recent", "unsteady"
+_CONSTANTS = "largest_tilt", "least_trust", "recent", "unsteady"
 _INDICES = "distant", "watched", "jitter_reference", "ngs_hold_frames", "lgs_check_indices"
 _DOUBLE = np.dtype(np.float64)
 

@@ -8,10 +8,20 @@ import numpy as np
 from frim_gpu.backends.centroids import Centroids
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.simd import LANES, gather, load, maximum, store, where_at_least
-from frim_gpu.backends.windows import ASTRAY, EDGE, HEAVIEST, SATURATED, Windows
+from frim_gpu.backends.windows import (
+    ASTRAY,
+    EDGE,
+    GLARE,
+    HEAVIEST,
+    LEAST_LIT,
+    SATURATED,
+    TRIMS,
+    Windows,
+)
 from frim_gpu.support.checks import Array
 
 _F = np.float32
+_TINY = float(np.finfo(_F).tiny)
 
 
 class NumbaCentroids(Centroids):
@@ -28,7 +38,8 @@ class NumbaCentroids(Centroids):
         w = self.windows
         limits = w.threshold, w.fraction, float(w.full_well(image.dtype))
         _sum(image.ravel(), w.shape[1], w.side, *self._tables, *limits, *self._sums)
-        _divide(*self._sums, *self._references, w.side, w.axis, self.flux, slopes, weights)
+        results = self.flux, slopes, weights
+        _divide(*self._sums, *self._references, w.side, w.axis, w.least_flux, *results)
 
 
 def _by_lanes(table: Array) -> Array:
@@ -100,6 +111,7 @@ def _divide(
     y_reference: Array,
     side: int,
     axis: complex,
+    least_flux: float,
     flux: Array,
     slopes: Array,
     weights: Array,
@@ -111,7 +123,7 @@ def _divide(
     for k in range(count):
         x = across[k] / total[k]
         y = down[k] / total[k]
-        is_lit = np.isfinite(x + y)
+        is_lit = np.isfinite(x + y) & (light[k] >= _F(least_flux))
         is_astray = max(abs(x - middle), abs(y - middle)) > _F(EDGE * side)
         x = x - x_reference[k] if is_lit else _F(np.nan)
         y = y - y_reference[k]
@@ -119,9 +131,28 @@ def _divide(
         slopes[count + k] = cosine * y - sine * x
         weights[k] = _F(SATURATED if full[k] else 1) * _F(ASTRAY if is_astray else 1)
         flux[k] = light[k] if is_lit else _F(0)
-    sums = simd.load_first(flux, count // LANES * LANES, count % LANES)
-    for k in range(0, count - LANES + 1, LANES):
-        sums += load(flux, k)
-    mean = simd.total(sums) / _F(count) or _F(1)
+    whole, kept = _tally(flux, np.inf)
+    if kept < LEAST_LIT * count:
+        slopes[:] = np.nan
+        weights[:] = 0
+        flux[:] = 0
+        return
+    limit = np.inf
+    for _ in range(TRIMS):
+        limit = min(limit, GLARE * whole / (kept - 1 + GLARE))
+        whole, kept = _tally(flux, limit)
+    usual = _F(whole / kept)
     for k in range(count):
-        weights[count + k] = weights[k] = weights[k] * min(flux[k] / mean, _F(HEAVIEST))
+        weights[count + k] = weights[k] = weights[k] * min(flux[k] / usual, _F(HEAVIEST))
+
+
+@simd.kernel
+def _tally(flux: Array, limit: float) -> tuple[float, float]:
+    """Return the sum and the number of the lit spots that have no more than `limit`."""
+    whole = count = zero = simd.zero(flux)
+    for k in range(0, len(flux), LANES):
+        values = simd.load_first(flux, k, len(flux) - k)
+        values = simd.where_within(values, limit, values)
+        whole += values
+        count += where_at_least(values, zero + _TINY, zero + 1)
+    return simd.total(whole), simd.total(count)

@@ -29,7 +29,6 @@ from frim_gpu.law.plain import (
     ALARM,
     DEALIASING_PERIOD,
     HELD,
-    LARGEST_OFFSET,
     LARGEST_TILT,
     LEAST_TRUST,
     PERIOD,
@@ -200,7 +199,7 @@ def _form(pinned: Any, clock: int, slopes: Array, weights: Array) -> None:
         newer,
         older,
         shares,
-        settings.least_limit,
+        (settings.least_limit, settings.largest_offset),
         s.pol_slopes,
         frame.sums,
     )
@@ -254,18 +253,19 @@ def _form_some(
     newer: Array,
     older: Array,
     shares: tuple[float, float],
-    limit: float,
+    limits: tuple[float, float],
     pol_slopes: Array,
     total: Array,
     i: int,
     count: int,
 ) -> Vector:
     """Leave those past the limit out of `total`, and return 1 for each of them."""
+    limit, largest_offset = limits
     slope = load_first(slopes, i, count)
     zero = simd.zero(total)
     added = shares[0] * load_first(newer, i, count) + shares[1] * load_first(older, i, count)
     store_first(pol_slopes, i, count, slope + added)
-    offset = where_within(slope, limit, clip(slope, zero + LARGEST_OFFSET))
+    offset = where_within(slope, limit, clip(slope, zero + largest_offset))
     if len(weights):
         offset = offset * clip(load_first(weights, i, count), zero + 1)
     store_first(total, i, count, load_first(total, i, count) + offset)
@@ -278,6 +278,7 @@ def _review(pinned: Any, slopes: Array, weights: Array) -> None:
     s = unpin(pinned).state
     distant = unpin(pinned).distant
     least = slopes.dtype.type(s.settings[0].least_limit)
+    most = s.settings[0].largest_offset
     for i, slope in enumerate(slopes):
         if abs(slope) <= least:
             continue
@@ -288,7 +289,7 @@ def _review(pinned: Any, slopes: Array, weights: Array) -> None:
                 agreeing += abs(slopes[distant[k, i]] - slope) < limit
         if abs(slope) <= limit or abs(s.pol_slopes[i]) <= limit or agreeing >= 2:
             share = min(weights[i], 1) if len(weights) else 1
-            unpin(pinned).sums[i] += share * max(-LARGEST_OFFSET, min(slope, LARGEST_OFFSET))
+            unpin(pinned).sums[i] += share * max(-most, min(slope, most))
         else:
             s.pol_slopes[i] = np.nan
 
@@ -297,6 +298,7 @@ def _review(pinned: Any, slopes: Array, weights: Array) -> None:
 def _follow_stars(pinned: Any, slopes: Array, weights: Array) -> None:
     frame = unpin(pinned)
     s = frame.state
+    most = s.settings[0].largest_offset
     is_lit = False
     for i in frame.lgs_check_indices:
         is_lit |= np.isfinite(slopes[i])
@@ -306,7 +308,7 @@ def _follow_stars(pinned: Any, slopes: Array, weights: Array) -> None:
         if len(weights):
             share = min(weights[i], weights[i if partner < 0 else partner], share)
         if abs(offset) <= s.limits[i]:
-            s.total[i] += share * max(-LARGEST_OFFSET, min(offset, LARGEST_OFFSET))
+            s.total[i] += share * max(-most, min(offset, most))
         if partner >= 0:
             continue
         if np.isfinite(s.pol_slopes[i]):
@@ -341,6 +343,7 @@ def _command(pinned: Any, team: int) -> None:
         _integrate(pinned, -1.0, 1.0, s.safe_commands, 0.0)
     elif frame.flags[HELD]:
         _integrate(pinned, 0.0, 0.0, s.safe_commands, 0.0)
+        status.age = max(status.age - 1, 0)
     else:
         blend(s.target, 1.0, s.estimate, -settings.fit_warm_start * settings.scale, s.surface)
         if len(s.aliasing):
@@ -374,9 +377,10 @@ def _predict(pinned: Any, team: int) -> None:
 
 @kernel
 def _integrate(pinned: Any, retained: float, gain: float, wanted: Array, biased: float) -> None:
-    """Move the commands by own × commands + gain × wanted + biased × bias, within the limits."""
+    """Move the commands by retained × commands + gain × wanted + biased × bias, within limits."""
     s = unpin(pinned).state
     change = simd.zero(wanted) + s.settings[0].max_change
+    beyond = simd.zero(wanted)
     for i in range(0, len(wanted), LANES):
         count = len(wanted) - i
         old = load_first(s.commands, i, count)
@@ -386,7 +390,15 @@ def _integrate(pinned: Any, retained: float, gain: float, wanted: Array, biased:
             + biased * load_first(s.bias, i, count)
         )
         move = where_within(move, np.finfo(wanted.dtype).max, clip(move, change))
-        store_first(s.commands, i, count, clip(old + move, load_first(s.bounds, i, count)))
+        asked = old + move
+        commands = clip(asked, load_first(s.bounds, i, count))
+        store_first(s.commands, i, count, commands)
+        beyond += (asked - commands) * asked
+    # The envelope is read only when a bound has been met, which is seldom.
+    if simd.total(beyond) > 0:
+        for i, command in enumerate(s.commands):
+            if abs(command) >= s.envelope[i]:
+                unpin(pinned).flags[ALARM] = 1
 
 
 @simd.cached
@@ -411,6 +423,8 @@ def prepare(pinned: Any, clock: int, team: int) -> None:
             blend(s.planes[k + 1], 1 - rate, s.planes[k + 1], rate, s.planes[0])
     if settings.max_prediction:
         correlate(pinned, (1, len(s.planes)), False, np.inf, s.carried)
+    if frame.flags[HELD]:
+        return
     if len(s.aliasing) and status.age % DEALIASING_PERIOD == 0:
         _estimate_aliasing(pinned, team)
     if status.age % PERIOD == 0:

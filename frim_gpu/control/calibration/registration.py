@@ -31,6 +31,7 @@ NOT_LOCAL = "the commands are modes, or their influences are not local"
 
 _PROFILES = "gaussian", "matern-5/2", "matern-3/2"
 SEEN = 7.0  # The signal-to-noise ratio of a column. Noise alone reaches about 5 somewhere.
+_FAINTEST = 0.2  # Of a usual gain. A weaker actuator would need five times the usual commands.
 _FLAKY = 0.03  # The largest share of subapertures that may be left out of the fit.
 MOST_MODES, _OTHER_UNIT = 32, 3.0  # Beside the actuators; and times the usual column.
 SAMPLE, LEAST_ACTUATORS, _LARGEST_RADIUS = 40, 16, 10
@@ -215,6 +216,9 @@ def conclude(
     grid: Grid, shape: Shape, alive: Array, centres: Array, gains: Array, misfit: float
 ) -> Registration | str:
     """Return the report on one mirror's bumps, or why they cannot be its actuators."""
+    if alive.any():
+        # A matrix with no noise shows even the far skirt of a hidden actuator, as a faint bump.
+        alive = alive & (abs(gains) > _FAINTEST * np.median(abs(gains[alive])))
     if alive.sum() < LEAST_ACTUATORS // 2:
         return "the actuators do not stand out from the matrix's noise"
     centres = np.where(alive[:, None], centres, np.nan)

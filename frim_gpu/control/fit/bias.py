@@ -1,6 +1,6 @@
 """P, by which the bias integrator descends the mean squared slopes, for each kind of fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import linalg, sparse
@@ -11,6 +11,7 @@ from frim_gpu.control.mirror.layout import ActuatorLayout
 from frim_gpu.law.operators import BiasProjector, Operator
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix
+from frim_gpu.system.layered.whitening import low_modes
 from frim_gpu.system.measurement import MeasurementModel
 
 # The bias integrator's rate for the widest modes, over that for the finest. Turbulence stays in
@@ -54,11 +55,37 @@ def weighted_transpose(
         weights /= 2
     gradient = Operator.of(sparse.diags_array(units) @ scaled.T @ sparse.diags_array(weights))
     if widest is None:
-        return gradient
+        return _without_focus(model, gradient)
     slopes = matrix @ widest
+    for focus, summed in _ignored_foci(model):
+        slopes -= np.outer(focus, summed @ model.less_jitter(slopes))
     weighted = weights[:, None] * slopes
     normal = weighted.T @ model.less_jitter(slopes)
-    return gradient.plus(_SLOW * widest, np.linalg.pinv(normal + normal.T, rtol=1e-4) @ weighted.T)
+    newton = np.linalg.pinv(normal + normal.T, rtol=1e-4) @ weighted.T
+    return _without_focus(model, gradient.plus(_SLOW * widest, newton))
+
+
+def _without_focus(model: MeasurementModel, gradient: Operator) -> Operator:
+    """Take each ignored focus out of the sums, and out of D too, so that P D stays positive."""
+    for focus, summed in _ignored_foci(model):
+        reference = model.jitter_reference
+        is_laser = reference >= 0
+        spread = summed - np.bincount(reference[is_laser], summed[is_laser], len(summed))
+        gradient = gradient.plus(-(gradient @ spread)[:, None], focus[None])
+        seen = model.trust * model.less_jitter(focus[:, None])[:, 0]
+        gradient = gradient.plus(-(gradient @ seen)[:, None], summed[None] / (summed @ seen))
+    return gradient
+
+
+def _ignored_foci(model: MeasurementModel) -> Iterator[tuple[Array, Array]]:
+    """Yield the slopes of each focus that a star ignores, and the row that finds it in the sums."""
+    for beam, part in zip(model.beams, model.slices, strict=True):
+        if beam.ignored > 2:
+            focus = np.zeros(len(model.noise))
+            focus[part] = low_modes(beam)[:, 2]
+            summed = model.less_jitter(focus[:, None])[:, 0]
+            if summed.any():
+                yield focus, summed / (summed @ summed)
 
 
 def over_mirrors(

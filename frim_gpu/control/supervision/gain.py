@@ -19,6 +19,9 @@ from frim_gpu.support.checks import Array
 PERIOD = 16
 """The frames between two choices."""
 
+ROBUST = 0.5
+"""A gain at which a loop stands an error of a frame in its delay."""
+
 _GAINS = np.append(np.geomspace(0.08, 0.9, 14), np.linspace(1, 1.5, 11))
 _MEMORY = 200  # Frames.
 _RINGING = 1.5  # The share of the mirror's motion that alternates, over that in white noise.
@@ -54,17 +57,19 @@ class GainOptimiser:
         self._ceiling = min(self._ceiling, max(self.gain, 1) + _RETREAT) + self._rise
         with np.errstate(all="ignore"):
             if self.gain > 1 and self._is_ringing(trace[rows[-PERIOD] :][:PERIOD, 2]):
-                self.retreat(self.gain - _RETREAT)
+                self.retreat(max(self.gain - _RETREAT, 1.0))
             self._try_gains(samples, rows)
         if self._costs.any():
             allowed = min(self._ceiling, self._top) >= _GAINS
             self.gain = float(_GAINS[self._costs[allowed].argmin()])
         return self.gain
 
-    def retreat(self, ceiling: float) -> None:
-        """Lower the gain to this, or to 1, and let it come back only over thousands of frames."""
-        self._ceiling = max(ceiling, 1.0)
+    def retreat(self, ceiling: float, for_good: bool = False) -> None:
+        """Lower the gain to this, and let it come back only over thousands of frames, or never."""
+        self._ceiling = ceiling
         self._rise = _RECOVERY
+        if for_good:
+            self._top = ceiling
         self.gain = min(self.gain, self._ceiling)
 
     def _try_gains(self, samples: Array, rows: Array) -> None:

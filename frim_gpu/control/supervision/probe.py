@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from frim_gpu.control.supervision.response import LONGEST, Regression, Response
+from frim_gpu.control.supervision.response import LONGEST, Response, find_response
 from frim_gpu.law.plain import Law
 from frim_gpu.support.checks import Array
 
@@ -12,12 +12,19 @@ MOST_FRAMES = 288
 
 _SHAPES, _WIDTH = 16, 2.0  # And the σ of their smoothing, in subapertures.
 _FIRST, _LARGEST, _DOUBLING = 0.02, 0.7, 10  # Radians of RMS slope by the matrix; and frames.
-_ROOM = 0.25  # The most of the stroke that is used.
-_PRECISE, _ANSWERED = 0.01, 0.15  # Relative errors of the scale.
+_ROOM = 0.25  # The most of each command's stroke that is used.
+_PRECISE = 0.01  # A relative error of the scale.
+_FLIPS = 0.3  # The chance that a shape changes its sign. A slow mirror needs some to stand.
 
 
 class Probe:
-    """It starts faint and stops when it knows enough, in case the matrix is far too small."""
+    """It starts faint and stops when it knows enough, in case the matrix is far too small.
+
+    Attributes
+    ----------
+    response : Response or None
+        Once it has ended. None if the mirror did not answer.
+    """
 
     def __init__(self, law: Law, nodes: Array) -> None:
         c = law.configuration
@@ -31,34 +38,40 @@ class Probe:
             phases = ndimage.gaussian_filter(white, _WIDTH, axes=(0, 1))
             phases = (phases - phases[nodes].mean(axis=0)) * nodes[..., None]
             shapes = c.fit @ phases.reshape(nodes.size, -1)
-        slopes = c.interaction.apply(c.shapes @ shapes if c.on_surface else shapes, shapes)
-        self._shapes = shapes / (np.sqrt(_SHAPES * np.mean(slopes**2)) or 1)
+        self._shapes = shapes / (np.sqrt(_SHAPES * np.mean(c.slopes_of(shapes) ** 2)) or 1)
+        self._signs = self._random.choice([-1, 1], _SHAPES)
         self.start = law.get(law.state.safe_commands).copy()
-        self._regression = Regression(_last_row(law))
+        self.response: Response | None = None
+        self._slopes, _, self._mirror = ([row] for row in law.last_trace())
+        self._mirror[0] = np.nan_to_num(self._mirror[0])
         self._frames = 0
+        self._dark_frames = 0
 
-    def advance(self, law: Law, stroke: float) -> Response | None:
-        """Take in the last frame, and set the next shape. At the end, return the response."""
-        self._regression.add(row := _last_row(law))
-        if not np.isfinite(row[0]).any():
-            return None
+    def advance(self, law: Law, strokes: Array) -> bool:
+        """Take in the last frame, and set the next shape. Return whether the probe has ended."""
+        slopes, _, mirror = law.last_trace()
+        is_lit = np.isfinite(slopes).any()
+        self._dark_frames = 0 if is_lit else self._dark_frames + 1
+        if self._dark_frames <= 2 * LONGEST:  # By then the mirror has long stood still.
+            self._slopes.append(slopes)
+            self._mirror.append(self._mirror[-1] if law.was_skipped() else mirror)
+        if not is_lit:
+            return False
         self._frames += 1
-        if self._frames % LONGEST == 0 and self._frames > 2 * LONGEST:
-            response = self._regression.response()
-            if response.error < _PRECISE * abs(response.scale) or self._frames >= MOST_FRAMES:
-                law.put(law.state.safe_commands, self.start)
-                return response
+        if self._frames % LONGEST == 0 and self._frames > 2 * LONGEST and self._has_ended():
+            law.put(law.state.safe_commands, self.start)
+            return True
+        self._signs[self._random.random(_SHAPES) < _FLIPS] *= -1
         size = min(_FIRST * 2 ** (self._frames / _DOUBLING), _LARGEST)
-        shape = size * self._shapes @ self._random.choice([-1, 1], _SHAPES)
-        shape /= max(abs(shape).max() / (_ROOM * stroke), 1)
+        shape = size * self._shapes @ self._signs
+        is_alive = strokes > 0
+        shape /= np.max(abs(shape[is_alive]) / (_ROOM * strokes[is_alive]), initial=1)
         law.put(law.state.safe_commands, self.start + shape)
-        return None
+        return False
 
-
-def has_answered(response: Response) -> bool:
-    """Whether a probe's result is good enough to close a loop on."""
-    return response.error < _ANSWERED * abs(response.scale)
-
-
-def _last_row(law: Law) -> Array:
-    return law.get(law.state.trace[(law.clock - 1) % len(law.state.trace)])
+    def _has_ended(self) -> bool:
+        with np.errstate(invalid="ignore"):
+            changes = np.diff(self._slopes, axis=0, prepend=np.nan)
+        self.response = response = find_response(changes, np.array(self._mirror))
+        is_precise = response is not None and response.error < _PRECISE * abs(response.scale)
+        return is_precise or self._frames >= MOST_FRAMES

@@ -1,89 +1,205 @@
-"""After the guard has tripped: whether the loop was to blame, and why.
+"""After the guard has tripped: whether the sky made the commands large, or a fault did.
 
-The mirror is going back to its last good commands. If the slopes then fall, and follow the mirror,
-the loop had made them. If not, it was the sky. That move also shows the mirror's response.
+Commands that have reached their envelope are first tried where they are. That hardly disturbs a
+healthy loop, which passes. Otherwise, and when the slopes have run away, the mirror goes back to
+good commands for a longer trial. There the estimate is the sky's, whatever is wrong with the bench.
 """
 
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
-from frim_gpu.control.supervision.response import LONGEST, Regression, Response
+from frim_gpu.control.supervision.diagnosis import Diagnosis
+from frim_gpu.control.supervision.envelope import Envelope, Sizes, largest
+from frim_gpu.control.supervision.response import Response
+from frim_gpu.control.supervision.trial import LOOKS, Trial
 from frim_gpu.law.plain import Law
 from frim_gpu.law.state import STATUS
 from frim_gpu.support.checks import Array
+from frim_gpu.system.measurement import MeasurementModel
 
-_JUDGED, _LATE = 4, 8  # Frames: those that are looked at, and how much longer than the delay.
-_FALL = 0.6  # Of the energy at which the guard tripped.
-_EXPLAINED, _ALIKE = 0.6, 0.15  # Squared correlations: with the mirror, and between frames.
+_ALIKE = 0.15  # A squared correlation between frames.
 _WRONG_SCALE, _WRONG_DELAY = 1.4, 0.4
-_BACK = 1e-3  # Of the safe commands: what rounding may leave of the way back to them.
+_FEW = 0.1  # The share of the actuators or the slopes that a loop can do without.
+_LISTED = 12
+_CHANGED = 3.0  # The factor on the slopes' changes after which a blind sensor is tried again.
+
+
+class Finding(Enum):
+    """What made the commands large."""
+
+    SKY = auto()
+    UNEXPLAINED = auto()  # Every part answers, and yet the sky does not need such commands now.
+    PART = auto()  # A few actuators or slopes, or some of the sensors.
+    BLIND = auto()  # The slopes are noise, or frozen. The check goes on, until they change.
+    BENCH = auto()  # The bench as a whole is not as its matrix says.
 
 
 class Verdict(NamedTuple):
-    """Whether the slopes fell, and the mirror's response if it explains them."""
+    """The end of a check."""
 
-    fell: bool
+    finding: Finding
+    cause: str = ""
+    needed: Sizes | None = None  # What the sky asks of the commands.
     response: Response | None = None
+    actuators: Array | None = None  # Masks of what is to be left out,
+    slopes: Array | None = None
+    may_return: bool = False  # and whether that is only blind for now.
 
 
 class RunawayCheck:
-    """Follows the frames after a trip."""
+    """Follows the frames after a trip, with the law's loop open. `strokes` are (A,)."""
 
-    def __init__(self, law: Law) -> None:
-        status = law.get(law.state.status).view(STATUS)[0]
-        self._energy = min(status.residual, status.open_loop)
-        trace, lit = _history(law)
-        recent = np.nan_to_num(trace[lit, 1][-3:])
-        overlaps = recent @ recent[-1]
-        # A loop drives one pattern for many frames, and a burst of noise has a new one in each.
-        self._is_noise = all(
-            overlaps[:-1] ** 2 < _ALIKE * overlaps[-1] * np.sum(recent[:-1] ** 2, 1)
-        )
-        self._still = 0  # The frames with slopes since the mirror was back.
+    def __init__(
+        self, law: Law, model: MeasurementModel, envelope: Envelope, strokes: Array
+    ) -> None:
+        self._model = model
+        self._envelope = envelope
+        self._strokes = strokes
+        self._tripped = law.get(law.state.commands).astype(float)
+        self._in_place = bool(law.get(law.state.status).view(STATUS)[0].closed)
+        self.good = envelope.good.copy()
+        if not self._in_place:
+            safe = law.get(law.state.safe_commands).astype(float)
+            if envelope.is_good(measure(law, envelope, safe, strokes)):
+                self.good = safe
+        self._blind_change: float | None = None
+        self._start(law)
 
-    def advance(self, law: Law, delay: float) -> Verdict | None:
+    def advance(self, law: Law, assumed: Response) -> Verdict | None:
         """Take in the last frame, and return the verdict once there is one."""
-        if self._is_noise:
-            return Verdict(False)
-        s = law.state
-        (trace, lit) = _history(law)
-        commands, safe_commands, bounds, sizes = map(
-            law.get, (s.commands, s.safe_commands, s.bounds, s.sizes)
-        )
-        safe_commands = safe_commands.clip(-bounds, bounds)
-        if (
-            abs(sizes * (commands - safe_commands)).max()
-            <= _BACK * abs(sizes * safe_commands).max()
-        ):
-            self._still += lit[-1]
-        if self._still < delay + _JUDGED:
+        if self._blind_change is not None:
+            if not self._blind_change / _CHANGED <= _change(law) <= self._blind_change * _CHANGED:
+                self._blind_change = None
+                self._start(law)
             return None
-        limits = law.get(s.limits)[law.configuration.watched[0]]
-        squares = trace[lit, :2][-_JUDGED:].clip(-limits, limits) ** 2
-        if np.nanmean(squares, axis=2).max(axis=0).min() > _FALL * self._energy:
-            return None if self._still < delay + _JUDGED + _LATE else Verdict(False)
-        regression = Regression(trace[0])
-        for k, row in enumerate(trace[1:]):
-            regression.add(row, counted=k >= LONGEST)
-        response = regression.response()
-        return Verdict(True, response if response.explained > _EXPLAINED else None)
+        is_due = self._trial.advance(law, assumed)
+        if self._trial.frames > LOOKS[0] / 2 and law.clock % 2 and not law.held:
+            sizes = measure(law, self._envelope, law.demand(), self._strokes)
+            self._needed = largest(self._needed, sizes)
+        if not is_due:
+            return None
+        diagnosis = Diagnosis(self._trial.record(), assumed, self._model, law.configuration)
+        if self._in_place:
+            return self._judge_in_place(law, diagnosis)
+        verdict = self._judge(diagnosis)
+        if verdict:
+            law.put(law.state.safe_commands, self.good)
+            if verdict.finding is Finding.BLIND:
+                self._blind_change = _change(law)
+        return verdict
+
+    def _start(self, law: Law) -> None:
+        configuration = law.configuration
+        excess = self._envelope.excess(
+            configuration, self._tripped, configuration.slopes_of(self._tripped)
+        )
+        patterns = np.array([self.good - self._tripped, -excess])
+        start = self._tripped if self._in_place else self.good
+        noise = float(np.median(self._model.noise))
+        self._trial = Trial(law, start, self._tripped, patterns, self._envelope.spread, noise)
+        self._needed = Sizes(0, 0, 0, 0)
+
+    def _judge_in_place(self, law: Law, diagnosis: Diagnosis) -> Verdict | None:
+        is_needed = diagnosis.is_needed()
+        if is_needed and diagnosis.is_clear():
+            law.put(law.state.safe_commands, self.good)
+            reached = measure(law, self._envelope, self._tripped, self._strokes)
+            return Verdict(Finding.SKY, "", largest(self._needed, reached), diagnosis.response)
+        if self._trial.frames >= LOOKS[1] or diagnosis.wrong_sensors.any() or not is_needed:
+            self._in_place = False
+            self._start(law)
+        return None
+
+    def _judge(self, diagnosis: Diagnosis) -> Verdict | None:
+        frames = self._trial.frames
+        wrong = diagnosis.wrong_sensors
+        is_lost = wrong.any() and not diagnosis.sensors.is_right().any()
+        if is_lost and diagnosis.is_reversed():
+            return Verdict(Finding.BENCH, "the interaction matrix has the wrong sign")
+        if is_lost and frames >= LOOKS[1]:
+            if diagnosis.is_blind(wrong):
+                return Verdict(Finding.BLIND, "the slopes are only noise, or have stopped changing")
+            return Verdict(Finding.BENCH, "the slopes do not answer the mirror as its matrix says")
+        is_clear = diagnosis.is_clear()
+        if not is_clear and frames < LOOKS[-1]:
+            return None
+        if wrong.any():
+            return self._blame_sensors(diagnosis)
+        if not is_clear and (verdict := self._blame_parts(diagnosis)):
+            return verdict
+        finding = Finding.SKY if diagnosis.is_needed() else Finding.UNEXPLAINED
+        if diagnosis.is_blind(diagnosis.seen):  # A cloud's noise is in no two frames the same.
+            finding = Finding.SKY
+        needed = self._needed if diagnosis.sensors.is_right().any() else None
+        return Verdict(finding, "", needed, diagnosis.response)
+
+    def _blame_sensors(self, diagnosis: Diagnosis) -> Verdict:
+        wrong = diagnosis.wrong_sensors
+        cause = (
+            f"the slopes of {_listed('star', wrong)} do not answer the mirror as the matrix says"
+        )
+        slopes = np.repeat(wrong, [beam.n_slopes for beam in self._model.beams])
+        if slopes.mean() > 0.5:
+            return Verdict(Finding.BENCH, cause)
+        return Verdict(Finding.PART, cause, slopes=slopes, may_return=diagnosis.is_blind(wrong))
+
+    def _blame_parts(self, diagnosis: Diagnosis) -> Verdict | None:
+        actuators, slopes = diagnosis.wrong_parts()
+        if actuators.any():
+            cause = f"the slopes do not answer {_listed('actuator', actuators)} as the matrix says"
+        elif slopes.any():
+            cause = f"the mirror does not move {_listed('slope', slopes)} as its matrix says"
+        else:
+            return None
+        if max(actuators.mean(), slopes.mean()) > _FEW:
+            return Verdict(Finding.BENCH, cause)
+        return Verdict(Finding.PART, cause, actuators=actuators, slopes=slopes)
 
 
-def _history(law: Law) -> tuple[Array, Array]:
-    """Return the trace from its oldest frame on, and which frames had slopes."""
+def measure(law: Law, envelope: Envelope, commands: Array, strokes: Array) -> Sizes:
+    """Return the sizes of any commands, once they are within their strokes."""
+    commands = np.nan_to_num(commands, posinf=0, neginf=0).clip(-strokes, strokes)
+    return envelope.sizes(commands, law.configuration.slopes_of(commands), strokes)
+
+
+def is_noise_burst(law: Law) -> bool:
+    """Whether each of the last frames had a new pattern. A loop drives one for many frames."""
+    trace = _history(law)
+    recent = np.nan_to_num(trace[np.isfinite(trace[:, 0]).any(axis=1), 1][-3:])
+    if len(recent) < 2:
+        return False
+    overlaps = recent @ recent[-1]
+    return all(overlaps[:-1] ** 2 < _ALIKE * overlaps[-1] * np.sum(recent[:-1] ** 2, axis=1))
+
+
+def model_errors(true: Response, assumed: Response) -> str:
+    """Say what a loop has wrong that could make it unstable, if anything."""
+    causes = []
+    if (ratio := true.scale / assumed.scale) > _WRONG_SCALE:
+        causes.append(f"the matrix's scale is {ratio:.2g} times too small")
+    if abs(true.delay - assumed.delay) > _WRONG_DELAY:
+        causes.append(f"the delay is about {true.delay:.1f} frames, and not {assumed.delay:.3g}")
+    return ", and ".join(causes)
+
+
+def _history(law: Law) -> Array:
+    """Return the trace from its oldest frame on."""
     trace = np.roll(law.get(law.state.trace), -law.clock, axis=0).astype(float)
     trace[np.isinf(trace)] = np.nan
-    return trace, np.isfinite(trace[:, 0]).any(axis=1)
+    return trace
 
 
-def likely_cause(response: Response | None, scale: float, delay: float) -> str:
-    """Say what is wrong with a loop that assumed this scale and this delay."""
-    causes = []
-    if response and response.scale * scale < 0:
-        causes.append("the interaction matrix has the wrong sign")
-    if response and (ratio := abs(response.scale / scale)) > _WRONG_SCALE:
-        causes.append(f"the matrix's scale is {ratio:.2g} times too small")
-    if response and abs(response.delay - delay) > _WRONG_DELAY:
-        causes.append(f"the delay is about {response.delay:.1f} frames, and not {delay:.3g}")
-    return ", and ".join(causes) or "the gain is too high, or the mirror is not as its matrix says"
+def _change(law: Law) -> float:
+    """Return the mean square by which the watched slopes changed, in the last few frames."""
+    changes = np.diff(_history(law)[-8:, 0], axis=0)
+    return float(np.nansum(changes**2) / max(np.isfinite(changes).sum(), 1))
+
+
+def _listed(noun: str, mask: Array) -> str:
+    numbers = np.flatnonzero(mask)
+    text = ", ".join(map(str, numbers[:_LISTED]))
+    if len(numbers) > _LISTED:
+        text += f" and {len(numbers) - _LISTED} more"
+    return f"{noun}s {text}" if len(numbers) > 1 else f"{noun} {text}"

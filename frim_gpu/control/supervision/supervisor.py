@@ -13,32 +13,34 @@ from frim_gpu.control.fit.aliasing import dealiasing_gain
 from frim_gpu.control.noise import FIRST_GAIN
 from frim_gpu.control.settings import Settings
 from frim_gpu.control.supervision import gain
-from frim_gpu.control.supervision.gain import GainOptimiser
+from frim_gpu.control.supervision.command_guard import CommandGuard
+from frim_gpu.control.supervision.gain import ROBUST, GainOptimiser
 from frim_gpu.control.supervision.predictor import Learner
-from frim_gpu.control.supervision.probe import MOST_FRAMES, Probe, has_answered
-from frim_gpu.control.supervision.response import Response
-from frim_gpu.control.supervision.runaway import RunawayCheck, Verdict, likely_cause
+from frim_gpu.control.supervision.probe import MOST_FRAMES, Probe
+from frim_gpu.control.supervision.response import LONGEST, Response, is_stable
+from frim_gpu.control.supervision.runaway import Finding, Verdict, model_errors
 from frim_gpu.control.supervision.stencil import TAPS
 from frim_gpu.law.operators import margin, warm_start_at
 from frim_gpu.law.plain import ALARM, Law
-from frim_gpu.law.state import BATCH, SETTINGS, STATUS, record
+from frim_gpu.law.state import BATCH, STATUS, record
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
 
 _BIAS_GAIN = 1.6  # The bias integrator's fastest rate, times the lag of the loop.
+_LARGEST_OFFSET = 2.0  # The most radians of one slope that it takes in a frame.
 _TOP_PREDICTING = 0.7  # The highest automatic gain where a predictor supplies the lead.
 _AVERAGING = 0.25  # A predictor lets as little noise through as this share of the gain would.
-# A glitch can end just as the mirror goes back, so an unexplained runaway must come again: twice
-# within 300 frames, or three times within about 1200.
-_FADING, _CERTAIN = 1000, 1.75
+# A knock can end just as the mirror goes back. An instability comes again soon after each closing.
+_SOON, _CERTAIN, _TIRESOME = 300, 3, 5  # Frames; and such trips in a row, to act and to warn.
 _ABOUT_RIGHT = 0.8, 1.25  # Scales that need no warning.
+_RINGING = "the gain is too high, or the mirror is not as its matrix says"
 
 logger = logging.getLogger(__name__)
 
 
 def announce(level: int, message: str) -> None:
-    """Warn of a loop that has opened, and log the rest."""
-    if level == logging.ERROR:
+    """Warn of a fault, and log the rest. The level is critical if the loop has opened."""
+    if level >= logging.ERROR:
         warnings.warn(message, stacklevel=1)
     else:
         logger.log(level, message)
@@ -67,12 +69,13 @@ class Supervisor:
     probe: Probe | None = None
     learner: Learner | None = None
     _known: bool = False  # Whether a probe has found the delay.
-    _runaway_check: RunawayCheck | None = None
     _optimiser: GainOptimiser | None = None
-    _unexplained_trips: float = 0.0
-    _last_trip: int = 0  # The clock of its last rise.
+    _unexplained_trips: int = 0
+    _last_trip: int = 0  # The clock at the end of the last of those.
+    _blindness: str | None = None
     _features: Any = None
-    law: Law = field(init=False)  # Its owner sets this.
+    law: Law = field(init=False)
+    _commands: CommandGuard = field(init=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "law"}
@@ -81,6 +84,23 @@ class Supervisor:
     def smoothing(self) -> float:
         """The gain of a plain loop that lets as much noise through, for `loop_noise`."""
         return _AVERAGING * self.gain if self.learner and self._optimiser else self.gain
+
+    @property
+    def notice(self) -> str | None:
+        """Why a closed loop's mirror holds, or else what the loop goes without."""
+        causes = [verdict.cause for verdict in self._commands.exclusions]
+        return self._blindness or "; ".join(causes) or None
+
+    @property
+    def knows_delay(self) -> bool:
+        """Whether it was given, or has been found."""
+        return self.settings.delay != "auto" or self._known
+
+    def attach(self, law: Law) -> None:
+        """Take up a law. A later one is for the same commands."""
+        self.law = law
+        if not hasattr(self, "_commands"):
+            self._commands = CommandGuard(law, self.model)
 
     def reset(self, commands: Array) -> None:
         """Start again from these commands. What a probe has found still holds."""
@@ -94,9 +114,9 @@ class Supervisor:
         law.put(s.sizes, law.configuration.sizes)
         law.flags.fill(0)
         law.clock = 0
-        self._unexplained_trips = 0.0
         self._last_trip = 0
         self.probe = None
+        self._commands.check = None
         self.follow(self.model)
         law.prepare()
         trace = law.get(s.trace[0]).copy()
@@ -109,13 +129,11 @@ class Supervisor:
 
     def follow(self, model: MeasurementModel) -> None:
         """Take up a solver's r0 and noise, which say what is an outlier and what to trust."""
-        limits = self.max_slope or model.outlier_limits
         self.model = model
-        self._least_limit = float(np.min(limits))
         self._noise = float(np.median(model.noise))
+        self._ignores_focus = any(beam.ignored > 2 for beam in model.beams)
         self._dealiasing_gain = dealiasing_gain(model)
-        self.law.put(self.law.state.limits, limits)
-        self.law.put(self.law.state.trust, model.trust)
+        self._commands.follow(self.law, model, self.max_slope)
         self.adopt(self.settings)
 
     def adopt(self, settings: Settings) -> None:
@@ -129,14 +147,13 @@ class Supervisor:
             self._optimiser = self._new_optimiser()
         if settings.delay != old.delay:
             self._known = False
-            self.scale = 1.0
             self._take_delay(self.delay if settings.delay == "auto" else settings.delay)
         if settings.closed:
             self.fault = None
         if (settings.closed, settings.delay) != (old.closed, old.delay):
             self._switch()
         bounds = np.minimum(settings.bound, self.strokes)
-        self.law.put(self.law.state.bounds, np.where(self.alive, bounds, 0))
+        self._commands.set_strokes(self.law, np.where(self.alive, bounds, 0))
         self._write()
 
     def tick(self) -> None:
@@ -144,32 +161,40 @@ class Supervisor:
         law = self.law
         if self.learner:
             self._learn(self.learner)
-        if law.flags[ALARM]:
-            law.flags[ALARM] = 0
-            self._runaway_check = RunawayCheck(law)
-        if self._runaway_check:
-            if verdict := self._runaway_check.advance(law, self.delay):
-                self._conclude_runaway_check(verdict)
-        elif self.probe:
-            if response := self.probe.advance(law, self.settings.stroke):
-                self._conclude_probe(response)
-        elif self._optimiser and law.clock % gain.PERIOD == 0:
-            self._optimise(self._optimiser)
+        if self.probe:
+            if self.probe.advance(law, self._commands.strokes):
+                self._conclude_probe(self.probe.response)
+        elif self.settings.closed:
+            if (
+                self.guard
+                and self.feedback
+                and (verdict := self._commands.tick(law, self._assumed))
+            ):
+                self._conclude_check(verdict)
+            elif self._optimiser and law.clock % gain.PERIOD == 0 and not self._commands.check:
+                self._optimise(self._optimiser)
 
     def _switch(self) -> None:
         """Open, close or start to probe, from where the mirror now is."""
         law = self.law
         s = self.law.state
-        law.put(s.safe_commands, self.probe.start if self.probe else law.get(s.commands))
+        if self.probe:
+            law.put(s.safe_commands, self.probe.start)
+        elif check := self._commands.check:
+            law.put(s.safe_commands, check.good)
+        else:
+            law.put(s.safe_commands, law.get(s.commands))
         law.put(s.candidate, law.get(s.safe_commands))
-        unknown = self.settings.delay == "auto" and not self._known
-        self.probe = Probe(law, self.model.grid.nodes) if self.settings.closed and unknown else None
-        self._restart(closed=self.settings.closed and not unknown)
+        is_probing = self.settings.closed and not self.knows_delay
+        self.probe = Probe(law, self.model.grid.nodes) if is_probing else None
+        self._restart(closed=self.settings.closed and not is_probing)
 
-    def _restart(self, **fields: float) -> None:
-        self.law.put(self.law.state.status, record(STATUS, fields))
-        self._runaway_check = None
+    def _restart(self, closed: bool) -> None:
+        self.law.put(self.law.state.status, record(STATUS, {"closed": closed}))
         self.law.flags[ALARM] = 0
+        self._commands.restart(self.law)
+        self._unexplained_trips = 0
+        self._blindness = None
 
     def _take_delay(self, delay: float) -> None:
         """The ring of the mirror's slopes changes its length, and what was learned is void."""
@@ -177,6 +202,7 @@ class Supervisor:
         s = self.law.state
         law.put(s.mirror, law.get(s.mirror[(law.clock - 1) % (int(self.delay) + 1)]).copy())
         self.delay = delay
+        self._assumed = Response.assumed(self.scale, delay)
         if self._optimiser:
             self._optimiser = self._new_optimiser()
             self.gain = FIRST_GAIN
@@ -197,13 +223,16 @@ class Supervisor:
             self.gain = best
             self._write()
 
-    def _conclude_probe(self, response: Response) -> None:
-        if not has_answered(response):
-            self._open(f"the mirror did not answer a probe of {MOST_FRAMES} frames")
+    def _conclude_probe(self, response: Response | None) -> None:
+        if not (response and response.is_in_range):
+            self._open(
+                f"the mirror did not answer a probe of {MOST_FRAMES} frames, with a delay of up "
+                f"to {LONGEST}"
+            )
             return
         self._known = True
         self.scale = response.scale
-        self._take_delay(response.delay)
+        self._take_delay(min(response.delay, LONGEST))
         self._switch()
         is_right = _ABOUT_RIGHT[0] < self.scale < _ABOUT_RIGHT[1]
         self.report(
@@ -213,25 +242,74 @@ class Supervisor:
             "loop is closed with these",
         )
 
-    def _conclude_runaway_check(self, verdict: Verdict) -> None:
-        law = self.law
-        if verdict.fell:
-            self._unexplained_trips = 1 + self._unexplained_trips * math.exp(
-                (self._last_trip - law.clock) / _FADING
-            )
-            self._last_trip = law.clock
-        is_reversed = verdict.response and verdict.response.scale * self.scale < 0
-        if verdict.fell and self._optimiser and self.gain > 1 and not is_reversed:
-            # Our own gain may be to blame.
-            self._optimiser.retreat(1.0)
-            self.gain = 1.0
-            self._write()
-        elif verdict.response or (verdict.fell and self._unexplained_trips > _CERTAIN):
-            cause = likely_cause(verdict.response, self.scale, self.delay)
-            self._open(f"the loop ran away, and is back at its last good commands; likely, {cause}")
+    def _conclude_check(self, verdict: Verdict) -> None:
+        was_blind = self._blindness
+        self._blindness = verdict.cause if verdict.finding is Finding.BLIND else None
+        if verdict.finding is Finding.BLIND:
+            if not was_blind:
+                self.report(logging.ERROR, f"{verdict.cause}. The mirror holds until that ends")
+        elif verdict.finding is Finding.BENCH:
+            self._open_after_runaway(verdict.cause)
+        elif verdict.finding is Finding.PART:
+            self.law.put(self.law.state.bias, 0)
+            self._commands.resume(self.law, verdict)
+            part = "actuators at zero" if np.any(verdict.actuators) else "slopes left out"
+            self.report(logging.ERROR, f"{verdict.cause}. The loop goes on, with those {part}")
+        else:
+            self._conclude_sound_check(verdict)
+
+    def _conclude_sound_check(self, verdict: Verdict) -> None:
+        """Every part answers. If the sky was not the cause, then the gain or the delay may be."""
+        response = verdict.response
+        errors = model_errors(response, self._assumed) if response else ""
+        is_unstable = bool(
+            response and errors and not is_stable(self.gain, self._assumed, response)
+        )
+        if verdict.finding is Finding.SKY and not is_unstable:
+            self._commands.resume(self.law, verdict)
             return
-        status = law.get(law.state.status).view(STATUS)[0]
-        self._restart(closed=True, calm=status.calm)
+        is_soon = self.law.clock - self._last_trip < _SOON
+        self._unexplained_trips = self._unexplained_trips + 1 if is_soon else 1
+        self._last_trip = self.law.clock
+        is_again = self._unexplained_trips > 1
+        if is_again:
+            self.law.put(self.law.state.bias, 0)
+        if response and is_unstable:
+            verdict = verdict._replace(needed=None)
+            if not self._mend(response) and (is_again or verdict.finding is Finding.UNEXPLAINED):
+                self._open_after_runaway(errors)
+                return
+        elif self._optimiser and self.gain > (ROBUST if is_again else 1):
+            self._retreat(self._optimiser, 1.0 if self.gain > 1 else ROBUST)
+        elif self.gain > 1 and self._unexplained_trips >= _CERTAIN:
+            self._open_after_runaway(_RINGING)
+            return
+        elif self._unexplained_trips == _TIRESOME:
+            message = "the commands keep growing past what the sky needs, and being taken back"
+            self.report(logging.ERROR, message)
+        self._commands.resume(self.law, verdict)
+
+    def _mend(self, response: Response) -> bool:
+        """Make the loop stable with whatever is on "auto", and return whether that can be done."""
+        errors = model_errors(response, self._assumed)
+        if self.settings.delay == "auto" and response.is_in_range:
+            self.scale *= max(response.scale / self.scale, 1)
+            self._take_delay(min(response.delay, LONGEST))
+            self.report(logging.WARNING, f"{errors}; the loop goes on with what it has found")
+            return True
+        if self._optimiser and is_stable(ROBUST, self._assumed, response):
+            self._retreat(self._optimiser, ROBUST, for_good=True)
+            self.report(logging.WARNING, f"{errors}; the gain now stops at {ROBUST}")
+            return True
+        return False
+
+    def _retreat(self, optimiser: GainOptimiser, ceiling: float, for_good: bool = False) -> None:
+        optimiser.retreat(ceiling, for_good)
+        self.gain = optimiser.gain
+        self._write()
+
+    def _open_after_runaway(self, cause: str) -> None:
+        self._open(f"the loop ran away, and is back at its last good commands; likely, {cause}")
 
     def _open(self, reason: str) -> None:
         """Stay open until the user closes the loop, and then trust nothing that was learned."""
@@ -240,8 +318,8 @@ class Supervisor:
         self.probe = None
         self._known = False
         self.law.put(self.law.state.bias, 0)
-        self._restart()
-        self.report(logging.ERROR, f"{reason}. The loop is open")
+        self._restart(closed=False)
+        self.report(logging.CRITICAL, f"{reason}. The loop is open")
 
     def _learn(self, learner: Learner) -> None:
         """Learn from the oldest features. A GPU hands them over a batch at a time."""
@@ -265,12 +343,13 @@ class Supervisor:
             "scale": self.scale,
             "fit_warm_start": warm_start_at(self.gain, warm_start, configuration.has_reading),
             "dealiasing_gain": margin(self.gain) * self._dealiasing_gain,
-            "least_limit": self._least_limit,
             "bias_gain": 0.0 if configuration.bias_leak is None else _BIAS_GAIN,
             "bias_leak": configuration.bias_leak or 0.0,
             "max_prediction": self.learner.limit if self.learner and predicting else 0.0,
             "floor": self._noise**2 if self.feedback and self.guard else math.inf,
+            # The bias can leave out a laser's focus only if that is not clipped.
+            "largest_offset": 1e30 if self._ignores_focus else _LARGEST_OFFSET,
         }
-        self.law.put(self.law.state.settings, record(SETTINGS, values))
+        self.law.change(**values)
         if self.learner and not predicting:
             self.law.put(self.law.state.correction, 0)

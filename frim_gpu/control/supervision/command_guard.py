@@ -1,0 +1,131 @@
+"""Keeping the commands within their envelope, and leaving out what a trial has found faulty."""
+
+import numpy as np
+
+from frim_gpu.control.supervision.envelope import PERIOD, Envelope
+from frim_gpu.control.supervision.response import Response
+from frim_gpu.control.supervision.runaway import RunawayCheck, Verdict, is_noise_burst, measure
+from frim_gpu.law.plain import ALARM, Law
+from frim_gpu.law.state import STATUS, record
+from frim_gpu.support.checks import Array
+from frim_gpu.system.measurement import MeasurementModel
+
+_FIRST_RETRY = 2 * PERIOD  # Frames until a blind sensor is let in again. It doubles each time.
+
+
+class CommandGuard:
+    """Owns a law's `bounds`, `envelope`, `limits` and `trust`.
+
+    Attributes
+    ----------
+    strokes : (A,) float
+        With zero for an actuator that is dead, or left out.
+    check : RunawayCheck or None
+        While one is under way.
+    exclusions : list of Verdict
+        What the loop now goes without.
+    """
+
+    def __init__(self, law: Law, model: MeasurementModel) -> None:
+        self.envelope = Envelope(law.configuration, model)
+        self.check: RunawayCheck | None = None
+        self.exclusions: list[Verdict] = []
+        self.strokes = np.zeros(len(self.envelope.spread))
+        self._model = model
+        self._given = self.strokes.copy()
+        self._bounds = self.strokes.copy()
+        self._max_slope: float | None = None
+        self._retry_frames = _FIRST_RETRY
+        self._retry_at = 0
+
+    def restart(self, law: Law) -> None:
+        """Take the level from the next estimate, and let every part in again."""
+        self.check = None
+        self.exclusions.clear()
+        self._retry_frames = _FIRST_RETRY
+        self.envelope.restart(law.get(law.state.safe_commands))
+        self._write(law)
+
+    def set_strokes(self, law: Law, strokes: Array) -> None:
+        """Take up the (A,) largest sizes that the user allows."""
+        self._given[:] = strokes
+        self._write(law)
+
+    def follow(self, law: Law, model: MeasurementModel, max_slope: float | None) -> None:
+        """Take up a solver's r0 and noise, which say what is an outlier and what to trust."""
+        self._model = model
+        self._max_slope = max_slope
+        self._write(law)
+
+    def tick(self, law: Law, assumed: Response) -> Verdict | None:
+        """Look at a closed loop's last frame, and return the verdict of a check that has ended."""
+        if self.check:
+            return self.check.advance(law, assumed)
+        if self.envelope.level is None:
+            if not law.held:
+                self.envelope.widen(measure(law, self.envelope, law.demand(), self.strokes))
+                self._write_bounds(law)
+        elif law.flags[ALARM]:
+            self._trip(law)
+        elif law.clock % PERIOD == 0 and not law.held:
+            self._look(law)
+        return None
+
+    def resume(self, law: Law, verdict: Verdict) -> None:
+        """Close the loop again after a check, within what it found."""
+        if verdict.needed:
+            self.envelope.widen(verdict.needed)
+        if verdict.slopes is not None:
+            self.exclusions.append(verdict)
+        if verdict.may_return:
+            self._retry_at = law.clock + self._retry_frames
+            self._retry_frames *= 2
+        self.check = None
+        self._write(law)
+        _set_closed(law, True)
+
+    def _trip(self, law: Law) -> None:
+        is_closed = law.get(law.state.status).view(STATUS)[0].closed
+        if not is_closed and is_noise_burst(law):
+            _set_closed(law, True)
+        else:
+            self.check = RunawayCheck(law, self._model, self.envelope, self.strokes)
+            _set_closed(law, False)
+
+    def _look(self, law: Law) -> None:
+        commands = law.get(law.state.commands)
+        slopes = law.last_mirror_slopes()
+        level = self.envelope.level
+        if not self.envelope.look(commands, self.envelope.sizes(commands, slopes, self.strokes)):
+            self._trip(law)
+        elif law.clock >= self._retry_at and any(v.may_return for v in self.exclusions):
+            self.exclusions = [verdict for verdict in self.exclusions if not verdict.may_return]
+            self._write(law)
+        elif self.envelope.level != level:
+            self._write_bounds(law)
+
+    def _write(self, law: Law) -> None:
+        limits = np.full(len(self._model.noise), self._max_slope or self._model.outlier_limits)
+        trust = self._model.trust
+        self.strokes[:] = self._given
+        for verdict in self.exclusions:
+            if verdict.actuators is not None:
+                self.strokes[verdict.actuators] = 0
+            limits[verdict.slopes] = -1  # Every value is then an outlier.
+            trust[verdict.slopes] = 0
+        law.change(least_limit=limits.min())
+        law.put(law.state.limits, limits)
+        law.put(law.state.trust, trust)
+        self._write_bounds(law)
+
+    def _write_bounds(self, law: Law) -> None:
+        limits = self.envelope.limits()
+        law.put(law.state.envelope, limits)
+        law.put(law.state.bounds, np.minimum(limits, self.strokes, out=self._bounds))
+
+
+def _set_closed(law: Law, closed: bool) -> None:
+    """Start the slopes' guard afresh, but for how long the loop has been calm."""
+    calm = law.get(law.state.status).view(STATUS)[0].calm
+    law.put(law.state.status, record(STATUS, {"closed": closed, "calm": calm}))
+    law.flags[ALARM] = 0

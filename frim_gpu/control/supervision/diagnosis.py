@@ -1,0 +1,204 @@
+"""What a trial shows: which parts of the bench answer the commands as the matrix says.
+
+A part is a sensor, a spot, an actuator, or a pattern of commands. Its answer is the regression of
+the changes in its slopes on those that the model expects. That is 1 if all is well, 0 if the part
+is dead, and −1 if it is reversed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from frim_gpu.control.supervision.response import Response, find_response
+from frim_gpu.control.supervision.trial import Record
+from frim_gpu.law.operators import Configuration
+from frim_gpu.support.checks import Array
+from frim_gpu.system.measurement import MeasurementModel
+
+_SURE = 4.0  # Standard errors.
+_WEAK = (
+    0.2  # The least answer of a sensor. Below it, the commands would have to be five times more.
+)
+_UNEVEN = 0.4  # The least answer of any other part, over that of the whole.
+_SOUND = 0.8  # What a part that is called wrong must surely be under, on the same scale.
+_LEAST_FRAMES = 8
+_NEEDED = 0.3  # The most of a pattern that the sky may ask to have taken back.
+_PLATEAU, _CROWDED = 0.7, 0.2  # Of the largest slope; and the share above that when they saturate.
+_LEAST_SLOPES, _LEAST_SAMPLES = 32, 100
+
+
+class Answer(NamedTuple):
+    """Of each of some parts, with its standard error."""
+
+    ratio: Array
+    error: Array
+
+    @classmethod
+    def of(cls, seen: Array, expected: Array) -> "Answer":
+        """Take (T, parts) products of an instrument with the slopes, and with the model's."""
+        frames = np.count_nonzero(expected, axis=0)
+        whole = expected.sum(axis=0, dtype=float)
+        is_known = (frames >= _LEAST_FRAMES) & (whole > 0)
+        whole = np.where(is_known, whole, np.inf)
+        ratio = seen.sum(axis=0, dtype=float) / whole
+        scatter = np.sum((seen - ratio * expected) ** 2, axis=0)
+        error = np.sqrt(1.5 * (1 + 8 / np.maximum(frames, 1)) * scatter) / whole
+        return cls(ratio, np.where(is_known, error, np.inf))
+
+    def is_right(self) -> Array:
+        """Whether each surely answers, and enough."""
+        return (self.ratio > _WEAK) & (self.ratio > _SURE * self.error)
+
+    def is_wrong(self, least: float, sound: float) -> Array:
+        """Whether each seems to be under `least`, and is surely not `sound`."""
+        return (self.ratio < least) & (self.ratio + _SURE * self.error < sound)
+
+
+class Diagnosis:
+    """Of a trial's record, for a loop that has `assumed` a response.
+
+    Attributes
+    ----------
+    response : Response or None
+        Of the whole bench, if it has one.
+    sensors : Answer
+    seen : (S,) bool
+        Whether each sensor gave any slopes.
+    """
+
+    def __init__(
+        self,
+        record: Record,
+        assumed: Response,
+        model: MeasurementModel,
+        configuration: Configuration,
+    ) -> None:
+        self._record = record
+        self._model = model
+        self._configuration = configuration
+        slopes = _less_jitter(record.slopes, model)
+        mirror = _less_jitter(np.where(np.isfinite(slopes), record.mirror, np.nan), model)
+        changes = np.diff(slopes, axis=0, prepend=np.nan)
+        changes[: len(assumed.taps) + 1] = np.nan  # The move to the start is still arriving.
+        changes[1:][_is_saturated(record.slopes, model)[:-1]] = np.nan
+        watched = configuration.watched[0]
+        mirror = np.where(np.isfinite(mirror), mirror, record.mirror)
+        self.response = find_response(changes[:, watched], mirror[:, watched])
+
+        true = self.response or assumed
+        self._timing = Response(true.taps * assumed.scale / true.scale, 0.0)
+        self._assumed = assumed
+        self._first = max(len(true.taps), len(assumed.taps)) + 1
+        self._slopes = slopes
+        self._answered = self._timing.of(mirror)
+        is_usable = np.isfinite(changes[self._first :])
+        weights = np.sqrt(model.trust, dtype=np.float32)
+        moves = np.diff(self._answered, axis=0, prepend=0)
+        self._actual = weights * np.where(is_usable, -changes[self._first :], 0)
+        self._expected = weights * np.where(is_usable, moves[self._first :], 0)
+
+        firsts = [part.start for part in model.slices]
+        products = self._actual * self._expected, self._expected**2
+        self.sensors = Answer.of(*(np.add.reduceat(p, firsts, axis=1) for p in products))
+        self.seen = np.logical_or.reduceat(np.isfinite(slopes).any(axis=0), firsts)
+        right = self.sensors.ratio[self.sensors.is_right()]
+        self._usual = float(np.median(right)) if len(right) else 1.0
+
+    @property
+    def wrong_sensors(self) -> Array:
+        """(S,): whether each sensor surely does not answer as it should."""
+        return self.sensors.is_wrong(_WEAK, 2 * _WEAK)
+
+    def is_clear(self) -> bool:
+        """Whether every sensor answers, and nothing speaks against the patterns."""
+        patterns = self._record.patterns
+        actual = self._actual @ patterns.T
+        expected = self._expected @ patterns.T
+        answer = Answer.of(actual * expected, expected**2)
+        # A pattern so steep that its slopes are outliers has not been tried.
+        present = np.isfinite(self._slopes).mean(axis=0)
+        is_lit = np.repeat(self.seen, [beam.n_slopes for beam in self._model.beams])
+        is_tried = 2 * patterns**2 @ present >= patterns**2 @ is_lit
+        is_doubtful = answer.is_wrong(0.6 * self._usual, _SOUND * self._usual)
+        return bool(self.sensors.is_right()[self.seen].all() and (is_tried & ~is_doubtful).all())
+
+    def is_needed(self) -> bool:
+        """Whether in some frame the sky itself asked for the patterns at which the guard tripped."""
+        factor = max(self._usual, 1)
+        left = self._slopes + factor * (self._answered - self._assumed.scale * self._record.tripped)
+        left = _less_jitter(left[self._first :], self._model)
+        for pattern in factor * self._assumed.scale * self._record.patterns:
+            asked = np.nan_to_num(left) @ pattern
+            whole = np.isfinite(left) @ pattern**2
+            if pattern.any() and not (asked < _NEEDED * whole)[whole > 0].any():
+                return False
+        return True
+
+    def is_blind(self, sensors: Array) -> bool:
+        """Whether the slopes of some sensors, given as (S,) bool, are mere noise, or frozen."""
+        chosen = np.repeat(sensors, [beam.n_slopes for beam in self._model.beams])
+        slopes = self._slopes[self._first :, chosen]
+        slopes = slopes[:, np.isfinite(slopes).sum(axis=0) >= _LEAST_FRAMES]
+        changes = np.diff(slopes, axis=0)
+        if not np.isfinite(changes).any():
+            return False
+        change = np.nanmean(changes**2) / 2
+        is_frozen = change < 1e-6 * np.mean(self._expected[:, chosen] ** 2)
+        wander = np.mean(np.nanvar(slopes, axis=0))
+        is_noise = 0.7 * wander < change < 1.3 * wander and change > 0.5 * np.nanmean(slopes**2)
+        return bool(is_frozen or is_noise)
+
+    def is_reversed(self) -> bool:
+        """Whether nearly every slope answers with the opposite sign."""
+        slopes = Answer.of(self._actual * self._expected, self._expected**2)
+        sure = slopes.ratio[abs(slopes.ratio) > 2 * slopes.error]
+        is_negative = self.response is not None and self.response.scale * self._assumed.scale < 0
+        return bool(is_negative and len(sure) and np.mean(sure < 0) > 0.95)
+
+    def wrong_parts(self) -> tuple[Array, Array]:
+        """Return (A,) and (Σ 2M,) masks: of the actuators, or else the slopes, that are to blame.
+
+        A dead patch of either makes the other look dead too, so this keeps the better explanation.
+        """
+        limits = _UNEVEN * self._usual, _SOUND * self._usual
+        transposed = self._configuration.transposed
+        dither = np.diff(self._timing.of(self._record.dither), axis=0, prepend=0)[self._first :]
+        actual, expected = (transposed(x.T).T for x in (self._actual, self._expected))
+        answer = Answer.of(dither * actual, dither * expected)
+        actuators = answer.is_wrong(*limits)
+        spots = Answer.of(self._actual * self._expected, self._expected**2)
+        slopes = spots.is_wrong(*limits)
+
+        mismatch = self._usual * self._expected - self._actual
+        by_slopes = np.where(slopes, self._usual - spots.ratio, 0) * self._expected
+        lost = np.where(actuators, self._usual - answer.ratio, 0) * dither
+        by_actuators = self._configuration.slopes_of(lost.T).T * (self._expected != 0)
+        if np.sum((mismatch - by_actuators) ** 2) <= np.sum((mismatch - by_slopes) ** 2):
+            return actuators, np.zeros_like(slopes)
+        return np.zeros_like(actuators), slopes
+
+
+def _less_jitter(slopes: Array, model: MeasurementModel) -> Array:
+    """Take each laser's mean out of (T, Σ 2M) slopes."""
+    result = slopes.copy()
+    for beam, part in zip(model.beams, model.slices, strict=True):
+        for axis in np.split(result[:, part], 2, axis=1) if beam.ignored else ():
+            axis -= (np.nansum(axis, axis=1) / np.isfinite(axis).sum(axis=1).clip(1))[:, None]
+    return result
+
+
+def _is_saturated(slopes: Array, model: MeasurementModel) -> Array:
+    """Return which of (T, Σ 2M) slopes crowd at the end of their sensor's range.
+
+    They cannot answer, and that is no fault.
+    """
+    result = np.zeros(slopes.shape, bool)
+    for part in model.slices:
+        sizes = abs(slopes[:, part])
+        present = np.isfinite(sizes)
+        if sizes.shape[1] >= _LEAST_SLOPES and present.any():
+            is_high = sizes > _PLATEAU * np.percentile(sizes[present], 99)
+            others = present.sum() - is_high.sum()
+            if is_high.sum() > _CROWDED * present.sum() and others >= _LEAST_SAMPLES:
+                result[:, part] = is_high
+    return result

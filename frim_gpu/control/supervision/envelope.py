@@ -1,0 +1,135 @@
+"""How far the commands may go: a few times what the sky has been seen to need.
+
+The prior says how the commands compare with each other. Their level comes from the first estimate,
+which no fault of the mirror has yet touched. It falls by itself when the seeing improves, and it
+rises only after a trial. Whatever winds the commands up, however slowly, therefore meets a limit.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from frim_gpu.control.calibration.sensors import fine_sensors
+from frim_gpu.control.supervision.shapes import random_commands
+from frim_gpu.law.operators import Configuration
+from frim_gpu.support.checks import Array
+from frim_gpu.system.measurement import MeasurementModel
+
+PERIOD = 127
+"""The frames between two looks at a working loop. It is prime, so no vibration keeps in step."""
+
+MARGIN = 4.0
+"""The limit on a command, over its level."""
+
+_LOCAL_MARGIN = 3.0  # The same for the sizes that only a look can check.
+_GOOD = 1.5  # Commands within this many times their level can be gone back to.
+_MEMORY = 16  # Looks.
+_SCREENS = 32
+_LEAST_SLOPE, _LEAST_SATURATED = 0.05, 0.03  # RMS radians; and a share of the commands.
+
+
+class Sizes(NamedTuple):
+    """Of one set of commands, or the most of each among several."""
+
+    relative: float  # The largest command over its spread in the prior.
+    command: float  # The largest command.
+    slope: float  # The largest of D c, which is the difference between neighbours.
+    saturated: float  # The share that is at its stroke.
+
+
+def largest(*sizes: Sizes) -> Sizes:
+    """Return the most of each."""
+    return Sizes(*map(max, zip(*sizes, strict=True)))
+
+
+class Envelope:
+    """It limits nothing until it is widened for the first time.
+
+    Attributes
+    ----------
+    spread : (A,) float
+        The RMS of each command in turbulence whose slopes have an RMS of 1 rad.
+    level : Sizes or None
+    good : (A,) float
+        The last commands that were seen near that level.
+    """
+
+    def __init__(self, configuration: Configuration, model: MeasurementModel) -> None:
+        commands = random_commands(configuration, model.grid.nodes, _SCREENS)
+        self.spread = np.sqrt(np.mean(commands**2, axis=1))
+        self._inverse = np.divide(1, self.spread, out=0 * self.spread, where=self.spread > 0)
+        self._fine = [model.slices[k] for k in fine_sensors(model)]
+        self._floor = Sizes(
+            _LEAST_SLOPE, _LEAST_SLOPE * self.spread.max(), 4 * _LEAST_SLOPE, _LEAST_SATURATED
+        )
+        self._recent: deque[Sizes] = deque(maxlen=_MEMORY)
+        self._work = np.zeros((2, len(self.spread)))
+        self._is_full = np.zeros(len(self.spread), bool)
+        self._limits = np.zeros(len(self.spread))
+        self.good = np.zeros(len(self.spread))
+        self.level: Sizes | None = None
+
+    def restart(self, commands: Array) -> None:
+        """Forget the level."""
+        self.level = None
+        self.good[:] = commands
+
+    def limits(self) -> Array:
+        """Return the (A,) limits, until the next call."""
+        if self.level is None:
+            self._limits.fill(np.inf)
+        else:
+            np.multiply(self.spread, MARGIN * self.level.relative, out=self._limits)
+            # A command that turbulence never asks for still gets a little room.
+            most = MARGIN * self.level.command
+            np.clip(self._limits, 1e-9 * most, most, out=self._limits)
+        return self._limits
+
+    def sizes(self, commands: Array, slopes: Array, strokes: Array) -> Sizes:
+        """Measure some commands, given their D c. It allocates no array."""
+        magnitudes, scaled = self._work
+        np.copyto(magnitudes, commands)
+        np.abs(magnitudes, out=magnitudes)
+        relative = np.multiply(magnitudes, self._inverse, out=scaled).max()
+        np.greater(np.multiply(magnitudes, 1.001, out=scaled), strokes, out=self._is_full)
+        saturated = np.count_nonzero(self._is_full) / len(commands)
+        slope = max(max(slopes[part].max(), -slopes[part].min()) for part in self._fine)
+        return Sizes(float(relative), float(magnitudes.max()), float(slope), saturated)
+
+    def widen(self, needed: Sizes) -> None:
+        """Take up what the sky has been seen to need."""
+        self.level = largest(self.level or self._floor, needed)
+        self._recent.clear()
+
+    def is_good(self, sizes: Sizes) -> bool:
+        """Whether commands of these sizes are safe to go back to."""
+        assert self.level
+        return all(size <= _GOOD * level for size, level in zip(sizes, self.level, strict=True))
+
+    def look(self, commands: Array, sizes: Sizes) -> bool:
+        """Follow a working loop, and return whether it is within the envelope."""
+        assert self.level
+        if self.is_good(sizes):
+            self.good[:] = commands
+        self._recent.append(sizes)
+        if len(self._recent) == _MEMORY:
+            self.level = Sizes(*map(min, self.level, largest(self._floor, *self._recent)))
+        return (
+            sizes.slope <= _LOCAL_MARGIN * self.level.slope
+            and sizes.saturated <= _LOCAL_MARGIN * self.level.saturated
+        )
+
+    def excess(self, configuration: Configuration, commands: Array, slopes: Array) -> Array:
+        """Return the part of some commands that stands out, by its size or else by its slopes."""
+        assert self.level
+        half = self.limits() / 2
+        if (abs(commands) > 1.9 * half).any():
+            return commands - commands.clip(-half, half)
+        steep = np.zeros_like(slopes)
+        most = _LOCAL_MARGIN / 2 * self.level.slope
+        for part in self._fine:
+            steep[part] = slopes[part] - slopes[part].clip(-most, most)
+        pattern = self.spread**2 * configuration.transposed(steep)
+        made = configuration.slopes_of(pattern)
+        return pattern * (made @ steep) / (made @ made or 1)
