@@ -7,6 +7,8 @@ import re
 from collections import Counter
 from pathlib import Path
 
+import pytest
+
 from frim_gpu.backends.numba import simd
 
 ROOT = Path(__file__).parents[1]

@@ -8,8 +8,8 @@ import numpy as np
 from frim_gpu.support.checks import Array
 
 HEAVIEST = 1.5
-"""The largest weight, over that of a spot of the frame's usual flux. A tracking step must shrink for
-any that is heavier."""
+"""The largest weight, over that of a spot of the frame's usual flux. A tracking step must shrink
+for any that is heavier."""
 
 GLARE, TRIMS = 4.0, 2
 """The usual flux is the mean of the lit spots, less any that is `GLARE` times the mean of the

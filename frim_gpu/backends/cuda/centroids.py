@@ -29,7 +29,7 @@ class CudaCentroids(Centroids):
         self._bits = min(windows.side - 1, WARP - 1).bit_length()
         self._blocks = -(-(count << self._bits) // _THREADS)
         self._launches: dict[np.dtype, tuple[Launch, int, Transfer]] = {}
-        tables = {"corners": windows.corners.astype(np.int32)}
+        tables: dict[str, Array] = {"corners": windows.corners.astype(np.int32)}
         tables |= {
             name: getattr(windows, name) for name in ("dark", "gain", "tapers", "references")
         }

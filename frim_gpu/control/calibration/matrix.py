@@ -26,6 +26,7 @@ SMALL = 2**18
 _NODES = 16, 1024  # The fewest around which a curl tells the noise, and the most that are needed.
 _CLEAR_PEAK = 8.0  # Over the noise.
 _MOST_CURL = 0.7  # Over the divergence. A true gradient has little, and a scrambled one as much.
+_SKIRT = 0.05  # A hidden actuator's mean squared slope away from the rim, over that of all.
 _PEERS = 15  # The neighbouring columns that tell the unit of one which cannot tell its own.
 
 
@@ -84,7 +85,8 @@ def examine(grid: Grid, matrix: Matrix) -> MeasuredMatrix:
         raise ValueError("matrix is all zeros: no command moves a slope")
     peaks[peaks == 0] = np.inf
     scaled = matrix @ sparse.diags_array((1 / peaks).astype(matrix.dtype))  # So none overflows.
-    energy = as_dense((scaled * scaled).sum(axis=0)).astype(np.float64)
+    squares = scaled * scaled
+    energy = as_dense(squares.sum(axis=0)).astype(np.float64)
     noise, seen = _noise(grid, scaled, energy)
     _check_layout(grid, scaled, noise, seen)
     if seen.sum() <= len(seen) // 100:
@@ -95,10 +97,12 @@ def examine(grid: Grid, matrix: Matrix) -> MeasuredMatrix:
     signal = np.maximum(energy - matrix.shape[0] * noise**2, 1)
     modal = seen & (signal > max(matrix.shape[0] / 16, 4 * np.median(signal[seen])))
 
-    # A column that is faint because its actuator is dead, or lies beyond the rim, is not in
-    # another unit. It takes that of its neighbours.
+    # A column that is faint because its actuator is dead, or lies beyond the rim or behind the
+    # obstruction, is not in another unit. It takes that of its neighbours.
     inner = np.tile(ndimage.binary_erosion(grid.mask, np.ones((3, 3)))[grid.mask], 2)
-    on_rim = ~inner[as_dense(abs(scaled).argmax(axis=0))] & (signal < 6) & inner.any()
+    inner_signal = inner.astype(matrix.dtype) @ squares - inner.sum() * noise**2
+    is_skirt = (signal < 6) | (inner_signal < _SKIRT * inner.mean() * signal)
+    on_rim = ~inner[as_dense(abs(scaled).argmax(axis=0))] & is_skirt & inner.any()
     norms = np.sqrt(signal) * np.where(np.isfinite(peaks), peaks, 0)
     sure = seen & ~on_rim
     peers = np.flatnonzero(sure & ~modal if (sure & ~modal).any() else seen)

@@ -16,9 +16,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
 
 _SURE = 4.0  # Standard errors.
-_WEAK = (
-    0.2  # The least answer of a sensor. Below it, the commands would have to be five times more.
-)
+_WEAK = 0.2  # The least answer of a sensor. Below it, the commands would be five times larger.
 _UNEVEN = 0.4  # The least answer of any other part, over that of the whole.
 _SOUND = 0.8  # What a part that is called wrong must surely be under, on the same scale.
 _LEAST_FRAMES = 8
@@ -123,7 +121,7 @@ class Diagnosis:
         return bool(self.sensors.is_right()[self.seen].all() and (is_tried & ~is_doubtful).all())
 
     def is_needed(self) -> bool:
-        """Whether in some frame the sky itself asked for the patterns at which the guard tripped."""
+        """Whether in some frame the sky asked for the patterns at which the guard tripped."""
         factor = max(self._usual, 1)
         left = self._slopes + factor * (self._answered - self._assumed.scale * self._record.tripped)
         left = _less_jitter(left[self._first :], self._model)

@@ -65,6 +65,7 @@ class RunawayCheck:
             if envelope.is_good(measure(law, envelope, safe, strokes)):
                 self.good = safe
         self._blind_change: float | None = None
+        self._needed = Sizes(0, 0, 0, 0)
         self._start(law)
 
     def advance(self, law: Law, assumed: Response) -> Verdict | None:
