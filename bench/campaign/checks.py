@@ -19,7 +19,8 @@ CAUSES = {
     "scale": "times too small",
     "delay": "the delay is about",
     "gain": "the gain is too high",
-    "blind": "only noise",
+    "noise": "only noise",
+    "frozen": "stopped changing",
     "background": "background has moved",
 }
 
@@ -91,7 +92,7 @@ def _named(noun, text):
 def _is_true(text, faults, bench):
     """A part may be named if it is faulty, or if a faulty part makes much of its signal."""
     if not faults:
-        return False
+        return "held the mirror for a trial" in text
     causes = {cause for fault in faults for cause in fault.causes}
     if any(words in text and cause not in causes for cause, words in CAUSES.items()):
         return False

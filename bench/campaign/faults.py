@@ -121,19 +121,19 @@ def aberration_at_closing(bench, random):
 
 @of("light")
 def shutter(bench, random):
-    return Fault("flux", _times(0), True, ("blind",))
+    return Fault("flux", _times(0), True, ("noise",))
 
 
 @of("light")
 def cloud(bench, random):
     least = 10 ** random.uniform(-3, -1)
-    return Fault("flux", lambda flux, t, _: flux * max(0.9**t, least), True, ("blind",))
+    return Fault("flux", lambda flux, t, _: flux * max(0.9**t, least), True, ("noise",))
 
 
 @of("light")
 def star_lost(bench, random):
     star, rows = _one_sensor(bench, random)
-    return Fault("flux", _times(~rows), causes=("blind",), star=star)
+    return Fault("flux", _times(~rows), causes=("noise",), star=star)
 
 
 @of("light")
@@ -145,7 +145,7 @@ def vignetting(bench, random):
 @of("camera")
 def frozen_camera(bench, random):
     star, rows = _one_sensor(bench, random)
-    return Fault("slopes", _frozen(rows), random.random() < 0.5, ("blind",), star=star)
+    return Fault("slopes", _frozen(rows), random.random() < 0.5, ("frozen",), star=star)
 
 
 @of("camera", _pixels)
@@ -158,7 +158,7 @@ def hot_pixels(bench, random):
 @of("camera", _pixels)
 def background(bench, random):
     counts = int(random.choice([-20, 3, 10, 100]))
-    return Fault("image", _plus(counts), causes=("background", "blind"), slopes=_all(bench))
+    return Fault("image", _plus(counts), causes=("background", "noise"), slopes=_all(bench))
 
 
 @of("camera", _pixels)
@@ -169,7 +169,7 @@ def interference(bench, random):
     def stripes(image, t, _):
         return image + dice(t).normal(0, size, (len(image), 1)).astype(np.int16)
 
-    return Fault("image", stripes, True, ("background", "blind"))
+    return Fault("image", stripes, True, ("background", "noise"))
 
 
 @of("camera", _pixels)
@@ -193,7 +193,7 @@ def reversed_sensor(bench, random):
 @of("sensor")
 def dead_sensor(bench, random):
     star, rows = _one_sensor(bench, random)
-    return Fault("slopes", _times(~rows), causes=("blind",), star=star)
+    return Fault("slopes", _times(~rows), causes=("frozen",), star=star)
 
 
 @of("sensor")
@@ -236,7 +236,7 @@ def garbage(bench, random):
         is_bad = dice(t).random() < share
         return size * dice(t).standard_normal(len(slopes)) if is_bad else slopes
 
-    return Fault("slopes", spoil, True, ("blind",))
+    return Fault("slopes", spoil, True, ("noise",))
 
 
 @of("stream")
@@ -248,7 +248,7 @@ def other_delay(bench, random):
 @of("stream")
 def other_unit(bench, random):
     factor = random.choice([1e-3, 0.1, 4, 30])
-    return Fault("slopes", _times(factor), causes=("scale", "blind"), slopes=_all(bench))
+    return Fault("slopes", _times(factor), causes=("scale",), slopes=_all(bench))
 
 
 @of("stream")

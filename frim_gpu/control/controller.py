@@ -264,8 +264,8 @@ class PseudoOpenLoop:
 
     @property
     def held(self) -> bool:
-        """Whether the last frame had no usable slope, and so left the commands alone."""
-        return self.law.held
+        """Whether the last frame left the commands alone, since it had no usable slope."""
+        return self.law.held or bool(self.supervisor.blindness)
 
     @property
     def predicting(self) -> bool:

@@ -162,18 +162,22 @@ class Law:
         """Return a copy of the last frame's row of the `trace`."""
         return self.get(self.state.trace[(self.clock - 1) % TRACE]).copy()
 
+    def recent_trace(self, frames: int) -> Array:
+        """Return the last rows of the `trace`, from the oldest on, with NaN for infinity."""
+        rows = self.get(self.state.trace)[np.arange(self.clock - frames, self.clock) % TRACE]
+        return np.where(np.isinf(rows), np.nan, rows).astype(float)
+
     def was_skipped(self) -> bool:
         """Whether the last frame was."""
         return bool(np.isnan(self.last_trace()[2]).all())
 
     def demand(self) -> Array:
-        """Return the commands that the last estimate asks for, once it has been prepared for."""
+        """Return the commands that the last estimate alone asks for, once it is prepared for."""
         s = self.state
         start = self.settings["fit_warm_start"]
         scale = self.settings["scale"]
         target = self.get(s.estimate) - start * scale * self.get(s.surface)
-        fitted = (self.configuration.fit @ target + self.get(s.bias)) / scale
-        return fitted + start * self.get(s.commands)
+        return self.configuration.fit @ target / scale + start * self.get(s.commands)
 
     def save(self) -> Saved:
         """Return a copy, on the host, of all that it remembers."""

@@ -103,13 +103,13 @@ class Pipeline:
         with self._lock:
             for feed, has_come in zip(self.feeds, present, strict=True):
                 is_new |= feed.admit(has_come, self._hold_repeats)
-            if not is_new and not controller.held:
+            if not is_new and not controller.law.held:
                 controller.skip(skipped + 1)
                 return FrameKind.REPEATED
             if skipped:
                 controller.skip(skipped)
             controller.step(self.raw, weights=self._frame_weights())
-        return FrameKind.UNUSABLE if controller.held else FrameKind.SOUND
+        return FrameKind.UNUSABLE if controller.law.held else FrameKind.SOUND
 
     def prepare(self) -> None:
         """Do what can wait until the output is out. Call it before the next frame is read."""

@@ -28,14 +28,14 @@ def through_phase(model: MeasurementModel) -> BiasProjector:
     return BiasProjector(weighted_transpose(model, model.sensing, ones), through_fit=True)
 
 
-def thinned_transpose(measured: MeasuredMatrix) -> BiasProjector:
+def thinned_transpose(measured: MeasuredMatrix, is_driven: Array) -> BiasProjector:
     """Return one sensor's Dᵀ less its faint entries. It leads downhill, however a model errs."""
     matrix = measured.values
     units = measured.units
     least = np.where(measured.modal, 0, np.maximum(_FAINT * units, 4 * measured.noise))
     least += 1e-9 * units
     is_clear = abs(matrix @ sparse.diags_array((1 / least).astype(matrix.dtype))) > 1
-    rows = sparse.diags_array(1 / units) @ sparse.csr_array(matrix * is_clear).T
+    rows = sparse.diags_array(is_driven / units) @ sparse.csr_array(matrix * is_clear).T
     largest = svds(rows, 1, tol=0.01, return_singular_vectors=False, random_state=0)[0]
     return BiasProjector(Operator.of(sparse.diags_array(1 / (units * largest**2)) @ rows))
 

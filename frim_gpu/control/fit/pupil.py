@@ -96,7 +96,8 @@ class Pupil:
 
     def _measured(self, mirrors: MirrorModel) -> Iterator[Operators]:
         assert mirrors.measured
-        projector = bias.thinned_transpose(mirrors.measured)
+        is_driven = mirrors.layouts[0].alive | mirrors.modal
+        projector = bias.thinned_transpose(mirrors.measured, is_driven)
         for ridge in RIDGES:
             ideal = LeastSquares(self._grid, mirrors.layouts[0], ridge)
             fitting, is_good = fit_locally(self._grid, mirrors.layouts[0], ideal)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from frim_gpu.control.supervision.envelope import PERIOD, Envelope
+from frim_gpu.control.supervision.fluctuation import Fluctuation
 from frim_gpu.control.supervision.response import Response
 from frim_gpu.control.supervision.runaway import RunawayCheck, Verdict, is_noise_burst, measure
 from frim_gpu.law.plain import ALARM, Law
@@ -10,6 +11,8 @@ from frim_gpu.law.state import STATUS, record
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
 
+_FEW = 0.1  # The share of the actuators, or of single slopes, that a loop can do without,
+_HALF = 0.5  # and that of all slopes, with whole sensors.
 _FIRST_RETRY = 2 * PERIOD  # Frames until a blind sensor is let in again. It doubles each time.
 
 
@@ -28,6 +31,7 @@ class CommandGuard:
 
     def __init__(self, law: Law, model: MeasurementModel) -> None:
         self.envelope = Envelope(law.configuration, model)
+        self._fluctuation = Fluctuation(model, law.configuration.watched[0])
         self.check: RunawayCheck | None = None
         self.exclusions: list[Verdict] = []
         self.strokes = np.zeros(len(self.envelope.spread))
@@ -43,6 +47,7 @@ class CommandGuard:
         self.check = None
         self.exclusions.clear()
         self._retry_frames = _FIRST_RETRY
+        self._fluctuation.restart()
         self.envelope.restart(law.get(law.state.safe_commands))
         self._write(law)
 
@@ -71,11 +76,21 @@ class CommandGuard:
             self._look(law)
         return None
 
+    def can_do_without(self, verdict: Verdict) -> bool:
+        """Whether a faulty part is small, together with those that are left out already."""
+        parts = [other for other in (*self.exclusions, verdict) if other.actuators is not None]
+        actuators = np.any([part.actuators for part in parts], axis=0)
+        slopes = np.any([part.slopes for part in parts], axis=0)
+        left_out = np.any([part.slopes for part in (*self.exclusions, verdict)], axis=0)
+        return bool(max(actuators.mean(), slopes.mean()) <= _FEW and left_out.mean() <= _HALF)
+
     def resume(self, law: Law, verdict: Verdict) -> None:
         """Close the loop again after a check, within what it found."""
         if verdict.needed:
             self.envelope.widen(verdict.needed)
-        if verdict.slopes is not None:
+        if verdict.slopes is None:
+            self._fluctuation.accept()
+        else:
             self.exclusions.append(verdict)
         if verdict.may_return:
             self._retry_at = law.clock + self._retry_frames
@@ -96,7 +111,11 @@ class CommandGuard:
         commands = law.get(law.state.commands)
         slopes = law.last_mirror_slopes()
         level = self.envelope.level
-        if not self.envelope.look(commands, self.envelope.sizes(commands, slopes, self.strokes)):
+        is_within = self.envelope.look(
+            commands, self.envelope.sizes(commands, slopes, self.strokes)
+        )
+        is_usual = self._fluctuation.look(law.get(law.state.trace)[:, 0])
+        if not (is_within and is_usual):
             self._trip(law)
         elif law.clock >= self._retry_at and any(v.may_return for v in self.exclusions):
             self.exclusions = [verdict for verdict in self.exclusions if not verdict.may_return]

@@ -18,8 +18,11 @@ from frim_gpu.system.measurement import MeasurementModel
 _SURE = 4.0  # Standard errors.
 _WEAK = 0.2  # The least answer of a sensor. Below it, the commands would be five times larger.
 _UNEVEN = 0.4  # The least answer of any other part, over that of the whole.
+_FAIR = 0.6  # That of a pattern.
 _SOUND = 0.8  # What a part that is called wrong must surely be under, on the same scale.
 _LEAST_FRAMES = 8
+_EARLY = 11  # Changes before the dither first grows.
+_SUSPECTS = 256
 _NEEDED = 0.3  # The most of a pattern that the sky may ask to have taken back.
 _PLATEAU, _CROWDED = 0.7, 0.2  # Of the largest slope; and the share above that when they saturate.
 _LEAST_SLOPES, _LEAST_SAMPLES = 32, 100
@@ -99,6 +102,8 @@ class Diagnosis:
         products = self._actual * self._expected, self._expected**2
         self.sensors = Answer.of(*(np.add.reduceat(p, firsts, axis=1) for p in products))
         self.seen = np.logical_or.reduceat(np.isfinite(slopes).any(axis=0), firsts)
+        actual, expected = (x @ record.patterns.T for x in (self._actual, self._expected))
+        self._patterns = Answer.of(actual * expected, expected**2)
         right = self.sensors.ratio[self.sensors.is_right()]
         self._usual = float(np.median(right)) if len(right) else 1.0
 
@@ -110,15 +115,17 @@ class Diagnosis:
     def is_clear(self) -> bool:
         """Whether every sensor answers, and nothing speaks against the patterns."""
         patterns = self._record.patterns
-        actual = self._actual @ patterns.T
-        expected = self._expected @ patterns.T
-        answer = Answer.of(actual * expected, expected**2)
         # A pattern so steep that its slopes are outliers has not been tried.
         present = np.isfinite(self._slopes).mean(axis=0)
         is_lit = np.repeat(self.seen, [beam.n_slopes for beam in self._model.beams])
         is_tried = 2 * patterns**2 @ present >= patterns**2 @ is_lit
-        is_doubtful = answer.is_wrong(0.6 * self._usual, _SOUND * self._usual)
+        is_doubtful = self._patterns.is_wrong(_FAIR * self._usual, _SOUND * self._usual)
         return bool(self.sensors.is_right()[self.seen].all() and (is_tried & ~is_doubtful).all())
+
+    def is_convincing(self) -> bool:
+        """Whether the mirror surely follows where it is, which one at its stroke would not."""
+        is_fair = self._patterns.is_right() & (self._patterns.ratio > _FAIR * self._usual)
+        return bool(is_fair.all())
 
     def is_needed(self) -> bool:
         """Whether in some frame the sky asked for the patterns at which the guard tripped."""
@@ -132,26 +139,39 @@ class Diagnosis:
                 return False
         return True
 
-    def is_blind(self, sensors: Array) -> bool:
-        """Whether the slopes of some sensors, given as (S,) bool, are mere noise, or frozen."""
+    def blindness(self, sensors: Array) -> str | None:
+        """Say if the slopes of some sensors, given as (S,) bool, are frozen, or mere noise."""
         chosen = np.repeat(sensors, [beam.n_slopes for beam in self._model.beams])
         slopes = self._slopes[self._first :, chosen]
         slopes = slopes[:, np.isfinite(slopes).sum(axis=0) >= _LEAST_FRAMES]
         changes = np.diff(slopes, axis=0)
         if not np.isfinite(changes).any():
-            return False
+            return None
         change = np.nanmean(changes**2) / 2
-        is_frozen = change < 1e-6 * np.mean(self._expected[:, chosen] ** 2)
+        dithered = np.mean(self._expected[:, chosen] ** 2) / 2
+        if change < 1e-8 * dithered:
+            return "have stopped changing"
+        # A wrong answer to the dither is white too, but it grows as the dither does.
+        early, late = (np.nansum(part**2) for part in (changes[:_EARLY], changes[-_EARLY:]))
+        if late > 1.6 * early and change < 4 * max(self._usual, 1) ** 2 * dithered:
+            return None
         wander = np.mean(np.nanvar(slopes, axis=0))
         is_noise = 0.7 * wander < change < 1.3 * wander and change > 0.5 * np.nanmean(slopes**2)
-        return bool(is_frozen or is_noise)
+        return "are only noise" if is_noise else None
 
     def is_reversed(self) -> bool:
         """Whether nearly every slope answers with the opposite sign."""
-        slopes = Answer.of(self._actual * self._expected, self._expected**2)
-        sure = slopes.ratio[abs(slopes.ratio) > 2 * slopes.error]
         is_negative = self.response is not None and self.response.scale * self._assumed.scale < 0
-        return bool(is_negative and len(sure) and np.mean(sure < 0) > 0.95)
+        if not is_negative or self.sensors.is_right().any():
+            return False
+        # A smooth pattern, such as a tilt, is also reversed by a mirror that is turned round.
+        made = self._configuration.slopes_of(self._changes_of(self._record.dither).T).T
+        seen = -self._actual * made
+        expected = self._expected * made
+        whole = Answer.of(seen.sum(axis=1, keepdims=True), expected.sum(axis=1, keepdims=True))
+        slopes = Answer.of(seen, expected)
+        sure = slopes.ratio[abs(slopes.ratio) > 2 * slopes.error]
+        return bool(whole.is_right()[0] and len(sure) and np.mean(sure > 0) > 0.95)
 
     def wrong_parts(self) -> tuple[Array, Array]:
         """Return (A,) and (Σ 2M,) masks: of the actuators, or else the slopes, that are to blame.
@@ -159,21 +179,49 @@ class Diagnosis:
         A dead patch of either makes the other look dead too, so this keeps the better explanation.
         """
         limits = _UNEVEN * self._usual, _SOUND * self._usual
-        transposed = self._configuration.transposed
-        dither = np.diff(self._timing.of(self._record.dither), axis=0, prepend=0)[self._first :]
-        actual, expected = (transposed(x.T).T for x in (self._actual, self._expected))
-        answer = Answer.of(dither * actual, dither * expected)
-        actuators = answer.is_wrong(*limits)
+        mismatch = self._usual * self._expected - self._actual
         spots = Answer.of(self._actual * self._expected, self._expected**2)
         slopes = spots.is_wrong(*limits)
-
-        mismatch = self._usual * self._expected - self._actual
         by_slopes = np.where(slopes, self._usual - spots.ratio, 0) * self._expected
-        lost = np.where(actuators, self._usual - answer.ratio, 0) * dither
-        by_actuators = self._configuration.slopes_of(lost.T).T * (self._expected != 0)
-        if np.sum((mismatch - by_actuators) ** 2) <= np.sum((mismatch - by_slopes) ** 2):
-            return actuators, np.zeros_like(slopes)
-        return np.zeros_like(actuators), slopes
+
+        suspects = self._suspects()
+        answer, by_actuators = self._fit_actuators(suspects, mismatch)
+        actuators = np.zeros(self._record.dither.shape[1], bool)
+        if np.sum((mismatch - by_actuators) ** 2) > np.sum((mismatch - by_slopes) ** 2):
+            return actuators, slopes
+        actuators[suspects] = answer.is_wrong(*limits)
+        return actuators, np.zeros_like(slopes)
+
+    def _suspects(self) -> Array:
+        """Return the indices of the actuators that seem to answer least, each taken alone."""
+        dither = self._changes_of(self._record.dither)
+        actual = self._configuration.transposed(self._actual.T).T
+        expected = self._configuration.transposed(self._expected.T).T
+        answer = Answer.of(dither * actual, dither * expected)
+        known = np.flatnonzero(np.isfinite(answer.error))
+        shortfall = (self._usual - answer.ratio[known]) / answer.error[known].clip(1e-9)
+        return known[np.argsort(-shortfall)[:_SUSPECTS]]
+
+    def _fit_actuators(self, suspects: Array, mismatch: Array) -> tuple[Answer, Array]:
+        """Return their answers by a joint regression, and what the sure ones explain."""
+        moves = self._changes_of(self._record.commands[:, suspects]).astype(float)
+        units = np.zeros((self._record.commands.shape[1], len(suspects)))
+        units[suspects, np.arange(len(suspects))] = 1
+        is_usable = self._expected != 0
+        columns = np.where(is_usable.any(axis=0), self._configuration.slopes_of(units).T, np.nan)
+        columns = np.nan_to_num(_less_jitter(columns, self._model)) * np.sqrt(self._model.trust)
+        normal = (columns * is_usable.mean(axis=0) @ columns.T) * (moves.T @ moves)
+        inverse = np.linalg.pinv(normal, hermitian=True)
+        lost = inverse @ np.sum(moves * (mismatch @ columns.T), axis=0)
+        left = mismatch - (moves * lost) @ columns * is_usable
+        shares = (moves * (left @ columns.T)) @ inverse
+        error = np.sqrt(2 * np.sum(shares**2, axis=0))  # Successive changes share a frame.
+        explained = (moves * np.where(abs(lost) > _SURE * error, lost, 0)) @ columns * is_usable
+        return Answer(self._usual - lost, error), explained
+
+    def _changes_of(self, commands: Array) -> Array:
+        """Return how (T, ...) commands changed, when the mirror should have shown it."""
+        return np.diff(self._timing.of(commands), axis=0, prepend=0)[self._first :]
 
 
 def _less_jitter(slopes: Array, model: MeasurementModel) -> Array:

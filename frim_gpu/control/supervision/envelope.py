@@ -26,6 +26,7 @@ _LOCAL_MARGIN = 3.0  # The same for the sizes that only a look can check.
 _GOOD = 1.5  # Commands within this many times their level can be gone back to.
 _MEMORY = 16  # Looks.
 _SCREENS = 32
+_LEAST_SPREAD = 0.3  # Of the median. The bias and the predictor move what turbulence hardly does.
 _LEAST_SLOPE, _LEAST_SATURATED = 0.05, 0.03  # RMS radians; and a share of the commands.
 
 
@@ -56,8 +57,7 @@ class Envelope:
     """
 
     def __init__(self, configuration: Configuration, model: MeasurementModel) -> None:
-        commands = random_commands(configuration, model.grid.nodes, _SCREENS)
-        self.spread = np.sqrt(np.mean(commands**2, axis=1))
+        self.spread = _spread(configuration, model)
         self._inverse = np.divide(1, self.spread, out=0 * self.spread, where=self.spread > 0)
         self._fine = [model.slices[k] for k in fine_sensors(model)]
         self._floor = Sizes(
@@ -133,3 +133,12 @@ class Envelope:
         pattern = self.spread**2 * configuration.transposed(steep)
         made = configuration.slopes_of(pattern)
         return pattern * (made @ steep) / (made @ made or 1)
+
+
+def _spread(configuration: Configuration, model: MeasurementModel) -> Array:
+    commands = random_commands(configuration, model.grid.nodes, _SCREENS)
+    spread = np.sqrt(np.mean(commands**2, axis=1))
+    sizes = configuration.sizes
+    is_driven = sizes * spread > 0
+    usual = np.median((sizes * spread)[is_driven]) if is_driven.any() else 0
+    return np.maximum(spread, _LEAST_SPREAD * usual / np.where(sizes > 0, sizes, np.inf))

@@ -77,7 +77,12 @@ def find_response(changes: Array, mirror: Array) -> Response | None:
 
 
 def is_stable(gain: float, assumed: Response, true: Response) -> bool:
-    """Whether a mode that the solver estimates in full dies away, with a margin.
+    """Whether every mode dies away, with a margin."""
+    return growth(gain, assumed, true) < 1 - 0.03 * gain
+
+
+def growth(gain: float, assumed: Response, true: Response) -> float:
+    """Return the factor by which a mode that the solver estimates in full grows in a frame.
 
     A weak answer may be a sensor's saturation, which passes, so it is taken at its full size.
     """
@@ -85,7 +90,7 @@ def is_stable(gain: float, assumed: Response, true: Response) -> bool:
     polynomial[:2] = 1, gain - 1
     polynomial[1 : 1 + len(assumed.taps)] -= gain * assumed.taps / assumed.scale
     polynomial[1 : 1 + len(true.taps)] += gain * true.taps / min(assumed.scale, true.scale, key=abs)
-    return bool(abs(np.roots(polynomial)).max() < 1 - 0.03 * gain)
+    return float(abs(np.roots(polynomial)).max())
 
 
 def _moments(changes: Array, mirror: Array) -> Array:

@@ -15,13 +15,15 @@ from frim_gpu.control.supervision.envelope import Envelope, Sizes, largest
 from frim_gpu.control.supervision.response import Response
 from frim_gpu.control.supervision.trial import LOOKS, Trial
 from frim_gpu.law.plain import Law
-from frim_gpu.law.state import STATUS
+from frim_gpu.law.state import STATUS, TRACE
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
 
+_WRONG_SIGN = "the interaction matrix has the wrong sign"
+_RECENT = 8  # Frames.
 _ALIKE = 0.15  # A squared correlation between frames.
 _WRONG_SCALE, _WRONG_DELAY = 1.4, 0.4
-_FEW = 0.1  # The share of the actuators or the slopes that a loop can do without.
+_SHORT = 0.8, 0.95  # A sensor's answer seems to be under the first, and surely under the second.
 _LISTED = 12
 _CHANGED = 3.0  # The factor on the slopes' changes after which a blind sensor is tried again.
 
@@ -43,6 +45,7 @@ class Verdict(NamedTuple):
     cause: str = ""
     needed: Sizes | None = None  # What the sky asks of the commands.
     response: Response | None = None
+    weakest: float = 1.0  # The least answer of a sensor, if that is surely short.
     actuators: Array | None = None  # Masks of what is to be left out,
     slopes: Array | None = None
     may_return: bool = False  # and whether that is only blind for now.
@@ -71,7 +74,7 @@ class RunawayCheck:
     def advance(self, law: Law, assumed: Response) -> Verdict | None:
         """Take in the last frame, and return the verdict once there is one."""
         if self._blind_change is not None:
-            if not self._blind_change / _CHANGED <= _change(law) <= self._blind_change * _CHANGED:
+            if law.clock % _RECENT == 0 and self._has_changed(law, self._blind_change):
                 self._blind_change = None
                 self._start(law)
             return None
@@ -82,14 +85,15 @@ class RunawayCheck:
         if not is_due:
             return None
         diagnosis = Diagnosis(self._trial.record(), assumed, self._model, law.configuration)
-        if self._in_place:
-            return self._judge_in_place(law, diagnosis)
-        verdict = self._judge(diagnosis)
+        verdict = self._judge_in_place(law, diagnosis) if self._in_place else self._judge(diagnosis)
         if verdict:
             law.put(law.state.safe_commands, self.good)
             if verdict.finding is Finding.BLIND:
                 self._blind_change = _change(law)
         return verdict
+
+    def _has_changed(self, law: Law, former: float) -> bool:
+        return not former / _CHANGED <= _change(law) <= former * _CHANGED
 
     def _start(self, law: Law) -> None:
         configuration = law.configuration
@@ -97,66 +101,79 @@ class RunawayCheck:
             configuration, self._tripped, configuration.slopes_of(self._tripped)
         )
         patterns = np.array([self.good - self._tripped, -excess])
+        patterns = patterns[patterns.any(axis=1)]
         start = self._tripped if self._in_place else self.good
         noise = float(np.median(self._model.noise))
         self._trial = Trial(law, start, self._tripped, patterns, self._envelope.spread, noise)
         self._needed = Sizes(0, 0, 0, 0)
 
     def _judge_in_place(self, law: Law, diagnosis: Diagnosis) -> Verdict | None:
+        if diagnosis.is_reversed():
+            return Verdict(Finding.BENCH, _WRONG_SIGN)
         is_needed = diagnosis.is_needed()
-        if is_needed and diagnosis.is_clear():
-            law.put(law.state.safe_commands, self.good)
+        if is_needed and diagnosis.is_clear() and diagnosis.is_convincing():
             reached = measure(law, self._envelope, self._tripped, self._strokes)
-            return Verdict(Finding.SKY, "", largest(self._needed, reached), diagnosis.response)
+            return _sound(Finding.SKY, largest(self._needed, reached), diagnosis)
         if self._trial.frames >= LOOKS[1] or diagnosis.wrong_sensors.any() or not is_needed:
             self._in_place = False
             self._start(law)
         return None
 
     def _judge(self, diagnosis: Diagnosis) -> Verdict | None:
+        if diagnosis.is_reversed():
+            return Verdict(Finding.BENCH, _WRONG_SIGN)
         frames = self._trial.frames
         wrong = diagnosis.wrong_sensors
-        is_lost = wrong.any() and not diagnosis.sensors.is_right().any()
-        if is_lost and diagnosis.is_reversed():
-            return Verdict(Finding.BENCH, "the interaction matrix has the wrong sign")
-        if is_lost and frames >= LOOKS[1]:
-            if diagnosis.is_blind(wrong):
-                return Verdict(Finding.BLIND, "the slopes are only noise, or have stopped changing")
-            return Verdict(Finding.BENCH, "the slopes do not answer the mirror as its matrix says")
+        is_right = diagnosis.sensors.is_right()
+        if wrong.any() and not is_right.any() and frames >= LOOKS[1]:
+            return _blame_all(diagnosis.blindness(wrong))
         is_clear = diagnosis.is_clear()
         if not is_clear and frames < LOOKS[-1]:
             return None
         if wrong.any():
-            return self._blame_sensors(diagnosis)
-        if not is_clear and (verdict := self._blame_parts(diagnosis)):
+            return self._blame_sensors(wrong, diagnosis.blindness(wrong))
+        silent = diagnosis.seen & ~is_right
+        if silent.any() and (blindness := diagnosis.blindness(silent)):
+            return self._blame_sensors(silent, blindness)
+        if not is_clear and (verdict := _blame_parts(diagnosis)):
             return verdict
-        finding = Finding.SKY if diagnosis.is_needed() else Finding.UNEXPLAINED
-        if diagnosis.is_blind(diagnosis.seen):  # A cloud's noise is in no two frames the same.
-            finding = Finding.SKY
-        needed = self._needed if diagnosis.sensors.is_right().any() else None
-        return Verdict(finding, "", needed, diagnosis.response)
+        if not is_right.any():
+            return Verdict(Finding.UNEXPLAINED)
+        # A cloud's noise is in no two frames the same, so it need not ask for the same again.
+        if diagnosis.is_needed() or diagnosis.blindness(diagnosis.seen):
+            return _sound(Finding.SKY, self._needed, diagnosis)
+        return _sound(Finding.UNEXPLAINED, None, diagnosis)
 
-    def _blame_sensors(self, diagnosis: Diagnosis) -> Verdict:
-        wrong = diagnosis.wrong_sensors
-        cause = (
-            f"the slopes of {_listed('star', wrong)} do not answer the mirror as the matrix says"
-        )
-        slopes = np.repeat(wrong, [beam.n_slopes for beam in self._model.beams])
-        if slopes.mean() > 0.5:
-            return Verdict(Finding.BENCH, cause)
-        return Verdict(Finding.PART, cause, slopes=slopes, may_return=diagnosis.is_blind(wrong))
+    def _blame_sensors(self, sensors: Array, blindness: str | None) -> Verdict:
+        slopes = np.repeat(sensors, [beam.n_slopes for beam in self._model.beams])
+        if sensors.all() or (blindness and slopes.mean() > 0.5):
+            return _blame_all(blindness)
+        symptom = blindness or "do not answer the mirror as the matrix says"
+        cause = f"the slopes of {_listed('star', sensors)} {symptom}"
+        return Verdict(Finding.PART, cause, slopes=slopes, may_return=bool(blindness))
 
-    def _blame_parts(self, diagnosis: Diagnosis) -> Verdict | None:
-        actuators, slopes = diagnosis.wrong_parts()
-        if actuators.any():
-            cause = f"the slopes do not answer {_listed('actuator', actuators)} as the matrix says"
-        elif slopes.any():
-            cause = f"the mirror does not move {_listed('slope', slopes)} as its matrix says"
-        else:
-            return None
-        if max(actuators.mean(), slopes.mean()) > _FEW:
-            return Verdict(Finding.BENCH, cause)
-        return Verdict(Finding.PART, cause, actuators=actuators, slopes=slopes)
+
+def _sound(finding: Finding, needed: Sizes | None, diagnosis: Diagnosis) -> Verdict:
+    sensors = diagnosis.sensors
+    weakest = np.min(sensors.ratio[sensors.is_wrong(*_SHORT)], initial=1)
+    return Verdict(finding, "", needed, diagnosis.response, float(weakest))
+
+
+def _blame_all(blindness: str | None) -> Verdict:
+    if blindness:
+        return Verdict(Finding.BLIND, f"the slopes {blindness}")
+    return Verdict(Finding.BENCH, "the slopes do not answer the mirror as its matrix says")
+
+
+def _blame_parts(diagnosis: Diagnosis) -> Verdict | None:
+    actuators, slopes = diagnosis.wrong_parts()
+    if actuators.any():
+        cause = f"the slopes do not answer {_listed('actuator', actuators)} as the matrix says"
+    elif slopes.any():
+        cause = f"the mirror does not move {_listed('slope', slopes)} as its matrix says"
+    else:
+        return None
+    return Verdict(Finding.PART, cause, actuators=actuators, slopes=slopes)
 
 
 def measure(law: Law, envelope: Envelope, commands: Array, strokes: Array) -> Sizes:
@@ -167,7 +184,7 @@ def measure(law: Law, envelope: Envelope, commands: Array, strokes: Array) -> Si
 
 def is_noise_burst(law: Law) -> bool:
     """Whether each of the last frames had a new pattern. A loop drives one for many frames."""
-    trace = _history(law)
+    trace = law.recent_trace(TRACE)
     recent = np.nan_to_num(trace[np.isfinite(trace[:, 0]).any(axis=1), 1][-3:])
     if len(recent) < 2:
         return False
@@ -185,16 +202,9 @@ def model_errors(true: Response, assumed: Response) -> str:
     return ", and ".join(causes)
 
 
-def _history(law: Law) -> Array:
-    """Return the trace from its oldest frame on."""
-    trace = np.roll(law.get(law.state.trace), -law.clock, axis=0).astype(float)
-    trace[np.isinf(trace)] = np.nan
-    return trace
-
-
 def _change(law: Law) -> float:
     """Return the mean square by which the watched slopes changed, in the last few frames."""
-    changes = np.diff(_history(law)[-8:, 0], axis=0)
+    changes = np.diff(law.recent_trace(_RECENT)[:, 0], axis=0)
     return float(np.nansum(changes**2) / max(np.isfinite(changes).sum(), 1))
 
 

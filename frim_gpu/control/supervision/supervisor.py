@@ -17,7 +17,7 @@ from frim_gpu.control.supervision.command_guard import CommandGuard
 from frim_gpu.control.supervision.gain import ROBUST, GainOptimiser
 from frim_gpu.control.supervision.predictor import Learner
 from frim_gpu.control.supervision.probe import MOST_FRAMES, Probe
-from frim_gpu.control.supervision.response import LONGEST, Response, is_stable
+from frim_gpu.control.supervision.response import LONGEST, Response, growth, is_stable
 from frim_gpu.control.supervision.runaway import Finding, Verdict, model_errors
 from frim_gpu.control.supervision.stencil import TAPS
 from frim_gpu.law.operators import margin, warm_start_at
@@ -32,6 +32,8 @@ _TOP_PREDICTING = 0.7  # The highest automatic gain where a predictor supplies t
 _AVERAGING = 0.25  # A predictor lets as little noise through as this share of the gain would.
 # A knock can end just as the mirror goes back. An instability comes again soon after each closing.
 _SOON, _CERTAIN, _TIRESOME = 300, 3, 5  # Frames; and such trips in a row, to act and to warn.
+_HOPELESS = 1.1  # A growth in each frame that needs no second try.
+_PASSING = 100  # Frames of blindness that need no warning, since a cloud may be the cause.
 _ABOUT_RIGHT = 0.8, 1.25  # Scales that need no warning.
 _RINGING = "the gain is too high, or the mirror is not as its matrix says"
 
@@ -44,6 +46,19 @@ def announce(level: int, message: str) -> None:
         warnings.warn(message, stacklevel=1)
     else:
         logger.log(level, message)
+
+
+def _outcome(verdict: Verdict) -> tuple[int, str]:
+    """Return the level and the text that tell of a check which found no fault."""
+    text = "the guard held the mirror for a trial"
+    if verdict.weakest < 1:
+        return (
+            logging.WARNING,
+            f"{text}, in which the slopes gave {verdict.weakest:.0%} of their due",
+        )
+    if verdict.finding is Finding.UNEXPLAINED:
+        return logging.WARNING, f"{text}, and found no cause for what it had seen"
+    return logging.INFO, f"{text}, and found that the sky had changed"
 
 
 @dataclass(eq=False)
@@ -66,13 +81,14 @@ class Supervisor:
     delay: float = 1.0
     scale: float = 1.0
     fault: str | None = None
+    blindness: str | None = None  # Why the mirror of a closed loop holds.
     probe: Probe | None = None
     learner: Learner | None = None
     _known: bool = False  # Whether a probe has found the delay.
     _optimiser: GainOptimiser | None = None
     _unexplained_trips: int = 0
     _last_trip: int = 0  # The clock at the end of the last of those.
-    _blindness: str | None = None
+    _blind_since: int = 0
     _features: Any = None
     law: Law = field(init=False)
     _commands: CommandGuard = field(init=False)
@@ -89,7 +105,7 @@ class Supervisor:
     def notice(self) -> str | None:
         """Why a closed loop's mirror holds, or else what the loop goes without."""
         causes = [verdict.cause for verdict in self._commands.exclusions]
-        return self._blindness or "; ".join(causes) or None
+        return self.blindness or "; ".join(causes) or None
 
     @property
     def knows_delay(self) -> bool:
@@ -173,6 +189,8 @@ class Supervisor:
                 self._conclude_check(verdict)
             elif self._optimiser and law.clock % gain.PERIOD == 0 and not self._commands.check:
                 self._optimise(self._optimiser)
+            if self.blindness and law.clock == self._blind_since + _PASSING:
+                self.report(logging.ERROR, f"{self.blindness}. The mirror holds until that ends")
 
     def _switch(self) -> None:
         """Open, close or start to probe, from where the mirror now is."""
@@ -194,7 +212,7 @@ class Supervisor:
         self.law.flags[ALARM] = 0
         self._commands.restart(self.law)
         self._unexplained_trips = 0
-        self._blindness = None
+        self.blindness = None
 
     def _take_delay(self, delay: float) -> None:
         """The ring of the mirror's slopes changes its length, and what was learned is void."""
@@ -243,14 +261,16 @@ class Supervisor:
         )
 
     def _conclude_check(self, verdict: Verdict) -> None:
-        was_blind = self._blindness
-        self._blindness = verdict.cause if verdict.finding is Finding.BLIND else None
+        if not self.blindness:
+            self._blind_since = self.law.clock
+        self.blindness = verdict.cause if verdict.finding is Finding.BLIND else None
         if verdict.finding is Finding.BLIND:
-            if not was_blind:
-                self.report(logging.ERROR, f"{verdict.cause}. The mirror holds until that ends")
-        elif verdict.finding is Finding.BENCH:
+            return
+        is_part = verdict.finding is Finding.PART
+        is_vital = is_part and not self._commands.can_do_without(verdict)
+        if verdict.finding is Finding.BENCH or is_vital:
             self._open_after_runaway(verdict.cause)
-        elif verdict.finding is Finding.PART:
+        elif is_part:
             self.law.put(self.law.state.bias, 0)
             self._commands.resume(self.law, verdict)
             part = "actuators at zero" if np.any(verdict.actuators) else "slopes left out"
@@ -265,10 +285,12 @@ class Supervisor:
         is_unstable = bool(
             response and errors and not is_stable(self.gain, self._assumed, response)
         )
+        is_soon = self.law.clock - self._last_trip < _SOON
+        if not (is_unstable or (is_soon and self._unexplained_trips)):
+            self.report(*_outcome(verdict))
         if verdict.finding is Finding.SKY and not is_unstable:
             self._commands.resume(self.law, verdict)
             return
-        is_soon = self.law.clock - self._last_trip < _SOON
         self._unexplained_trips = self._unexplained_trips + 1 if is_soon else 1
         self._last_trip = self.law.clock
         is_again = self._unexplained_trips > 1
@@ -276,7 +298,9 @@ class Supervisor:
             self.law.put(self.law.state.bias, 0)
         if response and is_unstable:
             verdict = verdict._replace(needed=None)
-            if not self._mend(response) and (is_again or verdict.finding is Finding.UNEXPLAINED):
+            is_hopeless = growth(self.gain, self._assumed, response) > _HOPELESS
+            is_certain = is_hopeless or is_again or verdict.finding is Finding.UNEXPLAINED
+            if not self._mend(response) and is_certain:
                 self._open_after_runaway(errors)
                 return
         elif self._optimiser and self.gain > (ROBUST if is_again else 1):

@@ -13,6 +13,7 @@ LOOKS = 12, 24, 40, 64
 """The numbers of frames at which a trial is judged. The dither grows after each."""
 
 _GROWTH = 1.6
+_LARGE_SCALE = 10.0  # A mirror that seems stronger than this gets less dither, until a look.
 _ROOM = 0.125  # The most of a command's bound that its own dither takes.
 _SHARE = 0.2  # The most of a pattern that is dithered.
 _ARRIVED = 1e-3  # Of a command's bound: what rounding may leave of the way to the start.
@@ -20,11 +21,12 @@ _MOST_ROWS = 256  # Past this, too many of the frames were dark, and the trial s
 
 
 class Record(NamedTuple):
-    """A trial's frames. Every D c is less that of the start."""
+    """A trial's frames. The commands and their D c are less those of the start."""
 
     slopes: Array  # (T, Σ 2M): the residual, or NaN.
     mirror: Array  # (T, Σ 2M): D c of the commands that each frame sent.
-    dither: Array  # (T, A): the part of those commands that is random from one to the next.
+    commands: Array  # (T, A): those commands,
+    dither: Array  # (T, A): and the part of them that is random from one actuator to the next.
     patterns: Array  # (P, Σ 2M): D times each pattern of commands that is under suspicion.
     tripped: Array  # (Σ 2M,): D c of the commands at which the guard tripped.
 
@@ -50,8 +52,9 @@ class Trial:
         white = slopes_of(spread * self._signs(len(spread)))
         self._unit = spread / (np.sqrt(np.mean(white**2)) or 1)
         self._size = size
+        self._caution = max(_apparent_scale(law) / _LARGE_SCALE, 1)
         self._dither = np.zeros(len(spread))
-        self._rows: list[tuple[Array, Array, Array]] = []
+        self._rows: list[tuple[Array, ...]] = []
         self._earlier: Array | None = None
         self._past = law.mirror_slopes()
         self.frames = 0
@@ -66,11 +69,10 @@ class Trial:
             self._dither = np.zeros_like(self._dither)
             self.frames = 0
             law.put(law.state.safe_commands, self.start)
-        if not self._rows:
-            distance = abs(law.get(law.state.commands) - self.start)
-            if (distance > _ARRIVED * self._bounds).any():
-                return False
-        self._rows.append((slopes, self._past[0] - self._origin, self._dither))
+        moves = law.get(law.state.commands) - self.start
+        if not self._rows and (abs(moves) > _ARRIVED * self._bounds).any():
+            return False
+        self._rows.append((slopes, self._past[0] - self._origin, moves, self._dither))
         if not np.isfinite(slopes).any():  # In the dark the mirror holds.
             return False
         self._shake(law)
@@ -79,12 +81,14 @@ class Trial:
         self.frames += 1
         if self.frames in LOOKS:
             self._size *= _GROWTH
+            self._caution = 1
         return self.frames in LOOKS
 
     def record(self) -> Record:
         """Return the frames so far."""
-        slopes, mirror, dither = (np.array(c, np.float32) for c in zip(*self._rows, strict=True))
-        return Record(slopes, mirror, dither, self._pattern_slopes, self._tripped)
+        columns = zip(*self._rows, strict=True)
+        slopes, mirror, commands, dither = (np.array(column, np.float32) for column in columns)
+        return Record(slopes, mirror, commands, dither, self._pattern_slopes, self._tripped)
 
     def _residual(self, law: Law, assumed: Response) -> Array:
         """Undo the law's sum, since it keeps only the pseudo-open-loop slopes."""
@@ -99,12 +103,19 @@ class Trial:
         return slopes
 
     def _shake(self, law: Law) -> None:
-        sizes = np.minimum(self._size * self._unit, _ROOM * self._bounds)
+        size = self._size / self._caution
+        sizes = np.minimum(size * self._unit, _ROOM * self._bounds)
         self._dither = sizes * self._signs(len(sizes))
         steepest = abs(self._pattern_slopes).max(axis=1)
-        shares = 4 * self._size / np.maximum(steepest, 4 * self._size / _SHARE)
+        shares = 4 * size / np.maximum(steepest, 4 * size / _SHARE)
         shares *= self._random.integers(2, size=len(shares))
         law.put(law.state.safe_commands, self.start + self._dither + shares @ self._patterns)
 
     def _signs(self, count: int) -> Array:
         return self._random.choice([-1.0, 1.0], count)
+
+
+def _apparent_scale(law: Law) -> float:
+    """Return the size of the last residuals over that of the mirror's slopes."""
+    residual, _, mirror = abs(np.nan_to_num(law.recent_trace(8))).mean(axis=2).max(axis=0)
+    return float(residual / mirror) if mirror else 1.0
