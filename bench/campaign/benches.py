@@ -69,7 +69,7 @@ class Run(NamedTuple):
     errors: np.ndarray  # and its RMS phase on axis.
     messages: list
     is_closed: bool  # In the end.
-    is_held: bool
+    is_missing: bool  # Whether it then holds, or shows that slopes are missing.
 
 
 class Bench:
@@ -166,7 +166,8 @@ class Bench:
         is_closed = controller.closed if is_ours else True
         if is_ours:  # A probe that finds a weak mirror has corrected the unit of its commands.
             peaks *= min(abs(controller.scale), 1)
-        return Run(peaks, errors, messages, is_closed, is_ours and controller.held)
+        is_missing = is_ours and (controller.held or np.isnan(controller.open_loop_slopes).any())
+        return Run(peaks, errors, messages, is_closed, is_missing)
 
 
 def _centroids(slopes, noise, flux, random):

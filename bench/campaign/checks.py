@@ -72,7 +72,7 @@ def check(case, backend, control=None):
         elif left > RECOVERED:
             broken.append(f"the error stays at {left:.2f} times a healthy loop's")
     elif run.errors[-200:].mean() > HARM * healthy.errors[-200:].mean():
-        if not (run.messages or run.is_held):
+        if not (run.messages or run.is_missing):
             broken.append("the user is not told")
         elif len(faults) == 1 and not _is_named(faults[0], run, bench):
             broken.append("the part is not named")

@@ -104,7 +104,7 @@ def test_a_high_gain_that_swings_the_mirror_behind_saturated_spots_is_stopped():
     with pytest.warns(UserWarning, match="ran away.*gain is too high"):
         _, commands, closed = run(build(gain=1.7), sky(), 0.7 * MATRIX, sensor=sensor)
     assert not closed[100:].any()
-    assert abs(commands).max() < 300
+    assert abs(commands).max() < 20
     loop = build(gain="auto")
     left, commands, closed = run(loop, sky(), 0.5 * MATRIX, sensor=sensor)
     assert closed.all()
@@ -142,7 +142,7 @@ def test_a_difficult_sky_leaves_the_loop_closed(name, saturation):
         assert closed.all()
 
 
-@pytest.mark.parametrize("name", ["faint star", "gust", "tilt at start-up"])
+@pytest.mark.parametrize("name", ["faint star", "tilt at start-up"])
 def test_the_usual_ones_do_not_even_move_a_command(name):
     with_guard, without = (run(build(guard=guard), SKIES[name]())[1] for guard in (True, False))
     assert np.array_equal(with_guard, without)

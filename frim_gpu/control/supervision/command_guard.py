@@ -11,8 +11,7 @@ from frim_gpu.law.state import STATUS, record
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
 
-_FEW = 0.1  # The share of the actuators, or of single slopes, that a loop can do without,
-_HALF = 0.5  # and that of all slopes, with whole sensors.
+_SPARE_ACTUATORS, _SPARE_SLOPES = 0.1, 0.5  # The shares that a loop can do without.
 _FIRST_RETRY = 2 * PERIOD  # Frames until a blind sensor is let in again. It doubles each time.
 
 
@@ -78,11 +77,11 @@ class CommandGuard:
 
     def can_do_without(self, verdict: Verdict) -> bool:
         """Whether a faulty part is small, together with those that are left out already."""
-        parts = [other for other in (*self.exclusions, verdict) if other.actuators is not None]
-        actuators = np.any([part.actuators for part in parts], axis=0)
-        slopes = np.any([part.slopes for part in parts], axis=0)
-        left_out = np.any([part.slopes for part in (*self.exclusions, verdict)], axis=0)
-        return bool(max(actuators.mean(), slopes.mean()) <= _FEW and left_out.mean() <= _HALF)
+        parts = [*self.exclusions, verdict]
+        actuators = [part.actuators for part in parts if part.actuators is not None]
+        lost_actuators = np.mean(np.any(actuators, axis=0))
+        lost_slopes = np.mean(np.any([part.slopes for part in parts], axis=0))
+        return bool(lost_actuators <= _SPARE_ACTUATORS and lost_slopes <= _SPARE_SLOPES)
 
     def resume(self, law: Law, verdict: Verdict) -> None:
         """Close the loop again after a check, within what it found."""

@@ -65,6 +65,8 @@ class Diagnosis:
     sensors : Answer
     seen : (S,) bool
         Whether each sensor gave any slopes.
+    saturates : bool
+        Whether some were passed over, since they crowd at the end of a sensor's range.
     """
 
     def __init__(
@@ -81,7 +83,9 @@ class Diagnosis:
         mirror = _less_jitter(np.where(np.isfinite(slopes), record.mirror, np.nan), model)
         changes = np.diff(slopes, axis=0, prepend=np.nan)
         changes[: len(assumed.taps) + 1] = np.nan  # The move to the start is still arriving.
-        changes[1:][_is_saturated(record.slopes, model)[:-1]] = np.nan
+        is_saturated = _is_saturated(record.slopes, model)
+        self.saturates = bool(is_saturated.any())
+        changes[1:][is_saturated[:-1]] = np.nan
         watched = configuration.watched[0]
         mirror = np.where(np.isfinite(mirror), mirror, record.mirror)
         self.response = find_response(changes[:, watched], mirror[:, watched])
@@ -123,9 +127,15 @@ class Diagnosis:
         return bool(self.sensors.is_right()[self.seen].all() and (is_tried & ~is_doubtful).all())
 
     def is_convincing(self) -> bool:
-        """Whether the mirror surely follows where it is, which one at its stroke would not."""
-        is_fair = self._patterns.is_right() & (self._patterns.ratio > _FAIR * self._usual)
-        return bool(is_fair.all())
+        """Whether the mirror surely follows the patterns, as one at its stroke would not.
+
+        One that is out of place follows a smooth pattern, but not the dither.
+        """
+        patterns = self._patterns
+        is_fair = patterns.is_right() & (patterns.ratio > _FAIR * self._usual)
+        smooth = np.max(patterns.ratio, initial=0)
+        is_misplaced = self._to_dither(whole=True).is_wrong(smooth / 2, _FAIR * smooth)
+        return bool(is_fair.all() and not is_misplaced.any())
 
     def is_needed(self) -> bool:
         """Whether in some frame the sky asked for the patterns at which the guard tripped."""
@@ -165,13 +175,11 @@ class Diagnosis:
         if not is_negative or self.sensors.is_right().any():
             return False
         # A smooth pattern, such as a tilt, is also reversed by a mirror that is turned round.
-        made = self._configuration.slopes_of(self._changes_of(self._record.dither).T).T
-        seen = -self._actual * made
-        expected = self._expected * made
-        whole = Answer.of(seen.sum(axis=1, keepdims=True), expected.sum(axis=1, keepdims=True))
-        slopes = Answer.of(seen, expected)
+        whole = self._to_dither(whole=True)
+        slopes = self._to_dither(whole=False)
         sure = slopes.ratio[abs(slopes.ratio) > 2 * slopes.error]
-        return bool(whole.is_right()[0] and len(sure) and np.mean(sure > 0) > 0.95)
+        is_opposite = Answer(-whole.ratio, whole.error).is_right().all()
+        return bool(is_opposite and len(sure) and np.mean(sure < 0) > 0.95)
 
     def wrong_parts(self) -> tuple[Array, Array]:
         """Return (A,) and (Σ 2M,) masks: of the actuators, or else the slopes, that are to blame.
@@ -191,6 +199,14 @@ class Diagnosis:
             return actuators, slopes
         actuators[suspects] = answer.is_wrong(*limits)
         return actuators, np.zeros_like(slopes)
+
+    def _to_dither(self, whole: bool) -> Answer:
+        """Return the answer to the dither alone: of all the slopes together, or of each."""
+        made = self._configuration.slopes_of(self._changes_of(self._record.dither).T).T
+        products = [self._actual * made, self._expected * made]
+        if whole:
+            products = [product.sum(axis=1, keepdims=True) for product in products]
+        return Answer.of(*products)
 
     def _suspects(self) -> Array:
         """Return the indices of the actuators that seem to answer least, each taken alone."""
@@ -216,7 +232,7 @@ class Diagnosis:
         left = mismatch - (moves * lost) @ columns * is_usable
         shares = (moves * (left @ columns.T)) @ inverse
         error = np.sqrt(2 * np.sum(shares**2, axis=0))  # Successive changes share a frame.
-        explained = (moves * np.where(abs(lost) > _SURE * error, lost, 0)) @ columns * is_usable
+        explained = (moves * np.where(abs(lost) > 2 * error, lost, 0)) @ columns * is_usable
         return Answer(self._usual - lost, error), explained
 
     def _changes_of(self, commands: Array) -> Array:

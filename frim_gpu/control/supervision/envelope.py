@@ -102,6 +102,11 @@ class Envelope:
         self.level = largest(self.level or self._floor, needed)
         self._recent.clear()
 
+    def step_toward(self, needed: Sizes) -> Sizes:
+        """Return some sizes, cut to a little over the level."""
+        assert self.level
+        return Sizes(*map(min, needed, (_GOOD * level for level in self.level)))
+
     def is_good(self, sizes: Sizes) -> bool:
         """Whether commands of these sizes are safe to go back to."""
         assert self.level

@@ -57,6 +57,7 @@ class RunawayCheck:
     def __init__(
         self, law: Law, model: MeasurementModel, envelope: Envelope, strokes: Array
     ) -> None:
+        self.began = law.clock
         self._model = model
         self._envelope = envelope
         self._strokes = strokes
@@ -113,7 +114,10 @@ class RunawayCheck:
         is_needed = diagnosis.is_needed()
         if is_needed and diagnosis.is_clear() and diagnosis.is_convincing():
             reached = measure(law, self._envelope, self._tripped, self._strokes)
-            return _sound(Finding.SKY, largest(self._needed, reached), diagnosis)
+            needed = largest(self._needed, reached)
+            if diagnosis.saturates:  # So do spots that are stuck, until the others pass them.
+                needed = self._envelope.step_toward(needed)
+            return _sound(Finding.SKY, needed, diagnosis)
         if self._trial.frames >= LOOKS[1] or diagnosis.wrong_sensors.any() or not is_needed:
             self._in_place = False
             self._start(law)

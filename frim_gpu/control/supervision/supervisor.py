@@ -31,7 +31,8 @@ _LARGEST_OFFSET = 2.0  # The most radians of one slope that it takes in a frame.
 _TOP_PREDICTING = 0.7  # The highest automatic gain where a predictor supplies the lead.
 _AVERAGING = 0.25  # A predictor lets as little noise through as this share of the gain would.
 # A knock can end just as the mirror goes back. An instability comes again soon after each closing.
-_SOON, _CERTAIN, _TIRESOME = 300, 3, 5  # Frames; and such trips in a row, to act and to warn.
+_SOON, _AT_ONCE = 300, 32  # Frames.
+_TIRESOME = 5  # Such trips in a row, before a warning.
 _HOPELESS = 1.1  # A growth in each frame that needs no second try.
 _PASSING = 100  # Frames of blindness that need no warning, since a cloud may be the cause.
 _ABOUT_RIGHT = 0.8, 1.25  # Scales that need no warning.
@@ -285,6 +286,8 @@ class Supervisor:
         is_unstable = bool(
             response and errors and not is_stable(self.gain, self._assumed, response)
         )
+        assert self._commands.check
+        is_at_once = self._commands.check.began - self._last_trip < _AT_ONCE
         is_soon = self.law.clock - self._last_trip < _SOON
         if not (is_unstable or (is_soon and self._unexplained_trips)):
             self.report(*_outcome(verdict))
@@ -305,7 +308,7 @@ class Supervisor:
                 return
         elif self._optimiser and self.gain > (ROBUST if is_again else 1):
             self._retreat(self._optimiser, 1.0 if self.gain > 1 else ROBUST)
-        elif self.gain > 1 and self._unexplained_trips >= _CERTAIN:
+        elif self.gain > 1 and is_again and is_at_once:
             self._open_after_runaway(_RINGING)
             return
         elif self._unexplained_trips == _TIRESOME:
