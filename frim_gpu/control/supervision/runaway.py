@@ -69,6 +69,7 @@ class RunawayCheck:
             if envelope.is_good(measure(law, envelope, safe, strokes)):
                 self.good = safe
         self._blind_change: float | None = None
+        self._if_saturated: Verdict | None = None
         self._needed = Sizes(0, 0, 0, 0)
         self._start(law)
 
@@ -115,31 +116,36 @@ class RunawayCheck:
         if is_needed and diagnosis.is_clear() and diagnosis.is_convincing():
             reached = measure(law, self._envelope, self._tripped, self._strokes)
             needed = largest(self._needed, reached)
-            if diagnosis.saturates:  # So do spots that are stuck, until the others pass them.
-                needed = self._envelope.step_toward(needed)
-            return _sound(Finding.SKY, needed, diagnosis)
-        if self._trial.frames >= LOOKS[1] or diagnosis.wrong_sensors.any() or not is_needed:
-            self._in_place = False
-            self._start(law)
+            if not diagnosis.saturates:
+                return _sound(Finding.SKY, needed, diagnosis)
+            # Spots that are stuck seem to saturate too, so the envelope widens only a little.
+            self._if_saturated = _sound(Finding.SKY, self._envelope.step_toward(needed), diagnosis)
+        elif is_needed and self._trial.frames < LOOKS[1] and not diagnosis.wrong_sensors.any():
+            return None
+        self._in_place = False
+        self._start(law)
         return None
 
     def _judge(self, diagnosis: Diagnosis) -> Verdict | None:
         if diagnosis.is_reversed():
             return Verdict(Finding.BENCH, _WRONG_SIGN)
+        if self._if_saturated and diagnosis.saturates:  # It is not the commands' own doing.
+            return self._if_saturated
         frames = self._trial.frames
         wrong = diagnosis.wrong_sensors
         is_right = diagnosis.sensors.is_right()
-        if wrong.any() and not is_right.any() and frames >= LOOKS[1]:
-            return _blame_all(diagnosis.blindness(wrong))
-        is_clear = diagnosis.is_clear()
+        if wrong.any() and wrong[diagnosis.seen].all() and frames >= LOOKS[1]:
+            return self._blame_sensors(wrong, diagnosis)
+        # Beside spots that are past their range, others that do not answer may be so too.
+        is_clear = diagnosis.is_clear() or (diagnosis.saturates and is_right[diagnosis.seen].all())
         if not is_clear and frames < LOOKS[-1]:
             return None
         if wrong.any():
-            return self._blame_sensors(wrong, diagnosis.blindness(wrong))
+            return self._blame_sensors(wrong, diagnosis)
         silent = diagnosis.seen & ~is_right
-        if silent.any() and (blindness := diagnosis.blindness(silent)):
-            return self._blame_sensors(silent, blindness)
-        if not is_clear and (verdict := _blame_parts(diagnosis)):
+        if silent.any() and diagnosis.blindness(silent):
+            return self._blame_sensors(silent, diagnosis)
+        if not (is_clear or diagnosis.saturates) and (verdict := _blame_parts(diagnosis)):
             return verdict
         if not is_right.any():
             return Verdict(Finding.UNEXPLAINED)
@@ -148,11 +154,14 @@ class RunawayCheck:
             return _sound(Finding.SKY, self._needed, diagnosis)
         return _sound(Finding.UNEXPLAINED, None, diagnosis)
 
-    def _blame_sensors(self, sensors: Array, blindness: str | None) -> Verdict:
+    def _blame_sensors(self, sensors: Array, diagnosis: Diagnosis) -> Verdict:
+        blindness = diagnosis.blindness(sensors)
+        if diagnosis.saturates and not blindness:  # A sky that is past their range will pass.
+            return _sound(Finding.UNEXPLAINED, None, diagnosis)
+        symptom = blindness or "do not answer the mirror as its matrix says"
         slopes = np.repeat(sensors, [beam.n_slopes for beam in self._model.beams])
-        if sensors.all() or (blindness and slopes.mean() > 0.5):
-            return _blame_all(blindness)
-        symptom = blindness or "do not answer the mirror as the matrix says"
+        if sensors[diagnosis.seen].all() or (blindness and slopes.mean() > 0.5):
+            return Verdict(Finding.BLIND if blindness else Finding.BENCH, f"the slopes {symptom}")
         cause = f"the slopes of {_listed('star', sensors)} {symptom}"
         return Verdict(Finding.PART, cause, slopes=slopes, may_return=bool(blindness))
 
@@ -161,12 +170,6 @@ def _sound(finding: Finding, needed: Sizes | None, diagnosis: Diagnosis) -> Verd
     sensors = diagnosis.sensors
     weakest = np.min(sensors.ratio[sensors.is_wrong(*_SHORT)], initial=1)
     return Verdict(finding, "", needed, diagnosis.response, float(weakest))
-
-
-def _blame_all(blindness: str | None) -> Verdict:
-    if blindness:
-        return Verdict(Finding.BLIND, f"the slopes {blindness}")
-    return Verdict(Finding.BENCH, "the slopes do not answer the mirror as its matrix says")
 
 
 def _blame_parts(diagnosis: Diagnosis) -> Verdict | None:
