@@ -54,8 +54,8 @@ def speed():
         ("tracking, automatic gain", True, {"gain": "auto"}),
         ("tracking, predicting", True, {"predict": True}),
     ]:
-        # The frames are replayed and cannot respond, so a leak keeps the commands bounded.
-        loops.append(PseudoOpenLoop.from_interaction(solver(tracking), matrix, leak=0.1, **options))
+        # The frames are replayed and cannot respond, so a leak keeps the guard from tripping.
+        loops.append(PseudoOpenLoop.from_interaction(solver(tracking), matrix, leak=0.6, **options))
         call = alternating(loops[-1].step, frames)
         field.append(Contender(f"{name}: latency", call, 0, clock=latency_clock(loops[-1])))
         field.append(Contender(f"{name}: one frame", call, 0))
@@ -63,7 +63,7 @@ def speed():
             Contender(f"{name}: whole frame", lambda c=call: [c() for _ in range(64)], 0, 64)
         )
     rows = race(field, 0.6, rounds=10)
-    assert all(loop.closed for loop in loops)
+    assert all(loop.closed and not loop.held for loop in loops)
     assert loops[-1].predicting
     for row in rows:
         ratio = row["median_us"] / rows[0]["median_us"]

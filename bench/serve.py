@@ -117,6 +117,7 @@ def run(label, pipeline, count):
     finally:
         done.value = 1
         producer.join()
+    assert not (pipeline.controller.fault or pipeline.controller.notice)
     latency = server.summary()["latency_us"]
     inside = np.median(watch.times) * 1e6
     print(f"{label}: {count} frames, latency in us {latency}")
@@ -132,9 +133,9 @@ if __name__ == "__main__":
     for kind, tracking in (("phase", True), ("commands", False), ("commands", True)):
         settings = {"sensor": {"subapertures": 80}, "streams": NAMES, "output": {"kind": kind}}
         settings["reconstructor"] = {"tracking": tracking}
-        # The frames are replayed and cannot respond, so a leak keeps the commands bounded.
+        # The frames are replayed and cannot respond, so a leak keeps the guard from tripping.
         config = ServeConfig.parse(
-            {**settings, "control": {"leak": 0.1}, "loop": {"cpu": CORES[-1]}}
+            {**settings, "control": {"leak": 0.6}, "loop": {"cpu": CORES[-1]}}
         )
         run(kind + ", tracking" * tracking, Pipeline(config, Path()), total)
     with tempfile.TemporaryDirectory() as folder:

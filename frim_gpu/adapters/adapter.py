@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ TILT = 0.5
 
 R0_WAVELENGTH = 500e-9
 """The wavelength at which the packages state r0 and the seeing, in metres."""
+
+_CLEAR = 5.5  # Standard deviations.
 
 # The model error is well under that of `loop_noise`: a centroid on pixels falls short of a large
 # slope, so the prior should shrink it less.
@@ -47,6 +50,18 @@ def measure_scale(signal_of: Callable[[float], Array]) -> float:
     if not abs(response) > 0:
         raise ValueError("the sensor does not respond to a tilt, so its scale is unknown")
     return float(1 / response)
+
+
+def stands_clear(pixels: Array, sums: Callable[[Array], Array] | None = None) -> Array:
+    """Return whether each spot stands clear of the read noise, which the negative pixels show.
+
+    The pixels are (M, rows, columns), unless `sums` adds up an image's for each spot.
+    """
+    sums = sums or partial(np.sum, axis=(1, 2))
+    negative = pixels[pixels < 0]
+    noise = np.sqrt(np.mean(negative**2)) if len(negative) else 0.0
+    has_flux = sums(pixels) > _CLEAR * noise * np.sqrt(sums(np.ones(pixels.shape)))
+    return has_flux | (sums(pixels > _CLEAR * noise) > 0)
 
 
 class _Signal:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from frim_gpu.adapters.adapter import Adapter, PackageSensor, measure_scale
+from frim_gpu.adapters.adapter import Adapter, PackageSensor, measure_scale, stands_clear
 from frim_gpu.conventions import Convention
 from frim_gpu.support.checks import Array
 
@@ -50,10 +50,15 @@ def from_hcipy(
         wavefront.electric_field *= np.exp(1j * slope * (flat.grid.x + flat.grid.y) / pitch)
         return centroids(optics(wavefront).power)
 
-    def read(image: Any) -> tuple[Array, Array]:
+    def sums(pixels: Array) -> Array:
         owners = np.asarray(estimator.mla_index, np.intp) + 1  # A pixel behind no lenslet has -1.
-        flux = np.bincount(owners, np.asarray(image), used.max() + 2)[used + 1]
-        return centroids(image) - reference, flux > _DARK * flux.mean()
+        return np.bincount(owners, pixels, used.max() + 2)[used + 1]
+
+    def read(image: Any) -> tuple[Array, Array]:
+        pixels = np.asarray(image)
+        flux = sums(pixels)
+        is_lit = (flux > _DARK * flux.mean()) & stands_clear(pixels, sums)
+        return centroids(image) - reference, is_lit
 
     reference = centroids(image)
     camera = PackageSensor(

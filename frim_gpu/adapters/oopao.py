@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from frim_gpu.adapters.adapter import Adapter, PackageSensor, measure_scale
+from frim_gpu.adapters.adapter import Adapter, PackageSensor, measure_scale, stands_clear
 from frim_gpu.conventions import Convention
 from frim_gpu.support.checks import Array
 
@@ -40,8 +40,9 @@ def _read(wfs: Any) -> tuple[Array, Array]:
     if wfs.is_geometric:
         return signal, np.ones(len(signal) // 2, bool)
     # A subaperture with no pixel above the threshold gets a centroid in its corner.
-    peaks = np.max(wfs.maps_intensity, axis=(1, 2))
-    return signal, (peaks > 0) & (peaks >= wfs.threshold_cog * peaks.max())
+    spots = np.asarray(wfs.maps_intensity)
+    peaks = spots.max(axis=(1, 2))
+    return signal, stands_clear(spots) & (peaks >= wfs.threshold_cog * peaks.max())
 
 
 def _signal_of_tilt(wfs: Any, slope: float) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from frim_gpu.adapters.adapter import Adapter, PackageSensor, measure_scale
+from frim_gpu.adapters.adapter import Adapter, PackageSensor, measure_scale, stands_clear
 from frim_gpu.control.description import OPTIONS
 from frim_gpu.conventions import Convention
 from frim_gpu.support.checks import Array
@@ -131,7 +131,7 @@ class Frim:
 
     def _read(self, wfs: Any, rows: slice, slopes: Array) -> tuple[Array, Array]:
         # An empty subaperture gets a centroid in its corner, and a sensor still exposing zeros.
-        lit = (wfs.centSubapArrays.max(axis=(1, 2)) > 0) & slopes[rows].any()
+        lit = stands_clear(wfs.centSubapArrays) & slopes[rows].any()
         return slopes[rows] - self._reference[rows], lit
 
     def _sense(self, mirror: int, surface: Any) -> Array:

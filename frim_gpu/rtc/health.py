@@ -178,7 +178,7 @@ class Health:
             return f"open, because {fault}"
         working = "closed" if controller.closed else "open"
         if notice := controller.notice:
-            working = f"closed, but {notice}"
+            working = f"{notice}; the mirror holds" if controller.held else f"closed, but {notice}"
         return self.trouble or ("probing the mirror" if controller.probing else working)
 
     def _study_sample(self) -> None:

@@ -167,7 +167,8 @@ class Server:
     def _pass_on_messages(self) -> None:
         while self._pipeline.messages:
             level, message = self._pipeline.messages.popleft()
-            logger.log(level, message + _TO_CLOSE if level == logging.CRITICAL else message)
+            has_opened = level == logging.CRITICAL
+            logger.log(min(level, logging.ERROR), message + _TO_CLOSE if has_opened else message)
 
     def _introduce(self) -> None:
         config = self._pipeline.config

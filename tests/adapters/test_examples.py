@@ -39,6 +39,11 @@ def test_hcipy():
     assert abs(controller.step(image)).max() < 1e-12
     lost = np.flatnonzero(np.isnan(controller.loop.open_loop_slopes))
     assert lost.tolist() == [5, 5 + len(matrix) // 2]
+    dark = np.random.default_rng(0).normal(0, image.max() / 50, image.shape)
+    assert controller.step(image + dark).any()
+    assert np.flatnonzero(np.isnan(controller.loop.open_loop_slopes)).tolist() == lost.tolist()
+    controller.step(0 * image + dark)
+    assert controller.loop.held
     with pytest.raises(ValueError, match="layout"):
         from_hcipy(optics, estimator, flat, np.roll(matrix, len(matrix) // 2, 0), 0.2, dense=True)
 
@@ -58,6 +63,11 @@ def test_oopao():
     wfs.maps_intensity[3] = 0
     controller.step(wfs)
     assert np.flatnonzero(np.isnan(controller.loop.open_loop_slopes))[0] == 3
+    wfs.cam.readoutNoise = 1.0
+    wfs.cam.QE = 1e-9  # A closed shutter.
+    star ** example["tel"] * wfs
+    controller.step(wfs)
+    assert controller.loop.held
 
 
 def test_soapy():
@@ -79,6 +89,10 @@ def test_soapy():
     truth = sim.wfss[0].uncorrectedPhase[pad::6, pad::6][:13, :13] * 2 * np.pi / 600
     nodes = loop.reconstructor.sensor.nodes
     assert np.std((loop.phase - truth)[nodes]) < 0.3 * truth[nodes].std()
+    sim.config.wfss[0].eReadNoise = 1.0
+    sim.config.wfss[0].GSMag = 40.0  # A closed shutter.
+    sim.loopFrame()
+    assert loop.held
 
 
 def test_specula():

@@ -95,13 +95,16 @@ def test_a_loop_agrees_with_numpys(place, law, dtype, monkeypatch):
     ours, plain = (build(law, name, dtype, **options) for name in (backend, "numpy"))
     assert len(plain.law.configuration.fit.right) == 2 * (law == "local")
     weights = np.linspace(0, 2, SENSOR.n_slopes)
-    for t, frame in enumerate(eventful_frames(100)):
+    mirror = benches.Delay(plain.commands, 1.5)
+    for t, sky in enumerate(eventful_frames(100)):
+        frame = sky - plain.law.configuration.slopes_of(mirror.shown())
         library = np if t in (0, 20) else xp  # The commands are where the slopes were.
         given = [frame, weights if t % 5 == 0 else None]
         moved = [None if a is None else library.asarray(a) for a in given]
         commands = ours.step(moved[0], weights=moved[1])
         assert isinstance(commands, library.ndarray)
         expected = plain.step(given[0], weights=given[1])
+        mirror.send(expected)
         found = commands if library is np else commands.get()
         assert np.allclose(found, expected, atol=3e-3 if dtype == "float32" else 1e-8), t
         assert ours.held == plain.held == (t == 3)
@@ -121,7 +124,7 @@ def test_a_probe_and_a_runaway_agree_with_numpys(place, monkeypatch):
         loop = build("dense", name, delay="auto", gain="auto")
         sent, closed = [np.zeros(MATRIX.shape[1])] * 3, []
         with pytest.warns(UserWarning, match="wrong sign"):  # noqa: PT031
-            for t, sky in enumerate(benches.blown(SENSOR, 0.01 * np.arange(130))):
+            for t, sky in enumerate(benches.blown(SENSOR, 0.01 * np.arange(150))):
                 slopes = (sky - 2 * MATRIX @ sent[-3]) * (1 if t < 95 else -1)
                 commands = loop.step(library.asarray(slopes))
                 sent.append(commands.copy() if library is np else commands.get())
@@ -139,7 +142,7 @@ def test_a_frame_on_a_gpu_is_two_launches_and_compiles_nothing(monkeypatch):
     rec = benches.reconstructor(SENSOR, "cuda", iterations=1, tracking=True)
     controller = PseudoOpenLoop.from_interaction(rec, MATRIX)
     controller.gain, controller.leak = np.float64(0.5), 0  # Any kind of number will do.
-    sky = benches.blown(SENSOR, 0.01 * np.arange(70)).astype(np.float32)
+    sky = benches.blown(SENSOR, 0.01 * np.arange(62)).astype(np.float32)
     sent, machine.stream = [np.zeros(MATRIX.shape[1])] * 2, standin.Stream(7)
     for library, transfers in ((standin, {}), (np, {"to device": 1, "to host": 1})):
         for t, frame in enumerate(sky):
@@ -149,7 +152,8 @@ def test_a_frame_on_a_gpu_is_two_launches_and_compiles_nothing(monkeypatch):
             commands = controller.step(slopes)
             controller.prepare()
             controller.skip(t == 60)
-            assert machine.counts == transfers  # No allocation, compilation or other wait.
+            if controller.law.clock > 1:  # The guard waits for the first frame, and each 127th.
+                assert machine.counts == transfers  # No allocation, compilation or other wait.
             assert [launch.stream for launch in machine.launches] == [7] * (2 + (t == 60))
             sent.append(commands.copy() if library is np else commands.get())
         assert (sky[-1] - MATRIX @ sent[-1]).std() < 0.2 * sky.std()

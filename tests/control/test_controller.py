@@ -1,3 +1,4 @@
+import copy
 import tracemalloc
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 import frim_gpu as fg
 from frim_gpu.control import Mirror, PseudoOpenLoop
 from tests import oracles
+from tests.control import benches
 
 SENSOR = fg.ShackHartmann.annular(10, 0.2)
 SCREEN = oracles.fourier_screens(SENSOR, 1.0, 1)[0]
@@ -61,14 +63,20 @@ def test_a_frame_allocates_no_array(law):
     sensor = fg.ShackHartmann.annular(32)
     corrector = Mirror.for_sensor(sensor) if law == "local" else fg.zernike_matrix(sensor, 500)
     controller = build(corrector, sensor, iterations=2, delay=1.5)
-    frames = np.random.default_rng(0).normal(size=(80, sensor.n_slopes)).astype(np.float32)
-    controller.step(frames[0])
-    tracemalloc.start()
-    for frame in frames:  # Enough for the bias to move.
+    sky = np.random.default_rng(0).normal(size=(260, sensor.n_slopes))
+    matrix = controller.law.configuration.slopes_of(np.eye(len(controller.commands)))
+    frames = benches.close(copy.copy(controller), matrix, sky, 1.5).astype(np.float32)
+    for frame in frames[:2]:  # The first gives the guard its level.
         controller.step(frame)
-    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.start()
+    peaks = []
+    for some in (frames[2:80], frames[80:]):  # The bias moves, and then the guard looks too.
+        for frame in some:
+            controller.step(frame)
+        peaks.append(tracemalloc.get_traced_memory()[1])
     tracemalloc.stop()
-    assert peak < min(controller.commands.nbytes, controller.phase.nbytes, len(frame))
+    assert peaks[0] < min(controller.commands.nbytes, controller.phase.nbytes, len(frame))
+    assert peaks[1] < frame.nbytes
 
 
 @pytest.mark.parametrize(

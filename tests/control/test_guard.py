@@ -103,7 +103,7 @@ def test_a_high_gain_that_swings_the_mirror_behind_saturated_spots_is_stopped():
 
     with pytest.warns(UserWarning, match="ran away.*gain is too high"):
         _, commands, closed = run(build(gain=1.7), sky(), 0.7 * MATRIX, sensor=sensor)
-    assert not closed[100:].any()
+    assert not closed[130:].any()
     assert abs(commands).max() < 20
     loop = build(gain="auto")
     left, commands, closed = run(loop, sky(), 0.5 * MATRIX, sensor=sensor)

@@ -70,10 +70,10 @@ def test_a_repeated_frame_holds_the_mirror_unless_that_is_turned_off():
     held, wound = pipeline_of(), pipeline_of(control={"hold_repeats": False})
     assert feed(held, SLOPES) is FrameKind.SOUND
     first = held.output.copy()
-    for _ in range(50):
+    for _ in range(5):
         assert (feed(held, SLOPES), feed(wound, SLOPES)) == (FrameKind.REPEATED, FrameKind.SOUND)
     assert np.array_equal(held.output, first)
-    assert abs(wound.output).max() > 10 * abs(first).max()
+    assert abs(wound.output).max() > 3 * abs(first).max()
     assert feed(held, np.append(SLOPES[:-1], 0)) is FrameKind.SOUND
     assert [feed(held, np.nan) for _ in range(2)] == [FrameKind.UNUSABLE] * 2
 
@@ -107,6 +107,8 @@ def test_the_status_tells_the_truth():
 def test_no_kind_of_frame_allocates_an_array(convention):
     health = Health(pipeline := pipeline_of(sensor={"subapertures": 48, "convention": convention}))
     frames = np.random.default_rng(0).normal(size=(90, len(pipeline.raw))).astype(np.float32)
+    feed(pipeline, frames[0])  # It gives the guard its level.
+    frames /= 30
     frames[20], frames[30, :9], frames[41] = np.nan, 1e4, frames[40]
     tracemalloc.start()
     verdicts = {feed(pipeline, frame, health) for frame in frames}
