@@ -37,7 +37,8 @@ def latency_clock(controller):
 def speed():
     """At n = 80, over a bare step of one CG iteration. A whole frame is the mean of 64 in a row."""
     work = Workload(fg.ShackHartmann.annular(80, 0.14), frames=2)
-    sensor, frames = work.sensor, work.successive_frames
+    sensor = work.sensor
+    frames = work.slopes[0], -work.slopes[0]  # They cannot respond, so their mean must be zero.
     middle = 40 * (1 + 1j)
     z = (Mirror.for_sensor(sensor).centres @ [1, 1j] - middle) * 1.04 * np.exp(0.12j) + middle + 0.3
     askew = Mirror(np.column_stack([z.real, z.imag]), Influence(1.04))
@@ -51,11 +52,10 @@ def speed():
     for name, tracking, options in [
         ("CG", False, {}),
         ("tracking", True, {}),
-        ("tracking, automatic gain", True, {"gain": "auto"}),
+        ("tracking, automatic gain", True, {"gain": "auto", "delay": 1}),  # Stable in a replay.
         ("tracking, predicting", True, {"predict": True}),
     ]:
-        # The frames are replayed and cannot respond, so a leak keeps the guard from tripping.
-        loops.append(PseudoOpenLoop.from_interaction(solver(tracking), matrix, leak=0.6, **options))
+        loops.append(PseudoOpenLoop.from_interaction(solver(tracking), matrix, leak=0.1, **options))
         call = alternating(loops[-1].step, frames)
         field.append(Contender(f"{name}: latency", call, 0, clock=latency_clock(loops[-1])))
         field.append(Contender(f"{name}: one frame", call, 0))

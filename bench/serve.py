@@ -88,7 +88,8 @@ def images(sensor, slopes):
 
 def run(label, pipeline, count):
     slopes = Workload(pipeline.sensor, frames=2).slopes
-    frames, (feed,) = (slopes[0], slopes[0] + np.float32(0.1) * slopes[1]), pipeline.feeds
+    frames = slopes[0], -slopes[0]  # They cannot respond, so their mean must be zero.
+    (feed,) = pipeline.feeds
     frames = images(pipeline.sensor, frames) if feed.centroider else frames
     watch, buffer = Stopwatch(pipeline, count), feed.accept(frames[0].shape, frames[0].dtype)
     for k in range(min(count, 2000)):
@@ -117,7 +118,8 @@ def run(label, pipeline, count):
     finally:
         done.value = 1
         producer.join()
-    assert not (pipeline.controller.fault or pipeline.controller.notice)
+    assert pipeline.controller.closed
+    assert not pipeline.controller.notice
     latency = server.summary()["latency_us"]
     inside = np.median(watch.times) * 1e6
     print(f"{label}: {count} frames, latency in us {latency}")
@@ -133,9 +135,8 @@ if __name__ == "__main__":
     for kind, tracking in (("phase", True), ("commands", False), ("commands", True)):
         settings = {"sensor": {"subapertures": 80}, "streams": NAMES, "output": {"kind": kind}}
         settings["reconstructor"] = {"tracking": tracking}
-        # The frames are replayed and cannot respond, so a leak keeps the guard from tripping.
         config = ServeConfig.parse(
-            {**settings, "control": {"leak": 0.6}, "loop": {"cpu": CORES[-1]}}
+            {**settings, "control": {"leak": 0.1}, "loop": {"cpu": CORES[-1]}}
         )
         run(kind + ", tracking" * tracking, Pipeline(config, Path()), total)
     with tempfile.TemporaryDirectory() as folder:

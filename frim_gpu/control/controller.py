@@ -196,7 +196,7 @@ class PseudoOpenLoop:
         if self._pending:
             self._pending = False
             with self.reconstructor.lock:  # The law borrows the solver's threads.
-                self.law.prepare()
+                self.supervisor.law.prepare()
             self.supervisor.tick()
             if self.noise_tuner:
                 self.noise_tuner.tick(self.reconstructor, self.law, self.supervisor.smoothing)

@@ -152,7 +152,7 @@ def test_a_frame_on_a_gpu_is_two_launches_and_compiles_nothing(monkeypatch):
             commands = controller.step(slopes)
             controller.prepare()
             controller.skip(t == 60)
-            if controller.law.clock > 1:  # The guard waits for the first frame, and each 127th.
+            if controller.law.clock > 1:  # The guard waits for the first frame, and then seldom.
                 assert machine.counts == transfers  # No allocation, compilation or other wait.
             assert [launch.stream for launch in machine.launches] == [7] * (2 + (t == 60))
             sent.append(commands.copy() if library is np else commands.get())

@@ -12,7 +12,8 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
 
 _SPARE_ACTUATORS, _SPARE_SLOPES = 0.1, 0.5  # The shares that a loop can do without.
-_FIRST_RETRY = 2 * PERIOD  # Frames until a blind sensor is let in again. It doubles each time.
+_FIRST_LOOK = PERIOD // 2  # Frames.
+_FIRST_RETRY = 1  # Looks until a blind sensor is let in again. It doubles each time.
 
 
 class CommandGuard:
@@ -26,6 +27,8 @@ class CommandGuard:
         While one is under way.
     exclusions : list of Verdict
         What the loop now goes without.
+    due : int
+        The clock before which it needs a `tick` only for the law's alarm.
     """
 
     def __init__(self, law: Law, model: MeasurementModel) -> None:
@@ -38,14 +41,16 @@ class CommandGuard:
         self._given = self.strokes.copy()
         self._bounds = self.strokes.copy()
         self._max_slope: float | None = None
-        self._retry_frames = _FIRST_RETRY
-        self._retry_at = 0
+        self._retry_after = _FIRST_RETRY
+        self._looks_left = 0
+        self.due = 0
 
     def restart(self, law: Law) -> None:
         """Take the level from the next estimate, and let every part in again."""
         self.check = None
         self.exclusions.clear()
-        self._retry_frames = _FIRST_RETRY
+        self._retry_after = _FIRST_RETRY
+        self.due = 0
         self._fluctuation.restart()
         self.envelope.restart(law.get(law.state.safe_commands))
         self._write(law)
@@ -69,9 +74,13 @@ class CommandGuard:
             if not law.held:
                 self.envelope.widen(measure(law, self.envelope, law.demand(), self.strokes))
                 self._write_bounds(law)
+                self.due = law.clock + _FIRST_LOOK
         elif law.flags[ALARM]:
             self._trip(law)
-        elif law.clock % PERIOD == 0 and not law.held:
+        elif law.held:
+            self.due = law.clock + _FIRST_LOOK
+        else:
+            self.due = law.clock + PERIOD
             self._look(law)
         return None
 
@@ -79,8 +88,9 @@ class CommandGuard:
         """Whether a faulty part is small, together with those that are left out already."""
         parts = [*self.exclusions, verdict]
         actuators = [part.actuators for part in parts if part.actuators is not None]
+        slopes = [part.slopes for part in parts if part.slopes is not None]
         lost_actuators = np.mean(np.any(actuators, axis=0))
-        lost_slopes = np.mean(np.any([part.slopes for part in parts], axis=0))
+        lost_slopes = np.mean(np.any(slopes, axis=0))
         return bool(lost_actuators <= _SPARE_ACTUATORS and lost_slopes <= _SPARE_SLOPES)
 
     def resume(self, law: Law, verdict: Verdict) -> None:
@@ -92,9 +102,10 @@ class CommandGuard:
         else:
             self.exclusions.append(verdict)
         if verdict.may_return:
-            self._retry_at = law.clock + self._retry_frames
-            self._retry_frames *= 2
+            self._looks_left = self._retry_after
+            self._retry_after *= 2
         self.check = None
+        self.due = law.clock + PERIOD
         self._write(law)
         _set_closed(law, True)
 
@@ -104,19 +115,21 @@ class CommandGuard:
             _set_closed(law, True)
         else:
             self.check = RunawayCheck(law, self._model, self.envelope, self.strokes)
+            self.due = 0
             _set_closed(law, False)
 
     def _look(self, law: Law) -> None:
         commands = law.get(law.state.commands)
         slopes = law.last_mirror_slopes()
         level = self.envelope.level
+        self._looks_left -= 1
         is_within = self.envelope.look(
             commands, self.envelope.sizes(commands, slopes, self.strokes)
         )
-        is_usual = self._fluctuation.look(law.get(law.state.trace)[:, 0])
+        is_usual = self._fluctuation.look(law.get(law.state.trace))
         if not (is_within and is_usual):
             self._trip(law)
-        elif law.clock >= self._retry_at and any(v.may_return for v in self.exclusions):
+        elif self._looks_left <= 0 and any(v.may_return for v in self.exclusions):
             self.exclusions = [verdict for verdict in self.exclusions if not verdict.may_return]
             self._write(law)
         elif self.envelope.level != level:

@@ -16,7 +16,7 @@ from frim_gpu.law.operators import Configuration
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
 
-PERIOD = 127
+PERIOD = 251
 """The frames between two looks at a working loop. It is prime, so no vibration keeps in step."""
 
 MARGIN = 4.0
@@ -24,7 +24,7 @@ MARGIN = 4.0
 
 _LOCAL_MARGIN = 3.0  # The same for the sizes that only a look can check.
 _GOOD = 1.5  # Commands within this many times their level can be gone back to.
-_MEMORY = 16  # Looks.
+_MEMORY = 8  # Looks.
 _SCREENS = 32
 _LEAST_SPREAD = 0.3  # Of the median. The bias and the predictor move what turbulence hardly does.
 _LEAST_SLOPE, _LEAST_SATURATED = 0.05, 0.03  # RMS radians; and a share of the commands.

@@ -4,6 +4,9 @@ A sensor that dies or freezes stops fluctuating, and one that loses its star sta
 does the same, so a sudden change is only a reason for a trial.
 """
 
+from collections import deque
+from typing import NamedTuple
+
 import numpy as np
 
 from frim_gpu.law.state import TRACE
@@ -11,76 +14,96 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
 
 _BLOCKS = 4  # Of the trace. They must all show a change, so that a glitch is none.
+_SLOPES, _FEWEST = 32, 8  # Those that are read in all, and of one sensor.
 _SUDDEN = 3.0  # The factor past the range of the last looks.
-_MEMORY = 16  # Looks.
+_MEMORY = 8  # Looks.
 _QUIET = 0.1  # Of the assumed noise. A simulation with none falls still, and that is no fault.
 
 
+class Range(NamedTuple):
+    """Of one sensor, over the blocks of a look."""
+
+    least: float
+    most: float
+
+
 class Fluctuation:
-    """The mean absolute deviation of each sensor's `watched` slopes, over its assumed noise."""
+    """The mean absolute deviation of some of the `watched` slopes, over their assumed noise."""
 
     def __init__(self, model: MeasurementModel, watched: Array) -> None:
-        members = [(part.start <= watched) & (watched < part.stop) for part in model.slices]
-        self._members = np.array(members, float).T.copy()
-        self._noise = np.array([np.median(model.noise[part]) for part in model.slices])
-        self._limit = model.outlier_limits.max()
-        self._values = np.zeros((_BLOCKS, TRACE // _BLOCKS, len(watched)))
-        self._present = np.zeros_like(self._values)
-        self._means = np.zeros_like(self._values)
-        self._is_missing = np.zeros(self._values.shape, bool)
-        self._sums = np.zeros((_BLOCKS, 1, len(watched)))
-        self._counts = np.zeros_like(self._sums)
-        self._ones = np.ones((1, TRACE // _BLOCKS))
-        self._history = np.full((_MEMORY, 2, len(members)), np.nan)
-        self._latest = self._history[0].copy()
-        self._looks = 0
+        share = max(_SLOPES // len(model.slices), _FEWEST)
+        groups = [np.flatnonzero((p.start <= watched) & (watched < p.stop)) for p in model.slices]
+        groups = [group[:: -(-len(group) // share)] for group in groups]
+        columns = np.concatenate(groups)
+        self._places = 3 * len(watched) * np.arange(TRACE)[:, None] + columns
+        self._members = np.array([np.isin(columns, group) for group in groups], float).T.copy()
+        self._noise = [float(np.median(model.noise[part])) for part in model.slices]
+        self._limit = float(model.outlier_limits.max())
+        self._taken: Array | None = None
+        shape = _BLOCKS, TRACE // _BLOCKS, len(columns)
+        self._values = np.zeros(shape)
+        self._present = np.zeros(shape)
+        self._means = np.zeros(shape)
+        self._is_missing = np.zeros(shape, bool)
+        self._ones = np.ones((1, shape[1]))
+        self._latest: list[Range | None] = []
+        self._history = [deque[Range](maxlen=_MEMORY) for _ in groups]
 
     def restart(self) -> None:
         """Forget what was usual."""
-        self._history.fill(np.nan)
-        self._latest.fill(np.nan)
+        self._latest.clear()
+        for looks in self._history:
+            looks.clear()
 
-    def look(self, residuals: Array) -> bool:
-        """Take the trace's (TRACE, K) residuals, and return whether every sensor is as usual."""
-        blocks = self._measure(residuals)
-        least = np.fmin.reduce(blocks)
-        most = np.fmax.reduce(blocks)
-        # A change that fills only some of a look's blocks must not make itself usual.
-        high = np.fmax.reduce(self._history[:, 0])
-        low = np.fmin.reduce(self._history[:, 1])
-        # With no past of its own, a sensor is compared with the liveliest.
-        low = np.where(np.isnan(low), _QUIET * np.fmax.reduce(least), low)
-        has_stopped = (low > _QUIET / _SUDDEN) & (most < low / _SUDDEN)
-        has_grown = least > _SUDDEN * np.maximum(high, _QUIET)
-        self._latest[:] = least, most
-        if has_stopped.any() or has_grown.any():
-            return False
+    def look(self, trace: Array) -> bool:
+        """Take a law's trace, and return whether every sensor is as usual."""
+        self._latest = self._measure(trace)
+        liveliest = max((now.least for now in self._latest if now), default=0)
+        for now, looks in zip(self._latest, self._history, strict=True):
+            if now and _is_sudden(now, looks, liveliest):
+                return False
         self.accept()
         return True
 
     def accept(self) -> None:
         """Count the last look as usual."""
-        former = self._history[(self._looks - 1) % _MEMORY]
-        self._history[self._looks % _MEMORY] = np.where(
-            np.isnan(self._latest), former, self._latest
-        )
-        self._looks += 1
+        for now, looks in zip(self._latest, self._history, strict=False):
+            if now:
+                looks.append(now)
 
-    def _measure(self, residuals: Array) -> Array:
-        """Return (blocks, sensors), with NaN for too few slopes. It makes no large array."""
+    def _measure(self, trace: Array) -> list[Range | None]:
+        """Return each sensor's range, or None for too few slopes. It makes no large array."""
+        if self._taken is None:
+            self._taken = np.zeros(self._places.shape, trace.dtype)
         values = self._values
-        np.copyto(values.reshape(residuals.shape), residuals)
-        np.clip(values, -self._limit, self._limit, out=values)
+        trace.take(self._places, out=self._taken, mode="clip")
+        np.copyto(values, self._taken.reshape(values.shape))
+        np.minimum(values, self._limit, out=values)
+        np.maximum(values, -self._limit, out=values)
         np.isnan(values, out=self._is_missing)
         np.copyto(values, 0, where=self._is_missing)
-        np.copyto(self._present, self._is_missing)
-        np.subtract(1, self._present, out=self._present)
-        np.matmul(self._ones, self._present, out=self._counts)
-        np.maximum(self._counts, 1, out=self._counts)
-        np.matmul(self._ones, values, out=self._sums)
-        np.copyto(self._means, np.divide(self._sums, self._counts, out=self._sums))
-        np.abs(np.subtract(values, self._means, out=values), out=values)
-        np.matmul(self._ones, np.multiply(values, self._present, out=values), out=self._sums)
-        deviations = self._sums[:, 0] @ self._members
-        freedom = np.subtract(self._counts, 1, out=self._counts)[:, 0] @ self._members
-        return deviations / np.where(freedom < 2 * _BLOCKS, np.nan, freedom) / self._noise
+        np.copyto(self._present, np.logical_not(self._is_missing, out=self._is_missing))
+        counts = np.maximum(self._ones @ self._present, 1)
+        np.copyto(self._means, self._ones @ values / counts)
+        values -= self._means
+        values *= self._present
+        sums = (self._ones @ np.abs(values, out=values))[:, 0] @ self._members
+        freedoms = (counts[:, 0] - 1) @ self._members
+        ranges: list[Range | None] = []
+        for totals, numbers, noise in zip(
+            sums.T.tolist(), freedoms.T.tolist(), self._noise, strict=True
+        ):
+            pairs = zip(totals, numbers, strict=True)
+            blocks = [total / number / noise for total, number in pairs if number >= _FEWEST]
+            ranges.append(Range(min(blocks), max(blocks)) if blocks else None)
+        return ranges
+
+
+def _is_sudden(now: Range, looks: deque[Range], liveliest: float) -> bool:
+    """A sensor with no past of its own is compared with the liveliest."""
+    # A change that fills only some of a look's blocks must not make itself usual.
+    high = max((look.least for look in looks), default=np.inf)
+    low = min((look.most for look in looks), default=_QUIET * liveliest)
+    has_grown = now.least > _SUDDEN * max(high, _QUIET)
+    has_stopped = low > _QUIET / _SUDDEN and now.most < low / _SUDDEN
+    return has_grown or has_stopped

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -182,16 +183,19 @@ class Supervisor:
             if self.probe.advance(law, self._commands.strokes):
                 self._conclude_probe(self.probe.response)
         elif self.settings.closed:
-            if (
-                self.guard
-                and self.feedback
-                and (verdict := self._commands.tick(law, self._assumed))
-            ):
-                self._conclude_check(verdict)
-            elif self._optimiser and law.clock % gain.PERIOD == 0 and not self._commands.check:
+            if law.clock >= self._commands.due or law.flags[ALARM]:
+                self._guard_commands()
+            elif self._optimiser and law.clock % gain.PERIOD == 0:
                 self._optimise(self._optimiser)
-            if self.blindness and law.clock == self._blind_since + _PASSING:
-                self.report(logging.ERROR, f"{self.blindness}. The mirror holds until that ends")
+
+    def _guard_commands(self) -> None:
+        law = self.law
+        if not (self.guard and self.feedback):
+            self._commands.due = sys.maxsize
+        elif verdict := self._commands.tick(law, self._assumed):
+            self._conclude_check(verdict)
+        if self.blindness and law.clock == self._blind_since + _PASSING:
+            self.report(logging.ERROR, f"{self.blindness}. The mirror holds until that ends")
 
     def _switch(self) -> None:
         """Open, close or start to probe, from where the mirror now is."""
