@@ -65,7 +65,7 @@ def test_numbas_cache_is_keyed_by_every_file_that_lends_the_kernels_a_constant()
     assert {Path(module.__file__) for module in lenders} <= set(simd.sources())
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("bench/*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("bench/**/*.py")), ids=lambda path: path.name)
 def test_a_benchmark_imports_only_names_that_exist(path):
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("frim_gpu"):

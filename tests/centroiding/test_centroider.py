@@ -93,6 +93,39 @@ def test_a_dark_spot_is_missing_and_a_doubtful_one_is_trusted_less(backend):
     assert not ours.measure(0 * camera())[1].any()
 
 
+def test_read_noise_is_no_spot_and_a_hot_pixel_lowers_no_other_weight(backend):
+    lamp = noisy(camera(flux=1e6))
+    ours = fg.Centroider.from_reference(lamp, backend=backend)
+    assert ours.windows.threshold < 10  # It follows the read noise of 1, and not the lamp.
+    assert np.isnan(ours.measure(noisy(0 * camera(), 1))[0]).all()
+    image = noisy(camera(flux=200), 2)
+    slopes, usual = (array.copy() for array in ours.measure(image))
+    assert np.isfinite(slopes).all()
+    image[*ours.positions[6, ::-1].astype(int)] = 6e4
+    weights = ours.measure(image)[1].reshape(2, -1)[0]
+    assert np.delete(weights, 6) == pytest.approx(np.delete(usual[: len(weights)], 6), rel=0.02)
+
+
+def test_an_arrays_layout_and_byte_order_change_nothing(backend):
+    ours = fg.Centroider.from_reference(camera(), 0.0, 0.5, backend=backend)
+    image = camera(flux=2e3).clip(max=255).astype(np.uint8)
+    for kind in (image, 257 * image.astype(np.uint16)):
+        expected = [array.copy() for array in ours.measure(kind)]
+        assert expected[1].min() < 0.3  # Some spots saturate.
+        for other in (np.asfortranarray(kind), kind.astype(kind.dtype.newbyteorder())):
+            assert all(map(np.array_equal, expected, ours.measure(other)))
+
+
+def test_a_background_that_moves_is_reported_once():
+    ours = fg.Centroider.from_reference(noisy(camera(flux=1e4)), backend="numba")
+    image = noisy(camera(flux=100), 1)
+    with pytest.warns(UserWarning, match=r"background has moved by \+[23]") as said:  # noqa: PT031
+        for t in range(600):
+            ours.measure(image + 3 * (t > 300))
+            assert not said or t > 300
+    assert len(said) == 1
+
+
 def test_quad_cells_a_taper_and_a_share_of_the_peak(backend):
     cells = fg.Centroider((2, 4), [[1, 1]], 2.0, backend=backend)
     assert cells.measure(np.uint16([[1, 3, 0, 0], [1, 3, 4, 4]]))[0].tolist() == [0.25, 0, 0, 0.5]

@@ -224,6 +224,19 @@ def test_a_static_plate_scale_and_tilt_are_removed(name, left):
 
 
 @slow
+def test_a_focus_that_the_lasers_ignore_stays_off_the_mirrors():
+    stars = [replace(s, ignore_focus=True) if s.height < np.inf else s for s in STARS["lasers"]]
+    own = field.Bench(stars, two_mirrors(), field.square(12))
+    loop = PseudoOpenLoop(own.tomography("numba"), two_mirrors(), gain=0.7, delay=2)
+    offsets = np.zeros(len(own.matrix))
+    offsets[:LASER_SLOPES] = np.tile(np.argwhere(SENSOR.mask).T[::-1].ravel() - 4.5, 5)
+    past = [0 * loop.commands] * 2
+    for _ in range(1000):
+        past = [past[1], loop.step(offsets - own.matrix @ past[0]).copy()]
+    assert np.std(own.matrix @ past[1]) < 0.02 * offsets.std()
+
+
+@slow
 def test_the_guard_stops_a_wrong_sign_and_the_probe_finds_it():
     own = copy.copy(bench("lasers"))
     own.matrix, own.shapes = -own.matrix, -own.shapes

@@ -1,0 +1,158 @@
+"""Whatever fails, the commands stay small, and the user is told the truth."""
+
+import importlib
+
+import numpy as np
+import pytest
+
+import frim_gpu as fg
+from bench.campaign import checks
+from bench.campaign.faults import PARTS
+from frim_gpu.control import PseudoOpenLoop
+from tests.backends.test_law import PLACES
+from tests.conftest import choose
+from tests.control import benches
+from tests.control.test_guard import MATRIX, SENSOR, TILT, T, build, noise, run, sky
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def frames():
+    return sky() + 0.3 * noise()
+
+
+def largest_healthy():
+    return abs(run(build(guard=False), frames())[1]).max()
+
+
+@pytest.mark.parametrize("seed", range(3 * len(PARTS)))
+def test_the_campaign(seed):
+    case = checks.draw(seed, "numba", ("described", "measured", "pixels"))
+    assert not checks.check(case, "numba")[2], str(case)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3 * len(PARTS)))
+def test_the_campaign_with_several_stars(seed):
+    case = checks.draw(seed, "numba", ("lasers", "two mirrors"))
+    assert not checks.check(case, "numba")[2], str(case)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(len(PARTS)))
+def test_the_campaign_on_numpy(seed):
+    case = checks.draw(seed, "numpy", ("described",))
+    assert not checks.check(case, "numpy")[2], str(case)
+
+
+def test_the_campaign_would_see_a_loop_with_no_guard():
+    case = checks.draw(list(PARTS).index("mirror"), "numba", ("described",))
+    with np.errstate(all="ignore"):
+        assert "times a healthy one" in checks.check(case, "numba", "integrator")[2][0]
+
+
+@pytest.mark.parametrize("place", ["numpy", *PLACES])
+def test_a_mirror_that_is_off_meets_the_envelope_on_each_back_end(place, monkeypatch):
+    backend = choose(place, monkeypatch)
+    xp = importlib.import_module("cupy") if backend == "cuda" else np
+    loop = PseudoOpenLoop.from_interaction(benches.reconstructor(SENSOR, backend), MATRIX)
+    largest = 0
+    with pytest.warns(UserWarning, match="do not answer the mirror"):  # noqa: PT031
+        for frame in frames()[:80]:
+            commands = loop.step(xp.asarray(frame))
+            largest = max(largest, abs(commands if xp is np else commands.get()).max())
+    assert not loop.closed
+    assert largest < 5 * largest_healthy()
+
+
+@pytest.mark.parametrize("factor", [0, -1], ids=["dead", "reversed"])
+def test_a_few_actuators_are_named_and_left_at_zero(factor):
+    loop = build()
+    before = run(loop, frames()[:100])[0]
+    faulty = MATRIX.copy()
+    faulty[:, [48, 49]] *= factor
+    with pytest.warns(UserWarning, match="actuators 48, 49 as.*goes on"):
+        left, commands, closed = run(loop, frames()[100:], faulty)
+    assert closed.all()
+    assert "48, 49" in loop.notice
+    assert not commands[-1, [48, 49]].any()
+    assert abs(commands).max() < 5 * largest_healthy()
+    assert left[-100:].std() < 2 * before[20:].std()
+
+
+@pytest.mark.parametrize(
+    ("blind", "cause"),
+    [(lambda t: 8 * noise(1)[t], "only noise"), (lambda t: 0 * TILT, "stopped changing")],
+)
+def test_a_blind_sensor_holds_the_mirror_until_it_sees_again(blind, cause):
+    loop = build()
+    before = run(loop, frames()[:150])[0]
+    with pytest.warns(UserWarning, match=f"{cause}. The mirror holds"):
+        commands = np.array([loop.step(blind(t)).copy() for t in range(700)])
+    assert loop.closed
+    assert loop.held
+    assert cause in loop.notice
+    assert np.array_equal(commands[-100], commands[-1])
+    assert abs(commands).max() < 5 * largest_healthy()
+    after = run(loop, frames()[:300])[0]
+    assert loop.notice is None
+    assert after[-100:].std() < 1.1 * before[50:].std()
+
+
+def test_nothing_is_learned_in_the_dark():
+    loop = build(gain="auto", predict=True)
+    run(loop, frames()[:400])
+    for _ in range(32):
+        loop.step(np.nan * TILT)
+    state = loop.law.state
+    learned = state.commands, state.bias, state.taps, state.planes[1:]
+    before = [array.copy() for array in learned]
+    gain = loop.gain
+    for _ in range(600):
+        loop.step(np.nan * TILT)
+    assert state.bias.any()
+    assert all(map(np.array_equal, before, learned))
+    assert loop.gain == gain
+
+
+def test_a_shaking_image_is_no_answer_to_a_probe():
+    loop = build(delay="auto")
+    shaken = frames() + 20 * TILT * np.sin(0.9 * T)
+    with pytest.warns(UserWarning, match="did not answer"):
+        assert not run(loop, shaken, 0 * MATRIX)[2].any()
+
+
+def test_a_delay_past_the_probes_range_leaves_the_loop_open():
+    with pytest.warns(UserWarning, match="did not answer"):
+        assert not run(build(delay="auto"), frames(), delay=21)[2].any()
+
+
+def test_setting_the_delay_keeps_the_scale_and_the_sign():
+    loop = build(delay="auto")
+    run(loop, frames()[:300], -2 * MATRIX)
+    loop.delay = 2
+    assert loop.scale == pytest.approx(-2, rel=0.05)
+    assert run(loop, frames(), -2 * MATRIX)[2].all()
+
+
+@pytest.mark.parametrize("later", [1, 3])
+@pytest.mark.parametrize("delay", [2, "auto"])
+def test_the_automatic_gain_backs_off_when_the_delay_changes(delay, later):
+    errors = []
+    for loop in (build(gain="auto", delay=delay), build(gain=0.5)):
+        run(loop, frames())
+        left, _, closed = run(loop, frames()[::-1], delay=later)
+        assert closed.all()
+        errors.append(left[-200:].std())
+    assert errors[0] < 1.1 * errors[1]
+
+
+@pytest.mark.parametrize("n", [16, 24])
+def test_an_actuator_behind_the_obstruction_is_not_driven_hard(n):
+    sensor = fg.ShackHartmann.annular(n, 0.35, 0.2)
+    matrix = benches.interaction(sensor, benches.actuators(sensor), 0.2)
+    loop = PseudoOpenLoop.from_interaction(benches.reconstructor(sensor), matrix, guard=False)
+    benches.close(loop, matrix, benches.blown(sensor, 0.05 * T[:150, 0]))
+    norms = np.linalg.norm(matrix, axis=0)
+    sizes = abs(loop.commands)
+    assert sizes[norms < 0.1 * norms.max()].max() < 2 * sizes[norms > 0.9 * norms.max()].max()
