@@ -34,6 +34,7 @@ nav:
       - docs/pixels.md
       - docs/control.md
       - docs/troubleshooting.md
+      - docs/safety.md
       - docs/serve.md
       - docs/tomography.md
       - docs/mcao.md
