@@ -13,8 +13,8 @@ from bench.campaign.faults import PARTS
 
 def one(seed, backend):
     case = draw(seed, backend)
-    _, ours, broken = check(case, backend)
     with np.errstate(all="ignore"):
+        _, ours, broken = check(case, backend)
         _, theirs, _ = check(case, backend, "integrator")
     return ours, theirs, [f"seed {seed}, {case}: {promise}" for promise in broken]
 
@@ -35,11 +35,13 @@ def main():
             failures += bool(broken)
             for line in broken:
                 print(line, flush=True)
-    print(f"| First fault | Draws | Largest command | Integrator's | Its draws past {MOST:g} |")
+    print(f"| First fault | Our median | Our largest | Its median | Its share past {MOST:g} |")
     for part, pairs in ratios.items():
         ours, theirs = np.transpose(pairs)
-        past = np.mean(theirs > MOST)
-        print(f"| {part} | {len(ours)} | {ours.max():.1f} | {theirs.max():.2g} | {past:.0%} |")
+        figures = f"{np.median(ours):.1f} | {ours.max():.1f} | {np.median(theirs):.2g}"
+        print(f"| {part} | {figures} | {np.mean(theirs > MOST):.0%} |")
+    theirs = np.concatenate(list(ratios.values()))[:, 1]
+    print(f"the integrator's commands passed 1000 in {np.sum(theirs > 1e3)} draws")
     print(f"{failures} of {len(seeds)} draws broke a promise")
 
 

@@ -118,7 +118,7 @@ class Bench:
         is_ours = control != "integrator"
         messages = []
         centroider = copy.deepcopy(self._centroider) if self.has_pixels else None
-        if centroider and is_ours:
+        if centroider:
             centroider.background.report = messages.append
         if is_ours:
             controller.supervisor.guard = guard

@@ -248,7 +248,7 @@ def other_delay(bench, random):
 @of("stream")
 def other_unit(bench, random):
     factor = random.choice([1e-3, 0.1, 4, 30])
-    return Fault("slopes", _times(factor), causes=("scale",), slopes=_all(bench))
+    return Fault("slopes", _times(factor), causes=("scale", "frozen"), slopes=_all(bench))
 
 
 @of("stream")

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _SAMPLE = 16  # Images from which the levels and the lit lenslets are found.
 _UNLIT = 0.25  # A lenslet's flux over a usual one's, in all of those.
+_HALO = 0.05  # Over the bright pixels of the spots.
 _REACH = 4  # The largest common shift, in lenslets.
 _ROUNDS, _SETTLED = 16, 1e-3  # The most moves of a window, and a move over the pitch that is none.
 
@@ -98,8 +99,11 @@ class SavedImages:
 
     def _calibrate(self, image: Array, mean: Array, options: dict[str, Any]) -> None:
         """The noise is that of one image, and a hot pixel stands out best in the mean of many."""
-        threshold = find_levels(image, options).threshold
-        least = least_flux(threshold, threshold / 3, self._windows.side**2)
+        light, _, threshold, _ = find_levels(image, options)
+        noise = threshold / 3
+        if "threshold" not in options:  # A star's halo reaches lenslets that have no spot.
+            threshold = max(threshold, _HALO * float(np.percentile(light, 99)))
+        least = least_flux(threshold, noise, self._windows.side**2)
         self._windows = replace(self._windows, threshold=threshold, least_flux=least)
         levels = find_levels(mean, options)._asdict()
         self._dark, self._gain = calibration(mean.shape, options | levels)

@@ -10,6 +10,7 @@ from frim_gpu.support.checks import Array
 _REPEATS = 0.25  # The least correlation of the image with itself, one lenslet on.
 _SQUARE = 0.06  # How far the second step may be from a quarter turn of the first, over its length.
 _FAINT = 0.12  # The least peak, over a bright one's.
+_WHOLE = 0.5  # Over a usual peak.
 _FEWEST = 4
 
 
@@ -41,6 +42,10 @@ def find_lattice(light: Array) -> tuple[Lattice, Array]:
             lattice = fit_lattice(cells[near], peaks[near])
     if near.sum() < max(0.6 * len(peaks), _FEWEST):
         raise ValueError("the image shows no lattice of spots: most of them lie off any square one")
+    # The pupil's edge cuts the faintest spots, and moves them.
+    heights = ndimage.map_coordinates(smooth, [peaks.imag, peaks.real], order=0)
+    if (is_whole := near & (heights > _WHOLE * np.median(heights[near]))).sum() >= _FEWEST:
+        lattice = fit_lattice(cells[is_whole], peaks[is_whole])
     return lattice, np.unique(cells[near])
 
 

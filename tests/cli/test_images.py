@@ -100,6 +100,7 @@ def test_the_defocus_of_the_mmts_star(cli, data):
     star, lamp = (data / f"spots/{name}.fits" for name in ("auto_wfs_0037_ave", "f5_hecto_ref"))
     said = cli("reconstruct --backend numpy --zernike 5 -o z.fits", star, "--reference", lamp)
     assert "29.66 pixels apart, turned by 0.01 degrees" in said
+    assert "radius 7, in subapertures" in said  # No lenslet beyond the pupil is taken as lit.
     modes, header = fits.getdata("z.fits", header=True)
     assert modes[2] * 4 * 3**0.5 / header["ZERN_R"] ** 2 == pytest.approx(0.76, rel=0.1)
 

@@ -5,7 +5,8 @@ import numpy as np
 from frim_gpu.control.supervision.envelope import PERIOD, Envelope
 from frim_gpu.control.supervision.fluctuation import Fluctuation
 from frim_gpu.control.supervision.response import Response
-from frim_gpu.control.supervision.runaway import RunawayCheck, Verdict, is_noise_burst, measure
+from frim_gpu.control.supervision.runaway import RunawayCheck, is_noise_burst, measure
+from frim_gpu.control.supervision.verdict import Verdict
 from frim_gpu.law.plain import ALARM, Law
 from frim_gpu.law.state import STATUS, record
 from frim_gpu.support.checks import Array

@@ -17,6 +17,7 @@ from frim_gpu.system.measurement import MeasurementModel
 
 _SURE = 4.0  # Standard errors.
 _WEAK = 0.2  # The least answer of a sensor. Below it, the commands would be five times larger.
+_FEEBLE = 0.28  # Below it, they would not fit in the envelope.
 _UNEVEN = 0.4  # The least answer of any other part, over that of the whole.
 _FAIR = 0.6  # That of a pattern.
 _SOUND = 0.8  # What a part that is called wrong must surely be under, on the same scale.
@@ -116,6 +117,11 @@ class Diagnosis:
         """(S,): whether each sensor surely does not answer as it should."""
         return self.sensors.is_wrong(_WEAK, 2 * _WEAK)
 
+    @property
+    def fidelity(self) -> float:
+        """1 if a sensor's usual answer is about right, and less as that is weaker or stronger."""
+        return min(min(self._usual, 1 / self._usual) / _SOUND, 1)
+
     def is_clear(self) -> bool:
         """Whether every sensor answers, and nothing speaks against the patterns."""
         patterns = self._record.patterns
@@ -135,7 +141,7 @@ class Diagnosis:
         is_fair = patterns.is_right() & (patterns.ratio > _FAIR * self._usual)
         smooth = np.max(patterns.ratio, initial=0)
         is_misplaced = self._to_dither(whole=True).is_wrong(smooth / 2, _FAIR * smooth)
-        return bool(is_fair.all() and not is_misplaced.any())
+        return bool(self._usual > _FEEBLE and is_fair.all() and not is_misplaced.any())
 
     def is_needed(self) -> bool:
         """Whether in some frame the sky asked for the patterns at which the guard tripped."""
@@ -159,7 +165,7 @@ class Diagnosis:
             return None
         change = np.nanmean(changes**2) / 2
         dithered = np.mean(self._expected[:, chosen] ** 2) / 2
-        if change < 1e-8 * dithered:
+        if change < 1e-3 * dithered:
             return "have stopped changing"
         # A wrong answer to the dither is white too, but it grows as the dither does.
         early, late = (np.nansum(part**2) for part in (changes[:_EARLY], changes[-_EARLY:]))

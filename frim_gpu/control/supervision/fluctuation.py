@@ -15,7 +15,7 @@ from frim_gpu.system.measurement import MeasurementModel
 
 _BLOCKS = 4  # Of the trace. They must all show a change, so that a glitch is none.
 _SLOPES, _FEWEST = 32, 8  # Those that are read in all, and of one sensor.
-_SUDDEN = 3.0  # The factor past the range of the last looks.
+_GROWN, _STOPPED = 3.0, 8.0  # The factors past the range of the last looks.
 _MEMORY = 8  # Looks.
 _QUIET = 0.1  # Of the assumed noise. A simulation with none falls still, and that is no fault.
 
@@ -104,6 +104,6 @@ def _is_sudden(now: Range, looks: deque[Range], liveliest: float) -> bool:
     # A change that fills only some of a look's blocks must not make itself usual.
     high = max((look.least for look in looks), default=np.inf)
     low = min((look.most for look in looks), default=_QUIET * liveliest)
-    has_grown = now.least > _SUDDEN * max(high, _QUIET)
-    has_stopped = low > _QUIET / _SUDDEN and now.most < low / _SUDDEN
+    has_grown = now.least > _GROWN * max(high, _QUIET)
+    has_stopped = low > _QUIET / _GROWN and now.most < low / _STOPPED
     return has_grown or has_stopped

@@ -5,15 +5,13 @@ healthy loop, which passes. Otherwise, and when the slopes have run away, the mi
 good commands for a longer trial. There the estimate is the sky's, whatever is wrong with the bench.
 """
 
-from enum import Enum, auto
-from typing import NamedTuple
-
 import numpy as np
 
 from frim_gpu.control.supervision.diagnosis import Diagnosis
 from frim_gpu.control.supervision.envelope import Envelope, Sizes, largest
 from frim_gpu.control.supervision.response import Response
 from frim_gpu.control.supervision.trial import LOOKS, Trial
+from frim_gpu.control.supervision.verdict import Finding, Verdict, listed
 from frim_gpu.law.plain import Law
 from frim_gpu.law.state import STATUS, TRACE
 from frim_gpu.support.checks import Array
@@ -22,33 +20,8 @@ from frim_gpu.system.measurement import MeasurementModel
 _WRONG_SIGN = "the interaction matrix has the wrong sign"
 _RECENT = 8  # Frames.
 _ALIKE = 0.15  # A squared correlation between frames.
-_WRONG_SCALE, _WRONG_DELAY = 1.4, 0.4
 _SHORT = 0.8, 0.95  # A sensor's answer seems to be under the first, and surely under the second.
-_LISTED = 12
 _CHANGED = 3.0  # The factor on the slopes' changes after which a blind sensor is tried again.
-
-
-class Finding(Enum):
-    """What made the commands large."""
-
-    SKY = auto()
-    UNEXPLAINED = auto()  # Every part answers, and yet the sky does not need such commands now.
-    PART = auto()  # A few actuators or slopes, or some of the sensors.
-    BLIND = auto()  # The slopes are noise, or frozen. The check goes on, until they change.
-    BENCH = auto()  # The bench as a whole is not as its matrix says.
-
-
-class Verdict(NamedTuple):
-    """The end of a check."""
-
-    finding: Finding
-    cause: str = ""
-    needed: Sizes | None = None  # What the sky asks of the commands.
-    response: Response | None = None
-    weakest: float = 1.0  # The least answer of a sensor, if that is surely short.
-    actuators: Array | None = None  # Masks of what is to be left out,
-    slopes: Array | None = None
-    may_return: bool = False  # and whether that is only blind for now.
 
 
 class RunawayCheck:
@@ -68,9 +41,10 @@ class RunawayCheck:
             safe = law.get(law.state.safe_commands).astype(float)
             if envelope.is_good(measure(law, envelope, safe, strokes)):
                 self.good = safe
+        self._was_noise = is_noise_burst(law)
         self._blind_change: float | None = None
         self._if_saturated: Verdict | None = None
-        self._needed = Sizes(0, 0, 0, 0)
+        self._demands: list[Sizes] = []
         self._start(law)
 
     def advance(self, law: Law, assumed: Response) -> Verdict | None:
@@ -82,8 +56,7 @@ class RunawayCheck:
             return None
         is_due = self._trial.advance(law, assumed)
         if self._trial.frames > LOOKS[0] / 2 and law.clock % 2 and not law.held:
-            sizes = measure(law, self._envelope, law.demand(), self._strokes)
-            self._needed = largest(self._needed, sizes)
+            self._demands.append(measure(law, self._envelope, law.demand(), self._strokes))
         if not is_due:
             return None
         diagnosis = Diagnosis(self._trial.record(), assumed, self._model, law.configuration)
@@ -93,6 +66,10 @@ class RunawayCheck:
             if verdict.finding is Finding.BLIND:
                 self._blind_change = _change(law)
         return verdict
+
+    def _needed(self) -> Sizes:
+        """Return what the estimates have asked for, but for any glitch."""
+        return Sizes(*np.median(self._demands or [Sizes(0, 0, 0, 0)], axis=0).tolist())
 
     def _has_changed(self, law: Law, former: float) -> bool:
         return not former / _CHANGED <= _change(law) <= former * _CHANGED
@@ -107,7 +84,7 @@ class RunawayCheck:
         start = self._tripped if self._in_place else self.good
         noise = float(np.median(self._model.noise))
         self._trial = Trial(law, start, self._tripped, patterns, self._envelope.spread, noise)
-        self._needed = Sizes(0, 0, 0, 0)
+        self._demands.clear()
 
     def _judge_in_place(self, law: Law, diagnosis: Diagnosis) -> Verdict | None:
         if diagnosis.is_reversed():
@@ -115,11 +92,13 @@ class RunawayCheck:
         is_needed = diagnosis.is_needed()
         if is_needed and diagnosis.is_clear() and diagnosis.is_convincing():
             reached = measure(law, self._envelope, self._tripped, self._strokes)
-            needed = largest(self._needed, reached)
+            needed = largest(self._needed(), reached)
+            verdict = _sound(Finding.SKY, needed, diagnosis)
             if not diagnosis.saturates:
-                return _sound(Finding.SKY, needed, diagnosis)
+                return verdict
             # Spots that are stuck seem to saturate too, so the envelope widens only a little.
-            self._if_saturated = _sound(Finding.SKY, self._envelope.step_toward(needed), diagnosis)
+            cautious = verdict.needed and self._envelope.step_toward(verdict.needed)
+            self._if_saturated = verdict._replace(needed=cautious)
         elif is_needed and self._trial.frames < LOOKS[1] and not diagnosis.wrong_sensors.any():
             return None
         self._in_place = False
@@ -151,8 +130,8 @@ class RunawayCheck:
             return Verdict(Finding.UNEXPLAINED)
         # A cloud's noise is in no two frames the same, so it need not ask for the same again.
         if diagnosis.is_needed() or diagnosis.blindness(diagnosis.seen):
-            return _sound(Finding.SKY, self._needed, diagnosis)
-        return _sound(Finding.UNEXPLAINED, None, diagnosis)
+            return _sound(Finding.SKY, self._needed(), diagnosis)
+        return _sound(Finding.SKY if self._was_noise else Finding.UNEXPLAINED, None, diagnosis)
 
     def _blame_sensors(self, sensors: Array, diagnosis: Diagnosis) -> Verdict:
         blindness = diagnosis.blindness(sensors)
@@ -162,11 +141,16 @@ class RunawayCheck:
         slopes = np.repeat(sensors, [beam.n_slopes for beam in self._model.beams])
         if sensors[diagnosis.seen].all() or (blindness and slopes.mean() > 0.5):
             return Verdict(Finding.BLIND if blindness else Finding.BENCH, f"the slopes {symptom}")
-        cause = f"the slopes of {_listed('star', sensors)} {symptom}"
+        cause = f"the slopes of {listed('star', sensors)} {symptom}"
         return Verdict(Finding.PART, cause, slopes=slopes, may_return=bool(blindness))
 
 
 def _sound(finding: Finding, needed: Sizes | None, diagnosis: Diagnosis) -> Verdict:
+    if diagnosis.blindness(diagnosis.seen):  # A cloud's noise will pass, and is not needed.
+        needed = None
+    elif needed:  # A weak mirror asks for more than the sky needs, and so does a strong sensor.
+        share = diagnosis.fidelity
+        needed = needed._replace(relative=share * needed.relative, command=share * needed.command)
     sensors = diagnosis.sensors
     weakest = np.min(sensors.ratio[sensors.is_wrong(*_SHORT)], initial=1)
     return Verdict(finding, "", needed, diagnosis.response, float(weakest))
@@ -175,9 +159,9 @@ def _sound(finding: Finding, needed: Sizes | None, diagnosis: Diagnosis) -> Verd
 def _blame_parts(diagnosis: Diagnosis) -> Verdict | None:
     actuators, slopes = diagnosis.wrong_parts()
     if actuators.any():
-        cause = f"the slopes do not answer {_listed('actuator', actuators)} as the matrix says"
+        cause = f"the slopes do not answer {listed('actuator', actuators)} as the matrix says"
     elif slopes.any():
-        cause = f"the mirror does not move {_listed('slope', slopes)} as its matrix says"
+        cause = f"the mirror does not move {listed('slope', slopes)} as its matrix says"
     else:
         return None
     return Verdict(Finding.PART, cause, actuators=actuators, slopes=slopes)
@@ -199,25 +183,7 @@ def is_noise_burst(law: Law) -> bool:
     return all(overlaps[:-1] ** 2 < _ALIKE * overlaps[-1] * np.sum(recent[:-1] ** 2, axis=1))
 
 
-def model_errors(true: Response, assumed: Response) -> str:
-    """Say what a loop has wrong that could make it unstable, if anything."""
-    causes = []
-    if (ratio := true.scale / assumed.scale) > _WRONG_SCALE:
-        causes.append(f"the matrix's scale is {ratio:.2g} times too small")
-    if abs(true.delay - assumed.delay) > _WRONG_DELAY:
-        causes.append(f"the delay is about {true.delay:.1f} frames, and not {assumed.delay:.3g}")
-    return ", and ".join(causes)
-
-
 def _change(law: Law) -> float:
     """Return the mean square by which the watched slopes changed, in the last few frames."""
     changes = np.diff(law.recent_trace(_RECENT)[:, 0], axis=0)
     return float(np.nansum(changes**2) / max(np.isfinite(changes).sum(), 1))
-
-
-def _listed(noun: str, mask: Array) -> str:
-    numbers = np.flatnonzero(mask)
-    text = ", ".join(map(str, numbers[:_LISTED]))
-    if len(numbers) > _LISTED:
-        text += f" and {len(numbers) - _LISTED} more"
-    return f"{noun}s {text}" if len(numbers) > 1 else f"{noun} {text}"

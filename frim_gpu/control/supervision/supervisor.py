@@ -19,8 +19,8 @@ from frim_gpu.control.supervision.gain import ROBUST, GainOptimiser
 from frim_gpu.control.supervision.predictor import Learner
 from frim_gpu.control.supervision.probe import MOST_FRAMES, Probe
 from frim_gpu.control.supervision.response import LONGEST, Response, growth, is_stable
-from frim_gpu.control.supervision.runaway import Finding, Verdict, model_errors
 from frim_gpu.control.supervision.stencil import TAPS
+from frim_gpu.control.supervision.verdict import Finding, Verdict, model_errors, outcome
 from frim_gpu.law.operators import margin, warm_start_at
 from frim_gpu.law.plain import ALARM, Law
 from frim_gpu.law.state import BATCH, STATUS, record
@@ -48,19 +48,6 @@ def announce(level: int, message: str) -> None:
         warnings.warn(message, stacklevel=1)
     else:
         logger.log(level, message)
-
-
-def _outcome(verdict: Verdict) -> tuple[int, str]:
-    """Return the level and the text that tell of a check which found no fault."""
-    text = "the guard held the mirror for a trial"
-    if verdict.weakest < 1:
-        return (
-            logging.WARNING,
-            f"{text}, in which the slopes gave {verdict.weakest:.0%} of their due",
-        )
-    if verdict.finding is Finding.UNEXPLAINED:
-        return logging.WARNING, f"{text}, and found no cause for what it had seen"
-    return logging.INFO, f"{text}, and found that the sky had changed"
 
 
 @dataclass(eq=False)
@@ -294,7 +281,7 @@ class Supervisor:
         is_at_once = self._commands.check.began - self._last_trip < _AT_ONCE
         is_soon = self.law.clock - self._last_trip < _SOON
         if not (is_unstable or (is_soon and self._unexplained_trips)):
-            self.report(*_outcome(verdict))
+            self.report(*outcome(verdict))
         if verdict.finding is Finding.SKY and not is_unstable:
             self._commands.resume(self.law, verdict)
             return
