@@ -179,8 +179,17 @@ class Solver(ABC):
 
     def build_law(self, configuration: Configuration) -> Law:
         """Return a control law with `step` built in. This is for `PseudoOpenLoop`."""
-        with self.lock:
-            return self._backend.law(configuration)
+        try:
+            with self.lock:
+                return self._backend.law(configuration)
+        except backends.BackendUnavailableError as error:
+            if self._request[0] != "auto" or self._gpu is None:
+                raise
+            warnings.warn(f"{error}; using the CPU", RuntimeWarning, stacklevel=5)
+            self._request = "host", None, self._request[2]
+            self._attach()
+            self.skipped_backends["cuda"] = str(error)
+            return self.build_law(configuration)
 
     def run_law(self, law: Law, slopes: Any, weights: Any) -> None:
         """Check a frame, and hand it to such a law."""

@@ -20,10 +20,6 @@ MAX_THREADS = 1024
 """The most threads that can be asked for."""
 
 
-class _FaultyError(BackendUnavailableError):
-    """There is a device, and the kernels fail on it."""
-
-
 def select(
     name: str, problem: Problem, tuning: Tuning, device: int | None = None, threads: int = 1
 ) -> tuple[str, Backend, dict[str, str]]:
@@ -39,7 +35,7 @@ def select(
             return candidate, _build(candidate, problem, tuning, device, threads), reasons
         except BackendUnavailableError as error:
             reasons[candidate] = str(error)
-            if isinstance(error, _FaultyError):
+            if isinstance(error, parity.FaultyGpuError):
                 warnings.warn(f"{error}; using the CPU", RuntimeWarning, stacklevel=4)
     return "numpy", NumpyBackend(problem, tuning), reasons
 
@@ -47,12 +43,7 @@ def select(
 def select_centroids(name: str, windows: Windows) -> tuple[str, Centroids]:
     """Return the name of a centroider's back end, and that back end. "auto" is on the host."""
     if name == "cuda":
-        centroids = CudaCentroids(windows, Device(None))
-        if not (difference := parity.centroid_difference(centroids)) <= parity.LIMITS["float32"]:
-            raise BackendUnavailableError(
-                f"CUDA's centroids differ from NumPy's by {difference:.1e}; {parity.ADVICE}"
-            )
-        return name, centroids
+        return name, cuda_centroids(windows, Device(None))
     if name != "numpy":
         try:
             from frim_gpu.backends.numba.centroids import NumbaCentroids
@@ -62,6 +53,14 @@ def select_centroids(name: str, windows: Windows) -> tuple[str, Centroids]:
         else:
             return "numba", NumbaCentroids(windows)
     return "numpy", Centroids(windows)
+
+
+def cuda_centroids(windows: Windows, device: Device) -> CudaCentroids:
+    """Return CUDA's centroider once it has matched NumPy's in these very windows."""
+    with parity.blaming_gpu():
+        centroids = CudaCentroids(windows, device)
+        parity.require("centroider", parity.centroid_difference(centroids), "float32")
+    return centroids
 
 
 def _build(
@@ -86,17 +85,7 @@ def _build(
 
 def _proven_cuda(problem: Problem, tuning: Tuning, index: int | None) -> Backend:
     """Return the CUDA back end once it has matched NumPy on this very problem."""
-    try:
+    with parity.blaming_gpu():
         backend = CudaBackend(problem, tuning, Device(index))
-        difference = backend.difference()
-    except BackendUnavailableError:
-        raise
-    except Exception as error:  # CuPy's errors share no base class.
-        raise _FaultyError(
-            f"CUDA failed ({type(error).__name__}: {error}); {parity.ADVICE}"
-        ) from error
-    if not difference <= parity.LIMITS[problem.dtype.name]:
-        raise _FaultyError(
-            f"CUDA differs from NumPy by {difference:.1e} on a test frame; {parity.ADVICE}"
-        )
+        parity.require("solver", backend.difference(), problem.dtype)
     return backend

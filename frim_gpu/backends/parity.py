@@ -1,10 +1,15 @@
 """A back end against NumPy, on test frames."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
 import numpy as np
+from numpy.typing import DTypeLike
 
 from frim_gpu.backends.centroids import Centroids, measured
 from frim_gpu.backends.numpy import NumpyBackend
-from frim_gpu.backends.protocol import Backend, plain_law
+from frim_gpu.backends.protocol import Backend, BackendUnavailableError, plain_law
 from frim_gpu.law.guard import KEEP
 from frim_gpu.law.plain import PERIOD, Law
 from frim_gpu.law.state import SETTINGS, STATUS, record
@@ -19,22 +24,61 @@ LIMITS = {"float32": 1e-3, "float64": 1e-8}
 
 ADVICE = "please report the output of `frim-gpu doctor`"
 
+_MAGNIFIED = 30.0  # The coarse part of the one-pass step, over its usual diagonal.
+
+
+class FaultyGpuError(BackendUnavailableError):
+    """There is a device, and the kernels fail on it."""
+
+
+@contextmanager
+def blaming_gpu() -> Iterator[None]:
+    """Turn whatever fails into one kind of error, since CuPy's share no base class."""
+    try:
+        yield
+    except BackendUnavailableError:
+        raise
+    except Exception as error:
+        raise FaultyGpuError(f"CUDA failed ({type(error).__name__}: {error}); {ADVICE}") from error
+
+
+def require(part: str, difference: float, dtype: DTypeLike) -> None:
+    """Refuse a part of the CUDA back end that differs from NumPy's by more than rounding."""
+    if not difference <= LIMITS[np.dtype(dtype).name]:
+        raise FaultyGpuError(f"CUDA's {part} differs from NumPy's by {difference:.1e}; {ADVICE}")
+
+
+def well_conditioned(tuning: Tuning) -> Tuning:
+    """Return a tuning that runs the same code, and in which rounding stays small.
+
+    With little noise, the one-pass step magnifies the rounding of the piston, which no slope sees.
+    """
+    coarse = tuning.tracking.coarse
+    excess = abs(coarse).max(initial=0) / (_MAGNIFIED * np.median(tuning.diagonal))
+    if excess <= 1:
+        return tuning
+    return replace(tuning, tracking=tuning.tracking._replace(coarse=coarse / excess))
+
 
 def difference(backend: Backend, problem: Problem, tuning: Tuning) -> float:
     """Return the relative difference over a cold solve and three steps, or NaN if there is one."""
+    expected = _solutions(NumpyBackend(problem, tuning), problem)
+    return _relative(_solutions(backend, problem), expected)
+
+
+def _solutions(backend: Backend, problem: Problem) -> Array:
     random = np.random.default_rng(0)
     slopes = problem.sensing @ problem.recursion.colour(random.normal(size=problem.size))
     slopes = (slopes / slopes.std() + random.normal(0, 0.3, (2, slopes.size))).astype(problem.dtype)
     slopes[1, 2::17] = np.nan
     weights = random.uniform(0.5, 1, slopes.shape).astype(problem.dtype)
-    actual, expected = np.zeros((2, 5, *problem.shape), problem.dtype)
-    for solver, phases in [(backend, actual), (NumpyBackend(problem, tuning), expected)]:
-        solver.solve(slopes, weights, phases[:2])
-        solver.step(slopes[0], None, phases[2])
-        solver.step(slopes[1], weights[1], phases[3])
-        solver.step(slopes[0], None, phases[4])
-        solver.reset()
-    return _relative(actual, expected)
+    phases = np.zeros((5, *problem.shape), problem.dtype)
+    backend.solve(slopes, weights, phases[:2])
+    backend.step(slopes[0], None, phases[2])
+    backend.step(slopes[1], weights[1], phases[3])
+    backend.step(slopes[0], None, phases[4])
+    backend.reset()
+    return phases
 
 
 def law_difference(law: Law, backend: Backend) -> float:

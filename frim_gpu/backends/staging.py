@@ -21,7 +21,6 @@ class Arrays:
         self.xp = np if device is None else device.cupy
         self.array_type = self.xp.ndarray
         self.context = device or nullcontext()
-        self._borrowed: list[Any] = []  # Views of other libraries' arrays, in this call.
         with self.context:
             self._token = self.xp.empty(1, np.float32)  # For another library to wait on.
 
@@ -37,7 +36,9 @@ class Arrays:
         array = values
         if not isinstance(values, self.xp.ndarray):  # Either makes our stream wait for the array's.
             view = self.xp.from_dlpack if hasattr(values, "__dlpack__") else self.xp.asarray
-            self._borrowed.append(array := view(values))
+            array = view(values)
+            # JAX makes only a side stream wait, and would reuse the memory of one that is dropped.
+            self._device.borrow(array)
         if array.dtype.kind not in "biuf":
             raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
         if array.size and array.device.id != self._device.id:
@@ -53,10 +54,6 @@ class Arrays:
                 continue
             if not foreign.wait_for(array, self._token):
                 self._device.stream.synchronize()
-        # JAX makes only a side stream wait, and would reuse the memory of an array that is dropped.
-        if self._borrowed:
-            self._device.keep_while_busy(self._borrowed)
-            self._borrowed = []
 
     def is_contiguous(self, array: Any) -> bool:
         """Whether a kernel can read `array` by its address."""

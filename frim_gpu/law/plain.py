@@ -185,9 +185,10 @@ class Law:
 
     def load(self, saved: Saved) -> None:
         """Go on from what a law of the same sizes saved."""
-        arrays, self.clock, self.flags[:] = saved
+        arrays, self.clock, flags = saved
         for target, values in zip(self.state, arrays, strict=True):
             self.put(target, values)
+        self.flags[:] = flags  # A GPU has been waited for by now.
         self.settings = dict(zip(SETTINGS.names or (), arrays[0].tolist(), strict=True))
         self.publish()
 

@@ -196,12 +196,13 @@ def test_the_arrays_of_other_libraries_are_ordered_both_ways(machine):
     assert not machine.counts
     assert np.array_equal(phase.get(), expected)
     # JAX takes back an array that is dropped, so its view is kept until the GPU is done with it.
-    machine.busy, dropped = True, standin.asarray(SLOPES[0])
+    dropped = standin.asarray(SLOPES[0])
     rec.step(LibraryTensor(dropped, log), phase)
     dropped = weakref.ref(dropped)
-    for machine.busy in (True, False):
-        rec.step(LibraryTensor(slopes, log), phase)
-        assert (dropped() is not None) == machine.busy
+    rec.step(LibraryTensor(slopes, log), phase)
+    assert dropped() is not None
+    assert rec.report.iterations  # This waits.
+    assert dropped() is None
     # With no way to reach the library's stream, the host waits.
     assert np.array_equal(rec.reconstruct(Tensor(slopes, log)).get(), expected)
     assert machine.counts["synchronisations"] == 1

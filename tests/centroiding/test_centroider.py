@@ -232,6 +232,8 @@ def test_pixels_become_commands_with_no_trip_to_the_host_and_in_any_order(monkey
     solver = fg.Reconstructor(sensor, fg.Kolmogorov(1.0), backend="cuda", iterations=1)
     loop = PseudoOpenLoop(solver, Mirror.for_sensor(sensor))
     image, results = standin.asarray(noisy(camera(shifts=0.5), dark=0.0).astype("i2")), []
+    loop.step(ours.measure(image)[0])  # The guard waits for the first frame.
+    loop.prepare()
     for machine.order in standin.ORDERS:
         machine.counts.clear()
         slopes, weights = ours.measure(image)
@@ -251,7 +253,7 @@ def test_pixels_become_commands_with_no_trip_to_the_host_and_in_any_order(monkey
 def test_a_missing_barrier_is_caught(monkeypatch):
     machine = standin.install(monkeypatch)
     machine.edit = lambda code: code.replace("grid_barrier();  // Barrier: every spot", "//")
-    with pytest.raises(fg.BackendUnavailableError, match="differ from NumPy"):
+    with pytest.raises(fg.BackendUnavailableError, match="differs from NumPy"):
         fg.Centroider.from_reference(camera(), backend="cuda")
 
 

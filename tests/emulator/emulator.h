@@ -155,6 +155,15 @@ void call(void (*kernel)(P...), void** arguments, std::index_sequence<I...>) {
     kernel(unpack<P>(arguments[I])...);
 }
 
+// CuPy compiles every kernel so.
+struct FlushDenormals {
+#ifdef __SSE__
+    const unsigned usual = __builtin_ia32_stmxcsr();
+    FlushDenormals() { __builtin_ia32_ldmxcsr(usual | 0x8040); }
+    ~FlushDenormals() { __builtin_ia32_ldmxcsr(usual); }
+#endif
+};
+
 // `shape` is blocks, threads, shared bytes, cooperative, order and seed. Returns an error or null.
 template <class... P>
 const char* launch(void (*kernel)(P...), void** arguments, const long* shape, long* barriers) {
@@ -162,6 +171,7 @@ const char* launch(void (*kernel)(P...), void** arguments, const long* shape, lo
     blockDim.x = shape[1];
     body = [=] { call(kernel, arguments, std::index_sequence_for<P...>{}); };
     Launch launch{Order(shape[4]), std::mt19937(shape[5]), {}};
+    const FlushDenormals flush;
     try {
         launch.run(shape[2], shape[3]);
     } catch (const char* error) {

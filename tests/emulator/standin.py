@@ -1,15 +1,22 @@
-"""The few CuPy calls that the back end makes, on emulated devices."""
+"""The few CuPy calls that the back end makes, on emulated devices.
+
+They keep the rules of a real driver. A launch needs its thread to have a context, and it runs only
+when the host waits. Pinned memory is used again as soon as it is freed.
+"""
 
 import ctypes
 import re
 import sys
+import threading
 import weakref
 from collections import Counter
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 
 from tests.emulator import compiler
+from tests.emulator.driver import PinnedPool, Queue
 
 ORDERS = ("forward", "reverse", "shuffled")
 PROPERTIES = {
@@ -25,15 +32,31 @@ PROPERTIES = {
 class Machine:
     """The settings of the emulation, and a record of what it was asked to do."""
 
-    def __init__(self, order="shuffled", sanitise=False, **properties):
+    def __init__(self, order="shuffled", sanitise=False, depth=1024, **properties):
         self.order, self.sanitise = order, sanitise
         self.properties = PROPERTIES | properties
         self.device, self.stream = 0, Stream(0)
         self.counts, self.launches, self.waits = Counter(), [], []
-        self.destroyed, self.busy = set(), False
+        self.destroyed = set()
+        self.queue = Queue(depth)
+        self.pool = PinnedPool()
+        self.thread = threading.local()
         self.compute_type, self.memory = 0, 2**34
         self.allocated = 0
         self.edit = lambda code: code
+
+    def bind(self):
+        """Give this thread a context, as most calls of the runtime do."""
+        self.thread.has_context = True
+
+    def put(self, work):
+        self.bind()
+        self.queue.put(work)
+
+    def synchronize(self):
+        self.bind()
+        self.counts["synchronisations"] += 1
+        self.queue.wait()
 
 
 machine = None
@@ -51,39 +74,52 @@ class ndarray:
     """Device memory. Like CuPy's, it refuses to become a NumPy array unasked."""
 
     def __init__(self, values, device):
-        self._values, self.device = values, device
+        self._memory = values
+        self._queue = machine.queue
+        self.device = device
         self.shape, self.dtype, self.flags = values.shape, values.dtype, values.flags
         self.ndim, self.size = values.ndim, values.size
         self.data = SimpleNamespace(ptr=values.ctypes.data, device_id=device.id)
         self.__cuda_array_interface__ = values.__array_interface__
 
+    def __del__(self):
+        self._queue.hold(self._memory)
+
+    @property
+    def _values(self):
+        """For a test to look at."""
+        self._queue.wait()
+        return self._memory
+
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
 
     def __len__(self):
-        return len(self._values)
+        return len(self._memory)
 
     def __getitem__(self, key):
-        return ndarray(self._values[key], self.device)
+        return ndarray(self._memory[key], self.device)
 
     def reshape(self, *shape):
-        return ndarray(self._values.reshape(*shape), self.device)
+        return ndarray(self._memory.reshape(*shape), self.device)
 
     @property
     def T(self):
-        return ndarray(self._values.T, self.device)
+        return ndarray(self._memory.T, self.device)
 
     def fill(self, value):
         assert value == 0, "any other value would compile a kernel"
-        self._values.fill(value)
+        machine.put(partial(self._memory.fill, value))
 
     def set(self, arr, stream=None):
         self._transfer(arr, "to device")
-        self._values[...] = arr
+        pinned = machine.pool.unleased(arr)  # Only from that is the copy made later.
+        machine.put(partial(np.copyto, self._memory, arr.copy() if pinned is None else pinned))
 
     def get(self, stream=None, order="C", out=None, blocking=True):
         out = np.empty(self.shape, self.dtype) if out is None else out
         self._transfer(out, "to host")
+        machine.bind()
         out[...] = self._values
         return out
 
@@ -94,16 +130,20 @@ class ndarray:
         machine.counts[direction] += 1
 
 
-def empty_pinned(shape, dtype=float, order="C"):
+def _count(values):
     machine.counts["allocations"] += 1
-    values = np.empty(shape, dtype)
     machine.allocated += values.nbytes
-    values.reshape(-1).view(np.uint8)[:] = 0xFF  # NaN, so that reading it shows.
     return values
 
 
+def empty_pinned(shape, dtype=float, order="C"):
+    return _count(machine.pool.empty(shape, dtype))
+
+
 def empty(shape, dtype=float, order="C"):
-    return ndarray(empty_pinned(shape, dtype), Device())
+    values = _count(np.empty(shape, dtype))
+    values.reshape(-1).view(np.uint8)[:] = 0xFF  # NaN, so that reading it shows.
+    return ndarray(values, Device())
 
 
 def zeros(shape, dtype=float, order="C"):
@@ -114,7 +154,9 @@ def zeros(shape, dtype=float, order="C"):
 
 def asarray(a, dtype=None, order=None):
     array = empty(a.shape, dtype or a.dtype)
-    array._values[...] = a
+    staging = machine.pool.empty(array.shape, array.dtype)
+    staging[...] = a
+    machine.put(partial(np.copyto, array._memory, staging))
     return array
 
 
@@ -123,7 +165,12 @@ def from_dlpack(array, *, device=None, copy=None):
 
 
 def copyto(dst, src, casting="same_kind", where=None):
-    np.copyto(dst._values, src._values, casting)
+    machine.put(partial(_quietly, np.copyto, dst._memory, src._memory, casting))
+
+
+def _quietly(function, *arguments):
+    with np.errstate(all="ignore"):
+        function(*arguments)
 
 
 class Device:
@@ -135,7 +182,15 @@ class Device:
         machine.device = self.id
 
     def __exit__(self, *_):
-        machine.device = self._previous.pop()
+        setDevice(self._previous.pop())
+
+    def synchronize(self):
+        machine.synchronize()
+
+
+def setDevice(device):
+    machine.bind()
+    machine.device = device
 
 
 class Stream:
@@ -143,26 +198,30 @@ class Stream:
         self.ptr = ptr
 
     def wait_event(self, event):
+        machine.bind()
         machine.waits.append((self.ptr, event.stream.ptr))
 
     def synchronize(self):
-        machine.counts["synchronisations"] += 1
+        machine.synchronize()
 
 
 class Event:
     def __init__(self, block=False, disable_timing=False, interprocess=False):
         self.stream = None
+        self._place = 0
 
     def record(self, stream=None):
         self.stream = stream or machine.stream
         assert self.stream.ptr not in machine.destroyed
+        machine.bind()
+        self._place = machine.queue.issued
 
     @property
     def done(self):
-        return not machine.busy
+        return machine.queue.done >= self._place
 
     def synchronize(self):
-        assert self.stream is not None
+        machine.queue.wait(self._place)
 
 
 def get_elapsed_time(start_event, end_event):
@@ -170,7 +229,7 @@ def get_elapsed_time(start_event, end_event):
 
 
 def dot(a, b, out=None):
-    np.dot(a._values, b._values, out._values)
+    machine.put(partial(np.dot, a._memory, b._memory, out._memory))
 
 
 def get_compute_type(dtype):
@@ -182,7 +241,7 @@ def set_compute_type(dtype, compute_type):
 
 
 def multiply(*arrays):
-    np.multiply(*(array._values for array in arrays))
+    machine.put(partial(np.multiply, *(array._memory for array in arrays)))
 
 
 def get_current_stream(device_id=-1):
@@ -232,18 +291,34 @@ class RawKernel:
         machine.counts["compilations"] += 1
         _KERNELS[id(self)] = self
 
-    def _run(self, blocks, threads, shared, stream, parameters):
+    def _launch(self, blocks, threads, shared, stream, parameters):
+        """Copy the arguments, and return."""
         self._refuse_if_invalid(blocks, threads, shared, stream)
+        sizes = [int(size) for size in self._library.signature().split()]
+        sources = (ctypes.c_void_p * len(sizes)).from_address(parameters)
+        pairs = zip(sources, sizes, strict=True)
+        copies = [ctypes.create_string_buffer(ctypes.string_at(*pair)) for pair in pairs]
+        launch = SimpleNamespace(name=self._name, blocks=blocks, threads=threads, shared=shared)
+        launch.stream = stream
+        launch.device = machine.device
+        machine.launches.append(launch)
+
+        def run():
+            table = (ctypes.c_void_p * len(sizes))(*map(ctypes.addressof, copies))
+            barriers = self._run(blocks, threads, shared, stream, ctypes.addressof(table))
+            launch.block_barriers, launch.grid_barriers = barriers
+
+        machine.queue.put(run)
+
+    def _run(self, blocks, threads, shared, stream, parameters):
+        machine.queue.wait()
         shape = [blocks, threads, shared, self._module.cooperative]
-        shape += [ORDERS.index(machine.order), len(machine.launches)]
-        barriers, shape = (ctypes.c_long * 2)(), (ctypes.c_long * 6)(*shape)
-        if error := self._library.launch(ctypes.c_void_p(parameters), shape, barriers):
+        shape += [ORDERS.index(machine.order), machine.queue.done]
+        barriers = (ctypes.c_long * 2)()
+        arguments = ctypes.c_void_p(parameters), (ctypes.c_long * 6)(*shape), barriers
+        if error := self._library.launch(*arguments):
             raise RuntimeError(error.decode())
-        record = {"name": self._name, "blocks": blocks, "threads": threads, "shared": shared}
-        record |= {"stream": stream, "device": machine.device}
-        machine.launches.append(
-            SimpleNamespace(**record, block_barriers=barriers[0], grid_barriers=barriers[1])
-        )
+        return barriers
 
     def _refuse_if_invalid(self, blocks, threads, shared, stream):
         each = occupancyMaxActiveBlocksPerMultiprocessor(0, max(threads, 1), shared)
@@ -256,6 +331,7 @@ class RawKernel:
                 shared <= allowed <= max(machine.properties["sharedMemPerBlockOptin"], 48 * 1024)
             ),
             "cooperative launch too large": blocks > resident,
+            "no context in this thread": not hasattr(machine.thread, "has_context"),
             "wrong device": self._device != machine.device,
             "a destroyed stream": stream in machine.destroyed,
         }
@@ -280,7 +356,7 @@ def launchCooperativeKernel(
     kernel_params,
 ):
     assert grid_dim_y == grid_dim_z == block_dim_y == block_dim_z == 1
-    _KERNELS[f]._run(grid_dim_x, block_dim_x, shared_mem_bytes, stream, kernel_params)
+    _KERNELS[f]._launch(grid_dim_x, block_dim_x, shared_mem_bytes, stream, kernel_params)
 
 
 def namespace(*members, **named):
@@ -293,7 +369,7 @@ cupy = namespace(
     get_default_memory_pool=get_default_memory_pool,
     cuda=namespace(
         *(Device, Stream, Event, get_current_stream, get_elapsed_time),
-        runtime=namespace(getDeviceCount, getDeviceProperties, memGetInfo),
+        runtime=namespace(getDeviceCount, getDeviceProperties, memGetInfo, setDevice),
         driver=namespace(occupancyMaxActiveBlocksPerMultiprocessor, launchCooperativeKernel),
     ),
     _core=namespace(

@@ -17,7 +17,6 @@ from frim_gpu.backends.cuda.sensor import SensorModel
 from frim_gpu.backends.cuda.stars import StarsModel
 from frim_gpu.backends.cuda.structs import argument
 from frim_gpu.backends.cuda.tiles.stages import WARP
-from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.law.operators import Configuration
 from frim_gpu.law.plain import Law
 from frim_gpu.support.checks import Array
@@ -87,21 +86,28 @@ class CudaBackend:
 
     def difference(self, law: Law | None = None) -> float:
         """Return how far either plan, or else a law, lies from NumPy's. It leaves no trace."""
-        usual = self.batch_from, self._solver["iterations"][0], self.warm_start()
-        self.limit(parity.ITERATIONS)
-        self.reset()
+        tuning = self._tuning
+        batch_from = self.batch_from
+        iterations = self._solver["iterations"][0]
+        warm_start = self.warm_start()
         problem = replace(self._problem, iterations=parity.ITERATIONS)
         differences = []
-        if law:
-            differences.append(parity.law_difference(law, self))
-        else:
-            for frames in [2] if self.batch_plan is self.plan else [2, 1]:
-                self.batch_from = frames  # The test's batch has two.
-                differences.append(parity.difference(self, problem, self._tuning))
-        self.batch_from = usual[0]
-        self._frames = 0
-        self.limit(usual[1])
-        self.resume(usual[2])
+        try:
+            self.tune(parity.well_conditioned(tuning))
+            self.limit(parity.ITERATIONS)
+            self.reset()
+            if law:
+                differences.append(parity.law_difference(law, self))
+            else:
+                for frames in [2] if self.batch_plan is self.plan else [2, 1]:
+                    self.batch_from = frames  # The test's batch has two.
+                    differences.append(parity.difference(self, problem, self._tuning))
+        finally:
+            self.tune(tuning)
+            self.batch_from = batch_from
+            self._frames = 0
+            self.limit(iterations)
+            self.resume(warm_start)
         return float(np.max(differences))
 
     def solve(self, slopes: Any, weights: Any, out: Any) -> None:
@@ -157,14 +163,11 @@ class CudaBackend:
 
     def law(self, configuration: Configuration) -> Law:
         """The law is first tried against NumPy's."""
-        law = self.untried_law(configuration)
-        blank = law.save()
-        difference = self.difference(law)
-        if not difference <= parity.LIMITS[self._problem.dtype.name]:
-            raise BackendUnavailableError(
-                f"CUDA's control law differs from NumPy's by {difference:.1e}; {parity.ADVICE}"
-            )
-        law.load(blank)
+        with parity.blaming_gpu():
+            law = self.untried_law(configuration)
+            blank = law.save()
+            parity.require("control law", self.difference(law), self._problem.dtype)
+            law.load(blank)
         return law
 
     def untried_law(self, configuration: Configuration) -> Law:

@@ -1,5 +1,8 @@
 """A GPU through CuPy: finding it, compiling for it, and ordering work on its streams."""
 
+import os
+import threading
+import weakref
 from collections import deque
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -53,6 +56,14 @@ def kernel_source(kernel: str = "solve") -> str:
     return text.encode("ascii", "replace").decode()
 
 
+class _Caller(threading.local):
+    """A thread's own dealings with a device."""
+
+    def __init__(self) -> None:
+        self.depth = 0
+        self.token = object()  # A thread's number may go to a later one.
+
+
 class Device:
     """One GPU. Use its methods inside `with device as stream:`."""
 
@@ -83,6 +94,9 @@ class Device:
             self.stream = cupy.cuda.get_current_stream()
             self._handover = cupy.cuda.Event(disable_timing=True)
             self._handover.record(self.stream)
+        self._caller = _Caller()
+        self._last_caller = self._caller.token
+        self._borrowed: list[Any] = []
         self._kernels: dict[str, Any] = {}
         self._kept: deque[tuple[Any, list[Any]]] = deque()
 
@@ -95,28 +109,56 @@ class Device:
 
     def __enter__(self) -> Any:
         """Make it current. Return the caller's stream, which now follows our work on any other."""
+        caller = self._caller
+        if caller.depth:
+            caller.depth += 1
+            return self.stream
         self._context.__enter__()
+        is_another_thread = caller.token is not self._last_caller
+        if is_another_thread:  # It may have no context, and the driver's own launch makes none.
+            self.cupy.cuda.runtime.setDevice(self.id)
+            self._last_caller = caller.token
         current = self.cupy.cuda.get_current_stream(self.id)
-        if current is not self.stream:
+        # The per-thread default stream is one object, which names another stream in each thread.
+        if current is not self.stream or is_another_thread:
             if not self.stream.ptr:
                 self._handover.record(self.stream)
             current.wait_event(self._handover)
             self.stream = current
+        caller.depth = 1
         return current
 
     def __exit__(self, *_: object) -> None:
+        caller = self._caller
+        caller.depth -= 1
+        if caller.depth:
+            return
         # Only the default stream is sure to be there next time, so mark our place in any other.
         if self.stream.ptr:
             self._handover.record(self.stream)
-        self._context.__exit__(None, None, None)
-
-    def keep_while_busy(self, arrays: list[Any]) -> None:
-        """Hold on to some arrays until the work so far is done."""
+        if self._borrowed:
+            self._kept.append((self.event(), self._borrowed))
+            self._borrowed = []
         while self._kept and self._kept[0][0].done:
             self._kept.popleft()
+        self._context.__exit__(None, None, None)
+
+    def event(self) -> Any:
+        """Return one that marks the work so far."""
         event = self.cupy.cuda.Event(disable_timing=True)
         event.record(self.stream)
-        self._kept.append((event, arrays))
+        return event
+
+    def borrow(self, view: Any) -> None:
+        """Hold on to another library's array, until the work of this `with` block is done."""
+        self._borrowed.append(view)
+
+    def mapped(self, owner: object, length: int) -> Array:
+        """Return zeros on the host, which kernels may write for as long as `owner` queues them."""
+        values = self.pinned((length,), np.float64)
+        values.fill(0)
+        weakref.finalize(owner, _free_when_idle, self._context, os.getpid(), values).atexit = False
+        return values
 
     def upload(self, array: Array) -> Any:
         """Copy an array to the device, as bytes if it has records. A spare value follows it."""
@@ -152,3 +194,9 @@ class Device:
         occupancy = self.cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor
         each = occupancy(kernel.kernel.ptr, threads, shared_bytes)
         return int(each * self.properties["multiProcessorCount"])
+
+
+def _free_when_idle(context: Any, process: int, _: Array) -> None:
+    """CuPy would hand pinned memory out again at once, with frames still to write to it."""
+    if os.getpid() == process:  # A GPU cannot be used after a fork.
+        context.synchronize()

@@ -11,6 +11,7 @@ from frim_gpu.backends.cuda.device import REALS, Device
 from frim_gpu.backends.cuda.launch import Launch, Transfer
 from frim_gpu.backends.cuda.structs import argument, operator_struct, operator_tables, struct
 from frim_gpu.backends.cuda.tiles.stages import WARP
+from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.law import guard, plain
 from frim_gpu.law.operators import OPERATORS, Configuration, Operator
 from frim_gpu.law.plain import Law
@@ -19,6 +20,10 @@ from frim_gpu.support.checks import Array
 
 THREADS = 256
 """In a block of `prepare`."""
+
+# The host marks its place this often, and waits for the mark before last. So the guard's alarm
+# reaches it while the trace still has the evidence, and the GPU never runs out of frames.
+_AHEAD = 4
 
 _GUARD = "decay", "rate", "excess", "growth", "trip_frames", "swing", "steady", "working", "keep"
 _COUNTS = "period", "dealiasing_period", "wait", "ramp"
@@ -53,8 +58,8 @@ class CudaLaw(Law):
         self._begin_step = begin_step
         self._uploads: list[Any] = []
         super().__init__(configuration, dtype)
-        self.flags = device.pinned((2,), _DOUBLE)  # Which a GPU can write at the same address.
-        self.flags.fill(0)
+        self.flags = device.mapped(self, len(self.flags))
+        self._milestones = device.event(), device.event()
         self._fetched = device.pinned(self._block.shape, dtype)
         self._on_gpu = self.results
         self.results = self._on_host = split_results(self._fetched, configuration)
@@ -66,7 +71,9 @@ class CudaLaw(Law):
             device.resident_blocks(self._step.kernel, self._step.threads, self._step.shared)
             < blocks
         ):
-            raise ValueError("the control law does not fit on this GPU beside the solver")
+            raise BackendUnavailableError(
+                "the control law does not fit on this GPU beside the solver"
+            )
         self._preparation = Launch(device, f"prepare<{REALS[dtype.name]}>", THREADS, 0, [packed])
         resident = device.resident_blocks(self._preparation.kernel, THREADS, 0)
         self._spread = min(resident, -(-len(self.state.pol_slopes) // THREADS))
@@ -91,6 +98,11 @@ class CudaLaw(Law):
     def prepare(self, skipped: bool = False) -> None:
         with self._device as stream:
             self._preparation(stream, self._spread, 0, 0, 0, 0, 1, 0, 1, skipped, self.clock)
+            if self.results is self._on_gpu and self.clock % _AHEAD == 0:
+                earlier, later = self._milestones
+                earlier.synchronize()
+                earlier.record(stream)
+                self._milestones = later, earlier
         self.clock += 1
 
     def skip(self) -> None:
@@ -117,6 +129,11 @@ class CudaLaw(Law):
     def publish(self) -> None:
         with self._device as stream:
             self._block.get(stream=stream, out=self._fetched)
+
+    def fetch(self) -> None:
+        """Bring the results of a frame on the GPU to the host, as if it had been there."""
+        self.publish()
+        self.results = self._on_host
 
     def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Any:
         return self._device.cupy.zeros(shape, dtype)

@@ -81,6 +81,7 @@ def pack(problem: Problem, tuning: Tuning, arrays: dict[str, Any]) -> np.void:
         ridge=tuning.ridge,
         tolerance=problem.tolerance,
         restart=RESTART,
-        tiny=np.finfo(problem.dtype).tiny,
+        # A GPU flushes denormals, and the terms of a sum must not be among them.
+        tiny=np.finfo(problem.dtype).tiny / np.finfo(problem.dtype).eps,
         huge=np.finfo(problem.dtype).max,
     )
