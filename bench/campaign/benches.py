@@ -103,26 +103,24 @@ class Bench:
             slopes[part.start : (part.start + part.stop) // 2] = pitch / pitches[0]
         return np.linalg.lstsq(self.matrix, slopes, rcond=0.01)[0]
 
-    def controller(self, control):
+    def controller(self, control, guard):
         """Return a new one of `CONTROLS`, or the "integrator"."""
-        if control not in self._controllers:
+        if (control, guard) not in self._controllers:
             name = "least-squares" if control == "integrator" else "frim"
             settings = CONTROLS.get(control, {"integrator_leak": 0.01})
-            config = self.config.replace({"control": settings})
-            self._controllers[control] = build_controller(name, self.plant, config)
-        return copy.deepcopy(self._controllers[control])
+            config = self.config.replace({"control": settings | {"guard": guard}})
+            self._controllers[control, guard] = build_controller(name, self.plant, config)
+        return copy.deepcopy(self._controllers[control, guard])
 
     def run(self, control, start, faults, guard=True):
         """Close a loop, and let each fault change the signal at its own stage."""
-        controller = self.controller(control)
+        controller = self.controller(control, guard)
         is_ours = control != "integrator"
         messages = []
         centroider = copy.deepcopy(self._centroider) if self.has_pixels else None
         if centroider:
             centroider.background.report = messages.append
         if is_ours:
-            controller.supervisor.guard = guard
-            controller.update()
             controller.report_to(
                 lambda level, text: messages.append(text) if level >= logging.WARNING else None
             )

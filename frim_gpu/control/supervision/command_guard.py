@@ -34,7 +34,7 @@ class CommandGuard:
 
     def __init__(self, law: Law, model: MeasurementModel) -> None:
         self.envelope = Envelope(law.configuration, model)
-        self._fluctuation = Fluctuation(model, law.configuration.watched[0])
+        self._fluctuation = Fluctuation(model, law.configuration.watched[0], law.dtype)
         self.check: RunawayCheck | None = None
         self.exclusions: list[Verdict] = []
         self.strokes = np.zeros(len(self.envelope.spread))

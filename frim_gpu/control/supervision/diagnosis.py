@@ -27,6 +27,7 @@ _SUSPECTS = 256
 _NEEDED = 0.3  # The most of a pattern that the sky may ask to have taken back.
 _PLATEAU, _CROWDED = 0.7, 0.2  # Of the largest slope; and the share above that when they saturate.
 _LEAST_SLOPES, _LEAST_SAMPLES = 32, 100
+_FROZEN = 1e-3  # The mean square of a slope's changes, over that of the changes due to the dither.
 
 
 class Answer(NamedTuple):
@@ -123,7 +124,9 @@ class Diagnosis:
         return min(min(self._usual, 1 / self._usual) / _SOUND, 1)
 
     def is_clear(self) -> bool:
-        """Whether every sensor answers, and nothing speaks against the patterns."""
+        """Whether every sensor answers, no spot is stuck, and no pattern is in doubt."""
+        if self._stuck_slopes().any():
+            return False
         patterns = self._record.patterns
         # A pattern so steep that its slopes are outliers has not been tried.
         present = np.isfinite(self._slopes).mean(axis=0)
@@ -165,7 +168,7 @@ class Diagnosis:
             return None
         change = np.nanmean(changes**2) / 2
         dithered = np.mean(self._expected[:, chosen] ** 2) / 2
-        if change < 1e-3 * dithered:
+        if change < _FROZEN * dithered:
             return "have stopped changing"
         # A wrong answer to the dither is white too, but it grows as the dither does.
         early, late = (np.nansum(part**2) for part in (changes[:_EARLY], changes[-_EARLY:]))
@@ -192,6 +195,9 @@ class Diagnosis:
 
         A dead patch of either makes the other look dead too, so this keeps the better explanation.
         """
+        actuators = np.zeros(self._record.dither.shape[1], bool)
+        if (stuck := self._stuck_slopes()).any():  # No fault of the mirror takes their noise away.
+            return actuators, stuck
         limits = _UNEVEN * self._usual, _SOUND * self._usual
         mismatch = self._usual * self._expected - self._actual
         spots = Answer.of(self._actual * self._expected, self._expected**2)
@@ -200,11 +206,18 @@ class Diagnosis:
 
         suspects = self._suspects()
         answer, by_actuators = self._fit_actuators(suspects, mismatch)
-        actuators = np.zeros(self._record.dither.shape[1], bool)
         if np.sum((mismatch - by_actuators) ** 2) > np.sum((mismatch - by_slopes) ** 2):
             return actuators, slopes
         actuators[suspects] = answer.is_wrong(*limits)
         return actuators, np.zeros_like(slopes)
+
+    def _stuck_slopes(self) -> Array:
+        """Return those that stand still. The loop would take a few of them for the sky."""
+        if self.saturates:
+            return np.zeros(self._actual.shape[1], bool)
+        is_known = np.count_nonzero(self._expected, axis=0) >= _LEAST_FRAMES
+        is_still = np.sum(self._actual**2, axis=0) < _FROZEN * np.sum(self._expected**2, axis=0)
+        return is_known & is_still
 
     def _to_dither(self, whole: bool) -> Answer:
         """Return the answer to the dither alone: of all the slopes together, or of each."""

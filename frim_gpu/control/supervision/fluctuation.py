@@ -30,7 +30,7 @@ class Range(NamedTuple):
 class Fluctuation:
     """The mean absolute deviation of some of the `watched` slopes, over their assumed noise."""
 
-    def __init__(self, model: MeasurementModel, watched: Array) -> None:
+    def __init__(self, model: MeasurementModel, watched: Array, dtype: np.dtype) -> None:
         share = max(_SLOPES // len(model.slices), _FEWEST)
         groups = [np.flatnonzero((p.start <= watched) & (watched < p.stop)) for p in model.slices]
         groups = [group[:: -(-len(group) // share)] for group in groups]
@@ -39,7 +39,7 @@ class Fluctuation:
         self._members = np.array([np.isin(columns, group) for group in groups], float).T.copy()
         self._noise = [float(np.median(model.noise[part])) for part in model.slices]
         self._limit = float(model.outlier_limits.max())
-        self._taken: Array | None = None
+        self._taken = np.zeros(self._places.shape, dtype)
         shape = _BLOCKS, TRACE // _BLOCKS, len(columns)
         self._values = np.zeros(shape)
         self._present = np.zeros(shape)
@@ -73,8 +73,6 @@ class Fluctuation:
 
     def _measure(self, trace: Array) -> list[Range | None]:
         """Return each sensor's range, or None for too few slopes. It makes no large array."""
-        if self._taken is None:
-            self._taken = np.zeros(self._places.shape, trace.dtype)
         values = self._values
         trace.take(self._places, out=self._taken, mode="clip")
         np.copyto(values, self._taken.reshape(values.shape))
