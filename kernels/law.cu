@@ -147,7 +147,8 @@ struct Law {
             const T a = clip(first, limit), b = clip(first + extra, limit);
             const T terms[] = {present ? a * a : 0, present ? b * b : 0, T(present),
                                counted ? change * change : 0};
-            trace_at(frame.clock)[k] = first, trace_at(frame.clock)[n_watched + k] = first + extra;
+            T* row = trace_at(frame.clock);
+            if (counted) row[k] = first, row[n_watched + k] = first + extra;
 #pragma unroll
             for (int j = 0; j < 4; ++j) {
                 const T sum = lane_sum(terms[j]);
@@ -158,7 +159,7 @@ struct Law {
 
     // Runs the guard. It takes one warp.
     __device__ void supervise() const {
-        Status s = *status;
+        Status s = lane() == 0 ? *status : Status{};  // Loaded early, by the lane that writes it.
         const double gain = settings->gain, delay = settings->delay, floor = settings->floor;
         T sum = 0;
         for (int i = lane(); i < (n_watched + WARP - 1) / WARP * 4; i += WARP) sum += sums[i];

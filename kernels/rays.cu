@@ -59,7 +59,7 @@ struct Rays {
             const T gain = gains[nodes.layer];
 #pragma unroll
             for (int n = 0; n < STRIP; ++n)
-                if (nodes.values[n] != tile.layout.first_misfit)
+                if (nodes.values[n] != tile.layout.spare)
                     first[n * width] = gain * tile.values[nodes.values[n]];
         }
     }
@@ -93,17 +93,18 @@ struct Rays {
             const T* place = samples + (nodes.row * width + nodes.column);
             T sums[STRIP];
             sum_shifts<AHEAD>(sums, backward + nodes.layer, n_shifted, n_layers, place);
-            if (lane() == WARP - 1) continue;
+            if (lane() == WARP - 1 || k - k / WARP >= tile.n_cells()) continue;
             const T gain = gains[nodes.layer];
             // Read again, since registers are scarce.
             const Index* values = crossings[strip_of(k, tile.n_cells())].values;
 #pragma unroll
-            for (int n = 0; n < STRIP; ++n) tile.values[values[n]] = gain * sums[n];
+            for (int n = 0; n < STRIP; ++n)
+                if (values[n] != tile.layout.spare) tile.values[values[n]] = gain * sums[n];
 #pragma unroll 1
             for (int j = first_scaled * STRIP; j < n_stars * STRIP; ++j) {
                 const int star = j / STRIP, n = j % STRIP, view = star * n_layers + nodes.layer;
                 const Grid grid = load_whole(grids + star);
-                if (!grid.reach) continue;
+                if (!grid.reach || values[n] == tile.layout.spare) continue;
                 const T sum = adjoint_scaled(view, grid, nodes.row + n, nodes.column);
                 tile.values[values[n]] += gain * sum;
             }

@@ -77,8 +77,7 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
     T* warp_peaks = patch.warp_sums + SUMS * HALF;
     tile.values = member.buffer(VALUES, plan.values);
     tile.record = member.fetch(plan.tiles, member.first_tile(), plan.tile.bytes, plan.tile_record);
-    // A sum of no terms is zero times the first value, which a pass without K leaves unwritten.
-    if (LAYERED && threadIdx.x == 0) tile.values[0] = 0;
+    if (threadIdx.x == 0) tile.values[plan.tile.spare] = 0;
     __syncthreads();  // Barrier: the records have arrived.
     const int n_nodes = patch.n_nodes();
     if (IN_SHARED < PATCH) member.n_tiles = patch.n_tiles();
@@ -253,7 +252,8 @@ __device__ __forceinline__ void solve_frames(const Model& model, const Solver<T>
             }
         }
 
-        model.write(member, z, solved, piston, frames.phases + (long long)frame * model.size());
+        T* phase = frames.phases ? frames.phases + (long long)frame * model.size() : nullptr;
+        model.write(member, z, solved, piston, phase);
     }
 }
 

@@ -91,6 +91,11 @@ struct Spots {
         return {w.at[0], w.at[1], w.at[2], {r.at[0], r.at[1]}, {r.at[2], r.at[3]}};
     }
 
+    __device__ Spot<T> without_misfit(int i) const {
+        const Pack<T, 4> w = load_whole(weights + i);
+        return {w.at[0], w.at[1], w.at[2], rest[2 * i]};
+    }
+
     __device__ void store(int i, const Spot<T>& s) const {
         weights[i] = {s.xx, s.yy, s.xy, 0}, rest[2 * i] = s.focus, rest[2 * i + 1] = s.misfit;
     }
@@ -177,7 +182,7 @@ struct Stars {
             grid_barrier();  // Barrier: the samples are written.
         };
         gradients.for_each(traced, [&](int k, const Batch& batch) {
-            Spot<T> s = spots(batch.item());
+            Spot<T> s = spots.without_misfit(batch.item());
             const Pair<T> d = pass.first ? data[batch.item()] : Pair<T>{};
             Pair<T> e{};
             auto add = [&](const Entry<T>& g, T phase) { e.x += g.x * phase, e.y += g.y * phase; };
@@ -211,9 +216,11 @@ struct Stars {
     }
 
     // Writes the phase of z in each direction, with zero mean over the pupil, or else zeros.
+    // With no `phase`, it writes the layers alone, and the caller's next barrier serves for them.
     template <class Member>
     __device__ void write(Member& member, const T* z, bool solved, T, T* phase) const {
         find_layers(member, z, !solved);
+        if (!phase) return;
         grid_barrier();  // Barrier: the last layers are written.
         reading.write(rays.phases, raw);
         grid_barrier();  // Barrier: the phases are written, but for their pistons.

@@ -106,6 +106,9 @@ struct Sweep {
         for (int j = 0; j < TERMS; ++j) v[j] = *task.sources[j];
         const T* w = task.weights;
         const T term = (w[0] * v[0] + w[1] * v[1] + w[2] * v[2]) + (w[3] * v[3] + w[4] * v[4]);
-        *task.target = row_sum(term, group_size(task.code), group_size(task.code >> GROUP_BITS));
+        const int threads = group_size(task.code);
+        const T sum = row_sum(term, threads, group_size(task.code >> GROUP_BITS));
+        // Only a row's first thread reads its target, or writes it. A spare task is never a first.
+        if (!(lane() & threads - 1)) *task.target = sum;
     }
 };

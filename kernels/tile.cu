@@ -11,6 +11,7 @@ struct alignas(8) IndexMap {
 struct TileLayout {
     int bytes, index_map, nodes, cells;
     int n_tasks, n_cells, first_node, first_misfit;
+    int spare;  // A value that stays zero, for the sums of no terms.
 };
 
 template <class T, class Index, int DEPTH>

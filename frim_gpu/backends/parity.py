@@ -133,7 +133,9 @@ def _exercise(law: Law) -> None:
     law.put(s.trust, random.uniform(0.5, 1, s.trust.shape))
     law.put(s.taps, random.normal(0, 0.01, s.taps.shape))
     source, _, reference, factor, _ = c.conversion
+    writes_phase = law.writes_phase
     for frame in range(3):
+        law.writes_phase = writes_phase or frame == 2
         slopes = random.normal(size=len(s.pol_slopes))
         slopes[frame::29] = np.nan
         slopes[-1 - frame] = 1e4
@@ -142,6 +144,7 @@ def _exercise(law: Law) -> None:
         weights = random.uniform(0.5, 1, len(slopes)).astype(law.dtype)
         law.step(slopes.astype(law.dtype), weights if frame else None)
         law.prepare()
+    law.writes_phase = writes_phase
     law.skip()
 
 

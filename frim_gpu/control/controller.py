@@ -77,7 +77,7 @@ class PseudoOpenLoop:
     ----------
     commands : (A,) ndarray
     phase : (ny + 1, nx + 1) ndarray
-        The estimate of the uncorrected phase.
+        The estimate of the uncorrected phase. A fit over a field is quicker until this is read.
     open_loop_slopes : (2M,) ndarray
         What it was made from, with NaN for a missing slope. Each `step` overwrites these three.
     registration : Registration or None
@@ -93,9 +93,9 @@ class PseudoOpenLoop:
     delay = _setting("delay", lambda self: self.supervisor.delay)
     closed = _setting("closed", lambda self: self.supervisor.settings.closed and not self.probing)
     leak, stroke, max_change = map(_setting, ("leak", "stroke", "max_change"))
-    commands, phase, open_loop_slopes = (
-        property(attrgetter(f"law.results.{name}")) for name in ("commands", "phase", "pol_slopes")
-    )
+    commands = property(attrgetter("law.results.commands"))
+    open_loop_slopes = property(attrgetter("law.results.pol_slopes"))
+    phase = property(lambda self: self.law.phase())
 
     def __init__(
         self,

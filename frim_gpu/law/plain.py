@@ -98,8 +98,15 @@ class Law:
         dtype: np.dtype,
         solve: Solve | None = None,
         solution: Callable[[], Array] | None = None,
+        last_phase: Callable[[], Array] | None = None,
     ) -> None:
-        """A compiled law has its solver built in. A reading needs the `solution`'s unknowns."""
+        """A compiled law has its solver built in. A reading needs the `solution`'s unknowns.
+
+        Given a way to find the `last_phase`, it writes none that neither it nor anyone else reads.
+        """
+        self._last_phase = last_phase
+        needs_phase = not configuration.has_reading or configuration.extension.shape[0] > 0
+        self.writes_phase = needs_phase or last_phase is None
         self.configuration = configuration
         self.dtype = dtype
         self._solve = solve
@@ -143,6 +150,14 @@ class Law:
     def held(self) -> bool:
         """Whether the last frame had no usable slope."""
         return bool(self.flags[HELD])
+
+    def phase(self) -> Array:
+        """Return the `results`' phase, which every later frame will then write."""
+        if self._last_phase and not self.writes_phase:
+            self.writes_phase = True
+            self.put(self.state.phase, 0 if self.held else self._last_phase().ravel())
+            self.publish()
+        return self.results.phase
 
     def mirror_slopes(self) -> Array:
         """Return D c of the last frames, as far back as the delay, from the newest on."""
@@ -202,6 +217,9 @@ class Law:
 
     def publish(self) -> None:
         """Bring `results` up to date after a `put`. On the host they are the state itself."""
+
+    def fetch(self) -> None:
+        """Bring the results of a frame on a GPU to the host, as if it had been there."""
 
     def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
         return np.zeros(shape, dtype)

@@ -41,6 +41,14 @@ def sweep(tiles, t, start, stop, values):
     stages = np.repeat(tiles.slices[t] >> GROUP_BITS, WARP)[start:stop]
     for stage in np.unique(stages):
         tasks = tiles.tasks[t, start:stop][stages == stage]
+        is_idle = tasks["target"] % 2**GROUP_BITS == tables.IDLE
+        assert not is_idle[::WARP].any()
+        tasks = tasks[~is_idle]
+        # No thread reads what another writes in the same stage.
+        own = tasks["target"][:, None] >> GROUP_BITS
+        is_first = np.arange(len(tasks)) % (1 << tasks["target"] % 2**GROUP_BITS).astype(int) == 0
+        is_own = (tasks["sources"] == own) & is_first[:, None]
+        assert not np.isin(tasks["sources"][~is_own], own).any()
         terms = (tiles.kinds["at"][tasks["kind"]] * values[tasks["sources"]]).sum(axis=1)
         add_rows(terms, tasks["target"], values)
 
@@ -53,6 +61,7 @@ def apply(problem, tiles, dealt, z):
         (n_unknowns, _, n_cells, middle, end), p = record["counts"], t // dealt.tiles_each
         index_map, cells = record["index_map"][:n_unknowns], record["cells"][:n_cells]
         values, own = np.full(tiles.n_values, np.nan), record["nodes"][:n_unknowns]
+        values[-1] = 0
         values[:n_unknowns] = z[nodes["unknown"][p, own]]
         sweep(tiles, t, 0, middle, values)
         w = values[cells["corners"]]

@@ -276,6 +276,23 @@ def test_each_back_end_gives_numpys_commands_whatever_the_threads(compiled):  # 
     assert ours.phase.shape == (3, 7, 7)
 
 
+def test_the_phase_is_made_on_demand_and_then_follows_every_step(compiled):  # noqa: F811
+    own, ours = small(compiled)
+    plain = small("numpy")[1]
+    frames = own.turbulence(4)[0]
+    for loop in (ours, plain):
+        for frame in frames[:2]:
+            loop.step(frame)
+        loop.reconstructor.reconstruct(frames[3])
+    assert not ours.law.results.phase.any()
+    phase = ours.phase
+    assert relative(phase, plain.phase) < 1e-3
+    for loop in (ours, plain):
+        loop.step(frames[2])
+    assert relative(phase, plain.phase) < 1e-3
+
+
+@slow
 def test_each_back_end_lifts_a_prediction_to_the_layers_as_numpy_does(compiled, monkeypatch):  # noqa: F811
     def learn(self, sample, gain):
         """A stencil that is in use at once."""

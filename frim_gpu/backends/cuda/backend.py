@@ -184,7 +184,12 @@ class CudaBackend:
                 self._blocks,
                 self._begin_step,
                 reading,
+                self._last_phase,
             )
+
+    def _last_phase(self) -> Array:
+        problem = self._problem
+        return problem.read_out(problem.recursion.colour(self.warm_start()[0][0]))
 
     def _begin_step(self) -> int:
         """Take note of a lone frame, and return the address of its outcome."""

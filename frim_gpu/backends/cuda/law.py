@@ -52,12 +52,13 @@ class CudaLaw(Law):
         blocks: int,
         begin_step: Callable[[], int],
         reading: Operator,
+        last_phase: Callable[[], Array],
     ) -> None:
         self._device = device
         self._blocks = blocks
         self._begin_step = begin_step
         self._uploads: list[Any] = []
-        super().__init__(configuration, dtype)
+        super().__init__(configuration, dtype, last_phase=last_phase)
         self.flags = device.mapped(self, len(self.flags))
         self._milestones = device.event(), device.event()
         self._fetched = device.pinned(self._block.shape, dtype)
@@ -89,7 +90,8 @@ class CudaLaw(Law):
             else:
                 sent = slopes.data.ptr
                 factors = weights.data.ptr if given else 0
-            arrays = sent, factors, self._phase, self._begin_step()
+            phase = self._phase if self.writes_phase else 0
+            arrays = sent, factors, phase, self._begin_step()
             self._step(stream, self._blocks, *arrays, 1, given, 1, 0, self.clock)
             if on_host:
                 self._block.get(stream=stream, out=self._fetched)
@@ -131,7 +133,6 @@ class CudaLaw(Law):
             self._block.get(stream=stream, out=self._fetched)
 
     def fetch(self) -> None:
-        """Bring the results of a frame on the GPU to the host, as if it had been there."""
         self.publish()
         self.results = self._on_host
 

@@ -132,6 +132,7 @@ class Plan:
                 n_cells=tiles.records["cells"].shape[1],
                 first_node=tiles.first_node,
                 first_misfit=tiles.first_misfit,
+                spare=tiles.n_values - 1,
             ),
             patch=struct(
                 **_record_layout(patches.records),

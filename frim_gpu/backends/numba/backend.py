@@ -135,7 +135,12 @@ class NumbaBackend:
         if configuration.has_reading:
             assert isinstance(self._layout, LayeredLayout)
             reading = reading.moved(self._layout.places, len(w))
-        return NumbaLaw(configuration, self._warm_step, self._pool, self._step_outcome, w, reading)
+        solver = self._warm_step, self._pool, self._step_outcome
+        return NumbaLaw(configuration, *solver, w, reading, self._last_phase)
+
+    def _last_phase(self) -> Array:
+        problem = self._problem
+        return problem.read_out(problem.recursion.colour(self._warm.value.cg.x[self._slots]))
 
     def _warm_step(self) -> tuple[int, int, int, int]:
         """Return the addresses by which compiled code takes a warm step, as it is about to."""

@@ -88,8 +88,10 @@ class NumbaLaw(Law):
         outcome: Array,
         layers: Array,
         reading: Operator,
+        last_phase: Callable[[], Array],
     ) -> None:
-        super().__init__(configuration, dtype := layers.dtype)
+        dtype = layers.dtype
+        super().__init__(configuration, dtype, last_phase=last_phase)
         c = replace(configuration, reading=reading)
         s = self.state
         self._warm_step = warm_step
@@ -126,12 +128,13 @@ class NumbaLaw(Law):
         # Compile now, and keep the entry points, so that no frame pays for dispatch.
         first = self._frame.kind, numba.intp
         given = numba.typeof(self._no_weights).copy(readonly=True)
-        self._stepper = step.compile((*first, given, given, *[numba.intp] * 4))
+        self._stepper = step.compile((*first, given, given, numba.boolean, *[numba.intp] * 4))
         self._preparer = prepare.compile((*first, numba.intp))
 
     def step(self, slopes: Array, weights: Array | None) -> None:
         given = self._no_weights if weights is None else weights
-        self._stepper(self._frame.address, self.clock, slopes, given, *self._warm_step())
+        solver = self._warm_step()
+        self._stepper(self._frame.address, self.clock, slopes, given, self.writes_phase, *solver)
 
     def prepare(self) -> None:
         self._preparer(self._frame.address, self.clock, self._pool.team.address)
@@ -147,6 +150,7 @@ def step(
     clock: int,
     raw: Array,
     weights: Array,
+    writes_phase: bool,
     solve: int,
     team: int,
     system: int,
@@ -158,7 +162,8 @@ def step(
     if len(s.slopes):
         _convert(frame.conversion, raw, s.slopes)
     _form(pinned, clock, s.slopes if len(s.slopes) else raw, weights)
-    call(solve, team, system, work, True, s.pol_slopes, weights, frame.grid, frame.outcome)
+    phase = frame.grid if writes_phase else frame.grid[:0]
+    call(solve, team, system, work, True, s.pol_slopes, weights, phase, frame.outcome)
     frame.flags[HELD] = not np.isfinite(frame.outcome[0, 1])
     if frame.has_reading:
         _apply(team, frame.reading, frame.layers, s.estimate)

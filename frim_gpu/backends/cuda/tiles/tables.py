@@ -18,6 +18,9 @@ from frim_gpu.system.problem import Problem, SensorProblem
 GROUP_BITS = 3
 """The low bits of a target, which hold log₂ of the number of threads that share its sum."""
 
+IDLE = 2**GROUP_BITS - 1
+"""Those bits in a spare task. So wide a row would start before the warp, so no thread writes it."""
+
 
 @dataclass(frozen=True, eq=False)
 class Tiles:
@@ -31,7 +34,7 @@ class Tiles:
         one for each unknown, with the value and gain that give its adjoint. "nodes", for
         `deal` to fill in. "cells".
     tasks : (tiles, tasks) structured
-        Stage by stage, each in whole warps. A spare task writes to the last value.
+        Stage by stage, each in whole warps. A spare task reads the last value, which is zero.
     kinds : (kinds,) structured
         The tasks' distinct weights.
     slices : (tiles, tasks / 32) int32
@@ -86,7 +89,8 @@ def pack(problem: Problem, cut: Cut, index: type[np.unsignedinteger]) -> Tiles |
     bounds, places = _schedule(sweeps, tile_of, cut.count)
     task = aligned([("sources", index, TERMS), ("target", index), ("kind", np.int32)])
     tasks = np.zeros((cut.count, bounds.max()), task)
-    tasks["target"] = spare << GROUP_BITS
+    tasks["sources"] = spare
+    tasks["target"] = spare << GROUP_BITS | IDLE
     weights = np.zeros(tasks.shape, aligned([("at", real, TERMS)]))
     for rows, first in zip(sweeps, places, strict=True):
         _fill_tasks(tasks, weights["at"], rows, first, tile_of, local)
@@ -144,7 +148,10 @@ def _schedule(sweeps: tuple[Rows, Rows], tile_of: Array, count: int) -> tuple[Ar
 def _fill_tasks(
     tasks: Array, weights: Array, rows: Rows, first: Array, tile_of: Array, local: Array
 ) -> None:
-    """Deal each row's terms round its threads. A spare term is zero times the row's first."""
+    """Deal each row's terms round its threads. A spare term keeps its source, with no weight.
+
+    A row that adds to its target has that term first, so that one thread reads it and writes it.
+    """
     matrix = rows.matrix
     lengths = np.diff(rows.matrix.indptr)
     bits = thread_bits(lengths)
@@ -152,13 +159,16 @@ def _fill_tasks(
     thread = ranks(row)
     at = tile_of[rows.targets[row]], first[row] + thread
     tasks["target"][at] = (local[rows.targets] << GROUP_BITS | bits)[row]
-    sources = np.append(local[matrix.indices], 0)
-    values = np.append(matrix.data, 0)
+    owners = np.repeat(np.arange(len(lengths)), lengths)
+    order = np.lexsort([matrix.indices != rows.targets[owners], owners])
+    sources = np.append(local[matrix.indices[order]], 0)
+    values = np.append(matrix.data[order], 0)
     for term in range(TERMS):
         offset = thread + (term << bits[row])
         real = offset < lengths[row]
         entry = matrix.indptr[row] + offset * real
-        tasks["sources"][(*at, term)] = sources[entry] * (lengths[row] > 0)
+        spare = tasks["sources"][(*at, term)]
+        tasks["sources"][(*at, term)] = np.where(real, sources[entry], spare)
         weights[(*at, term)] = values[entry] * real + 0.0
 
 

@@ -211,6 +211,8 @@ def _misfit(
 
 def write_phase(team: Team, grid: Stars, w: Array, out: Array) -> None:
     """Write the phase in each direction, with zero mean over the pupil and 0 outside it."""
+    if not out.size:
+        return
     targets = grid.reading.targets
     blank(out, 0, out.size)
     gather_rows(team, len(targets), 512, grid.reading, w, out)
