@@ -10,6 +10,7 @@ from itertools import product
 import numpy as np
 
 import frim_gpu as fg
+from frim_gpu.benchmark import replay
 from frim_gpu.benchmark.timing import Contender, alternating, race
 from frim_gpu.benchmark.workload import Workload
 from frim_gpu.control import Influence, Mirror, PseudoOpenLoop
@@ -38,7 +39,7 @@ def speed():
     """At n = 80, over a bare step of one CG iteration. A whole frame is the mean of 64 in a row."""
     work = Workload(fg.ShackHartmann.annular(80, 0.14), frames=2)
     sensor = work.sensor
-    frames = work.slopes[0], -work.slopes[0]  # They cannot respond, so their mean must be zero.
+    frames = replay.turning(*work.slopes)
     middle = 40 * (1 + 1j)
     z = (Mirror.for_sensor(sensor).centres @ [1, 1j] - middle) * 1.04 * np.exp(0.12j) + middle + 0.3
     askew = Mirror(np.column_stack([z.real, z.imag]), Influence(1.04))
@@ -52,10 +53,11 @@ def speed():
     for name, tracking, options in [
         ("CG", False, {}),
         ("tracking", True, {}),
-        ("tracking, automatic gain", True, {"gain": "auto", "delay": 1}),  # Stable in a replay.
+        ("tracking, automatic gain", True, {"gain": "auto"}),
         ("tracking, predicting", True, {"predict": True}),
     ]:
-        loops.append(PseudoOpenLoop.from_interaction(solver(tracking), matrix, leak=0.1, **options))
+        options |= replay.SETTINGS
+        loops.append(PseudoOpenLoop.from_interaction(solver(tracking), matrix, **options))
         call = alternating(loops[-1].step, frames)
         field.append(Contender(f"{name}: latency", call, 0, clock=latency_clock(loops[-1])))
         field.append(Contender(f"{name}: one frame", call, 0))

@@ -19,6 +19,7 @@ import pyshmem
 
 from bench.soak import resident_mb
 from frim_gpu import ShackHartmann
+from frim_gpu.benchmark import replay
 from frim_gpu.benchmark.workload import Workload
 from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.pipeline import FrameKind, Pipeline
@@ -71,7 +72,7 @@ def produce(names, frames, done):
         while not done.value:
             before = reply.count
             due = time.monotonic() + 1e-3
-            camera.write(frames[before % 2])
+            camera.write(frames[before % len(frames)])
             with suppress(TimeoutError):
                 reply.wait_for_count(after=before, timeout=1)
             time.sleep(max(0, due - time.monotonic()))
@@ -87,13 +88,12 @@ def images(sensor, slopes):
 
 
 def run(label, pipeline, count):
-    slopes = Workload(pipeline.sensor, frames=2).slopes
-    frames = slopes[0], -slopes[0]  # They cannot respond, so their mean must be zero.
+    frames = replay.turning(*Workload(pipeline.sensor, frames=2).slopes)
     (feed,) = pipeline.feeds
     frames = images(pipeline.sensor, frames) if feed.centroider else frames
     watch, buffer = Stopwatch(pipeline, count), feed.accept(frames[0].shape, frames[0].dtype)
     for k in range(min(count, 2000)):
-        buffer[:] = frames[k % 2].ravel()
+        buffer[:] = frames[k % len(frames)].ravel()
         pipeline.process(0)
         pipeline.prepare()
     alone = np.nanmedian(watch.times) * 1e6
@@ -136,7 +136,7 @@ if __name__ == "__main__":
         settings = {"sensor": {"subapertures": 80}, "streams": NAMES, "output": {"kind": kind}}
         settings["reconstructor"] = {"tracking": tracking}
         config = ServeConfig.parse(
-            {**settings, "control": {"leak": 0.1}, "loop": {"cpu": CORES[-1]}}
+            {**settings, "control": replay.SETTINGS, "loop": {"cpu": CORES[-1]}}
         )
         run(kind + ", tracking" * tracking, Pipeline(config, Path()), total)
     with tempfile.TemporaryDirectory() as folder:

@@ -170,10 +170,10 @@ class Solver(ABC):
         with self.lock:
             self._backend.reset()
 
-    def on_host(self) -> Self:
-        """Return a copy on the quickest back end that needs no GPU. This is for `serve`."""
+    def twin(self, backend: str, threads: int | None = None) -> Self:
+        """Return a copy on another back end, or on the quickest of the "host". For `serve`."""
         twin = object.__new__(type(self))
-        request = ("host", None, self._request[2])
+        request = backend, None, threads or self._request[2]
         twin.__setstate__(self.__getstate__() | {"_request": request})
         return twin
 

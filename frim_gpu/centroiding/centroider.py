@@ -188,6 +188,10 @@ class Centroider:
         """What the back end measures. It is not public."""
         return self._centroids.windows
 
+    def move_to(self, backend: str) -> None:
+        """Go on with another back end. This is for `serve`."""
+        self._attach(self.windows, backend)
+
     def __getstate__(self) -> dict[str, Any]:
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         return public | {"_recipe": (self.windows, self._request)}

@@ -4,7 +4,6 @@ import argparse
 import json
 import logging
 import signal
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -15,6 +14,7 @@ from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.console import Console, Extras, say_last
 from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.support import checks
+from frim_gpu.support.machine import require_streams
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,8 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    if sys.platform not in ("linux", "darwin"):
-        raise ValueError(f"serve runs on Linux and macOS, and this platform is {sys.platform}")
+    require_streams("serve")
     if args.config is None and not args.simulate:
         raise ValueError("serve needs a CONFIG.toml, or --simulate")
     if args.frames is not None:

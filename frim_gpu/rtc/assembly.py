@@ -94,7 +94,7 @@ class _ServeSuite(SensorSuite):
         with prefix_errors("tomography" if self.stars else "reconstructor"):
             built = super().solver(noises, **options)
         if options["backend"] == "auto" and built.backend == "cuda":
-            self.solvers.append(built.on_host())
+            self.solvers.append(built.twin("host"))
         self.solvers.append(built)
         return self.solvers[0]
 

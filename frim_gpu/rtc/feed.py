@@ -1,14 +1,14 @@
 """One sensor of `serve`: its geometry, and how its stream's values become slopes in radians."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from frim_gpu.backends.windows import PIXELS, pixel_type
+from frim_gpu.backends.windows import pixel_type
 from frim_gpu.centroiding.camera import build_centroider
 from frim_gpu.centroiding.centroider import Centroider
 from frim_gpu.conventions import STACKED_MASKS, parse_mask, resolve_convention
@@ -24,7 +24,7 @@ from frim_gpu.telemetry.dataset import Source
 
 
 def read_sensor(
-    optics: SensorTable, folder: Path, key: str, backend: str = "numpy"
+    optics: SensorTable, folder: Path, key: str
 ) -> tuple[Array, ShackHartmann, Centroider | None, Array | None]:
     """Return a table's mask or index map, its sensor, and any centroider and reference image."""
     with prefix_errors(f"{key}.mask" if optics.mask else f"{key}.obscuration"):
@@ -37,7 +37,7 @@ def read_sensor(
         return mask, ShackHartmann(valid, optics.pitch), None, None
     with prefix_errors(f"{key}.camera"):
         options = optics.camera.load(folder)
-        centroider = build_centroider(options, valid, backend)
+        centroider = build_centroider(options, valid, "numpy")
     if optics.mask and not np.array_equal(valid, centroider.mask):
         raise ValueError(f"{key}.mask is not that of the reference's {centroider.mask.sum()} spots")
     sensor = ShackHartmann(centroider.mask, optics.pitch)
@@ -52,17 +52,17 @@ class Feed:
     centroider : Centroider or None
         If the stream holds pixels. Their shifts then take the place of its slopes.
     reference_image : 2-D ndarray or None
+    image : 2-D ndarray
+        The camera's last, in memory from `allocate`, once its stream has been accepted.
     """
 
     def __init__(
-        self, optics: SensorTable, folder: Path, key: str, wavelength: float | None, backend: str
+        self, optics: SensorTable, folder: Path, key: str, wavelength: float | None
     ) -> None:
         self._folder = folder
-        parts = read_sensor(optics, folder, key, backend)
+        parts = read_sensor(optics, folder, key)
         self._mask, self.sensor, self.centroider, self.reference_image = parts
-        if self.centroider:  # A camera may come with any type of pixel, and must not wait then.
-            for dtype in PIXELS:
-                self.centroider.measure(np.zeros(self.centroider.shape, dtype))
+        self.allocate: Callable[..., Array] = np.empty
         with prefix_errors(f"{key}.convention"):
             order = optics.model_dump(include={"layout", "order", "flip"})
             self._order = resolve_convention(optics.convention, 1.0, **order)
@@ -94,13 +94,24 @@ class Feed:
         fits = [n for n in shape if n > 1] in ([rows, columns], [rows * columns])
         if not fits or dtype.kind not in "iuf":
             raise ValueError(f"the reference has {rows}x{columns} real pixels")
-        self._image = np.zeros((rows, columns), pixel_type(dtype))
-        return self._image.ravel()
+        self.image = self.allocate((rows, columns), pixel_type(dtype))
+        self.image.fill(0)
+        return self.image.ravel()
+
+    def fill_for_test(self, random: np.random.Generator) -> None:
+        """Stand in for a stream's frame, with small random slopes or with random light."""
+        if not self.centroider:
+            slopes = random.normal(0, 0.1, len(self.source))
+            self.buffer[self.source] = (self.reference + slopes / self.factor).clip(-1e30, 1e30)
+            return
+        windows = self.centroider.windows
+        light = (1 + windows.least_flux) * random.uniform(1, 2, windows.shape)
+        self.accept(windows.shape, np.dtype(np.float32))[:] = (windows.dark.max() + light).ravel()
 
     def admit(self, has_come: bool, hold_repeats: bool) -> bool:
         """Pass the frame's slopes on, or else NaN, and return whether it was a new one."""
         if has_come and self.centroider:
-            self.buffer[:], self._weights[:] = self.centroider.measure(self._image)
+            self.buffer[:], self._weights[:] = self.centroider.measure(self.image)
             if self._raw is not self.buffer:  # The loop may keep a dark spot's last slopes.
                 np.copyto(self._weights, 1, where=np.isnan(self.buffer, out=self._is_dark))
         # Light is noisy, so only a camera that has stopped can give the same bits again.

@@ -95,7 +95,8 @@ def _run(bench: SimulatedBench, inputs: list[str], outputs: list[str], strehl: A
             commands = delay.shown()
             frames = bench.frames(exposure, commands)
             cameras = cameras or [
-                stack.enter_context(_create(*pair)) for pair in zip(inputs, frames, strict=True)
+                stack.enter_context(streams.create_for(*pair))
+                for pair in zip(inputs, frames, strict=True)
             ]
             mirrors = [
                 old or streams.attach(name) for old, name in zip(mirrors, outputs, strict=True)
@@ -113,8 +114,3 @@ def _run(bench: SimulatedBench, inputs: list[str], outputs: list[str], strehl: A
             delay.send(answer)
             ratio = strehl_ratio(plant, plant.residual(exposure, commands))
             strehl.value = 0.95 * max(strehl.value, 0) + 0.05 * ratio
-
-
-def _create(name: str, frame: Array) -> Any:
-    streams.pyshmem.unlink_quiet(name)
-    return streams.pyshmem.create(name, shape=frame.shape, notify=True, auto_unlink=True)

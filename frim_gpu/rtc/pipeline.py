@@ -18,6 +18,7 @@ from frim_gpu.formats.arrays import read_array
 from frim_gpu.rtc.assembly import assemble
 from frim_gpu.rtc.config import ServeConfig, is_live
 from frim_gpu.rtc.feed import Feed, conversion_of, read_sensor
+from frim_gpu.rtc.frames import GpuFrame, HostFrame
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import prefix_errors
@@ -52,6 +53,7 @@ class Pipeline:
     strokes : (A,) float
         Of each command, in the controller's unit.
     assembly : Assembly
+    frame : HostFrame or GpuFrame
     """
 
     def __init__(self, config: ServeConfig, folder: Path) -> None:
@@ -59,10 +61,7 @@ class Pipeline:
         self.folder = folder
         self._scale = config.output_scale
         wavelength = config.sensor.wavelength
-        backend = "numpy" if config.reconstructor.backend == "numpy" else "auto"
-        self.feeds = [
-            Feed(table, folder, key, wavelength, backend) for key, table in config.sensors.items()
-        ]
+        self.feeds = [Feed(table, folder, key, wavelength) for key, table in config.sensors.items()]
         self.sensor = self.feeds[0].sensor
         if config.stars:
             self.sensor = read_sensor(config.sensor, folder, "sensor")[1]
@@ -83,11 +82,7 @@ class Pipeline:
         self.messages: deque[tuple[int, str]] = deque(maxlen=100)
         self.controller.report_to(lambda *message: self.messages.append(message))
         self.raw = np.ones(len(self._conversion.source), np.float32)
-        self._flux_weights, self._both_weights = np.ones((2, len(self.raw)), np.float32)
-        self._has_pixels = any(feed.centroider for feed in self.feeds)
-        slices = self.controller.reconstructor.measurement.slices
-        for name, feed, part in zip(config.inputs, self.feeds, slices, strict=True):
-            feed.attach(self.raw[part], self._flux_weights[part], is_alone=len(self.feeds) == 1)
+        for name, feed in zip(config.inputs, self.feeds, strict=True):
             if feed.centroider:
                 feed.centroider.background.report = partial(self._warn_of, name)
         self._lock = threading.Lock()
@@ -99,24 +94,21 @@ class Pipeline:
     def process(self, skipped: int, present: Sequence[bool] = (True,)) -> FrameKind:
         """Turn the frames of the feeds that are `present` into `output`, after `skipped` frames."""
         controller = self.controller
-        is_new = False
         with self._lock:
-            for feed, has_come in zip(self.feeds, present, strict=True):
-                is_new |= feed.admit(has_come, self._hold_repeats)
+            is_new = self.frame.admit(present, self._hold_repeats)
             if not is_new and not controller.law.held:
                 controller.skip(skipped + 1)
                 return FrameKind.REPEATED
             if skipped:
                 controller.skip(skipped)
-            controller.step(self.raw, weights=self._frame_weights())
+            self.frame.hand_to(controller)
         return FrameKind.UNUSABLE if controller.law.held else FrameKind.SOUND
 
     def prepare(self) -> None:
         """Do what can wait until the output is out. Call it before the next frame is read."""
         with self._lock:
             self.controller.prepare()
-            for feed in self.feeds:
-                feed.remember()
+            self.frame.remember()
 
     def resume(self, output: Array) -> None:
         """Start from what the mirror holds, so that it does not jump."""
@@ -147,7 +139,12 @@ class Pipeline:
             undo.pop_all()
             self.config = config
             self._weights = weights
+            self.frame.weigh(weights)
         return keys
+
+    def move_to(self, backend: str, threads: int) -> None:
+        """Start again on another back end, before it is served."""
+        self._warm_up(self.assembly.solvers[0].twin(backend, threads))
 
     def _warn_of(self, stream: str, message: str) -> None:
         self.messages.append((logging.WARNING, f"{stream!r}: {message}"))
@@ -159,14 +156,6 @@ class Pipeline:
         tuner.change(
             self.controller.reconstructor, config.noise, config.reconstructor.r0, **profile
         )
-
-    def _frame_weights(self) -> Array | None:
-        if not self._has_pixels:
-            return self._weights
-        if self._weights is None:
-            return self._flux_weights
-        both = np.multiply(self._weights, self._flux_weights, out=self._both_weights)
-        return np.minimum(both, MAX_WEIGHT, out=both)
 
     def _take_quickest(self) -> None:
         """Warm each back end up, and keep that with the least latency."""
@@ -190,7 +179,7 @@ class Pipeline:
 
     def _warm_up(self, solver: Any) -> float:
         """Move the loop to a back end, and return its usual latency in seconds."""
-        source, _, reference, factor, _ = self._conversion
+        source = self._conversion.source
         conversion = self._conversion._replace(
             source=source[:0] if (np.diff(source) == 1).all() else source,
             scale=np.full(len(self.strokes), self._scale),
@@ -199,13 +188,21 @@ class Pipeline:
         self.controller.rebuild(solver, conversion, self.strokes / (1 + 1e-6))
         self.slopes = self.controller.law.results.slopes
         self.output = self.controller.law.results.output
+        arguments = self.feeds, self.raw, solver.measurement.slices
+        if solver.backend == "cuda" and any(feed.centroider for feed in self.feeds):
+            self.frame: HostFrame = GpuFrame(*arguments)
+        else:
+            self.frame = HostFrame(*arguments, "numpy" if solver.backend == "numpy" else "auto")
+        self.frame.weigh(self._weights)
+        random = np.random.default_rng(0)
         times = []
-        for slopes in np.random.default_rng(0).normal(0, 0.1, (_WARM_UP, len(self.raw))):
-            self.raw[source] = (reference + slopes / factor).clip(-1e30, 1e30)
+        for _ in range(_WARM_UP):
+            for feed in self.feeds:
+                feed.fill_for_test(random)
             start = time.perf_counter()
-            self.controller.step(self.raw, weights=self._frame_weights())
+            self.process(0, [True] * len(self.feeds))
             times.append(time.perf_counter() - start)
-            self.controller.prepare()
+            self.prepare()
         self.controller.reset()
         return float(np.median(times))
 

@@ -42,7 +42,7 @@ def plant_for(pipeline: Pipeline) -> Plant:
     stars = pipeline.assembly.suite.stars or [GuideStar(sensor)]
     sensors = [SimulatedSensor(config, pupil, star, k) for k, star in enumerate(stars)]
     for simulated, feed in zip(sensors, pipeline.feeds, strict=True):
-        simulated.detector = _detector(feed)
+        simulated.detector = detector_for(feed)
     return Plant(config, pupil, sensor, sensors, _mirrors(pipeline), pipeline.assembly.interaction)
 
 
@@ -107,7 +107,7 @@ def _measured_mirrors(pipeline: Pipeline, interaction: Array) -> list[SimulatedM
     return mirrors
 
 
-def _detector(feed: Feed) -> Detector | None:
+def detector_for(feed: Feed) -> Detector | None:
     """Return a camera whose flat wavefront looks like the feed's reference image."""
     if feed.centroider is None or feed.reference_image is None:
         return None

@@ -41,6 +41,12 @@ def attach(name: str, readonly: bool = False) -> Any:
     return None
 
 
+def create_for(name: str, frame: Array) -> Any:
+    """Make a stream for frames like this one, which goes when it is closed."""
+    pyshmem.unlink_quiet(name)
+    return pyshmem.create(name, shape=frame.shape, dtype=frame.dtype, notify=True, auto_unlink=True)
+
+
 def generation(name: str) -> str | None:
     """Return the identity of the stream that now has this name."""
     return _describe(name).get("instance_id")

@@ -1,6 +1,7 @@
 """What this process may use of the machine, and what it must mend after a fork."""
 
 import os
+import sys
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -27,3 +28,9 @@ def _mend() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_mend)
+
+
+def require_streams(what: str) -> None:
+    """Refuse a platform that has no streams in shared memory."""
+    if sys.platform not in ("linux", "darwin"):
+        raise ValueError(f"{what} runs on Linux and macOS, and this platform is {sys.platform}")

@@ -165,7 +165,15 @@ def from_dlpack(array, *, device=None, copy=None):
 
 
 def copyto(dst, src, casting="same_kind", where=None):
-    machine.put(partial(_quietly, np.copyto, dst._memory, src._memory, casting))
+    source = getattr(src, "_memory", src)
+    where = True if where is None else where._memory
+    machine.put(partial(_quietly, np.copyto, dst._memory, source, casting, where))
+
+
+def isnan(*arrays):
+    result = empty(arrays[0].shape, bool)
+    machine.put(partial(np.isnan, arrays[0]._memory, result._memory))
+    return result
 
 
 def _quietly(function, *arguments):
@@ -365,7 +373,8 @@ def namespace(*members, **named):
 
 cupyx = namespace(empty_pinned)
 cupy = namespace(
-    *(ndarray, empty, zeros, asarray, from_dlpack, copyto, dot, multiply, RawModule, RawKernel),
+    *(ndarray, empty, zeros, asarray, from_dlpack, copyto, dot, multiply, isnan),
+    *(RawModule, RawKernel),
     get_default_memory_pool=get_default_memory_pool,
     cuda=namespace(
         *(Device, Stream, Event, get_current_stream, get_elapsed_time),

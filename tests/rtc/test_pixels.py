@@ -12,6 +12,7 @@ from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.health import Health
 from frim_gpu.rtc.pipeline import FrameKind, Pipeline
 from tests.centroiding.camera import MASK, camera, noisy
+from tests.emulator import standin
 from tests.rtc.rig import until
 
 REFERENCE = camera(flux=1e4) + 100
@@ -115,3 +116,43 @@ def test_a_camera_that_cannot_work_is_named(tmp_path, sensor, saying):
     np.save(tmp_path / "mask.npy", np.ones((12, 12)))
     with pytest.raises(ValueError, match=saying):
         Pipeline(ServeConfig.parse({"sensor": {"camera": CAMERA} | sensor}), tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.emulated
+@pytest.mark.parametrize("several", [False, True])
+def test_on_a_gpu_pixels_go_up_and_commands_come_down_with_one_wait(several, tmp_path, monkeypatch):
+    machine = standin.install(monkeypatch)
+    np.save(tmp_path / "ref.npy", REFERENCE)
+    tables = {"sensor": {"scale": 2.0, "camera": CAMERA}}
+    if several:
+        stars = [{"stream": name, "sensor": {"camera": CAMERA}} for name in "ab"]
+        stars[0] |= {"height": 9e4, "direction": [5.0, 0.0]}
+        tables = {"sensor": {"subapertures": 12, "obscuration": 0.3, "scale": 2.0}}
+        tables["stars"] = [*stars, {"stream": "c"}]
+    count = 3 if several else 1
+    np.save(tmp_path / "weights.npy", np.linspace(0.5, 2, count * 2 * MASK.sum()))
+    tables["control"] = {"weights": "weights.npy"}
+    ours, plain = (
+        Pipeline(ServeConfig.parse(tables | {"reconstructor": {"backend": name}}), tmp_path)
+        for name in ("cuda", "numpy")
+    )
+    assert ours.feeds[0].centroider.backend == "cuda"
+    kinds = []
+    # The fourth frame is a repeat, the fifth lacks the second star, and the last is dark.
+    for t, seed in enumerate([0, 1, 2, 2, 3, 4]):
+        image = exposure(seed) * (t < 5)
+        slopes = np.random.default_rng(seed).normal(size=2 * MASK.sum()) if t < 5 else np.nan
+        frames = [image, np.roll(image, 1), np.broadcast_to(slopes, 2 * MASK.sum())][:count]
+        machine.counts.clear()
+        for pipeline in (ours, plain):
+            for feed, frame in zip(pipeline.feeds, frames, strict=True):
+                feed.accept(frame.shape, frame.dtype)[:] = frame.ravel()
+            kinds.append(pipeline.process(0, [True, t != 4, True][:count]))
+        assert machine.counts["to host"] == (t != 3)
+        assert not machine.counts["synchronisations"]
+        assert np.allclose(ours.output, plain.output, atol=2e-3)
+        ours.prepare()
+        plain.prepare()
+    assert kinds[::2] == kinds[1::2]
+    assert set(kinds) == set(FrameKind)

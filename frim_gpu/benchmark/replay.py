@@ -1,0 +1,20 @@
+"""Frames to time a closed loop with, though they cannot answer its mirror.
+
+They turn slowly between two patterns, so that a warm start and a predictor work as on the sky. With
+these settings, the commands then stay small at any gain, and the guard has no cause to trip.
+"""
+
+import numpy as np
+
+from frim_gpu.support.checks import Array
+
+SETTINGS = {"leak": 0.5, "delay": 1.0}
+"""They do not change what a frame costs."""
+
+_FRAMES = 16
+
+
+def turning(first: Array, second: Array) -> Array:
+    """Return (T, 2M) slopes, to be played over and over."""
+    angles = 2 * np.pi * np.arange(_FRAMES)[:, None] / _FRAMES
+    return (np.cos(angles) * first + np.sin(angles) * second).astype(np.float32)
