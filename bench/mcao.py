@@ -36,7 +36,9 @@ def morfeo(iterations=1):
 def closed(loop):
     """Return a call that runs some frames, with the model in the place of the mirrors."""
     law, random = loop.law, np.random.default_rng(0)
-    sky = random.normal(size=(FRAMES, len(loop.open_loop_slopes))).astype(np.float32)
+    problem = loop.reconstructor.measurement.problem
+    still = problem.sensing @ problem.recursion.colour(random.normal(size=problem.size))
+    sky = (still + random.normal(0, NOISE, (FRAMES, len(still)))).astype(np.float32)
     slopes = np.empty_like(sky[0])
 
     def frames():
@@ -63,6 +65,7 @@ def speed():
     print(f"  {first['name']:16}{first['median_us']:8.0f} us")
     for row, loop in zip(rows, loops.values(), strict=True):
         assert loop.closed
+        assert not loop.notice
         each = row["median_us"] / FRAMES
         print(f"  {row['name']:16}{each:8.0f} us {first['median_us'] / each:5.1f}x")
 

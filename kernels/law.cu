@@ -233,7 +233,7 @@ struct Law {
         }
         const Difference<T> left{predicting ? target : estimate, dealiasing.rows ? offset : surface,
                                  dealiasing.rows ? T(1) : start};
-        fit.apply(left, left, [&](int i, T value) {
+        fit.template apply_chain<LAYERED>(left, [&](int i, T value) {
             move(i, [&](T old) { return taken * (value + bias[i]) - lost * old; });
         });
     }
@@ -256,7 +256,7 @@ struct Law {
             grid_barrier();  // Barrier: their back-projection is written.
         }
         const Vector<T> source{through_fit ? target : total};
-        (through_fit ? fit : bias_projector).apply(source, source, [&](int i, T bias_gradient) {
+        (through_fit ? fit : bias_projector).apply_chain(source, [&](int i, T bias_gradient) {
             fitted[i] = bias_gradient = fabs(commands[i]) < bounds[i] ? bias_gradient : 0;
             gradient_mean[i] += T(recent) * (sizes[i] * bias_gradient - gradient_mean[i]);
             gradient_size[i] += T(recent) * (sizes[i] * fabs(bias_gradient) - gradient_size[i]);

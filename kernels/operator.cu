@@ -6,6 +6,7 @@ struct Vector {
     using Loaded = T;
     const T* values;
 
+    __device__ static Vector of(const T* values) { return {values}; }
     __device__ T load(int i) const { return values[i]; }
     __device__ T value(T loaded) const { return loaded; }
 };
@@ -19,6 +20,7 @@ struct Difference {
     const T *first, *second;
     T share;
 
+    __device__ static Difference of(const T* values) { return {values, values, 0}; }
     __device__ Loaded load(int i) const { return {first[i], second[i]}; }
     __device__ T value(Loaded loaded) const { return loaded.first - share * loaded.second; }
 };
@@ -82,15 +84,24 @@ struct Operator {
 
     __device__ void write(const T* x, T* out) const { write(x, x, out); }
 
-    // The same, for one that may have inner operators.
-    __device__ void write_chain(const T* x, T* out) const {
+    // `apply` for one that may have inner operators, unless it is known not to be `CHAINED`.
+    template <bool CHAINED = true, class X, class Use>
+    __device__ void apply_chain(X x, Use use) const {
+        if constexpr (!CHAINED) return apply(x, x, use);
 #pragma unroll 1
         for (int k = 0;; ++k) {
             const Operator factor = k < n_inner ? inner[k] : *this;
-            factor.write(x, k < n_inner ? factor.result : out);
+            factor.apply(x, x, [&](int row, T value) {
+                if (k < n_inner) factor.result[row] = value;
+                else use(row, value);
+            });
             if (k == n_inner) return;
-            x = factor.result;
+            x = X::of(factor.result);
             grid_barrier();  // Barrier: a factor's product is written.
         }
+    }
+
+    __device__ void write_chain(const T* x, T* out) const {
+        apply_chain(Vector<T>{x}, [=](int row, T value) { out[row] = value; });
     }
 };

@@ -216,12 +216,12 @@ struct Stars {
     }
 
     // Writes the phase of z in each direction, with zero mean over the pupil, or else zeros.
-    // With no `phase`, it writes the layers alone, and the caller's next barrier serves for them.
+    // With no `phase`, it writes the layers alone.
     template <class Member>
     __device__ void write(Member& member, const T* z, bool solved, T, T* phase) const {
         find_layers(member, z, !solved);
-        if (!phase) return;
         grid_barrier();  // Barrier: the last layers are written.
+        if (!phase) return;
         reading.write(rays.phases, raw);
         grid_barrier();  // Barrier: the phases are written, but for their pistons.
         // Several blocks share a direction, and each of them finds its whole piston.

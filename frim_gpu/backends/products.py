@@ -17,7 +17,7 @@ def product(matrix: Matrix, dtype: np.dtype, width: int | None = None) -> Produc
     """Return `f(x, out)`, which sets `out = matrix @ x`. Both must be contiguous and of `dtype`.
 
     A sparse product allocates only where Numba is missing. It is quicker if told the `width` of a
-    grid that x or out flattens. Any kind can be pickled.
+    grid that x or out flattens, and may then round its weights to 16 bits. Any kind can be pickled.
     """
     if not sparse.issparse(matrix):
         return partial(np.dot, np.array(matrix, dtype, order="C"))

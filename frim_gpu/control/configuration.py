@@ -73,12 +73,13 @@ def _watched(model: MeasurementModel) -> Array:
 
 
 def _sampling(nodes: Array, fitting: Fitting) -> Operator:
-    """Sample the mirror's fit to the phase or else the estimate itself."""
+    """Sample the mirror's fit to the phase, or else differences of the estimate, with no piston."""
     size = fitting.fit.shape[1]
     rows = _some(np.arange(size) if fitting.reading else np.flatnonzero(nodes), _SAMPLED)
     shapes = fitting.shapes.matrix[rows]
     if fitting.shapes.inner or not abs(shapes).sum():
-        return Operator.of(scatter(np.isin(np.arange(size), rows)).T)
+        chosen = scatter(np.isin(np.arange(size), rows)).T.tocsr()
+        return Operator.of(chosen - chosen[np.random.default_rng(0).permutation(len(rows))])
     return Operator.of(shapes @ fitting.fit.matrix)
 
 

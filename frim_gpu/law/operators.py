@@ -107,7 +107,7 @@ class Fitting:
     `lifting` then gives what a phase in the pupil, such as a prediction, adds to that estimate.
     """
 
-    fit: Operator  # (A, len(w)), in one factor.
+    fit: Operator  # (A, len(w)). Only a fit over a field has several factors.
     shapes: Operator  # (len(w), A): Φ, the surface of each command.
     fit_warm_start: float = 0.0
     reading: Operator | None = None

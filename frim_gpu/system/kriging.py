@@ -24,11 +24,17 @@ def krige(nodes: Array, targets: Array, nearest: int) -> tuple[Array, Array]:
     """Return the (P, k) nodes nearest to each of P groups of T targets, and (P, k, T) weights."""
     k = min(nearest, len(nodes))
     near = KDTree(nodes).query(targets.mean(axis=1), range(1, k + 1))[1]
-    known = (nodes @ [1, 1j])[near, None]
+    return near, kriging_weights(nodes[near], targets)
+
+
+def kriging_weights(nodes: Array, targets: Array) -> Array:
+    """Return the (P, k, T) weights of (P, k, 2) nodes, for (P, T, 2) targets."""
+    count, k, _ = nodes.shape
+    known = (nodes @ [1, 1j])[..., None]
     wanted = targets @ [1, 1j]
-    system = np.ones((len(near), k + 1, k + 1))
-    right = np.ones((len(near), k + 1, wanted.shape[1]))
+    system = np.ones((count, k + 1, k + 1))
+    right = np.ones((count, k + 1, wanted.shape[1]))
     system[:, :k, :k] = abs(known - known.mT) ** (5 / 3)
     system[:, k, k] = 0
     right[:, :k] = abs(known - wanted[:, None]) ** (5 / 3)
-    return near, np.linalg.solve(system, right)[:, :k]
+    return np.linalg.solve(system, right)[:, :k]

@@ -9,7 +9,7 @@ import numpy as np
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.pinning import Pinned, call, unpin
-from frim_gpu.backends.numba.products import Product, apply
+from frim_gpu.backends.numba.products import Product, apply, unpin_team
 from frim_gpu.backends.numba.simd import (
     LANES,
     Vector,
@@ -22,7 +22,7 @@ from frim_gpu.backends.numba.simd import (
     where_within,
 )
 from frim_gpu.backends.numba.stencil import correlate
-from frim_gpu.backends.numba.team import WorkerPool
+from frim_gpu.backends.numba.team import WorkerPool, banded
 from frim_gpu.law import guard, plain
 from frim_gpu.law.operators import OPERATORS, Configuration, Conversion, Operator
 from frim_gpu.law.plain import (
@@ -39,6 +39,8 @@ from frim_gpu.law.plain import (
 )
 from frim_gpu.law.state import RATES, SETTINGS, STATUS, State
 from frim_gpu.support.checks import Array
+
+_GRAIN = 2**14  # Of a blend that threads share.
 
 _guard, _bias_rates = kernel(guard.guard), kernel(plain.bias_rates)
 
@@ -57,7 +59,8 @@ class Frame(NamedTuple):
     through_fit: bool
     distant: Array
     watched: Array
-    jitter_reference: Array
+    jitter_reference: Array  # In whole vectors. That of a natural star is the slope itself.
+    ngs_indices: Array
     ngs_hold_frames: Array
     lgs_check_indices: Array
     conversion: Conversion
@@ -98,10 +101,10 @@ class NumbaLaw(Law):
         self._pool = pool
         width = None if c.has_reading else c.shape[-1]
         self._products = [Product(getattr(c, name), dtype, width) for name in OPERATORS]
-        tables = c.distant, c.watched, c.jitter_reference, c.ngs_hold_frames, c.lgs_check_indices
-        distant, watched, jitter_reference, ngs_hold_frames, lgs_check_indices = (
-            np.array(t, np.int32, order="C") for t in tables
-        )
+        ngs_indices = np.flatnonzero(c.jitter_reference < 0)
+        references = np.pad(c.jitter_reference, (0, -len(c.jitter_reference) % LANES))
+        references[ngs_indices] = ngs_indices
+        tables = c.distant, c.watched, references, ngs_indices, c.ngs_hold_frames
         products: Any = {n: p.address for n, p in zip(OPERATORS, self._products, strict=True)}
         kinds: Any = np.uint32, np.int32, dtype, dtype, dtype
         frame = Frame(
@@ -110,15 +113,11 @@ class NumbaLaw(Law):
             outcome,
             layers,
             s.phase.reshape(-1, c.shape[-1]),
-            np.zeros_like(s.total) if len(jitter_reference) else s.total,
+            np.zeros_like(s.total) if len(references) else s.total,
             s.planes.ravel(),
             c.on_surface,
             c.through_fit,
-            distant,
-            watched,
-            jitter_reference,
-            ngs_hold_frames,
-            lgs_check_indices,
+            *(np.array(table, np.int32, order="C") for table in (*tables, c.lgs_check_indices)),
             Conversion(*(np.array(*pair) for pair in zip(c.conversion, kinds, strict=True))),
             c.has_reading,
             **products,
@@ -303,19 +302,25 @@ def _review(pinned: Any, slopes: Array, weights: Array) -> None:
 def _follow_stars(pinned: Any, slopes: Array, weights: Array) -> None:
     frame = unpin(pinned)
     s = frame.state
+    zero = simd.zero(slopes)
     most = s.settings[0].largest_offset
+    for i in range(0, len(slopes), LANES):  # A natural star's slopes add nothing here.
+        count = len(slopes) - i
+        offsets = load_first(slopes, i, count) - simd.gather(frame.jitter_reference, i, slopes)
+        terms = clip(offsets, zero + most)
+        if len(weights):
+            shares = clip(simd.gather(frame.jitter_reference, i, weights), zero + 1)
+            terms = terms * clip(load_first(weights, i, count), shares)
+        sizes = simd.maximum(offsets, zero - offsets)
+        terms = simd.where_at_least(load_first(s.limits, i, count), sizes, terms)
+        store_first(s.total, i, count, load_first(s.total, i, count) + terms)
     is_lit = False
     for i in frame.lgs_check_indices:
         is_lit |= np.isfinite(slopes[i])
-    for i, partner in enumerate(frame.jitter_reference):
-        offset = _watch(slopes, i, partner)
-        share = 1.0
-        if len(weights):
-            share = min(weights[i], weights[i if partner < 0 else partner], share)
-        if abs(offset) <= s.limits[i]:
-            s.total[i] += share * max(-most, min(offset, most))
-        if partner >= 0:
-            continue
+    for i in frame.ngs_indices:
+        if abs(slopes[i]) <= s.limits[i]:
+            share = min(weights[i], 1) if len(weights) else 1
+            s.total[i] += share * max(-most, min(slopes[i], most))
         if np.isfinite(s.pol_slopes[i]):
             s.held_ngs_slopes[i] = s.pol_slopes[i]
             s.ngs_frames_left[i] = frame.ngs_hold_frames[i]
@@ -350,7 +355,8 @@ def _command(pinned: Any, team: int) -> None:
         _integrate(pinned, 0.0, 0.0, s.safe_commands, 0.0)
         status.age = max(status.age - 1, 0)
     else:
-        blend(s.target, 1.0, s.estimate, -settings.fit_warm_start * settings.scale, s.surface)
+        share = settings.fit_warm_start * settings.scale
+        _subtract(unpin_team(s.target, team), len(s.target), _GRAIN, pinned, share)
         if len(s.aliasing):
             blend(s.target, 1.0, s.target, 1.0, s.aliasing)
         if settings.max_prediction and settings.gain:
@@ -359,6 +365,13 @@ def _command(pinned: Any, team: int) -> None:
         lost = settings.leak + settings.gain * (1 - settings.fit_warm_start)
         gain = settings.gain / settings.scale
         _integrate(pinned, -lost, gain, s.fitted, gain)
+
+
+@banded
+def _subtract(start: int, stop: int, pinned: Any, share: float) -> None:
+    """Set the target to the estimate, less a share of the mirror's surface."""
+    s = unpin(pinned).state
+    blend(s.target[start:stop], 1.0, s.estimate[start:stop], -share, s.surface[start:stop])
 
 
 @inline

@@ -21,6 +21,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from frim_gpu.support.checks import Array
 
 LANES = 16
+HALF = LANES // 2
 
 Vector = Any
 
@@ -181,7 +182,7 @@ def store_first(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
             )
             return
         count = context.cast(builder, args[2], sig.args[2], types.int32)
-        size = LANES // 2
+        size = HALF
         name = f"llvm.masked.store.{suffix.replace(str(LANES), str(size), 1)}"
         for k in range(2):
             piece_lanes = lanes(range(k * size, (k + 1) * size))
@@ -216,6 +217,47 @@ def store_lanes(_: Any, array: Any, index: Any, count: Any, first: Any, vector: 
         _call(builder, f"llvm.masked.store.{suffix}", ir.VoidType(), args[4], *access)
 
     return types.void(array, index, count, types.int32, vector), emit
+
+
+def _halves(context: Any, builder: Any, sig: Any, args: Any) -> list[Any]:
+    """Return pointers to the half vectors at `args[1]` and `args[2]`."""
+    kind = ir.VectorType(context.get_data_type(sig.args[0].dtype), HALF).as_pointer()
+    starts = (address(context, builder, sig, (args[0], i), _INT(HALF)) for i in args[1:3])
+    return [builder.bitcast(start, kind) for start in starts]
+
+
+@intrinsic
+def load_halves(_: Any, array: Any, low: Any, high: Any) -> Any:
+    """Return `array[low : low + HALF]`, and then the same from `high`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        halves = (builder.load(half, align=4) for half in _halves(context, builder, sig, args))
+        return builder.shuffle_vector(*halves, lanes(range(LANES)))
+
+    return VectorType(array.dtype)(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def store_halves(_: Any, array: Any, low: Any, high: Any, vector: Any) -> Any:
+    """Set the same two parts."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        for k, half in enumerate(_halves(context, builder, sig, args)):
+            chosen = lanes(range(HALF * k, HALF * (k + 1)))
+            builder.store(builder.shuffle_vector(args[3], args[3], chosen), half, align=4)
+
+    return types.void(array, types.intp, types.intp, vector), emit
+
+
+@intrinsic
+def widen(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """Return `array[index : index + LANES]`, from int16 to the precision of `like`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        whole = builder.load(address(context, builder, sig, args), align=2)
+        return builder.sitofp(whole, context.get_value_type(sig.return_type))
+
+    return VectorType(like.dtype)(array, index, like), emit
 
 
 @intrinsic

@@ -4,7 +4,7 @@ With Φ the commands' surfaces over the field, w the layers' phase there, and W 
 the best commands solve N c = Φᵀ W w, where N = Φᵀ W Φ. A frame takes one preconditioned step from
 the last commands, which are the law's warm start:
 
-    c + Gᵀ G (Φᵀ W w − N c)
+    c + Gᵀ G Φᵀ W (w − Φ c)
 
 G is a sparse triangular whitener of N, by the regression that gives ASAP its factor. The step
 forgets a little of c. That is a ridge, and it bounds whatever the field does not see.
@@ -79,7 +79,7 @@ class Field:
         projector = None
         if self._model.can_null:
             gradient = self._gradient(matrix, mirrors.layouts, modes)
-            # The warm start would integrate a bias. Through N and the fit, it adds to the commands.
+            # The warm start would integrate a bias. Through Φ and the fit, it adds to the commands.
             projector = BiasProjector(Operator.chain(gradient, fitting.shapes), through_fit=True)
         yield Operators(Interaction(Operator.of(matrix)), fitting, projector)
 
@@ -99,7 +99,7 @@ class Field:
 
 
 def _fit(rays: ScienceRays, layouts: Sequence[ActuatorLayout], modes: Modes | None) -> Fitting:
-    """Return the fit. Its estimate is G Φᵀ W w, and its shapes are G N."""
+    """Return the fit, whose estimate is the phase in each direction."""
     shapes, views = rays.surfaces(layouts, modes)
     weighted = (views.T @ sparse.diags_array(rays.areas)).tocsr()
     normal = (shapes.T @ (weighted @ views @ shapes)).tocsr()
@@ -110,18 +110,17 @@ def _fit(rays: ScienceRays, layouts: Sequence[ActuatorLayout], modes: Modes | No
 
     start = np.ones(normal.shape[0])
     largest = eigsh(LinearOperator(normal.shape, product), 1, tol=0.01, v0=start)[0][0]
-    # The layers' piston is unknown, so it is taken out, as the sum over the actuators sees it.
+    # Piston is unknown, so it is taken out, as the sum over the actuators sees it.
     piston = shapes.T @ weighted.sum(axis=1)
     signs = np.concatenate([layout.alive for layout in layouts]) / _gains(layouts)
     last = Operator(whitener, -(whitener @ piston)[:, None], signs[None] / (signs @ piston))
     step = min(_STEP, _LONGEST / largest)
-    projection = Operator.chain(weighted, shapes.T, last)
     return Fitting(
-        Operator.of(step * whitener.T),
-        Operator.chain(shapes, views, weighted, shapes.T, whitener),
+        Operator.chain(weighted, shapes.T, last, step * whitener.T),
+        Operator.chain(shapes, views),
         1 - _FORGOTTEN,
-        Operator.chain(rays.reading, projection),
-        rays.lifting and Operator.chain(rays.lifting, projection),
+        rays.reading,
+        rays.lifting,
         top_gain=float(np.clip(_LONGEST / (step * largest), 1, 2)),
     )
 

@@ -33,7 +33,9 @@ class Modes(NamedTuple):
 
 
 class ScienceRays:
-    """The phase at P points of the pupil in each of D directions, one direction after another.
+    """The phase at P points of the pupil in each of D directions.
+
+    Its rows go down the pupil in all the directions together, so each thread keeps to its own part.
 
     Attributes
     ----------
@@ -57,8 +59,10 @@ class ScienceRays:
                 f"a fit over {len(self._beams)} directions crosses the layers {count} times, past "
                 f"the size limit of {MAX_CROSSINGS}; 3 x 3 or 5 x 5 directions are enough"
             )
-        areas = np.tile(fine.areas.ravel()[self._points], len(self._beams))
-        self.areas = areas / (4 * len(self._beams))
+        rows = np.tile(self._points // fine.nodes.shape[1], len(self._beams))
+        self._order = np.argsort(rows, kind="stable")
+        self._direction, self._point = np.divmod(self._order, len(self._points))
+        self.areas = fine.areas.ravel()[self._points[self._point]] / (4 * len(self._beams))
         resampled, views = zip(
             *(self._layer(layer, model.problem.size) for layer in layers), strict=True
         )
@@ -71,13 +75,12 @@ class ScienceRays:
 
     def less_pistons(self, phase: Array) -> Array:
         """Return a (D P,) phase with zero mean in each direction."""
-        each = phase.reshape(-1, len(self._points))
-        areas = self.areas[: len(self._points)]
-        return np.ravel(each - (each @ areas / areas.sum())[:, None])
+        sums = np.bincount(self._direction, self.areas * phase)
+        return phase - (sums / np.bincount(self._direction, self.areas))[self._direction]
 
     def mean(self, phases: Array) -> Array:
         """Return the (P, K) mean over the directions of (D P, K) phases."""
-        return phases.reshape(len(self._beams), len(self._points), -1).mean(axis=0)
+        return self._in_each_direction().T @ phases / len(self._beams)
 
     def surfaces(
         self, mirrors: Sequence[ActuatorLayout], modes: Modes | None
@@ -100,7 +103,7 @@ class ScienceRays:
 
     def _in_each_direction(self) -> sparse.csr_array:
         """Return the matrix that repeats a phase in the pupil."""
-        return sparse.vstack([sparse.eye_array(len(self._points))] * len(self._beams), "csr")
+        return sparse.eye_array(len(self._points), format="csr")[self._point]
 
     def _layer(self, layer: PriorLayer, size: int) -> tuple[sparse.csr_array, sparse.csr_array]:
         native = layer.grid
@@ -119,9 +122,8 @@ class ScienceRays:
 
     def _view(self, grid: LayerGrid, is_fine: bool) -> tuple[Array, sparse.csr_array]:
         """Return x and y of the nodes that are seen, and the matrix from them to the phase."""
-        view = sparse.vstack(
-            [grid.interpolation(beam, self._points) for beam in self._beams], "csr"
-        )
+        views = [grid.interpolation(beam, self._points) for beam in self._beams]
+        view = sparse.vstack(views, "csr")[self._order]
         view.eliminate_zeros()
         used = np.flatnonzero(np.bincount(view.indices))
         used = _by_parity(used, grid.shape[1]) if is_fine else used

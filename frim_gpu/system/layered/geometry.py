@@ -15,7 +15,7 @@ from scipy import sparse
 
 from frim_gpu.grid import Grid, fill_fraction
 from frim_gpu.support.checks import Array
-from frim_gpu.system.kriging import krige
+from frim_gpu.system.kriging import kriging_weights
 
 MAX_SIDE = 2048
 """The most samples across a layer, or across a sensor."""
@@ -128,22 +128,24 @@ class Beam:
         return gradients @ bilinear(np.floor(places).astype(np.intp), places % 1, self.shape)
 
     def _kriged(self) -> sparse.csr_array:
-        """Take each subaperture's samples from the same few points, those nearest to its centre."""
+        """Take each subaperture's samples from the square window of points around its centre."""
         averaged = self._averaged(self.samples)
         side = self.samples + 1
         step = self.spacing(0)
         square = np.argwhere(np.ones((side, side)))
         places = np.argwhere(self.grid.mask)[:, None] * self.samples + square
-        points = self.crossings(np.arange(math.prod(self.shape)), 0) / step
-        near, weights = krige(
-            points, self.in_pupil(places[..., ::-1] * step) / step, (side + 1) ** 2
-        )
+        targets = (self.in_pupil(places[..., ::-1] * step) - self.corner(0))[..., ::-1] / step
+        window = np.minimum(side + 1, self.shape)
+        firsts = np.floor(targets.mean(axis=1) - window / 2 + 1 + 1e-9).astype(np.intp)
+        nodes = firsts.clip(0, self.shape - window)[:, None] + np.argwhere(np.ones(window))
+        near = nodes @ [self.shape[1], 1]
+        weights = kriging_weights(nodes, targets)
         rows = np.arange(averaged.shape[0]).repeat(side**2)
         columns = places @ [self.grid.mask.shape[1] * self.samples + 1, 1]
         shares = averaged[rows, np.tile(columns.ravel(), 2)].reshape(2, -1, side**2, 1)
         values = (weights @ shares).ravel()
         entries = values, np.tile(near.ravel(), 2), np.arange(0, len(values) + 1, near.shape[1])
-        return sparse.csr_array(entries, (averaged.shape[0], len(points)))
+        return sparse.csr_array(entries, (averaged.shape[0], math.prod(self.shape)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,19 +8,22 @@ from scipy import sparse
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.layered.layers import LAYER, Layers
-from frim_gpu.backends.numba.layered.rays import SHIFT, WINDOW, Columns, Rays, SlicedRows
+from frim_gpu.backends.numba.layered.rays import SHIFT, WINDOW, Rays, SlicedRows, SparseRays
 from frim_gpu.backends.numba.layered.stars import ROOM, STAR, Stars
+from frim_gpu.backends.numba.layered.turned import Sampled, has_windows, lay_out_turned
 from frim_gpu.backends.numba.layout import Layout, lay_out_prior
 from frim_gpu.backends.numba.pinning import Pinned
 from frim_gpu.backends.numba.planes import Planes, end, lay_out, position
 from frim_gpu.backends.schedule import slice_matrix
 from frim_gpu.support.checks import Array
-from frim_gpu.system.layered.geometry import Beam, LayerGrid, square_weights
+from frim_gpu.system.layered.geometry import Beam, LayerGrid
 from frim_gpu.system.layered.problem import LayeredProblem, LayeredTuning
 from frim_gpu.system.layered.whitening import low_modes, pairs
 from frim_gpu.system.problem import Tuning
 
 _SQUARE = np.argwhere(np.ones((2, 2)))
+_WIDER = np.argwhere(np.ones((3, 3)))
+_FEW_ROWS = 64
 
 
 class LayeredLayout(Layout):
@@ -42,19 +45,19 @@ class LayeredLayout(Layout):
         shifted = np.array([self._is_shifted(beam) for beam in beams])
         direct = shifted & [b.samples == 2 and b.pupil is None and not b.rotation for b in beams]
         traced = shifted & ~direct & [4 * len(b.used) > math.prod(b.shape) for b in beams]
-        ways = [np.repeat(chosen, 2 * stars["count"]) for chosen in (traced, ~direct & ~traced)]
+        is_other = np.repeat(~direct & ~traced, 2 * stars["count"])
         shifts = self._shifts(stars, np.flatnonzero(direct))
-        others = problem.sensing[ways[1]]
-        sampled = self._samples(np.flatnonzero(traced), cell_of[ways[0]], 2 * half)
-        rest = self._rows(others, cell_of[ways[1]], self.places), self._columns(others)
-        rays = Rays(shifts, *sampled[:4], *rest, half)
+        others = self._sparse_rays(problem.sensing[is_other], cell_of[is_other])
+        star_cells = np.split(cell_of, 2 * stars["pair"][1:])
+        *sampled, free = self._samples(np.flatnonzero(traced), star_cells, 2 * half)
+        rays = Rays(shifts, *sampled, others, half)
         nodes = np.flatnonzero(np.broadcast_to(problem.grid.nodes, problem.shape))
         reading = self._rows(problem.reading, nodes, self.places)
         rows = int(shifts["rows"].max(initial=0))
         self.grid = Stars(stars, cells, focus, rays, rows, reading, int(problem.grid.nodes.sum()))
         self.prior = Layers(self._layers, self._tables[0].value, rays)
         work = int(self._layers["last_place"][-1])
-        self.lengths = 2 * half, work, sampled[4], 3 * half + ROOM * len(stars)
+        self.lengths = 2 * half, work, free, 3 * half + ROOM * len(stars)
 
     def prepare(self, tuning: Tuning) -> tuple[Array, int]:
         """Adopt the layers' stiffness. Return the correlations, and a new number for the tuning."""
@@ -117,46 +120,54 @@ class LayeredLayout(Layout):
             return False
         return all(layer.grid.is_shift(beam) for layer in self._problem.layers)
 
-    def _samples(
-        self, chosen: Array, cells: Array, free: int
-    ) -> tuple[Array, Array, SlicedRows, SlicedRows, int]:
-        """Return the windows, the gradients and their transpose, and the first place left free."""
+    def _samples(self, chosen: Array, star_cells: list[Array], free: int) -> tuple[Any, ...]:
+        """Return the fields of `Rays` from `forward` to `transposed`, and the first free place."""
         beams = [self._problem.beams[k] for k in chosen]
-        star_samples = []
-        for beam in 2 * beams:  # The samples, and then their adjoints, which lie among zeros.
-            star_samples.append(lay_out(beam.shape, free, simd.round_up(beam.shape[1] // 2 + 2)))
-            free = end(star_samples[-1])
-        windows: Any = np.empty((2, len(self._layers), len(beams), 4), WINDOW)
+        planes = []
+        for beam in beams:  # The samples, and then their adjoints, which lie among zeros.
+            stride = simd.round_up(beam.shape[1] // 2 + 2)
+            samples = lay_out(beam.shape, free, stride)
+            adjoints = lay_out(beam.shape, end(samples), stride)
+            planes.append((samples, adjoints))
+            free = end(adjoints)
+        windows: Any = np.empty((2, len(self._layers), len(beams)), WINDOW)
         for k, j in np.ndindex(windows.shape[1:3]):
-            windows[:, k, j] = self._windows(
-                k, beams[j], star_samples[j], star_samples[len(beams) + j]
-            )
-        forward, backward = windows.reshape(2, len(self._layers), -1)
-        places = [
-            position(planes, *np.divmod(beam.used, beam.shape[1]))
-            for planes, beam in zip(star_samples, 2 * beams, strict=True)
+            windows[:, k, j] = self._windows(k, beams[j], *planes[j])
+        stars = [
+            Sampled(b, *p, star_cells[k]) for b, p, k in zip(beams, planes, chosen, strict=True)
         ]
-        samples, adjoints = np.split(np.concatenate([cells[:0], *places]), 2)
-        blocks = [sparse.csr_array((0, 0)), *(beam.gradients[:, beam.used] for beam in beams)]
-        matrix = sparse.block_diag(blocks, "csr")
-        both = self._rows(matrix, cells, samples), self._rows(matrix.T.tocsr(), adjoints, cells)
-        return forward.T.copy(), backward.copy(), *both, free
+        dtype = self._problem.dtype
+        turned, free = lay_out_turned([s for s in stars if has_windows(s.beam, dtype)], free)
+        gradients = self._gradients([s for s in stars if not has_windows(s.beam, dtype)])
+        return windows[0].T.copy(), windows[1].copy(), turned, *gradients, free
 
-    def _windows(self, k: int, beam: Beam, samples: Planes, adjoints: Planes) -> list[list[Any]]:
-        """Return the windows from a layer to each plane of a star's samples, and those back."""
+    def _gradients(self, stars: list[Sampled]) -> tuple[SlicedRows, SlicedRows]:
+        """Return the rows from some stars' samples to their cells, and the transpose."""
+        nothing = np.empty(0, np.intp)
+        parts = [(nothing, nothing, nothing)]
+        blocks = [sparse.csr_array((0, 0))]
+        for beam, *planes, cells in stars:
+            used = np.divmod(beam.used, beam.shape[1])
+            parts.append((position(planes[0], *used), position(planes[1], *used), cells))
+            blocks.append(beam.gradients[:, beam.used])
+        samples, adjoints, cells = map(np.concatenate, zip(*parts, strict=True))
+        matrix = sparse.block_diag(blocks, "csr")
+        return self._rows(matrix, cells, samples), self._rows(matrix.T.tocsr(), adjoints, cells)
+
+    def _windows(self, k: int, beam: Beam, samples: Planes, adjoints: Planes) -> list[Any]:
+        """Return the window from a layer to a star's samples, and the one back."""
         layer = self._problem.layers[k]
         planes = self._planes[k]
-        first = self._layers["place"][k]
-        corner, within = _place(layer.grid, beam)
-        weights = layer.amplitude * square_weights(within)
-        forward = []
-        backward = []
-        for offset in _SQUARE:
-            nodes = first + position(planes, *(corner + offset + _SQUARE).T)
-            sizes = *(beam.shape - offset + 1) // 2, samples.stride, planes.stride
-            forward.append((position(samples, *offset), *sizes, nodes, weights))
-            sizes = *(beam.shape - offset + 2) // 2, planes.stride, adjoints.stride
-            backward.append((nodes[0], *sizes, position(adjoints, *(offset - _SQUARE).T), weights))
+        corner, (down, across) = _place(layer.grid, beam)
+        weights = np.array([[1 - down, down], [1 - across, across]]) * [[layer.amplitude], [1]]
+
+        def nodes(offsets: Array) -> Array:
+            return self._layers["place"][k] + position(planes, *(corner + offsets).T)
+
+        sizes = *np.add(beam.shape, 1) // 2, samples.stride, planes.stride
+        forward = *sizes, position(samples, *_SQUARE.T), nodes(_WIDER), *weights
+        sizes = *np.add(beam.shape, 2) // 2, planes.stride, adjoints.stride
+        backward = *sizes, nodes(_SQUARE), position(adjoints, *(_WIDER - 1).T), *weights[:, ::-1]
         return [forward, backward]
 
     def _rows(self, matrix: sparse.csr_array, targets: Array, places: Array) -> SlicedRows:
@@ -166,7 +177,7 @@ class LayeredLayout(Layout):
         sliced = slice_matrix(whole, np.array([0, whole.shape[0]]), simd.LANES, self._problem.dtype)
         return SlicedRows(targets.astype(np.uint32), sliced)
 
-    def _columns(self, matrix: sparse.csr_array) -> Columns:
+    def _sparse_rays(self, matrix: sparse.csr_array, cells: Array) -> SparseRays:
         parts = [matrix[:, layer.nodes] for layer in self._problem.layers]
         places = [
             self.places[layer.nodes][part.indices]
@@ -174,8 +185,16 @@ class LayeredLayout(Layout):
         ]
         firsts = np.cumsum([0] + [part.nnz for part in parts[:-1]])
         starts = firsts[:, None] + [part.indptr for part in parts]
-        values = np.concatenate([part.data for part in parts]).astype(self._problem.dtype)
-        return Columns(starts.astype(np.uint32), np.concatenate(places).astype(np.uint32), values)
+        room = np.zeros(simd.LANES, int)
+        values = np.concatenate([*(part.data for part in parts), room])
+        sliced = slice(0 if len(cells) < _FEW_ROWS else None)
+        return SparseRays(
+            cells.astype(np.uint32),
+            starts.astype(np.uint32),
+            np.concatenate([*places, room]).astype(np.uint32),
+            values.astype(self._problem.dtype),
+            self._rows(matrix[sliced], cells[sliced], self.places),
+        )
 
 
 def _place(grid: LayerGrid, beam: Beam) -> tuple[Array, Array]:

@@ -6,8 +6,8 @@ The x slopes of all the stars come first, and the y slopes lie `half` further on
 A star that sees a layer at half its pitch, as one shift, reads 4 × 4 nodes for each cell. Those
 are unit-stride loads from the four planes, with separable weights. If its sensor is turned, or
 sampled otherwise, the layers are first added up on its samples, which lie in four planes too, and
-sparse rows take the gradients. Any other star, and the phase that is written out, go through
-sparse rows alone.
+`turned.py` or else sparse rows take the gradients. Any other star, and the phase that is written
+out, go through sparse rows alone.
 """
 
 from typing import Any, NamedTuple
@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from frim_gpu.backends.numba import simd
+from frim_gpu.backends.numba.layered.turned import Turned
 from frim_gpu.backends.numba.products.gathers import slice_sums
 from frim_gpu.backends.numba.simd import LANES, Vector, inline, kernel, load, store
-from frim_gpu.backends.numba.team import banded
+from frim_gpu.backends.numba.team import Team, banded
 from frim_gpu.backends.schedule import Sliced
 from frim_gpu.support.checks import Array
 
@@ -30,10 +31,12 @@ the places of the first cell's first 2 × 2 nodes, and how far past them its cor
 
 
 WINDOW = np.dtype(
-    [(name, np.int64) for name in ("first", "rows", "width", "stride", "source_stride")]
-    + [("sources", np.int64, 4), ("weights", np.float64, 4)]
+    [(name, np.int64) for name in ("rows", "width", "stride", "source_stride")]
+    + [("targets", np.int64, 4), ("sources", np.int64, 9)]
+    + [("down", np.float64, 2), ("across", np.float64, 2)]
 )
-"""A part of a plane, and the first places and the weights of four parts that are added to it."""
+"""A part of four planes, to which a shifted part of four others is added. It has the places of the
+first 2 × 2 nodes and of the 3 × 3 that they read, and the bilinear weights along each axis."""
 
 
 class SlicedRows(NamedTuple):
@@ -43,55 +46,76 @@ class SlicedRows(NamedTuple):
     sliced: Sliced
 
 
-class Columns(NamedTuple):
-    """The same rows for each layer alone, by which the transpose is scattered."""
+class SparseRays(NamedTuple):
+    """The rows of any other stars, layer by layer, so that the transpose can be scattered.
 
+    Many rows are `sliced` too. A few long ones are not, since most of a slice would be padding.
+    """
+
+    cells: Array
     starts: Array  # (L, R + 1)
-    places: Array
+    places: Array  # These two have room for a last whole vector.
     values: Array
+    sliced: SlicedRows
 
 
 class Rays(NamedTuple):
     """All of S. The samples, and then their adjoints, follow the cells in one array."""
 
     shifts: Array  # (L, stars)
-    forward: Array  # (4 × stars, L) windows, from the layers to each plane of samples.
-    backward: Array  # (L, 4 × stars), from their adjoints.
+    forward: Array  # (stars, L) windows, from the layers to the samples.
+    backward: Array  # (L, stars), from their adjoints.
+    turned: Turned
     gradients: SlicedRows
     transposed: SlicedRows
-    others: SlicedRows
-    columns: Columns
+    others: SparseRays
     half: int
 
 
 @inline
 def _add_window(window: Any, adding: bool, source: Array, out: Array) -> None:
     zero = simd.zero(out)
-    (n0, n1, n2, n3) = window.sources
-    weights = window.weights
-    a = zero + weights[0]
-    b = zero + weights[1]
-    c = zero + weights[2]
-    d = zero + weights[3]
-    first = window.first
+    across = zero + window.across[0], zero + window.across[1]
+    up = zero + window.down[0]
+    down = zero + window.down[1]
+    t00, t01, t10, t11 = window.targets
+    s00, s01, s02, s10, s11, s12, s20, s21, s22 = window.sources
     width = window.width
     stride = window.stride
-    other = window.source_stride
+    source_stride = window.source_stride
     for row in range(window.rows):
         for j in range(0, width, LANES):
-            i = row * other + j
-            place = first + row * stride + j
-            total = a * load(source, n0 + i) + b * load(source, n1 + i)
-            total += c * load(source, n2 + i) + d * load(source, n3 + i)
-            store(out, place, total + load(out, place) if adding else total)
+            i = row * source_stride + j
+            top = _between(source, s00 + i, s01 + i, s02 + i, across)
+            middle = _between(source, s10 + i, s11 + i, s12 + i, across)
+            bottom = _between(source, s20 + i, s21 + i, s22 + i, across)
+            k = row * stride + j
+            _put(out, t00 + k, adding, up * top[0] + down * middle[0])
+            _put(out, t01 + k, adding, up * top[1] + down * middle[1])
+            _put(out, t10 + k, adding, up * middle[0] + down * bottom[0])
+            _put(out, t11 + k, adding, up * middle[1] + down * bottom[1])
+
+
+@inline
+def _between(source: Array, a: int, b: int, c: int, weights: Any) -> tuple[Vector, Vector]:
+    """Interpolate between the first two of three columns, and between the last two."""
+    left, right = weights
+    middle = load(source, b)
+    return left * load(source, a) + right * middle, left * middle + right * load(source, c)
+
+
+@inline
+def _put(out: Array, place: int, adding: bool, values: Vector) -> None:
+    store(out, place, values + load(out, place) if adding else values)
 
 
 @banded
 def trace(start: int, stop: int, rays: Rays, w: Array, cells: Array) -> None:
-    """Set some planes of samples to the sum of the layers. A plane counts as `LANES`."""
+    """Set some stars' samples to the sum of the layers. A star counts as `LANES`."""
     for windows in rays.forward[start // LANES : stop // LANES]:
-        for layer in range(len(windows)):
-            _add_window(windows[layer], layer > 0, w, cells)
+        _add_window(windows[0], False, w, cells)
+        for window in windows[1:]:
+            _add_window(window, True, w, cells)
 
 
 @inline
@@ -162,8 +186,7 @@ def scatter(rays: Rays, layer: int, cells: Array, w: Array) -> None:
         _scatter(shift, rays.half, cells, w)
     for window in rays.backward[layer]:
         _add_window(window, True, cells, w)
-    targets = rays.others.targets
-    (starts, places, values) = rays.columns
+    targets, starts, places, values, _ = rays.others
     for row in range(len(targets)):
         value = cells[targets[row]]
         for k in range(starts[layer, row], starts[layer, row + 1]):
@@ -204,6 +227,26 @@ def _scatter(shift: Any, half: int, cells: Array, w: Array) -> None:
             last_x = x
             last_above = above
             last_rise = rise
+
+
+@inline
+def gather_others(team: Team, rays: SparseRays, w: Array, cells: Array) -> None:
+    """Set the cells of the stars that go through sparse rows alone."""
+    if len(rays.sliced.targets):
+        gather_rows(team, len(rays.cells), 512, rays.sliced, w, cells)
+    else:
+        _gather_long_rows(team, LANES * len(rays.cells), LANES, rays, w, cells)
+
+
+@banded
+def _gather_long_rows(start: int, stop: int, rays: SparseRays, w: Array, cells: Array) -> None:
+    for row in range(start // LANES, stop // LANES):
+        sums = simd.zero(w)
+        for starts in rays.starts:
+            end = np.intp(starts[row + 1])
+            for k in range(starts[row], end, LANES):
+                sums += simd.load_first(rays.values, k, end - k) * simd.gather(rays.places, k, w)
+        cells[rays.cells[row]] = simd.total(sums)
 
 
 @banded

@@ -10,7 +10,15 @@ import numpy as np
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.fried import blank
-from frim_gpu.backends.numba.layered.rays import Rays, SlicedRows, gather_rows, gather_shifts, trace
+from frim_gpu.backends.numba.layered.rays import (
+    Rays,
+    SlicedRows,
+    gather_others,
+    gather_rows,
+    gather_shifts,
+    trace,
+)
+from frim_gpu.backends.numba.layered.turned import take_gradients, transpose_gradients
 from frim_gpu.backends.numba.simd import LANES, Vector, inline, kernel, load, store
 from frim_gpu.backends.numba.team import Team, banded
 from frim_gpu.support.checks import Array
@@ -175,9 +183,12 @@ def sense(
     rays = grid.rays
     gather_shifts(team, LANES * grid.rows, 8 * LANES, rays, w, adjoint)
     trace(team, LANES * len(rays.forward), LANES, rays, w, adjoint)
+    turned = LANES * len(rays.turned.sensors), LANES, rays.turned, rays.half, adjoint
+    take_gradients(team, *turned)
     gather_rows(team, len(rays.gradients.targets), 512, rays.gradients, adjoint, adjoint)
-    gather_rows(team, len(rays.others.targets), 512, rays.others, w, adjoint)
+    gather_others(team, rays.others, w, adjoint)
     sums = _misfit(team, LANES * len(grid.stars), LANES, grid, weights, data, adjoint)
+    transpose_gradients(team, *turned)
     gather_rows(team, len(rays.transposed.targets), 512, rays.transposed, adjoint, adjoint)
     return sums
 

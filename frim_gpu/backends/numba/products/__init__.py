@@ -13,12 +13,13 @@ from scipy import sparse
 
 from frim_gpu.backends.numba import simd
 from frim_gpu.backends.numba.pinning import Pinned, unpinner
-from frim_gpu.backends.numba.products import gathers, runs, windows
+from frim_gpu.backends.numba.products import gathers, runs, segments, windows
 from frim_gpu.backends.numba.products.tables import (
     COLLECT,
     DENSE,
     GATHER,
     RUNS,
+    SEGMENTS,
     SPREAD,
     ZERO,
     Tables,
@@ -33,8 +34,8 @@ from frim_gpu.support.matrices import Matrix
 _GRAIN = 30_000  # Gathered entries: about 20 µs of work.
 
 
-def lay_out(matrix: Matrix, dtype: np.dtype, width: int | None = None) -> Tables:
-    """Return a sparse matrix in the layout that suits it."""
+def lay_out(matrix: Matrix, dtype: np.dtype, width: int | None, may_round: bool) -> Tables:
+    """Return a sparse matrix in the layout that suits it, which `may_round` it to 16 bits."""
     rows = sparse.csr_array(matrix, dtype=dtype, copy=True)
     rows.check_format(full_check=True)
     rows.sum_duplicates()
@@ -44,7 +45,10 @@ def lay_out(matrix: Matrix, dtype: np.dtype, width: int | None = None) -> Tables
     as_runs = runs.lay_out(rows)
     if as_runs and runs.shares_weights(as_runs):
         return as_runs
-    return windows.lay_out(rows, width) or as_runs or gathers.lay_out(rows)
+    if not may_round:
+        return as_runs or gathers.lay_out(rows)
+    as_windows = windows.lay_out(rows, width)
+    return as_windows or as_runs or segments.lay_out(rows) or gathers.lay_out(rows)
 
 
 class Stage(NamedTuple):
@@ -62,20 +66,24 @@ class Stage(NamedTuple):
 class Product:
     """A copy of an operator, whose `address` `apply` takes. x or out may be a grid this wide."""
 
-    def __init__(self, operator: Operator, dtype: np.dtype, width: int | None = None) -> None:
+    def __init__(
+        self, operator: Operator, dtype: np.dtype, width: int | None = None, may_round: bool = True
+    ) -> None:
         self.address = 0
         self._stages = []
         for factor in reversed(operator.stages):
-            self._stages.append(Pinned(_stage(factor, dtype, width, self.address)))
+            self._stages.append(Pinned(_stage(factor, dtype, width, may_round, self.address)))
             self.address = self._stages[-1].address
 
 
-def _stage(factor: Operator, dtype: np.dtype, width: int | None, following: int) -> Stage:
+def _stage(
+    factor: Operator, dtype: np.dtype, width: int | None, may_round: bool, following: int
+) -> Stage:
     matrix = factor.matrix
     is_dense = not sparse.issparse(factor.matrix)
     parts = matrix if is_dense else np.empty((0, 0)), factor.left.T, factor.right
     dense, left, right = (np.array(part, dtype, order="C") for part in parts)
-    layout = tables(DENSE, dtype) if is_dense else lay_out(matrix, dtype, width)
+    layout = tables(DENSE, dtype) if is_dense else lay_out(matrix, dtype, width, may_round)
     rows = len(layout.starts) // 2 if layout.layout == RUNS else matrix.shape[0]
     work = matrix.size / (1 if layout.layout == GATHER else 8)
     grain = int(rows * _GRAIN / (work + 1)) + simd.LANES
@@ -83,8 +91,8 @@ def _stage(factor: Operator, dtype: np.dtype, width: int | None, following: int)
     return Stage(layout, dense, left, right, grain, following, result)
 
 
-_unpin_stage = unpinner(lambda dtype: _stage(Operator.zero(1, 1), dtype, None, 0))
-_unpin_team = unpinner(lambda _: WorkerPool().team.value)
+_unpin_stage = unpinner(lambda dtype: _stage(Operator.zero(1, 1), dtype, None, False, 0))
+unpin_team = unpinner(lambda _: WorkerPool().team.value)
 
 
 @simd.cached
@@ -104,13 +112,15 @@ def apply(pool: int, address: int, x: Array, y: Array, out: Array) -> None:
 @kernel
 def _apply_stage(pool: int, address: int, x: Array, y: Array, out: Array) -> None:
     t, dense, left, right, grain, _, _ = _unpin_stage(out, address)
-    team = _unpin_team(out, pool)
+    team = unpin_team(out, pool)
     if t.layout == DENSE:
         _multiply(team, len(out), grain, dense, x, out)
     elif t.layout == RUNS:
         runs.multiply(team, len(t.starts) // 2 - 1, grain, t.starts, t.places, t.weights, x, out)
     elif t.layout == GATHER:
         gathers.multiply(team, len(out), grain, t.starts, t.places, t.weights, x, out)
+    elif t.layout == SEGMENTS:
+        segments.multiply(team, grain, t, x, out)
     elif t.layout == COLLECT:
         windows.collect(t.width, t.places, t.weights, t.shorts, t.pairs, x, out)
     elif t.layout == SPREAD:
@@ -134,7 +144,7 @@ class SparseProduct:
         self._recipe = (matrix, dtype, width)
         self._shape = matrix.shape
         self._dtype = dtype
-        self._product = Product(Operator.of(matrix), dtype, width)
+        self._product = Product(Operator.of(matrix), dtype, width, may_round=width is not None)
         self._team = WorkerPool().team
         vector = numba.typeof(np.empty(0, dtype))
         self._apply = apply.compile((numba.intp, numba.intp, vector, vector, vector))

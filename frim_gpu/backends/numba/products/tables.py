@@ -7,7 +7,7 @@ import numpy as np
 from frim_gpu.backends.numba import simd
 from frim_gpu.support.checks import Array
 
-ZERO, DENSE, RUNS, GATHER, COLLECT, SPREAD = range(6)
+ZERO, DENSE, RUNS, GATHER, COLLECT, SPREAD, SEGMENTS = range(7)
 
 
 class Tables(NamedTuple):
