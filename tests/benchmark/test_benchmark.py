@@ -5,7 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
+from bench.low_rank.product import LowRankProduct, TiledMatrix
 from frim_gpu.benchmark.peers import DENSE, DENSE_BATCH, DIRECT, MULTIGRID, fourier, peers
 from frim_gpu.benchmark.survey import contenders
 from frim_gpu.benchmark.workload import Workload
@@ -58,3 +60,17 @@ def test_a_missing_cublas_costs_only_its_row(monkeypatch):
     with pytest.warns(UserWarning, match="no row for cuBLAS.*libcublas"):
         names = [contender.name for contender in peers(Workload(6, frames=2), gpu=True)]
     assert names[-1] == DENSE_BATCH
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_tile_low_rank_peer_is_the_product_of_its_matrix(threads):
+    random = np.random.default_rng(0)
+    rows, columns = (random.uniform(0, 1, (n, 2)) for n in (150, 333))
+    matrix = np.exp(-cdist(rows, columns)).astype(np.float32)
+    slopes = random.normal(size=333).astype(np.float32)
+    tiled = TiledMatrix(matrix, rows, columns, (32, 64))
+    assert np.allclose(LowRankProduct(tiled, 0, threads)(slopes), matrix @ slopes, atol=1e-3)
+    compressed = LowRankProduct(tiled, 0.03, threads)
+    assert compressed.compression > 2
+    assert np.std(compressed(slopes) - matrix @ slopes) < 0.05
