@@ -91,7 +91,8 @@ def test_soapy():
     assert np.std((loop.phase - truth)[nodes]) < 0.3 * truth[nodes].std()
     sim.config.wfss[0].eReadNoise = 1.0
     sim.config.wfss[0].GSMag = 40.0  # A closed shutter.
-    sim.loopFrame()
+    for _ in range(2):  # Soapy reconstructs the frame before.
+        sim.loopFrame()
     assert loop.held
 
 

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import frim_gpu as fg
-from frim_gpu.backends.numba.products import runs, windows
+from frim_gpu.backends.numba.products import runs, segments, windows
+from frim_gpu.backends.numba.products.tables import SEGMENTS
 from frim_gpu.backends.products import dense_product, product
 from frim_gpu.control import Mirror, PseudoOpenLoop
 from frim_gpu.control.supervision.predictor import Learner
@@ -44,6 +45,31 @@ def test_each_layout_of_a_product(height, width, count, seed):
         x, out = (random.normal(size=length).astype(np.float32) for length in matrix.shape[::-1])
         pickle.loads(pickle.dumps(product(matrix, x.dtype, width)))(x, out)
         assert np.allclose(out, matrix @ x, atol=1e-3)
+
+
+def banded_rows(height, width, random):
+    """Each row has a few runs of neighbouring columns, and the last reaches the last column."""
+    firsts = random.integers(width - 10, size=(height, 3, 1))
+    firsts[-1] = width - 11
+    values = random.normal(size=(height, 3, 11)) * (random.random((height, 1, 1)) > 0.1)
+    rows = np.arange(height).repeat(33)
+    columns = np.ravel(firsts + np.arange(11))
+    return sparse.csr_array((values.ravel(), (rows, columns)), (height, width), np.float32)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_segments_keep_every_row_and_column_in_any_unit(unit):
+    random = np.random.default_rng(0)
+    matrix = banded_rows(2501, 700, random)
+    x = random.normal(size=700).astype(np.float32)
+    expected = matrix @ x
+    out = np.zeros_like(expected)
+    rows, columns = (np.where(random.random(n) < 0.3, unit, 1).astype("f4") for n in matrix.shape)
+    assert segments.lay_out((matrix * columns).tocsr()).layout == SEGMENTS
+    product(matrix * columns, x.dtype, 1)(x / columns, out)
+    assert np.allclose(out, expected, atol=1e-3)
+    product(matrix * rows[:, None], x.dtype, 1)(x, out)
+    assert np.allclose(out / rows, expected, atol=1e-3)
 
 
 @given(st.integers(1, 9), st.integers(1, 37), st.integers(1, 37))
@@ -142,7 +168,7 @@ def test_a_frame_on_a_gpu_is_two_launches_and_compiles_nothing(monkeypatch):
     rec = benches.reconstructor(SENSOR, "cuda", iterations=1, tracking=True)
     controller = PseudoOpenLoop.from_interaction(rec, MATRIX)
     controller.gain, controller.leak = np.float64(0.5), 0  # Any kind of number will do.
-    sky = benches.blown(SENSOR, 0.01 * np.arange(62)).astype(np.float32)
+    sky = benches.blown(SENSOR, 0.01 * np.arange(61)).astype(np.float32)
     sent, machine.stream = [np.zeros(MATRIX.shape[1])] * 2, standin.Stream(7)
     for library, transfers in ((standin, {}), (np, {"to device": 1, "to host": 1})):
         for t, frame in enumerate(sky):
@@ -151,10 +177,10 @@ def test_a_frame_on_a_gpu_is_two_launches_and_compiles_nothing(monkeypatch):
             machine.launches.clear()
             commands = controller.step(slopes)
             controller.prepare()
-            controller.skip(t == 60)
-            if controller.law.clock > 1:  # The guard waits for the first frame, and then seldom.
+            controller.skip(t == 59)
+            if controller.law.clock > 1:  # The guard waits for the first frame, and then the 126th.
                 assert machine.counts == transfers  # No allocation, compilation or other wait.
-            assert [launch.stream for launch in machine.launches] == [7] * (2 + (t == 60))
+            assert [launch.stream for launch in machine.launches] == [7] * (2 + (t == 59))
             sent.append(commands.copy() if library is np else commands.get())
         assert (sky[-1] - MATRIX @ sent[-1]).std() < 0.2 * sky.std()
     assert np.array_equal(pickle.loads(pickle.dumps(controller)).commands, commands)

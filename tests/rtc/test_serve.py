@@ -229,14 +229,15 @@ def test_auto_takes_the_quicker_back_end_and_either_gives_the_same_output(
     assert re.fullmatch(
         rf"back end {quicker}: numba takes \d+ us a frame; cuda .*", ours.messages[0][1]
     )
-    for frame in random.normal(size=(5, 2, 32)):
+    for t, frame in enumerate(random.normal(size=(5, 2, 32))):
         frame[:, 7] = frame[0, 9] = 0
         machine.counts.clear()
         for pipeline in (ours, plain):
             pipeline.raw[:] = frame.ravel()
             pipeline.process(0)
             pipeline.prepare()
-        assert machine.counts == ({"to device": 1, "to host": 1} if quicker == "cuda" else {})
+        if t:  # The guard waits for the first frame.
+            assert machine.counts == ({"to device": 1, "to host": 1} if quicker == "cuda" else {})
         assert np.allclose(ours.output, plain.output, atol=1e-3)
         assert np.allclose(ours.slopes, plain.slopes, atol=1e-5, equal_nan=True)
         assert np.isnan(ours.slopes).sum() == 2

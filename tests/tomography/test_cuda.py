@@ -73,6 +73,9 @@ def test_a_frame_and_a_loop_stay_on_the_gpu_that_was_asked_for(monkeypatch):
             standin.asarray(SLOPES, np.float32),
             standin.empty(SENSOR.nodes.shape, np.float32),
         )
+    for loop, frame in zip(loops, (slopes[0], SLOPES[0]), strict=True):
+        loop.step(frame)
+        loop.prepare()  # The guard waits for the first frame.
     machine.counts.clear()
     machine.launches.clear()
     ours.step(slopes[0], out)

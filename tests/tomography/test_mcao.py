@@ -136,6 +136,14 @@ def test_a_tip_tilt_mirror_beside_the_others_keeps_the_fit_local(name):
 
 
 @slow
+@pytest.mark.parametrize("name", STARS)
+def test_the_guard_leaves_a_healthy_field_alone(name):
+    matrix = bench(name).matrix
+    guarded, free = (loop_of(name, interaction=matrix, guard=guard) for guard in (True, False))
+    assert error(name, guarded.step) == error(name, free.step)
+
+
+@slow
 @pytest.mark.filterwarnings("error")
 def test_the_constructor_takes_the_true_matrix_and_warns_of_its_opposite():
     matrix = bench("lasers").matrix
@@ -317,6 +325,8 @@ def test_each_back_end_lifts_a_prediction_to_the_layers_as_numpy_does(compiled, 
 @slow
 def test_a_frame_allocates_no_array():
     loop, frame = loop_of("lasers"), np.zeros(LASER_SLOPES + 6, np.float32)
+    loop.step(frame)
+    loop.prepare()  # The first frame gives the guard its level.
     tracemalloc.start()
     for _ in range(100):
         loop.step(frame)

@@ -146,4 +146,6 @@ def _spread(configuration: Configuration, model: MeasurementModel) -> Array:
     sizes = configuration.sizes
     is_driven = sizes * spread > 0
     usual = np.median((sizes * spread)[is_driven]) if is_driven.any() else 0
-    return np.maximum(spread, _LEAST_SPREAD * usual / np.where(sizes > 0, sizes, np.inf))
+    # A fit over a field takes many frames to reach the actuators that it hardly sees.
+    least = usual if configuration.has_reading else _LEAST_SPREAD * usual
+    return np.maximum(spread, least / np.where(sizes > 0, sizes, np.inf))
