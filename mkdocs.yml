@@ -26,7 +26,7 @@ plugins:
             merge_init_into_class: true
             inherited_members: true
             # The second lists what only other parts of the package call.
-            filters: ["!^_", "!^(law|\\w+_law|rebuild|report_to|knows_delay|inverse|twin|move_to|system|windows)$"]
+            filters: ["!^_", "!^(law|\\w+_law|rebuild|displace|inherit|resume_from|report_to|knows_delay|inverse|twin|move_to|system|windows)$"]
 nav:
   - README.md
   - Tutorial: docs/tutorial.md

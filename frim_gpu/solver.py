@@ -177,6 +177,12 @@ class Solver(ABC):
         twin.__setstate__(self.__getstate__() | {"_request": request})
         return twin
 
+    def resume_from(self, other: Any) -> None:
+        """Take the warm start of a solver of the same system. For `serve`."""
+        if self.backend == other.backend:
+            with self.lock, other.lock:
+                self._backend.resume(other._backend.warm_start())
+
     def build_law(self, configuration: Configuration) -> Law:
         """Return a control law with `step` built in. This is for `PseudoOpenLoop`."""
         try:

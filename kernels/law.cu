@@ -27,7 +27,7 @@ template <class T>
 struct Law {
     const Settings* settings;
     Status* status;
-    const T *limits, *trust, *bounds, *envelope, *sizes, *taps;
+    const T *limits, *trust, *lower, *upper, *envelope, *origin, *sizes, *taps;
     T *commands, *output, *slopes, *pol_slopes, *phase;
     T *estimate, *held_ngs_slopes, *ngs_frames_left;
     T *safe_commands, *candidate, *bias, *gradient_mean, *gradient_size, *total;
@@ -195,15 +195,16 @@ struct Law {
             if (closed && !usable) status->age = fmax(status->age - 1, 0.0);
         }
         auto move = [&](int i, auto step) {
-            const T old = commands[i], bound = bounds[i], wanted = step(old);
+            const T old = commands[i], low = lower[i], high = upper[i], wanted = step(old);
             if (keep) {  // Only in a closed loop.
                 safe_commands[i] = candidate[i];
                 candidate[i] = old;
             }
-            const T next = clip(old + (isfinite(wanted) ? clip(wanted, change) : 0), bound);
+            const T asked = old + (isfinite(wanted) ? clip(wanted, change) : 0);
+            const T next = fmin(fmax(asked, low), high);
             commands[i] = next;
             if (fabs(next) >= envelope[i]) flags[ALARM] = 1;
-            if (conversion.scale) output[i] = next * conversion.scale[i];
+            if (conversion.scale) output[i] = (next + origin[i]) * conversion.scale[i];
         };
         extension.write(phase, planes);
         if (!closed || !usable) {
@@ -257,7 +258,8 @@ struct Law {
         }
         const Vector<T> source{through_fit ? target : total};
         (through_fit ? fit : bias_projector).apply_chain(source, [&](int i, T bias_gradient) {
-            fitted[i] = bias_gradient = fabs(commands[i]) < bounds[i] ? bias_gradient : 0;
+            const bool is_free = lower[i] < commands[i] && commands[i] < upper[i];
+            fitted[i] = bias_gradient = is_free ? bias_gradient : 0;
             gradient_mean[i] += T(recent) * (sizes[i] * bias_gradient - gradient_mean[i]);
             gradient_size[i] += T(recent) * (sizes[i] * fabs(bias_gradient) - gradient_size[i]);
         });

@@ -255,8 +255,10 @@ class PseudoOpenLoop:
         """Start again, from a mirror that holds `commands`. An open loop stays open."""
         values = checks.finite_array("commands", commands, "rad")
         bound = self.supervisor.settings.bound
+        origin = self.supervisor.origin
+        values = np.broadcast_to(values, self.commands.shape).clip(-bound - origin, bound - origin)
         with self.reconstructor.lock:
-            self.supervisor.reset(np.broadcast_to(values.clip(-bound, bound), self.commands.shape))
+            self.supervisor.reset(values)
         self._pending = False
         self.reconstructor.reset()
         if self.noise_tuner:
@@ -312,6 +314,22 @@ class PseudoOpenLoop:
         self.supervisor.strokes = strokes
         self._attach(replace(self.law.configuration, conversion=conversion))
         self.reset()
+
+    def displace(self, origin: Array, reference: Array, strokes: Array) -> None:
+        """Add an `origin` to the output, within these strokes, and take another reference.
+
+        The loop goes on about them as it did before. For `serve`.
+        """
+        self.prepare()
+        self.supervisor.origin = origin
+        self.supervisor.strokes = strokes
+        self.supervisor.limit()
+        self.law.put(self.law.reference, reference)
+
+    def inherit(self, other: "PseudoOpenLoop") -> None:
+        """Go on with what another loop of the same sensors and mirrors has found. For `serve`."""
+        self.supervisor.inherit(other.supervisor)
+        self.reconstructor.resume_from(other.reconstructor)
 
     def __getstate__(self) -> dict[str, Any]:
         saved = self.law.configuration, self._saved()

@@ -38,6 +38,9 @@ class Estimator(Protocol):
     def update(self, *, r0: float | None = None, noise: Any = None) -> None:
         """Assume another r0 or noise."""
 
+    def resume_from(self, other: Any) -> None:
+        """Take another's past frames for its own."""
+
     def build_law(self, configuration: Configuration) -> Law:
         """Return a control law with `step` built in."""
 

@@ -164,8 +164,8 @@ def warm_start_at(gain: float, fit_warm_start: float, has_reading: bool) -> floa
 class Conversion(NamedTuple):
     """From a camera's own order and units, and to a mirror's. An empty array is not applied.
 
-    slopes = (raw[source] − reference) factor, and output = commands scale. A slope is missing if
-    its raw value and raw[partner], that of the other axis, are both zero. A partner may be -1.
+    slopes = (raw[source] − reference) factor, and output = (commands + origin) scale. A slope is
+    missing if it and raw[partner], that of the other axis, are both zero. A partner may be -1.
     """
 
     source: Array = np.empty(0, np.intp)

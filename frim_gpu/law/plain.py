@@ -83,6 +83,8 @@ class Law:
     state : State
     results : Results
         Where the last frame's slopes were: on the host, or on a GPU.
+    reference : (Σ 2M,) or (0,) ndarray
+        That of the `Conversion`, which may be `put` again.
     settings : dict
         The host's copy of them.
     clock : int
@@ -116,6 +118,8 @@ class Law:
         self.flags = np.zeros(2)
         self.state, self._block = allocate(configuration, self._zeros, dtype)
         self.results = split_results(self._block, configuration)
+        self.reference = self._zeros(configuration.conversion.reference.shape, dtype)
+        self.put(self.reference, configuration.conversion.reference)
 
     @np.errstate(over="ignore", invalid="ignore")
     def step(self, slopes: Array, weights: Array | None) -> None:
@@ -129,7 +133,7 @@ class Law:
         if c.has_reading and c.recursion and self._solution:
             s.estimate[:] = 0 if self.held else c.reading @ c.recursion.colour(self._solution())
         self._command()
-        s.output[:] = s.commands[: len(scale)] * scale
+        s.output[:] = (s.commands + s.origin)[: len(scale)] * scale
 
     def prepare(self) -> None:
         """Do what did not need to be done before the commands were out."""
@@ -233,11 +237,11 @@ class Law:
         return self.state.status.view(STATUS)[0]
 
     def _convert(self, raw: Array) -> Array:
-        source, partner, reference, factor, _ = self.configuration.conversion
+        source, partner, _, factor, _ = self.configuration.conversion
         if not len(factor):
             return raw
         ordered = raw[source] if len(source) else raw
-        self.state.slopes[:] = (ordered - reference) * factor
+        self.state.slopes[:] = (ordered - self.reference) * factor
         if len(partner):
             self.state.slopes[(ordered == 0) & (raw[partner] == 0) & (partner >= 0)] = np.nan
         return self.state.slopes
@@ -311,7 +315,7 @@ class Law:
         else:
             move = settings.gain * (self._fit() - s.commands) - settings.leak * s.commands
         move = np.where(np.isfinite(move), move, 0).clip(-settings.max_change, settings.max_change)
-        s.commands[:] = (s.commands + move).clip(-s.bounds, s.bounds)
+        s.commands[:] = (s.commands + move).clip(s.lower, s.upper)
         if (abs(s.commands) >= s.envelope).any():
             self.flags[ALARM] = 1
 
@@ -371,7 +375,7 @@ class Law:
         c = self.configuration
         bias_gradient = c.bias_projector @ (s.total * s.trust)
         bias_gradient = c.fit @ bias_gradient if c.through_fit else bias_gradient
-        bias_gradient[abs(s.commands) >= s.bounds] = 0
+        bias_gradient[(s.commands <= s.lower) | (s.commands >= s.upper)] = 0
         s.gradient_mean[:] += RECENT * (s.sizes * bias_gradient - s.gradient_mean)
         s.gradient_size[:] += RECENT * (s.sizes * abs(bias_gradient) - s.gradient_size)
         steadiness = abs(s.gradient_mean).sum() / (s.gradient_size.sum() or 1)

@@ -61,8 +61,10 @@ class State(NamedTuple):
     status: Array
     limits: Array  # Of outliers.
     trust: Array
-    bounds: Array  # Of the commands: the least of the stroke and the next.
-    envelope: Array  # A command that meets it raises the alarm.
+    lower: Array  # The bounds on the commands, within both the stroke and the envelope.
+    upper: Array
+    envelope: Array  # A command whose size meets it raises the alarm.
+    origin: Array  # What the `output` has beside the commands: a flat shape, and any offset.
     sizes: Array  # Of a unit of each command, so that commands in different units can be summed.
     taps: Array
 
@@ -140,7 +142,7 @@ def allocate(
         "taps": (PLANES * STENCIL**2,),
     }
     for length, names in (
-        (count, "bounds envelope sizes safe_commands candidate"),
+        (count, "lower upper envelope origin sizes safe_commands candidate"),
         (count, "bias gradient_mean gradient_size fitted"),
         (slopes, "limits trust total"),
         (len(c.jitter_reference), "held_ngs_slopes ngs_frames_left"),

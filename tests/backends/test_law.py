@@ -54,7 +54,9 @@ def banded_rows(height, width, random):
     values = random.normal(size=(height, 3, 11)) * (random.random((height, 1, 1)) > 0.1)
     rows = np.arange(height).repeat(33)
     columns = np.ravel(firsts + np.arange(11))
-    return sparse.csr_array((values.ravel(), (rows, columns)), (height, width), np.float32)
+    matrix = sparse.csr_array((values.ravel(), (rows, columns)), (height, width), np.float32)
+    matrix.eliminate_zeros()
+    return matrix
 
 
 @pytest.mark.parametrize("unit", [1, 1e-9])

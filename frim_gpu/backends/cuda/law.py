@@ -150,6 +150,7 @@ class CudaLaw(Law):
             name: self._upload(array, kind) if len(array) else np.uint64(0)
             for (name, array), kind in zip(conversion._asdict().items(), kinds, strict=True)
         }
+        arrays["reference"] = self.reference if len(self.reference) else np.uint64(0)
         return struct(
             _DOUBLE,
             **self.state._asdict(),

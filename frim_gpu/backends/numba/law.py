@@ -107,6 +107,7 @@ class NumbaLaw(Law):
         tables = c.distant, c.watched, references, ngs_indices, c.ngs_hold_frames
         products: Any = {n: p.address for n, p in zip(OPERATORS, self._products, strict=True)}
         kinds: Any = np.uint32, np.int32, dtype, dtype, dtype
+        conversion = Conversion(*map(np.array, c.conversion, kinds))
         frame = Frame(
             s._replace(settings=s.settings.view(SETTINGS), status=s.status.view(STATUS)),
             self.flags,
@@ -118,7 +119,7 @@ class NumbaLaw(Law):
             c.on_surface,
             c.through_fit,
             *(np.array(table, np.int32, order="C") for table in (*tables, c.lgs_check_indices)),
-            Conversion(*(np.array(*pair) for pair in zip(c.conversion, kinds, strict=True))),
+            conversion._replace(reference=self.reference),
             c.has_reading,
             **products,
         )
@@ -171,7 +172,7 @@ def step(
     _command(pinned, team)
     scale = frame.conversion.scale
     for i in range(len(scale)):
-        s.output[i] = s.commands[i] * scale[i]
+        s.output[i] = (s.commands[i] + s.origin[i]) * scale[i]
 
 
 @inline
@@ -409,9 +410,10 @@ def _integrate(pinned: Any, retained: float, gain: float, wanted: Array, biased:
         )
         move = where_within(move, np.finfo(wanted.dtype).max, clip(move, change))
         asked = old + move
-        commands = clip(asked, load_first(s.bounds, i, count))
+        commands = simd.maximum(asked, load_first(s.lower, i, count))
+        commands = simd.minimum(commands, load_first(s.upper, i, count))
         store_first(s.commands, i, count, commands)
-        beyond += (asked - commands) * asked
+        beyond += (asked - commands) * (asked - commands)
     # The envelope is read only when a bound has been met, which is seldom.
     if simd.total(beyond) > 0:
         for i, command in enumerate(s.commands):
@@ -477,7 +479,7 @@ def _move_bias(pinned: Any, team: int) -> None:
     steady = 0.0
     whole = 0.0
     for i in range(len(bias_gradient)):
-        bias_gradient[i] = bias_gradient[i] if abs(s.commands[i]) < s.bounds[i] else 0
+        bias_gradient[i] = bias_gradient[i] if s.lower[i] < s.commands[i] < s.upper[i] else 0
         s.gradient_mean[i] += RECENT * (s.sizes[i] * bias_gradient[i] - s.gradient_mean[i])
         s.gradient_size[i] += RECENT * (s.sizes[i] * abs(bias_gradient[i]) - s.gradient_size[i])
         steady = steady + abs(s.gradient_mean[i])

@@ -360,6 +360,12 @@ def maximum(_: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
+def minimum(_: Any, first: Any, second: Any) -> Any:
+    """Return the smaller of two vectors in each lane."""
+    return first(first, second), lambda context, builder, sig, args: _smaller(builder, *args)
+
+
+@intrinsic
 def clip(_: Any, vector: Any, bound: Any) -> Any:
     """Return each lane of `vector`, held within ± that of `bound`."""
 

@@ -18,12 +18,12 @@ _FIRST_RETRY = 1  # Looks until a blind sensor is let in again. It doubles each 
 
 
 class CommandGuard:
-    """Owns a law's `bounds`, `envelope`, `limits` and `trust`.
+    """Owns a law's bounds, `envelope`, `limits` and `trust`.
 
     Attributes
     ----------
-    strokes : (A,) float
-        With zero for an actuator that is dead, or left out.
+    strokes : (2, A) float
+        The least and the most of each command, with zeros for one that is dead or left out.
     check : RunawayCheck or None
         While one is under way.
     exclusions : list of Verdict
@@ -37,7 +37,7 @@ class CommandGuard:
         self._fluctuation = Fluctuation(model, law.configuration.watched[0], law.dtype)
         self.check: RunawayCheck | None = None
         self.exclusions: list[Verdict] = []
-        self.strokes = np.zeros(len(self.envelope.spread))
+        self.strokes = np.zeros((2, len(self.envelope.spread)))
         self._model = model
         self._given = self.strokes.copy()
         self._bounds = self.strokes.copy()
@@ -57,7 +57,7 @@ class CommandGuard:
         self._write(law)
 
     def set_strokes(self, law: Law, strokes: Array) -> None:
-        """Take up the (A,) largest sizes that the user allows."""
+        """Take up the (2, A) least and most that the user allows."""
         self._given[:] = strokes
         self._write(law)
 
@@ -142,7 +142,7 @@ class CommandGuard:
         self.strokes[:] = self._given
         for verdict in self.exclusions:
             if verdict.actuators is not None:
-                self.strokes[verdict.actuators] = 0
+                self.strokes[:, verdict.actuators] = 0
             limits[verdict.slopes] = -1  # Every value is then an outlier.
             trust[verdict.slopes] = 0
         law.change(least_limit=limits.min())
@@ -153,7 +153,11 @@ class CommandGuard:
     def _write_bounds(self, law: Law) -> None:
         limits = self.envelope.limits()
         law.put(law.state.envelope, limits)
-        law.put(law.state.bounds, np.minimum(limits, self.strokes, out=self._bounds))
+        lower, upper = self._bounds
+        np.maximum(np.negative(limits, out=lower), self.strokes[0], out=lower)
+        np.minimum(limits, self.strokes[1], out=upper)
+        law.put(law.state.lower, lower)
+        law.put(law.state.upper, upper)
 
 
 def _set_closed(law: Law, closed: bool) -> None:

@@ -87,13 +87,15 @@ class Envelope:
         return self._limits
 
     def sizes(self, commands: Array, slopes: Array, strokes: Array) -> Sizes:
-        """Measure some commands, given their D c. It allocates no array."""
+        """Measure some commands, given their D c and (2, A) strokes. It allocates no array."""
         magnitudes, scaled = self._work
         np.copyto(magnitudes, commands)
+        np.multiply(magnitudes, 1.001, out=scaled)
+        full = np.count_nonzero(np.less(scaled, strokes[0], out=self._is_full))
+        full += np.count_nonzero(np.greater(scaled, strokes[1], out=self._is_full))
+        saturated = full / len(commands)
         np.abs(magnitudes, out=magnitudes)
         relative = np.multiply(magnitudes, self._inverse, out=scaled).max()
-        np.greater(np.multiply(magnitudes, 1.001, out=scaled), strokes, out=self._is_full)
-        saturated = np.count_nonzero(self._is_full) / len(commands)
         slope = max(max(slopes[part].max(), -slopes[part].min()) for part in self._fine)
         return Sizes(float(relative), float(magnitudes.max()), float(slope), saturated)
 

@@ -25,7 +25,7 @@ _CHANGED = 3.0  # The factor on the slopes' changes after which a blind sensor i
 
 
 class RunawayCheck:
-    """Follows the frames after a trip, with the law's loop open. `strokes` are (A,)."""
+    """Follows the frames after a trip, with the law's loop open. `strokes` are (2, A)."""
 
     def __init__(
         self, law: Law, model: MeasurementModel, envelope: Envelope, strokes: Array
@@ -169,7 +169,7 @@ def _blame_parts(diagnosis: Diagnosis) -> Verdict | None:
 
 def measure(law: Law, envelope: Envelope, commands: Array, strokes: Array) -> Sizes:
     """Return the sizes of any commands, once they are within their strokes."""
-    commands = np.nan_to_num(commands, posinf=0, neginf=0).clip(-strokes, strokes)
+    commands = np.nan_to_num(commands, posinf=0, neginf=0).clip(*strokes)
     return envelope.sizes(commands, law.configuration.slopes_of(commands), strokes)
 
 

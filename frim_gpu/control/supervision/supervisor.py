@@ -65,6 +65,7 @@ class Supervisor:
     max_slope: float | None
     report: Callable[[int, str], object] = announce
     strokes: Array | float = math.inf  # Each command's own, beside that of the settings.
+    origin: Array | float = 0.0  # What the mirror has beside the commands. It counts toward those.
 
     gain: float = FIRST_GAIN
     delay: float = 1.0
@@ -115,7 +116,7 @@ class Supervisor:
             law.put(array, 0)
         law.put(s.commands, commands)
         scale = law.configuration.conversion.scale
-        law.put(s.output, commands[: len(scale)] * scale)
+        law.put(s.output, (commands + self.origin)[: len(scale)] * scale)
         law.put(s.sizes, law.configuration.sizes)
         law.flags.fill(0)
         law.clock = 0
@@ -157,9 +158,25 @@ class Supervisor:
             self.fault = None
         if (settings.closed, settings.delay) != (old.closed, old.delay):
             self._switch()
-        bounds = np.minimum(settings.bound, self.strokes)
-        self._commands.set_strokes(self.law, np.where(self.alive, bounds, 0))
+        self.limit()
         self._write()
+
+    def limit(self) -> None:
+        """Take up the `strokes` and the `origin`."""
+        bounds = np.minimum(self.settings.bound, self.strokes)
+        origin = np.clip(self.origin, -bounds, bounds) * np.ones(len(self.alive))
+        strokes = np.where(self.alive, [-bounds - origin, bounds - origin], 0)
+        self.law.put(self.law.state.origin, origin)
+        self._commands.set_strokes(self.law, strokes)
+
+    def inherit(self, other: "Supervisor") -> None:
+        """Take over the bias and the probe's findings of a loop on the same bench."""
+        self.law.put(self.law.state.bias, other.law.get(other.law.state.bias))
+        if other.knows_delay:
+            self._known = other._known
+            self.scale = other.scale
+            self._take_delay(other.delay)
+            self._switch()
 
     def tick(self) -> None:
         """Look at the frame that has just passed."""
@@ -167,7 +184,7 @@ class Supervisor:
         if self.learner:
             self._learn(self.learner)
         if self.probe:
-            if self.probe.advance(law, self._commands.strokes):
+            if self.probe.advance(law, np.ptp(self._commands.strokes, axis=0) / 2):
                 self._conclude_probe(self.probe.response)
         elif self.settings.closed:
             if law.clock >= self._commands.due or law.flags[ALARM]:

@@ -43,8 +43,10 @@ class Trial:
     ) -> None:
         slopes_of = law.configuration.slopes_of
         self._random = np.random.default_rng(law.clock)
-        self._bounds = law.get(law.state.bounds).astype(float)
-        self.start = start.clip(-self._bounds, self._bounds)
+        lower = law.get(law.state.lower).astype(float)
+        upper = law.get(law.state.upper).astype(float)
+        self._bounds = (upper - lower) / 2
+        self.start = start.clip(lower, upper)
         self._origin = slopes_of(self.start)
         self._tripped = slopes_of(tripped) - self._origin
         self._patterns = patterns
