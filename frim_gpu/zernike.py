@@ -64,6 +64,14 @@ def fit_zernikes(
     return matrix, circle
 
 
+def zernike_phase(sensor: ShackHartmann, coefficients: Array, points: Array) -> Array:
+    """Return Z2 and onward at (P, 2) points, on the default circle of `zernike_matrix`."""
+    circle, _ = _span(sensor.mask)
+    offsets = points @ [1, 1j] / sensor.pitch - complex(circle.x, circle.y)
+    terms = (size * _noll(j, offsets / circle.radius) for j, size in enumerate(coefficients, 2))
+    return np.asarray(sum(terms))
+
+
 def _check(circle: ArrayLike) -> Circle:
     values = checks.finite_array("circle", circle)
     if values.shape != (3,):

@@ -20,6 +20,7 @@ from frim_gpu.benchmark.cameras import frames_for, playing
 from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.rtc.server import Server
+from frim_gpu.rtc.start import saved_for
 from frim_gpu.support.checks import Array
 from frim_gpu.support.machine import usable_cores
 
@@ -34,11 +35,13 @@ _STARTING = 0.3  # Seconds before the first frame.
 
 
 def size(
-    config: ServeConfig, folder: Path, rate: float, backends: Sequence[str], seconds: float
+    config: ServeConfig, path: Path, rate: float, backends: Sequence[str], seconds: float
 ) -> dict[str, Any]:
     """Serve frames at a rate for about `seconds` with each setting, and choose one."""
     deadline = config.loop.deadline if "loop.deadline" in config.stated else 1 / rate
-    pipeline = Pipeline(_for_timing(config, deadline), folder)
+    pipeline = Pipeline(_for_timing(config, deadline), path.parent, saved_for(config, path))
+    if pipeline.needs:
+        raise ValueError(f"there is no loop to time without {' and '.join(pipeline.needs)}")
     random = np.random.default_rng(0)
     frames = [frames_for(feed, random) for feed in pipeline.feeds]
     rows = []

@@ -2,20 +2,30 @@
 
 import math
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
 from frim_gpu.centroiding.centroider import Centroider
+from frim_gpu.centroiding.pixels import find_levels
 from frim_gpu.formats.images import read_mean
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import Section
 
 
+class Geometry(NamedTuple):
+    """A `Centroider`'s lattice, as an earlier reference gave it."""
+
+    mask: Array
+    pitch: float
+    centre: tuple[float, float]
+    rotation: float
+
+
 class CameraTable(Section):
     """The keys are `Centroider`'s arguments. With no `pitch`, the reference gives the geometry."""
 
-    reference: str
+    reference: str | None = None
     dark: float | str | None = None
     flat: str | None = None
     bad: str | None = None
@@ -24,6 +34,7 @@ class CameraTable(Section):
     width: float | None = None
     window: int | None = None
     saturation: float = Field(default=math.inf, allow_inf_nan=True)
+    read_noise: float | None = Field(default=None, ge=0)
     pitch: float | None = None
     centre: list[float] | None = None
     rotation: float | None = None
@@ -46,9 +57,13 @@ class CameraTable(Section):
 
 
 def build_centroider(options: dict[str, Any], mask: Array | None, backend: str) -> Centroider:
-    """Take what `Camera.load` returns. A stated geometry needs the `mask`."""
+    """Take what `CameraTable.load` returns, and any "geometry". A stated one needs the `mask`."""
     reference = options["reference"]
     options = options | {"backend": backend}
+    if (geometry := options.pop("geometry", None)) and "pitch" not in options:
+        options |= find_levels(reference, options)._asdict()
+        del options["light"]
+        return Centroider(reference.shape, *geometry, **options)
     if "pitch" not in options:
         return Centroider.from_reference(options.pop("reference"), **options)
     if mask is None:

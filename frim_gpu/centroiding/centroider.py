@@ -58,12 +58,15 @@ class Centroider:
         lowers the noise, and shrinks a spot's slope by width² / (width² + its own σ²).
     saturation : float
         The raw count of a saturated pixel. By default it is the largest of the image's type.
+    read_noise : float, optional
+        Of a pixel in one frame, in counts. By default the reference shows it, which is too little
+        if that is the mean of many frames.
     backend : {"auto", "cuda", "numba", "numpy"}
         "auto" is the quickest on the host.
 
     Attributes
     ----------
-    shape, mask, pitch, rotation, backend
+    shape, mask, pitch, centre, rotation, backend
     positions : (M, 2) float
         x and y of each spot's reference, in pixels.
     """
@@ -85,6 +88,7 @@ class Centroider:
         fraction: float = 0.0,
         width: float | None = None,
         saturation: float = math.inf,
+        read_noise: float | None = None,
         backend: str = "auto",
     ) -> None:
         self.shape = checks.image_shape(shape)
@@ -125,8 +129,11 @@ class Centroider:
             flat_wavefront = check_image("reference", reference, self.shape)
             windows = referred(windows, flat_wavefront)
         self.background = Background(windows, *tables, flat_wavefront)
+        if read_noise is not None:
+            self.background.noise = checks.number("read_noise", read_noise, 0)
         least = least_flux(windows.threshold, self.background.noise, side**2)
         windows = replace(windows, least_flux=least)
+        self.centre = checks.frozen(middle.copy())
         self.positions = checks.frozen(corners + windows.references.astype(float))
         self._attach(windows, checks.choice("backend", backend, ("auto", *backends.NAMES)))
 

@@ -58,6 +58,8 @@ def find_levels(image: Array, options: dict[str, Any]) -> Levels:
     hot = _hot_pixels(light, noise)
     light[hot | (light < 3 * noise)] = 0
     dark += background * ("dark" not in options)
+    if options.get("read_noise") is not None:
+        noise = checks.number("read_noise", options["read_noise"], 0)
     return Levels(light, dark, options.get("threshold", 3 * noise), hot | (gain == 0))
 
 

@@ -17,6 +17,8 @@ _COMMANDS = {
     "simulate": "close the loop on a simulated telescope",
     "calibrate": "estimate the noise and r0 from a file of slopes",
     "serve": "run the real-time controller on shared-memory streams",
+    "ctl": "calibrate and drive a running serve",
+    "watch": "show a running serve in a window",
     "bench": "measure latency and throughput on this machine",
     "doctor": "show which back ends work here, and why not",
 }

@@ -60,4 +60,4 @@ def _size(args: argparse.Namespace, names: list[str]) -> tuple[dict[str, Any], A
     # These need an extra, whose absence should be one line, and should not break --help.
     from frim_gpu.benchmark import sizing, sizing_report
 
-    return sizing.size(config, args.config.parent, rate, names, seconds), sizing_report
+    return sizing.size(config, args.config, rate, names, seconds), sizing_report

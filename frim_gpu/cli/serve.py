@@ -4,6 +4,7 @@ import argparse
 import json
 import logging
 import signal
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -13,8 +14,12 @@ from frim_gpu.rtc.assembly import actuators_of
 from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.console import Console, Extras, say_last
 from frim_gpu.rtc.pipeline import Pipeline
+from frim_gpu.rtc.remote.listener import Listener
+from frim_gpu.rtc.start import calibrated, store_of
 from frim_gpu.support import checks
 from frim_gpu.support.machine import require_streams
+
+_SLOW = 3.0  # Seconds.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,28 +43,49 @@ def run(args: argparse.Namespace) -> None:
     if args.frames is not None:
         checks.integer("frames", args.frames, high=2**63)
     config = ServeConfig.load(args.config) if args.config else ServeConfig()
-    folder = args.config.parent if args.config else Path()
     if args.actuators:
-        _print_actuators(Pipeline(config, folder))
+        _print_actuators(calibrated(config, args.config))
         return
     # These need an extra, whose absence should be one line, and should not break --help.
     from frim_gpu.rtc.hardware import simulated_hardware
     from frim_gpu.rtc.server import Server
 
-    pipeline = Pipeline(config, folder)
-    server = Server(pipeline, args.config)
-    with _stopping_on_signals(server.stop):
-        with ExitStack() as stack:
-            hardware = args.simulate and simulated_hardware(pipeline)
-            strehl = hardware and stack.enter_context(hardware)
-            stack.enter_context(
-                _logging(lambda: {"simulated Strehl": f"{strehl() or 0:.3f}"} if strehl else {})
-            )
-            server.run(args.frames)
-        say_last(json.dumps(server.summary() | ({"strehl": strehl()} if strehl else {}), indent=2))
+    with ExitStack() as outer, ExitStack() as stack:
+        listener = args.config and stack.enter_context(closing(Listener(args.config)))
+        extras: dict[str, Callable[[], str]] = {}
+        stack.enter_context(_logging(lambda: {name: row() for name, row in extras.items()}))
+        with _saying_if_slow("building the law; a first run compiles it, for about a minute"):
+            pipeline = calibrated(config, args.config, args.simulate)
+        server = Server(pipeline, args.config)
+        outer.enter_context(_stopping_on_signals(server.stop))
+        bench = None
+        if args.simulate:  # The bench must not follow what has been measured on it.
+            bare = Pipeline(config, pipeline.folder) if pipeline.calibrations else pipeline
+            bench = stack.enter_context(simulated_hardware(bare))
+            extras["simulated Strehl"] = lambda: f"{bench.strehl() or 0:.3f}"
+        if listener:
+            lighting = [bench.lighting] if bench else []
+            server.listen(listener, store_of(config, args.config, args.simulate), *lighting)
+        server.run(args.frames)
+        stack.close()
+        summary = server.summary() | ({"strehl": bench.strehl()} if bench else {})
+        say_last(json.dumps(summary, indent=2))
+
+
+@contextmanager
+def _saying_if_slow(text: str) -> Iterator[None]:
+    timer = threading.Timer(_SLOW, logging.getLogger("frim_gpu").info, [text])
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _print_actuators(pipeline: Pipeline) -> None:
+    if pipeline.needs:
+        raise ValueError(f"the outputs have no positions without {' and '.join(pipeline.needs)}")
     places = actuators_of(pipeline.assembly)
     if places is None:
         report = pipeline.controller.registration

@@ -308,10 +308,9 @@ class PseudoOpenLoop:
         """Hand over each message and its logging level, in place of a warning. For `serve`."""
         self.supervisor.report = listener
 
-    def rebuild(self, reconstructor: Estimator, conversion: Conversion, strokes: Array) -> None:
-        """Start again on a twin, in other units, and with each command's stroke. For `serve`."""
+    def rebuild(self, reconstructor: Estimator, conversion: Conversion) -> None:
+        """Start again on a twin, and in other units. For `serve`."""
         self.reconstructor = reconstructor
-        self.supervisor.strokes = strokes
         self._attach(replace(self.law.configuration, conversion=conversion))
         self.reset()
 

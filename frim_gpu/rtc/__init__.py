@@ -1,1 +1,5 @@
-"""The real-time controller behind `frim-gpu serve`: shared-memory streams in and out."""
+"""The real-time controller, and the client that drives a running one."""
+
+from frim_gpu.rtc.remote.client import Client, connect
+
+__all__ = ["Client", "connect"]

@@ -13,6 +13,7 @@ from frim_gpu.control import Mirror, PseudoOpenLoop
 from frim_gpu.control.build import build_loop
 from frim_gpu.control.description import OPTIONS, LoopDescription
 from frim_gpu.formats.arrays import read_array
+from frim_gpu.formats.calibration import SavedCalibration
 from frim_gpu.law.operators import Conversion
 from frim_gpu.priors import resolve_prior
 from frim_gpu.rtc.config import ServeConfig
@@ -46,12 +47,16 @@ def assemble(
     sensor: ShackHartmann,
     sensors: Sequence[ShackHartmann],
     conversion: Conversion,
+    measured: SavedCalibration | None = None,
 ) -> Assembly:
-    """Build the loop for the phase on a `sensor`'s nodes, from the raw slopes of some `sensors`."""
+    """Build the loop for the phase on a `sensor`'s nodes, from the raw slopes of some `sensors`.
+
+    A `measured` matrix takes the place of the file's.
+    """
     output = config.output
     description = _describe(config, folder)
     suite = _sensor_suite(config, sensor, sensors)
-    interaction = _read_interaction(config, folder, conversion)
+    interaction = _read_interaction(config, folder, conversion, measured)
     fit = _read_matrix(folder / output.matrix, sensor) if output.matrix else None
     mirrors = []
     if output.kind == "commands" and interaction is None:
@@ -59,12 +64,15 @@ def assemble(
     with warnings.catch_warnings(record=True) as said:
         warnings.filterwarnings("always", category=UserWarning)
         warnings.filterwarnings("ignore", ".*dense=True")  # The server reports the kind of fit.
-        if output.is_measured:
+        if interaction is not None and output.is_measurable:
             with prefix_errors("output.interaction", unless=_SOLVER_KEYS):
                 loop = build_loop(description, suite, matrix=interaction)
         else:
             loop = build_loop(description, suite, mirrors or fit, interaction)
-    sizes = _sizes(config, len(loop.commands), [len(mirror.alive) for mirror in mirrors])
+    if measured:
+        sizes = measured.arrays["SIZES"].tolist()
+    else:
+        sizes = _sizes(config, len(loop.commands), [len(mirror.alive) for mirror in mirrors])
     messages = [str(warning.message) for warning in said]
     return Assembly(loop, suite, suite.solvers, mirrors, fit, interaction, sizes, messages)
 
@@ -99,15 +107,19 @@ class _ServeSuite(SensorSuite):
         return self.solvers[0]
 
 
+def in_law_units(config: ServeConfig, limit: Any) -> Any:
+    """Return a limit on the output as one on the commands, with room for scaling to round up."""
+    return limit / abs(config.output_scale) / (1 + 1e-6)
+
+
 def _describe(config: ServeConfig, folder: Path) -> LoopDescription:
     options: dict[str, Any] = {}
     for table in (config.reconstructor, config.control, config.output):
         options |= table.model_dump(include=set(OPTIONS))
     with prefix_errors("reconstructor.prior"):
         options["prior"] = resolve_prior(config.reconstructor.prior, folder)
-    unit = abs(config.output_scale) * (1 + 1e-6)  # With room for scaling to round up.
-    options["stroke"] /= unit
-    options["max_change"] /= unit
+    options["stroke"] = in_law_units(config, config.output.stroke)
+    options["max_change"] = in_law_units(config, config.output.max_change)
     options["gain"] = config.gain
     options["feedback"] = config.feedback
     return LoopDescription(**options)
@@ -147,6 +159,8 @@ def _draw_mirrors(config: ServeConfig, sensor: ShackHartmann) -> list[Mirror]:
 
 def _sizes(config: ServeConfig, total: int, drawn: list[int]) -> list[int]:
     """Return the commands of each mirror, as they were drawn or else as the file states them."""
+    if config.output.commands not in (None, total):
+        raise ValueError(f"output.commands is {config.output.commands}, but the matrix has {total}")
     stated = [mirror.commands for mirror in config.mirrors]
     for k, (count, laid_out) in enumerate(zip(stated, drawn, strict=False)):
         if count not in (None, laid_out):
@@ -170,11 +184,16 @@ def _read_matrix(path: Path, sensor: ShackHartmann) -> Array:
     return matrix
 
 
-def _read_interaction(config: ServeConfig, folder: Path, conversion: Conversion) -> Array | None:
-    if not config.output.interaction:
+def _read_interaction(
+    config: ServeConfig, folder: Path, conversion: Conversion, saved: SavedCalibration | None
+) -> Array | None:
+    if saved:
+        measured = saved.arrays["MATRIX"]
+    elif config.output.interaction:
+        with prefix_errors("output.interaction"):
+            measured = read_array(folder / config.output.interaction, "interaction")
+    else:
         return None
-    with prefix_errors("output.interaction"):
-        measured = read_array(folder / config.output.interaction, "interaction")
     measured = checks.finite_array("output.interaction", measured)
     source = conversion.source
     if measured.ndim != 2 or len(measured) != source.size:

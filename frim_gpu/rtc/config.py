@@ -1,6 +1,7 @@
 """The TOML file of `frim-gpu serve`. examples/serve.toml explains each key."""
 
 import math
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -25,9 +26,18 @@ LIVE = (
     "control.delay",
     "control.closed",
     "control.weights",
+    "control.predict",
+    "output.stroke",
+    "output.max_change",
+    "mirrors.stroke",
+    "sensor.reference",
+    "stars.sensor.reference",
     "tomography.fractions",
     "stars.noise",
 )
+
+MAX_OUTPUTS = 2**24
+"""The most commands of a mirror."""
 
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
@@ -71,7 +81,7 @@ class TomographyTable(Section):
 
 class MirrorTable(Section):
     stream: Name
-    commands: int | None = Field(default=None, ge=1)
+    commands: int | None = Field(default=None, ge=1, le=MAX_OUTPUTS)
     stroke: float = Field(default=math.inf, gt=0, allow_inf_nan=True)
     height: float = 0.0
     pitch: Length | None = None
@@ -108,6 +118,7 @@ class OutputTable(Section):
     scale: float = 1.0
     stroke: float = Field(default=math.inf, gt=0, allow_inf_nan=True)
     max_change: float = Field(default=math.inf, gt=0, allow_inf_nan=True)
+    commands: int | None = Field(default=None, ge=1, le=MAX_OUTPUTS)
     profile: Annotated[str, one_of(PROFILES)] = "gaussian"
     coupling: float = Field(default=0.3, ge=0.01, le=0.9)
     matrix: str | None = None
@@ -119,18 +130,18 @@ class OutputTable(Section):
     def _consistent(self) -> Self:
         if not 1e-20 < abs(self.scale) < 1e8:
             raise ValueError(f"scale must be between 1e-20 and 1e8 in size, got {self.scale}")
-        if self.kind == "modes" and not (self.matrix or self.interaction):
+        if self.commands and (self.kind == "phase" or self.matrix):
+            raise ValueError("commands has no use, since the phase or the matrix gives the number")
+        if self.kind == "modes" and not (self.matrix or self.interaction or self.commands):
             raise ValueError('kind = "modes" needs a matrix or an interaction file')
         if self.kind != "modes" and self.matrix:
             raise ValueError('a matrix needs kind = "modes"')
-        if self.dense and not self.is_measured:
-            raise ValueError("dense needs an interaction file, which alone describes the mirror")
         return self
 
     @property
-    def is_measured(self) -> bool:
-        """Whether the mirror is known by its interaction matrix alone."""
-        return bool(self.interaction) and self.kind != "phase" and not self.matrix
+    def is_measurable(self) -> bool:
+        """Whether an interaction matrix would be all that describes the mirror."""
+        return self.kind != "phase" and not self.matrix
 
 
 class StreamsTable(Section):
@@ -149,6 +160,7 @@ class LoopTable(Section):
 
 
 class ServeConfig(Section):
+    calibration: Annotated[str, Field(min_length=1)] | None = None
     sensor: SensorTable = SensorTable()
     reconstructor: ReconstructorTable = ReconstructorTable()
     control: ControlTable = ControlTable()
@@ -203,11 +215,33 @@ class ServeConfig(Section):
             raise ValueError("reconstructor.tracking is for one sensor, and not for [[stars]]")
         if self.mirrors and self.output.kind == "phase":
             raise ValueError('output.kind = "phase" has one stream, so it takes no [[mirrors]]')
-        is_drawn = self.output.kind == "commands" and not self.output.interaction
+        is_measured = self.output.interaction or self.output.commands
+        is_drawn = self.output.kind == "commands" and not is_measured
         for k, mirror in enumerate(self.mirrors):
             if not is_drawn and (idle := mirror.model_fields_set & {"height", "pitch"}):
                 raise ValueError(f"mirrors.{k}.{min(idle)} has no use, since a matrix describes it")
         return self
+
+    @model_validator(mode="after")
+    def _calibratable(self) -> Self:
+        output = self.output
+        counts = [mirror.commands or 0 for mirror in self.mirrors]
+        is_whole = counts in ([], [0]) or (all(counts) and sum(counts) == output.commands)
+        if output.commands and not is_whole:
+            raise ValueError(f"the mirrors' `commands` must add up to {output.commands}")
+        if output.dense and not (output.is_measurable and (output.interaction or self.bare_sizes)):
+            raise ValueError("output.dense needs an interaction, which alone describes the mirror")
+        return self
+
+    @property
+    def bare_sizes(self) -> list[int]:
+        """Each mirror's number of commands, if the file describes it no further. Else none."""
+        counts = [mirror.commands or 0 for mirror in self.mirrors]
+        if self.output.commands:
+            return counts if len(counts) > 1 else [self.output.commands]
+        is_drawn = any(mirror.model_fields_set & {"height", "pitch"} for mirror in self.mirrors)
+        is_bare = self.calibration and self.output.is_measurable and all(counts) and not is_drawn
+        return counts if is_bare else []
 
     @property
     def sensors(self) -> dict[str, SensorTable]:
@@ -264,10 +298,25 @@ class ServeConfig(Section):
         """The dotted keys that the file gave."""
         return set(_dotted(self.model_dump(exclude_unset=True)))
 
+    def values(self) -> dict[str, Any]:
+        """Return every setting by its dotted key."""
+        return _dotted(self.model_dump())
+
+    def replaced(self, changes: Mapping[str, Any]) -> "ServeConfig":
+        """Return this configuration with other values for some dotted keys."""
+        values = self.model_dump(exclude_unset=True)
+        for key, value in changes.items():
+            *tables, name = key.split(".")
+            table: Any = values
+            for part in tables:
+                table = table[int(part)] if isinstance(table, list) else table.setdefault(part, {})
+            table[name] = value
+        return self.parse(values)
+
     def changes(self, other: "ServeConfig") -> list[str]:
         """Return the dotted keys that differ."""
-        ours = _dotted(self.model_dump())
-        theirs = _dotted(other.model_dump())
+        ours = self.values()
+        theirs = other.values()
         return [key for key in ours | theirs if ours.get(key, ...) != theirs.get(key, ...)]
 
 
@@ -281,6 +330,12 @@ def _check_camera(key: str, optics: SensorTable) -> None:
 def is_live(key: str) -> bool:
     """Whether a dotted key may change while the loop runs."""
     return ".".join(part for part in key.split(".") if not part.isdigit()) in LIVE
+
+
+def require_live(keys: Iterable[str]) -> None:
+    """Refuse a change of any key that is not live."""
+    if fixed := [key for key in keys if not is_live(key)]:
+        raise ValueError(f"{fixed[0]} cannot change while the loop runs")
 
 
 def _dotted(value: Any, key: str = "") -> dict[str, Any]:

@@ -1,10 +1,11 @@
 """One sensor of `serve`: its geometry, and how its stream's values become slopes in radians."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,10 +24,19 @@ from frim_gpu.support.configuration import prefix_errors
 from frim_gpu.telemetry.dataset import Source
 
 
+class Optics(NamedTuple):
+    """What a sensor's table describes."""
+
+    mask: Array  # Boolean, or an index map.
+    sensor: ShackHartmann
+    centroider: Centroider | None
+    camera: dict[str, Any]  # The centroider's options.
+
+
 def read_sensor(
-    optics: SensorTable, folder: Path, key: str
-) -> tuple[Array, ShackHartmann, Centroider | None, Array | None]:
-    """Return a table's mask or index map, its sensor, and any centroider and reference image."""
+    optics: SensorTable, folder: Path, key: str, measured: Mapping[str, Any] | None = None
+) -> Optics:
+    """Read a table's files. What was `measured` of its camera takes the place of those."""
     with prefix_errors(f"{key}.mask" if optics.mask else f"{key}.obscuration"):
         if optics.mask is None:
             mask = ShackHartmann.annular(optics.subapertures, optics.obscuration).mask
@@ -34,14 +44,18 @@ def read_sensor(
             mask = read_mask(folder / optics.mask, optics.convention in STACKED_MASKS)
     valid = parse_mask(mask)[0]
     if optics.camera is None:
-        return mask, ShackHartmann(valid, optics.pitch), None, None
+        return Optics(mask, ShackHartmann(valid, optics.pitch), None, {})
     with prefix_errors(f"{key}.camera"):
-        options = optics.camera.load(folder)
+        options = optics.camera.load(folder) | dict(measured or {})
+        if optics.camera.read_noise is not None:
+            options["read_noise"] = optics.camera.read_noise
+        if "reference" not in options:
+            return Optics(valid, ShackHartmann(valid, optics.pitch), None, options)
         centroider = build_centroider(options, valid, "numpy")
     if optics.mask and not np.array_equal(valid, centroider.mask):
         raise ValueError(f"{key}.mask is not that of the reference's {centroider.mask.sum()} spots")
     sensor = ShackHartmann(centroider.mask, optics.pitch)
-    return centroider.mask, sensor, centroider, options["reference"]
+    return Optics(centroider.mask, sensor, centroider, options)
 
 
 class Feed:
@@ -49,19 +63,31 @@ class Feed:
 
     Attributes
     ----------
+    has_camera : bool
+        Whether the stream holds pixels. Their shifts then take the place of its slopes.
     centroider : Centroider or None
-        If the stream holds pixels. Their shifts then take the place of its slopes.
-    reference_image : 2-D ndarray or None
+    is_bare : bool
+        Whether that camera has no reference yet. Its `sensor` is then a guess, and gives no slopes.
+    camera : dict
+        The centroider's options.
     image : 2-D ndarray
         The camera's last, in memory from `allocate`, once its stream has been accepted.
     """
 
     def __init__(
-        self, optics: SensorTable, folder: Path, key: str, wavelength: float | None
+        self,
+        optics: SensorTable,
+        folder: Path,
+        key: str,
+        wavelength: float | None,
+        measured: Mapping[str, Any] | None = None,
     ) -> None:
         self._folder = folder
-        parts = read_sensor(optics, folder, key)
-        self._mask, self.sensor, self.centroider, self.reference_image = parts
+        parts = read_sensor(optics, folder, key, measured)
+        self._mask, self.sensor, self.centroider, self.camera = parts
+        self.has_camera = optics.camera is not None
+        self.is_bare = self.has_camera and not self.centroider
+        self.image = np.zeros((0, 0))
         self.allocate: Callable[..., Array] = np.empty
         with prefix_errors(f"{key}.convention"):
             order = optics.model_dump(include={"layout", "order", "flip"})
@@ -72,28 +98,43 @@ class Feed:
         )
         self.source, self.factor = convention.mapping(self._mask)
         self.dark_is_zero = self._order.dark_is_zero
-        self.reference = np.zeros(len(self.source), np.float32)
-        if optics.reference:
-            self.reference = self.per_slope(f"{key}.reference", optics.reference)
+        self.reference = self.read_reference(optics, key)
+
+    def read_reference(self, optics: SensorTable, key: str) -> Array:
+        """Return the raw slopes that a table says to subtract, in our order."""
+        if optics.reference and not self.is_bare:
+            return self.per_slope(f"{key}.reference", optics.reference)
+        return np.zeros(len(self.source), np.float32)
 
     def attach(self, raw: Array, weights: Array, is_alone: bool) -> None:
         """Take these parts of the joint frame."""
-        self._weights, self._is_dark = weights, np.zeros(len(raw), bool)
-        self._raw, self.buffer = raw, raw if is_alone else raw.copy()
-        self._bits, self._last_bits = self.buffer.data.cast("B"), bytearray(b"\xff" * raw.nbytes)
+        self._weights = weights
+        self._is_dark = np.zeros(len(raw), bool)
+        self._raw = raw
+        self.buffer = raw if is_alone else raw.copy()
+        self._bits = self.buffer.data.cast("B")
+        self._last_bits = bytearray(b"\xff" * raw.nbytes)
         self._last = np.frombuffer(self._last_bits, self.buffer.dtype)
         self.is_new = False
 
     def accept(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
         """Return the flat array that a stream's frames are to be copied to, or refuse it."""
-        if self.centroider is None:
-            if math.prod(shape) != self.buffer.size or dtype.kind not in "iuf":
-                raise ValueError(f"the mask needs {self.buffer.size} real slopes")
+        sides = tuple(n for n in shape if n > 1)
+        is_real = dtype.kind in "iuf"
+        if not self.has_camera:
+            if math.prod(shape) != self.buffer.size or not is_real:
+                hint = "; for a camera's pixels, give sensor.camera" if len(sides) == 2 else ""
+                raise ValueError(f"the mask needs {self.buffer.size} real slopes{hint}")
             return self.buffer
-        rows, columns = self.centroider.shape
-        fits = [n for n in shape if n > 1] in ([rows, columns], [rows * columns])
-        if not fits or dtype.kind not in "iuf":
-            raise ValueError(f"the reference has {rows}x{columns} real pixels")
+        if self.centroider:
+            rows, columns = self.centroider.shape
+            if sides not in ((rows, columns), (rows * columns,)) or not is_real:
+                raise ValueError(f"the reference has {rows}x{columns} real pixels")
+        else:
+            if len(sides) != 2 or not is_real:
+                raise ValueError("a camera with no reference needs rows and columns of real pixels")
+            rows, columns = checks.image_shape(sides)
+            self.buffer.fill(np.nan)
         self.image = self.allocate((rows, columns), pixel_type(dtype))
         self.image.fill(0)
         return self.image.ravel()
@@ -115,7 +156,8 @@ class Feed:
             if self._raw is not self.buffer:  # The loop may keep a dark spot's last slopes.
                 np.copyto(self._weights, 1, where=np.isnan(self.buffer, out=self._is_dark))
         # Light is noisy, so only a camera that has stopped can give the same bits again.
-        self.is_new = has_come and not (hold_repeats and self._last_bits == self._bits)
+        is_repeat = hold_repeats and not self.is_bare and self._last_bits == self._bits
+        self.is_new = has_come and not is_repeat
         if self._raw is not self.buffer:
             np.copyto(self._raw, self.buffer if self.is_new else np.nan)
         return self.is_new

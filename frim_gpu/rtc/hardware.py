@@ -4,15 +4,16 @@ import multiprocessing
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from frim_gpu.rtc import streams
+from frim_gpu.rtc.calibrations import DARK, INTERACTION, REFERENCE
 from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.rtc.simulated_plant import plant_for
 from frim_gpu.simulation.plant.mirror import DelayLine
@@ -25,7 +26,8 @@ RATE = 200.0
 """The most frames in a second of the clock. Each frame is a millisecond of simulated time."""
 
 _ANSWER = 0.5  # Seconds to wait for the commands, so that a slow controller has no more delay.
-_UNKNOWN_DELAY = 2.0  # Frames, for `control.delay = "auto"` to find.
+_UNKNOWN_DELAY = 2.0  # Frames, for the controller to find.
+_LIGHTS = None, DARK, REFERENCE, INTERACTION
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,9 @@ class SimulatedBench:
         """Return the bench that a pipeline's file describes."""
         config = pipeline.config
         mappings = [(feed.source, feed.factor, feed.reference) for feed in pipeline.feeds]
-        delay = _UNKNOWN_DELAY if config.control.delay == "auto" else config.control.delay
+        delay = config.control.delay
+        if delay == "auto" or (pipeline.needs and "control.delay" not in config.stated):
+            delay = _UNKNOWN_DELAY
         return cls(plant_for(pipeline), mappings, config.output_scale, delay)
 
     def frames(self, exposure: Exposure, commands: Array) -> list[Array]:
@@ -56,28 +60,48 @@ class SimulatedBench:
         return frames
 
 
+class Controls(NamedTuple):
+    """What the two processes share."""
+
+    ratio: Any
+    light: Any  # Its place in `_LIGHTS`.
+
+    def strehl(self) -> float | None:
+        """Return the recent Strehl ratio."""
+        return float(self.ratio.value) if self.ratio.value >= 0 else None
+
+    @contextmanager
+    def lighting(self, kind: str) -> Iterator[None]:
+        """Close the shutter or put a lamp in, as a calibration's user would."""
+        self.light.value = _LIGHTS.index(kind)
+        try:
+            yield
+        finally:
+            self.light.value = 0
+
+
 @contextmanager
-def simulated_hardware(pipeline: Pipeline) -> Iterator[Callable[[], float | None]]:
-    """Run the process for the block. Yield a function that gives its recent Strehl ratio."""
+def simulated_hardware(pipeline: Pipeline) -> Iterator[Controls]:
+    """Run the process for the block."""
     config = pipeline.config
     for name in filter(streams.has_live_owner, config.inputs):
         raise ValueError(f"stream {name!r} is in use; --simulate needs its own")
     with prefix_errors("--simulate"):
         bench = SimulatedBench.of(pipeline)
     context = multiprocessing.get_context("spawn")
-    strehl = context.RawValue("d", -1.0)
-    arguments = bench, config.inputs, config.outputs, strehl
+    controls = Controls(context.RawValue("d", -1.0), context.RawValue("i", 0))
+    arguments = bench, config.inputs, config.outputs, controls
     process = context.Process(target=_run, args=arguments, daemon=True)
     process.start()
     try:
-        yield lambda: strehl.value if strehl.value >= 0 else None
+        yield controls
     finally:
         process.terminate()
         process.join(2.0)
         process.kill()
 
 
-def _run(bench: SimulatedBench, inputs: list[str], outputs: list[str], strehl: Any) -> None:
+def _run(bench: SimulatedBench, inputs: list[str], outputs: list[str], controls: Controls) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The controller decides when to stop.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     threadpool_limits(1)
@@ -93,7 +117,12 @@ def _run(bench: SimulatedBench, inputs: list[str], outputs: list[str], strehl: A
             if not (parent and parent.is_alive()):
                 return
             commands = delay.shown()
-            frames = bench.frames(exposure, commands)
+            light = _LIGHTS[controls.light.value]
+            if light:  # A lamp has no turbulence. That for the reference is after the mirror.
+                exposure = exposure._replace(
+                    slopes=exposure.slopes * (np.nan if light == DARK else 0)
+                )
+            frames = bench.frames(exposure, 0 * commands if light == REFERENCE else commands)
             cameras = cameras or [
                 stack.enter_context(streams.create_for(*pair))
                 for pair in zip(inputs, frames, strict=True)
@@ -101,8 +130,9 @@ def _run(bench: SimulatedBench, inputs: list[str], outputs: list[str], strehl: A
             mirrors = [
                 old or streams.attach(name) for old, name in zip(mirrors, outputs, strict=True)
             ]
-            time.sleep(max(0.0, due - time.monotonic()))
-            due = max(due, time.monotonic() - 1 / RATE) + 1 / RATE
+            if not light:
+                time.sleep(max(0.0, due - time.monotonic()))
+                due = max(due, time.monotonic() - 1 / RATE) + 1 / RATE
             counts = [mirror.count if mirror else 0 for mirror in mirrors]
             for camera, frame in zip(cameras, frames, strict=True):
                 camera.write(frame, frame_id=exposure.number + 1)
@@ -112,5 +142,6 @@ def _run(bench: SimulatedBench, inputs: list[str], outputs: list[str], strehl: A
                     parts = [mirror.read_after(count, timeout=_ANSWER) for mirror, count in pairs]
                     answer = np.concatenate(parts, axis=None, dtype=float) / bench.output_scale
             delay.send(answer)
-            ratio = strehl_ratio(plant, plant.residual(exposure, commands))
-            strehl.value = 0.95 * max(strehl.value, 0) + 0.05 * ratio
+            if not light:
+                ratio = strehl_ratio(plant, plant.residual(exposure, commands))
+                controls.ratio.value = 0.95 * max(controls.ratio.value, 0) + 0.05 * ratio

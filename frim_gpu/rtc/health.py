@@ -26,6 +26,7 @@ class Status:
     """The loop since the last status. `missing` and `saturated` are means over those frames."""
 
     state: str
+    needs: list[str]
     gain: float
     delay: float
     rate: float
@@ -48,7 +49,8 @@ class Status:
         flux = ", ".join(f"{name} {counts:.4g}" for name, counts in self.flux.items())
         return {
             "loop": self.state,
-            "gain": f"{self.gain:.2g}",
+            **({"needs": " and ".join(self.needs)} if self.needs else {}),
+            "gain": f"{self.gain:.2g}" if math.isfinite(self.gain) else "unknown",
             "delay": _quantity(self.delay, "frames"),
             "rate": f"{self.rate:.0f} Hz",
             "latency in us": latency or "unknown",
@@ -66,7 +68,7 @@ class Status:
 
     def __str__(self) -> str:
         if not self.counts["frames"]:
-            return self.state
+            return " | needs: ".join([self.state, *self.needs])
         return " | ".join(f"{name}: {value}" for name, value in self.rows().items())
 
 
@@ -81,23 +83,27 @@ class Health:
         With several sensors, the frames that each has missed, by its stream's name.
     """
 
-    def __init__(self, pipeline: Pipeline) -> None:
+    def __init__(self, pipeline: Pipeline, earlier: "Health | None" = None) -> None:
+        """It goes on with the counts of an `earlier` one."""
         self._pipeline = pipeline
-        controller = pipeline.controller
-        self.counts = dict.fromkeys(_OF_FRAMES + _OTHERS, 0)
-        self.latencies = Latencies()
+        self.counts: dict[str, int] = dict.fromkeys(_OF_FRAMES + _OTHERS, 0)
+        self.latencies: Latencies = Latencies()
         self.trouble: str | None = WAITING
+        self._is_bare = any(feed.is_bare for feed in pipeline.feeds)
         self._deadline = pipeline.config.loop.deadline
         self._lost = np.zeros(len(pipeline.slopes), bool)
-        self._sizes = np.zeros_like(controller.commands)
+        self._sizes = np.zeros_like(pipeline.output)
         self._full = np.zeros(len(self._sizes), bool)
-        self._stroke = np.minimum(0.9999 * pipeline.strokes, 1e30).astype(np.float32)
         self._fault: str | None = None
         self._sampled = 0
         self._residuals, self._sample = np.zeros((2, _SAMPLE, len(self._lost)), np.float32)
         several = zip(pipeline.config.inputs, pipeline.feeds, strict=True)
         self._feeds = dict(several) if len(pipeline.feeds) > 1 else {}
-        self.absences = dict.fromkeys(self._feeds, 0)
+        self.absences: dict[str, int] = dict.fromkeys(self._feeds, 0)
+        if earlier:
+            self.counts = earlier.counts
+            self.latencies = earlier.latencies
+            self.absences = earlier.absences
         self._missed = self.absences.copy()
         self._left = dict[str, float]()
         self._before = self.counts.copy()
@@ -109,14 +115,18 @@ class Health:
         counts = self.counts
         controller = self._pipeline.controller
         self.latencies.add(latency)
-        self.trouble = kind.value
+        self.trouble = None if self._is_bare else kind.value
         counts["skipped"] += skipped
         counts["missed_deadlines"] += latency > self._deadline
+        if self._is_bare:  # It has no slopes to miss.
+            counts["frames"] += 1
+            return
         counts["unusable"] += kind is FrameKind.UNUSABLE
         counts["repeated"] += kind is FrameKind.REPEATED
         np.isnan(controller.open_loop_slopes, out=self._lost)
         counts["missing_slopes"] += int(np.count_nonzero(self._lost))
-        np.greater(np.abs(controller.commands, out=self._sizes), self._stroke, out=self._full)
+        mirror = self._pipeline.mirror
+        np.greater(np.abs(mirror.values, out=self._sizes), mirror.saturation, out=self._full)
         counts["saturated"] += int(np.count_nonzero(self._full))
         if kind is FrameKind.SOUND and self._sampled < _SAMPLE:
             self._sample[self._sampled] = controller.open_loop_slopes
@@ -142,6 +152,15 @@ class Health:
         pairs = zip(self._pipeline.config.inputs, self._pipeline.feeds, strict=True)
         return {name: float(feed.centroider.flux.mean()) for name, feed in pairs if feed.centroider}
 
+    def gain(self) -> float:
+        """Return the gain in use, or NaN."""
+        return math.nan if self._pipeline.needs else self._pipeline.controller.gain
+
+    def delay(self) -> float:
+        """Return the delay in use, or NaN."""
+        controller = self._pipeline.controller
+        return controller.delay if controller.knows_delay and not self._pipeline.needs else math.nan
+
     def status(self) -> Status:
         """Return how the loop has done since the last call."""
         before = self._before
@@ -152,14 +171,14 @@ class Health:
         if self._sampled == _SAMPLE:
             self._study_sample()
             self._sampled = 0
-        controller = self._pipeline.controller
         frames = max(new["frames"], 1)
         missed = self._missed
         self._missed = self.absences.copy()
         return Status(
-            state=self._state(),
-            gain=controller.gain,
-            delay=controller.delay if controller.knows_delay else math.nan,
+            state=self.state(),
+            needs=self._pipeline.needs,
+            gain=self.gain(),
+            delay=self.delay(),
             rate=new["frames"] / max(self._since - since, 1e-9),
             latency=self.latencies.recent(),
             residual=math.nan if self.trouble else self._residual,
@@ -172,8 +191,11 @@ class Health:
             flux=self.flux(),
         )
 
-    def _state(self) -> str:
+    def state(self) -> str:
+        """Return "closed", "open", or why the mirror holds."""
         controller = self._pipeline.controller
+        if self._pipeline.needs and self._pipeline.config.control.closed and not self.trouble:
+            return f"open, because it needs {' and '.join(self._pipeline.needs)}"
         if fault := controller.fault:
             return f"open, because {fault}"
         working = "closed" if controller.closed else "open"

@@ -63,7 +63,7 @@ class Joined:
         self, inputs: Sequence[Input], weights: Sequence[int], spin: float, wait: float
     ) -> None:
         self._members = [_Member(*pair) for pair in zip(inputs, weights, strict=True)]
-        self._spin = spin
+        self.spin = spin
         self._wait = wait
         self.present = [False] * len(inputs)
         self.count = self.frame_id = self.skipped = 0
@@ -79,6 +79,12 @@ class Joined:
         """Attach to the streams that are there."""
         for member in self._members:
             member.source.connect()
+
+    def reweigh(self, weights: Sequence[int]) -> None:
+        """Go on with inputs that have been redirected, and so have lost any frame in hand."""
+        for member, weight in zip(self._members, weights, strict=True):
+            member.weight = weight
+            member.is_fresh = False
 
     def close(self) -> None:
         """Let go of them."""
@@ -106,7 +112,7 @@ class Joined:
                     return True
             elif now >= end:
                 return False
-            if not 0 <= time.time() - self.time < self._spin:
+            if not 0 <= time.time() - self.time < self.spin:
                 time.sleep(_NAP)
 
     def _leader(self) -> int | None:

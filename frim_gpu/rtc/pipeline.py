@@ -9,22 +9,35 @@ from contextlib import ExitStack
 from enum import Enum
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from frim_gpu.backends import BackendUnavailableError
 from frim_gpu.formats.arrays import read_array
-from frim_gpu.rtc.assembly import assemble
-from frim_gpu.rtc.config import ServeConfig, is_live
-from frim_gpu.rtc.feed import Feed, conversion_of, read_sensor
+from frim_gpu.formats.calibration import SavedCalibration
+from frim_gpu.rtc.assembly import assemble, in_law_units
+from frim_gpu.rtc.calibrations import (
+    FLAT,
+    INTERACTION,
+    REFERENCE,
+    SLOPES,
+    Calibrations,
+    context_of,
+    feeds_of,
+)
+from frim_gpu.rtc.config import ServeConfig, require_live
+from frim_gpu.rtc.feed import conversion_of
 from frim_gpu.rtc.frames import GpuFrame, HostFrame
+from frim_gpu.rtc.output import MirrorOutput
+from frim_gpu.rtc.readiness import law_config, needs_of, phase_grid
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import prefix_errors
 from frim_gpu.system.problem import MAX_WEIGHT
 
 _WARM_UP = 20  # Frames.
+_TUNING_KEYS = ".r0", ".noise", ".fractions"
 
 
 class FrameKind(Enum):
@@ -35,8 +48,17 @@ class FrameKind(Enum):
     REPEATED = "the camera is repeating one frame; the mirror holds"
 
 
+class Offset(NamedTuple):
+    """What the loop adds to the mirror, in the streams' units, and the radians that this makes."""
+
+    commands: Array
+    slopes: Array
+
+
 class Pipeline:
     """Built from a configuration, whose file names start from `folder`, and then warmed up.
+
+    While it `needs` a calibration, its law only estimates the phase, and the mirror holds.
 
     Attributes
     ----------
@@ -44,44 +66,59 @@ class Pipeline:
         Each sensor's stream goes to the array that one `accept`s, before `process`.
     raw : (Σ 2M,) float32
         Their slopes, as the streams or the centroiders have them.
+    conversion : Conversion
+        From those to radians.
     messages : deque
         What the controller has to say, each with its logging level, for another thread to log.
     slopes, output : float32
         The frame in radians, and what `process` made of it.
     shapes : dict
         That of each output stream's part, by its name.
-    strokes : (A,) float
-        Of each command, in the controller's unit.
+    reference : (Σ 2M,) float
+        The raw slopes that are subtracted, in our order.
+    steps : int
+        The frames that the law has answered.
+    mirror : MirrorOutput
+    needs : list of str
+    offset : Offset
     assembly : Assembly
     frame : HostFrame or GpuFrame
     """
 
-    def __init__(self, config: ServeConfig, folder: Path) -> None:
+    def __init__(
+        self, config: ServeConfig, folder: Path, calibrations: Calibrations | None = None
+    ) -> None:
         self.config = config
         self.folder = folder
-        self._scale = config.output_scale
-        wavelength = config.sensor.wavelength
-        self.feeds = [Feed(table, folder, key, wavelength) for key, table in config.sensors.items()]
-        self.sensor = self.feeds[0].sensor
-        if config.stars:
-            self.sensor = read_sensor(config.sensor, folder, "sensor")[1]
-        self._conversion = conversion_of(self.feeds)
+        self.calibrations = dict(calibrations or {})
+        self.feeds = feeds_of(config, folder, self.calibrations)
+        self.sensor = phase_grid(config, folder, self.feeds)
+        self.needs = needs_of(config, self.feeds, self.calibrations)
+        self.conversion = conversion_of(self.feeds)
+        self.reference = self._read_reference(config, self.calibrations.get(SLOPES))
         self._weights = self._read_weights(config)
 
         sensors = [feed.sensor for feed in self.feeds]
-        self.assembly = assemble(config, folder, self.sensor, sensors, self._conversion)
+        measured = None if self.needs else self.calibrations.get(INTERACTION)
+        arguments = folder, self.sensor, sensors, self.conversion, measured
+        self.assembly = assemble(self._law_config(config), *arguments)
         self.controller = self.assembly.controller
-        sizes = self.assembly.sizes
+        sizes = config.bare_sizes if self.needs else self.assembly.sizes
         self.shapes: dict[str, tuple[int, ...]]
         self.shapes = {name: (n,) for name, n in zip(config.outputs, sizes, strict=True)}
         if config.output.kind == "phase":
             self.shapes = dict.fromkeys(self.shapes, self.sensor.nodes.shape)
-        strokes = [min(table.stroke, config.output.stroke) for table in config.mirrors]
-        self.strokes = np.repeat(strokes or config.output.stroke, sizes) / abs(self._scale)
+        self.mirror = MirrorOutput(config, sizes)
+        self.output = self.mirror.values
+        if FLAT in self.calibrations and self.flat.shape != self.output.shape:
+            del self.calibrations[FLAT]
+        self.offset = Offset(np.zeros(len(self.output)), np.zeros(len(self.reference)))
+        self._origin = self.flat
+        self.steps = 0
 
         self.messages: deque[tuple[int, str]] = deque(maxlen=100)
         self.controller.report_to(lambda *message: self.messages.append(message))
-        self.raw = np.ones(len(self._conversion.source), np.float32)
+        self.raw = np.ones(len(self.conversion.source), np.float32)
         for name, feed in zip(config.inputs, self.feeds, strict=True):
             if feed.centroider:
                 feed.centroider.background.report = partial(self._warn_of, name)
@@ -89,12 +126,25 @@ class Pipeline:
         self._hold_repeats = config.hold_repeats
         self._take_quickest()
         self.messages.extend((logging.WARNING, text) for text in self.assembly.warnings)
-        self.controller.update(closed=config.control.closed)
+        self.controller.update(closed=self._law_config(config).control.closed)
+
+    @property
+    def flat(self) -> Array:
+        """The (A,) saved flat shape, or else zeros."""
+        saved = self.calibrations.get(FLAT)
+        return saved.arrays["COMMANDS"].astype(float) if saved else np.zeros(len(self.output))
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the law drives the mirror, or probes it in order to."""
+        return self.controller.closed or self.controller.probing
 
     def process(self, skipped: int, present: Sequence[bool] = (True,)) -> FrameKind:
         """Turn the frames of the feeds that are `present` into `output`, after `skipped` frames."""
         controller = self.controller
         with self._lock:
+            if self.mirror.is_moving:
+                self.mirror.move()
             is_new = self.frame.admit(present, self._hold_repeats)
             if not is_new and not controller.law.held:
                 controller.skip(skipped + 1)
@@ -102,6 +152,9 @@ class Pipeline:
             if skipped:
                 controller.skip(skipped)
             self.frame.hand_to(controller)
+            self.steps += 1
+            if self.mirror.goal is None:
+                self.output[:] = self._law_output
         return FrameKind.UNUSABLE if controller.law.held else FrameKind.SOUND
 
     def prepare(self) -> None:
@@ -114,37 +167,125 @@ class Pipeline:
         """Start from what the mirror holds, so that it does not jump."""
         held = np.nan_to_num(output.ravel().astype(np.float64), posinf=0, neginf=0)
         with self._lock:
-            self.controller.reset(held.clip(-1e30, 1e30) / self._scale)
+            self.output[:] = self.mirror.clipped(held)
+            if self.needs or self.mirror.goal is not None:
+                self.mirror.hold(self.output)
+            self._restart_law(self.flat)
 
-    def change(self, config: ServeConfig) -> list[str]:
-        """Adopt all of a new configuration or none of it, and return the keys that changed."""
-        # A file that was saved cut short is still valid TOML, and would bring defaults back.
-        if dropped := sorted(self.config.stated - config.stated):
-            raise ValueError(f"{dropped[0]} is gone from the file; write the value that you want")
+    def succeed(self, old: "Pipeline") -> None:
+        """Take over the mirror from another, and what it has found if the bench is the same."""
+        was_closed = old.config.control.closed and not old.controller.fault
+        self.mirror = old.mirror
+        self.output = old.output
+        if self.has_sensors_of(old):
+            self.offset = old.offset
+        self.mirror.limit(self.config)
+        self.config = self.config.replaced({"control.closed": was_closed})
+        self.controller.update(closed=was_closed and not self.needs)
+        if self.is_closed:
+            self.mirror.release()
+        elif self.needs:
+            self.mirror.hold(self.output)
+        kinds = INTERACTION, REFERENCE
+        is_same = all(self.calibrations.get(k) is old.calibrations.get(k) for k in kinds)
+        self._restart_law(old._origin if is_same else self.flat)
+        if is_same and not self.needs:
+            self.controller.inherit(old.controller)
+
+    def has_sensors_of(self, other: "Pipeline") -> bool:
+        """Whether the two have the same slopes."""
+        pairs = zip(self.feeds, other.feeds, strict=True)
+        return all(np.array_equal(a.sensor.mask, b.sensor.mask) for a, b in pairs)
+
+    def displace(self, offset: Offset, share: float = 1.0) -> None:
+        """Take up another offset, and leave the law this `share` of `max_change`."""
+        with self._lock:
+            self.offset = offset
+            self._displace_law()
+            limit = in_law_units(self.config, self.config.output.max_change)
+            self.controller.update(max_change=share * limit)
+
+    def change(
+        self,
+        config: ServeConfig,
+        closed: bool | None = None,
+        reference: SavedCalibration | None = None,
+    ) -> list[str]:
+        """Adopt all of a new configuration or none of it, and return the keys that changed.
+
+        The loop opens or closes if that key has changed, or if `closed` says so. New `reference`
+        slopes take the place of any others.
+        """
         keys = self.config.changes(config)
-        if fixed := [key for key in keys if not is_live(key)]:
-            raise ValueError(f"{fixed[0]} cannot change while the loop runs")
+        require_live(keys)
+        if "control.predict" in keys:
+            raise ValueError("control.predict needs another law")
+        reference = reference or self.calibrations.get(SLOPES)
+        if reference and reference.context != context_of(SLOPES, config, self.folder, self.feeds):
+            reference = None
+        slopes = self._read_reference(config, reference)
         weights = self._read_weights(config)
-        control = config.control
         # The guard may have opened the loop, and then an edit of another key must not close it.
-        closed = control.closed if "control.closed" in keys else None
+        closed = config.control.closed if "control.closed" in keys else closed
         with self._lock, ExitStack() as undo:
-            if retuned := [key for key in keys if not key.startswith("control.")]:
+            if retuned := [key for key in keys if key.endswith(_TUNING_KEYS)]:
                 undo.callback(self._retune, self.config)
                 with prefix_errors(retuned[0].partition(".")[0]):
                     self._retune(config)
-            self.controller.update(
-                gain=config.gain, leak=control.leak, delay=control.delay, closed=closed
-            )
+            self._update_law(self._law_config(config), None if self.needs else closed)
             undo.pop_all()
             self.config = config
+            self.calibrations.pop(SLOPES, None)
+            self.calibrations |= {SLOPES: reference} if reference else {}
+            self.reference = slopes
             self._weights = weights
             self.frame.weigh(weights)
+            self.mirror.limit(config)
+            self._displace_law()
+            if self.is_closed and self.mirror.goal is not None:
+                self.mirror.release()
+                self._restart_law(self.flat)
         return keys
+
+    def open(self) -> None:
+        """Open the loop. Unlike `change`, this reads no file and cannot be refused."""
+        with self._lock:
+            self.controller.update(closed=False)
+            self.config = self.config.replaced({"control.closed": False})
 
     def move_to(self, backend: str, threads: int) -> None:
         """Start again on another back end, before it is served."""
         self._warm_up(self.assembly.solvers[0].twin(backend, threads))
+
+    def _law_config(self, config: ServeConfig) -> ServeConfig:
+        return law_config(config, self.needs, self.calibrations)
+
+    def _update_law(self, config: ServeConfig, closed: bool | None) -> None:
+        self.controller.update(
+            gain=config.gain,
+            leak=config.control.leak,
+            delay=config.control.delay,
+            closed=closed,
+            stroke=in_law_units(config, config.output.stroke),
+            max_change=in_law_units(config, config.output.max_change),
+        )
+
+    def _displace_law(self) -> None:
+        reference = self.reference + self.offset.slopes / self.conversion.factor
+        origin = np.zeros(len(self.controller.commands))
+        strokes = np.full(len(origin), np.inf)
+        if not self.needs:
+            origin = (self._origin + self.offset.commands) / self.config.output_scale
+            strokes = in_law_units(self.config, self.mirror.strokes)
+        self.controller.displace(origin, reference, strokes)
+
+    def _restart_law(self, flat: Array) -> None:
+        """The law works about a flat shape, which its prior therefore leaves whole."""
+        self._origin = flat
+        self._displace_law()
+        origin = (flat + self.offset.commands).clip(-self.mirror.strokes, self.mirror.strokes)
+        commands = (self.output - origin) / self.config.output_scale
+        self.controller.reset(0.0 if self.needs else commands)
 
     def _warn_of(self, stream: str, message: str) -> None:
         self.messages.append((logging.WARNING, f"{stream!r}: {message}"))
@@ -179,15 +320,15 @@ class Pipeline:
 
     def _warm_up(self, solver: Any) -> float:
         """Move the loop to a back end, and return its usual latency in seconds."""
-        source = self._conversion.source
-        conversion = self._conversion._replace(
+        source = self.conversion.source
+        conversion = self.conversion._replace(
             source=source[:0] if (np.diff(source) == 1).all() else source,
-            scale=np.full(len(self.strokes), self._scale),
+            scale=np.full(len(self.controller.commands), self.config.output_scale),
         )
-        # With room for scaling to round up.
-        self.controller.rebuild(solver, conversion, self.strokes / (1 + 1e-6))
+        self.controller.rebuild(solver, conversion)
         self.slopes = self.controller.law.results.slopes
-        self.output = self.controller.law.results.output
+        self._law_output = self.controller.law.results.output
+        self.resume(np.zeros(len(self.output)))
         arguments = self.feeds, self.raw, solver.measurement.slices
         if solver.backend == "cuda" and any(feed.centroider for feed in self.feeds):
             self.frame: HostFrame = GpuFrame(*arguments)
@@ -203,20 +344,26 @@ class Pipeline:
             self.process(0, [True] * len(self.feeds))
             times.append(time.perf_counter() - start)
             self.prepare()
-        self.controller.reset()
+        self.resume(np.zeros(len(self.output)))
         return float(np.median(times))
+
+    def _read_reference(self, config: ServeConfig, saved: SavedCalibration | None) -> Array:
+        if saved:
+            return saved.arrays["SLOPES"][self.conversion.source]
+        tables = zip(self.feeds, config.sensors.items(), strict=True)
+        return np.concatenate([feed.read_reference(table, key) for feed, (key, table) in tables])
 
     def _read_weights(self, config: ServeConfig) -> Array | None:
         key = "control.weights"
         name = config.control.weights
-        if not name:
+        if not name or any(feed.is_bare for feed in self.feeds):
             return None
         if len(self.feeds) == 1:
             weights = self.feeds[0].per_slope(key, name)
         else:
             with prefix_errors(key):
                 vector = read_array(self.folder / name, "weights")
-                source = self._conversion.source
+                source = self.conversion.source
                 if vector.squeeze().shape != source.shape:
                     raise ValueError(f"it must hold {len(source)} values, got {vector.shape}")
             weights = checks.finite_array(key, vector.ravel()[source])

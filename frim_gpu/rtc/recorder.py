@@ -36,19 +36,21 @@ class Recorder:
         self._ring.view(np.uint8).fill(0)  # Fault the pages in now.
         self._columns = [self._ring[name] for name in record.names or ()]
         self._taken = self.written = self.dropped = 0
+        self.error: OSError | None = None
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._drain, name="recorder", daemon=True)
         self._thread.start()
 
-    def add(self, *fields: float | Array) -> None:
-        """Queue one frame: the fields of `recording.record_type`, in order."""
+    def add(self, *fields: float | Array) -> bool:
+        """Queue one frame, if there is room: the fields of `recording.record_type`, in order."""
         if self._taken - self.written >= len(self._ring):
             self.dropped += 1
-            return
+            return False
         slot = self._taken % len(self._ring)
         for column, value in zip(self._columns, fields, strict=True):
             column[slot] = value
         self._taken += 1
+        return True
 
     def close(self) -> None:
         """Write what is queued, unless the disk hangs."""
@@ -63,6 +65,7 @@ class Recorder:
                     self._flush()
                 self._flush()
         except OSError as error:
+            self.error = error
             logger.warning("recording stopped, and the loop goes on: %s", error)
 
     def _flush(self) -> None:

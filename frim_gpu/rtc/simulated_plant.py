@@ -1,13 +1,14 @@
 """The plant that a file of `serve` describes, for `--simulate`."""
 
 import math
+from dataclasses import replace
 from itertools import cycle
 
 import numpy as np
 from scipy import sparse
 
 from frim_gpu.backends.windows import pixels_of
-from frim_gpu.control import Mirror
+from frim_gpu.control import Influence, Mirror
 from frim_gpu.control.calibration.registration import layouts_in
 from frim_gpu.control.estimator import EXACT, exact_estimate
 from frim_gpu.rtc.config import ServeConfig
@@ -22,10 +23,13 @@ from frim_gpu.simulation.plant.sensor import SimulatedSensor
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import scatter
 from frim_gpu.tomography import GuideStar
+from frim_gpu.units import ARCSECOND
 
 _SAMPLES = 4  # Of the phase, across the finest subaperture.
 _USUAL_PITCH = 0.2  # Metres. The wind crosses a smaller subaperture no sooner than this one.
 _PHOTONS = 1000.0  # In a camera's usual spot.
+_PIXELS = 8  # Across a lenslet, for a camera that has no reference.
+_TURN, _SHIFT, _UNEVEN = math.radians(4), 0.25 - 0.15j, 0.08  # The shift is in subapertures.
 
 
 def plant_for(pipeline: Pipeline) -> Plant:
@@ -71,6 +75,8 @@ def _mirrors(pipeline: Pipeline) -> list[SimulatedMirror]:
     """Return mirrors that do what the controller takes its commands to do."""
     assembly = pipeline.assembly
     grid = pipeline.sensor.grid
+    if pipeline.needs:
+        return _unknown_mirrors(pipeline)
     if assembly.mirrors:
         return SimulatedMirror.in_turn(assembly.mirrors)
     if pipeline.config.output.kind == "phase":
@@ -80,6 +86,33 @@ def _mirrors(pipeline: Pipeline) -> list[SimulatedMirror]:
     assert assembly.fit is not None
     shapes = np.linalg.pinv(assembly.fit[:, grid.nodes.ravel()], rtol=1e-6)
     return [SimulatedMirror.of_shapes(grid, scatter(grid.nodes) @ shapes)]
+
+
+def _unknown_mirrors(pipeline: Pipeline) -> list[SimulatedMirror]:
+    """Return discs of actuators that are out of place, and uneven. The first has a dead one."""
+    config = pipeline.config
+    grid = pipeline.sensor.grid
+    sizes = pipeline.mirror.sizes
+    heights = np.linspace(0, max(config.tomography.heights), len(sizes))
+    field = ARCSECOND * max((math.hypot(*star.direction) for star in config.stars), default=0)
+    mirrors = []
+    for count, height in zip(sizes, heights, strict=True):
+        line = np.arange(-math.isqrt(count), math.isqrt(count) + 1)
+        lattice = np.ravel(line + 1j * line[:, None])
+        lattice = lattice[np.sort(np.argsort(abs(lattice), kind="stable")[:count])]
+        radius = grid.centre.max() + height * field
+        pitch = radius / max(abs(lattice).max() - 0.7, 1)
+        places = pitch * lattice * np.exp(1j * _TURN) + _SHIFT * grid.pitch + complex(*grid.centre)
+        mirrors.append(
+            Mirror(np.column_stack([places.real, places.imag]), Influence(pitch), height)
+        )
+    gains = np.random.default_rng(0).lognormal(0, _UNEVEN, sum(sizes))
+    if sizes[0] >= 50:
+        gains[sizes[0] // 3] = 0
+    # At most half of the stroke then makes the largest phase that the turbulence has.
+    largest = 2 * (2 * grid.centre.max() / config.reconstructor.r0) ** (5 / 6)
+    strokes = pipeline.mirror.strokes / abs(config.output_scale)
+    return SimulatedMirror.in_turn(mirrors, gains * np.maximum(2 * largest / strokes, 1))
 
 
 def _measured_mirrors(pipeline: Pipeline, interaction: Array) -> list[SimulatedMirror]:
@@ -108,12 +141,15 @@ def _measured_mirrors(pipeline: Pipeline, interaction: Array) -> list[SimulatedM
 
 
 def detector_for(feed: Feed) -> Detector | None:
-    """Return a camera whose flat wavefront looks like the feed's reference image."""
-    if feed.centroider is None or feed.reference_image is None:
+    """Return a camera whose flat wavefront looks like the feed's reference image, if it has one."""
+    if feed.is_bare:
+        photons = np.full(feed.sensor.n_slopes // 2, _PHOTONS)
+        return replace(Detector.square(feed.sensor.mask, _PIXELS, photons, 1.0), scale=feed.factor)
+    if feed.centroider is None:
         return None
     windows = feed.centroider.windows
     pixels = pixels_of(windows.corners, windows.side, windows.shape[1])
-    light = np.nan_to_num(feed.reference_image.ravel()[pixels] - windows.dark) * windows.gain
+    light = np.nan_to_num(feed.camera["reference"].ravel()[pixels] - windows.dark) * windows.gain
     light[light < windows.threshold] = 0
     flux = light.sum(axis=(1, 2))
     width = math.sqrt(np.median(flux / light.max(axis=(1, 2))) / (2 * math.pi))

@@ -47,6 +47,12 @@ def create_for(name: str, frame: Array) -> Any:
     return pyshmem.create(name, shape=frame.shape, dtype=frame.dtype, notify=True, auto_unlink=True)
 
 
+def image_shape(name: str) -> tuple[int, ...] | None:
+    """Return the rows and the columns of a stream, if it is there and has those."""
+    sides = tuple(n for n in _describe(name).get("shape", ()) if n > 1)
+    return sides if len(sides) == 2 else None
+
+
 def generation(name: str) -> str | None:
     """Return the identity of the stream that now has this name."""
     return _describe(name).get("instance_id")
@@ -100,7 +106,7 @@ class Input:
     def __init__(self, name: str, accept: Accept, spin: float) -> None:
         self._name = name
         self._accept = accept
-        self._spin = spin
+        self.spin = spin
         self._stream: Any = None
         self.count = 0
         self.skipped = 0
@@ -132,7 +138,7 @@ class Input:
             time.sleep(TIMEOUT)
             return False
         # Waking from a sleep takes longer than a frame's work, so poll while frames are coming.
-        while self._stream.count == self.count and 0 <= time.time() - self.time < self._spin:
+        while self._stream.count == self.count and 0 <= time.time() - self.time < self.spin:
             pass
         try:
             if self._stream.count == self.count:
@@ -177,6 +183,26 @@ class Input:
         self._stream = stream = attach(self._name)  # Not read-only, or it could not be mended.
         if stream is None:
             return
+        self._take_buffer()
+        # A frame that has only just been written counts. An old one would steer the mirror wrong.
+        self.count = max(0, stream.count - (stream.age < 4 * TIMEOUT))
+        self.attachments += 1
+        self.is_labelled = False
+
+    def redirect(self, accept: Accept) -> None:
+        """Copy the next frames to another array."""
+        self._accept = accept
+        if self._stream is not None:
+            self._take_buffer()
+
+    def close(self) -> None:
+        """Let go of the stream."""
+        if self._stream is not None:
+            self._stream.close()
+        self._stream = None
+
+    def _take_buffer(self) -> None:
+        stream = self._stream
         try:
             self._raw = self._accept(stream.shape, stream.dtype)
         except ValueError as error:
@@ -185,22 +211,10 @@ class Input:
         same = stream.dtype == self._raw.dtype
         self._flat = self._raw if same else np.zeros(self._raw.size, stream.dtype)
         self._buffer = self._flat.reshape(stream.shape)
-        # A frame that has only just been written counts. An old one would steer the mirror wrong.
-        self.count = max(0, stream.count - (stream.age < 4 * TIMEOUT))
-        self.attachments += 1
-        self.is_labelled = False
-
-    def close(self) -> None:
-        """Let go of the stream."""
-        if self._stream is not None:
-            self._stream.close()
-        self._stream = None
 
     def _check(self) -> bool:
         description = _describe(self._name)
-        if (
-            "damaged" in description
-        ):  # Nobody can open it until a process that has it takes the lock.
+        if "damaged" in description:  # Nobody can open it until one who has it takes the lock.
             with suppress(TimeoutError), self._stream.locked(timeout=0):
                 pass
         elif description.get("instance_id") != self._stream.instance_id:

@@ -19,13 +19,21 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
     if target.exists() and not target.is_file():
         raise IsADirectoryError(f"cannot write {path}: it is not a regular file")
-    partial = target.with_name(f".{secrets.token_hex(6)}.partial")
-    try:
-        with partial.open("xb") as file:
+    with partial_file(target.parent) as partial:
+        with partial.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
+
+
+@contextmanager
+def partial_file(folder: Path) -> Iterator[Path]:
+    """Yield a new, empty and hidden file, whose name is gone after the block."""
+    partial = folder / f".{secrets.token_hex(6)}.partial"
+    try:
+        partial.touch(exist_ok=False)
+        yield partial
     finally:
         partial.unlink(missing_ok=True)
 

@@ -238,7 +238,7 @@ class Source:
     def _measure(self, contents: Contents, camera: CameraTable, mask: Array | None) -> _Found:
         """Read a file of images."""
         options = camera.load(Path())
-        with naming(camera.reference):
+        with naming(str(camera.reference)):
             centroider = build_centroider(
                 options, None if mask is None else parse_mask(mask)[0], "numpy"
             )

@@ -72,7 +72,7 @@ def test_only_the_newest_frame_is_taken(bench):
     bench.configure().camera()
     bench.thread()
     bench.exchange()
-    with bench.server._pipeline._lock:
+    with bench.server.loop.pipeline._lock:
         for _ in range(10):
             bench.producer.write(SLOPES)
     until(lambda: (s := bench.server.summary())["frames"] + s["skipped"] == 11)

@@ -104,7 +104,10 @@ class NumbaLaw(Law):
         ngs_indices = np.flatnonzero(c.jitter_reference < 0)
         references = np.pad(c.jitter_reference, (0, -len(c.jitter_reference) % LANES))
         references[ngs_indices] = ngs_indices
-        tables = c.distant, c.watched, references, ngs_indices, c.ngs_hold_frames
+        names = "distant", "watched", "ngs_hold_frames", "lgs_check_indices"
+        tables = {name: getattr(c, name) for name in names}
+        tables |= {"jitter_reference": references, "ngs_indices": ngs_indices}
+        indices: Any = {name: np.array(t, np.int32, order="C") for name, t in tables.items()}
         products: Any = {n: p.address for n, p in zip(OPERATORS, self._products, strict=True)}
         kinds: Any = np.uint32, np.int32, dtype, dtype, dtype
         conversion = Conversion(*map(np.array, c.conversion, kinds))
@@ -118,9 +121,9 @@ class NumbaLaw(Law):
             s.planes.ravel(),
             c.on_surface,
             c.through_fit,
-            *(np.array(table, np.int32, order="C") for table in (*tables, c.lgs_check_indices)),
-            conversion._replace(reference=self.reference),
-            c.has_reading,
+            conversion=conversion._replace(reference=self.reference),
+            has_reading=c.has_reading,
+            **indices,
             **products,
         )
         self._frame = Pinned(frame)

@@ -49,8 +49,8 @@ class LayeredLayout(Layout):
         shifts = self._shifts(stars, np.flatnonzero(direct))
         others = self._sparse_rays(problem.sensing[is_other], cell_of[is_other])
         star_cells = np.split(cell_of, 2 * stars["pair"][1:])
-        *sampled, free = self._samples(np.flatnonzero(traced), star_cells, 2 * half)
-        rays = Rays(shifts, *sampled, others, half)
+        sampled, free = self._samples(np.flatnonzero(traced), star_cells, 2 * half)
+        rays = Rays(shifts, **sampled, others=others, half=half)
         nodes = np.flatnonzero(np.broadcast_to(problem.grid.nodes, problem.shape))
         reading = self._rows(problem.reading, nodes, self.places)
         rows = int(shifts["rows"].max(initial=0))
@@ -120,7 +120,7 @@ class LayeredLayout(Layout):
             return False
         return all(layer.grid.is_shift(beam) for layer in self._problem.layers)
 
-    def _samples(self, chosen: Array, star_cells: list[Array], free: int) -> tuple[Any, ...]:
+    def _samples(self, chosen: Array, star_cells: list[Array], free: int) -> tuple[Any, int]:
         """Return the fields of `Rays` from `forward` to `transposed`, and the first free place."""
         beams = [self._problem.beams[k] for k in chosen]
         planes = []
@@ -138,8 +138,9 @@ class LayeredLayout(Layout):
         ]
         dtype = self._problem.dtype
         turned, free = lay_out_turned([s for s in stars if has_windows(s.beam, dtype)], free)
-        gradients = self._gradients([s for s in stars if not has_windows(s.beam, dtype)])
-        return windows[0].T.copy(), windows[1].copy(), turned, *gradients, free
+        rows = self._gradients([s for s in stars if not has_windows(s.beam, dtype)])
+        fields = {"forward": windows[0].T.copy(), "backward": windows[1].copy(), "turned": turned}
+        return fields | {"gradients": rows[0], "transposed": rows[1]}, free
 
     def _gradients(self, stars: list[Sampled]) -> tuple[SlicedRows, SlicedRows]:
         """Return the rows from some stars' samples to their cells, and the transpose."""
