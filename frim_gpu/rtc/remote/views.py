@@ -30,6 +30,9 @@ def status(loop: RealTimeLoop, last: Status | None, busy: str | None) -> Message
         | {name.lower(): value for name, value in saved.figures.items()}
         for kind, saved in pipeline.calibrations.copy().items()
     }
+    settings = {key: value for key, value in pipeline.config.values().items() if is_live(key)}
+    if "control.delay" not in pipeline.config.stated:  # It is then the one that was measured.
+        settings["control.delay"] = None
     return _as_json(
         {
             "version": 1,
@@ -42,7 +45,7 @@ def status(loop: RealTimeLoop, last: Status | None, busy: str | None) -> Message
             "offset": float(abs(pipeline.offset.commands).max()),
             **{name: getattr(last, name, None) for name in figures},
             "counts": health.counts.copy(),
-            "settings": {k: v for k, v in pipeline.config.values().items() if is_live(k)},
+            "settings": settings,
             "calibration": calibration,
             "registration": report and str(report),
             "dead": np.flatnonzero(~report.alive).tolist() if report else [],

@@ -1,0 +1,105 @@
+"""From nothing to a closed loop, on benches that the controller is told nothing of."""
+
+import numpy as np
+import pytest
+
+from bench import interruptions
+from bench.live import DELAY, LiveBench, PlantOptics, stream_name
+from frim_gpu.rtc.config import ServeConfig
+from frim_gpu.rtc.start import calibrated
+
+pytestmark = pytest.mark.slow
+
+
+def error_on_sky(bench, rtc):
+    bench.light = "lamp"
+    rtc.flatten()
+    rtc.close_loop()
+    bench.light = "sky"
+    bench.wait(60)
+    return bench.wait(400)
+
+
+def test_ten_lines_do_as_well_as_a_perfect_matrix_in_hcipy(tmp_path):
+    pytest.importorskip("hcipy")
+    from tests.rtc import hcipy_optics as made
+
+    optics = made.HcipyOptics(frames=500)
+    path = tmp_path / "my.toml"
+    path.write_text(
+        f"streams = {{slopes = '{stream_name()}', output = '{stream_name()}'}}\n"
+        f"output.commands = {optics.sizes[0]}\noutput.stroke = 10.0\nloop.spin = 0.0\n"
+        f"sensor = {{unit = 'pixel', plate_scale = {made.PLATE_SCALE}, wavelength = 600e-9, "
+        "camera = {}}\ncontrol.closed = false\n"
+    )
+    with LiveBench(path, optics) as bench:
+        rtc = bench.start()
+        assert rtc.status()["needs"] == ["a reference", "an interaction matrix"]
+        bench.light = "dark"
+        rtc.take_dark()
+        bench.light = "fibre"
+        rtc.take_reference()
+        bench.light = "lamp"
+        matrix = rtc.measure_interaction()
+        ours = error_on_sky(bench, rtc)
+
+        status = rtc.status()
+        assert status["loop"] == "closed"
+        assert status["delay"] == pytest.approx(DELAY, abs=0.1)
+        assert made.DEAD in status["dead"]
+        bench.light = None  # HCIPy's optics are for one thread at a time.
+        bench.kill()
+        (feed,) = calibrated(ServeConfig.load(path), path).feeds
+        perfect = optics.perfect_matrix(feed.centroider)
+        assert np.linalg.norm(matrix - perfect) < 0.2 * np.linalg.norm(perfect)
+        np.save(tmp_path / "perfect.npy", perfect)
+        with path.open("a") as file:
+            file.write(f"output.interaction = 'perfect.npy'\ncontrol.delay = {DELAY}\n")
+        bench.light = "lamp"
+        rtc = bench.start()
+        assert rtc.status()["calibration"].keys() == {"dark", "reference"}
+        best = error_on_sky(bench, rtc)
+    print(f"{1e3 * ours:.1f} nm, and {1e3 * best:.1f} with a perfect matrix")
+    assert ours < 1.03 * best
+    assert ours < 0.3 * np.std(optics.sky, axis=1).mean()
+
+
+def test_several_sensors_and_mirrors(tmp_path):
+    path = tmp_path / "my.toml"
+    stars = [f"stream = '{stream_name()}', direction = {d}" for d in ([9, 0], [-5, 8], [-5, -8])]
+    stars[0] += ", sensor = {scale = 3.0, camera = {}}"
+    mirrors = [f"stream = '{stream_name()}', commands = {n}, stroke = 40.0" for n in (69, 45)]
+    path.write_text(
+        "sensor = {subapertures = 8, pitch = 0.4}\nreconstructor = {r0 = 0.3, backend = 'numpy'}\n"
+        "tomography = {heights = [0.0, 8e3], fractions = [0.7, 0.3]}\ncontrol.closed = false\n"
+        f"stars = [{', '.join(f'{{{star}}}' for star in stars)}]\nloop = {{spin = 0.0, join = 0.05}}\n"
+        f"mirrors = [{', '.join(f'{{{mirror}}}' for mirror in mirrors)}]\n"
+        "output.commands = 114\n"
+    )
+    with LiveBench(path, PlantOptics(path)) as bench:
+        rtc = bench.start()
+        bench.light = "fibre"
+        rtc.take_reference(30)
+        bench.light = "lamp"
+        assert rtc.measure_interaction(frames=1).shape[1] == 69 + 45
+        assert 69 // 3 in rtc.status()["dead"]
+        bench.light = "sky"
+        bench.wait(3)
+        uncorrected = bench.wait(50)
+        rtc.close_loop()
+        bench.wait(30)
+        assert bench.wait(50) < 0.4 * uncorrected
+        rtc.set_offset(zernikes=[0, 0, 0.5])
+        frame = rtc.frame()
+        assert [image is None for image in frame["images"]] == [False, True, True]
+        assert rtc.status()["loop"] == "closed"
+        assert bench.largest <= 40
+
+
+def test_nothing_is_lost_when_either_end_is_killed():
+    operations = "take_reference", "measure_interaction"
+    tried, worst, bench = interruptions.run(1, operations=operations)
+    assert tried.total() == 6
+    assert worst < 1.5
+    assert bench.largest <= interruptions.STROKE
+    assert bench.largest_change <= interruptions.MAX_CHANGE
