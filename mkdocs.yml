@@ -29,13 +29,16 @@ plugins:
             filters: ["!^_", "!^(law|\\w+_law|rebuild|displace|inherit|resume_from|report_to|knows_delay|inverse|twin|move_to|system|windows)$"]
 nav:
   - README.md
-  - Tutorial: docs/tutorial.md
+  - Tutorials:
+      - docs/tutorial.md
+      - docs/frames.md
   - How-to:
       - docs/pixels.md
       - docs/control.md
       - docs/troubleshooting.md
       - docs/safety.md
       - docs/serve.md
+      - docs/client.md
       - docs/tomography.md
       - docs/mcao.md
       - docs/simulation.md

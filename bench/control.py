@@ -56,7 +56,7 @@ def speed():
         ("tracking, automatic gain", True, {"gain": "auto"}),
         ("tracking, predicting", True, {"predict": True}),
     ]:
-        options |= replay.SETTINGS
+        options |= replay.LEARNING if options else replay.SETTINGS
         loops.append(PseudoOpenLoop.from_interaction(solver(tracking), matrix, **options))
         call = alternating(loops[-1].step, frames)
         field.append(Contender(f"{name}: latency", call, 0, clock=latency_clock(loops[-1])))

@@ -38,7 +38,9 @@ class PlantOptics:
         exposure = next(self.exposures)
         error = self.plant.residual(exposure, commands).std()
         if light != "sky":
-            exposure = exposure._replace(slopes=exposure.slopes * (np.nan if light == "dark" else 0))
+            exposure = exposure._replace(
+                slopes=exposure.slopes * (np.nan if light == "dark" else 0)
+            )
         return self.bench.frames(exposure, 0 * commands if light == "fibre" else commands), error
 
 

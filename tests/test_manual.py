@@ -22,7 +22,7 @@ from frim_gpu.tomography import GuideStar, Tomography
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-FOLLOWED = "README", "tutorial"  # In a real shell, and exactly as they are written.
+FOLLOWED = "README", "tutorial", "frames"  # In a real shell, and exactly as they are written.
 QUICK = "api", "control", "conventions", "mcao"
 SMALL = "frames = 70\ntelescope.diameter = 2.0\nsensor.subapertures = 10\n"
 
@@ -193,6 +193,8 @@ def test_a_newcomer_can_follow_it_in_an_empty_folder(name, tmp_path, monkeypatch
                 exec(text, session)
             elif language == "toml":
                 Path(text.split()[1]).write_text(text)
+            elif language == "text":  # What it prints.
+                continue
             elif text.endswith(" &\n"):
                 background.append(stack.enter_context(subprocess.Popen(text.split()[:-1])))
                 stack.callback(background[-1].kill)
@@ -201,7 +203,9 @@ def test_a_newcomer_can_follow_it_in_an_empty_folder(name, tmp_path, monkeypatch
             else:
                 for words in commands_in(text):
                     check_installation(words)
-        assert [process.wait(60) for process in background] == [0] * len(background)
+        for process in background:
+            process.terminate()
+            assert process.wait(60) == 0
 
 
 @pytest.mark.parametrize("name", PAGES)

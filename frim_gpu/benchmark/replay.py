@@ -1,7 +1,7 @@
 """Frames to time a closed loop with, though they cannot answer its mirror.
 
 They turn slowly between two patterns, so that a warm start and a predictor work as on the sky. With
-these settings, the commands then stay small at any gain, and the guard has no cause to trip.
+these settings, the commands then stay small, and the guard has no cause to trip.
 """
 
 import numpy as np
@@ -10,6 +10,15 @@ from frim_gpu.support.checks import Array
 
 SETTINGS = {"leak": 0.5, "delay": 1.0}
 """They do not change what a frame costs."""
+
+MAX_GAIN = 1.0
+"""Nor does keeping to this."""
+
+LEARNING = SETTINGS | {"guard": False}
+"""For an automatic gain or a predictor, which chase a replay until the guard finds it out.
+
+The guard's work in each frame is still done. Only its rare looks, on the host, are not.
+"""
 
 _FRAMES = 16
 

@@ -79,7 +79,11 @@ def _for_timing(config: ServeConfig, deadline: float) -> ServeConfig:
         if not values.get(key):
             streams[name] = f"{prefix}-{name}"
     values["streams"] = streams
-    values["control"] = values.get("control", {}) | replay.SETTINGS | {"closed": True}
+    learns = config.gain == "auto" or config.control.predict
+    settings = replay.LEARNING if learns else replay.SETTINGS
+    if config.gain != "auto":
+        settings = settings | {"gain": min(config.gain, replay.MAX_GAIN)}
+    values["control"] = values.get("control", {}) | settings | {"closed": True}
     values["loop"] = values.get("loop", {}) | {"deadline": deadline, "record": None}
     if config.reconstructor.backend == "cuda":  # The file may be meant for another machine.
         values["reconstructor"]["backend"] = "auto"

@@ -10,7 +10,8 @@ from frim_gpu.rtc.remote.display import SIZE, Display
 from frim_gpu.support import plots
 
 _STARTING = 3.0  # Seconds to wait for a `serve` that has only just been started.
-_PAUSE = 0.2  # Seconds between two pictures.
+_PAUSE = 0.1  # Seconds between two looks.
+_REST = 4  # The time between two pictures, over that of drawing one, which disturbs the caches.
 _LOOKS, _BETWEEN = 40, 0.025  # For the residual of a saved picture, and the seconds between them.
 
 
@@ -46,11 +47,17 @@ def _show(client: Client, sensor: int) -> None:
     os.nice(19)  # Drawing must never take a core from the loop or from its camera.
     display = Display(figure, sensor)
     pyplot.show(block=False)
+    due = 0.0
     while pyplot.fignum_exists(figure.number):
+        start = time.process_time()
+        is_due = time.monotonic() >= due
         try:
             display.note(frame := client.frame())
-            display.draw(frame, client.status())
+            if is_due:
+                display.draw(frame, client.status())
         except ConnectionError as error:
             figure.suptitle(str(error), parse_math=False)
-        figure.canvas.draw_idle()
+        if is_due:
+            figure.canvas.draw()
+            due = time.monotonic() + _REST * (time.process_time() - start)
         figure.canvas.start_event_loop(_PAUSE)

@@ -195,6 +195,7 @@ class PseudoOpenLoop:
         """
         if self._pending:
             self._pending = False
+            self.supervisor.learn()
             with self.reconstructor.lock:  # The law borrows the solver's threads.
                 self.supervisor.law.prepare()
             self.supervisor.tick()
@@ -207,6 +208,7 @@ class PseudoOpenLoop:
             self.prepare()
             law = self.law
             for _ in range(min(frames, law.configuration.depth)):
+                self.supervisor.learn()
                 law.skip()
                 self.supervisor.tick()
 

@@ -17,6 +17,7 @@ streams.output = "frim-test-mirror-in-use"
 loop.record = "night.rec"
 """
 STARS = """
+control.gain = 1.9
 sensor = { subapertures = 6, convention = "pyrtc" }
 stars = [{ stream = "a", height = 9e4 }, { stream = "b", direction = [9.0, 0.0] }]
 tomography = { heights = [0.0, 4e3], fractions = [2.0, 1.0] }

@@ -63,4 +63,6 @@ class HcipyOptics:
             image = (self.bias + self.photons(self.static + path)).astype(np.float32)
             return centroider.measure(image)[0].copy()
 
-        return np.column_stack([(slopes(0.05 * s) - slopes(-0.05 * s)) / 0.1 for s in self.shapes.T])
+        return np.column_stack(
+            [(slopes(0.05 * s) - slopes(-0.05 * s)) / 0.1 for s in self.shapes.T]
+        )

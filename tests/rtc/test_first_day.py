@@ -72,9 +72,9 @@ def test_several_sensors_and_mirrors(tmp_path):
     path.write_text(
         "sensor = {subapertures = 8, pitch = 0.4}\nreconstructor = {r0 = 0.3, backend = 'numpy'}\n"
         "tomography = {heights = [0.0, 8e3], fractions = [0.7, 0.3]}\ncontrol.closed = false\n"
-        f"stars = [{', '.join(f'{{{star}}}' for star in stars)}]\nloop = {{spin = 0.0, join = 0.05}}\n"
+        f"stars = [{', '.join(f'{{{star}}}' for star in stars)}]\n"
         f"mirrors = [{', '.join(f'{{{mirror}}}' for mirror in mirrors)}]\n"
-        "output.commands = 114\n"
+        "output.commands = 114\nloop = {spin = 0.0, join = 0.05}\n"
     )
     with LiveBench(path, PlantOptics(path)) as bench:
         rtc = bench.start()

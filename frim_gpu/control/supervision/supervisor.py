@@ -178,11 +178,23 @@ class Supervisor:
             self._take_delay(other.delay)
             self._switch()
 
+    def learn(self) -> None:
+        """Teach any predictor the oldest features. A GPU hands them over a batch at a time.
+
+        It comes before the law prepares, which works out part of the next frame's correction.
+        """
+        law = self.law
+        if not self.learner:
+            return
+        if law.clock % BATCH == 0:
+            self._features = law.get(law.state.features)
+        if self.learner.learn(self._features[law.clock % BATCH], self.gain):
+            law.put(law.state.taps, self.learner.taps)
+            self._write()
+
     def tick(self) -> None:
         """Look at the frame that has just passed."""
         law = self.law
-        if self.learner:
-            self._learn(self.learner)
         if self.probe:
             if self.probe.advance(law, np.ptp(self._commands.strokes, axis=0) / 2):
                 self._conclude_probe(self.probe.response)
@@ -355,15 +367,6 @@ class Supervisor:
         self.law.put(self.law.state.bias, 0)
         self._restart(closed=False)
         self.report(logging.CRITICAL, f"{reason}. The loop is open")
-
-    def _learn(self, learner: Learner) -> None:
-        """Learn from the oldest features. A GPU hands them over a batch at a time."""
-        law = self.law
-        if law.clock % BATCH == 0:
-            self._features = law.get(law.state.features)
-        if learner.learn(self._features[law.clock % BATCH], self.gain):
-            law.put(law.state.taps, learner.taps)
-            self._write()
 
     def _write(self) -> None:
         settings = self.settings

@@ -46,6 +46,8 @@ class Display:
             self._figure.clear()
             names = [["spots", "slopes", "phase", "mirror"], ["residual"] * 4]
             self._axes = self._figure.subplot_mosaic(names, height_ratios=(2, 1))
+            for axes in self._axes.values():
+                axes.set_anchor("S")  # As a colour bar does, so that they all line up.
             self._artists = {}
         self._draw_spots(image)
         self._draw_slopes(mask, self._slopes(frame))
