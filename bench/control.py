@@ -54,11 +54,12 @@ def speed():
         ("CG", False, {}),
         ("tracking", True, {}),
         ("tracking, automatic gain", True, {"gain": "auto"}),
-        ("tracking, predicting", True, {"predict": True}),
+        ("tracking, predicting", True, {"predict": True, "gain": 1.0}),
     ]:
         options |= replay.LEARNING if options else replay.SETTINGS
         loops.append(PseudoOpenLoop.from_interaction(solver(tracking), matrix, **options))
-        call = alternating(loops[-1].step, frames)
+        own = replay.for_a_predictor(frames) if "predict" in options else frames
+        call = alternating(loops[-1].step, own)
         field.append(Contender(f"{name}: latency", call, 0, clock=latency_clock(loops[-1])))
         field.append(Contender(f"{name}: one frame", call, 0))
         field.append(

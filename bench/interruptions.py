@@ -52,7 +52,7 @@ class Trial:
         self.bench = bench
         self.client = bench.start()
         self.context = multiprocessing.get_context("forkserver")
-        self.context.set_forkserver_preload(["bench.interruptions"])
+        self.context.set_forkserver_preload(["bench.live"])
         self.files = {}
 
     def begin(self, operation):
@@ -105,7 +105,10 @@ class Trial:
 
     def residual(self):
         self.bench.light = "sky"
-        self.client.update(predict=False, gain=0.5, closed=True)
+        self.client.update(predict=False, gain=0.5, closed=False)
+        self.client.flatten()  # SHAPE throws the spots into their neighbours' windows.
+        self.bench.wait(3)
+        self.client.close_loop()
         self.client.set_offset()
         self.bench.wait(20)
         return self.bench.wait(100)

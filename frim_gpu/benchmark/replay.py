@@ -1,7 +1,7 @@
 """Frames to time a closed loop with, though they cannot answer its mirror.
 
-They turn slowly between two patterns, so that a warm start and a predictor work as on the sky. With
-these settings, the commands then stay small, and the guard has no cause to trip.
+They turn slowly between two patterns, so that a warm start works as on the sky. With these
+settings, the commands then stay small, and the guard has no cause to trip.
 """
 
 import numpy as np
@@ -27,3 +27,8 @@ def turning(first: Array, second: Array) -> Array:
     """Return (T, 2M) slopes, to be played over and over."""
     angles = 2 * np.pi * np.arange(_FRAMES)[:, None] / _FRAMES
     return (np.cos(angles) * first + np.sin(angles) * second).astype(np.float32)
+
+
+def for_a_predictor(frames: Array) -> Array:
+    """Return two opposite frames of those. On the rest it would stand aside, and save time."""
+    return frames[:: _FRAMES // 2]

@@ -44,6 +44,8 @@ def size(
         raise ValueError(f"there is no loop to time without {' and '.join(pipeline.needs)}")
     random = np.random.default_rng(0)
     frames = [frames_for(feed, random) for feed in pipeline.feeds]
+    if config.control.predict:
+        frames = list(map(replay.for_a_predictor, frames))
     rows = []
     for backend, threads in _settings(backends):
         try:
