@@ -17,7 +17,7 @@ demo: .venv/plot.installed $(CUPY)
 
 # By file, so that two processes seldom compile the same kernel at once.
 test: $(TESTS)
-	$(PYTEST) -m "not slow" --dist=loadfile
+	$(PYTEST) -m "not slow" --dist=loadfile --no-loadscope-reorder
 
 test-slow: $(TESTS) .venv/pyrtc.installed .venv/simulators.installed
 	$(PYTEST) -m slow --dist=worksteal

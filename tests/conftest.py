@@ -25,6 +25,8 @@ GPUS = [
     for where, mark in [("cuda", pytest.mark.gpu), ("emulated", pytest.mark.emulated)]
     for spread in SPREADS
 ]
+# These go first. Each compiles other kernels than its neighbour, so two workers share that work.
+COMPILING = "test_array_types.py", "test_backends.py", "test_coarse.py", "test_manual.py"
 
 
 @functools.cache
@@ -42,6 +44,8 @@ def pytest_report_header():
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Solving for w is rare, and would have Numba compile its solver twice more."""
+    places = {name: k - len(COMPILING) for k, name in enumerate(COMPILING)}
+    items.sort(key=lambda item: places.get(item.path.name, 0))
     for item in items:
         params = item.callspec.params if hasattr(item, "callspec") else {}
         if (params.get("backend"), params.get("unknowns")) == ("numba", "w"):

@@ -21,7 +21,7 @@ def test_hadamard_patterns_give_the_matrix_and_its_noise(count):
     assert noise == pytest.approx(error / np.median(abs(matrix).max(axis=0)), rel=0.15)
 
 
-@pytest.mark.parametrize("delay", [1, 2.5, 6, None])
+@pytest.mark.parametrize("delay", [1, 1.5, 2.5, 3.3, 6, 15.5, None])
 def test_the_delay_is_found_unless_the_mirror_is_off(delay):
     random = np.random.default_rng(0)
     signs = random.choice([-1.0, 1.0], 300)

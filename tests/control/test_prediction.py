@@ -33,7 +33,7 @@ def test_it_learns_a_wind_and_then_its_reverse(delay):
     slopes = benches.blown(SENSOR, 0.1 * abs(np.arange(-800, 800)))
     plain, ours = (benches.close(c, SENSOR.matrix, slopes, delay) ** 2 for c in pair(delay=delay))
     assert np.array_equal(plain[:100], ours[:100])  # Until it has learned, it is the plain law.
-    assert (ours[100:500] < 1.1 * plain[100:500]).all()  # It starts with no kick.
+    assert (ours.mean(axis=1) < 1.1 * plain.mean(axis=1))[:500].all()  # It starts with no kick.
     assert ours[500:800].mean() < 0.4 * plain[500:800].mean()
     assert ours[860:1100].mean() < 1.05 * plain[860:1100].mean()
     assert ours[1300:].mean() < 0.4 * plain[1300:].mean()

@@ -26,14 +26,15 @@ def find_step_response(signs: Array, slopes: Array) -> StepResponse | None:
     """
     changes = np.diff(slopes, axis=0, prepend=np.nan)
     moves = np.diff(signs, prepend=signs[0])
-    # The first half guesses what the shape does to the slopes, and the second tests that.
+    # The first half guesses what the shape does to the slopes, and the second tests that. The
+    # guess may have either sign, since a move is often undone in the next frame.
     half = len(signs) // 2
     lagged = np.array([np.pad(moves, (lag, 0))[:half] for lag in range(1, LONGEST + 1)])
     guesses = lagged @ np.nan_to_num(changes[:half], posinf=0, neginf=0) / half
     guess = guesses[np.linalg.norm(guesses, axis=1).argmax()]
     unused = np.where(np.arange(len(signs))[:, None] < half, np.nan, changes)
     response = find_response(unused, -signs[:, None] * guess)
-    if not (response and response.scale > 0 and response.is_in_range):
+    if not (response and response.is_in_range):
         return None
     shown = response.of(moves)[:, None] / response.scale * np.isfinite(changes)
     products = np.sum(shown * np.nan_to_num(changes, posinf=0, neginf=0), axis=0)
