@@ -226,9 +226,9 @@ struct Law {
             }
             grid_barrier();  // Barrier: the prediction is written.
             if (lifted) {
-                lifting.write_chain(lead, offset);
-                grid_barrier();  // Barrier: the lifted prediction is written.
-                FOR_GRID(i, lifting.rows) target[i] = estimate[i] + offset[i];
+                lifting.apply_chain(Vector<T>{lead}, [&](int i, T value) {
+                    target[i] = estimate[i] + value;
+                });
                 grid_barrier();  // Barrier: the predicted estimate is written.
             }
         }

@@ -289,7 +289,7 @@ def hunt(barrier):
         tomography.build("cuda", 2, **FIELD)
     elif "a factor's" in barrier:
         mcao.small("cuda")
-    elif "lifted" in barrier or "predicted estimate" in barrier:
+    elif "predicted estimate" in barrier:
         system = mcao.small("numpy")[0]
         system.directions = [(3, 0)]
         PseudoOpenLoop(system.tomography("cuda"), system.mirrors, predict=True)

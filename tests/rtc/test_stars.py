@@ -11,7 +11,6 @@ import pytest
 
 import frim_gpu as fg
 from frim_gpu.control import Mirror, PseudoOpenLoop
-from frim_gpu.law.operators import Conversion
 from frim_gpu.rtc.assembly import actuators_of
 from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.joining import Joined
@@ -135,7 +134,7 @@ def test_it_serves_what_python_gives_through_a_death_and_a_live_change(bench, cl
     mirrors = [Mirror.for_field(SENSOR, 0, 9), Mirror.for_field(SENSOR, 4e3, 9, 0.3)]
     loop = PseudoOpenLoop(solver, mirrors)
     sizes = [star.sensor.n_slopes for star in stars] + [len(mirror.alive) for mirror in mirrors]
-    loop.rebuild(solver, Conversion(), np.repeat([0.25, np.inf], sizes[3:]))
+    loop.displace(0 * loop.commands, np.empty(0), np.repeat([0.25, np.inf], sizes[3:]))
     ends = [stream(bench, size) for size in sizes]
     tables = system(
         [end.name for end in ends], loop={"stall": 0.1, "join": 0.05, "record": "a.rec"}
