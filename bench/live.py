@@ -13,11 +13,13 @@ import numpy as np
 import pyshmem
 
 from frim_gpu.rtc import connect, streams
+from frim_gpu.rtc.calibrations import DARK, INTERACTION, REFERENCE
 from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.hardware import SimulatedBench
 from frim_gpu.rtc.pipeline import Pipeline
 
 DELAY = 2
+LIGHTS = {"sky": None, "dark": DARK, "fibre": REFERENCE, "lamp": INTERACTION}
 
 
 def stream_name():
@@ -37,11 +39,7 @@ class PlantOptics:
     def __call__(self, light, commands):
         exposure = next(self.exposures)
         error = self.plant.residual(exposure, commands).std()
-        if light != "sky":
-            exposure = exposure._replace(
-                slopes=exposure.slopes * (np.nan if light == "dark" else 0)
-            )
-        return self.bench.frames(exposure, 0 * commands if light == "fibre" else commands), error
+        return self.bench.frames(exposure, commands, LIGHTS[light]), error
 
 
 class LiveBench:

@@ -3,7 +3,6 @@
 import argparse
 import json
 import tomllib
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -87,8 +86,7 @@ def _setting(text: str) -> tuple[str, Any]:
 def _save_frame(client: Client, path: str) -> None:
     if Path(path).suffix != ".npz":
         raise ValueError(f"the output must end in .npz, got {path}")
-    with ExitStack() as stack:
-        file = stack.enter_context(atomic_write(path))
+    with atomic_write(path) as file:
         arrays: dict[str, Array] = {}
         for name, value in client.frame().items():
             items = (

@@ -49,9 +49,14 @@ class SimulatedBench:
             delay = _UNKNOWN_DELAY
         return cls(plant_for(pipeline), mappings, config.output_scale, delay)
 
-    def frames(self, exposure: Exposure, commands: Array) -> list[Array]:
-        """Return what each sensor's stream is to hold, given the commands in the plant's unit."""
-        frames = self.plant.read(exposure, commands)
+    def frames(self, exposure: Exposure, commands: Array, light: str | None = None) -> list[Array]:
+        """Return what each sensor's stream is to hold, given the commands in the plant's unit.
+
+        The `light` is that for a kind of calibration, or else the sky's.
+        """
+        if light:  # A lamp has no turbulence. That for the reference is after the mirror.
+            exposure = exposure._replace(slopes=exposure.slopes * (np.nan if light == DARK else 0))
+        frames = self.plant.read(exposure, 0 * commands if light == REFERENCE else commands)
         for k, (source, factor, reference) in enumerate(self.mappings):
             if not self.plant.sensors[k].detector:
                 raw = np.empty(len(source), np.float32)
@@ -118,11 +123,7 @@ def _run(bench: SimulatedBench, inputs: list[str], outputs: list[str], controls:
                 return
             commands = delay.shown()
             light = _LIGHTS[controls.light.value]
-            if light:  # A lamp has no turbulence. That for the reference is after the mirror.
-                exposure = exposure._replace(
-                    slopes=exposure.slopes * (np.nan if light == DARK else 0)
-                )
-            frames = bench.frames(exposure, 0 * commands if light == REFERENCE else commands)
+            frames = bench.frames(exposure, commands, light)
             cameras = cameras or [
                 stack.enter_context(streams.create_for(*pair))
                 for pair in zip(inputs, frames, strict=True)

@@ -192,6 +192,13 @@ class Pipeline:
         if is_same and not self.needs:
             self.controller.inherit(old.controller)
 
+    def checked_slopes(self, name: str, slopes: Any) -> Array:
+        """Return a user's (Σ 2M,) raw slopes."""
+        values = checks.finite_array(name, slopes).ravel()
+        if len(values) != len(self.raw):
+            raise ValueError(f"{name} must have {len(self.raw)} values, got {len(values)}")
+        return values
+
     def has_sensors_of(self, other: "Pipeline") -> bool:
         """Whether the two have the same slopes."""
         pairs = zip(self.feeds, other.feeds, strict=True)

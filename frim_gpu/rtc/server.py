@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,12 +34,12 @@ class Server:
         self._path = path
         self._reporter = Reporter(self.loop)
         self._session = Session(self.loop)
-        self._helpers: list[Callable[[], Any]] = []
+        self._accept: Callable[[], None] | None = None
 
     def listen(self, listener: Listener, store: Store, lighting: Lighting = as_it_is) -> None:
         """Take requests from clients too, while it runs."""
         operations = Operations(self._session, self._reporter, store, lighting)
-        self._helpers.append(lambda: listener.serving(operations.handle))
+        self._accept = partial(listener.accept, operations.handle)
 
     def stop(self) -> None:
         """End the loop after this frame. A signal handler may call it."""
@@ -62,8 +63,8 @@ class Server:
             stack.callback(self._reporter.pass_on_messages)
             reports = self._reporter.reports(output)
             stack.enter_context(_helper("reporter", min(_LOOK, settings.status), reports.__next__))
-            for helper in self._helpers:
-                stack.enter_context(helper())
+            if self._accept:
+                stack.enter_context(_helper("listener", 0, self._accept))
             stack.enter_context(_real_time(settings.cpu))
             loop.run(output, frames)
 

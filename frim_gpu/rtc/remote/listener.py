@@ -6,8 +6,9 @@ import os
 import select
 import socket
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
 
 from frim_gpu.rtc.remote import protocol
 from frim_gpu.rtc.remote.protocol import MAX_REPLY, MAX_REQUEST, Message
@@ -22,14 +23,12 @@ logger = logging.getLogger(__name__)
 class Caller:
     """The client that waits for a reply. A task sets its `progress`: a label, done, and in all."""
 
-    def __init__(self, connection: socket.socket | None = None) -> None:
+    def __init__(self, connection: socket.socket) -> None:
         self._connection = connection
         self.progress: tuple[str, int, int] | None = None
 
     def look(self) -> None:
         """Tell it of the progress. If it has left or has given up, raise an OSError."""
-        if self._connection is None:
-            return
         if select.select([self._connection], [], [], 0)[0]:
             raise ConnectionAbortedError("the client has left")
         if self.progress:
@@ -45,7 +44,7 @@ Handler = Callable[[Message, Caller], Message]
 
 
 class Listener:
-    """Takes the socket of a file at once. Until it is `serving`, clients wait in line."""
+    """Takes the socket of a file at once. Clients wait in line for `accept`."""
 
     def __init__(self, config: PathLike) -> None:
         self._address = protocol.address_of(config)
@@ -68,32 +67,20 @@ class Listener:
         self._address.unlink(missing_ok=True)
         self._socket.close()
 
-    @contextmanager
-    def serving(self, handle: Handler) -> Iterator[None]:
-        """For the block, answer each request with what `handle` returns or raises."""
-        done = threading.Event()
-        thread = threading.Thread(None, self._accept, "listener", (handle, done), daemon=True)
-        thread.start()
+    def accept(self, handle: Handler) -> None:
+        """Wait briefly for a client, and answer it on a thread with what `handle` gives."""
         try:
-            yield
-        finally:
-            done.set()
-            thread.join(1.0)
-
-    def _accept(self, handle: Handler, done: threading.Event) -> None:
-        while not done.is_set():
-            try:
-                connection, _ = self._socket.accept()
-            except TimeoutError:
-                continue
-            except OSError:  # As when no file can be opened just now.
-                done.wait(0.1)
-                continue
-            if self._places.acquire(blocking=False):
-                arguments = connection, handle
-                threading.Thread(None, self._answer, "client", arguments, daemon=True).start()
-            else:
-                connection.close()
+            connection, _ = self._socket.accept()
+        except TimeoutError:
+            return
+        except OSError:  # As when no file can be opened just now.
+            time.sleep(0.1)
+            return
+        if self._places.acquire(blocking=False):
+            arguments = connection, handle
+            threading.Thread(None, self._answer, "client", arguments, daemon=True).start()
+        else:
+            connection.close()
 
     def _answer(self, connection: socket.socket, handle: Handler) -> None:
         try:

@@ -31,9 +31,7 @@ def of_commands(pipeline: Pipeline, commands: Any) -> Offset:
 
 def of_slopes(pipeline: Pipeline, slopes: Any) -> Offset:
     """Take (Σ 2M,) raw slopes in the streams' order."""
-    values = checks.finite_array("slopes", slopes).ravel()
-    if len(values) != len(pipeline.raw):
-        raise ValueError(f"slopes must have {len(pipeline.raw)} values, got {len(values)}")
+    values = pipeline.checked_slopes("slopes", slopes)
     wanted = pipeline.conversion.factor * values[pipeline.conversion.source]
     return Offset(_commands_for(pipeline, wanted, "the slopes"), wanted)
 

@@ -274,11 +274,7 @@ class Operations:
 
     def _reference_slopes(self, slopes: Any) -> SavedCalibration:
         self._require_slopes()
-        values = checks.finite_array("reference", slopes).ravel()
-        if len(values) != len(self._pipeline.raw):
-            raise ValueError(
-                f"reference must have {len(self._pipeline.raw)} values, got {len(values)}"
-            )
+        values = self._pipeline.checked_slopes("reference", slopes)
         arrays = {"SLOPES": values.clip(-1e30, 1e30).astype(np.float32)}
         arrays["CENTRES"] = calibrations.centres_of(self._pipeline.feeds)
         units = {"SLOPES": "raw slope", "CENTRES": "pixel"}
