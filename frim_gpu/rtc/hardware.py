@@ -115,7 +115,13 @@ def _run(bench: SimulatedBench, inputs: list[str], outputs: list[str], controls:
     answer = np.zeros(plant.n_commands)
     delay = DelayLine(answer, bench.delay)
     cameras: list[Any] = []
-    mirrors: list[Any] = [None] * len(outputs)
+    mirrors = []
+    for name in outputs:  # Frames that came before the controller could answer would be skipped.
+        while (mirror := streams.attach(name)) is None:
+            if not (parent and parent.is_alive()):
+                return
+            time.sleep(1 / RATE)
+        mirrors.append(mirror)
     due = time.monotonic()
     with ExitStack() as stack:
         for exposure in plant.exposures():
@@ -128,20 +134,16 @@ def _run(bench: SimulatedBench, inputs: list[str], outputs: list[str], controls:
                 stack.enter_context(streams.create_for(*pair))
                 for pair in zip(inputs, frames, strict=True)
             ]
-            mirrors = [
-                old or streams.attach(name) for old, name in zip(mirrors, outputs, strict=True)
-            ]
             if not light:
                 time.sleep(max(0.0, due - time.monotonic()))
                 due = max(due, time.monotonic() - 1 / RATE) + 1 / RATE
-            counts = [mirror.count if mirror else 0 for mirror in mirrors]
+            counts = [mirror.count for mirror in mirrors]
             for camera, frame in zip(cameras, frames, strict=True):
                 camera.write(frame, frame_id=exposure.number + 1)
-            if all(mirrors):
-                with suppress(*streams.UNREADABLE):
-                    pairs = zip(mirrors, counts, strict=True)
-                    parts = [mirror.read_after(count, timeout=_ANSWER) for mirror, count in pairs]
-                    answer = np.concatenate(parts, axis=None, dtype=float) / bench.output_scale
+            with suppress(*streams.UNREADABLE):
+                pairs = zip(mirrors, counts, strict=True)
+                parts = [mirror.read_after(count, timeout=_ANSWER) for mirror, count in pairs]
+                answer = np.concatenate(parts, axis=None, dtype=float) / bench.output_scale
             delay.send(answer)
             if not light:
                 ratio = strehl_ratio(plant, plant.residual(exposure, commands))
