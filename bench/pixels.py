@@ -49,7 +49,7 @@ def telescope(index, photons, **changes):
     system = {"telescope.diameter": 4.8, "atmosphere": seeing, "sensor": sensor, "frames": FRAMES}
     plant = build_plant(Config().replace(system | changes))
     (sensor,) = plant.sensors
-    sensor.detector = Detector.square(plant.sensor.mask, PITCH, sensor.spots.photons, 1.0)
+    sensor.detector = Detector.behind(plant.sensor, PITCH, sensor.spots.photons, 1.0)
     centroider = fg.Centroider.from_reference(sensor.detector.reference(), DARK, 4.0)
 
     def measure(image):

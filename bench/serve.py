@@ -80,7 +80,7 @@ def produce(names, frames, done):
 
 def images(sensor, slopes):
     """Spots of 6 × 6 pixels, with noise, or a reference if there are no slopes."""
-    detector = Detector.square(sensor.mask, 6, np.full(sensor.n_slopes // 2, 300.0), 0.5)
+    detector = Detector.behind(sensor, 6, np.full(sensor.n_slopes // 2, 300.0), 0.5)
     if slopes is None:
         return detector.reference()
     random = np.random.default_rng(0)

@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from frim_gpu.backends.protocol import BackendUnavailableError as BackendUnavailableError
     from frim_gpu.centroiding.centroider import Centroider as Centroider
     from frim_gpu.conventions import Convention as Convention
+    from frim_gpu.lenslet_array import LensletArray as LensletArray
     from frim_gpu.priors.asap.prior import ASAP as ASAP
     from frim_gpu.priors.factor import Factor as Factor
     from frim_gpu.priors.frim import FRiM as FRiM
@@ -32,6 +33,7 @@ _HOMES = {
     "FRiM": "priors.frim",
     "Factor": "priors.factor",
     "Kolmogorov": "turbulence",
+    "LensletArray": "lenslet_array",
     "Reconstructor": "reconstructor",
     "ShackHartmann": "sensor",
     "VonKarman": "turbulence",

@@ -23,15 +23,18 @@ class Grid:
         True for a valid cell.
     pitch : float
         The side of a cell, in metres.
+    origin : (2,) float
+        x and y of the first node, in metres.
     nodes : (ny + 1, nx + 1) bool
         True at the corners of valid cells.
     n_cells : int
         How many are valid.
     """
 
-    def __init__(self, mask: Array, pitch: float = 1.0) -> None:
+    def __init__(self, mask: Array, pitch: float = 1.0, origin: ArrayLike = (0, 0)) -> None:
         self.mask = checks.frozen(mask.astype(bool, order="C"))
         self.pitch = pitch
+        self.origin = checks.frozen(np.array(origin, float))
         self.nodes = checks.frozen(np.logical_or.reduce(_corners(np.pad(self.mask, 1))))
         self.n_cells = int(self.mask.sum())
 
@@ -41,18 +44,31 @@ class Grid:
 
     @property
     def points(self) -> Array:
-        """(N, 2): x and y of the nodes in row-major order, in metres from the grid's corner."""
-        return np.argwhere(self.nodes)[:, ::-1] * self.pitch
+        """(N, 2): x and y of the nodes in row-major order, in metres."""
+        return self.points_at(np.argwhere(self.nodes))
+
+    def points_at(self, indices: Array) -> Array:
+        """Return x and y for (P, 2) rows and columns of nodes."""
+        return self.origin + indices[:, ::-1] * self.pitch
+
+    def indices_at(self, points: Array) -> Array:
+        """Return the rows and columns of nodes, not rounded, for (P, 2) x and y."""
+        return (points - self.origin)[:, ::-1] / self.pitch
 
     @property
     def cell_centres(self) -> Array:
         """(M, 2): x and y of the valid cells' centres, in the frame of `points`."""
-        return (np.argwhere(self.mask)[:, ::-1] + 0.5) * self.pitch
+        return self.points_at(np.argwhere(self.mask) + 0.5)
 
     @property
     def centre(self) -> Array:
         """x and y of the telescope's axis, in the frame of `points`."""
-        return self.pitch * np.array(self.mask.shape[::-1]) / 2
+        return self.origin + self.sides / 2
+
+    @property
+    def sides(self) -> Array:
+        """Its width and its height, in metres."""
+        return self.pitch * np.array(self.mask.shape[::-1])
 
     @property
     def areas(self) -> Array:
@@ -61,7 +77,8 @@ class Grid:
 
     def refined(self, factor: int) -> Self:
         """Return the grid that cuts each cell into factor × factor."""
-        return type(self)(self.mask.repeat(factor, 0).repeat(factor, 1), self.pitch / factor)
+        mask = self.mask.repeat(factor, 0).repeat(factor, 1)
+        return type(self)(mask, self.pitch / factor, self.origin)
 
     def has_same_cells(self, other: "Grid") -> bool:
         """Whether another grid has this mask and this pitch."""

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from frim_gpu.priors import PRIORS, default_prior
 from frim_gpu.priors.factor import Factor, Prior
-from frim_gpu.priors.frim import FRiM
 from frim_gpu.sensor import Sensor, general_operator
 from frim_gpu.solver import Solver
 from frim_gpu.support import checks
@@ -21,14 +21,14 @@ class Reconstructor(Solver):
 
     Parameters
     ----------
-    sensor : ShackHartmann
-        A subclass may have another `matrix`, which takes slower, general kernels.
+    sensor : ShackHartmann or LensletArray
+        The latter takes slower, general kernels, as does a subclass with another `matrix`.
     turbulence : Kolmogorov, VonKarman or Covariance
     noise : float or (2M,) array_like
         The standard deviation of a slope, in radians.
     prior : FRiM, ASAP or Factor, optional
-        `FRiM()` by default. A built factor takes only r0 from `turbulence`. If it was learned,
-        it is taken to stand for that r0.
+        `FRiM()` by default, or `ASAP()` for a `LensletArray`. A built factor takes only r0 from
+        `turbulence`. If it was learned, it is taken to stand for that r0.
     backend : {"auto", "cuda", "numba", "numpy"}
         "auto" takes the fastest that works here.
     dtype : {"float32", "float64"}
@@ -56,7 +56,7 @@ class Reconstructor(Solver):
 
     Attributes
     ----------
-    sensor : ShackHartmann
+    sensor : ShackHartmann or LensletArray
     dtype : numpy.dtype
     backend : str
         The back end in use.
@@ -110,7 +110,7 @@ class Reconstructor(Solver):
         self.sensor = sensor
         self._noise = self._check_noise(noise)
 
-        prior = prior or FRiM()
+        prior = prior or PRIORS[default_prior(sensor)]
         factor = prior if isinstance(prior, Factor) else prior.factor(sensor, turbulence)
         self._factor_r0 = factor.r0 or self._r0
         variance = float(turbulence.structure(sensor.pitch))
@@ -153,9 +153,7 @@ class Reconstructor(Solver):
 
     def _measurement_model(self) -> MeasurementModel:
         variance = self._factor_variance * self._r0_ratio(self._r0) ** (-5 / 3)
-        return MeasurementModel.single(
-            self.sensor.grid, self._noise, variance, self._problem.operator
-        )
+        return MeasurementModel.single(self.sensor, self._noise, variance, self._problem.operator)
 
     def _weigh(self, noise: Array, r0: float | None) -> tuple[Array, float]:
         """Return the relative weights and the ridge."""

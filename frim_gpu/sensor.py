@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,7 +35,7 @@ class Sensor(ABC):
 
     @property
     def points(self) -> Array:
-        """(N, 2): x and y of the nodes in row-major order, in metres from the grid's corner."""
+        """(N, 2): x and y of the nodes in row-major order, in metres."""
         return self.grid.points
 
     def slopes(self, phase: ArrayLike) -> Array:
@@ -73,6 +73,8 @@ class ShackHartmann(Sensor):
     mask : (ny, nx) bool
     nodes : (ny + 1, nx + 1) bool
         True at the corners of valid subapertures.
+    points : (N, 2) float
+        x and y of those nodes in row-major order, in metres from the grid's corner.
     n_slopes : int
         2M.
     """
@@ -123,18 +125,37 @@ class ShackHartmann(Sensor):
         """The Fried operator S, sparse, from the flattened grid of nodes to the 2M slopes."""
         return self.grid.fried_operator()
 
+    @property
+    def centres(self) -> Array:
+        """(M, 2): x and y of the valid subapertures' centres, in the frame of `points`."""
+        return self.grid.cell_centres
+
+    @property
+    def slots(self) -> Array:
+        """A mask with a cell for each subaperture in their order, as a `Convention` takes one."""
+        return self.mask
+
+    def with_pitch(self, pitch: float) -> "ShackHartmann":
+        """Return the same subapertures at another scale."""
+        return ShackHartmann(self.mask, pitch)
+
+    def describe(self) -> dict[str, Any]:
+        """Return what `sensor_from` takes, as JSON can hold it."""
+        rows = ["".join(map(str, row)) for row in self.mask.astype(int).tolist()]
+        return {"pitch": self.pitch, "mask": rows}
+
 
 def grid_of(sensor: Sensor | Grid) -> Grid:
     """Return the grid of a user's sensor. A layer has a grid and no sensor."""
     if not isinstance(sensor, Sensor | Grid):
-        raise TypeError(f"sensor must be a ShackHartmann, got {type(sensor).__name__}")
+        raise TypeError(_wrong_type(sensor))
     return sensor.grid if isinstance(sensor, Sensor) else sensor
 
 
 def general_operator(sensor: Sensor) -> sparse.csr_array | None:
     """Return a checked copy of a sensor's S, or None if it is Fried's, which has tuned kernels."""
     if not isinstance(sensor, Sensor):
-        raise TypeError(f"sensor must be a ShackHartmann, got {type(sensor).__name__}")
+        raise TypeError(_wrong_type(sensor))
     grid = sensor.grid
     matrix = sparse.csr_array(sensor.matrix, dtype=np.float64)
     if sensor.n_slopes % 2 or matrix.shape != (sensor.n_slopes, grid.nodes.size):
@@ -155,7 +176,5 @@ def general_operator(sensor: Sensor) -> sparse.csr_array | None:
     return matrix
 
 
-def check_fried(sensor: Sensor, purpose: str) -> None:
-    """Refuse a sensor with another operator, where that would not be used."""
-    if general_operator(sensor) is not None:
-        raise ValueError(f"{purpose} needs a sensor in Fried geometry, and this has another matrix")
+def _wrong_type(sensor: object) -> str:
+    return f"sensor must be a ShackHartmann or a LensletArray, got {type(sensor).__name__}"

@@ -88,7 +88,7 @@ class Bench:
         if self.has_pixels:
             sensor = self.plant.sensors[0]
             mask = sensor.star.sensor.mask
-            self.detector = Detector.square(mask, PIXELS, sensor.spots.photons, 1.0)
+            self.detector = Detector.behind(sensor.star.sensor, PIXELS, sensor.spots.photons, 1.0)
             lamp = replace(self.detector, photons=50 * self.detector.photons)
             image = lamp.expose(np.zeros(len(self.matrix)), 1.0, np.random.default_rng(0))
             self._centroider = Centroider.from_reference(image)

@@ -6,50 +6,28 @@ from itertools import product
 
 import numpy as np
 
+from frim_gpu.analysis.stencils import stencils_of, usable
 from frim_gpu.conventions import LAYOUTS, ORDERS, Convention
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.lenslet_array import LensletArray, Lenslets
 from frim_gpu.support.checks import Array
-from frim_gpu.system.problem import MAX_SLOPE
 
 _FAR_BETTER = 0.6  # As a ratio of the curl that is left.
 _TIE = 1.1
 
 
-def usable(slopes: Array) -> Array:
-    """Return float64 slopes with NaN for every missing one."""
-    return np.where(abs(slopes) <= MAX_SLOPE, slopes, np.nan).astype(np.float64, copy=False)
-
-
-def misfit_sums(sensor: ShackHartmann, slopes: Array, phase: Array) -> Array:
+def misfit_sums(sensor: Lenslets, slopes: Array, phase: Array) -> Array:
     """Return ‖d − S w‖², ‖d‖² and the number of slopes, over those that are not missing."""
     slopes = usable(slopes)
-    misfit = slopes - sensor.slopes(phase)
-    return np.array([np.nansum(misfit**2), np.nansum(slopes**2), np.isfinite(slopes).sum()])
-
-
-def curl(slopes: Array, mask: Array) -> Array:
-    """Return the circulation of (T, 2M) slopes around each inner node, NaN where it is unknown.
-
-    It is zero for the slopes of any phase, and has the variance of the noise on one slope.
-    """
-    rising, falling = _diagonals(slopes, mask)
-    return rising[:, 1:, :-1] - rising[:, :-1, 1:] + falling[:, 1:, 1:] - falling[:, :-1, :-1]
-
-
-def divergence(slopes: Array, mask: Array) -> Array:
-    """Return the outflow of the slopes from each inner node, scaled like `curl`."""
-    rising, falling = _diagonals(slopes, mask)
-    return rising[:, 1:, 1:] - rising[:, :-1, :-1] + falling[:, :-1, 1:] - falling[:, 1:, :-1]
-
-
-def _diagonals(slopes: Array, mask: Array) -> tuple[Array, Array]:
-    maps = np.full((len(slopes), 2, *mask.shape), np.nan)
-    maps[..., mask] = usable(slopes).reshape(len(slopes), 2, -1) / np.sqrt(8)
-    return maps[:, 0] + maps[:, 1], maps[:, 0] - maps[:, 1]
+    count = np.isfinite(slopes).sum()
+    misfit = np.nansum((slopes - sensor.slopes(phase)) ** 2)
+    if isinstance(sensor, LensletArray):  # Its fine grid can fit any slopes, even their curl.
+        curl = stencils_of(sensor).curl(slopes)
+        misfit = max(misfit, count / 2 * np.nansum(curl**2) / max(np.isfinite(curl).sum(), 1))
+    return np.array([misfit, np.nansum(slopes**2), count])
 
 
 def better_conventions(
-    frames: Array, mask: Array, valid: Array, given: Convention
+    frames: Array, mask: Array, sensor: Lenslets, given: Convention
 ) -> list[Convention]:
     """Return the conventions that fit the raw `frames` best, if that is far better than `given`.
 
@@ -65,7 +43,7 @@ def better_conventions(
             frames = moving
 
     def spread(convention: Convention) -> float:
-        circulation = curl(convention.convert(frames, mask), valid)
+        circulation = stencils_of(sensor).curl(convention.convert(frames, mask))
         known = circulation[np.isfinite(circulation)]
         # A handful of nodes would favour some convention by chance.
         return float(np.sqrt(np.mean(known**2))) if known.size >= 16 else np.inf

@@ -7,20 +7,15 @@ it is blind to tilt and to the outer scale.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial.distance import cdist
 
-from frim_gpu.analysis.misfit import curl, divergence, usable
-from frim_gpu.grid import Grid
-from frim_gpu.sensor import ShackHartmann, check_fried
+from frim_gpu.analysis.stencils import Stencils, require_stencils, stencils_of, usable
+from frim_gpu.lenslet_array import Lenslets
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
-from frim_gpu.turbulence import Kolmogorov
 
-_LAGS = [(0, 0), (0, 1), (1, 0), (1, 1)]
 _VALUES = 2**20  # The most subapertures times frames that each statistic looks at.
 _BLOCKS = 8
 
@@ -37,12 +32,12 @@ class Calibration:
     r0: float
 
 
-def calibrate(sensor: ShackHartmann, slopes: ArrayLike) -> Calibration:
+def calibrate(sensor: Lenslets, slopes: ArrayLike) -> Calibration:
     """Estimate the noise and r0 from open-loop slopes in radians, (2M,) or (T, 2M).
 
     The frames may be a time series or independent of each other. NaN is a missing slope.
     """
-    check_fried(sensor, "calibrate")
+    require_stencils(sensor, "calibrate")
     frames = np.atleast_2d(checks.real_array("slopes", slopes, unit="rad"))
     if frames.shape[1:] != (sensor.n_slopes,) or not len(frames):
         raise ValueError(f"slopes must have shape (T, {sensor.n_slopes}), got {frames.shape}")
@@ -50,7 +45,7 @@ def calibrate(sensor: ShackHartmann, slopes: ArrayLike) -> Calibration:
 
 
 def calibrate_stream(
-    sensor: ShackHartmann, read: Callable[[int, int], Array], count: int
+    sensor: Lenslets, read: Callable[[int, int], Array], count: int
 ) -> Calibration:
     """Calibrate on a bounded sample of the `count` frames that `read(start, stop)` gives."""
     noise, r0 = estimate(sensor, read, count)
@@ -59,19 +54,20 @@ def calibrate_stream(
     return Calibration(noise, r0)
 
 
-def estimate_frames(sensor: ShackHartmann, frames: Array) -> tuple[float, float | None]:
+def estimate_frames(sensor: Lenslets, frames: Array) -> tuple[float, float | None]:
     """Return what `estimate` does, for (T, 2M) frames in memory."""
     return estimate(sensor, lambda start, stop: frames[start:stop], len(frames))
 
 
 def estimate(
-    sensor: ShackHartmann, read: Callable[[int, int], Array], count: int
+    sensor: Lenslets, read: Callable[[int, int], Array], count: int
 ) -> tuple[float, float | None]:
     """Return the noise, and r0 unless the slopes show no turbulence."""
+    stencils = stencils_of(sensor)
 
-    def sample(statistic: Callable[[Array, Array], Array], lag: int) -> Array:
+    def sample(statistic: Callable[[Array], Array], lag: int) -> Array:
         """Return a statistic of the frames or, with a lag, of their changes over it."""
-        frames = min(count - lag, max(1, _VALUES // sensor.mask.size))
+        frames = min(count - lag, max(1, _VALUES // sensor.slots.size))
         blocks = min(_BLOCKS, frames)
         size = frames // blocks
         starts = np.linspace(0, count - lag - size, blocks).astype(int)
@@ -79,20 +75,20 @@ def estimate(
         if lag:
             later = np.vstack([usable(read(t + lag, t + lag + size)) for t in starts])
             slopes = (later - slopes) / np.sqrt(2)
-        return _without_glitches(statistic(slopes, sensor.mask))
+        return _without_glitches(statistic(slopes))
 
     # Changes from frame to frame are free of static offsets, and of most of the aliasing.
-    circulation = sample(curl, min(1, count - 1))
+    circulation = sample(stencils.curl, min(1, count - 1))
     if not np.nansum(circulation**2):
-        circulation = sample(curl, 0)
+        circulation = sample(stencils.curl, 0)
     if np.isfinite(circulation).sum() < 16:
         raise FewSlopesError(
-            "too few valid slopes to calibrate: it takes 16 groups of 2x2 subapertures"
+            "too few valid slopes to calibrate: it takes 16 groups of neighbouring lenslets"
         )
-    variance = _white_part(circulation)
+    variance = _white_part(stencils, circulation)
 
     def turbulent(lag: int) -> float:
-        return _mean(sample(divergence, lag) ** 2) - variance
+        return _mean(sample(stencils.divergence, lag) ** 2) - variance
 
     # A static offset is told from turbulence only if the record outlasts the turbulence.
     lag = 0
@@ -104,10 +100,9 @@ def estimate(
             total = moving
     if not total > 0:
         return float(np.sqrt(variance)), None
-    _, pointwise = _turbulence_model(1)
-    aliasing, averaged = _turbulence_model(8)
+    _, aliasing, averaged, pointwise = stencils.responses
     # Aliasing tells how far the sensor averages the gradient, which lowers the divergence.
-    aliased = _mean(sample(curl, lag) ** 2) - variance
+    aliased = _mean(sample(stencils.curl, lag) ** 2) - variance
     share = np.clip(aliased / aliasing[0] * averaged / total, 0, 1)
     strength = total * (share / averaged + (1 - share) / pointwise)
     return float(np.sqrt(variance)), float(sensor.pitch * strength**-0.6)
@@ -123,43 +118,13 @@ def _without_glitches(values: Array) -> Array:
     return np.where(abs(values) > 8 * typical, np.nan, values) if typical else values
 
 
-def _lagged(maps: Array) -> list[Array]:
-    _, height, width = maps.shape
-    return [maps[:, y:, x:] * maps[:, : height - y, : width - x] for y, x in _LAGS]
-
-
-def _white_part(circulation: Array) -> float:
+def _white_part(stencils: Stencils, circulation: Array) -> float:
     """Return the variance of the noise. Aliasing is taken out only where it is evident."""
-    measured = np.array([_mean(products) for products in _lagged(circulation)])
-    white = _responses(np.eye(18))[0]
-    inverse = np.linalg.pinv(np.column_stack([white, _turbulence_model(8)[0]]))
+    measured = np.array([_mean(products) for products in stencils.lagged(circulation)])
+    responses = stencils.responses
+    inverse = np.linalg.pinv(np.column_stack([responses.white, responses.aliasing]))
     variance, strength = inverse @ measured
     uncertainty = (
         measured[0] * np.linalg.norm(inverse[1]) * np.sqrt(2 / np.isfinite(circulation).sum())
     )
     return float(measured[0] if strength < 3 * uncertainty else max(variance, 0))
-
-
-@cache
-def _turbulence_model(samples: int) -> tuple[Array, float]:
-    """Return `_responses` to r0 = pitch, for gradients averaged over samples² pixels.
-
-    With one pixel, that is the Fried model.
-    """
-    pixels = Grid(np.ones((3 * samples,) * 2, bool), 1 / samples)
-    fine = pixels.fried_operator().toarray().reshape(2, 3, samples, 3, samples, -1)
-    averaged = fine.sum(axis=(2, 4)).reshape(18, -1) / samples
-    structure = Kolmogorov(1.0).structure(cdist(pixels.points, pixels.points))
-    return _responses(averaged @ structure @ averaged.T / -2)
-
-
-def _responses(covariance: Array) -> tuple[Array, float]:
-    """Return the curl's covariance at each lag, and the variance of the divergence.
-
-    `covariance` is that of the slopes of 3 × 3 subapertures.
-    """
-    mask = np.ones((3, 3), bool)
-    around = curl(np.eye(18), mask)
-    out = divergence(np.eye(18), mask)[:, 0, 0]
-    lagged = [around[:, 0, 0] @ covariance @ around[:, y, x] for y, x in _LAGS]
-    return np.array(lagged), float(out @ covariance @ out)

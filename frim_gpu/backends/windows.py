@@ -96,7 +96,8 @@ def lay_out(places: Array, side: int, width: float, dark: Array, gain: Array) ->
 
 def corners_of(places: Array, side: int) -> Array:
     """Return (M, 2): x and y of the first pixel of the window around each place."""
-    return np.floor(np.column_stack([places.real, places.imag]) + 1 - side / 2).astype(np.intp)
+    # A little more than 1, so that spots on whole pixels all get their windows on the same side.
+    return np.floor(np.column_stack([places.real, places.imag]) + 1.01 - side / 2).astype(np.intp)
 
 
 def fit_in(corners: Array, side: int, shape: tuple[int, ...]) -> Array:

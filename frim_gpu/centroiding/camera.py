@@ -2,24 +2,15 @@
 
 import math
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from pydantic import Field, model_validator
 
 from frim_gpu.centroiding.centroider import Centroider
 from frim_gpu.centroiding.pixels import find_levels
 from frim_gpu.formats.images import read_mean
-from frim_gpu.support.checks import Array
+from frim_gpu.lenslet_array import Lenslets
 from frim_gpu.support.configuration import Section
-
-
-class Geometry(NamedTuple):
-    """A `Centroider`'s lattice, as an earlier reference gave it."""
-
-    mask: Array
-    pitch: float
-    centre: tuple[float, float]
-    rotation: float
 
 
 class CameraTable(Section):
@@ -35,7 +26,7 @@ class CameraTable(Section):
     window: int | None = None
     saturation: float = Field(default=math.inf, allow_inf_nan=True)
     read_noise: float | None = Field(default=None, ge=0)
-    pitch: float | None = None
+    pitch: float | None = Field(default=None, gt=0)
     centre: list[float] | None = None
     rotation: float | None = None
 
@@ -52,20 +43,19 @@ class CameraTable(Section):
         for name, value in options.items():
             if isinstance(value, str):
                 options[name] = read_mean(folder / value, name, shape)
-                shape = options[name].shape
+                shape = shape or options[name].shape
         return options
 
 
-def build_centroider(options: dict[str, Any], mask: Array | None, backend: str) -> Centroider:
-    """Take what `CameraTable.load` returns, and any "geometry". A stated one needs the `mask`."""
-    reference = options["reference"]
+def build_centroider(
+    options: dict[str, Any], lenslets: Lenslets, backend: str, shape: tuple[int, ...]
+) -> Centroider:
+    """Take what `CameraTable.load` returns, and any "geometry". A stated pitch uses `lenslets`."""
     options = options | {"backend": backend}
     if (geometry := options.pop("geometry", None)) and "pitch" not in options:
-        options |= find_levels(reference, options)._asdict()
+        options |= find_levels(options["reference"], options)._asdict()
         del options["light"]
-        return Centroider(reference.shape, *geometry, **options)
+        return Centroider(shape, *geometry, **options)
     if "pitch" not in options:
         return Centroider.from_reference(options.pop("reference"), **options)
-    if mask is None:
-        raise ValueError("a stated pitch of the spots needs a mask")
-    return Centroider(reference.shape, mask, **options)
+    return Centroider(shape, lenslets, **options)

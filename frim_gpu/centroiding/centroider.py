@@ -18,7 +18,8 @@ from frim_gpu.backends.windows import PIXELS, Windows, corners_of, fit_in, lay_o
 from frim_gpu.centroiding.background import PERIOD, Background
 from frim_gpu.centroiding.pixels import calibration, check_image, find_levels, least_flux
 from frim_gpu.centroiding.reference import find_geometry, referred, side_of
-from frim_gpu.grid import check_mask
+from frim_gpu.lenslet_array import Lenslets
+from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.arrays import AS_GIVEN
 from frim_gpu.support.checks import MAX_PIXELS, Array
@@ -33,16 +34,16 @@ class Centroider:
     ----------
     shape : (int, int)
         The rows and columns of an image.
-    mask : (ny, nx) array_like of bool
+    mask : (ny, nx) array_like of bool, or a ShackHartmann or LensletArray
         The valid lenslets.
     pitch : float
         In pixels.
     centre : (2,) array_like, optional
-        x and y of the mask's centre, with the first pixel at (0, 0). By default, the image's.
+        x and y of their middle, with the first pixel at (0, 0). By default, the image's.
     rotation : float
         Degrees from the image's x toward its y, to the lattice's x.
     window : int, optional
-        The pixels across a spot's window. By default, as many as the pitch holds.
+        The pixels across a spot's window. By default, as many as overlap no other's.
     reference : (rows, columns) array_like, optional
         An image of a flat wavefront. By default, a spot at its place on the lattice has no slope.
     dark, flat : float or (rows, columns) array_like
@@ -66,15 +67,15 @@ class Centroider:
 
     Attributes
     ----------
-    shape, mask, pitch, centre, rotation, backend
+    shape, pitch, centre, rotation, backend
     positions : (M, 2) float
         x and y of each spot's reference, in pixels.
     """
 
     def __init__(
         self,
-        shape: tuple[int, int],
-        mask: ArrayLike,
+        shape: tuple[int, ...],
+        mask: ArrayLike | Lenslets,
         pitch: float,
         centre: ArrayLike | None = None,
         rotation: float = 0.0,
@@ -92,19 +93,19 @@ class Centroider:
         backend: str = "auto",
     ) -> None:
         self.shape = checks.image_shape(shape)
-        self.mask = check_mask(mask)
+        lenslets = mask if isinstance(mask, Lenslets) else ShackHartmann(mask)
+        self._lenslets = lenslets.with_pitch(1.0)
         self.pitch = checks.number("pitch", pitch, 2 - 1e-6, max(self.shape))
         self.rotation = checks.number("rotation", rotation, -360, 360, "deg")
-        side = (
-            side_of(self.pitch)
-            if window is None
-            else checks.integer("window", window, 2, min(self.shape))
-        )
+        cells = (self._lenslets.centres - self._lenslets.grid.centre) @ [1, 1j]
+        if window is None:
+            side = side_of(self.pitch * cells, self.pitch)
+        else:
+            side = checks.integer("window", window, 2, min(self.shape))
         middle = np.subtract(self.shape[::-1], 1) / 2 if centre is None else centre
         if (middle := checks.finite_array("centre", middle)).shape != (2,):
             raise ValueError(f"centre must be one pair, x and y, got shape {middle.shape}")
         axis = cmath.exp(1j * math.radians(self.rotation))
-        cells = (np.argwhere(self.mask) - np.subtract(self.mask.shape, 1) / 2) @ [1j, 1]
         places = complex(*middle) + self.pitch * axis * cells
         corners = corners_of(places, side)
         if not fit_in(corners, side, self.shape).all():
@@ -149,15 +150,27 @@ class Centroider:
 
         By default `dark` is that image's background, and `threshold` is three times its noise. Its
         hot pixels are taken as `bad`. A spot that the image's edge cuts is left out. The other
-        `options` are the constructor's.
+        `options` are the constructor's. For hexagons, the slopes lie along the image's axes.
         """
         raw = check_image("the reference", image)
         given = {"dark": dark, "threshold": threshold}
         options |= {name: value for name, value in given.items() if value is not None}
         options |= find_levels(raw, options)._asdict()
-        mask, centre, step = find_geometry(options.pop("light"), options.get("window"))
-        geometry = abs(step), (centre.real, centre.imag), math.degrees(cmath.phase(step))
-        return cls(raw.shape, mask, *geometry, reference=raw, **options)
+        offsets, gains = calibration(raw.shape, options)
+        corrected = np.where(gains > 0, (raw - offsets) * gains, np.nan)
+        geometry = find_geometry(corrected, options.pop("light"), options.get("window"))
+        return cls(raw.shape, *geometry, reference=raw, **options)
+
+    def sensor(self, pitch: float = 1.0) -> Lenslets:
+        """Return the `ShackHartmann` or `LensletArray` of the slopes, for a pitch in metres."""
+        return self._lenslets.with_pitch(checks.length("pitch", pitch))
+
+    @property
+    def mask(self) -> Array:
+        """(ny, nx) bool: the valid lenslets of a square lattice."""
+        if not isinstance(self._lenslets, ShackHartmann):
+            raise AttributeError("these lenslets have no square mask; use `sensor(pitch)`")
+        return self._lenslets.mask
 
     def measure(self, image: Any) -> tuple[Array, Array]:
         """Return the (2M,) slopes of an image, in pixels along the lattice's axes, and weights.
@@ -201,7 +214,7 @@ class Centroider:
 
     def __getstate__(self) -> dict[str, Any]:
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        return public | {"_recipe": (self.windows, self._request)}
+        return public | {"_lenslets": self._lenslets, "_recipe": (self.windows, self._request)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -8,9 +8,13 @@ from pathlib import Path
 
 from frim_gpu import units
 from frim_gpu.centroiding.camera import CameraTable
+from frim_gpu.centroiding.overscan import Region
 from frim_gpu.conventions import FLIPS, LAYOUTS, ORDERS, PACKAGES, STACKED_MASKS, resolve_convention
+from frim_gpu.formats.centres import read_lenslet_array
+from frim_gpu.lenslet_array import EDGES, LensletArray
 from frim_gpu.support import checks
 from frim_gpu.telemetry.dataset import Dataset, Source
+from frim_gpu.telemetry.images import ImageSource
 from frim_gpu.telemetry.open_loop import SIGNS
 
 _CAMERA = {  # Each key's flag.
@@ -22,7 +26,10 @@ _CAMERA = {  # Each key's flag.
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("input").add_argument
     add("slopes", metavar="SLOPES", help="FITS, NumPy, MATLAB, HDF5, text, AOT or a recording")
+    add("more", nargs="*", metavar="IMAGE", help="more files of a camera's images, as later frames")
     add("--mask", help="valid subapertures: boolean, lit fractions, or an index map")
+    add("--lenslets", metavar="FILE", help="in place of a mask: x and y of each lenslet, in metres")
+    add("--lenslet-shape", choices=EDGES, help="of those (default: hexagon), or of a table's")
     add("--threshold", type=float, default=0.5, metavar="F", help="the least valid lit fraction")
     add("--pitch", type=float, metavar="M", help="subaperture size (default: 1 m)")
     add("--convention", choices=PACKAGES, type=str.lower, help="another package's order and sign")
@@ -38,16 +45,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     circle = "the Zernike circle, in subapertures from the grid's corner"
     add("--circle", type=float, nargs=3, metavar=("X", "Y", "R"), help=circle)
-    add = parser.add_argument_group(
-        "a camera's images as SLOPES, also in PNG, TIFF or BMP"
-    ).add_argument
-    add("--reference", metavar="IMAGE", help="the spots of a flat wavefront")
+    images = "a camera's images as SLOPES, also in PNG, TIFF, BMP, JPEG or PGM"
+    add = parser.add_argument_group(images).add_argument
+    add("--reference", metavar="IMAGE", help="of a flat wavefront (default: a perfect lattice)")
+    region = "the pixels to use, as of frames with overscan that the reference lacks"
+    add("--region", type=int, nargs=4, metavar=("X", "Y", "WIDTH", "HEIGHT"), help=region)
     add("--dark", type=_number_or_name, help="counts, or an image (default: the background)")
     add("--flat", metavar="IMAGE", help="the flat field")
     add("--bad-pixels", metavar="IMAGE", help="not zero for each pixel to leave out")
-    add("--spot-threshold", type=float, metavar="COUNTS", help="above the dark (default: 3 sigma)")
+    add("--spot-threshold", type=float, metavar="COUNTS", help="above the dark (default: none)")
     add("--saturation", type=float, metavar="COUNTS", help="default: the most that its type holds")
-    add("--spot-pitch", type=float, metavar="PIXELS", help="with --mask, states a centred lattice")
+    add(
+        "--spot-pitch",
+        type=float,
+        metavar="PIXELS",
+        help="of the lattice that stands in; with --mask, of fixed windows",
+    )
     add = parser.add_argument_group("units").add_argument
     add("--unit", choices=units.SLOPE_UNITS, help="of a slope (default: rad across a subaperture)")
     add("--wavelength", type=float, metavar="M", help="of the phase and r0, such as 633e-9")
@@ -71,6 +84,7 @@ def load(args: argparse.Namespace, stack: ExitStack) -> Dataset:
         units.check_wavelength(args.wavelength)
     if args.plate_scale is not None and args.unit not in (None, "pixel"):
         raise ValueError(f"--plate-scale is for pixels, and --unit is {args.unit}")
+    pitch = None if args.pitch is None else checks.length("pitch", args.pitch)
     source = Source(
         args.slopes,
         resolve_convention(
@@ -80,7 +94,7 @@ def load(args: argparse.Namespace, stack: ExitStack) -> Dataset:
         mask=args.mask,
         stacked_mask=args.convention in STACKED_MASKS,
         threshold=checks.number("--threshold", args.threshold, 0, 1),
-        pitch=None if args.pitch is None else checks.length("pitch", args.pitch),
+        pitch=pitch,
         unit=args.unit,
         wavelength=args.wavelength,
         plate_scale=args.plate_scale,
@@ -94,26 +108,45 @@ def load(args: argparse.Namespace, stack: ExitStack) -> Dataset:
         open_loop=not args.residual,
         delay=None if args.delay is None else checks.number("--delay", args.delay, 0, 1e6),
         mirror_sign=args.mirror_sign,
-        camera=_camera(args),
+        images=_images(args),
+        lenslets=_lenslets(args, pitch),
+        lenslet_shape=args.lenslet_shape,
     )
     with asking_for_flags():
-        return source.open(stack)
+        dataset = source.open(stack)
+    if args.lenslet_shape and not isinstance(dataset.sensor, LensletArray):
+        raise ValueError("--lenslet-shape needs --lenslets, or a table that has their positions")
+    return dataset
 
 
-def _camera(args: argparse.Namespace) -> CameraTable | None:
-    given = {key: value for key, flag in _CAMERA.items() if (value := vars(args)[flag]) is not None}
-    if not given:
+def _lenslets(args: argparse.Namespace, pitch: float | None) -> LensletArray | None:
+    if args.lenslets is None:
         return None
-    if "reference" not in given:
-        raise ValueError(f"--{_CAMERA[min(given)].replace('_', '-')} needs --reference")
-    for flag in ("convention", "layout", "order", "y_slopes", "y_key", "frames", "missing"):
+    for flag in ("mask", "order"):
+        if vars(args)[flag]:
+            raise ValueError(f"--{flag} has no use, since --lenslets gives them in their order")
+    return read_lenslet_array(args.lenslets, pitch, args.lenslet_shape or "hexagon")
+
+
+def _images(args: argparse.Namespace) -> ImageSource | None:
+    given = {key: value for key, flag in _CAMERA.items() if (value := vars(args)[flag]) is not None}
+    if not (given or args.more or args.region):
+        return None
+    for flag in ("convention", "layout", "order", "y_slopes", "y_key", "missing"):
         if vars(args)[flag]:
             raise ValueError(f"--{flag.replace('_', '-')} is for slopes, and not for images")
     if args.unit not in (None, "pixel"):
         raise ValueError(f"the shifts in an image are in pixels, and --unit is {args.unit}")
-    if (args.mask is None) != (args.spot_pitch is None):
-        raise ValueError("with images, --mask and --spot-pitch go together, or both are found")
-    return CameraTable.parse(given)
+    is_stated = args.mask or args.lenslets
+    if is_stated and args.spot_pitch is None:
+        raise ValueError(
+            "with images or with several files, a mask needs --spot-pitch; with neither, the "
+            "lenslets are found"
+        )
+    if args.reference and args.spot_pitch is not None and not is_stated:
+        raise ValueError("the reference gives the pitch, so --spot-pitch needs --mask with it")
+    region = args.region and Region.checked(*args.region)
+    return ImageSource(CameraTable.parse(given), args.more, region)
 
 
 def _number_or_name(text: str) -> float | str:
@@ -156,7 +189,8 @@ def advise(dataset: Dataset) -> None:
 
 def protect(args: argparse.Namespace, outputs: Iterable[str | None]) -> None:
     """Refuse to write over an input."""
-    names = args.slopes, args.mask, args.y_slopes, *map(vars(args).get, _CAMERA.values())
+    names = [args.slopes, *args.more, args.mask, args.lenslets, args.y_slopes]
+    names += map(vars(args).get, _CAMERA.values())
     inputs = {Path(name).resolve() for name in names if isinstance(name, str)}
     for name in outputs:
         if name and Path(name).resolve() in inputs:

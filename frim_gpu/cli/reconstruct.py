@@ -10,23 +10,28 @@ import numpy as np
 from tqdm import tqdm
 
 from frim_gpu import __version__, backends, units
-from frim_gpu.analysis.misfit import misfit_sums, usable
+from frim_gpu.analysis.misfit import misfit_sums
+from frim_gpu.analysis.stencils import usable
 from frim_gpu.cli import inputs
 from frim_gpu.formats.output import array_writer
-from frim_gpu.priors import resolve_prior
+from frim_gpu.grid import numbering
+from frim_gpu.lenslet_array import LensletArray, Lenslets
+from frim_gpu.priors import default_prior, resolve_prior
+from frim_gpu.pupil_circle import Circle
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.support import plots
 from frim_gpu.support.checks import Array
 from frim_gpu.telemetry.dataset import Dataset
 from frim_gpu.telemetry.defaults import choose_statistics
 from frim_gpu.turbulence import Kolmogorov, VonKarman
-from frim_gpu.zernike import Circle, fit_zernikes
+from frim_gpu.zernike import fit_zernikes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _POOR_FIT = 3  # The RMS misfit over the noise. A right model leaves about 0.7.
 _ROUNDING = 0.02  # A relative misfit that is too small to matter.
+_PICTURE = 500  # Pixels across a map of hexagons.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--r0", type=float, metavar="M", help="Fried parameter (default: chosen from the slopes)")
     add("--noise", type=float, metavar="RAD", help="of a slope (default: estimated)")
     add("--outer-scale", type=float, metavar="M", help="von Karman's (default: Kolmogorov)")
-    add("--prior", default="frim", help="frim (default), asap, or a saved factor's .npz")
+    add("--prior", help="frim, asap, or a saved factor's .npz (default: frim on a square grid)")
     add("--iterations", type=int, metavar="N", help="per frame (default: until converged)")
     add("--backend", choices=("auto", *backends.NAMES), default="auto")
     add("--dtype", choices=("float32", "float64"), default="float32")
@@ -43,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", required=True, metavar="OUT", help="the phase: .fits, .npy or .csv")
     add("--output-unit", choices=units.PHASE_UNITS, default="rad", help="default: rad")
     add("--zernike", type=int, metavar="N", help="write Noll Z2 to Z(N+1) in place of the phase")
+    add("--remove-tilt", action="store_true", help="from the phase and the plot")
     add("--plot", metavar="PNG", help="draw the first frame's slopes or spots, and its phase")
 
 
@@ -57,6 +63,7 @@ def run(args: argparse.Namespace) -> None:
         frames = dataset.frames
         r0, noise, notes = choose_statistics(dataset, args.r0, args.noise)
         turbulence = Kolmogorov(r0) if args.outer_scale is None else VonKarman(r0, args.outer_scale)
+        args.prior = args.prior or default_prior(sensor)
         prior = resolve_prior(args.prior, Path())
         rec = Reconstructor(
             sensor, turbulence, noise, prior, args.backend, args.dtype, args.iterations
@@ -65,6 +72,8 @@ def run(args: argparse.Namespace) -> None:
         circle = None
         if args.zernike is not None:
             modes, circle = fit_zernikes(sensor, args.zernike, args.circle)
+            if args.remove_tilt:
+                modes[:2] = 0
             notes.append(f"Zernike circle: {circle}")
         shape = sensor.nodes.shape if modes is None else (len(modes),)
         shape = shape if frames.single else (frames.count, *shape)
@@ -81,9 +90,11 @@ def run(args: argparse.Namespace) -> None:
             for span in dataset.spans():
                 slopes = dataset.read(*span)
                 phases = rec.reconstruct(slopes, weights=frames.weights(*span))
+                sums += misfit_sums(sensor, slopes, phases)
+                if args.remove_tilt:
+                    phases = _without_tilt(sensor, phases)
                 values = phases if modes is None else phases.reshape(len(phases), -1) @ modes.T
                 write(values * scale)
-                sums += misfit_sums(sensor, slopes, phases)
                 iterations += rec.report.iterations.sum()
                 inside = phases[:, sensor.nodes].astype(np.float64) * scale
                 squares += inside.var(axis=1).sum()
@@ -95,6 +106,8 @@ def run(args: argparse.Namespace) -> None:
             raise ValueError(f"{args.slopes}: every slope is missing")
 
         content = "phase" if modes is None else f"Noll Z2 to Z{len(modes) + 1}"
+        if args.remove_tilt:
+            content += ", less tilt,"
         lines = [
             *dataset.notes,
             *notes,
@@ -136,7 +149,7 @@ def _cards(
     cards: dict[str, tuple[Any, str]] = {
         "BUNIT": (args.output_unit, "of the phase, at the wavelength of R0"),
         "WAVELEN": (args.wavelength, "[m] wavelength"),
-        "PITCH": (rec.sensor.pitch, f"[m] spacing of the nodes{assumed}"),
+        "PITCH": (rec.sensor.grid.pitch, f"[m] spacing of the nodes{assumed}"),
         "R0": (rec.r0, "[m] Fried parameter"),
         "L0": (args.outer_scale, "[m] outer scale"),
         "NOISE": (rec.noise, "[rad] standard deviation of a slope"),
@@ -144,14 +157,33 @@ def _cards(
         "SLOPES": (Path(args.slopes).name, "input file"),
         "CREATOR": (f"frim-gpu {__version__}", ""),
     }
+    if args.remove_tilt:
+        cards["TILT"] = ("removed", "the plane that fits the phase")
+    start = "node (0, 0)"
+    if isinstance(sensor := dataset.sensor, LensletArray):
+        start = "x = y = 0"
+        cards |= {
+            "LENSLET": (sensor.pitch, f"[m] pitch of the {sensor.shape}s{assumed}"),
+            "NODE_X": (sensor.grid.origin[0], "[m] of node (0, 0)"),
+            "NODE_Y": (sensor.grid.origin[1], "[m] of node (0, 0)"),
+        }
     if circle is not None:
         cards |= {
             "ZERNIKE": (2, "Noll index of the first coefficient"),
-            "ZERN_X": (circle.x, "[subapertures] centre, from node (0, 0)"),
-            "ZERN_Y": (circle.y, "[subapertures] centre, from node (0, 0)"),
+            "ZERN_X": (circle.x, f"[subapertures] centre, from {start}"),
+            "ZERN_Y": (circle.y, f"[subapertures] centre, from {start}"),
             "ZERN_R": (circle.radius, "[subapertures] radius of the unit circle"),
         }
     return {key: card for key, card in cards.items() if card[0] is not None}
+
+
+def _without_tilt(sensor: Lenslets, phases: Array) -> Array:
+    """Return (T, ny + 1, nx + 1) phases less the plane that fits each."""
+    places = sensor.points - sensor.points.mean(axis=0)
+    inside = phases[:, sensor.nodes]
+    level = np.zeros_like(phases)
+    level[:, sensor.nodes] = inside - (places @ np.linalg.lstsq(places, inside.T)[0]).T
+    return level
 
 
 def _draw(figure: "Figure", dataset: Dataset, slopes: Array, phase: Array, unit: str) -> None:
@@ -160,11 +192,22 @@ def _draw(figure: "Figure", dataset: Dataset, slopes: Array, phase: Array, unit:
         figure.set_figheight(6)
         left, right = figure.subplots(1, 2)
         dataset.images.draw(left)
-        plots.show_map(right, phase, sensor.nodes, "Phase", unit, sensor.pitch)
-        return
-    maps = np.zeros((2, *sensor.mask.shape))
-    maps[:, sensor.mask] = usable(slopes).reshape(2, -1)
-    left, middle, right = figure.subplots(1, 3)
-    plots.show_map(left, maps[0], sensor.mask, "x slopes", "rad", sensor.pitch)
-    plots.show_map(middle, maps[1], sensor.mask, "y slopes", "rad", sensor.pitch)
-    plots.show_map(right, phase, sensor.nodes, "Phase", unit, sensor.pitch)
+    else:
+        *both, right = figure.subplots(1, 3)
+        for axes, name, values in zip(both, "xy", usable(slopes).reshape(2, -1), strict=True):
+            owners, step = _lenslet_map(sensor)
+            plots.show_map(axes, values[owners], owners >= 0, f"{name} slopes", "rad", step)
+    shown = sensor.nodes.copy()
+    if isinstance(sensor, LensletArray):
+        shown[sensor.nodes] = sensor.owners(sensor.points) >= 0
+    plots.show_map(right, phase, shown, "Phase", unit, sensor.grid.pitch)
+
+
+def _lenslet_map(sensor: Lenslets) -> tuple[Array, float]:
+    """Return a picture with the number of each pixel's lenslet or -1, and a pixel's side."""
+    if not isinstance(sensor, LensletArray):
+        return numbering(sensor.mask), sensor.pitch
+    pixels = sensor.grid.refined(_PICTURE // max(sensor.nodes.shape) + 1)
+    owners = np.full(pixels.mask.shape, -1)
+    owners[pixels.mask] = sensor.owners(pixels.cell_centres)
+    return owners, pixels.pitch

@@ -7,8 +7,8 @@ from frim_gpu.control.controller import PseudoOpenLoop
 from frim_gpu.control.description import LoopDescription
 from frim_gpu.control.estimator import Estimator
 from frim_gpu.control.supervision.noise_tuner import NoiseTuner
+from frim_gpu.lenslet_array import Lenslets
 from frim_gpu.priors import PRIORS
-from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.turbulence import VonKarman
 
@@ -17,11 +17,11 @@ class Sensing(Protocol):
     """The sensors of a loop, and the turbulence that they look through."""
 
     @property
-    def sensor(self) -> ShackHartmann:
+    def sensor(self) -> Lenslets:
         """The one on whose nodes the phase is."""
 
     @property
-    def sensors(self) -> Sequence[ShackHartmann]:
+    def sensors(self) -> Sequence[Lenslets]:
         """The ones that give slopes."""
 
     @property

@@ -118,10 +118,10 @@ def measured(
     mirrors = replace(mirrors, measured=examined, truncation=truncation)
     if dense:
         report = unregistered(examined.seen, "it was asked for")
-    elif not model.is_fried:
+    elif (sensor := model.beams[0].sensor) is None:
         report = unregistered(examined.seen, "the sensor is not in Fried geometry")
     elif model.is_single:
-        report = registration.register(model.grid, examined)
+        report = registration.register(sensor, examined)
     else:
         modal = examined.modal & (examined.modal.sum() <= registration.MOST_MODES)
         stars = multi_star.register(model, examined.values, fine_sensors(model), ~modal)

@@ -16,13 +16,13 @@ from frim_gpu.formats.contents import Contents, Stored, Table, Vet
 from frim_gpu.formats.matlab import open_matlab
 from frim_gpu.formats.names import Role, listing, meaning
 from frim_gpu.formats.opening import naming, open_file, spool, starts_with
-from frim_gpu.formats.pictures import is_picture, open_picture
+from frim_gpu.formats.pictures import SUFFIXES, is_picture, open_picture
 from frim_gpu.formats.text import parse_text
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike
 
 _LABELS = Role.TIME, Role.COUNTER, Role.POSITION
-_BINARY = ".fits", ".fit", ".fts", ".npy", ".npz", ".h5", ".hdf5", ".png", ".tif", ".tiff", ".bmp"
+_BINARY = ".fits", ".fit", ".fts", ".npy", ".npz", ".h5", ".hdf5", *SUFFIXES
 _SMALL_FILE = 2**20  # Even at zlib's best ratio, it unpacks to no more than a gigabyte.
 
 

@@ -1,6 +1,7 @@
 """MATLAB files before version 7.3, through SciPy."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import IO, Any
 
@@ -15,7 +16,7 @@ _NUMERIC = ("double", "single", "logical", "int", "uint", "sparse")
 def open_matlab(file: IO[bytes], with_structs: bool) -> Contents:
     """List the variables. A struct must be read whole, so that is optional."""
     try:
-        variables = io.whosmat(file)
+        variables = _list(file)
     except (io.matlab.MatReadError, IndexError) as error:
         raise ValueError(f"it is damaged or truncated ({error})") from error
     arrays = {}
@@ -26,8 +27,33 @@ def open_matlab(file: IO[bytes], with_structs: bool) -> Contents:
             arrays |= _fields(name, _load(file, name, simplify_cells=True))
         else:
             large = " too large to search; save the array on its own" if kind == "struct" else ""
-            arrays[name] = unreadable(f"is a MATLAB {kind}{large}", is_text=kind == "char")
+            arrays[name] = unreadable(
+                f"is a MATLAB {kind}{large}", is_text=kind in ("char", "object")
+            )
     return Contents(arrays)
+
+
+def _list(file: IO[bytes]) -> list[tuple[str, tuple[int, ...], str]]:
+    """Return each variable's name, shape and class."""
+    try:
+        variables = io.whosmat(file)
+    except (
+        TypeError
+    ):  # SciPy cannot list a string, a table or any other object, which has no shape.
+        variables = []
+        for name, single in io.matlab.varmats_from_mat(file):
+            try:
+                variables += io.whosmat(single)
+            except TypeError:
+                variables.append((_object_name(single) or name, (), "object"))
+    return [variable for variable in variables if variable[0] != "__function_workspace__"]
+
+
+def _object_name(single: IO[bytes]) -> str | None:
+    """SciPy keeps it in a field of the object, and calls the variable "None"."""
+    with suppress(LookupError, TypeError, ValueError):
+        return str(io.loadmat(single)["None"]["s0"][0].decode())
+    return None
 
 
 def _load(file: IO[bytes], name: str, **options: bool) -> Any:

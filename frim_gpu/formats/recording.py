@@ -16,13 +16,14 @@ from frim_gpu.formats.disk import CHUNK, DiskArray
 from frim_gpu.formats.frames import Frames
 from frim_gpu.formats.opening import naming
 from frim_gpu.grid import MAX_SUBAPERTURES
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.lenslet_array import LensletArray, Lenslets, sensor_from
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike
 
-FORMAT_VERSION = 2
-"""Version 2 lists several sensors. The recording of one is still written as version 1."""
+FORMAT_VERSION = 3
+"""Version 2 lists several sensors, and in 3 they may be a `LensletArray`. A recording is written in
+the oldest that can hold it."""
 
 SIGNATURE = b'{"frim_gpu_recording":'
 
@@ -36,9 +37,9 @@ class Recording:
     (flattened, as it was written).
     """
 
-    sensor: ShackHartmann
+    sensor: Lenslets
     frames: Array
-    sensors: tuple[ShackHartmann, ...] = ()
+    sensors: tuple[Lenslets, ...] = ()
 
 
 def read_recording(path: PathLike) -> Recording:
@@ -51,9 +52,7 @@ def read_recording(path: PathLike) -> Recording:
         return Recording(sensors[0], frames, sensors)
 
 
-def open_recording(
-    file: IO[bytes], open_loop: bool, which: str | None
-) -> tuple[ShackHartmann, Frames]:
+def open_recording(file: IO[bytes], open_loop: bool, which: str | None) -> tuple[Lenslets, Frames]:
     """Open the slopes of a recording for streaming. `which` is the number of one of its sensors."""
     sensors, record, rows = _parse(file)
     count = rows.shape[0]
@@ -83,27 +82,26 @@ def record_type(n_slopes: int, n_outputs: int) -> np.dtype:
     return np.dtype([("frame", "<u8"), ("time", "<f8"), *slopes, ("output", "<f4", (n_outputs,))])
 
 
-def header(sensors: Sequence[ShackHartmann], output_shape: tuple[int, ...]) -> bytes:
+def header(sensors: Sequence[Lenslets], output_shape: tuple[int, ...]) -> bytes:
     """Return a recording's first line."""
-    each = [
-        {"pitch": s.pitch, "mask": ["".join(map(str, row)) for row in s.mask.astype(int).tolist()]}
-        for s in sensors
-    ]
-    version, listed = (1, each[0]) if len(each) == 1 else (FORMAT_VERSION, {"sensors": each})
+    each = [sensor.describe() for sensor in sensors]
+    version = min(len(each), 2)
+    if any(isinstance(sensor, LensletArray) for sensor in sensors):
+        version = 3
+    listed = each[0] if version == 1 else {"sensors": each}
     fields = {"frim_gpu_recording": version, "output_shape": output_shape, **listed}
     return json.dumps(fields).encode() + b"\n"
 
 
-def _parse(file: IO[bytes]) -> tuple[tuple[ShackHartmann, ...], np.dtype, DiskArray]:
-    line = file.readline(2 * MAX_SUBAPERTURES**2)
+def _parse(file: IO[bytes]) -> tuple[tuple[Lenslets, ...], np.dtype, DiskArray]:
+    line = file.readline(4 * MAX_SUBAPERTURES**2)
     if not (line.startswith(SIGNATURE) and line.endswith(b"\n")):
         raise ValueError("it is not a frim-gpu recording, or its header is truncated")
     fields = json.loads(line)
-    if (version := fields["frim_gpu_recording"]) not in (1, FORMAT_VERSION):
+    if (version := fields["frim_gpu_recording"]) not in range(1, FORMAT_VERSION + 1):
         raise ValueError(f"it has format version {version}; update frim-gpu")
     sensors = tuple(
-        ShackHartmann([list(map(int, row)) for row in entry["mask"]], entry["pitch"])
-        for entry in ([fields] if version == 1 else fields["sensors"])
+        sensor_from(entry) for entry in ([fields] if version == 1 else fields["sensors"])
     )
     checks.integer("the number of sensors", len(sensors))
     outputs = checks.integer("the output's size", math.prod(fields["output_shape"]))

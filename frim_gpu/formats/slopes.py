@@ -82,6 +82,8 @@ def to_frames(slopes: Slopes, part: str, valid: Array, along: str | None, both: 
         else:
             frames.read(0, min(1, frames.count))  # Any fault in the data shows here.
             return frames
+    if slopes.table and slopes.table.faults:  # That column was taken for labels.
+        raise ShapeError(f"{next(iter(slopes.table.faults.values()))}, and so {errors[0]}")
     raise errors[0]
 
 

@@ -33,6 +33,9 @@ _WINDOWS_NAN = re.compile(r"[-+]?(nan\(\w*\)|1[.,]#(ind|[qs]nan|inf)\d*|∞)")
 _DIGITS = str.maketrans(",−d", ".-e", "'")
 # A spreadsheet's error, such as #DIV/0!, is a cell and not a comment.
 _COMMENT = re.compile(r"(^|\s)(#(?!N/A|[A-Z/0]+[!?])|%|//|```)")
+_OPENING = re.compile(r'(^|[,;\t|])"([^"]|"")*+$')
+_CLOSING = re.compile(r'[^"]*"\s*([,;\t|]|$)')
+_NOTE_LINES = 50
 _INVISIBLE = re.compile(r"[\ufeff\u200b\x1a]")
 _LONE_NUMBER = re.compile(r"[-+−]?\d+(,\d+)?(e[-+]?\d+)?|nan", re.I)
 _NOT_TWO_INTEGERS = re.compile(r",0\d|^[-−]0,|e|^[^,]*$", re.I)
@@ -137,11 +140,13 @@ def _lines(file: IO[bytes], remarks: list[str]) -> Iterator[_Line]:
     gaps = 0
     # Numbers are ASCII, so a legacy code page can only garble a header.
     with io.TextIOWrapper(file, encoding, errors="replace") as stream:
-        for number, line in enumerate(iter(lambda: stream.readline(MAX_LINE), ""), 1):
-            if len(line) == MAX_LINE:
+        for number, line in _whole_rows(iter(lambda: stream.readline(MAX_LINE), "")):
+            if len(line) >= MAX_LINE:
                 raise ValueError(f"line {number} is past the size limit of {MAX_LINE} characters")
             if "\0" in line:
-                raise ValueError("it is not FITS, NumPy, MATLAB, HDF5, PNG, TIFF, BMP or text")
+                raise ValueError(
+                    "it is not FITS, NumPy, MATLAB, HDF5, PNG, TIFF, BMP, JPEG, PGM or text"
+                )
             line = _INVISIBLE.sub("", line.rstrip("\n"))
             if remark := _COMMENT.search(line):
                 line, after = line[: remark.start()], line[remark.end() :]
@@ -155,6 +160,26 @@ def _lines(file: IO[bytes], remarks: list[str]) -> Iterator[_Line]:
             elif line.strip(" \xa0") and gaps < MAX_NAMES:
                 gaps += 1
     yield _Line(0, "", "", gaps)
+
+
+def _whole_rows(lines: Iterator[str]) -> Iterator[tuple[int, str]]:
+    """Number the lines, and join those that a quoted cell runs over, as a long note may."""
+    held: list[tuple[int, str]] = []
+    for number, line in enumerate(lines, 1):
+        if held and _CLOSING.match(line.replace('""', "")):
+            number = held[0][0]
+            line = " ".join([text.rstrip("\n") for _, text in held] + [line])
+            held.clear()
+        elif held and len(held) < _NOTE_LINES and '"' not in line.replace('""', ""):
+            held.append((number, line))
+            continue
+        yield from held  # The quote was only a slip.
+        held.clear()
+        if line.count('"') % 2 and _OPENING.search(line) and not _COMMENT.match(line):
+            held.append((number, line))
+        else:
+            yield number, line
+    yield from held
 
 
 def _start(text: str) -> str:

@@ -140,9 +140,9 @@ class Prior(ABC):
 
 def locate(factor: Factor, grid: Grid) -> Array:
     """Return the recursion's node at each node of a grid, and 0 outside the pupil."""
-    position = factor.points[factor.order, ::-1] / grid.pitch
     index = np.full(grid.nodes.shape, -1)
-    if position.shape[1] == 2:
+    if factor.points.shape[1] == 2:
+        position = grid.indices_at(factor.points[factor.order])
         nearest = np.rint(position)
         on_grid = (abs(position - nearest) < 1e-3) & (nearest >= 0) & (nearest < index.shape)
         grid_points = np.flatnonzero(on_grid.all(axis=1))

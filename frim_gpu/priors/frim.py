@@ -50,7 +50,7 @@ class FractalFactor(Factor):
     scales: tuple[Scale, ...]  # From coarse to fine.
 
     def _entries(self, turbulence: Turbulence) -> entries.Entries:
-        variance = _variance(turbulence, self.points.max())
+        variance = _variance(turbulence, np.ptp(self.points, axis=0).max())
         return entries.from_turbulence(self.points, turbulence, variance)
 
 
@@ -84,7 +84,7 @@ class FRiM(Prior):
             position[scale.nodes[scale.nodes >= 0]] = np.argwhere(scale.nodes >= 0) * 2**depth
         rank = np.concatenate([grid.ravel(), np.setdiff1d(np.arange(size), grid, True)])
         return FractalFactor(
-            points=position[rank, ::-1] * pitch,
+            points=grid_of(sensor).points_at(position[rank]),
             r0=turbulence.r0,
             order=np.argsort(rank),
             recursion=_recursion(corners, scales, np.array(levels)),

@@ -15,14 +15,15 @@ from frim_gpu.control.description import OPTIONS, LoopDescription
 from frim_gpu.formats.arrays import read_array
 from frim_gpu.formats.calibration import SavedCalibration
 from frim_gpu.law.operators import Conversion
-from frim_gpu.priors import resolve_prior
+from frim_gpu.lenslet_array import Lenslets
+from frim_gpu.priors import default_prior, resolve_prior
 from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.sensing import SensorSuite
-from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import prefix_errors
 from frim_gpu.tomography import GuideStar
+from frim_gpu.tomography.stars import check_fried
 from frim_gpu.turbulence import VonKarman
 
 _SOLVER_KEYS = "reconstructor", "tomography"
@@ -44,8 +45,8 @@ class Assembly(NamedTuple):
 def assemble(
     config: ServeConfig,
     folder: Path,
-    sensor: ShackHartmann,
-    sensors: Sequence[ShackHartmann],
+    sensor: Lenslets,
+    sensors: Sequence[Lenslets],
     conversion: Conversion,
     measured: SavedCalibration | None = None,
 ) -> Assembly:
@@ -54,7 +55,7 @@ def assemble(
     A `measured` matrix takes the place of the file's.
     """
     output = config.output
-    description = _describe(config, folder)
+    description = _describe(config, folder, sensor)
     suite = _sensor_suite(config, sensor, sensors)
     interaction = _read_interaction(config, folder, conversion, measured)
     fit = _read_matrix(folder / output.matrix, sensor) if output.matrix else None
@@ -112,12 +113,14 @@ def in_law_units(config: ServeConfig, limit: Any) -> Any:
     return limit / abs(config.output_scale) / (1 + 1e-6)
 
 
-def _describe(config: ServeConfig, folder: Path) -> LoopDescription:
+def _describe(config: ServeConfig, folder: Path, sensor: Lenslets) -> LoopDescription:
     options: dict[str, Any] = {}
     for table in (config.reconstructor, config.control, config.output):
         options |= table.model_dump(include=set(OPTIONS))
     with prefix_errors("reconstructor.prior"):
-        options["prior"] = resolve_prior(config.reconstructor.prior, folder)
+        options["prior"] = resolve_prior(
+            config.reconstructor.prior or default_prior(sensor), folder
+        )
     options["stroke"] = in_law_units(config, config.output.stroke)
     options["max_change"] = in_law_units(config, config.output.max_change)
     options["gain"] = config.gain
@@ -126,12 +129,15 @@ def _describe(config: ServeConfig, folder: Path) -> LoopDescription:
 
 
 def _sensor_suite(
-    config: ServeConfig, sensor: ShackHartmann, sensors: Sequence[ShackHartmann]
+    config: ServeConfig, sensor: Lenslets, sensors: Sequence[Lenslets]
 ) -> _ServeSuite:
     turbulence = VonKarman(config.reconstructor.r0, config.reconstructor.outer_scale)
     stars = []
     for k, (table, lenslets) in enumerate(zip(config.stars, sensors, strict=False)):
         given = table.model_dump(exclude={"stream", "sensor", "noise"})
+        with prefix_errors(f"stars.{k}"):
+            sensor = check_fried(sensor)
+            lenslets = check_fried(lenslets)
         # A low-order sensor's subapertures are far from full.
         widths = lenslets.pitch / sensor.pitch * np.divide(lenslets.mask.shape, sensor.mask.shape)
         is_coarse = lenslets.pitch >= 2 * sensor.pitch and np.allclose(widths, 1, rtol=0.01)
@@ -144,7 +150,7 @@ def _sensor_suite(
     return _ServeSuite(sensor, turbulence, config.noise, stars, tomography)
 
 
-def _draw_mirrors(config: ServeConfig, sensor: ShackHartmann) -> list[Mirror]:
+def _draw_mirrors(config: ServeConfig, sensor: Lenslets) -> list[Mirror]:
     shape = config.output.profile, config.output.coupling
     if not config.mirrors:
         return [Mirror.for_sensor(sensor, *shape)]
@@ -176,7 +182,7 @@ def _sizes(config: ServeConfig, total: int, drawn: list[int]) -> list[int]:
     return list(filter(None, stated))
 
 
-def _read_matrix(path: Path, sensor: ShackHartmann) -> Array:
+def _read_matrix(path: Path, sensor: Lenslets) -> Array:
     with prefix_errors("output.matrix"):
         matrix = checks.finite_array("it", read_array(path, "matrix"))
         if matrix.shape[1:] != (count := sensor.nodes.size,):

@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from frim_gpu.centroiding.camera import Geometry
+from frim_gpu.centroiding.reference import Geometry
 from frim_gpu.formats.calibration import SavedCalibration
+from frim_gpu.lenslet_array import LensletArray, Lenslets
 from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.feed import Feed
+from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 
 DARK, REFERENCE, SLOPES = "dark", "reference", "reference-slopes"
@@ -54,7 +56,7 @@ def newest_that_fit(
 def context_of(kind: str, config: ServeConfig, folder: Path, feeds: Sequence[Feed]) -> str:
     """Return a digest of what a calibration holds good for. An image's needs no `feeds`."""
     tables = config.sensors.values()
-    masks = [None if feed.is_bare else feed.sensor.mask.tolist() for feed in feeds]
+    masks = [None if feed.is_bare else _layout(feed) for feed in feeds]
     mirrors = config.output.kind, config.output.commands, [m.commands for m in config.mirrors]
     facts: Any = mirrors
     if kind in (DARK, REFERENCE):
@@ -91,10 +93,22 @@ def _camera_options(calibrations: Calibrations, k: int) -> dict[str, Any]:
         arrays = calibrations[REFERENCE].arrays
         if f"DARK{k}" in arrays and DARK in options:  # The lamp's light stays, on another dark.
             options[REFERENCE] = options[REFERENCE] - arrays[f"DARK{k}"] + options[DARK]
-        if f"MASK{k}" in arrays:
+        if f"LATTICE{k}" in arrays:
             pitch, x, y, rotation = arrays[f"LATTICE{k}"]
-            options["geometry"] = Geometry(arrays[f"MASK{k}"] > 0, pitch, (x, y), rotation)
+            lenslets: Lenslets
+            if f"MASK{k}" in arrays:
+                lenslets = ShackHartmann(arrays[f"MASK{k}"] > 0)
+            else:
+                lenslets = LensletArray(arrays[f"LENSLETS{k}"])
+            options["geometry"] = Geometry(lenslets, pitch, (x, y), rotation)
     return options
+
+
+def _layout(feed: Feed) -> list[Any]:
+    """Return where a sensor's lenslets are, whatever their pitch."""
+    if isinstance(feed.sensor, ShackHartmann):
+        return list(feed.sensor.mask.tolist())
+    return list((np.round(feed.sensor.centres / feed.sensor.pitch, 3) + 0.0).tolist())
 
 
 def _has_same_spots(saved: SavedCalibration, feeds: Sequence[Feed]) -> bool:

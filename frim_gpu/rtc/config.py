@@ -14,6 +14,7 @@ from frim_gpu.control.mirror_model import MAX_MIRRORS
 from frim_gpu.control.settings import MAX_DELAY, Auto
 from frim_gpu.conventions import FLIPS, LAYOUTS, ORDERS
 from frim_gpu.grid import MAX_SUBAPERTURES
+from frim_gpu.lenslet_array import EDGES
 from frim_gpu.support.configuration import Section, number_or_auto, one_of, read_toml
 from frim_gpu.support.files import PathLike
 from frim_gpu.tomography.estimate import MAX_STARS
@@ -47,6 +48,8 @@ Noise = Annotated[float | Auto, number_or_auto(1e-300, math.inf)]
 
 class SensorTable(Section):
     mask: str | None = None
+    lenslets: str | None = None
+    lenslet_shape: Annotated[str, one_of(EDGES)] = "hexagon"
     subapertures: int = Field(default=20, ge=1, le=MAX_SUBAPERTURES)
     obscuration: float = Field(default=0.14, ge=0, lt=1)
     pitch: Length = 0.2
@@ -92,7 +95,7 @@ class ReconstructorTable(Section):
     outer_scale: Length = 25.0
     noise: Noise = 0.7
     model_error: float | None = Field(default=None, ge=0, le=1e6)
-    prior: str = "frim"
+    prior: str | None = None
     iterations: int = Field(default=1, ge=1)
     tracking: bool = False
     backend: Annotated[str, one_of(("auto", *NAMES))] = "auto"
@@ -190,6 +193,7 @@ class ServeConfig(Section):
                 raise ValueError(f"the unit {error.unit!r} needs {key}.{error.setting}") from error
             if optics.plate_scale is not None and optics.unit != "pixel":
                 raise ValueError(f'{key}.plate_scale needs {key}.unit = "pixel"')
+            _check_lenslets(key, optics)
             if optics.camera:
                 _check_camera(key, optics)
             if optics.scale == 0:
@@ -318,6 +322,16 @@ class ServeConfig(Section):
         ours = self.values()
         theirs = other.values()
         return [key for key in ours | theirs if ours.get(key, ...) != theirs.get(key, ...)]
+
+
+def _check_lenslets(key: str, optics: SensorTable) -> None:
+    given = optics.model_fields_set
+    if not optics.lenslets and "lenslet_shape" in given:
+        raise ValueError(f"{key}.lenslet_shape needs {key}.lenslets")
+    if optics.lenslets and (idle := given & {"mask", "subapertures", "obscuration", "order"}):
+        raise ValueError(f"{key}.{min(idle)} has no use, since {key}.lenslets lists them")
+    if optics.lenslets and optics.camera and not optics.camera.pitch:
+        raise ValueError(f"{key}.lenslets needs {key}.camera.pitch; with neither, they are found")
 
 
 def _check_camera(key: str, optics: SensorTable) -> None:

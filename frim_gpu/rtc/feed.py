@@ -14,8 +14,10 @@ from frim_gpu.centroiding.camera import build_centroider
 from frim_gpu.centroiding.centroider import Centroider
 from frim_gpu.conventions import STACKED_MASKS, parse_mask, resolve_convention
 from frim_gpu.formats.arrays import read_array
+from frim_gpu.formats.centres import read_lenslet_array
 from frim_gpu.formats.masks import read_mask
 from frim_gpu.law.operators import Conversion
+from frim_gpu.lenslet_array import Lenslets
 from frim_gpu.rtc.config import SensorTable
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
@@ -28,7 +30,7 @@ class Optics(NamedTuple):
     """What a sensor's table describes."""
 
     mask: Array  # Boolean, or an index map.
-    sensor: ShackHartmann
+    sensor: Lenslets
     centroider: Centroider | None
     camera: dict[str, Any]  # The centroider's options.
 
@@ -37,25 +39,34 @@ def read_sensor(
     optics: SensorTable, folder: Path, key: str, measured: Mapping[str, Any] | None = None
 ) -> Optics:
     """Read a table's files. What was `measured` of its camera takes the place of those."""
-    with prefix_errors(f"{key}.mask" if optics.mask else f"{key}.obscuration"):
-        if optics.mask is None:
-            mask = ShackHartmann.annular(optics.subapertures, optics.obscuration).mask
-        else:
-            mask = read_mask(folder / optics.mask, optics.convention in STACKED_MASKS)
-    valid = parse_mask(mask)[0]
+    mask, sensor = _read_lenslets(optics, folder, key)
     if optics.camera is None:
-        return Optics(mask, ShackHartmann(valid, optics.pitch), None, {})
+        return Optics(mask, sensor, None, {})
     with prefix_errors(f"{key}.camera"):
         options = optics.camera.load(folder) | dict(measured or {})
         if optics.camera.read_noise is not None:
             options["read_noise"] = optics.camera.read_noise
         if "reference" not in options:
-            return Optics(valid, ShackHartmann(valid, optics.pitch), None, options)
-        centroider = build_centroider(options, valid, "numpy")
-    if optics.mask and not np.array_equal(valid, centroider.mask):
-        raise ValueError(f"{key}.mask is not that of the reference's {centroider.mask.sum()} spots")
-    sensor = ShackHartmann(centroider.mask, optics.pitch)
-    return Optics(centroider.mask, sensor, centroider, options)
+            return Optics(sensor.slots, sensor, None, options)
+        centroider = build_centroider(options, sensor, "numpy", options["reference"].shape)
+    seen = sensor if optics.lenslets else centroider.sensor(optics.pitch)
+    if optics.mask and seen.describe() != sensor.describe():
+        raise ValueError(f"{key}.mask is not that of the reference's {len(seen.centres)} spots")
+    return Optics(seen.slots, seen, centroider, options)
+
+
+def _read_lenslets(optics: SensorTable, folder: Path, key: str) -> tuple[Array, Lenslets]:
+    """Return the mask as it is stored, and the sensor that the table states."""
+    if optics.lenslets:
+        with prefix_errors(f"{key}.lenslets"):
+            array = read_lenslet_array(folder / optics.lenslets, optics.pitch, optics.lenslet_shape)
+        return array.slots, array
+    with prefix_errors(f"{key}.mask" if optics.mask else f"{key}.obscuration"):
+        if optics.mask is None:
+            mask = ShackHartmann.annular(optics.subapertures, optics.obscuration).mask
+        else:
+            mask = read_mask(folder / optics.mask, optics.convention in STACKED_MASKS)
+    return mask, ShackHartmann(parse_mask(mask)[0], optics.pitch)
 
 
 class Feed:

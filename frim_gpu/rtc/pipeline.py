@@ -202,7 +202,7 @@ class Pipeline:
     def has_sensors_of(self, other: "Pipeline") -> bool:
         """Whether the two have the same slopes."""
         pairs = zip(self.feeds, other.feeds, strict=True)
-        return all(np.array_equal(a.sensor.mask, b.sensor.mask) for a, b in pairs)
+        return all(a.sensor.describe() == b.sensor.describe() for a, b in pairs)
 
     def displace(self, offset: Offset, share: float = 1.0) -> None:
         """Take up another offset, and leave the law this `share` of `max_change`."""

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from frim_gpu.lenslet_array import Lenslets
 from frim_gpu.rtc.calibrations import INTERACTION, REFERENCE, Calibrations
 from frim_gpu.rtc.config import OutputTable, ServeConfig
 from frim_gpu.rtc.feed import Feed, read_sensor
-from frim_gpu.sensor import ShackHartmann
 
 
 def needs_of(config: ServeConfig, feeds: Sequence[Feed], calibrations: Calibrations) -> list[str]:
@@ -37,7 +37,7 @@ def law_config(config: ServeConfig, needs: list[str], calibrations: Calibrations
     return config
 
 
-def phase_grid(config: ServeConfig, folder: Path, feeds: Sequence[Feed]) -> ShackHartmann:
+def phase_grid(config: ServeConfig, folder: Path, feeds: Sequence[Feed]) -> Lenslets:
     """Return the sensor on whose nodes the phase is: that of the table `sensor` itself."""
     for feed, table in zip(feeds, config.sensors.values(), strict=True):
         if table.camera is config.sensor.camera and (table.camera or not config.stars):

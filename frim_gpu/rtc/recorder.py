@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from frim_gpu.formats import recording
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.lenslet_array import Lenslets
 from frim_gpu.support.checks import Array
 
 _RING_BYTES, _RING_FRAMES = 2**26, 4096
@@ -26,7 +26,7 @@ class Recorder:
         Frames. One is dropped when the disk has fallen a whole ring behind, or has failed.
     """
 
-    def __init__(self, path: Path, sensors: list[ShackHartmann], shape: tuple[int, ...]) -> None:
+    def __init__(self, path: Path, sensors: list[Lenslets], shape: tuple[int, ...]) -> None:
         names = (path.with_stem(f"{path.stem}-{k}") if k else path for k in count())
         self.path = next(name for name in names if not name.exists())
         self._file = self.path.open("xb", buffering=0)

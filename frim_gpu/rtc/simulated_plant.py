@@ -1,6 +1,7 @@
 """The plant that a file of `serve` describes, for `--simulate`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import cycle
 
@@ -11,6 +12,7 @@ from frim_gpu.backends.windows import pixels_of
 from frim_gpu.control import Influence, Mirror
 from frim_gpu.control.calibration.registration import layouts_in
 from frim_gpu.control.estimator import EXACT, exact_estimate
+from frim_gpu.lenslet_array import LensletArray
 from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.feed import Feed
 from frim_gpu.rtc.pipeline import Pipeline
@@ -19,7 +21,7 @@ from frim_gpu.simulation.config import MAX_SAMPLES, Config
 from frim_gpu.simulation.plant.detector import Detector
 from frim_gpu.simulation.plant.mirror import SimulatedMirror
 from frim_gpu.simulation.plant.plant import Plant
-from frim_gpu.simulation.plant.sensor import SimulatedSensor
+from frim_gpu.simulation.plant.sensor import OnAxis, SimulatedSensor
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import scatter
 from frim_gpu.tomography import GuideStar
@@ -37,13 +39,16 @@ def plant_for(pipeline: Pipeline) -> Plant:
     sensor = pipeline.sensor
     finest = min(feed.sensor.pitch for feed in pipeline.feeds)
     samples = max(_SAMPLES, math.ceil(_SAMPLES * sensor.pitch / finest - 1e-9))
-    if (side := samples * max(sensor.mask.shape)) > MAX_SAMPLES:
+    samples = math.ceil(samples * sensor.grid.pitch / sensor.pitch)
+    if isinstance(sensor, LensletArray):  # Its edges cut through the samples.
+        samples *= 2
+    if (side := samples * max(sensor.grid.mask.shape)) > MAX_SAMPLES:
         raise ValueError(
             f"{side} samples across the pupil are past the size limit of {MAX_SAMPLES}"
         )
     pupil = sensor.grid.refined(samples)
     config = _conditions(pipeline.config, sensor.pitch)
-    stars = pipeline.assembly.suite.stars or [GuideStar(sensor)]
+    stars: Sequence[GuideStar | OnAxis] = pipeline.assembly.suite.stars or [OnAxis(sensor)]
     sensors = [SimulatedSensor(config, pupil, star, k) for k, star in enumerate(stars)]
     for simulated, feed in zip(sensors, pipeline.feeds, strict=True):
         simulated.detector = detector_for(feed)
@@ -100,9 +105,13 @@ def _unknown_mirrors(pipeline: Pipeline) -> list[SimulatedMirror]:
         line = np.arange(-math.isqrt(count), math.isqrt(count) + 1)
         lattice = np.ravel(line + 1j * line[:, None])
         lattice = lattice[np.sort(np.argsort(abs(lattice), kind="stable")[:count])]
-        radius = grid.centre.max() + height * field
+        radius = grid.sides.max() / 2 + height * field
         pitch = radius / max(abs(lattice).max() - 0.7, 1)
-        places = pitch * lattice * np.exp(1j * _TURN) + _SHIFT * grid.pitch + complex(*grid.centre)
+        places = (
+            pitch * lattice * np.exp(1j * _TURN)
+            + _SHIFT * pipeline.sensor.pitch
+            + complex(*grid.centre)
+        )
         mirrors.append(
             Mirror(np.column_stack([places.real, places.imag]), Influence(pitch), height)
         )
@@ -110,7 +119,7 @@ def _unknown_mirrors(pipeline: Pipeline) -> list[SimulatedMirror]:
     if sizes[0] >= 50:
         gains[sizes[0] // 3] = 0
     # At most half of the stroke then makes the largest phase that the turbulence has.
-    largest = 2 * (2 * grid.centre.max() / config.reconstructor.r0) ** (5 / 6)
+    largest = 2 * (grid.sides.max() / config.reconstructor.r0) ** (5 / 6)
     strokes = pipeline.mirror.strokes / abs(config.output_scale)
     return SimulatedMirror.in_turn(mirrors, gains * np.maximum(2 * largest / strokes, 1))
 
@@ -144,7 +153,7 @@ def detector_for(feed: Feed) -> Detector | None:
     """Return a camera whose flat wavefront looks like the feed's reference image, if it has one."""
     if feed.is_bare:
         photons = np.full(feed.sensor.n_slopes // 2, _PHOTONS)
-        return replace(Detector.square(feed.sensor.mask, _PIXELS, photons, 1.0), scale=feed.factor)
+        return replace(Detector.behind(feed.sensor, _PIXELS, photons, 1.0), scale=feed.factor)
     if feed.centroider is None:
         return None
     windows = feed.centroider.windows

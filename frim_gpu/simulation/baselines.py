@@ -12,9 +12,9 @@ from scipy import linalg, sparse
 
 from frim_gpu.law.operators import Configuration
 from frim_gpu.law.plain import Law
+from frim_gpu.lenslet_array import Lenslets
 from frim_gpu.priors import entries
 from frim_gpu.sensing import SensorSuite
-from frim_gpu.sensor import ShackHartmann
 from frim_gpu.simulation.config import RADIANS_A_METRE, Config
 from frim_gpu.simulation.covariances import covariance
 from frim_gpu.simulation.plant.plant import Plant
@@ -114,7 +114,7 @@ def _working(plant: Plant) -> Array:
 def _true_beams(plant: Plant) -> list[Beam]:
     """Return the stars' rays, at the plant's own sampling and through its own pupil."""
     beams = []
-    for star in (sensor.star for sensor in plant.sensors):
+    for star in plant.stars:
         is_moved = star.rotation or np.any(star.shift)
         beam = beam_of(star, round(star.sensor.pitch / plant.pupil.pitch))
         beams.append(replace(beam, pupil=None if is_moved else plant.pupil.mask))
@@ -139,7 +139,7 @@ class _Dense(ABC):
 
     dtype = np.dtype(np.float32)
     lock = nullcontext()
-    sensor: ShackHartmann
+    sensor: Lenslets
     measurement: MeasurementModel
     _last: Array
 
@@ -171,11 +171,11 @@ class DenseEstimator(_Dense):
     """
 
     def __init__(
-        self, sensor: ShackHartmann, turbulence: Turbulence, noise: Array, plant: Plant
+        self, sensor: Lenslets, turbulence: Turbulence, noise: Array, plant: Plant
     ) -> None:
         self.sensor = sensor
         self.measurement = MeasurementModel.single(
-            sensor.grid, noise, float(turbulence.structure(sensor.pitch))
+            sensor, noise, float(turbulence.structure(sensor.pitch))
         )
         self._last = np.zeros(sensor.nodes.shape)
         fried = sparse.diags_array(_working(plant)) @ sensor.matrix[:, np.flatnonzero(sensor.nodes)]

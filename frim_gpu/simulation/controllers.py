@@ -84,5 +84,4 @@ def _sensor_suite(name: str, plant: Plant, config: Config) -> SensorSuite:
         "fractions": np.array([layer.fraction for layer in atmosphere.layers]),
         "directions": config.square(control.directions) if config.mirrors else (0, 0),
     }
-    stars = [sensor.star for sensor in plant.sensors]
-    return SensorSuite(plant.sensor, turbulence, noises, stars, tomography)
+    return SensorSuite(plant.sensor, turbulence, noises, plant.stars, tomography)

@@ -35,15 +35,13 @@ def save_frames(config: Config, folder: Path, images: bool = False) -> list[str]
         "R0": (config.atmosphere.r0, "[m] Fried parameter"),
     }
     files = {
-        "mask": (sensor.mask.shape, "u1"),
+        "mask": (sensor.slots.shape, "u1"),
         "slopes": ((config.frames, plant.interaction.shape[0]), "f4"),
         "truth": ((config.frames, *sensor.nodes.shape), "f4"),
     }
     if images:
         photons = plant.sensors[0].spots.photons
-        detector = Detector.square(
-            sensor.mask, _spot_pitch(plant), photons, config.sensor.read_noise
-        )
+        detector = Detector.behind(sensor, _spot_pitch(plant), photons, config.sensor.read_noise)
         plant.sensors[0].detector = detector
         shape = checks.image_shape(detector.shape)
         files |= {"reference": (shape, "i2"), "images": ((config.frames, *shape), "i2")}
@@ -59,7 +57,7 @@ def save_frames(config: Config, folder: Path, images: bool = False) -> list[str]
             name: stack.enter_context(array_writer(paths[name], shape, np.dtype(dtype), cards))
             for name, (shape, dtype) in files.items()
         }
-        write["mask"](sensor.mask)
+        write["mask"](sensor.slots)
         if images:
             write["reference"](detector.reference())
         flat = np.zeros(plant.n_commands)

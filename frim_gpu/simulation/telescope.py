@@ -7,7 +7,7 @@ import numpy as np
 
 from frim_gpu.control import Mirror
 from frim_gpu.grid import Grid, annulus
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.sensor import Sensor, ShackHartmann
 from frim_gpu.simulation.config import Config, MirrorSettings, StarSettings, Telescope
 from frim_gpu.simulation.plant.mirror import SimulatedMirror
 from frim_gpu.simulation.plant.plant import Plant
@@ -36,7 +36,7 @@ def build_plant(config: Config) -> Plant:
         return Plant(config, pupil, sensor, sensors, SimulatedMirror.in_turn(mirrors, gains))
 
 
-def draw_mirrors(config: Config, sensor: ShackHartmann) -> list[Mirror]:
+def draw_mirrors(config: Config, sensor: Sensor) -> list[Mirror]:
     """Return the mirrors as they were designed, before any misregistration."""
     shape = config.mirror.profile, config.mirror.coupling
     corner = math.sqrt(2) * max(config.field_angles, default=0)

@@ -2,6 +2,7 @@
 
 import difflib
 import tomllib
+import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self, get_args
@@ -117,12 +118,16 @@ def read_toml(path: PathLike) -> dict[str, Any]:
             raise ValueError(f"it is past the size limit of {MAX_BYTES} bytes")
         # A legacy code page garbles only comments and file names, and a wrong name is reported.
         text = data.decode(encoding_of(data), errors="replace")
+        if not text.strip("\ufeff\xa0 \t\r\n"):  # As an editor or a full disk may leave it.
+            raise ValueError("it is empty")
         values = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " "))
         _check_depth(values, MAX_DEPTH)
     except RecursionError:
         raise ValueError(f"{path}: it is nested more than {MAX_DEPTH} deep") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
+    if not values:
+        warnings.warn(f"{path} is empty but for comments, so every default holds", stacklevel=2)
     return values
 
 

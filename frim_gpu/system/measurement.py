@@ -8,6 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from frim_gpu.grid import Grid
+from frim_gpu.lenslet_array import LensletArray
+from frim_gpu.sensor import Sensor
 from frim_gpu.support.checks import Array
 from frim_gpu.system.kriging import resampler
 from frim_gpu.system.layered.geometry import Beam
@@ -32,10 +34,12 @@ class MeasurementModel:
 
     @classmethod
     def single(
-        cls, grid: Grid, noise: Array, variance: float, operator: sparse.csr_array | None = None
+        cls, sensor: Sensor, noise: Array, variance: float, operator: sparse.csr_array | None = None
     ) -> "MeasurementModel":
         """Return the model of one WFS on a natural star, whose `operator` is Fried's by default."""
-        beam = Beam(grid, np.zeros(2), operator=operator)
+        grid = sensor.grid
+        lenslets = sensor if isinstance(sensor, LensletArray) else None
+        beam = Beam(grid, np.zeros(2), operator=operator, lenslets=lenslets)
         noise = np.broadcast_to(noise, beam.n_slopes)
         return cls(grid, grid.nodes.shape, (beam,), noise, (variance,))
 

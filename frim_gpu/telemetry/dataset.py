@@ -8,24 +8,22 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
 
 from frim_gpu import units
 from frim_gpu.analysis.misfit import better_conventions
-from frim_gpu.centroiding.camera import CameraTable, build_centroider
-from frim_gpu.centroiding.following import SavedImages
+from frim_gpu.centroiding.saved import SavedImages
 from frim_gpu.conventions import Convention, parse_mask
 from frim_gpu.formats import fits, masks, recording
-from frim_gpu.formats.accounting import HARMLESS, KNOWN, account, report
+from frim_gpu.formats.accounting import HARMLESS, account, report
 from frim_gpu.formats.aot import AotSensor, is_aot
-from frim_gpu.formats.arrays import open_contents, pick
+from frim_gpu.formats.arrays import open_contents
 from frim_gpu.formats.contents import Contents, in_memory
 from frim_gpu.formats.disk import CHUNK
 from frim_gpu.formats.frames import Frames, find_frames, pair_frames
-from frim_gpu.formats.images import find_images, vet_image
+from frim_gpu.formats.images import ImageReading, vet_image
 from frim_gpu.formats.lenslets import read_lenslets
 from frim_gpu.formats.markers import without_markers
 from frim_gpu.formats.names import Role, listing
@@ -33,9 +31,11 @@ from frim_gpu.formats.opening import naming, open_file, spool, starts_with
 from frim_gpu.formats.slopes import Slopes, find_slopes, to_frames
 from frim_gpu.formats.stated_units import factor
 from frim_gpu.formats.times import own_numbers, own_times
+from frim_gpu.lenslet_array import LensletArray, Lenslets
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.support.files import PathLike
+from frim_gpu.telemetry.images import ImageSource
 from frim_gpu.telemetry.open_loop import open_loop
 
 _LARGE = 2**25  # From this many values, a gzipped image must fit the mask before it is unpacked.
@@ -50,7 +50,7 @@ class Dataset:
     path: PathLike
     frames: Frames
     mask: Array  # Boolean, or an index map.
-    sensor: ShackHartmann
+    sensor: Lenslets
     convention: Convention
     pitch_known: bool
     notes: list[str]  # What was taken from the file, or assumed, for the user to check.
@@ -76,7 +76,7 @@ class Dataset:
 
     def better_conventions(self) -> list[Convention]:
         """Return the conventions that would fit far better, and equally well."""
-        better = better_conventions(self.sample(), self.mask, self.sensor.mask, self.convention)
+        better = better_conventions(self.sample(), self.mask, self.sensor, self.convention)
         possible = (c for c in better if not (self.frames.split and "interleaved" in c.layout))
         return [c for c in possible if not self.frames.maps or c.order == "row"]
 
@@ -88,6 +88,11 @@ class _Found(NamedTuple):
     named: str | None = None  # "xy" or "yx", if names give the order of the components.
     notes: tuple[str, ...] = ()
     images: SavedImages | None = None
+    lenslets: Lenslets | None = None  # At any pitch, if the mask does not tell all of them.
+
+
+class _NoMaskError(ValueError):
+    """Nothing says where the slopes' lenslets are."""
 
 
 @dataclass(frozen=True)
@@ -114,11 +119,13 @@ class Source:
     open_loop: bool = True
     delay: float | None = None
     mirror_sign: str = "minus"
-    camera: CameraTable | None = None  # If the file holds images.
+    images: ImageSource | None = None  # If the file is said to hold them.
+    lenslets: LensletArray | None = None  # In the place of a mask.
+    lenslet_shape: str | None = None  # If a table's positions need not be on a grid.
 
     def open(self, stack: ExitStack) -> Dataset:
         """Open the files, which stay open as long as `stack`."""
-        mask = self.mask
+        mask = self.lenslets.slots if self.lenslets else self.mask
         if not isinstance(mask, np.ndarray | None):
             mask = masks.read_mask(mask, self.stacked_mask, self.threshold)
         source = self._find(open_file(self.path, stack), mask, stack)
@@ -127,15 +134,16 @@ class Source:
         notes = list(source.notes)
         if not frames.count:
             raise ValueError(f"{self.path}: it holds no frames")
-        pitch = source.pitch if self.pitch is None else self.pitch
+        pitch = self.pitch or (self.lenslets.pitch if self.lenslets else source.pitch)
         if self.pitch is None:
             how = "assumed; --pitch sets it" if pitch is None else "from the file"
             notes.append(f"pitch {pitch or 1:g} m: {how}")
-        sensor = ShackHartmann(parse_mask(mask)[0], 1.0 if pitch is None else pitch)
+        lenslets = self.lenslets or source.lenslets or ShackHartmann(parse_mask(mask)[0])
+        sensor = lenslets.with_pitch(pitch or 1.0)
 
         convention = self.convention
         if frames.maps:
-            mask = sensor.mask
+            mask = sensor.slots
             convention = replace(convention, order="row")
         if frames.split:
             layout = "yx" if convention.layout.endswith("yx") else "xy"
@@ -190,7 +198,7 @@ class Source:
                 sensor, frames = recording.open_recording(file, self.open_loop, self.sensor)
                 note = f"slopes: the {'open-loop' if self.open_loop else 'measured'} ones"
                 frames = without_markers(frames, self.markers)
-                return _Found(frames, sensor.mask, sensor.pitch, notes=(note,))
+                return _Found(frames, sensor.slots, sensor.pitch, notes=(note,), lenslets=sensor)
             if aot:
                 telemetry = AotSensor(file, stack, self.sensor)
                 mask = telemetry.mask() if mask is None else mask
@@ -202,15 +210,10 @@ class Source:
         if self.delay is not None:
             raise ValueError(f"--delay is for AOT telemetry, and {self.path} is not")
         contents = self._contents(self.path, file, mask, stack)
-        if self.camera:
-            measured = self._measure(contents, self.camera, mask)
+        if self.images:
+            measured = self._measure(self.images, contents, mask, stack)
         else:
-            with naming(self.path):
-                files = {self.path: contents}
-                measured = self._plain(self._parts(files, mask, stack), contents, mask)
-            for path, held in files.items():  # A key has chosen among the other slopes.
-                account(path, held, HARMLESS | {Role.SLOPE} if self.key else HARMLESS)
-            measured = measured._replace(frames=without_markers(measured.frames, self.markers))
+            measured = self._slopes(contents, mask, stack)
         count = measured.frames.count
 
         def times() -> Array | None:
@@ -226,7 +229,7 @@ class Source:
         self, path: PathLike, file: IO[bytes], mask: Array | None, stack: ExitStack
     ) -> Contents:
         def vet(shape: tuple[int, ...]) -> None:
-            if self.camera:
+            if self.images:
                 vet_image(shape)
             elif mask is not None and self.key is None and math.prod(shape) > _LARGE:
                 components = 2 if self.y_path is None else 1
@@ -235,23 +238,42 @@ class Source:
 
         return open_contents(path, file, stack, vet if starts_with(file, b"SIMPLE") else None)
 
-    def _measure(self, contents: Contents, camera: CameraTable, mask: Array | None) -> _Found:
-        """Read a file of images."""
-        options = camera.load(Path())
-        with naming(str(camera.reference)):
-            centroider = build_centroider(
-                options, None if mask is None else parse_mask(mask)[0], "numpy"
-            )
-        with naming(self.path):
-            stored = pick(contents, self.key or "frames", exactly=self.key is not None)
-            images = SavedImages(find_images(stored, centroider.shape), centroider, options)
-            notes = images.notes()
-        account(self.path, contents, KNOWN, cards=False)  # No scale or offset moves a spot.
+    def _measure(
+        self, source: ImageSource, contents: Contents, mask: Array | None, stack: ExitStack
+    ) -> _Found:
+        """Read images."""
+        stated = self.lenslets or (None if mask is None else ShackHartmann(parse_mask(mask)[0]))
+        reading = ImageReading(self.key or "frames", self.key is not None, along=self.along)
+        images = source.open(self.path, contents, reading, stated, stack)
         both = lru_cache(1)(images.measure)
         count = images.images.length
         frames = Frames(lambda *span: both(*span)[0], count, count == 1, True, True, "pixel")
         frames = replace(frames, weights=lambda *span: both(*span)[1])
-        return _Found(frames, images.mask, notes=notes, images=images)
+        lenslets = images.lenslets
+        return _Found(frames, lenslets.slots, None, None, tuple(images.notes), images, lenslets)
+
+    def _slopes(self, contents: Contents, mask: Array | None, stack: ExitStack) -> _Found:
+        """Read slopes or, if nothing gives them a mask, images that show a lattice of spots."""
+        files = {self.path: contents}
+        try:
+            with naming(self.path):
+                found = self._plain(self._parts(files, mask, stack), contents, mask)
+        except ValueError as error:
+            if not (isinstance(error.__cause__, _NoMaskError) and self._could_be_images):
+                raise
+            try:
+                return self._measure(ImageSource(), contents, None, stack)
+            except ValueError as other:
+                why = str(other).removeprefix(f"{self.path}: ")
+                raise ValueError(f"{error}. Nor is it a camera's: {why}") from other
+        for path, held in files.items():  # A key has chosen among the other slopes.
+            account(path, held, HARMLESS | {Role.SLOPE} if self.key else HARMLESS)
+        return found._replace(frames=without_markers(found.frames, self.markers))
+
+    @property
+    def _could_be_images(self) -> bool:
+        is_in_order = not self.layout_given and self.convention.order == "row"
+        return is_in_order and self.unit in (None, "pixel") and not (self.y_path or self.y_key)
 
     def _plain(self, parts: list[_Part], contents: Contents, mask: Array | None) -> _Found:
         """Read a file that is neither a recording nor AOT telemetry."""
@@ -264,18 +286,16 @@ class Source:
         valid = None if mask is None else parse_mask(mask)[0]
         together = parts[0][1] is parts[-1][1]
         named = ("".join(part for _, _, part in parts) if together else "") or None
-        if together and (lenslets := read_lenslets(parts[0][1], valid)):
+        if together and (lenslets := read_lenslets(parts[0][1], valid, self.lenslet_shape)):
             mask = lenslets.mask if lenslets.frames.maps or mask is None else mask
-            return _Found(lenslets.frames, mask, lenslets.pitch, named, notes)
+            return _Found(lenslets.frames, mask, lenslets.pitch, named, notes, None, lenslets.array)
         if valid is None:
             maps = [slopes.cells or slopes.parts[part][0] for _, slopes, part in parts]
             if maps[0].shape != maps[-1].shape:  # Only one of them ends its lines in a delimiter.
                 maps = [slopes.parts[part][0] for _, slopes, part in parts]
             valid = masks.implied_mask(maps)
             if valid is None:
-                raise ValueError(
-                    "it does not hold its own mask; give one with --mask, or --reference for images"
-                )
+                raise _NoMaskError("it does not hold its own mask, so give slopes one with --mask")
             notes += (f"mask: the {valid.sum()} subapertures that are not NaN",)
         components = []
         for path, slopes, part in parts:

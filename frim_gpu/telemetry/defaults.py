@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from frim_gpu.analysis.misfit import usable
 from frim_gpu.analysis.seeing import FewSlopesError, estimate
+from frim_gpu.analysis.stencils import usable
 from frim_gpu.support import checks
 from frim_gpu.telemetry.dataset import Dataset
 

@@ -25,6 +25,7 @@ from frim_gpu.tomography.stars import (
     GuideStar,
     beam_of,
     check_directions,
+    check_fried,
     check_laser,
     check_noise,
     stack_noise,
@@ -131,9 +132,7 @@ class Tomography(Solver):
             turbulence, backend, dtype, iterations, tolerance, max_iterations, threads, device
         )
         self.stars = _check_stars(stars)
-        self.sensor = self.stars[0].sensor if sensor is None else sensor
-        if not isinstance(self.sensor, ShackHartmann):
-            raise TypeError(f"sensor must be a ShackHartmann, got {type(sensor).__name__}")
+        self.sensor = self.stars[0].sensor if sensor is None else check_fried(sensor)
         if not isinstance(prior, Prior | None):
             raise TypeError(f"prior must be FRiM() or ASAP(), got {prior!r}")
         self.heights = checks.frozen(_check_heights(heights, self.stars))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from frim_gpu.sensor import ShackHartmann, check_fried
+from frim_gpu.sensor import Sensor, ShackHartmann, general_operator
 from frim_gpu.support import checks
 from frim_gpu.support.arrays import AS_GIVEN, in_unit
 from frim_gpu.support.checks import Array
@@ -61,9 +61,7 @@ class GuideStar:
     shift: ArrayLike = (0.0, 0.0)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.sensor, ShackHartmann):
-            raise TypeError(f"sensor must be a ShackHartmann, got {type(self.sensor).__name__}")
-        check_fried(self.sensor, "tomography")
+        check_fried(self.sensor)
         if (direction := check_directions("direction", self.direction)).shape != (2,):
             raise ValueError(f"direction must be one pair, x and y, got shape {direction.shape}")
         height = in_unit("height", self.height, "m")
@@ -82,6 +80,16 @@ class GuideStar:
         checks.settle(self, rotation=rotation, shift=checks.frozen(shift))
         if self.pupil is not None:
             checks.settle(self, pupil=checks.real_array("pupil", self.pupil, unit=AS_GIVEN).copy())
+
+
+def check_fried(sensor: Sensor) -> ShackHartmann:
+    """Return a sensor if tomography can take it."""
+    if general_operator(sensor) is not None or not isinstance(sensor, ShackHartmann):
+        raise ValueError(
+            f"tomography needs a sensor in Fried geometry, which is a plain ShackHartmann, and not "
+            f"{sensor!r} with its own matrix"
+        )
+    return sensor
 
 
 def beam_of(star: GuideStar, samples: int) -> Beam:

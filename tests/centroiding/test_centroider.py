@@ -209,7 +209,6 @@ def test_the_weights_pay_under_scintillation_and_cost_nothing_without(index, mos
     [
         (lambda: fg.Centroider.from_reference(noisy(np.zeros((200, 200)))), "no lattice"),
         (lambda: fg.Centroider.from_reference(np.ones((50, 50))), "no lattice"),
-        (lambda: fg.Centroider.from_reference(noisy(camera(second=(-1) ** (1 / 3)))), "hexagonal"),
         (lambda: fg.Centroider.from_reference(camera(second=1.4j)), "that is square"),
         (lambda: fg.Centroider.from_reference(np.ones((3, 9, 9))), "rows and columns"),
         (lambda: fg.Centroider.from_reference(np.broadcast_to(0, (10**5, 10**5))), "size limit"),

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import struct
 import zlib
 from pathlib import Path
@@ -14,7 +15,9 @@ from PIL import Image
 from scipy.io import savemat
 
 import frim_gpu as fg
+from frim_gpu.formats.images import read_mean
 from tests.centroiding.camera import MASK, camera, noisy
+from tests.centroiding.frames import lattice, light
 
 SENSOR = fg.ShackHartmann(MASK)
 CELLS = (np.argwhere(MASK) - 5.5) @ [1j, 1]
@@ -49,7 +52,7 @@ def save(name, frames):
             file["camera/data"] = frames
     else:
         first, *rest = map(Image.fromarray, frames)
-        first.save(name, **{"save_all": True, "append_images": rest} if rest else {})
+        first.save(name, **{"save_all": True, "append_images": rest} if rest else {"quality": 95})
 
 
 @pytest.mark.parametrize(
@@ -57,6 +60,7 @@ def save(name, frames):
     [
         *((f"a.{kind}", 3, "u2") for kind in ("fits", "npy", "h5", "mat", "tif")),
         *[("a.png", 1, "u2"), ("a.png", 1, "u1"), ("a.bmp", 1, "u1"), ("a.tiff", 1, "f4")],
+        *[("a.pgm", 1, "u1"), ("a.pgm", 1, "u2"), ("a.jpg", 1, "u1")],
     ],
 )
 def test_each_format_gives_the_wavefront(cli, reference, name, count, dtype):
@@ -96,13 +100,128 @@ def test_a_dark_a_flat_and_stated_quad_cells(cli):
     assert np.allclose(np.load("out.npy"), [-0.5, 0, 0.5], atol=0.01)
 
 
-def test_the_defocus_of_the_mmts_star(cli, data):
-    star, lamp = (data / f"spots/{name}.fits" for name in ("auto_wfs_0037_ave", "f5_hecto_ref"))
+@pytest.mark.parametrize(
+    ("star", "lamp", "count", "stretch"),
+    [
+        ("auto_wfs_0037_ave", "f5_hecto_ref", 150, 30.42 - 29.66),
+        ("1195.star.p2m18", "LED2sec_22", 150, 22.49 - 19.98),
+        ("mmirs_wfs_0150", "mmirs_camera2_ref", 155, 22.07 - 22.68),
+        ("TREX_p500_0000", "f9_ref", 148, 29.07 - 31.53),
+    ],
+)
+def test_the_spots_and_the_defocus_of_real_stars(cli, data, star, lamp, count, stretch):
+    star, lamp = (data / f"spots/{name}.fits" for name in (star, lamp))
     said = cli("reconstruct --backend numpy --zernike 5 -o z.fits", star, "--reference", lamp)
-    assert "29.66 pixels apart, turned by 0.01 degrees" in said
-    assert "radius 7, in subapertures" in said  # No lenslet beyond the pupil is taken as lit.
+    assert int(re.search(r"(\d+) lit", said)[1]) == pytest.approx(count, rel=0.08)
     modes, header = fits.getdata("z.fits", header=True)
-    assert modes[2] * 4 * 3**0.5 / header["ZERN_R"] ** 2 == pytest.approx(0.76, rel=0.1)
+    assert 6.9 < header["ZERN_R"] < 7.6  # No lenslet beyond the pupil is taken as lit.
+    assert modes[2] * 4 * 3**0.5 / header["ZERN_R"] ** 2 == pytest.approx(stretch, rel=0.1)
+
+
+def test_a_real_blank_frame_and_a_real_frame_of_another_sensor_are_refused(cli, data):
+    for star, lamp, saying in [
+        ("mmirs_blank", "mmirs_camera2_ref", "no lattice of spots"),
+        ("mmirs_wfs_0150", "f5_hecto_ref", "another camera"),
+    ]:
+        star, lamp = (data / f"spots/{name}.fits" for name in (star, lamp))
+        cli.refuses(RUN, star, "--reference", lamp, saying=saying)
+
+
+@pytest.mark.parametrize("shape", [(3,), (4,), (2, 3)], ids=["colour", "opaque", "a cube"])
+def test_an_arrays_colours_are_added_up(cli, reference, shape):
+    image = spots()[..., None] * [0.1, 0, 1, 0][: shape[-1]]
+    np.save("a.npy", np.broadcast_to(image, (*shape[:-1], *image.shape)))
+    cli(RUN, "a.npy --reference ref.npy")
+    assert "in colour" in cli.err
+    assert np.load("out.npy").shape == (*shape[:-1], 13, 13)
+    assert error() < 0.01
+
+
+def test_three_frames_along_the_last_axis_can_be_stated(cli, reference):
+    np.save("a.npy", np.stack([spots()] * 3, axis=-1))
+    cli(RUN, "a.npy --reference ref.npy --frames columns")
+    assert (np.load("out.npy").shape, cli.err) == ((3, 13, 13), "")
+
+
+@pytest.mark.parametrize("kind", ["P5", "P2"])
+def test_a_pgm_keeps_its_counts(tmp_path, kind):
+    counts = np.array([[0, 300, 4095], [7, 10, 32]], ">u2")
+    pixels = counts.tobytes() if kind == "P5" else " ".join(map(str, counts.flat)).encode()
+    (tmp_path / "a").write_bytes(f"{kind}\n# 12 bits\n3 2\n4095\n".encode() + pixels)
+    assert np.array_equal(read_mean(tmp_path / "a", "dark"), counts)
+
+
+def test_several_files_are_frames_and_one_with_no_spots_is_named(cli, reference):
+    for name, image in {"a": [spots(), spots(2j)], "b": 0 * spots(), "c": spots(1)}.items():
+        np.save(name, noisy(20 * np.array(image)))
+    cli(RUN, "--reference ref.npy a.npy b.npy c.npy")
+    assert "frame 2 (b.npy) has no slopes" in cli.err
+    phases = np.load("out.npy")
+    assert (len(phases), phases[2].any()) == (4, False)
+    for frame, tilt in [(0, 0), (1, 2j), (3, 1)]:
+        np.save("out.npy", phases[frame])
+        assert error(tilt) < 0.01
+    cli.refuses("reconstruct a.npy c.npy -o c.npy", saying="overwritten")
+    np.save("c.npy", spots()[1:])
+    cli.refuses(RUN, "a.npy c.npy", saying="c.npy have 184x185")
+
+
+def test_with_no_reference_a_perfect_lattice_stands_in(cli):
+    np.save("a.npy", noisy(spots(3 + 0.2 * CELLS, flux=2e4)))
+    run = "reconstruct a.npy --backend numpy --zernike 5 -o z.npy"
+    unit = 6**2 / 2 / 6**0.5, 6**2 / 4 / 3**0.5  # Of astigmatism and of focus.
+    assert "hides tilt and defocus" in cli(run)
+    assert np.load("z.npy") == pytest.approx([0, 0, 0, 0, 0.3 * unit[0]], abs=0.05)
+    assert "hides tilt, and" in cli(run, "--spot-pitch 12.3")
+    assert np.load("z.npy") == pytest.approx([0, 0, 0.2 * unit[1], 0, 0.3 * unit[0]], abs=0.05)
+    cli.refuses(run, "--spot-pitch 20", saying="12.5 pixels apart")
+
+
+def test_tilt_can_be_removed(cli, reference):
+    np.save("a.npy", spots(4 - 1j))
+    cli(RUN, "a.npy --reference ref.npy --remove-tilt")
+    assert error() < 0.01
+    cli(RUN, "a.npy --reference ref.npy --remove-tilt --zernike 5")
+    assert not np.load("out.npy")[:2].any()
+
+
+def test_overscan_is_found_by_its_level_or_else_stated(cli, reference):
+    np.save("a.npy", noisy(np.pad(20 * spots(1j) + 30, [(0, 4), (12, 0)])))
+    np.save("dark.npy", np.full((189, 197), 100))
+    assert "from column 12 and row 0" in cli(RUN, "a.npy --reference ref.npy --dark dark.npy")
+    assert error(1j) < 0.01
+    np.save("a.npy", noisy(np.pad(20 * spots(1j), [(0, 0), (12, 0)])))
+    cli.refuses(RUN, "a.npy --reference ref.npy", saying="--region")
+    cli(RUN, "a.npy --reference ref.npy --region 12 0 185 185")
+    assert error(1j) < 0.01
+    cli.refuses(RUN, "a.npy --reference ref.npy --region 20 0 185 185", saying="outside")
+
+
+@pytest.mark.parametrize("cut", [-1, 2, 4])
+def test_the_circle_follows_a_vignetted_pupil(cli, cut):
+    lamp = lattice("square", 8)
+    star = lamp[(abs(lamp) > 2) & ((lamp * np.exp(0.5j)).real < cut + 1)]
+    np.save("ref.npy", light(12 * lamp, (220, 220)))
+    np.save("a.npy", light(12.1 * star, (220, 220)))
+    cli("reconstruct a.npy --reference ref.npy --backend numpy --zernike 3 -o z.fits")
+    header = fits.getheader("z.fits")
+    assert [header[f"ZERN_{name}"] for name in "XYR"] == pytest.approx([8, 8, 8], abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("options", "saying"),
+    [
+        ({"pitch": 8}, "8.0 pixels apart, and the reference's 12.3"),
+        ({"pitch": 12.3, "turn": 9}, "turned by 7.0 degrees"),
+        ({"pitch": 12.3, "turn": 2, "second": (-1) ** (1 / 3)}, "another camera"),
+        ({"mask": np.eye(12, dtype=bool)[::5], "pitch": 12.3}, "too few"),
+    ],
+)
+def test_a_frame_that_no_wavefront_explains_is_refused(cli, reference, options, saying):
+    image = np.pad(camera(**options), 99)
+    start = (len(image) - 185) // 2
+    np.save("a.npy", image[start : start + 185, start : start + 185])
+    cli.refuses(RUN, "a.npy --reference ref.npy", saying=saying)
 
 
 def test_saved_images_give_the_truth_r0_and_a_plot(cli):
@@ -144,9 +263,10 @@ HUGE = fits.PrimaryHDU(np.broadcast_to(np.uint8(0), (9000, 9000))).header.tostri
         (gzip.compress(HUGE), "size limit"),
         (png(185, 185), "truncated"),
         (png(185, 185)[:20], "damaged"),
+        (b"P5 185 185 4095\n" + bytes(99), "truncated"),
         (png(185, 185, 16, 2, bytes(185 * (6 * 185 + 1))), "16-bit colours"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_bad_image_is_refused_as_either_file(cli, reference, content, saying):
     Path("bad").write_bytes(content)
@@ -160,8 +280,7 @@ def test_what_does_not_fit_is_named(cli, reference):
     cli.refuses(RUN, "small.npy --reference ref.npy", saying="185x185 pixels")
     cli.refuses(RUN, "dark.npy --reference ref.npy", saying="no spot")
     cli.refuses(RUN, "ref.npy --reference dark.npy", saying="dark.npy: the image shows no lattice")
-    cli.refuses(RUN, "ref.npy", saying="--reference")
-    cli.refuses(RUN, "ref.npy --dark 3", saying="--dark needs --reference")
+    cli.refuses(RUN, "dark.npy", saying="--mask. Nor is it a camera's: the image shows no lattice")
     cli.refuses(RUN, "ref.npy --reference ref.npy --layout yx", saying="--layout is for slopes")
     cli.refuses("reconstruct dark.npy --reference ref.npy -o ref.npy", saying="overwritten")
     Image.fromarray(np.uint8(spots()[..., None] * [1, 0.5, 0])).save("colour.png")

@@ -190,8 +190,9 @@ def test_the_zernike_circle_is_the_beams_and_can_be_set(cli):
     cli(run, "--circle 11 11 5")
     found, header = fits.getdata("z.fits", header=True)
     assert (found[9], header["ZERN_R"], cli.err) == (pytest.approx(1 / 16, abs=0.005), 5, "")
-    with pytest.warns(UserWarning, match="not round: it does not match"):
-        fg.zernike_matrix(fg.ShackHartmann(np.ones((8, 8))), 3)
+    for shape in [(8, 8), (6, 12)]:
+        with pytest.warns(UserWarning, match="not round: it does not match"):
+            fg.zernike_matrix(fg.ShackHartmann(np.ones(shape)), 3)
 
 
 def test_round_masks_give_no_warning_and_span_their_grid():

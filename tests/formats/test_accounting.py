@@ -2,6 +2,7 @@
 
 import gzip
 import shutil
+import struct
 import zipfile
 from pathlib import Path
 
@@ -11,11 +12,13 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 from scipy import io, sparse
+from scipy.io import savemat
 
 import frim_gpu as fg
 from frim_gpu.formats.arrays import read_array
 from frim_gpu.formats.stated_units import factor
 from frim_gpu.formats.times import read_times
+from frim_gpu.support.configuration import read_toml
 
 SENSOR = fg.ShackHartmann.annular(8)
 Y, X = np.indices(SENSOR.nodes.shape) - 4.0
@@ -256,3 +259,46 @@ def test_no_damage_gives_a_traceback(cli, name):
         np.where(np.arange(len(whole)) == place, whole ^ 0x15, whole).tofile(f"bad{name}")
         statuses.add(cli.status([RUN, f"bad{name}", "--iterations 1"]))
     assert statuses - {0} == {1}
+
+
+def test_a_matlab_object_does_not_hide_the_arrays_beside_it(cli):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    handle = [
+        (6, struct.pack("<II", 13, 0)),
+        (5, struct.pack("<ii", 1, 1)),
+        (1, b""),
+        (6, bytes(4)),
+    ]
+    string = [(6, struct.pack("<II", 17, 0)), (1, b"label"), (1, b"MCOS"), (1, b"string")]
+    string.append((14, b"".join(element(*part) for part in handle)))
+    savemat("a.mat", {"slopes": np.ones(8), "mask": np.ones((2, 2))})
+    with open("a.mat", "ab") as file:
+        file.write(element(14, b"".join(element(*part) for part in string)))
+    cli("reconstruct a.mat --backend numpy -o out.npy")
+    assert np.allclose(np.diff(np.load("out.npy")), 1, atol=0.01)
+    cli.refuses("reconstruct a.mat --key label -o out.npy", saying="'label' is a MATLAB object")
+
+
+@pytest.mark.parametrize("note", ['"one\n\n""two"", 3\nfour"', '5" lens', '"open'])
+def test_a_note_of_several_lines_is_one_cell(cli, note):
+    rows = [f"{x},{y},1.0,1.0,fine" for y in range(2) for x in range(2)]
+    Path("a.csv").write_text("\n".join(["x_m,y_m,sx,sy,note", *rows]).replace("fine", note, 1))
+    assert "missing" not in cli("reconstruct a.csv --backend numpy -o out.npy")
+    assert np.allclose(np.diff(np.load("out.npy")), 1, atol=0.01)
+
+
+def test_a_column_that_was_taken_for_labels_is_named_if_the_shape_is_then_wrong(cli):
+    Path("a.txt").write_text(("(0.1)" + "\t0.2" * 7 + "\n") * 3)
+    np.save("square.npy", np.ones((2, 2)))
+    cli.refuses("reconstruct a.txt --mask square.npy -o out.npy", saying="line 1, value 1: '(0.1)'")
+
+
+@pytest.mark.parametrize("command", ["simulate", "serve"])
+def test_an_empty_toml_file_does_not_silently_mean_the_defaults(cli, command):
+    Path("a.toml").write_text(" \r\n", "utf-16")
+    cli.refuses(command, "a.toml", saying="a.toml: it is empty")
+    Path("a.toml").write_text("# frames = 3")
+    with pytest.warns(UserWarning, match="empty but for comments"):
+        assert read_toml("a.toml") == {}

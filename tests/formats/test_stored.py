@@ -81,6 +81,16 @@ def test_recording_version_2():
     assert [*frame["slopes"], *frame["open_loop_slopes"]] == list(range(1, 13))
 
 
+def test_recording_version_3(cli):
+    recording = read_recording(DATA / "recording-v3.rec")
+    sensor = recording.sensor
+    assert (sensor.centres.tolist(), sensor.pitch) == ([[1, 2], [1.5, 2]], 0.5)
+    assert sensor.shape == "hexagon"
+    assert recording.frames["open_loop_slopes"].tolist() == [[1, 1, 0, 0]]
+    cli("reconstruct --backend numpy -o a.npy", DATA / "recording-v3.rec")
+    assert sensor.slopes(np.load("a.npy")[0]) == pytest.approx([1, 1, 0, 0], abs=0.01)
+
+
 def test_sweep_journal_version_1(tmp_path):
     journal = shutil.copy(DATA / "sweep-v1.jsonl", tmp_path)
     stored = json.loads(Path(journal).read_text().splitlines()[1])

@@ -7,6 +7,7 @@ from bench import interruptions
 from bench.live import DELAY, LiveBench, PlantOptics, stream_name
 from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.start import calibrated
+from tests.centroiding.frames import lattice
 
 pytestmark = pytest.mark.slow
 
@@ -94,6 +95,40 @@ def test_several_sensors_and_mirrors(tmp_path):
         assert [image is None for image in frame["images"]] == [False, True, True]
         assert rtc.status()["loop"] == "closed"
         assert bench.largest <= 40
+
+
+def test_a_camera_behind_hexagons(tmp_path, cli):
+    """The bench has them from a file. The controller finds them, and keeps them over a restart."""
+    np.save(tmp_path / "centres.npy", 0.2 * lattice("hexagon", 5, 8).view(float).reshape(-1, 2))
+    path = tmp_path / "my.toml"
+    text = (
+        f"streams = {{slopes = '{stream_name()}', output = '{stream_name()}'}}\n"
+        "output = {commands = 97, stroke = 60.0}\nloop.spin = 0.0\ncontrol.closed = false\n"
+        "reconstructor.backend = 'numpy'\nsensor.scale = 3.0\n"
+    )
+    path.write_text(text + "sensor.lenslets = 'centres.npy'\nsensor.camera.pitch = 8.0\n")
+    optics = PlantOptics(path)
+    path.write_text(text + "sensor.camera = {}\n")
+    with LiveBench(path, optics) as bench:
+        rtc = bench.start()
+        bench.light = "fibre"
+        rtc.take_reference(30)
+        bench.light = "lamp"
+        rtc.measure_interaction(frames=1)
+        bench.kill()
+        rtc = bench.start()
+        assert rtc.status()["needs"] == []
+        assert "magnified" in rtc.status()["registration"]
+        bench.light = "sky"
+        bench.wait(3)
+        uncorrected = bench.wait(50)
+        rtc.close_loop()
+        bench.wait(30)
+        assert bench.wait(50) < 0.4 * uncorrected
+        rtc.set_offset(zernikes=[0, 0, 0.5])
+        assert rtc.frame()["lenslets"][0].size == rtc.record(5).sensor.n_slopes
+        cli("watch --save watch.png", path)
+        assert rtc.status()["loop"] == "closed"
 
 
 def test_nothing_is_lost_when_either_end_is_killed():

@@ -14,6 +14,7 @@ from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.simulation.plant.mirror import DelayLine
 from frim_gpu.support.configuration import merged
 from tests.centroiding.camera import MASK, camera
+from tests.centroiding.frames import lattice, light
 from tests.control import benches
 from tests.rtc.rig import SENSOR
 from tests.tomography import field
@@ -28,6 +29,7 @@ STARS = [
     {"stream": "c", "direction": [0.0, 5.0], "sensor": {"subapertures": 6, "pitch": 0.27}},
     {"stream": "d", "sensor": TIP_TILT},
 ]
+HEXAGONS = lattice("hexagon", 4.5, 10)
 LAYERS = {"heights": [0.0, 4e3, 9e3], "fractions": [0.8, 0.2, 0.0]}
 PIXELS = {"unit": "pixel", "plate_scale": 0.5, "wavelength": 6e-7}
 slow = pytest.mark.slow
@@ -54,6 +56,10 @@ SYSTEMS = {
     "pixels": {"sensor": {"camera": {"reference": "spots.npy"}, "flip": "x", **PIXELS}},
     "turned pixels": {"sensor": {"camera": {"reference": "turned.npy"}, "scale": 3.0}},
     "quad cells": {"sensor": {"camera": {"reference": "quad.npy", "pitch": 2.0}, "scale": 12.0}},
+    "hexagons": pytest.param({"sensor": {"lenslets": "hexagons.npy"}}, marks=slow),
+    "hexagons in pixels": pytest.param(
+        {"sensor": {"camera": {"reference": "hexagonal.npy"}, **PIXELS}}, marks=slow
+    ),
     "stars": pytest.param({"stars": STARS, "tomography": LAYERS}, marks=slow),
     "mirrors": pytest.param(
         {
@@ -79,6 +85,8 @@ def folder(tmp_path_factory):
         "large": -np.hstack([TILTS, benches.interaction(LARGE, benches.actuators(LARGE, 5), 0.2)]),
         "spots": camera(flux=1e4) + 100,
         "turned": camera(flux=1.0, turn=12),
+        "hexagons": 0.2 * HEXAGONS.view(float).reshape(-1, 2) + 3,
+        "hexagonal": light(12 * HEXAGONS, (130, 130), sigma=1.0) + 100,
         "quad": np.full((16, 16), 500.0),
     }
     for name, array in arrays.items():
@@ -104,7 +112,8 @@ def left_of_the_turbulence(pipeline, frames):
 
 @pytest.mark.parametrize("changes", SYSTEMS.values(), ids=SYSTEMS)
 def test_the_loop_closes(changes, folder):
-    config = ServeConfig.parse(merged({"sensor": {"subapertures": 8}}, changes))
+    size = {} if "lenslets" in changes.get("sensor", {}) else {"sensor": {"subapertures": 8}}
+    config = ServeConfig.parse(merged(size, changes))
     pipeline = Pipeline(config, folder)
     assert left_of_the_turbulence(pipeline, 330 if pipeline.controller.probing else 40) < 0.4
 

@@ -2,14 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from frim_gpu.control.mirror.influence import PROFILES
 from frim_gpu.grid import Grid, numbering
+from frim_gpu.sensor import Sensor
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix, as_dense
 
@@ -90,13 +91,46 @@ class InfluenceFit(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class LocalSlopes(InfluenceFit):
-    """The slopes around each actuator's strongest node, laid out as `Shape.slopes` gives them."""
+class Neighbourhoods(InfluenceFit):
+    """The slopes of one sensor around each actuator's strongest node."""
 
     radius: int
     values: Array
     weights: Array  # One over their errors, and 0 where there is no slope.
     rows: Array  # Of the matrix, or -1.
+
+    def __getitem__(self, chosen: Array | slice) -> Self:
+        names = "values", "weights", "rows"
+        return replace(self, **{name: getattr(self, name)[chosen] for name in names})
+
+    @abstractmethod
+    def noise_power(self, model: Array) -> float:
+        """Return how much of the squared difference from a model of `values` is noise."""
+
+    @staticmethod
+    def gather(matrix: Matrix, errors: Array, rows: Array) -> tuple[Array, Array]:
+        """Return the `values` and the `weights` of each column's `rows`."""
+        actuators = np.repeat(np.arange(len(rows)), rows.shape[1])
+        weights = np.where(rows < 0, 0, 1 / errors[rows])
+        return matrix[rows.ravel(), actuators].reshape(rows.shape) * weights, weights
+
+    @staticmethod
+    def best(places: Array, match: Array, power: Array, usual: float | None) -> tuple[Array, Array]:
+        """End a `search`, given each template's product with `values` and with itself."""
+        odd: Array | float = 0.0
+        if usual is None:
+            power = power + 1e-3 * power.max()
+        else:
+            stiffness = (_GAIN_SPREAD * usual) ** -2
+            odd = _ODD_SIGN * (match * usual < 0)
+            match = match + stiffness * np.copysign(usual, match)
+            power = power + stiffness
+        best = np.argmax(match**2 / power - odd, axis=1)
+        return places[best], (match / power)[np.arange(len(best)), best]
+
+
+class LocalSlopes(Neighbourhoods):
+    """Those of a square of subapertures, laid out as `Shape.slopes` gives them."""
 
     @classmethod
     def around(
@@ -104,25 +138,13 @@ class LocalSlopes(InfluenceFit):
     ) -> "LocalSlopes":
         """Take the slopes of each column around its (x, y) node."""
         rows = _rows_around(grid, nodes, radius)
-        actuators = np.repeat(np.arange(len(rows)), rows.shape[1])
-        weights = np.where(rows < 0, 0, 1 / errors[rows])
-        return cls(
-            radius, matrix[rows.ravel(), actuators].reshape(rows.shape) * weights, weights, rows
-        )
-
-    def __getitem__(self, chosen: Array | slice) -> "LocalSlopes":
-        return LocalSlopes(
-            self.radius, self.values[chosen], self.weights[chosen], self.rows[chosen]
-        )
+        return cls(radius, *cls.gather(matrix, errors, rows), rows)
 
     def model(self, shape: Shape, places: Array) -> Array:
         return self.weights * shape.slopes(places, self.radius)
 
     def noise_power(self, model: Array) -> float:
-        """Return how much of the squared difference from a model of `values` is noise.
-
-        Around a node, the rises of any phase along the four cells' diagonals add up to zero.
-        """
+        """Around a node, the rises of any phase along the four cells' diagonals add up to zero."""
         raw = (self.values - model) / np.where(self.weights > 0, self.weights, np.nan)
         x, y = raw.reshape(len(raw), 2, 2 * self.radius, -1).swapaxes(0, 1)
         rising = x + y
@@ -136,17 +158,7 @@ class LocalSlopes(InfluenceFit):
         places = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
         templates = shape.slopes(places, self.radius).T
         match = self.values * self.weights @ templates
-        power = self.weights**2 @ templates**2
-        odd = 0.0
-        if usual is None:
-            power += 1e-3 * power.max()
-        else:
-            stiffness = (_GAIN_SPREAD * usual) ** -2
-            odd = _ODD_SIGN * (match * usual < 0)
-            match = match + stiffness * np.copysign(usual, match)
-            power = power + stiffness
-        best = np.argmax(match**2 / power - odd, axis=1)
-        return places[best], (match / power)[np.arange(len(best)), best]
+        return self.best(places, match, self.weights**2 @ templates**2, usual)
 
 
 def row_errors(matrix: Matrix) -> Array:
@@ -157,17 +169,18 @@ def row_errors(matrix: Matrix) -> Array:
     return np.where((matrix != 0).sum(axis=1) > 0, errors, np.inf)
 
 
-def strongest_nodes(grid: Grid, matrix: Matrix, errors: Array) -> tuple[Array, Array, float]:
+def strongest_nodes(sensor: Sensor, matrix: Matrix, errors: Array) -> tuple[Array, Array, float]:
     """Return each column's (x, y) node of greatest power, that power, and a guess at the width."""
+    grid = sensor.grid
     squares = (sparse.diags_array(1 / errors) @ matrix).astype(np.float32) ** 2
-    power = abs(grid.fried_operator()).T.astype(np.float32) @ squares
+    power = abs(sensor.matrix).T.astype(np.float32) @ squares
     places = power.argmax(axis=0)
     strength = as_dense(power.max(axis=0)).ravel()
     strong = np.argsort(strength)[len(strength) // 2 :: max(1, len(strength) // 64)]
     # A Gaussian's squared gradient is over half of its peak on about 3.4 width² of area.
     area = np.median(np.sum(as_dense(power[:, strong]) > strength[strong] / 2, axis=0))
     nodes = np.column_stack(np.divmod(places, grid.nodes.shape[1])[::-1])
-    return nodes, strength, max(0.8, math.sqrt(area / 3.4))
+    return nodes, strength, max(0.8, math.sqrt(area / 3.4) * grid.pitch / sensor.pitch)
 
 
 def _rows_around(grid: Grid, nodes: Array, radius: int) -> Array:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, sparse
 
-from frim_gpu.analysis.misfit import better_conventions, curl, divergence
+from frim_gpu.analysis.misfit import better_conventions
+from frim_gpu.analysis.stencils import stencils_of
 from frim_gpu.conventions import Convention
-from frim_gpu.grid import Grid
+from frim_gpu.lenslet_array import Lenslets
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix, as_dense
@@ -23,7 +24,7 @@ MAX_COMMANDS = 4096
 SMALL = 2**18
 """Up to this many entries, a matrix is as quick to apply as a model of it."""
 
-_NODES = 16, 1024  # The fewest around which a curl tells the noise, and the most that are needed.
+_GROUPS = 16, 1024  # The fewest around which a curl tells the noise, and the most that are needed.
 _CLEAR_PEAK = 8.0  # Over the noise.
 _MOST_CURL = 0.7  # Over the divergence. A true gradient has little, and a scrambled one as much.
 _SKIRT = 0.05  # A hidden actuator's mean squared slope away from the rim, over that of all.
@@ -78,7 +79,7 @@ class MeasuredMatrix:
         return math.prod(self.values.shape) <= SMALL
 
 
-def examine(grid: Grid, matrix: Matrix) -> MeasuredMatrix:
+def examine(sensor: Lenslets, matrix: Matrix) -> MeasuredMatrix:
     """Study a checked matrix. Refuse one of noise alone, or one whose rows are in another order."""
     peaks = as_dense(abs(matrix).max(axis=0)).astype(np.float64)
     if not peaks.any():
@@ -87,8 +88,8 @@ def examine(grid: Grid, matrix: Matrix) -> MeasuredMatrix:
     scaled = matrix @ sparse.diags_array((1 / peaks).astype(matrix.dtype))  # So none overflows.
     squares = scaled * scaled
     energy = as_dense(squares.sum(axis=0)).astype(np.float64)
-    noise, seen = _noise(grid, scaled, energy)
-    _check_layout(grid, scaled, noise, seen)
+    noise, seen = _noise(sensor, scaled, energy)
+    _check_layout(sensor, scaled, noise, seen)
     if seen.sum() <= len(seen) // 100:
         raise ValueError(
             "matrix is noise alone: its columns do not stand out from their own noise; did the "
@@ -99,7 +100,7 @@ def examine(grid: Grid, matrix: Matrix) -> MeasuredMatrix:
 
     # A column that is faint because its actuator is dead, or lies beyond the rim or behind the
     # obstruction, is not in another unit. It takes that of its neighbours.
-    inner = np.tile(ndimage.binary_erosion(grid.mask, np.ones((3, 3)))[grid.mask], 2)
+    inner = np.tile(stencils_of(sensor).inner, 2)
     inner_signal = inner.astype(matrix.dtype) @ squares - inner.sum() * noise**2
     is_skirt = (signal < 6) | (inner_signal < _SKIRT * inner.mean() * signal)
     on_rim = ~inner[as_dense(abs(scaled).argmax(axis=0))] & is_skirt & inner.any()
@@ -121,29 +122,30 @@ def taken_as_given(matrix: Matrix) -> MeasuredMatrix:
     return MeasuredMatrix(matrix, units, np.zeros(len(units)), seen, np.zeros(len(units), bool))
 
 
-def _noise(grid: Grid, columns: Matrix, energy: Array) -> tuple[Array, Array]:
+def _noise(sensor: Lenslets, columns: Matrix, energy: Array) -> tuple[Array, Array]:
     """Return the noise of columns whose peaks are 1, and whether each stands out from it."""
-    nodes = np.flatnonzero(grid.areas == 1)  # Among four subapertures.
-    if len(nodes) < _NODES[0]:
+    curl = stencils_of(sensor).curl_operator
+    if curl.shape[0] < _GROUPS[0]:
         return np.zeros(len(energy)), energy > 0
-    nodes = nodes[:: -(-len(nodes) // _NODES[1])]
-    curls = abs(as_dense(grid.curl_operator()[nodes] @ columns)) / math.sqrt(2)
+    curls = abs(as_dense(curl[:: -(-curl.shape[0] // _GROUPS[1])] @ columns))
     noise = 1.4826 * np.median(curls, axis=0)  # An actuator's own curl is local, and so left out.
-    chance = max(0.25, 1 - 10 / math.sqrt(len(nodes)))
-    smooth = 2 * grid.n_cells * np.mean(curls**2, axis=0) < chance * energy
-    sharp = _CLEAR_PEAK**2 * np.maximum(noise**2, energy / grid.n_cells / 4) < 1
+    chance = max(0.25, 1 - 10 / math.sqrt(len(curls)))
+    smooth = sensor.n_slopes * np.mean(curls**2, axis=0) < chance * energy
+    sharp = _CLEAR_PEAK**2 * np.maximum(noise**2, energy / sensor.n_slopes / 2) < 1
     return noise, (smooth | sharp | (noise < 1e-3)) & (energy > 0)
 
 
-def _check_layout(grid: Grid, columns: Matrix, noise: Array, seen: Array) -> None:
+def _check_layout(sensor: Lenslets, columns: Matrix, noise: Array, seen: Array) -> None:
     some = np.unique(np.linspace(0, len(noise) - 1, 64).astype(int))
     sample = as_dense(columns[:, some]).T.astype(np.float64)
     sample[abs(sample) < np.where(noise * _CLEAR_PEAK < 1, 4 * noise, 0)[some, None]] = 0
-    around, outward = (np.nansum(f(sample, grid.mask) ** 2, (1, 2)) for f in (curl, divergence))
+    stencils = stencils_of(sensor)
+    around = np.nansum(stencils.curl(sample).reshape(len(sample), -1) ** 2, axis=1)
+    outward = np.nansum(stencils.divergence(sample).reshape(len(sample), -1) ** 2, axis=1)
     if not around.sum() > max(outward.sum() / 4, 1e-3 * np.sum(sample**2)):
         return
     problem = "matrix does not hold gradients in the layout of all x and then all y, row by row"
-    if better := better_conventions(sample, grid.mask, grid.mask, Convention()):
+    if better := better_conventions(sample, sensor.slots, sensor, Convention()):
         best = better[0]
         flip = f", flip={best.flip!r}" if best.flip else ""
         raise ValueError(

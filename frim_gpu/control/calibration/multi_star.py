@@ -19,6 +19,7 @@ from frim_gpu.control.calibration.influence_fit import (
 )
 from frim_gpu.control.calibration.parallax import find_parallax, images, on_mirror
 from frim_gpu.control.calibration.registration import Registration
+from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix
 from frim_gpu.system.layered.geometry import Beam
@@ -125,7 +126,9 @@ def register(
             return single.NOT_LOCAL
         centres = _pairs(fit.places[columns]) + model.grid.centre
         gains = fit.gains[columns]
-        mirror = single.conclude(model.grid, fit.shape, alive, centres, gains, fit.misfit)
+        mirror = single.conclude(
+            model.grid.centre, model.grid.pitch, fit.shape, alive, centres, gains, fit.misfit
+        )
         if isinstance(mirror, str):
             return mirror
         mirrors.append(replace(mirror, height=float(fit.height)))
@@ -167,7 +170,10 @@ def _fit(
     stars: Sequence[StarRows], columns: Array, whole: Array, height: float, pitch: float
 ) -> _Fit | str:
     """Fit some columns as actuators at a height. The `whole` ones give their shape, in pitches."""
-    peaks = [strongest_nodes(s.beam.grid, s.block[:, columns], s.errors) for s in stars]
+    peaks = [
+        strongest_nodes(ShackHartmann(s.beam.grid.mask), s.block[:, columns], s.errors)
+        for s in stars
+    ]
     width = float(np.median([peak[2] for peak in peaks]))
     if (radius := single.window_radius(width)) is None:
         return single.NOT_LOCAL

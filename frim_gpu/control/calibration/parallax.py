@@ -14,6 +14,7 @@ from scipy import ndimage, optimize
 from frim_gpu.control.calibration.influence_fit import LocalSlopes, Shape, strongest_nodes
 from frim_gpu.control.calibration.registration import window_radius
 from frim_gpu.grid import Grid
+from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix
 from frim_gpu.system.layered.geometry import Beam
@@ -28,7 +29,7 @@ def images(grid: Grid, block: Matrix, errors: Array) -> Array:
 
     The mirrors are not told apart yet, so each column takes the width of bump that suits it.
     """
-    nodes = strongest_nodes(grid, block, errors)[0]
+    nodes = strongest_nodes(ShackHartmann(grid.mask), block, errors)[0]
     best = np.full(len(nodes), _CLEAR**2)
     image_places = np.full((len(nodes), 2), -1.0)
     for width in _WIDTHS[max(grid.mask.shape) / 3 > _WIDTHS]:

@@ -12,15 +12,17 @@ from scipy.spatial import KDTree
 from frim_gpu.control.calibration.influence_fit import (
     InfluenceFit,
     LocalSlopes,
+    Neighbourhoods,
     Shape,
     far_power,
     row_errors,
     strongest_nodes,
 )
+from frim_gpu.control.calibration.lenslet_fit import LensletSlopes
 from frim_gpu.control.calibration.matrix import MeasuredMatrix
 from frim_gpu.control.mirror.influence import PROFILES, Influence
 from frim_gpu.control.mirror.layout import ActuatorLayout
-from frim_gpu.grid import Grid
+from frim_gpu.lenslet_array import LensletArray, Lenslets
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix, as_dense, scatter
 
@@ -49,7 +51,7 @@ class Registration:
     alive : (A,) bool
         False for an actuator that is dead, or that the sensor does not see.
     centres : (A, 2) float
-        x and y in metres, in the frame of `ShackHartmann.points`. NaN unless a live actuator.
+        x and y in metres, in the frame of the sensor's `points`. NaN unless a live actuator.
     gains : (A,) float
         The height of each influence, in radians for a unit of command.
     influence : Influence or None
@@ -140,14 +142,14 @@ def layouts_in(report: Registration) -> tuple[ActuatorLayout, ...]:
     )
 
 
-def register(grid: Grid, measured: MeasuredMatrix) -> Registration:
+def register(sensor: Lenslets, measured: MeasuredMatrix) -> Registration:
     """Find the actuators of a measured matrix, and leave a few modal columns aside."""
     zonal = ~measured.modal | (measured.modal.sum() > MOST_MODES)
     units = measured.units[zonal] / np.median(measured.units[zonal])
     units[abs(np.log(units)) < math.log(_OTHER_UNIT)] = 1
     units *= np.median(measured.units[zonal])
     scales = scatter(zonal) @ sparse.diags_array((1 / units).astype(measured.values.dtype))
-    report = _register(grid, measured.values @ scales.astype(measured.values.dtype))
+    report = _register(sensor, measured.values @ scales.astype(measured.values.dtype))
     if isinstance(report, str):
         return unregistered(measured.seen, report)
     whole = unregistered(~zonal, "")
@@ -158,21 +160,27 @@ def register(grid: Grid, measured: MeasuredMatrix) -> Registration:
 
 
 def _register(
-    grid: Grid, matrix: Matrix, ignored: Array | None = None, tries: int = 3
+    sensor: Lenslets, matrix: Matrix, ignored: Array | None = None, tries: int = 3
 ) -> Registration | str:
     """Fit one influence function, and each actuator's place and gain, or say why that fails.
 
     The subapertures whose numbers are `ignored` take no part. It `tries` so often to add to them.
     """
-    if matrix.shape[1] < LEAST_ACTUATORS or min(grid.mask.shape) < 3:
+    grid = sensor.grid
+    if matrix.shape[1] < LEAST_ACTUATORS or grid.sides.min() < 2.9 * sensor.pitch:
         return "there are too few commands to tell actuators from modes"
     errors = row_errors(matrix)
     ignored = np.empty(0, int) if ignored is None else ignored
     errors.reshape(2, -1)[:, ignored] = np.inf
-    nodes, strength, width = strongest_nodes(grid, matrix, errors)
+    nodes, strength, width = strongest_nodes(sensor, matrix, errors)
     if (radius := window_radius(width)) is None:
         return NOT_LOCAL
-    columns = LocalSlopes.around(grid, matrix, errors, nodes, radius)
+    starts = grid.points_at(nodes[:, ::-1]) / sensor.pitch
+    columns: Neighbourhoods
+    if isinstance(sensor, LensletArray):
+        columns = LensletSlopes.around(sensor, matrix, errors, starts, radius)
+    else:
+        columns = LocalSlopes.around(grid, matrix, errors, nodes, radius)
     rows = columns.rows
 
     # The shared shape comes from some of the strong actuators, far from the rim.
@@ -197,13 +205,15 @@ def _register(
     # Something that is strong and is no bump, such as a tip-tilt mirror, spoils the model too.
     if odd.any():  # So does a dim subaperture whose centroid jumps, but that can be left out.
         worst = rows[odd, abs(columns.values - models)[odd].argmax(axis=1)]
-        suspects = np.union1d(ignored, worst % (grid.n_cells))
-        few = len(ignored) < len(suspects) <= 2 + _FLAKY * grid.n_cells
-        return _register(grid, matrix, suspects, tries - 1) if few and tries else NOT_LOCAL
+        spots = sensor.n_slopes // 2
+        suspects = np.union1d(ignored, worst % spots)
+        few = len(ignored) < len(suspects) <= 2 + _FLAKY * spots
+        return _register(sensor, matrix, suspects, tries - 1) if few and tries else NOT_LOCAL
     if _has_tilts(matrix, errors, ~alive):
         return NOT_LOCAL
     alive &= alive[sample].mean() >= 0.9
-    return conclude(grid, shape, alive, (nodes + places) * grid.pitch, gains, misfit)
+    centres = (starts + places) * sensor.pitch
+    return conclude(grid.centre, sensor.pitch, shape, alive, centres, gains, misfit)
 
 
 def window_radius(width: float) -> int | None:
@@ -213,17 +223,26 @@ def window_radius(width: float) -> int | None:
 
 
 def conclude(
-    grid: Grid, shape: Shape, alive: Array, centres: Array, gains: Array, misfit: float
+    axis: Array,
+    unit: float,
+    shape: Shape,
+    alive: Array,
+    centres: Array,
+    gains: Array,
+    misfit: float,
 ) -> Registration | str:
-    """Return the report on one mirror's bumps, or why they cannot be its actuators."""
+    """Return the report on one mirror's bumps, or why they cannot be its actuators.
+
+    The sensor is centred on the `axis`, and its pitch is the `unit` of the shape.
+    """
     if alive.any():
         # A matrix with no noise shows even the far skirt of a hidden actuator, as a faint bump.
         alive = alive & (abs(gains) > _FAINTEST * np.median(abs(gains[alive])))
     if alive.sum() < LEAST_ACTUATORS // 2:
         return "the actuators do not stand out from the matrix's noise"
     centres = np.where(alive[:, None], centres, np.nan)
-    pitch, rotation, flipped, shift = _placement(centres, grid)
-    coupling = float(PROFILES[shape.profile][0](np.array(pitch / grid.pitch / shape.width)))
+    pitch, rotation, flipped, shift = _placement(centres, axis)
+    coupling = float(PROFILES[shape.profile][0](np.array(pitch / unit / shape.width)))
     if not 0.01 <= coupling <= 0.9:
         return f"the actuators' coupling is {coupling:.3f}"
     return Registration(
@@ -232,7 +251,7 @@ def conclude(
         gains * alive,
         influence=Influence(pitch, shape.profile, coupling),
         misfit=misfit,
-        magnification=pitch / grid.pitch,
+        magnification=pitch / unit,
         rotation=rotation,
         flipped=flipped,
         shift=shift,
@@ -267,7 +286,7 @@ def _has_tilts(matrix: Matrix, errors: Array, lost: Array) -> bool:
     return bool((np.mean(columns[1:] * columns[:-1], axis=0) > 1).any())
 
 
-def _placement(centres: Array, grid: Grid) -> tuple[float, float, bool, tuple[float, float]]:
+def _placement(centres: Array, axis: Array) -> tuple[float, float, bool, tuple[float, float]]:
     """Return the actuators' pitch and, from their numbering, their rotation, flip and shift."""
     seen = np.flatnonzero(np.isfinite(centres[:, 0]))
     pitch = float(np.median(KDTree(centres[seen]).query(centres[seen], 3)[0][:, 2]))
@@ -281,7 +300,7 @@ def _placement(centres: Array, grid: Grid) -> tuple[float, float, bool, tuple[fl
     row = along.mean()
     flipped = np.cov(seen, (places[seen] / row).imag)[0, 1] < 0
     # In a symmetric mirror, the kth actuator lies opposite the kth from the end.
-    middles = (centres + centres[::-1]) / 2 - grid.centre
+    middles = (centres + centres[::-1]) / 2 - axis
     middles = middles[np.isfinite(middles[:, 0])]
     shift = np.median(middles, axis=0) if len(middles) else np.full(2, np.nan)
     if len(middles) and np.median(abs(middles - shift)) > 0.2 * pitch:

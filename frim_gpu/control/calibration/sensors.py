@@ -20,15 +20,16 @@ def fine_sensors(model: MeasurementModel) -> list[int]:
 
 def examine_sensors(model: MeasurementModel, matrix: Matrix) -> MeasuredMatrix:
     """Study the rows of each fine sensor. A tip-tilt mirror may show in the others' alone."""
-    if not model.is_fried:
+    sensors = [beam.sensor for beam in model.beams if beam.sensor]
+    if not sensors:
         return taken_as_given(matrix)
-    if len(model.beams) == 1:
-        return examine(model.beams[0].grid, matrix)
+    if len(sensors) == 1:
+        return examine(sensors[0], matrix)
     fine = fine_sensors(model)
     parts = []
     for k in fine:
         try:
-            parts.append(examine(model.beams[k].grid, matrix[model.slices[k]]))
+            parts.append(examine(sensors[k], matrix[model.slices[k]]))
         except ValueError as error:
             raise ValueError(f"in the rows of star {k}, {error}") from None
     noise = np.sqrt(np.mean([part.noise**2 for part in parts], axis=0))

@@ -87,7 +87,7 @@ def _windows(grid: Grid, centres: Array, side: int) -> Array:
     height, width = np.subtract(grid.nodes.shape, side - 1)
     filled = ndimage.uniform_filter(grid.nodes * 1.0, side, origin=-(side // 2))[:height, :width]
     corners = np.argwhere(filled > 0.2 * filled.max())
-    places = centres[:, ::-1] / grid.pitch - (side - 1) / 2
+    places = grid.indices_at(centres) - (side - 1) / 2
     distance, near = KDTree(corners).query(places, range(1, min(side**2, len(corners)) + 1))
     cost = distance**2 + side**2 * (1 - filled[tuple(corners[near].T)].T) ** 2
     top, left = corners[near[np.arange(len(near)), cost.argmin(axis=1)]].T

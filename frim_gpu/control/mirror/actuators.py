@@ -31,7 +31,7 @@ class Mirror:
     """Actuators at any positions, whose surface is Σ command × influence.
 
     Commands and surfaces are phases in radians. Positions are x and y in metres, in the frame
-    of `ShackHartmann.points`, as seen along the axis.
+    of the sensor's `points`, as seen along the axis.
 
     Parameters
     ----------
@@ -68,10 +68,12 @@ class Mirror:
     def for_sensor(
         cls, sensor: Sensor, profile: str = "gaussian", coupling: float = 0.3, rings: int = 2
     ) -> Self:
-        """Put an actuator on each node, and `rings` more around them so that the rim cannot sag."""
+        """Put actuators on the nodes, a pitch apart, and `rings` more so the rim cannot sag."""
         rings = checks.integer("rings", rings, low=0, high=16)
-        near = ndimage.distance_transform_edt(~np.pad(sensor.nodes, rings)) < rings + 0.5
-        centres = (np.argwhere(near)[:, ::-1] - rings) * sensor.pitch
+        step = round(sensor.pitch / sensor.grid.pitch)
+        distances = ndimage.distance_transform_edt(~np.pad(sensor.nodes, step * rings))
+        near = distances[::step, ::step] < step * rings + 0.5
+        centres = sensor.grid.points_at(step * (np.argwhere(near) - rings))
         return cls(centres, Influence(sensor.pitch, profile, coupling))
 
     @classmethod
@@ -108,7 +110,7 @@ class Mirror:
         reach = abs(height) * ARCSECOND * checks.number("radius", radius, 0, 3600, "arcsec")
         reach += (checks.integer("rings", rings, low=0, high=16) + 0.5) * pitch
         sides = np.array(sensor.grid.mask.shape[::-1])
-        counts = np.ceil((sensor.grid.centre + reach) / pitch)
+        counts = np.ceil((sensor.grid.sides / 2 + reach) / pitch)
         if 2 * counts.max() > MAX_SIDE:
             raise ValueError(
                 f"a mirror of {2 * counts.max():.0f} actuators across is past the size limit of "

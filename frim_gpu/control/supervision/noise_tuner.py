@@ -10,7 +10,7 @@ from frim_gpu.analysis.seeing import FewSlopesError, estimate_frames
 from frim_gpu.control.estimator import Estimator
 from frim_gpu.control.noise import FIRST_GAIN, assumed_noise
 from frim_gpu.law.plain import Law
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.lenslet_array import Lenslets
 
 _FIRST_GUESS = 0.5  # Of a noise that is yet to be estimated, in radians.
 _USUAL_MODEL_ERROR = 0.1  # An estimate can be nearly zero, so it is never assumed as it is.
@@ -32,7 +32,7 @@ class NoiseTuner:
 
     def __init__(
         self,
-        sensors: Sequence[ShackHartmann],
+        sensors: Sequence[Lenslets],
         noises: Sequence[Any],
         model_error: float | None,
         pitch: float,

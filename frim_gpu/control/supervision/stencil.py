@@ -40,7 +40,7 @@ PLAIN_MEAN = _AREA - 1 + _CENTRE
 def extension(grid: Grid) -> sparse.csr_array:
     """Return the matrix that carries a phase past the pupil's rim, as far as a stencil reaches."""
     reached = ndimage.binary_dilation(np.pad(grid.nodes, _MARGIN), np.ones((STENCIL, STENCIL)))
-    values = resampler(grid, (np.argwhere(reached)[:, ::-1] - _MARGIN) * grid.pitch, 6)
+    values = resampler(grid, grid.points_at(np.argwhere(reached) - _MARGIN), 6)
     return scatter(reached) @ values
 
 

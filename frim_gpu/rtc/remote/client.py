@@ -69,12 +69,12 @@ class Client:
         """Return the latest frame. What is not known yet is None.
 
         It has the frame's "number", the mirror's "commands", the (A, 3) x, y and height of the
-        "actuators", each sensor's "images" and "masks", and in radians the (Σ 2M,) residual
-        "slopes" and the estimate of the uncorrected "phase".
+        "actuators", each sensor's "images", "masks" and the (M, 2) centres of its "lenslets", and
+        in radians the (Σ 2M,) residual "slopes" and the estimate of the uncorrected "phase".
         """
         reply = self._call("frame")
         frame = {k: reply.get(k) for k in ("number", "commands", "actuators", "slopes", "phase")}
-        for name in ("images", "masks"):
+        for name in ("images", "masks", "lenslets"):
             frame[name] = [reply.get(f"{name}.{k}") for k in range(reply["sensors"])]
         return frame
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from frim_gpu.lenslet_array import spacing_of
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 
@@ -32,15 +33,15 @@ class Display:
 
     def note(self, frame: dict[str, Any]) -> None:
         """Add a frame to the recent residual."""
-        checks.integer("the sensor", self._sensor, 0, len(frame["masks"]) - 1)
+        checks.integer("the sensor", self._sensor, 0, len(frame["lenslets"]) - 1)
         self._residuals.append((time.monotonic(), _rms(self._slopes(frame))))
 
     def draw(self, frame: dict[str, Any], status: dict[str, Any]) -> None:
         """Show a frame. The axes are laid out again only if the loop's geometry has changed."""
         image = frame["images"][self._sensor]
-        mask = frame["masks"][self._sensor]
+        lenslets = frame["lenslets"][self._sensor]
         places = frame["actuators"]
-        layout = np.shape(image), *(None if a is None else a.tobytes() for a in (mask, places))
+        layout = np.shape(image), *(None if a is None else a.tobytes() for a in (lenslets, places))
         if layout != self._layout:
             self._layout = layout
             self._figure.clear()
@@ -50,7 +51,7 @@ class Display:
                 axes.set_anchor("S")  # As a colour bar does, so that they all line up.
             self._artists = {}
         self._draw_spots(image)
-        self._draw_slopes(mask, self._slopes(frame))
+        self._draw_slopes(lenslets, self._slopes(frame))
         self._draw_phase(frame["phase"])
         self._draw_mirror(frame["commands"], places)
         self._draw_residual()
@@ -59,7 +60,7 @@ class Display:
     def _slopes(self, frame: dict[str, Any]) -> Array:
         if frame["slopes"] is None:
             return np.empty(0)
-        ends = np.cumsum([2 * mask.sum() for mask in frame["masks"]])
+        ends = np.cumsum([lenslets.size for lenslets in frame["lenslets"]])
         return np.split(frame["slopes"], ends)[self._sensor]
 
     def _draw_spots(self, image: Array | None) -> None:
@@ -68,23 +69,25 @@ class Display:
         else:
             self._picture("spots", image, "counts", cmap="gray", origin="lower").autoscale()
 
-    def _draw_slopes(self, mask: Array | None, slopes: Array) -> None:
-        if mask is None:
+    def _draw_slopes(self, lenslets: Array | None, slopes: Array) -> None:
+        if lenslets is None:
             self._blank("slopes", "no slopes yet")
             return
         axes = self._axes["slopes"]
-        step = math.ceil(max(mask.shape) / _MOST_ARROWS)
-        y, x = np.nonzero(mask)
-        is_shown = (y % step == 0) & (x % step == 0)
+        places = (lenslets - lenslets.min(axis=0)) / (spacing_of(lenslets) or 1)
+        step = math.ceil((places.max() + 1) / _MOST_ARROWS)
+        x, y = places.T
+        blocks = (places + 0.25) // step if step > 1 else places
+        shown = np.unique(blocks, axis=0, return_index=True)[1]
         is_lost = np.isnan(slopes).reshape(2, -1).any(axis=0)
         # An arrow of the RMS slope spans half the way to the next.
         arrows = step / 2 * np.nan_to_num(slopes, posinf=0, neginf=0) / (_rms(slopes) or 1)
-        arrows = np.nan_to_num(arrows).reshape(2, -1)[:, is_shown]
+        arrows = np.nan_to_num(arrows).reshape(2, -1)[:, shown]
         if "slopes" not in self._artists:
             scales = {"angles": "xy", "scale_units": "xy", "scale": 1}
-            self._artists["slopes"] = axes.quiver(x[is_shown], y[is_shown], *arrows, **scales)
+            self._artists["slopes"] = axes.quiver(x[shown], y[shown], *arrows, **scales)
             (self._artists["lost"],) = axes.plot([], [], "rx", markersize=4)
-            axes.set(aspect=1, xlim=(-1, mask.shape[1]), ylim=(-1, len(mask)), xticks=[], yticks=[])
+            axes.set(aspect=1, xlim=(-1, x.max() + 1), ylim=(-1, y.max() + 1), xticks=[], yticks=[])
         self._artists["slopes"].set_UVC(*arrows)
         self._artists["lost"].set_data(x[is_lost], y[is_lost])
         axes.set_title(f"slopes, {is_lost.sum()} spots lost")

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from frim_gpu.centroiding.centroider import Centroider
 from frim_gpu.formats.calibration import SavedCalibration
+from frim_gpu.lenslet_array import LensletArray
 from frim_gpu.rtc.calibrations import DARK, REFERENCE, feeds_of
 from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.rtc.remote.measuring import ImageSums
@@ -52,7 +53,12 @@ def as_reference(pipeline: Pipeline, sums: dict[int, ImageSums]) -> SavedCalibra
         ]
 
     def describe(k: int, spots: Centroider) -> None:
-        arrays[f"MASK{k}"] = spots.mask.astype(np.uint8)
+        for name in ("MASK", "LENSLETS"):
+            arrays.pop(f"{name}{k}", None)
+        if isinstance(lenslets := spots.sensor(), LensletArray):
+            arrays[f"LENSLETS{k}"] = lenslets.centres
+        else:
+            arrays[f"MASK{k}"] = lenslets.mask.astype(np.uint8)
         arrays[f"LATTICE{k}"] = np.array([spots.pitch, *spots.centre, spots.rotation])
         units[f"LATTICE{k}"] = "pixel, pixel, pixel, deg"
 

@@ -14,6 +14,7 @@ from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.rtc.remote.listener import Caller
 from frim_gpu.rtc.remote.protocol import Message
 from frim_gpu.rtc.tasks import Steps
+from frim_gpu.sensor import ShackHartmann
 
 _NOISY = 0.05  # The noise of a matrix, over a usual column's peak.
 _WRONG_DELAY = 0.4  # Frames.
@@ -79,7 +80,10 @@ def latest_frame(loop: RealTimeLoop, caller: Caller) -> Message:
         del frame["slopes"], frame["phase"]
     else:
         frame["phase"][..., ~pipeline.sensor.nodes] = np.nan
-        frame |= {f"masks.{k}": feed.sensor.mask for k, feed in enumerate(pipeline.feeds)}
+        for k, feed in enumerate(pipeline.feeds):
+            frame[f"lenslets.{k}"] = feed.sensor.centres
+            if isinstance(feed.sensor, ShackHartmann):
+                frame[f"masks.{k}"] = feed.sensor.mask
     if not pipeline.needs and (places := actuators_of(pipeline.assembly)) is not None:
         frame["actuators"] = places
     return frame | {"sensors": len(pipeline.feeds)}

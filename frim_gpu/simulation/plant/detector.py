@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.special import erf
 
+from frim_gpu.lenslet_array import Lenslets
 from frim_gpu.support.checks import Array
 
 DARK = 100
@@ -35,10 +36,11 @@ class Detector:
     dtype: type = np.int16
 
     @classmethod
-    def square(cls, mask: Array, pitch: int, photons: Array, read_noise: float) -> Self:
+    def behind(cls, sensor: Lenslets, pitch: int, photons: Array, read_noise: float) -> Self:
         """Return a camera with `pitch` pixels across a lenslet, and one to spare all round."""
-        rows, columns = (pitch * (side + 2) for side in mask.shape)
-        positions = pitch * (np.argwhere(mask)[:, ::-1] + 1.5) - 0.5
+        columns, rows = (round(pitch * (side + 2)) for side in sensor.grid.sides / sensor.pitch)
+        places = np.round((sensor.centres - sensor.grid.origin) / sensor.pitch, 9)
+        positions = pitch * (places + 1) - 0.5
         return cls((rows, columns), positions, photons.clip(max=_BRIGHTEST), read_noise)
 
     def reference(self) -> Array:

@@ -11,13 +11,14 @@ from scipy import ndimage, sparse
 
 from frim_gpu.backends.products import product
 from frim_gpu.grid import Grid
-from frim_gpu.sensor import ShackHartmann
+from frim_gpu.lenslet_array import Lenslets
 from frim_gpu.simulation.config import Config
 from frim_gpu.simulation.plant.mirror import SimulatedMirror
 from frim_gpu.simulation.plant.sensor import SimulatedSensor
 from frim_gpu.simulation.plant.sky import Sky
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix, as_dense
+from frim_gpu.tomography import GuideStar
 from frim_gpu.units import ARCSECOND
 
 _FLOAT = np.dtype(np.float32)
@@ -41,7 +42,7 @@ class Plant:
 
     Attributes
     ----------
-    sensor : ShackHartmann
+    sensor : ShackHartmann or LensletArray
         The one on whose nodes a controller is to estimate the phase. It spans the pupil's grid.
     area : (P,) float
         The share of the pupil that each node stands for.
@@ -53,7 +54,7 @@ class Plant:
         self,
         config: Config,
         pupil: Grid,
-        sensor: ShackHartmann,
+        sensor: Lenslets,
         sensors: Sequence[SimulatedSensor],
         mirrors: Sequence[SimulatedMirror],
         interaction: Matrix | None = None,
@@ -77,6 +78,11 @@ class Plant:
     def n_commands(self) -> int:
         """A, for all the mirrors together."""
         return self.interaction.shape[1]
+
+    @property
+    def stars(self) -> list[GuideStar]:
+        """Those of the sensors that tomography could take."""
+        return [sensor.star for sensor in self.sensors if isinstance(sensor.star, GuideStar)]
 
     def exposures(self, phases: Iterator[Array] | None = None) -> Iterator[Exposure]:
         """Yield every frame, of the sky's own `phases` unless others are given."""

@@ -2,11 +2,13 @@
 
 import cmath
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from frim_gpu.grid import Grid
+from frim_gpu.lenslet_array import LensletArray, Lenslets
 from frim_gpu.simulation.config import Config
 from frim_gpu.simulation.plant.detector import Detector
 from frim_gpu.simulation.plant.spots import Spots
@@ -17,6 +19,16 @@ _JITTER = 2.0  # A laser's own tip and tilt, RMS, in radians across a subapertur
 _LEAST_NOISE = 1e-6
 _LEAST_FILL = 0.02  # A subaperture with less of the pupil in it is dark.
 _PARTS = 6  # Across a pixel that the edge of a subaperture may cut.
+
+
+class OnAxis(NamedTuple):
+    """A natural star on the axis, in the place of a `GuideStar`. Its sensor may be of any kind."""
+
+    sensor: Lenslets
+    direction: tuple[float, float] = (0.0, 0.0)
+    height: float = math.inf
+    rotation: float = 0.0
+    shift: tuple[float, float] = (0.0, 0.0)
 
 
 class SimulatedSensor:
@@ -42,7 +54,7 @@ class SimulatedSensor:
         self,
         config: Config,
         pupil: Grid,
-        star: GuideStar,
+        star: GuideStar | OnAxis,
         number: int,
         photons: float | None = None,
         thickness: float = 0.0,
@@ -56,8 +68,11 @@ class SimulatedSensor:
         turn = math.radians(star.rotation)
         shift = complex(*np.asarray(star.shift))
 
-        shares = light_shares(pupil, sensor.mask.shape, sensor.pitch, star.rotation, shift)
-        shares = shares[sensor.mask.ravel()]
+        if isinstance(sensor, LensletArray):
+            shares = _lenslet_shares(pupil, sensor)
+        else:
+            shares = light_shares(pupil, sensor.mask.shape, sensor.pitch, star.rotation, shift)
+            shares = shares[sensor.mask.ravel()]
         fill = shares.sum(axis=1)
         is_dark = fill < _LEAST_FILL
         fill[is_dark] = 1.0
@@ -69,10 +84,10 @@ class SimulatedSensor:
         self.spots = Spots(config, sensor.pitch, fill * (photons or config.sensor.photons), number)
         self.noise = np.tile(self.spots.noise, 2)
         self._roots = None
-        if thickness and self.is_laser:
+        if thickness and self.is_laser and isinstance(star, GuideStar):
             place = (launch - shift) * cmath.exp(-1j * turn)
             streak = (place.real, place.imag), thickness, star.height
-            self.noise = elongated_noise(sensor, self.spots.noise.clip(_LEAST_NOISE), *streak)
+            self.noise = elongated_noise(star.sensor, self.spots.noise.clip(_LEAST_NOISE), *streak)
             self._roots = np.linalg.cholesky(self.noise)
         order = np.random.default_rng([config.seed, 1, number]).permutation(len(fill))
         self.dead = np.tile(is_dark | (order < int(config.sensor.dead * len(fill))), 2)
@@ -106,6 +121,17 @@ class SimulatedSensor:
         assert self.detector
         random = np.random.default_rng([self._config.seed, 7, frame, self._number])
         return self.detector.expose(slopes, self.spots.flux(frame), random)
+
+
+def _lenslet_shares(pupil: Grid, sensor: LensletArray) -> sparse.csr_array:
+    """Return the share of each lenslet that each lit pixel of the pupil fills."""
+    steps = (np.argwhere(np.ones((_PARTS, _PARTS))) + 0.5) / _PARTS - 0.5
+    points = pupil.cell_centres[:, None] + pupil.pitch * steps
+    owners = sensor.owners(points.reshape(-1, 2))
+    pixels = np.flatnonzero(owners >= 0) // _PARTS**2
+    owners = owners[owners >= 0]
+    entries = 1 / np.bincount(owners)[owners], (owners, pixels)
+    return sparse.csr_array(entries, (len(sensor.centres), pupil.n_cells))
 
 
 def light_shares(

@@ -14,6 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from frim_gpu.grid import Grid, fill_fraction
+from frim_gpu.lenslet_array import LensletArray, Lenslets
+from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support.checks import Array
 from frim_gpu.system.kriging import kriging_weights
 
@@ -41,7 +43,15 @@ class Beam:
     pupil: Array | None = None
     rotation: float = 0.0  # Of its sensor, in radians from x toward y.
     shift: tuple[float, float] = (0.0, 0.0)  # Of its sensor's centre, in metres.
-    operator: sparse.csr_array | None = None  # From the nodes, for a sensor of another geometry.
+    operator: sparse.csr_array | None = None  # From the nodes, for a sensor of another geometry,
+    lenslets: LensletArray | None = None  # and that sensor, if it is of this kind.
+
+    @cached_property
+    def sensor(self) -> Lenslets | None:
+        """Its lenslets, unless only their operator is known."""
+        if self.operator is None:
+            return ShackHartmann(self.grid.mask, self.grid.pitch)
+        return self.lenslets
 
     @property
     def n_slopes(self) -> int:
@@ -101,6 +111,8 @@ class Beam:
 
     def own_gradients(self, samples: int) -> tuple[sparse.csr_array, Array]:
         """Return the gradients from samples along the sensor's axes, and their x and y."""
+        if self.operator is not None:
+            return self.operator[:, self.used], self.crossings(self.used, 0)
         averaged = self._averaged(samples)
         used = np.flatnonzero(np.bincount(averaged.indices))
         places = np.column_stack(np.divmod(used, self.grid.mask.shape[1] * samples + 1))
