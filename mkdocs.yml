@@ -26,7 +26,7 @@ plugins:
             merge_init_into_class: true
             inherited_members: true
             # The second lists what only other parts of the package call.
-            filters: ["!^_", "!^(law|\\w+_law|rebuild|displace|inherit|resume_from|report_to|knows_delay|inverse|twin|move_to|system|windows)$"]
+            filters: ["!^_", "!^(law|\\w+_law|rebuild|displace|inherit|resume_from|report_to|knows_delay|inverse|twin|move_to|slots|with_pitch|describe|outline|owners|system|windows)$"]
 nav:
   - README.md
   - Tutorials:
@@ -34,6 +34,7 @@ nav:
       - docs/frames.md
   - How-to:
       - docs/pixels.md
+      - docs/images.md
       - docs/control.md
       - docs/troubleshooting.md
       - docs/safety.md

@@ -23,11 +23,7 @@ def draws():
     with tempfile.TemporaryDirectory() as folder:
         results = [Scene(seed).error(Path(folder)) for seed in range(1000, 1000 + DRAWS)]
     errors = [result for result in results if not isinstance(result, str)]
-    print(
-        "error of the phase: median {:.1%}, largest {:.1%}".format(
-            *np.percentile(errors, [50, 100])
-        )
-    )
+    print(f"error of the phase: median {np.median(errors):.1%}, largest {max(errors):.1%}")
     causes = Counter(r.rpartition(", ")[2][:40] for r in results if isinstance(r, str))
     print(f"{DRAWS - len(errors)} of {DRAWS} refused:", dict(causes))
 

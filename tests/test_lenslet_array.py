@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import frim_gpu as fg
@@ -149,13 +150,13 @@ def test_zernike_modes_are_on_the_circle_of_the_lenslets():
 @pytest.mark.slow
 @pytest.mark.parametrize("place", PLACES[:3])
 @pytest.mark.parametrize("actuators", ["square", "hexagon"])
-def test_a_measured_matrix_gives_a_local_law_that_beats_an_integrator(
+def test_a_measured_matrix_gives_a_local_law_as_good_as_an_integrator(
     actuators, place, monkeypatch
 ):
-    optics = Optics(10)
+    optics = Optics(12)
     sensor = optics.sensor
     random = np.random.default_rng(2)
-    centres = MIDDLE + 0.05 + 1.1 * PITCH * lattice(actuators, 10, -4)
+    centres = MIDDLE + 0.05 + 1.1 * PITCH * lattice(actuators, 12, -4)
     influence = Influence(1.1 * PITCH)
     gains = random.lognormal(0, 0.1, len(centres))
     gains[100] = 0
@@ -171,8 +172,9 @@ def test_a_measured_matrix_gives_a_local_law_that_beats_an_integrator(
     loop = PseudoOpenLoop.from_interaction(rec, measured, gain=0.7, delay=2)
     report = loop.registration
     assert report.local, str(report)
+    assert sparse.issparse(loop.law.configuration.fit.matrix)
     assert not report.alive[100]
-    inner = report.alive & (abs(centres - MIDDLE) < 9 * PITCH)
+    inner = report.alive & (abs(centres - MIDDLE) < 11 * PITCH)
     assert abs(report.centres @ [1, 1j] - centres)[inner].max() < 0.03 * PITCH
     assert report.gains[inner] == pytest.approx(gains[inner], rel=0.05)
     assert report.magnification == pytest.approx(1.1, rel=0.02)

@@ -108,6 +108,7 @@ def given_for_simulation(_):
 
 GIVEN = {
     "commands": given_for_commands,
+    "images": given_for_pixels,
     "packages": given_for_packages,
     "pixels": given_for_pixels,
     "serve": given_for_serve,

@@ -114,7 +114,10 @@ class FoundSpots(SavedImages):
     def __init__(self, images: Images, options: dict[str, Any], name: str) -> None:
         self.images = images
         self._options = options
-        self._dark, self._gain = (a.astype(np.float32) for a in calibration(images.shape, options))
+        has_maps = any(np.ndim(options.get(name, 0)) for name in ("dark", "flat", "bad"))
+        dark, gain = calibration(images.shape if has_maps else (1, 1), options)
+        self._dark = dark.astype(np.float32)
+        self._gain = np.where(gain > 0, gain, np.nan).astype(np.float32)
         self._pitch: float | None = None  # In the last image that had spots.
         self._refused: set[int] = set()
         self._has_warned = False
@@ -123,6 +126,7 @@ class FoundSpots(SavedImages):
             with naming(name):
                 lattice, flat = find_lattice(find_pattern(self._light(options["reference"])), FLAT)
             self._reference = Reference(lattice, flat.cells, images.shape)
+            self._pitch = abs(lattice.step)
         self._sample = self._take_sample(has_reference=flat is not None)
         cells, counts = np.unique(
             np.concatenate([cells for _, cells in self._sample.values()]), return_counts=True
@@ -231,8 +235,9 @@ class FoundSpots(SavedImages):
         return pattern
 
     def _light(self, image: Array) -> Array:
-        light = (image.astype(np.float32) - self._dark) * self._gain
-        light[self._gain == 0] = np.nan
+        light = image.astype(np.float32)
+        light -= self._dark
+        light *= self._gain
         if (threshold := self._options.get("threshold")) is not None:
             background = 0 if "dark" in self._options else np.nanpercentile(light, 25)
             light = np.maximum(light, background + threshold)

@@ -295,7 +295,10 @@ class Source:
                 maps = [slopes.parts[part][0] for _, slopes, part in parts]
             valid = masks.implied_mask(maps)
             if valid is None:
-                raise _NoMaskError("it does not hold its own mask, so give slopes one with --mask")
+                problem = "it does not hold its own mask, so give slopes one with --mask"
+                if contents.table and contents.table.faults:
+                    raise ValueError(f"{problem}. Also, {min(contents.table.faults.items())[1]}")
+                raise _NoMaskError(problem)
             notes += (f"mask: the {valid.sum()} subapertures that are not NaN",)
         components = []
         for path, slopes, part in parts:

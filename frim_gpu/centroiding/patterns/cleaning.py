@@ -26,7 +26,7 @@ class CleanImage:
     """
 
     def __init__(self, image: Array) -> None:
-        light = _filled(image.astype(np.float32))
+        light = _filled(image.astype(np.float32, copy=False))
         if _is_mosaic(light):
             median = np.empty_like(light)
             for row, column in np.ndindex(2, 2):
@@ -84,13 +84,23 @@ def _filled(image: Array) -> Array:
     around = padded[rows + down, columns + across]
     counts = np.isfinite(around).sum(axis=0)
     means = np.nansum(around, axis=0) / np.maximum(counts, 1)
-    image[rows, columns] = np.where(counts > 0, means, np.median(image[is_known]))
-    return image
+    filled = image.copy()
+    filled[rows, columns] = np.where(counts > 0, means, np.median(image[is_known]))
+    return filled
 
 
 def _median(image: Array) -> Array:
-    """Return the 3 × 3 median from sorted columns, which is ten times quicker than SciPy's."""
+    """Return the 3 × 3 median, many times sooner than SciPy would."""
     padded = np.pad(image, 1, "edge")
+    median = np.empty_like(image)
+    step = _SAMPLE // image.shape[1] + 1  # Rows that stay in the cache.
+    for row in range(0, len(image), step):
+        median[row : row + step] = _inner_median(padded[row : row + step + 2])
+    return median
+
+
+def _inner_median(padded: Array) -> Array:
+    """It is the middle of the columns' largest low, middle middle and least high."""
     top, centre, bottom = padded[:-2], padded[1:-1], padded[2:]
     lows = _thirds(np.minimum(np.minimum(top, centre), bottom))
     middles = _thirds(_middle(top, centre, bottom))

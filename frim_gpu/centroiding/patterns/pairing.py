@@ -40,17 +40,19 @@ def paired_cells(pattern: Pattern, reference: Reference) -> Array:
     offsets = np.rint(lattice.steps.cells_in(shift)) + square_of(_REACH)
     offsets = offsets[np.argsort(abs(lattice.steps.span(offsets) - shift))]
 
-    def against(offset: complex) -> int:
-        """Count the spots that the reference would show if it had them, and does not."""
+    def unpaired(offset: complex) -> tuple[int, int]:
+        """Count the spots that the reference lacks, and those of them that it would surely show."""
         is_absent = index_in(reference.cells, cells + offset) < 0
         places = lattice.places(cells[is_absent] + offset)
-        return int(is_inside(places, reference.shape, 1.5 * abs(lattice.step)).sum())
+        return len(places), is_inside(places, reference.shape, abs(lattice.step)).sum()
 
     slack = math.sqrt(len(cells)) / 4
-    counts = [against(offsets[0])]
-    if counts[0] > slack:
-        counts += map(against, offsets[1:])
-    cells = cells + offsets[np.argmax(np.array(counts) <= min(counts) + slack)]
+    counts = [unpaired(offsets[0])]
+    if counts[0][1] > slack:
+        counts += map(unpaired, offsets[1:])
+    lacking, missed = np.transpose(counts)
+    missed[lacking > lacking[0]] = len(cells)  # Moving spots off the image explains nothing.
+    cells = cells + offsets[np.argmax(missed <= missed.min() + slack)]
     paired = np.sum(index_in(reference.cells, cells) >= 0)
     if paired < max((1 - _UNPAIRED) * len(cells), FEWEST):
         raise _from_another(f"only {paired} of its {len(cells)} spots are in the reference")

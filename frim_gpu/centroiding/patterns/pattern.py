@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from frim_gpu.centroiding.patterns.cleaning import CleanImage
 from frim_gpu.centroiding.patterns.spots import Peaks, Pyramid, centroids
@@ -153,7 +155,9 @@ def _number(peaks: Peaks) -> Pattern:
         raise _unnumbered(is_sure.sum(), f"only {explained} lie on one lattice")
     if np.median(misses) > _SCATTER or np.mean(~is_in_step[is_sure[spots]]) > _SLIPS:
         raise _unnumbered(is_sure.sum(), "they are too far out of step with their neighbours")
-    spots = _without_dim_rim(spots[is_in_step], walk, heights)
+    spots = _without_dim_rim(spots[is_in_step], walk, heights, is_sure)
+    _require_enough(len(spots))
+    spots = _without_islands(spots, walk, is_sure)
     _require_enough(len(spots))
     around = index_in(walk.cells[spots], walk.cells[spots, None] + walk.neighbours)
     if np.mean(around >= 0) < _FILLED:
@@ -163,18 +167,30 @@ def _number(peaks: Peaks) -> Pattern:
     return Pattern(walk.cells[spots], places[spots], heights[spots], places[is_sure], places[glows])
 
 
-def _without_dim_rim(spots: Array, walk: Walk, heights: Array) -> Array:
-    """Peel off what is only the glow beside the pupil. A dim spot within it is only twinkling."""
+def _without_dim_rim(spots: Array, walk: Walk, heights: Array, is_sure: Array) -> Array:
+    """Peel off the glow and the specks beside the pupil. A dim spot within it is only twinkling."""
     while len(spots):
         cells = walk.cells[spots]
         around = index_in(cells, cells[:, None] + walk.neighbours)
         brightest = np.where(around >= 0, heights[spots][around], 0).max(axis=1)
         is_on_rim = np.mean(around < 0, axis=1) > 0.3
-        is_glow = (is_on_rim & (heights[spots] < _DIM * brightest)) | (brightest == 0)
-        if not is_glow.any():
+        is_glow = is_on_rim & (heights[spots] < _DIM * brightest)
+        neighbours = np.sum(around >= 0, axis=1)
+        is_speck = neighbours < np.where(is_sure[spots], 1, 3)
+        if not (is_glow | is_speck).any():
             break
-        spots = spots[~is_glow]
+        spots = spots[~is_glow & ~is_speck]
     return spots
+
+
+def _without_islands(spots: Array, walk: Walk, is_sure: Array) -> Array:
+    """Keep the groups of neighbouring spots that have several sure ones."""
+    cells = walk.cells[spots]
+    around = index_in(cells, cells[:, None] + walk.neighbours)
+    links = np.nonzero(around >= 0)[0], around[around >= 0]
+    graph = sparse.coo_array((np.ones(len(links[0])), links), (len(spots), len(spots)))
+    groups = connected_components(graph)[1]
+    return spots[np.bincount(groups, is_sure[spots])[groups] >= FEWEST]
 
 
 def _require_enough(count: int) -> None:

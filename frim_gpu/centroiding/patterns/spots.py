@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from frim_gpu.support.checks import Array
 
-_SAMPLES = 8  # The fewest pixels across a lenslet, in an image that has been halved.
+_SAMPLES = 7  # The fewest pixels across a lenslet, in an image that has been halved.
 _SPOT, _SKY = 1 / 8, 1 / 2  # The σ of the two smoothings, in pitches.
 _RING = 0.4 * np.exp(2j * np.pi * np.arange(16) / 16)  # Around a spot, in pitches.
 _STRONG = 0.3  # A sure spot's height, over a usual one's,
@@ -82,13 +82,13 @@ class Pyramid:
         least = np.maximum(noise, _RIPPLE * (smooth[rows, columns] - self._darkest))
         places *= 2**level
         is_kept = (heights > least) & (top > _CLEAR * noise)
-        is_kept &= is_inside(places, self._levels[0].shape, pitch)
+        is_kept &= is_inside(places, self._levels[0].shape, _MARGIN * pitch)
         return Peaks(places[is_kept], heights[is_kept], noise)
 
 
-def is_inside(places: Array, shape: tuple[int, ...], pitch: float) -> Array:
-    """Return whether an image would hold enough of the spot at each place."""
-    margin = _MARGIN * pitch - 0.5
+def is_inside(places: Array, shape: tuple[int, ...], margin: float) -> Array:
+    """Return whether each place is at least so many pixels from an image's edge."""
+    margin -= 0.5
     across = (places.real >= margin) & (places.real <= shape[1] - 1 - margin)
     return np.asarray(across & (places.imag >= margin) & (places.imag <= shape[0] - 1 - margin))
 
@@ -133,9 +133,12 @@ def windows_at(image: Array, places: Array, half: int) -> Array:
 
 
 def _halved(image: Array) -> Array:
-    taps = np.array([1, 4, 6, 4, 1]) / 16
-    image = ndimage.correlate1d(image, taps, 1, mode="nearest")[:, ::2]
-    return ndimage.correlate1d(image, taps, 0, mode="nearest")[::2]
+    """Return every other pixel of every other row, after a binomial smoothing."""
+    for _ in range(2):
+        rows = np.pad(image, [(2, 2), (0, 0)], "edge")
+        image = 6 * rows[2:-2:2] + 4 * (rows[1:-3:2] + rows[3:-1:2]) + rows[:-4:2] + rows[4::2]
+        image = image.T
+    return image / 256
 
 
 def _vertex(before: Array, top: Array, after: Array) -> Array:

@@ -148,7 +148,7 @@ def build(
 def as_one_layer(problem: SensorProblem) -> LayeredProblem:
     """Return one sensor's problem as tomography's, whose kernels take any operator."""
     grid = problem.grid
-    layer_grid = LayerGrid(0.0, grid.pitch, -grid.centre, grid.nodes.shape)
+    layer_grid = LayerGrid(0.0, grid.pitch, -grid.sides / 2, grid.nodes.shape)
     return LayeredProblem(
         **{field.name: getattr(problem, field.name) for field in fields(Problem)},
         beams=(Beam(grid, np.zeros(2), operator=problem.operator),),
