@@ -5,9 +5,11 @@ python -m bench.spots [draws] [speed]
 
 import contextlib
 import io
+import re
 import sys
 import tempfile
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -19,12 +21,19 @@ from tests.centroiding.frames import Scene, expose, lattice, light
 DRAWS = 500
 
 
-def draws():
+def draw(seed):
     with tempfile.TemporaryDirectory() as folder:
-        results = [Scene(seed).error(Path(folder)) for seed in range(1000, 1000 + DRAWS)]
+        return Scene(seed).error(Path(folder))
+
+
+def draws():
+    with ProcessPoolExecutor() as pool:
+        results = list(pool.map(draw, range(2000, 2000 + DRAWS)))
     errors = [result for result in results if not isinstance(result, str)]
     print(f"error of the phase: median {np.median(errors):.1%}, largest {max(errors):.1%}")
-    causes = Counter(r.rpartition(", ")[2][:40] for r in results if isinstance(r, str))
+    causes = Counter(
+        re.sub(r"\d+", "N", r.partition(": ")[2]) for r in results if isinstance(r, str)
+    )
     print(f"{DRAWS - len(errors)} of {DRAWS} refused:", dict(causes))
 
 

@@ -171,7 +171,7 @@ def _without_dim_rim(spots: Array, walk: Walk, heights: Array, is_sure: Array) -
     """Peel off the glow and the specks beside the pupil. A dim spot within it is only twinkling."""
     while len(spots):
         cells = walk.cells[spots]
-        around = index_in(cells, cells[:, None] + walk.neighbours)
+        around = index_in(cells, cells[:, None] + walk.ring)
         brightest = np.where(around >= 0, heights[spots][around], 0).max(axis=1)
         is_on_rim = np.mean(around < 0, axis=1) > 0.3
         is_glow = is_on_rim & (heights[spots] < _DIM * brightest)
@@ -186,7 +186,7 @@ def _without_dim_rim(spots: Array, walk: Walk, heights: Array, is_sure: Array) -
 def _without_islands(spots: Array, walk: Walk, is_sure: Array) -> Array:
     """Keep the groups of neighbouring spots that have several sure ones."""
     cells = walk.cells[spots]
-    around = index_in(cells, cells[:, None] + walk.neighbours)
+    around = index_in(cells, cells[:, None] + walk.ring)
     links = np.nonzero(around >= 0)[0], around[around >= 0]
     graph = sparse.coo_array((np.ones(len(links[0])), links), (len(spots), len(spots)))
     groups = connected_components(graph)[1]

@@ -94,6 +94,7 @@ class Walk:
         self._around = around
         self._closeness = np.exp(-(distances**2) / 2)
         self.neighbours = around[distances < 1.2]
+        self.ring = around[distances < 1.55]  # A square's has its corners too.
         self.cells = np.full(len(places), np.nan * 1j)
         self.cells[first] = 0
         self._index()
