@@ -28,13 +28,16 @@ struct Law {
     const Settings* settings;
     Status* status;
     const T *limits, *trust, *lower, *upper, *envelope, *origin, *sizes, *taps;
-    T *commands, *output, *slopes, *pol_slopes, *phase;
+    T *commands, *output, *slopes, *pol_slopes, *cancelling, *phase;
     T *estimate, *held_ngs_slopes, *ngs_frames_left;
     T *safe_commands, *candidate, *bias, *gradient_mean, *gradient_size, *total;
     T *earlier_total, *aliasing, *surface;
     T *mirror, *trace, *samples, *planes, *carried, *correction, *features;
+    T *feedforward, *offloading, *own_commands, *oscillators, *cancelled;
     T *target, *fitted, *offset, *lead;
-    double* flags;  // In the host's memory.
+    double *flags, *tuning, *history;  // In the host's memory.
+    const int* mode_rows;
+    const T *mode_weights, *mode_commands;
     int* held;
     T* sums;  // Four for each warp of watched slopes.
     const int *distant, *watched, *jitter_reference, *ngs_hold_frames, *lgs_check_indices;
@@ -43,11 +46,12 @@ struct Law {
     Operator<T> dealiasing, sampling, extension, feature_rows;
     Guard guard;
     int on_surface, through_fit, width, n_nodes, n_watched, n_lgs_checks;
+    int n_mode_rows, is_fed, history_depth;
     int trace_depth, batch, period, dealiasing_period, wait, ramp;
     double largest_tilt, least_trust, recent, unsteady;
     double first_rate, second_rate, third_rate;
 
-    static constexpr int STENCIL = 5, PLANES = 4;
+    static constexpr int STENCIL = 5, PLANES = 4, MODES = 3, LINES = 4, FIELDS = 5;
 
     // The rings but the mirror's have a power of two of rows.
     __device__ T* trace_at(long long clock) const {
@@ -235,8 +239,60 @@ struct Law {
         const Difference<T> left{predicting ? target : estimate, dealiasing.rows ? offset : surface,
                                  dealiasing.rows ? T(1) : start};
         fit.template apply_chain<LAYERED>(left, [&](int i, T value) {
-            move(i, [&](T old) { return taken * (value + bias[i]) - lost * old; });
+            const T fed = is_fed ? lost * feedforward[i] + feedforward[fit.rows + i] : 0;
+            move(i, [&](T old) { return taken * (value + bias[i]) - lost * old + fed; });
         });
+    }
+
+    // The `resonate` of law/resonators.py for one mode. It takes one warp.
+    __device__ void resonate(int m, long long clock, bool has_moved) const {
+        T sum = 0;
+        for (int k = lane(); k < n_mode_rows; k += WARP)
+            sum += mode_weights[m * n_mode_rows + k] * estimate[mode_rows[k]];
+        sum = lane_sum(sum);
+        if (lane() > 0) return;
+        const bool is_closed = status->closed != 0 && settings->gain != 0;
+        const T measured = is_closed && has_moved ? sum : T(nanf(""));
+        const T now = !is_closed ? 0 : has_moved ? cancelling[m] : cancelled[m];
+        T change = measured - cancelled[MODES + m];
+        if (!isfinite(change)) change = 0;
+        double* row = history + (int(clock) & history_depth - 1) * 2 * MODES;
+        row[m] = cancelled[m] = now;
+        row[MODES + m] = cancelled[MODES + m] = measured;
+        T total = 0;
+#pragma unroll
+        for (int line = m * LINES; line < (m + 1) * LINES; ++line) {
+            const double* own = tuning + line * FIELDS;
+            T* z = oscillators + 2 * line;
+            const T x = own[0] * z[0] - own[1] * z[1] + own[2] * change;
+            const T y = own[0] * z[1] + own[1] * z[0] + own[3] * change;
+            const T size = sqrt(x * x + y * y), limit = is_closed ? own[4] : 0;
+            const T share = size > limit ? limit / size : 1;
+            z[0] = share * x;
+            z[1] = share * y;
+            total += share * x;
+        }
+        cancelling[m] = total;
+    }
+
+    __device__ void cancel(long long clock, bool has_moved) const {
+        const int warp = threadIdx.x / WARP;
+        if (blockIdx.x == 0 && warp < MODES) resonate(warp, clock, has_moved);
+        grid_barrier();  // Barrier: the resonators have moved.
+        const T unit = 1 / settings->scale;
+        FOR_GRID(i, fit.rows) {
+            T anchor = 0, shift = 0;
+#pragma unroll
+            for (int m = 0; m < MODES; ++m) {
+                const T command = unit * mode_commands[m * fit.rows + i];
+                anchor += cancelled[m] * command;
+                shift += (cancelling[m] - cancelled[m]) * command;
+            }
+            own_commands[i] = commands[i] - anchor;
+            feedforward[i] = offloading[i] + anchor;
+            feedforward[fit.rows + i] = offloading[fit.rows + i] + shift;
+        }
+        grid_barrier();  // Barrier: the law's own commands are written.
     }
 
     __device__ void estimate_aliasing() const {
@@ -287,6 +343,7 @@ __global__ void prepare(const Law<T> law, const Frames<T> frame) {
     T *mirror = law.mirror_at(clock, 0), *trace = law.trace_at(clock);
     T* samples = law.samples + (int(clock) & law.trace_depth - 1) * law.sampling.rows;
     T* features = law.features + (int(clock) & law.batch - 1) * law.feature_rows.rows;
+    if (law.n_mode_rows) law.cancel(clock, !frame.skipped && !*law.held);
     if (frame.skipped) {
         FOR_GRID(i, law.interaction.rows) mirror[i] = law.mirror_at(clock, -1)[i];
         FOR_GRID(i, 3 * law.n_watched) trace[i] = nanf("");
@@ -294,11 +351,12 @@ __global__ void prepare(const Law<T> law, const Frames<T> frame) {
         FOR_GRID(i, law.feature_rows.rows) features[i] = nanf("");
         return;
     }
-    law.shapes.write_chain(law.commands, law.surface);
+    law.shapes.write_chain(law.own_commands, law.surface);
     law.sampling.write(law.estimate, samples);
     law.feature_rows.write(law.planes, features);
     grid_barrier();  // Barrier: the surface is written, and the planes have been read.
-    law.interaction.write(law.on_surface ? law.surface : law.commands, law.commands, mirror);
+    const T* source = law.on_surface ? law.surface : law.own_commands;
+    law.interaction.write(source, law.own_commands, mirror);
     FOR_GRID(i, *law.held ? 0 : (law.PLANES - 1) * area) {
         const double later = i < 2 * area ? law.second_rate : law.third_rate;
         const double share = i < area ? law.first_rate : later;

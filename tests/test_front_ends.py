@@ -50,6 +50,8 @@ CHANGES = {
     "closed": (False, lambda x: not x.closed),
     "feedback": (False, lambda x: not x.law.configuration.interaction.matrix.size),
     "predict": (True, lambda x: x.law.state.features.size),
+    "vibration": (True, attrgetter("law.configuration.cancels")),
+    "offload": ("the last", attrgetter("law.configuration.offload")),
     "max_slope": (7.0, lambda x: (x.law.state.limits == 7).all()),
     "guard": (False, lambda x: np.isinf(x.law.state.settings).sum() == 2),
     "dense": (True, lambda x: "it was asked for" in str(x.registration)),

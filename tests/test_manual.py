@@ -86,7 +86,7 @@ def given_for_serve(_):
     ]
     model = Tomography(stars, fg.VonKarman(0.15), [0, 9e3], [7, 3], backend="numpy").measurement
     mirrors = [Mirror.for_field(sensor, 0, 15), Mirror.for_field(sensor, 9e3, 15, pitch=0.8)]
-    np.save("im.npy", -mirror_model.described(model, mirrors, None, True).slopes().toarray())
+    np.save("im.npy", -mirror_model.described(model, mirrors, None, True, None).slopes().toarray())
 
 
 def given_for_packages(_):

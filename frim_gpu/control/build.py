@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from frim_gpu.control.controller import PseudoOpenLoop
 from frim_gpu.control.description import LoopDescription
 from frim_gpu.control.estimator import Estimator
+from frim_gpu.control.mirror_model import time_constants
 from frim_gpu.control.supervision.noise_tuner import NoiseTuner
 from frim_gpu.lenslet_array import Lenslets
 from frim_gpu.priors import PRIORS
@@ -43,8 +44,12 @@ def build_loop(
     interaction: Any = None,
     *,
     matrix: Any = None,
+    sizes: Sequence[int] = (),
 ) -> PseudoOpenLoop:
-    """Return the loop for a measured `matrix`, or else as the constructor takes its mirror."""
+    """Return the loop for a measured `matrix`, or else as the constructor takes its mirror.
+
+    `sizes` has the matrix's commands for each mirror, if it is of several.
+    """
     if checks.flag("dense", description.dense) and matrix is None:
         raise ValueError("dense is for a mirror that is known by its interaction matrix alone")
     model_error = description.model_error
@@ -73,12 +78,16 @@ def build_loop(
         "max_change": description.max_change,
         "feedback": description.feedback,
         "predict": description.predict,
+        "vibration": description.vibration,
+        "offload": description.offload,
         "max_slope": description.max_slope,
         "guard": description.guard,
     }
     if matrix is None:
         loop = PseudoOpenLoop(solver, mirror, interaction=interaction, **options)
     else:
+        if len(sizes) > 1:
+            options["offload"] = time_constants(description.offload, sizes)
         options["dense"] = description.dense
         options["truncation"] = description.truncation
         loop = PseudoOpenLoop.from_interaction(solver, matrix, **options)

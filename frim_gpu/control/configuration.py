@@ -7,6 +7,7 @@ import numpy as np
 from frim_gpu.control.supervision import stencil
 from frim_gpu.control.supervision.response import LONGEST
 from frim_gpu.law.operators import Configuration, Fitting, Operator, Operators
+from frim_gpu.law.resonators import LowModes
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import scatter
 from frim_gpu.system.measurement import MeasurementModel
@@ -18,7 +19,7 @@ def configure(
     model: MeasurementModel, operators: Operators, delay: float, predict: bool
 ) -> Configuration:
     """Return the configuration of a law whose delay may become this long."""
-    interaction, fitting, projector, dealiasing = operators
+    interaction, fitting, projector, dealiasing, low_modes, offload = operators
     if predict and math.prod(model.shape) > model.grid.nodes.size:
         raise ValueError(
             "prediction is for one direction, or for the average of several, and this loop "
@@ -62,6 +63,8 @@ def configure(
         top_gain=fitting.top_gain,
         bias_leak=projector.leak if projector else None,
         recursion=model.problem.recursion if model.problem else None,
+        low_modes=low_modes or LowModes(),
+        offload=offload,
     )
 
 

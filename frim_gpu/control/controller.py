@@ -67,6 +67,11 @@ class PseudoOpenLoop:
     predict : bool
         Learn to predict the phase across the delay, and do so whenever that helps. With
         tomography it needs one direction, or `average=True`.
+    vibration : bool
+        Find the narrow lines in tip, tilt and focus, and cancel them across the delay.
+    offload : array_like, optional
+        A time constant in frames for each mirror or each command, or 0 for a fast one. A slow one
+        only takes over the mean of what it can make, which the fast ones give up in the same move.
     max_slope : float, optional
         A slope past this many radians is missing, unless the whole pupil tilts with it. By
         default, ten times the RMS that the turbulence and the noise give, and at least 20.
@@ -80,6 +85,7 @@ class PseudoOpenLoop:
         The estimate of the uncorrected phase. A fit over a field is quicker until this is read.
     open_loop_slopes : (2M,) ndarray
         What it was made from, with NaN for a missing slope. Each `step` overwrites these three.
+        Both lack any vibration that has been cancelled.
     registration : Registration or None
         What `from_interaction` found.
     """
@@ -112,12 +118,16 @@ class PseudoOpenLoop:
         max_change: float = math.inf,
         max_slope: float | None = None,
         guard: bool = True,
+        vibration: bool = False,
+        offload: ArrayLike | None = None,
     ) -> None:
         settings = Settings(gain, leak, delay, stroke, max_change)
         model = reconstructor.measurement
         self._mirrors = mirror_model.mirrors_in(mirror)
-        self._described = mirror_model.described(model, mirror, interaction, bool(feedback))
-        self._start(reconstructor, self._described, settings, predict, max_slope, guard)
+        mirrors = mirror_model.described(model, mirror, interaction, bool(feedback), offload)
+        if self._mirrors:
+            self._described = copy.deepcopy((interaction, bool(feedback), offload))
+        self._start(reconstructor, mirrors, settings, predict, max_slope, guard, vibration)
 
     @classmethod
     def from_interaction(
@@ -133,6 +143,7 @@ class PseudoOpenLoop:
         stroke: float = math.inf,
         max_change: float = math.inf,
         feedback: bool = True,
+        offload: ArrayLike | None = None,
         **options: Any,
     ) -> Self:
         """Build a controller from a measured interaction matrix alone, and stable on that matrix.
@@ -147,7 +158,7 @@ class PseudoOpenLoop:
         matrix : (2M, A) matrix
             The slopes in radians that a unit of each command *takes away*, which is the opposite
             sign to that of `serve`. The commands, and `stroke`, are in that unit and order.
-        gain, delay, leak, stroke, max_change, feedback, **options
+        gain, delay, leak, stroke, max_change, feedback, offload, **options
             As for the constructor.
         dense : bool
             Take the dense fit in any case, with no warning.
@@ -161,7 +172,7 @@ class PseudoOpenLoop:
         dense = checks.flag("dense", dense)
         truncation = None if truncation is None else checks.number("truncation", truncation, 0, 1)
         model = reconstructor.measurement
-        mirrors = mirror_model.measured(model, matrix, dense, truncation, bool(feedback))
+        mirrors = mirror_model.measured(model, matrix, dense, truncation, bool(feedback), offload)
         loop = cls.__new__(cls)
         loop._start(reconstructor, mirrors, settings, **options)
         assert loop.registration
@@ -277,6 +288,12 @@ class PseudoOpenLoop:
         return bool(self.supervisor.learner and self.supervisor.learner.active)
 
     @property
+    def vibrations(self) -> list[tuple[str, float, float]]:
+        """Each line that is being cancelled: its mode, cycles a frame, and radians RMS."""
+        tuner = self.supervisor.vibration_tuner
+        return tuner.cancelled() if tuner else []
+
+    @property
     def probing(self) -> bool:
         """Whether `delay="auto"` is at work. The loop closes when it is done."""
         return self.supervisor.probe is not None
@@ -352,12 +369,14 @@ class PseudoOpenLoop:
         predict: bool = False,
         max_slope: float | None = None,
         guard: bool = True,
+        vibration: bool = False,
     ) -> None:
+        vibration = checks.flag("vibration", vibration)
         predict = checks.flag("predict", predict)
         guard = checks.flag("guard", guard)
         max_slope = None if max_slope is None else min(limit("max_slope", max_slope), MAX_SLOPE)
         model = reconstructor.measurement
-        operators, registration = design_law(reconstructor, mirrors, settings)
+        operators, registration = design_law(reconstructor, mirrors, settings, vibration)
         count = operators.fitting.fit.shape[0]
         alive = self._watch_mirrors() if self._mirrors else np.ones(count, bool)
         self.reconstructor = reconstructor
@@ -402,9 +421,9 @@ class PseudoOpenLoop:
         supervisor = self.supervisor
         alive = self._watch_mirrors()
         if not np.array_equal(alive, supervisor.alive):
-            mirrors = replace(self._described, layouts=mirror_model.layouts_of(self._mirrors))
-            operators, _ = design_law(self.reconstructor, mirrors, supervisor.settings)
             old = self.law.configuration
+            mirrors = mirror_model.described(supervisor.model, self._mirrors, *self._described)
+            operators, _ = design_law(self.reconstructor, mirrors, supervisor.settings, old.cancels)
             predicts = supervisor.learner is not None
             new = configure(supervisor.model, operators, old.depth - 1, predicts)
             self._attach(replace(new, conversion=old.conversion), self._saved())

@@ -1,6 +1,7 @@
 """Every option of a loop, under the one name that `serve`, `simulate` and the adapters give it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 from frim_gpu.control.settings import Auto
@@ -30,6 +31,8 @@ class LoopDescription:
     closed: bool = True
     feedback: bool = True
     predict: bool = False
+    vibration: bool = False
+    offload: Sequence[float] = ()
     max_slope: float | None = None
     guard: bool = True
 

@@ -4,10 +4,11 @@ import warnings
 from dataclasses import replace
 from functools import partial
 
-from frim_gpu.control.calibration.registration import Registration, unregistered
+from frim_gpu.control.calibration.registration import Registration, unregistered, with_modes
 from frim_gpu.control.estimator import Estimator
 from frim_gpu.control.fit.dense import dense_law
 from frim_gpu.control.fit.field import Field
+from frim_gpu.control.fit.outer_loops import low_modes_of, with_slow_commands
 from frim_gpu.control.fit.pupil import Pupil
 from frim_gpu.control.fit.stability import StabilityCheck
 from frim_gpu.control.mirror_model import MirrorModel
@@ -17,11 +18,25 @@ from frim_gpu.system.measurement import MeasurementModel
 
 
 def design_law(
-    estimator: Estimator, mirrors: MirrorModel, settings: Settings
+    estimator: Estimator, mirrors: MirrorModel, settings: Settings, vibration: bool
 ) -> tuple[Operators, Registration | None]:
     """Return a law that is stable on the mirrors, and the report on any measured matrix."""
     model = estimator.measurement
+    if (vibration or mirrors.slow) and not mirrors.feedback:
+        raise ValueError("vibration and offload need feedback: a sensor that sees the mirror")
     region = Field(estimator) if _needs_field(model, mirrors) else Pupil(estimator)
+    law, report = _stable_law(model, region, mirrors, settings)
+    if mirrors.slow:
+        law = with_slow_commands(law, mirrors.slow, region.exact_estimate)
+        report = report and with_modes(report, mirrors.slow.time_constants > 0)
+    if vibration:
+        law = law._replace(low_modes=low_modes_of(law, model, region.exact_estimate))
+    return law, report
+
+
+def _stable_law(
+    model: MeasurementModel, region: Field | Pupil, mirrors: MirrorModel, settings: Settings
+) -> tuple[Operators, Registration | None]:
     estimate = partial(region.estimate, None)
     truth = mirrors.measured if mirrors.feedback else None
     check = StabilityCheck(model, truth, estimate, settings)
@@ -37,7 +52,7 @@ def design_law(
             warnings.warn(
                 f"the mirror and the interaction matrix disagree by {difference:.0%}, so the "
                 "commands can run away; PseudoOpenLoop.from_interaction makes them agree",
-                stacklevel=5,
+                stacklevel=6,
             )
         return law._replace(interaction=Interaction(Operator.of(mirrors.interaction)))
 
@@ -61,7 +76,7 @@ def design_law(
     warnings.warn(
         "the loop would not be stable with its bias integrator, so it has none, and leaves part of "
         "a static aberration",
-        stacklevel=4,
+        stacklevel=5,
     )
     return law._replace(bias_projector=None), report
 

@@ -6,7 +6,8 @@ This says nothing of where the mirrors are fitted, which is `design.py`'s choice
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -26,6 +27,15 @@ from frim_gpu.system.measurement import MeasurementModel
 
 MAX_MIRRORS = 16
 
+_QUICKEST = 2  # Frames.
+
+
+class SlowCommands(NamedTuple):
+    """Those that only offload. The rest of a `MirrorModel` knows nothing of them."""
+
+    time_constants: Array  # (A,): in frames, and 0 for a fast command.
+    slopes: Matrix  # (Σ 2M, K)
+
 
 @dataclass(frozen=True, eq=False)
 class MirrorModel:
@@ -41,6 +51,7 @@ class MirrorModel:
     measured: MeasuredMatrix | None = None  # These three come from `from_interaction`.
     registration: Registration | None = None
     truncation: float | None = None
+    slow: SlowCommands | None = None
 
     @property
     def modal(self) -> Array:
@@ -81,7 +92,7 @@ def mirrors_in(mirror: Any) -> tuple[Mirror, ...]:
 
 
 def described(
-    model: MeasurementModel, mirror: Any, interaction: Any, feedback: bool
+    model: MeasurementModel, mirror: Any, interaction: Any, feedback: bool, offload: Any
 ) -> MirrorModel:
     """Return the model of the `mirror` and the `interaction` that a `PseudoOpenLoop` is given."""
     layouts = layouts_of(mirrors_in(mirror))
@@ -98,7 +109,41 @@ def described(
     elif interaction is not None:
         interaction = as_matrix("interaction", interaction, len(model.noise), count)
     mirrors = MirrorModel(model.grid.centre, model.beams, feedback, layouts)
-    return replace(mirrors, fit=fit, interaction=interaction)
+    mirrors = replace(mirrors, fit=fit, interaction=interaction)
+    sizes = [len(layout.alive) for layout in layouts]
+    if (constants := time_constants(offload, sizes or [count])) is None:
+        return mirrors
+    each = np.split(constants > 0, np.cumsum(sizes)[:-1])
+    if any(is_slow.any() != is_slow.all() for is_slow in each):
+        raise ValueError("offload is for a whole Mirror in a list, or for from_interaction")
+    slow, fast = (tuple(compress(layouts, [s[0] == flag for s in each])) for flag in (True, False))
+    if interaction is None:
+        slopes = replace(mirrors, layouts=slow).slopes()
+    else:
+        slopes = interaction[:, constants > 0]
+        interaction = interaction[:, constants == 0]
+    slow_commands = SlowCommands(constants, slopes)
+    return replace(mirrors, layouts=fast, interaction=interaction, slow=slow_commands)
+
+
+def time_constants(offload: Any, sizes: Sequence[int]) -> Array | None:
+    """Return one for each command, unless none is slow. A user may give one for each mirror."""
+    values = checks.finite_array("offload", () if offload is None else offload)
+    if not values.any():
+        return None
+    if values.shape == (len(sizes),):
+        values = values.repeat(sizes)
+    if values.shape != (sum(sizes),):
+        mirrors = f" or for each of the {len(sizes)} mirrors" if len(sizes) > 1 else ""
+        raise ValueError(
+            f"offload must have a time constant for each of the {sum(sizes)} commands{mirrors}, "
+            f"got shape {values.shape}"
+        )
+    if values.all() or (values[values != 0] < _QUICKEST).any():
+        raise ValueError(
+            f"offload must be 0 for the fast commands, and at least {_QUICKEST} frames for the slow"
+        )
+    return values
 
 
 def layouts_of(mirrors: Sequence[Mirror]) -> tuple[ActuatorLayout, ...]:
@@ -110,11 +155,20 @@ def layouts_of(mirrors: Sequence[Mirror]) -> tuple[ActuatorLayout, ...]:
 
 
 def measured(
-    model: MeasurementModel, matrix: Any, dense: bool, truncation: float | None, feedback: bool
+    model: MeasurementModel,
+    matrix: Any,
+    dense: bool,
+    truncation: float | None,
+    feedback: bool,
+    offload: Any,
 ) -> MirrorModel:
     """Return the model of a measured matrix, with its actuators unless it is to be `dense`."""
-    examined = examine_sensors(model, as_matrix("matrix", matrix, len(model.noise), None))
+    matrix = as_matrix("matrix", matrix, len(model.noise), None)
     mirrors = MirrorModel(model.grid.centre, model.beams, feedback)
+    if (constants := time_constants(offload, [matrix.shape[1]])) is not None:
+        mirrors = replace(mirrors, slow=SlowCommands(constants, matrix[:, constants > 0]))
+        matrix = matrix[:, constants == 0]
+    examined = examine_sensors(model, matrix)
     mirrors = replace(mirrors, measured=examined, truncation=truncation)
     if dense:
         report = unregistered(examined.seen, "it was asked for")

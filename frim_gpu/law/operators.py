@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
+from frim_gpu.law.resonators import LowModes
 from frim_gpu.priors.recursion import Recursion
 from frim_gpu.support.checks import Array
 
@@ -137,6 +138,29 @@ class BiasProjector:
     leak: float = 0.001  # Over the fastest mode's rate. It bounds the modes that are not seen.
 
 
+class Offload(NamedTuple):
+    """The K slow commands among the A, which take over the mean of what they can make."""
+
+    is_slow: Array  # (A,)
+    time_constants: Array  # (K,), in frames.
+    patterns: Array  # (A − K, K): the fast commands that do what each of them does,
+    shares: Array  # (K, A − K): and how much of those some fast commands hold.
+
+    def unseen(self, slow: Array) -> Array:
+        """Return (A,) commands with these slow ones, and fast ones that undo them."""
+        commands = np.empty(len(self.is_slow))
+        commands[self.is_slow] = slow
+        commands[~self.is_slow] = -self.patterns @ slow
+        return commands
+
+    def on_both(self, commands: Array) -> Array:
+        """Return (A, ...) commands with each part as large as it may have to be for their shape."""
+        both = commands.copy()
+        both[~self.is_slow] += self.patterns @ commands[self.is_slow]
+        both[self.is_slow] = self.shares @ both[~self.is_slow]
+        return both
+
+
 class Operators(NamedTuple):
     """A law. Without a `bias_projector` it has no bias."""
 
@@ -144,6 +168,8 @@ class Operators(NamedTuple):
     fitting: Fitting
     bias_projector: BiasProjector | None = None
     dealiasing: Operator | None = None  # From the residual slopes to what the estimate lacks.
+    low_modes: LowModes | None = None
+    offload: Offload | None = None
 
     def modelled(self, commands: Array) -> Array:
         """Return D c."""
@@ -207,6 +233,13 @@ class Configuration:
 
     conversion: Conversion = field(default_factory=Conversion)
     recursion: Recursion | None = None
+    low_modes: LowModes = field(default_factory=LowModes)
+    offload: Offload | None = None
+
+    @property
+    def cancels(self) -> bool:
+        """Whether it has the resonators that cancel vibrations."""
+        return bool(len(self.low_modes.rows))
 
     @property
     def has_reading(self) -> bool:

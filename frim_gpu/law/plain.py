@@ -16,6 +16,9 @@ Lasers bring two more rules. Their slopes are summed as differences, in which th
 And a natural star that is read less often keeps its last pseudo-open-loop slopes, since without
 them the estimate would lose its tilt and its plate scale.
 
+The vibration canceller and the offload both move the commands by a feedforward, which the rest of
+the law leaves standing: see `law/resonators.py` and `control/supervision/offload.py`.
+
 Nothing here is checked. A frame is *held* when it had no usable slope.
 """
 
@@ -27,6 +30,7 @@ from numpy.typing import ArrayLike
 
 from frim_gpu.law.guard import guard
 from frim_gpu.law.operators import Configuration
+from frim_gpu.law.resonators import FIELDS, HISTORY, LINES, MODES, resonate
 from frim_gpu.law.state import (
     RATES,
     SETTINGS,
@@ -43,7 +47,7 @@ Solve = Callable[[Array, Array | None, Array], bool]
 """`solve(slopes, weights, phase)` writes a frame's phase, and returns whether it was usable."""
 
 Saved = tuple[list[Array], int, Array]
-"""A law's state, its clock and its flags."""
+"""A law's state, its clock, and what it shares with the host."""
 
 ALARM, HELD = range(2)
 """The places of a law's flags."""
@@ -91,7 +95,11 @@ class Law:
         The frames so far, with those that were skipped.
     flags : (2,) ndarray
         `ALARM` is set when the guard trips, or a command meets its envelope.
-        The host can always read it without waiting.
+        The host can always use it without waiting, as it can the next two.
+    tuning : (MODES, LINES, FIELDS) ndarray
+        Of the resonators.
+    history : (HISTORY, 2, MODES) ndarray
+        A ring of what was cancelled in each frame, and of the estimate's low modes.
     """
 
     def __init__(
@@ -115,7 +123,11 @@ class Law:
         self._solution = solution
         self.settings: dict[str, float] = {}
         self.clock = 0
-        self.flags = np.zeros(2)
+        frames = HISTORY if configuration.cancels else 0
+        self._shared = self._host_zeros(2 + MODES * (LINES * FIELDS + 2 * frames))
+        self.flags, tuning, history = np.split(self._shared, [2, 2 + MODES * LINES * FIELDS])
+        self.tuning = tuning.reshape(MODES, LINES, FIELDS)
+        self.history = history.reshape(frames, 2, MODES)
         self.state, self._block = allocate(configuration, self._zeros, dtype)
         self.results = split_results(self._block, configuration)
         self.reference = self._zeros(configuration.conversion.reference.shape, dtype)
@@ -148,6 +160,8 @@ class Law:
         s.mirror[self.clock % depth] = s.mirror[(self.clock - 1) % depth]
         for ring in (s.trace, s.samples, s.features):
             ring[self.clock % len(ring)] = np.nan
+        if self.configuration.cancels:
+            self._cancel(has_moved=False)
         self.clock += 1
 
     @property
@@ -196,18 +210,20 @@ class Law:
         start = self.settings["fit_warm_start"]
         scale = self.settings["scale"]
         target = self.get(s.estimate) - start * scale * self.get(s.surface)
-        return self.configuration.fit @ target / scale + start * self.get(s.commands)
+        commands = self.configuration.fit @ target / scale + start * self.get(s.own_commands)
+        offload = self.configuration.offload
+        return offload.on_both(commands) if offload else commands
 
     def save(self) -> Saved:
         """Return a copy, on the host, of all that it remembers."""
-        return [self.get(array).copy() for array in self.state], self.clock, self.flags.copy()
+        return [self.get(array).copy() for array in self.state], self.clock, self._shared.copy()
 
     def load(self, saved: Saved) -> None:
         """Go on from what a law of the same sizes saved."""
-        arrays, self.clock, flags = saved
+        arrays, self.clock, shared = saved
         for target, values in zip(self.state, arrays, strict=True):
             self.put(target, values)
-        self.flags[:] = flags  # A GPU has been waited for by now.
+        self._shared[:] = shared  # A GPU has been waited for by now.
         self.settings = dict(zip(SETTINGS.names or (), arrays[0].tolist(), strict=True))
         self.publish()
 
@@ -227,6 +243,9 @@ class Law:
 
     def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
         return np.zeros(shape, dtype)
+
+    def _host_zeros(self, length: int) -> Array:
+        return np.zeros(length)
 
     @property
     def _settings(self) -> Any:
@@ -314,6 +333,9 @@ class Law:
             self._status.age = max(self._status.age - 1, 0)
         else:
             move = settings.gain * (self._fit() - s.commands) - settings.leak * s.commands
+            if s.feedforward.size:
+                lost = settings.leak + settings.gain * (1 - settings.fit_warm_start)
+                move += lost * s.feedforward[0] + s.feedforward[1]
         move = np.where(np.isfinite(move), move, 0).clip(-settings.max_change, settings.max_change)
         s.commands[:] = (s.commands + move).clip(s.lower, s.upper)
         if (abs(s.commands) >= s.envelope).any():
@@ -342,8 +364,11 @@ class Law:
         status = self._status
         rings = s.mirror[: int(settings.delay) + 1], s.trace, s.samples, s.features
         mirror, trace, samples, features = (ring[self.clock % len(ring)] for ring in rings)
-        s.surface[:] = c.shapes @ s.commands
-        mirror[:] = c.interaction.apply(s.surface if c.on_surface else s.commands, s.commands)
+        if c.cancels:
+            self._cancel(has_moved=not self.held)
+        s.surface[:] = c.shapes @ s.own_commands
+        source = s.surface if c.on_surface else s.own_commands
+        mirror[:] = c.interaction.apply(source, s.own_commands)
         trace[2] = self._watch(mirror)
         samples[:] = c.sampling @ s.estimate
         features[:] = c.features @ s.planes.ravel()
@@ -363,6 +388,18 @@ class Law:
                 self._move_bias()
             s.total.fill(0)
             s.earlier_total.fill(0)
+
+    def _cancel(self, has_moved: bool) -> None:
+        s = self.state
+        modes = self.configuration.low_modes
+        is_closed = bool(self._status.closed and self._settings.gain)
+        row = self.history[self.clock % HISTORY]
+        states = s.oscillators, s.cancelled, s.cancelling
+        resonate(s.estimate, modes, is_closed, has_moved, self.tuning, *states, row)
+        amounts = np.array([s.cancelled[0], s.cancelling - s.cancelled[0]])
+        moves = amounts @ modes.commands / self._settings.scale
+        s.own_commands[:] = s.commands - moves[0]
+        s.feedforward[:] = s.offloading + moves
 
     def _estimate_aliasing(self) -> None:
         s = self.state

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from frim_gpu.law.operators import Configuration
+from frim_gpu.law.resonators import LINES, MODES
 from frim_gpu.support.checks import Array
 
 TRACE = 64
@@ -68,10 +69,11 @@ class State(NamedTuple):
     sizes: Array  # Of a unit of each command, so that commands in different units can be summed.
     taps: Array
 
-    commands: Array  # These five are the `Results`, with the phase flat.
+    commands: Array  # These six are the `Results`, with the phase flat.
     output: Array
     slopes: Array
     pol_slopes: Array
+    cancelling: Array
     phase: Array
 
     estimate: Array  # What the mirror is fitted to. Without a reading, it is the phase itself.
@@ -95,6 +97,12 @@ class State(NamedTuple):
     correction: Array
     features: Array  # A ring of what it learns from.
 
+    feedforward: Array  # (2, A): an anchor that the commands decay to in place of 0, and a shift.
+    offloading: Array  # The offload's part of those. With no canceller, it is the same array.
+    own_commands: Array  # Those that the law knows of. With no canceller, they are all.
+    oscillators: Array  # These two are those of `resonate`.
+    cancelled: Array
+
     target: Array  # These four are scratch.
     fitted: Array
     offset: Array
@@ -108,6 +116,7 @@ class Results(NamedTuple):
     output: Array  # The commands in the mirror's own units, if there is a `Conversion`,
     slopes: Array  # and the slopes in radians.
     pol_slopes: Array  # The pseudo-open-loop slopes.
+    cancelling: Array  # The tip, tilt and focus of vibration that the commands take away.
     phase: Array  # On its grid.
 
 
@@ -115,7 +124,8 @@ def result_lengths(configuration: Configuration) -> list[int]:
     """Return the length of each of the `Results`."""
     c = configuration
     (*_, factor, scale) = configuration.conversion
-    return [c.fit.shape[0], len(scale), len(factor), c.distant.shape[1], math.prod(c.shape)]
+    modes = len(c.low_modes.weights)
+    return [c.fit.shape[0], len(scale), len(factor), c.distant.shape[1], modes, math.prod(c.shape)]
 
 
 def split_results(block: Array, configuration: Configuration) -> Results:
@@ -140,6 +150,9 @@ def allocate(
         "planes": (PLANES, c.extension.shape[0]),
         "features": (BATCH, c.features.shape[0]),
         "taps": (PLANES * STENCIL**2,),
+        "feedforward": (2, count if c.cancels or c.offload else 0),
+        "oscillators": (MODES, LINES, 2),
+        "cancelled": (2, MODES),
     }
     for length, names in (
         (count, "lower upper envelope origin sizes safe_commands candidate"),
@@ -159,5 +172,7 @@ def allocate(
     results = split_results(block, c)
     arrays |= results._asdict() | {"phase": results.phase.reshape(-1)}
     arrays["estimate"] = zeros((nodes,), dtype) if c.has_reading else arrays["phase"]
+    arrays["offloading"] = zeros((2, count), dtype) if c.cancels else arrays["feedforward"]
+    arrays["own_commands"] = zeros((count,), dtype) if c.cancels else arrays["commands"]
     records = (zeros((kind.itemsize // 8,), np.dtype(np.float64)) for kind in (SETTINGS, STATUS))
     return State(*records, **arrays), block

@@ -62,17 +62,18 @@ def assemble(
     mirrors = []
     if output.kind == "commands" and interaction is None:
         mirrors = _draw_mirrors(config, sensor)
+    sizes = [mirror.commands or 0 for mirror in config.mirrors]
+    if measured:
+        sizes = measured.arrays["SIZES"].tolist()
     with warnings.catch_warnings(record=True) as said:
         warnings.filterwarnings("always", category=UserWarning)
         warnings.filterwarnings("ignore", ".*dense=True")  # The server reports the kind of fit.
         if interaction is not None and output.is_measurable:
             with prefix_errors("output.interaction", unless=_SOLVER_KEYS):
-                loop = build_loop(description, suite, matrix=interaction)
+                loop = build_loop(description, suite, matrix=interaction, sizes=sizes)
         else:
             loop = build_loop(description, suite, mirrors or fit, interaction)
-    if measured:
-        sizes = measured.arrays["SIZES"].tolist()
-    else:
+    if not measured:
         sizes = _sizes(config, len(loop.commands), [len(mirror.alive) for mirror in mirrors])
     messages = [str(warning.message) for warning in said]
     return Assembly(loop, suite, suite.solvers, mirrors, fit, interaction, sizes, messages)

@@ -110,6 +110,8 @@ class ControlTable(Section):
     delay: Annotated[float | Auto, number_or_auto(1, MAX_DELAY)] = 1.0
     feedback: bool | None = None
     predict: bool = False
+    vibration: bool = False
+    offload: list[float] = Field(default=[])
     guard: bool = True
     max_slope: float | None = Field(default=None, gt=0)
     hold_repeats: bool | None = None

@@ -61,6 +61,13 @@ def _frames(delay: float) -> float:
     return delay if delay % 1 else int(delay)
 
 
+class Vibration(Section):
+    mode: Literal["tip", "tilt", "focus"] = "tip"
+    frequency: Hertz = Field(gt=0)
+    rms: Metres = Field(ge=0, le=1e-3)
+    drift: float = 0.0
+
+
 class Telescope(Section):
     diameter: Metres = Field(default=8.0, ge=1e-4, le=1e3)
     obscuration: float = Field(default=0.14, ge=0, le=0.95)
@@ -68,6 +75,7 @@ class Telescope(Section):
     spider_width: Metres = Field(default=0.0, ge=0)
     shake: Metres = Field(default=0.0, ge=0, le=1e-2)
     shake_corner: Hertz = Field(default=1.0, ge=1e-3)
+    vibrations: list[Vibration] = Field(default=[], max_length=64)
 
 
 class Seeing(Section):
@@ -153,6 +161,8 @@ class ControlSettings(Section):
     closed: bool = True
     feedback: bool = True
     predict: bool = False
+    vibration: bool = False
+    offload: list[float] = Field(default=[])
     guard: bool = True
     max_slope: float | None = Field(default=None, gt=0)
     r0: Metres | None = Field(default=None, ge=1e-6, le=1e4)
@@ -206,6 +216,8 @@ class Config(Section):
                 f"sensor.subapertures is {n}, past the dense baselines' size limit of "
                 f'{MAX_DENSE_SUBAPERTURES}; set control.controllers = ["frim"]'
             )
+        if any(line.frequency >= self.rate / 2 for line in self.telescope.vibrations):
+            raise ValueError(f"a vibration's frequency must be under {self.rate / 2:g} Hz")
         if self.control.predicts and not self.sensor.delay:
             raise ValueError('prediction, as by "predictive", needs a sensor.delay of at least 1')
         if self.control.noise == "auto" and "minimum-variance" in self.control.controllers:

@@ -15,6 +15,7 @@ from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.law import guard, plain
 from frim_gpu.law.operators import OPERATORS, Configuration, Operator
 from frim_gpu.law.plain import Law
+from frim_gpu.law.resonators import HISTORY
 from frim_gpu.law.state import BATCH, RATES, TRACE, split_results
 from frim_gpu.support.checks import Array
 
@@ -59,7 +60,6 @@ class CudaLaw(Law):
         self._begin_step = begin_step
         self._uploads: list[Any] = []
         super().__init__(configuration, dtype, last_phase=last_phase)
-        self.flags = device.mapped(self, len(self.flags))
         self._milestones = device.event(), device.event()
         self._fetched = device.pinned(self._block.shape, dtype)
         self._on_gpu = self.results
@@ -139,6 +139,9 @@ class CudaLaw(Law):
     def _zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> Any:
         return self._device.cupy.zeros(shape, dtype)
 
+    def _host_zeros(self, length: int) -> Array:
+        return self._device.mapped(self, length)
+
     def _pack(self, reading: Operator) -> np.void:
         c = replace(self.configuration, reading=reading)
         conversion = self.configuration.conversion
@@ -155,6 +158,11 @@ class CudaLaw(Law):
             _DOUBLE,
             **self.state._asdict(),
             flags=np.uint64(self.flags.ctypes.data),
+            tuning=np.uint64(self.tuning.ctypes.data),
+            history=np.uint64(self.history.ctypes.data),
+            mode_rows=self._upload(c.low_modes.rows, np.int32),
+            mode_weights=self._upload(np.ascontiguousarray(c.low_modes.weights), self.dtype),
+            mode_commands=self._upload(np.ascontiguousarray(c.low_modes.commands), self.dtype),
             held=self._upload(np.zeros(1), np.int32),
             sums=self._upload(np.zeros(4 * -(-c.watched.shape[1] // WARP)), self.dtype),
             **{name: self._upload(getattr(c, name), np.int32) for name in _INDICES},
@@ -167,6 +175,9 @@ class CudaLaw(Law):
             n_nodes=len(self.state.correction),
             n_watched=c.watched.shape[1],
             n_lgs_checks=len(c.lgs_check_indices),
+            n_mode_rows=len(c.low_modes.rows),
+            is_fed=bool(self.state.feedforward.size),
+            history_depth=HISTORY,
             trace_depth=TRACE,
             batch=BATCH,
             **{n: getattr(plain, n.upper()) for n in (*_COUNTS, *_CONSTANTS)},

@@ -23,7 +23,7 @@ from frim_gpu.backends.numba.simd import (
 )
 from frim_gpu.backends.numba.stencil import correlate
 from frim_gpu.backends.numba.team import WorkerPool, banded
-from frim_gpu.law import guard, plain
+from frim_gpu.law import guard, plain, resonators
 from frim_gpu.law.operators import OPERATORS, Configuration, Conversion, Operator
 from frim_gpu.law.plain import (
     ALARM,
@@ -37,12 +37,14 @@ from frim_gpu.law.plain import (
     WAIT,
     Law,
 )
+from frim_gpu.law.resonators import HISTORY, LowModes
 from frim_gpu.law.state import RATES, SETTINGS, STATUS, State
 from frim_gpu.support.checks import Array
 
 _GRAIN = 2**14  # Of a blend that threads share.
 
 _guard, _bias_rates = kernel(guard.guard), kernel(plain.bias_rates)
+_resonate = kernel(resonators.resonate)
 
 
 class Frame(NamedTuple):
@@ -50,6 +52,9 @@ class Frame(NamedTuple):
 
     state: State
     flags: Array
+    tuning: Array
+    history: Array
+    low_modes: LowModes
     outcome: Array  # The solver's.
     layers: Array  # Its w.
     grid: Array  # The phase.
@@ -114,6 +119,9 @@ class NumbaLaw(Law):
         frame = Frame(
             s._replace(settings=s.settings.view(SETTINGS), status=s.status.view(STATUS)),
             self.flags,
+            self.tuning,
+            self.history,
+            LowModes(*map(np.ascontiguousarray, c.low_modes, (np.uint32, dtype, dtype))),
             outcome,
             layers,
             s.phase.reshape(-1, c.shape[-1]),
@@ -354,9 +362,9 @@ def _command(pinned: Any, team: int) -> None:
         blend(s.candidate, 0.0, s.safe_commands, 1.0, s.commands)
     _apply(team, frame.extension, s.phase, s.planes[0])
     if not status.closed:
-        _integrate(pinned, -1.0, 1.0, s.safe_commands, 0.0)
+        _integrate(pinned, -1.0, 1.0, s.safe_commands, 0.0, False)
     elif frame.flags[HELD]:
-        _integrate(pinned, 0.0, 0.0, s.safe_commands, 0.0)
+        _integrate(pinned, 0.0, 0.0, s.safe_commands, 0.0, False)
         status.age = max(status.age - 1, 0)
     else:
         share = settings.fit_warm_start * settings.scale
@@ -368,7 +376,7 @@ def _command(pinned: Any, team: int) -> None:
         _apply(team, frame.fit, s.target, s.fitted)
         lost = settings.leak + settings.gain * (1 - settings.fit_warm_start)
         gain = settings.gain / settings.scale
-        _integrate(pinned, -lost, gain, s.fitted, gain)
+        _integrate(pinned, -lost, gain, s.fitted, gain, s.feedforward.size > 0)
 
 
 @banded
@@ -398,11 +406,13 @@ def _predict(pinned: Any, team: int) -> None:
 
 
 @kernel
-def _integrate(pinned: Any, retained: float, gain: float, wanted: Array, biased: float) -> None:
+def _integrate(pinned: Any, retained: float, gain: float, wanted: Array, biased: float, is_fed: bool) -> None:
     """Move the commands by retained × commands + gain × wanted + biased × bias, within limits."""
     s = unpin(pinned).state
     change = simd.zero(wanted) + s.settings[0].max_change
     beyond = simd.zero(wanted)
+    anchor = s.feedforward[0]
+    shift = s.feedforward[1]
     for i in range(0, len(wanted), LANES):
         count = len(wanted) - i
         old = load_first(s.commands, i, count)
@@ -411,6 +421,9 @@ def _integrate(pinned: Any, retained: float, gain: float, wanted: Array, biased:
             + gain * load_first(wanted, i, count)
             + biased * load_first(s.bias, i, count)
         )
+        if is_fed:
+            move = move - retained * load_first(anchor, i, count)
+            move += load_first(shift, i, count)
         move = where_within(move, np.finfo(wanted.dtype).max, clip(move, change))
         asked = old + move
         commands = simd.maximum(asked, load_first(s.lower, i, count))
@@ -432,10 +445,11 @@ def prepare(pinned: Any, clock: int, team: int) -> None:
     status = s.status[0]
     mirror = s.mirror[clock % (int(settings.delay) + 1)]
     trace = s.trace[clock % len(s.trace), 2]
-    _apply(team, frame.shapes, s.commands, s.surface)
-    apply(
-        team, frame.interaction, s.surface if frame.on_surface else s.commands, s.commands, mirror
-    )
+    if len(frame.history):
+        _cancel(pinned, clock)
+    _apply(team, frame.shapes, s.own_commands, s.surface)
+    source = s.surface if frame.on_surface else s.own_commands
+    apply(team, frame.interaction, source, s.own_commands, mirror)
     for k in range(len(trace)):
         trace[k] = _watch(mirror, frame.watched[0, k], frame.watched[1, k])
     _apply(team, frame.sampling, s.estimate, s.samples[clock % len(s.samples)])
@@ -455,6 +469,31 @@ def prepare(pinned: Any, clock: int, team: int) -> None:
             _move_bias(pinned, team)
         simd.fill(s.total, 0.0)
         simd.fill(s.earlier_total, 0.0)
+
+
+@kernel
+def _cancel(pinned: Any, clock: int) -> None:
+    frame = unpin(pinned)
+    s = frame.state
+    modes = frame.low_modes
+    is_closed = s.status[0].closed != 0 and s.settings[0].gain != 0
+    has_moved = not frame.flags[HELD]
+    row = frame.history[clock % HISTORY]
+    states = s.oscillators, s.cancelled, s.cancelling
+    _resonate(s.estimate, modes, is_closed, has_moved, frame.tuning, *states, row)
+    unit = simd.zero(s.commands) + 1 / s.settings[0].scale
+    now = unit * s.cancelled[0, 0], unit * s.cancelled[0, 1], unit * s.cancelled[0, 2]
+    later = unit * s.cancelling[0], unit * s.cancelling[1], unit * s.cancelling[2]
+    for i in range(0, len(s.commands), LANES):
+        count = len(s.commands) - i
+        tip = load_first(modes.commands[0], i, count)
+        tilt = load_first(modes.commands[1], i, count)
+        focus = load_first(modes.commands[2], i, count)
+        anchor = now[0] * tip + now[1] * tilt + now[2] * focus
+        shift = later[0] * tip + later[1] * tilt + later[2] * focus - anchor
+        store_first(s.own_commands, i, count, load_first(s.commands, i, count) - anchor)
+        store_first(s.feedforward[0], i, count, load_first(s.offloading[0], i, count) + anchor)
+        store_first(s.feedforward[1], i, count, load_first(s.offloading[1], i, count) + shift)
 
 
 @kernel

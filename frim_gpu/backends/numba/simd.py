@@ -39,6 +39,7 @@ _BORROWED = (
     "law/guard.py",
     "law/operators.py",
     "law/plain.py",
+    "law/resonators.py",
     "law/state.py",
     "system/problem.py",
     "system/tracking.py",

@@ -133,6 +133,18 @@ def joined(mirrors: Sequence[Registration], modal: Array) -> Registration:
     return replace(mirrors[0], **whole, mirrors=mirrors)
 
 
+def with_modes(report: Registration, is_modal: Array) -> Registration:
+    """Return the report with more commands among its own, which are live and are no actuators."""
+    whole = unregistered(np.ones(len(is_modal), bool), "")
+    whole.alive[~is_modal] = report.alive
+    whole.centres[~is_modal] = report.centres
+    whole.gains[~is_modal] = report.gains
+    firsts = np.cumsum([len(mirror.alive) for mirror in report.mirrors[:-1]], dtype=int)
+    parts = np.split(is_modal, np.flatnonzero(~is_modal)[firsts])
+    mirrors = tuple(map(with_modes, report.mirrors, parts))
+    return replace(report, alive=whole.alive, centres=whole.centres, gains=whole.gains, mirrors=mirrors)
+
+
 def layouts_in(report: Registration) -> tuple[ActuatorLayout, ...]:
     """Return the actuators of each mirror in a report, which are none unless it is local."""
     return tuple(

@@ -53,7 +53,7 @@ class Field:
 
     def surfaces(self, columns: Array) -> Array:
         """Return the phases over the field that have these (2M, K) slopes."""
-        phases = (self.reading @ self._reconstruct(column) for column in columns.T)
+        phases = (self.reading @ self.exact_estimate(column) for column in columns.T)
         return np.column_stack([self._rays.less_pistons(phase) for phase in phases])
 
     def disagreement(self, law: Operators, mirrors: MirrorModel) -> float:
@@ -84,7 +84,8 @@ class Field:
         yield Operators(Interaction(Operator.of(matrix)), fitting, projector)
 
     @cached_property
-    def _reconstruct(self) -> Linear:
+    def exact_estimate(self) -> Linear:
+        """R for slopes that have next to no noise."""
         return self.estimate(_COLUMN_NOISE)
 
     def _gradient(

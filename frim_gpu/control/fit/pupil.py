@@ -40,7 +40,7 @@ class Pupil:
 
     def surfaces(self, columns: Array) -> Array:
         """Return the (nodes, K) phases that have these (2M, K) slopes."""
-        return np.column_stack([self._reconstruct(column) for column in columns.T])
+        return np.column_stack([self.exact_estimate(column) for column in columns.T])
 
     def disagreement(self, law: Operators, mirrors: MirrorModel) -> float:
         """Return by how much the mirror's `interaction` belies the fit, if that is unsafe."""
@@ -56,7 +56,8 @@ class Pupil:
             yield from self._measured(mirrors)
 
     @cached_property
-    def _reconstruct(self) -> Linear:
+    def exact_estimate(self) -> Linear:
+        """R for slopes that have next to no noise."""
         return self.estimate(EXACT)
 
     def _described(self, mirrors: MirrorModel) -> Operators:

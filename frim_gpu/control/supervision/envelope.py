@@ -144,6 +144,8 @@ class Envelope:
 
 def _spread(configuration: Configuration, model: MeasurementModel) -> Array:
     commands = random_commands(configuration, model.grid.nodes, _SCREENS)
+    if configuration.offload:
+        commands = configuration.offload.on_both(commands)
     spread = np.sqrt(np.mean(commands**2, axis=1))
     sizes = configuration.sizes
     is_driven = sizes * spread > 0

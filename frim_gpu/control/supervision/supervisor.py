@@ -13,7 +13,7 @@ import numpy as np
 from frim_gpu.control.fit.aliasing import dealiasing_gain
 from frim_gpu.control.noise import FIRST_GAIN
 from frim_gpu.control.settings import Settings
-from frim_gpu.control.supervision import gain
+from frim_gpu.control.supervision import gain, offload, vibration
 from frim_gpu.control.supervision.command_guard import CommandGuard
 from frim_gpu.control.supervision.gain import ROBUST, GainOptimiser
 from frim_gpu.control.supervision.predictor import Learner
@@ -21,6 +21,7 @@ from frim_gpu.control.supervision.probe import MOST_FRAMES, Probe
 from frim_gpu.control.supervision.response import LONGEST, Response, growth, is_stable
 from frim_gpu.control.supervision.stencil import TAPS
 from frim_gpu.control.supervision.verdict import Finding, Verdict, model_errors, outcome
+from frim_gpu.control.supervision.vibration import VibrationTuner
 from frim_gpu.law.operators import margin, warm_start_at
 from frim_gpu.law.plain import ALARM, Law
 from frim_gpu.law.state import BATCH, STATUS, record
@@ -37,6 +38,7 @@ _TIRESOME = 5  # Such trips in a row, before a warning.
 _HOPELESS = 1.1  # A growth in each frame that needs no second try.
 _PASSING = 100  # Frames of blindness that need no warning, since a cloud may be the cause.
 _ABOUT_RIGHT = 0.8, 1.25  # Scales that need no warning.
+_BETWEEN = 5  # A frame of their period on which the gain and the bias have nothing to do.
 _RINGING = "the gain is too high, or the mirror is not as its matrix says"
 
 logger = logging.getLogger(__name__)
@@ -74,6 +76,7 @@ class Supervisor:
     blindness: str | None = None  # Why the mirror of a closed loop holds.
     probe: Probe | None = None
     learner: Learner | None = None
+    vibration_tuner: VibrationTuner | None = None
     _known: bool = False  # Whether a probe has found the delay.
     _optimiser: GainOptimiser | None = None
     _unexplained_trips: int = 0
@@ -119,6 +122,7 @@ class Supervisor:
         law.put(s.output, (commands + self.origin)[: len(scale)] * scale)
         law.put(s.sizes, law.configuration.sizes)
         law.flags.fill(0)
+        law.history.fill(np.nan)
         law.clock = 0
         self._last_trip = 0
         self.probe = None
@@ -203,6 +207,10 @@ class Supervisor:
                 self._guard_commands()
             elif self._optimiser and law.clock % gain.PERIOD == 0:
                 self._optimise(self._optimiser)
+            if self.vibration_tuner and law.clock % vibration.PERIOD == _BETWEEN:
+                self.vibration_tuner.look(law)
+            if (slow := law.configuration.offload) and law.clock % offload.period_of(slow) == 0:
+                offload.plan_move(law, slow, self._commands.strokes)
 
     def _guard_commands(self) -> None:
         law = self.law
@@ -248,6 +256,9 @@ class Supervisor:
         if s.features.size:
             self.learner = Learner(s.features.shape[1] // TAPS, delay)
             self._features = law.get(s.features)
+        if law.configuration.cancels:
+            self.vibration_tuner = VibrationTuner(delay)
+            law.tuning.fill(0)
         self._write()
 
     def _new_optimiser(self) -> GainOptimiser:
@@ -389,5 +400,7 @@ class Supervisor:
             "largest_offset": 1e30 if self._ignores_focus else _LARGEST_OFFSET,
         }
         self.law.change(**values)
+        if configuration.offload:
+            offload.plan_move(self.law, configuration.offload, self._commands.strokes)
         if self.learner and not predicting:
             self.law.put(self.law.state.correction, 0)

@@ -1,4 +1,4 @@
-"""The phase that reaches the telescope: frozen flow, boiling, and the wind's shake."""
+"""The phase that reaches the telescope: frozen flow, boiling, the wind's shake and vibrations."""
 
 from collections.abc import Callable, Iterator
 
@@ -31,12 +31,13 @@ class Sky:
         boiling = config.atmosphere.boiling
         boiled = boil(*self._window, config.atmosphere.lifetime * config.rate, config.seed)
         shake = self._wind_shake()
+        vibration = self._vibration()
         for frame in range(config.frames):
             time = frame / config.rate
             phase = np.sqrt(1 - boiling) * self._frozen.phase(time)
             if boiling:
                 phase += np.sqrt(boiling) * next(boiled)
-            yield phase + shake(time)
+            yield phase + shake(time) + vibration(time)
 
     def anisoplanatism(self, frame: int, sources: list[tuple[ArrayLike, float]]) -> list[Array]:
         """Return what each source, a direction and a height, sees beyond the phase on axis."""
@@ -63,8 +64,29 @@ class Sky:
         random = np.random.default_rng([config.seed, 3])
         size = telescope.shake * 2 * np.pi / SENSOR_WAVELENGTH / np.sqrt(wind.powers.sum())
         amplitudes = size * np.column_stack([wind.draw(random), wind.draw(random)])
+        planes = np.stack([self._mode("tilt"), self._mode("tip")], axis=-1)
+        return lambda time: planes @ (wind.basis(time) @ amplitudes)
+
+    def _vibration(self) -> Callable[[float], Array | float]:
+        """Return the sum of the telescope's lines as a function of time."""
+        if not (lines := self._config.telescope.vibrations):
+            return lambda _: 0.0
+        radians = 2 * np.pi / SENSOR_WAVELENGTH * np.sqrt(2)
+        shapes = np.stack([radians * line.rms * self._mode(line.mode) for line in lines], axis=-1)
+        starts = np.random.default_rng([self._config.seed, 9]).random(len(lines))
+        frequencies, drifts = np.transpose([(line.frequency, line.drift) for line in lines])
+
+        def at(time: float) -> Array:
+            cycles = starts + time * (frequencies + drifts * time / 2)
+            return np.asarray(shapes @ np.sin(2 * np.pi * cycles))
+
+        return at
+
+    def _mode(self, name: str) -> Array:
+        """Return tip, tilt or focus, with no mean and an RMS of 1 over the pupil."""
         lit = self._pupil.nodes
         area = self._pupil.areas[lit] / self._pupil.n_cells
-        planes = np.moveaxis(np.indices(lit.shape), 0, -1) - area @ np.argwhere(lit)
-        planes /= np.sqrt(area @ planes[lit] ** 2)
-        return lambda time: planes @ (wind.basis(time) @ amplitudes)
+        y, x = np.indices(lit.shape) - (area @ np.argwhere(lit))[:, None, None]
+        shape = {"tip": x, "tilt": y, "focus": x * x + y * y}[name]
+        shape = shape - area @ shape[lit]
+        return np.asarray(shape / np.sqrt(area @ shape[lit] ** 2))

@@ -1,0 +1,83 @@
+"""What the vibration canceller and the offload need of a law: the commands for given slopes."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from frim_gpu.control.estimator import Linear
+from frim_gpu.control.mirror_model import SlowCommands
+from frim_gpu.law.operators import Interaction, Offload, Operator, Operators
+from frim_gpu.law.resonators import LowModes
+from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import as_dense, scatter
+from frim_gpu.system.measurement import MeasurementModel
+
+_ROWS = 400  # Entries of the estimate that tell its low modes.
+_REFINEMENTS = 4
+_WEAKEST = 0.02  # Of the patterns that a slow mirror takes over, beside the strongest.
+
+
+def low_modes_of(law: Operators, model: MeasurementModel, estimate: Linear) -> LowModes:
+    """Return how a law reads and makes the tip, tilt and focus that every star sees."""
+    parts = []
+    for beam in model.beams:
+        gradients, points = beam.own_gradients(2)
+        x, y = points.T / (model.grid.sides.max() / 2)
+        parts.append(gradients @ np.column_stack([2 * x, 2 * y, math.sqrt(12) * (x * x + y * y)]))
+    slopes = np.vstack(parts)
+    reading = law.fitting.reading
+    shapes = np.column_stack([estimate(column) for column in slopes.T])
+    shapes = reading @ shapes if reading else shapes
+    rows = np.arange(len(shapes)) if reading else np.flatnonzero(model.grid.nodes)
+    rows = np.sort(np.random.default_rng(0).permutation(rows)[:_ROWS])
+    weights = np.linalg.pinv(np.column_stack([shapes[rows], np.ones(len(rows))]), rtol=0.01)[:-1]
+    return LowModes(rows, weights, _commands_for(law, estimate, slopes).T)
+
+
+def with_slow_commands(law: Operators, slow: SlowCommands, estimate: Linear) -> Operators:
+    """Return a law for the fast commands with the slow ones among them, which it never moves.
+
+    To the law, a slow command is the pattern of fast ones that has the same slopes.
+    """
+    patterns = _commands_for(law, estimate, as_dense(slow.slopes))
+    sizes = np.linalg.norm(patterns, axis=0)
+    if not sizes.any():
+        raise ValueError("the sensor sees nothing of the slow commands, so they can offload nothing")
+    sizes[sizes == 0] = 1
+    shares = np.linalg.pinv(patterns / sizes, rtol=_WEAKEST) / sizes[:, None]
+    is_slow = slow.time_constants > 0
+    fast = scatter(~is_slow)
+    chosen = as_dense(scatter(is_slow).T)
+
+    def taking_all(operator: Operator) -> Operator:
+        first, *later = operator.stages
+        wider = Operator(first.matrix @ fast.T, first.left, first.right @ fast.T)
+        return Operator.chain(wider.plus(first @ patterns, chosen), *later)
+
+    def giving_all(operator: Operator) -> Operator:
+        return replace(operator, matrix=fast @ operator.matrix, left=fast @ operator.left)
+
+    interaction = law.interaction
+    if interaction.on_surface:  # Only its part of low rank takes the commands.
+        d = interaction.operator
+        right = d.right @ fast.T + d.right @ patterns @ chosen
+        interaction = Interaction(replace(d, right=right), on_surface=True)
+    else:
+        interaction = Interaction(taking_all(interaction.operator))
+    fitting = law.fitting
+    fitting = replace(fitting, fit=giving_all(fitting.fit), shapes=taking_all(fitting.shapes))
+    projector = law.bias_projector
+    if projector and not projector.through_fit:
+        projector = replace(projector, operator=giving_all(projector.operator))
+    offload = Offload(is_slow, slow.time_constants[is_slow], patterns, shares)
+    return Operators(interaction, fitting, projector, law.dealiasing, offload=offload)
+
+
+def _commands_for(law: Operators, estimate: Linear, slopes: Array) -> Array:
+    """Return the (A, K) commands that take away some (Σ 2M, K) slopes, as far as any can."""
+    commands = np.zeros((law.fitting.fit.shape[0], slopes.shape[1]))
+    for own, wanted in zip(commands.T, slopes.T, strict=True):
+        for _ in range(_REFINEMENTS):
+            own += law.fitting.settled(estimate(wanted - law.modelled(own)))
+    return commands
