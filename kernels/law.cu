@@ -28,12 +28,12 @@ struct Law {
     const Settings* settings;
     Status* status;
     const T *limits, *trust, *lower, *upper, *envelope, *origin, *sizes, *taps;
-    T *commands, *output, *slopes, *pol_slopes, *cancelling, *phase;
+    T *commands, *output, *slopes, *pol_slopes, *phase;
     T *estimate, *held_ngs_slopes, *ngs_frames_left;
     T *safe_commands, *candidate, *bias, *gradient_mean, *gradient_size, *total;
     T *earlier_total, *aliasing, *surface;
     T *mirror, *trace, *samples, *planes, *carried, *correction, *features;
-    T *feedforward, *offloading, *own_commands, *oscillators, *cancelled;
+    T *feedforward, *offloading, *own_commands, *oscillators, *cancelled, *cancelling;
     T *target, *fitted, *offset, *lead;
     double *flags, *tuning, *history;  // In the host's memory.
     const int* mode_rows;

@@ -50,8 +50,6 @@ CHANGES = {
     "closed": (False, lambda x: not x.closed),
     "feedback": (False, lambda x: not x.law.configuration.interaction.matrix.size),
     "predict": (True, lambda x: x.law.state.features.size),
-    "vibration": (True, attrgetter("law.configuration.cancels")),
-    "offload": ("the last", attrgetter("law.configuration.offload")),
     "max_slope": (7.0, lambda x: (x.law.state.limits == 7).all()),
     "guard": (False, lambda x: np.isinf(x.law.state.settings).sum() == 2),
     "dense": (True, lambda x: "it was asked for" in str(x.registration)),
@@ -59,6 +57,11 @@ CHANGES = {
     "r0": (0.4, lambda x: x.reconstructor.r0 == 0.4),
     "outer_scale": (0.5, lambda x: x.reconstructor.measurement.variances[0] < 3),
     "noise": (4.0, lambda x: np.min(x.reconstructor.noise) > 2),
+    "vibration": (True, attrgetter("law.configuration.cancels")),
+    "offload": (
+        [50.0 * (k == 40) for k in range(MATRIX.shape[1])],
+        attrgetter("law.configuration.offload"),
+    ),
 }
 
 
@@ -69,6 +72,9 @@ def simulated(options, _):
         changes[f"mirror.{name}" if is_length else f"control.{name}"] = (
             RADIAN * value if is_length else value
         )
+    if "offload" in options:
+        count = build_plant(Config().replace(SMALL | {"mirror.rotation": 1.0})).n_commands
+        changes["control.offload"] = options["offload"][:count] + [0.0] * (count - MATRIX.shape[1])
     return build_controller("frim", build_plant(Config().replace(SMALL | changes)))
 
 
@@ -101,8 +107,8 @@ def test_each_option_takes_effect_under_its_one_name(build, tmp_path):
     assert CHANGES.keys() == OPTIONS | {"r0", "outer_scale", "noise"}
     plain = build({}, tmp_path)
     assert [name for name, (_, shows) in CHANGES.items() if shows(plain)] == []
-    # Some would hide the effect of others, so they go in three groups.
-    for names in (list(CHANGES)[k::3] for k in range(3)):
+    # Some would hide the effect of others, so they go in four groups.
+    for names in (list(CHANGES)[k::4] for k in range(4)):
         loop = build({name: CHANGES[name][0] for name in names}, tmp_path)
         assert [name for name in names if not CHANGES[name][1](loop)] == []
 

@@ -177,6 +177,14 @@ class Law:
             self.publish()
         return self.results.phase
 
+    def cancelled_modes(self) -> Array:
+        """Return the low modes that the last prepared frame's pseudo-open-loop slopes lack."""
+        if not self.configuration.cancels:
+            return np.zeros(MODES)
+        lag, fraction = divmod(self.settings["delay"], 1)
+        newer, older = self.history[(self.clock - int(lag) - np.array([1, 2])) % HISTORY, 0]
+        return np.nan_to_num(newer + fraction * (older - newer))
+
     def mirror_slopes(self) -> Array:
         """Return D c of the last frames, as far back as the delay, from the newest on."""
         depth = int(self.settings["delay"]) + 1

@@ -4,7 +4,9 @@ It is a loop around the law, which is not told of its commands. So the pseudo-op
 those of the sky less what has been cancelled, and the solver, the predictor and the automatic gain
 see the turbulence alone. A resonator integrates what the estimate still has at its own frequency,
 turned by the phase that the delay takes. This is adaptive feedforward cancellation, as in Bodson,
-Sacks and Khosla (IEEE Trans. Autom. Control 39, 1939). `control/supervision/vibration.py` tunes them.
+Sacks and Khosla (IEEE Trans. Autom. Control 39, 1939).
+
+`control/supervision/vibration.py` tunes them.
 """
 
 import math
@@ -24,7 +26,7 @@ HISTORY = 1024
 """The frames that are kept for the host."""
 
 FIELDS = 5
-"""Of a resonator's tuning: its pole and its gain, both complex, and the largest that it may grow."""
+"""Of a resonator's tuning: its pole and its gain, both complex, and the limit on its size."""
 
 
 class LowModes(NamedTuple):

@@ -69,11 +69,10 @@ class State(NamedTuple):
     sizes: Array  # Of a unit of each command, so that commands in different units can be summed.
     taps: Array
 
-    commands: Array  # These six are the `Results`, with the phase flat.
+    commands: Array  # These five are the `Results`, with the phase flat.
     output: Array
     slopes: Array
     pol_slopes: Array
-    cancelling: Array
     phase: Array
 
     estimate: Array  # What the mirror is fitted to. Without a reading, it is the phase itself.
@@ -100,8 +99,9 @@ class State(NamedTuple):
     feedforward: Array  # (2, A): an anchor that the commands decay to in place of 0, and a shift.
     offloading: Array  # The offload's part of those. With no canceller, it is the same array.
     own_commands: Array  # Those that the law knows of. With no canceller, they are all.
-    oscillators: Array  # These two are those of `resonate`.
+    oscillators: Array  # These three are those of `resonate`.
     cancelled: Array
+    cancelling: Array
 
     target: Array  # These four are scratch.
     fitted: Array
@@ -116,7 +116,6 @@ class Results(NamedTuple):
     output: Array  # The commands in the mirror's own units, if there is a `Conversion`,
     slopes: Array  # and the slopes in radians.
     pol_slopes: Array  # The pseudo-open-loop slopes.
-    cancelling: Array  # The tip, tilt and focus of vibration that the commands take away.
     phase: Array  # On its grid.
 
 
@@ -124,8 +123,7 @@ def result_lengths(configuration: Configuration) -> list[int]:
     """Return the length of each of the `Results`."""
     c = configuration
     (*_, factor, scale) = configuration.conversion
-    modes = len(c.low_modes.weights)
-    return [c.fit.shape[0], len(scale), len(factor), c.distant.shape[1], modes, math.prod(c.shape)]
+    return [c.fit.shape[0], len(scale), len(factor), c.distant.shape[1], math.prod(c.shape)]
 
 
 def split_results(block: Array, configuration: Configuration) -> Results:
@@ -153,6 +151,7 @@ def allocate(
         "feedforward": (2, count if c.cancels or c.offload else 0),
         "oscillators": (MODES, LINES, 2),
         "cancelled": (2, MODES),
+        "cancelling": (MODES,),
     }
     for length, names in (
         (count, "lower upper envelope origin sizes safe_commands candidate"),

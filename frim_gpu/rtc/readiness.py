@@ -29,6 +29,7 @@ def law_config(config: ServeConfig, needs: list[str], calibrations: Calibrations
     """
     if needs:
         idle = {"closed": False, "feedback": False, "predict": False, "gain": 1.0, "delay": 1.0}
+        idle |= {"vibration": False, "offload": []}
         control = config.control.model_copy(update=idle)
         output = OutputTable(kind="phase")
         return config.model_copy(update={"control": control, "output": output, "mirrors": []})

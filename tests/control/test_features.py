@@ -10,13 +10,14 @@ import frim_gpu as fg
 from frim_gpu.control.build import build_loop
 from frim_gpu.control.description import LoopDescription
 from frim_gpu.sensing import SensorSuite
+from tests.control.test_vibration import shaken
 from tests.test_project import table_rows
 from tests.tomography import field, sky
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 
 SENSOR = fg.ShackHartmann.annular(8, 0, 0.5)
-TABLE = [[cell.strip() for cell in row[:-1]] for row in table_rows("control.md") if len(row) == 7]
+TABLE = [[cell.strip() for cell in row[:-1]] for row in table_rows("control.md") if len(row) == 8]
 CELLS = [
     pytest.param(row[0], feature, cell, id=f"{row[0]}: {feature}")
     for row in TABLE[1:]
@@ -97,12 +98,23 @@ def nulls_a_static_aberration(row):
     return sizes[-1] < 0.7 * sizes[45]  # That is before the bias starts.
 
 
+def cancels_vibrations(row):
+    bench = bench_of(row)
+    lines = [("tip", 60, 2.0, 0), ("focus", 140, 0.5, 0)]
+    air = bench.turbulence(2000, waves=300)
+    moved = (a + b for a, b in zip(air, shaken(bench, lines, 2000), strict=True))
+    ours = bench.run(loop_of(row, vibration=True).step, *moved)[0]
+    calm = bench.run(loop_of(row).step, *air)[0]
+    return np.median((ours / calm)[-600:]) < 1.1  # The guard may hold a trial in either.
+
+
 FEATURES = {
     "Prediction": predicts,
     "One-pass step": takes_one_pass,
     "Gain over 1": takes_a_high_gain,
     "Automatic gain and delay": tunes_itself,
     "Bias integrator": nulls_a_static_aberration,
+    "Vibration": cancels_vibrations,
 }
 
 

@@ -406,7 +406,9 @@ def _predict(pinned: Any, team: int) -> None:
 
 
 @kernel
-def _integrate(pinned: Any, retained: float, gain: float, wanted: Array, biased: float, is_fed: bool) -> None:
+def _integrate(
+    pinned: Any, retained: float, gain: float, wanted: Array, biased: float, is_fed: bool
+) -> None:
     """Move the commands by retained × commands + gain × wanted + biased × bias, within limits."""
     s = unpin(pinned).state
     change = simd.zero(wanted) + s.settings[0].max_change

@@ -142,7 +142,9 @@ def with_modes(report: Registration, is_modal: Array) -> Registration:
     firsts = np.cumsum([len(mirror.alive) for mirror in report.mirrors[:-1]], dtype=int)
     parts = np.split(is_modal, np.flatnonzero(~is_modal)[firsts])
     mirrors = tuple(map(with_modes, report.mirrors, parts))
-    return replace(report, alive=whole.alive, centres=whole.centres, gains=whole.gains, mirrors=mirrors)
+    return replace(
+        report, alive=whole.alive, centres=whole.centres, gains=whole.gains, mirrors=mirrors
+    )
 
 
 def layouts_in(report: Registration) -> tuple[ActuatorLayout, ...]:

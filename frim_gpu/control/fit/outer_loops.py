@@ -41,11 +41,9 @@ def with_slow_commands(law: Operators, slow: SlowCommands, estimate: Linear) -> 
     To the law, a slow command is the pattern of fast ones that has the same slopes.
     """
     patterns = _commands_for(law, estimate, as_dense(slow.slopes))
-    sizes = np.linalg.norm(patterns, axis=0)
-    if not sizes.any():
-        raise ValueError("the sensor sees nothing of the slow commands, so they can offload nothing")
-    sizes[sizes == 0] = 1
-    shares = np.linalg.pinv(patterns / sizes, rtol=_WEAKEST) / sizes[:, None]
+    if not patterns.any():
+        raise ValueError("the sensor sees nothing of the slow commands")
+    shares = _shares(law.fitting.shapes, patterns)
     is_slow = slow.time_constants > 0
     fast = scatter(~is_slow)
     chosen = as_dense(scatter(is_slow).T)
@@ -72,6 +70,19 @@ def with_slow_commands(law: Operators, slow: SlowCommands, estimate: Linear) -> 
         projector = replace(projector, operator=giving_all(projector.operator))
     offload = Offload(is_slow, slow.time_constants[is_slow], patterns, shares)
     return Operators(interaction, fitting, projector, law.dealiasing, offload=offload)
+
+
+def _shares(shapes: Operator, patterns: Array) -> Array:
+    """Return the (K, A) fit of some patterns to the commands' surface, or else to the commands."""
+    surfaces = shapes @ patterns
+    if not surfaces.any():
+        return np.linalg.pinv(patterns, rtol=_WEAKEST)
+    is_lit = surfaces.any(axis=1)
+    surfaces[is_lit] -= surfaces[is_lit].mean(axis=0)
+    sizes = np.linalg.norm(surfaces, axis=0)
+    sizes[sizes == 0] = 1
+    inverse = np.linalg.pinv(surfaces / sizes, rtol=_WEAKEST) / sizes[:, None]
+    return shapes.transposed(inverse.T).T
 
 
 def _commands_for(law: Operators, estimate: Linear, slopes: Array) -> Array:

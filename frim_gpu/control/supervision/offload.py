@@ -1,4 +1,4 @@
-"""Handing the mean of the fast commands over to the slow ones, in moves that the sensor cannot see."""
+"""Handing the fast commands' mean over to the slow ones, in moves that the sensor cannot see."""
 
 import numpy as np
 

@@ -18,7 +18,7 @@ PERIOD = 96
 """The frames between two looks, each of which is at one mode."""
 
 _WINDOW = 512  # Frames.
-_LAG = 12  # The newest frames, which a GPU may not have reached.
+_LAG = 16  # The newest frames, which a GPU may not have reached.
 _BIN = 2 * math.pi / _WINDOW
 _LOWEST, _HIGHEST = 5, _WINDOW // 2 - 5  # Bins.
 _AROUND = 25  # Bins, whose median is the background.
@@ -28,7 +28,7 @@ _SAME = 2.5 * _BIN
 _NARROWEST = 0.01  # The rate of a resonator whose line is only just found.
 _FEEDTHROUGH = 0.4  # The most gain that a mode's resonators have together, far from their lines.
 _ROOM = 2.5  # The most that a resonator grows to, over the line that it started on.
-_HELPING = 0.7  # The most of that line's amplitude that may be left.
+_HELPING, _HARMFUL = 0.7, 1.2  # The most of that line that may be left: in the end, and at first.
 _SETTLING = 3  # Looks at a mode, until a window has only frames with the resonator at work.
 _LONGEST_WAIT = 64  # Looks.
 
@@ -45,7 +45,20 @@ class Line:
     clearance: float  # Its peak over the background.
     slot: int | None = None
     looks: int = 0  # Since it got its resonator, or lost it.
-    wait: int = 1  # The looks before it gets one.
+    failures: int = 0
+    proven: float = 0.0  # Its frequency when no resonator could have misled.
+
+    @property
+    def wait(self) -> int:
+        """The looks before it gets a resonator. Each round of three tries doubles them."""
+        if not self.failures:
+            return 1
+        return min(_SETTLING * 2 ** (self.failures // 3), _LONGEST_WAIT)
+
+    @property
+    def turn(self) -> complex:
+        """Each try turns the phase by a third, in case the mirror has more lag than is known."""
+        return cmath.exp(2j * math.pi * self.failures / 3)
 
 
 class VibrationTuner:
@@ -84,7 +97,8 @@ class VibrationTuner:
         for k, line in reversed(list(enumerate(lines))):
             if any(abs(line.frequency - other.frequency) < _SAME for other in lines[:k]):
                 del lines[k]
-        for peak in _peaks(whole, background):
+        is_recovering = any(line.failures and line.looks < _SETTLING for line in lines)
+        for peak in [] if is_recovering else _peaks(whole, background).tolist():
             if all(abs(peak * _BIN - line.frequency) > _SAME for line in lines):
                 lines.append(Line(*_measure(whole, background, peak)))
         free = [slot for slot in range(LINES) if slot not in taken]
@@ -101,7 +115,7 @@ class VibrationTuner:
         frames = np.arange(law.clock - _LAG - _WINDOW - lag - 2, law.clock - _LAG)
         cancelled, left = law.history[frames % HISTORY, :, mode].T
         left = left[lag + 1 :]
-        seen = (1 - fraction) * cancelled[1 : -lag] + fraction * cancelled[: -lag - 1]
+        seen = (1 - fraction) * cancelled[1:-lag] + fraction * cancelled[: -lag - 1]
         changes = np.diff([left, left + seen])
         is_known = np.isfinite(changes[1])
         if (share := is_known.mean()) < 0.5:
@@ -120,11 +134,10 @@ class VibrationTuner:
         fraction = self._delay % 1
         tuning = np.zeros((LINES, FIELDS))
         for line, rate in zip(lines, share * np.array(rates), strict=True):
-            back = cmath.exp(-1j * line.frequency)
-            # From the resonator's output, through the next commands, to the change that it is given.
-            response = back ** (1 + int(self._delay)) * (1 - fraction + fraction * back) * (1 - back)
-            pole = 1 / back
-            gain = 2 * rate / response
+            pole = cmath.exp(1j * line.frequency)
+            # From a resonator's output, through the next commands, to the change that it is given.
+            delay = pole ** -(1 + int(self._delay)) * (1 - fraction + fraction / pole)
+            gain = 2 * rate * line.turn / (delay * (1 - 1 / pole))
             tuning[line.slot] = pole.real, pole.imag, gain.real, gain.imag, _ROOM * line.amplitude
         return tuning
 
@@ -140,7 +153,8 @@ def _measure(power: Array, background: Array, peak: int) -> tuple[float, float, 
     """Return a line's frequency, its amplitude and its clearance."""
     before, top, after = np.sqrt(power[peak - 1 : peak + 2]).tolist()
     offset = 2 * (after - before) / (before + 2 * top + after or 1)  # Exact for Hann's taper.
-    return (peak + offset) * _BIN, _amplitude(power, peak), top**2 / (background[peak] or 1e-30)
+    clearance = top**2 / (float(background[peak]) or 1e-30)
+    return (peak + offset) * _BIN, _amplitude(power, peak), clearance
 
 
 def _amplitude(power: Array, peak: int) -> float:
@@ -150,19 +164,24 @@ def _amplitude(power: Array, peak: int) -> float:
 
 def _follow(line: Line, left: Array, whole: Array, background: Array) -> bool:
     """Take up a line's frequency, and judge its resonator. Return whether it is still there."""
+    line.looks += 1
+    if line.slot is None and line.failures and line.looks < _SETTLING:
+        return True  # The window still has frames with its resonator at work.
     near = min(max(round(line.frequency / _BIN), _LOWEST), _HIGHEST)
     peak = near - 1 + int(whole[near - 1 : near + 2].argmax())
-    frequency, amplitude, line.clearance = _measure(whole, background, peak)
-    line.looks += 1
-    if line.clearance < _LOST:
-        return False
-    line.frequency = frequency
+    frequency, amplitude, clearance = _measure(whole, background, peak)
+    most = _HELPING if line.looks >= _SETTLING else _HARMFUL
     if line.slot is None:
-        if line.looks >= min(_SETTLING, line.wait):
-            line.amplitude = amplitude
-    elif line.looks >= _SETTLING and _amplitude(left, peak) > _HELPING * line.amplitude:
+        line.amplitude = amplitude
+    elif _amplitude(left, peak) > most * line.amplitude:
         # A mirror that does not answer looks like a line that grows, so neither is followed.
         line.slot = None
         line.looks = 0
-        line.wait = min(max(2 * line.wait, _SETTLING), _LONGEST_WAIT)
-    return True
+        line.failures += 1
+        line.frequency = line.proven
+        return True
+    line.frequency = frequency
+    line.clearance = clearance
+    if line.slot is None or line.looks >= _SETTLING:
+        line.proven = frequency
+    return clearance >= _LOST
