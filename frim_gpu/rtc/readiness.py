@@ -28,8 +28,8 @@ def law_config(config: ServeConfig, needs: list[str], calibrations: Calibrations
     that is not stated is the one that was measured with the matrix.
     """
     if needs:
-        idle = {"closed": False, "feedback": False, "predict": False, "gain": 1.0, "delay": 1.0}
-        idle |= {"vibration": False, "offload": []}
+        unused = dict.fromkeys(("closed", "feedback", "predict", "vibration"), False)
+        idle = {**unused, "gain": 1.0, "delay": 1.0, "offload": []}
         control = config.control.model_copy(update=idle)
         output = OutputTable(kind="phase")
         return config.model_copy(update={"control": control, "output": output, "mirrors": []})

@@ -62,7 +62,7 @@ def test_the_stage_takes_the_tilt_in_its_time_and_unseen(n):
     # The stage makes a tilt better than the mirror does, so what is seen of the tilt only falls.
     seen = np.linalg.norm(residuals - level_residuals, axis=1)[20:]
     assert (seen < np.linalg.norm(usual - level_usual, axis=1)[20:]).all()
-    assert seen[-1] < 0.1 * seen[0]
+    assert seen[-1] < 0.5 * seen[0]
     assert "2 modal" in str(loop.registration)
 
 

@@ -116,12 +116,13 @@ class NumbaLaw(Law):
         products: Any = {n: p.address for n, p in zip(OPERATORS, self._products, strict=True)}
         kinds: Any = np.uint32, np.int32, dtype, dtype, dtype
         conversion = Conversion(*map(np.array, c.conversion, kinds))
+        low_kinds: Any = np.uint32, dtype, dtype
         frame = Frame(
             s._replace(settings=s.settings.view(SETTINGS), status=s.status.view(STATUS)),
             self.flags,
             self.tuning,
             self.history,
-            LowModes(*map(np.ascontiguousarray, c.low_modes, (np.uint32, dtype, dtype))),
+            LowModes(*map(np.ascontiguousarray, c.low_modes, low_kinds)),
             outcome,
             layers,
             s.phase.reshape(-1, c.shape[-1]),

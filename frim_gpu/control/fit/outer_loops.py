@@ -38,9 +38,11 @@ def low_modes_of(law: Operators, model: MeasurementModel, estimate: Linear) -> L
 def with_slow_commands(law: Operators, slow: SlowCommands, estimate: Linear) -> Operators:
     """Return a law for the fast commands with the slow ones among them, which it never moves.
 
-    To the law, a slow command is the pattern of fast ones that has the same slopes.
+    To the fit, a slow command is the pattern of fast ones that the law would answer it with. D has
+    its true slopes, so the estimate is the same wherever the mean lies.
     """
-    patterns = _commands_for(law, estimate, as_dense(slow.slopes))
+    slopes = as_dense(slow.slopes)
+    patterns = np.column_stack([law.fitting.settled(estimate(column)) for column in slopes.T])
     if not patterns.any():
         raise ValueError("the sensor sees nothing of the slow commands")
     shares = _shares(law.fitting.shapes, patterns)
@@ -48,23 +50,24 @@ def with_slow_commands(law: Operators, slow: SlowCommands, estimate: Linear) -> 
     fast = scatter(~is_slow)
     chosen = as_dense(scatter(is_slow).T)
 
-    def taking_all(operator: Operator) -> Operator:
-        first, *later = operator.stages
-        wider = Operator(first.matrix @ fast.T, first.left, first.right @ fast.T)
-        return Operator.chain(wider.plus(first @ patterns, chosen), *later)
+    def taking_all(operator: Operator, columns: Array) -> Operator:
+        wider = Operator(operator.matrix @ fast.T, operator.left, operator.right @ fast.T)
+        return wider.plus(columns, chosen)
 
     def giving_all(operator: Operator) -> Operator:
         return replace(operator, matrix=fast @ operator.matrix, left=fast @ operator.left)
 
-    interaction = law.interaction
-    if interaction.on_surface:  # Only its part of low rank takes the commands.
-        d = interaction.operator
-        right = d.right @ fast.T + d.right @ patterns @ chosen
-        interaction = Interaction(replace(d, right=right), on_surface=True)
-    else:
-        interaction = Interaction(taking_all(interaction.operator))
     fitting = law.fitting
-    fitting = replace(fitting, fit=giving_all(fitting.fit), shapes=taking_all(fitting.shapes))
+    d = law.interaction.operator
+    if law.interaction.on_surface:  # Only its part of low rank takes the commands.
+        rest = slopes - d.matrix @ (fitting.shapes @ patterns)
+        d = replace(d, right=d.right @ fast.T).plus(rest, chosen)
+    else:
+        d = taking_all(d, slopes)
+    interaction = replace(law.interaction, operator=d)
+    first, *later = fitting.shapes.stages
+    shapes = Operator.chain(taking_all(first, first @ patterns), *later)
+    fitting = replace(fitting, fit=giving_all(fitting.fit), shapes=shapes)
     projector = law.bias_projector
     if projector and not projector.through_fit:
         projector = replace(projector, operator=giving_all(projector.operator))
