@@ -16,6 +16,7 @@ _COMMANDS = {
     "reconstruct": "turn a file of slopes into phases",
     "simulate": "close the loop on a simulated telescope",
     "calibrate": "estimate the noise and r0 from a file of slopes",
+    "report": "sum up a recorded run, in figures or on one page",
     "serve": "run the real-time controller on shared-memory streams",
     "ctl": "calibrate and drive a running serve",
     "watch": "show a running serve in a window",

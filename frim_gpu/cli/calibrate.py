@@ -15,6 +15,7 @@ from frim_gpu.support import checks, plots
 from frim_gpu.support.checks import Array
 from frim_gpu.telemetry import modal
 from frim_gpu.telemetry.dataset import Dataset
+from frim_gpu.telemetry.night.log import without_unsound_frames
 from frim_gpu.temporal import fit_power_law
 from frim_gpu.temporal.power_law import MAX_SAMPLES, MIN_SAMPLES
 from frim_gpu.zernike import fit_zernikes
@@ -41,6 +42,7 @@ def run(args: argparse.Namespace) -> None:
     inputs.protect(args, [args.plot])
     with ExitStack() as stack:
         dataset = inputs.load(args, stack)
+        dataset = without_unsound_frames(dataset)
         inputs.advise(dataset)
         calibration = calibrate_stream(dataset.sensor, dataset.read, dataset.frames.count)
         summary: dict[str, Any] = {
@@ -71,6 +73,7 @@ def run(args: argparse.Namespace) -> None:
             series = modal.series(dataset, modes[-1])
             fit = fit_power_law(times, series)
             summary["temporal"] = {"noll": noll, "circle": circle._asdict(), **asdict(fit)}
+            summary["temporal"]["lines"] = [line._asdict() for line in fit.lines]
             if figure is not None:
                 modal.draw(figure, times, series, fit, f"Z{noll}")
     print(json.dumps(summary, indent=2) if args.json else "\n".join([*notes, _text(summary)]))
@@ -97,4 +100,6 @@ def _text(summary: dict[str, Any]) -> str:
     if fit := summary.get("temporal"):
         law = f"{fit['amplitude']:.3g} f^-{fit['index']:.2f} rad^2/Hz"
         lines.append(f"Z{fit['noll']}: {law}, plus white noise of {fit['noise']:.3g} rad")
+        for line in fit["lines"]:
+            lines.append(f"and a vibration at {line['frequency']:.1f} Hz of {line['rms']:.3g} rad")
     return "\n".join(lines)

@@ -319,6 +319,11 @@ class PseudoOpenLoop:
         return self.supervisor.knows_delay
 
     @property
+    def is_under_test(self) -> bool:
+        """Whether the guard has taken the mirror, to find the cause of an alarm. For `serve`."""
+        return self.supervisor.is_checking
+
+    @property
     def law(self) -> Law:
         """The back end's frame, with its state and its results. It is not public."""
         return self.supervisor.law

@@ -11,6 +11,7 @@ from frim_gpu.formats.contents import Stored
 from frim_gpu.formats.fits import BLOCK, SIGNATURE, open_fits, open_image
 from frim_gpu.formats.frames import Frames
 from frim_gpu.grid import check_grid
+from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 
 _NULL = -32768  # A frame number that is not known.
@@ -83,6 +84,18 @@ class AotSensor:
         stored = self.image(self._row["SUBAPERTURE_MASK"])
         check_grid(stored.shape)
         return stored.read()
+
+    def pitch(self) -> float | None:
+        """Return the subapertures' size in metres, which only our own exports state."""
+        name = self._row["SUBAPERTURE_MASK"]
+        stated = self._hdu(name).header.get("PITCH") if name else None
+        is_ours = stated is not None and "FRIMVERS" in self._hdu(name).header
+        return checks.length("its PITCH", stated) if is_ours else None
+
+    def wavelength(self) -> float | None:
+        """Return the sensor's, in metres, if it is stated."""
+        stated = float(self._row.get("WAVELENGTH", 0))
+        return stated if stated > 0 else None
 
     def frames(self, n_valid: int) -> Frames:
         """Return the slopes as they were measured."""

@@ -25,6 +25,8 @@ class Frames:
     times: Callable[[], Array | None] = field(default=lambda: None)  # In seconds, if known.
     numbers: Callable[[], Array | None] = field(default=lambda: None)  # Of the frames, if known.
     weights: Callable[[int, int], Array | None] = field(default=lambda *_: None)  # As `read` does.
+    first: int = 0  # The file's frames that come before these.
+    is_residual: bool = False  # Whether a closed loop's mirror could not be taken out of them.
 
 
 class ShapeError(ValueError):

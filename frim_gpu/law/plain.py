@@ -23,6 +23,7 @@ Nothing here is checked. A frame is *held* when it had no usable slope.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -177,13 +178,13 @@ class Law:
             self.publish()
         return self.results.phase
 
-    def cancelled_modes(self) -> Array:
-        """Return the low modes that the last prepared frame's pseudo-open-loop slopes lack."""
-        if not self.configuration.cancels:
-            return np.zeros(MODES)
-        lag, fraction = divmod(self.settings["delay"], 1)
-        newer, older = self.history[(self.clock - int(lag) - np.array([1, 2])) % HISTORY, 0]
-        return np.nan_to_num(newer + fraction * (older - newer))
+    def copy_sky_slopes(self, out: Array) -> None:
+        """Copy the last prepared frame's pseudo-open-loop slopes, with any cancelled vibration."""
+        out[:] = self.results.pol_slopes
+        if self.configuration.cancels:
+            lag, fraction = divmod(self.settings["delay"], 1)
+            newer, older = self.history[(self.clock - int(lag) - np.array([1, 2])) % HISTORY, 0]
+            out += self._cancelled_slopes @ np.nan_to_num(newer + fraction * (older - newer))
 
     def mirror_slopes(self) -> Array:
         """Return D c of the last frames, as far back as the delay, from the newest on."""
@@ -254,6 +255,10 @@ class Law:
 
     def _host_zeros(self, length: int) -> Array:
         return np.zeros(length)
+
+    @cached_property
+    def _cancelled_slopes(self) -> Array:
+        return self.configuration.slopes_of(self.configuration.low_modes.commands.T)
 
     @property
     def _settings(self) -> Any:

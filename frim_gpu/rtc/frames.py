@@ -54,6 +54,11 @@ class HostFrame:
         for feed in self._feeds:
             feed.remember()
 
+    def copy_weights(self, out: Array) -> None:
+        """Copy those of the last frame to the host."""
+        weights = self._weights()
+        out[:] = 1 if weights is None else weights
+
     def _compile(self, feed: Feed) -> None:
         """A camera may come with any type of pixel, and must not wait then."""
         assert feed.centroider
@@ -120,6 +125,10 @@ class GpuFrame(HostFrame):
                 feed.remember()
             elif feed.is_new:
                 self._last_images[feed][:] = feed.image.data.cast("B")
+
+    def copy_weights(self, out: Array) -> None:
+        with self._device as stream:
+            out[:] = self._weights().get(stream=stream)
 
     def _compile(self, feed: Feed) -> None:
         super()._compile(feed)

@@ -1,12 +1,11 @@
 """The real-time loop. Its thread only reads, computes, writes and counts."""
 
 import time
-from pathlib import Path
 
 from frim_gpu.rtc.health import LOCKED, STALLED, WAITING, Health
 from frim_gpu.rtc.joining import Joined
-from frim_gpu.rtc.pipeline import Pipeline
-from frim_gpu.rtc.recorder import Recorder
+from frim_gpu.rtc.pipeline import FrameKind, Pipeline
+from frim_gpu.rtc.recording import PipelineRecorder
 from frim_gpu.rtc.streams import Input, Outputs
 from frim_gpu.rtc.tasks import Tasks, Tick
 
@@ -20,7 +19,7 @@ class RealTimeLoop:
     Attributes
     ----------
     source : Input or Joined
-    recorder : Recorder or None
+    recorder : PipelineRecorder or None
     is_stopping, must_reconnect : bool
         For another thread, or a signal handler, to set.
     """
@@ -35,9 +34,10 @@ class RealTimeLoop:
         self.source: Input | Joined = self._inputs[0]
         if len(self._inputs) > 1:
             self.source = Joined(self._inputs, _weights(pipeline), settings.spin, settings.join)
-        self.recorder: Recorder | None = None
+        self.recorder: PipelineRecorder | None = None
         self.is_stopping = False
         self.must_reconnect = False
+        self._kind = FrameKind.SOUND
 
     def connect(self, output: Outputs) -> None:
         """Attach to the mirrors' streams, and start from what they hold."""
@@ -63,7 +63,9 @@ class RealTimeLoop:
                 self.pipeline.mirror.hold(home)
                 self._move_alone(output, _LAST_STEPS)
 
-    def take_over(self, pipeline: Pipeline, health: Health, recorder: Recorder | None) -> None:
+    def take_over(
+        self, pipeline: Pipeline, health: Health, recorder: PipelineRecorder | None
+    ) -> None:
         """Go on with another pipeline. Call it between two frames."""
         pipeline.succeed(self.pipeline)
         for source, feed in zip(self._inputs, pipeline.feeds, strict=True):
@@ -75,23 +77,21 @@ class RealTimeLoop:
         self.health = health
         self.recorder = recorder
 
-    def record(self, recorder: Recorder) -> bool:
+    def record(self, recorder: PipelineRecorder) -> bool:
         """Add the last frame to a recording, and return whether there was room."""
-        pipeline = self.pipeline
-        slopes = pipeline.slopes, pipeline.controller.open_loop_slopes
-        return recorder.add(self.source.count, self.source.time, *slopes, pipeline.output)
+        return recorder.record(self.pipeline, self._kind, self.source.count, self.source.time)
 
     def _answer(self, output: Outputs) -> None:
         pipeline = self.pipeline
         source = self.source
-        kind = pipeline.process(source.skipped, source.present)
+        self._kind = pipeline.process(source.skipped, source.present)
         # Taking frames that the mirror cannot answer would wind the commands up.
         while (published := output.write(source.frame_id)) is None:
             self.health.trouble = LOCKED
             if self.is_stopping:
                 return
         pipeline.prepare()
-        self.health.count(kind, source.skipped, published - source.time)
+        self.health.count(self._kind, source.skipped, published - source.time)
         if self.recorder is not None:
             self.record(self.recorder)
         if self.tasks.pending:
@@ -118,21 +118,6 @@ class RealTimeLoop:
                 mirror.is_moving = True
                 return
             time.sleep(_MOVING)
-
-
-def recorder_for(pipeline: Pipeline, path: Path) -> Recorder:
-    """Start a recording of a pipeline's frames."""
-    shapes = list(pipeline.shapes.values())
-    shape = shapes[0] if len(shapes) == 1 else pipeline.output.shape
-    return Recorder(path, [feed.sensor for feed in pipeline.feeds], shape)
-
-
-def standing_recorder(pipeline: Pipeline) -> Recorder | None:
-    """Start the recording that a pipeline's file asks for, once there are slopes."""
-    name = pipeline.config.loop.record
-    if not name or any(feed.is_bare for feed in pipeline.feeds):
-        return None
-    return recorder_for(pipeline, pipeline.folder / name)
 
 
 def _weights(pipeline: Pipeline) -> list[int]:

@@ -4,11 +4,11 @@ import logging
 import threading
 from itertools import count
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
-from frim_gpu.formats import recording
-from frim_gpu.lenslet_array import Lenslets
+from frim_gpu.formats.recording import Header
 from frim_gpu.support.checks import Array
 
 _RING_BYTES, _RING_FRAMES = 2**26, 4096
@@ -26,31 +26,31 @@ class Recorder:
         Frames. One is dropped when the disk has fallen a whole ring behind, or has failed.
     """
 
-    def __init__(self, path: Path, sensors: list[Lenslets], shape: tuple[int, ...]) -> None:
+    def __init__(self, path: Path, header: Header) -> None:
         names = (path.with_stem(f"{path.stem}-{k}") if k else path for k in count())
         self.path = next(name for name in names if not name.exists())
         self._file = self.path.open("xb", buffering=0)
-        self._file.write(recording.header(sensors, shape))
-        record = recording.record_type(sum(s.n_slopes for s in sensors), int(np.prod(shape)))
+        for piece in header.pieces():
+            self._write(piece)
+        record = header.record
         self._ring = np.empty(np.clip(_RING_BYTES // record.itemsize, 2, _RING_FRAMES), record)
         self._ring.view(np.uint8).fill(0)  # Fault the pages in now.
-        self._columns = [self._ring[name] for name in record.names or ()]
         self._taken = self.written = self.dropped = 0
         self.error: OSError | None = None
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._drain, name="recorder", daemon=True)
         self._thread.start()
 
-    def add(self, *fields: float | Array) -> bool:
-        """Queue one frame, if there is room: the fields of `recording.record_type`, in order."""
+    def next_row(self) -> np.void | None:
+        """Return the record for a frame to fill, or drop that frame if there is no room."""
         if self._taken - self.written >= len(self._ring):
             self.dropped += 1
-            return False
-        slot = self._taken % len(self._ring)
-        for column, value in zip(self._columns, fields, strict=True):
-            column[slot] = value
+            return None
+        return cast(np.void, self._ring[self._taken % len(self._ring)])
+
+    def queue_row(self) -> None:
+        """Hand that record to the thread."""
         self._taken += 1
-        return True
 
     def close(self) -> None:
         """Write what is queued, unless the disk hangs."""
@@ -72,7 +72,9 @@ class Recorder:
         while self.written < self._taken:
             start = self.written % len(self._ring)
             frames = self._ring[start : start + self._taken - self.written]
-            pending = frames.view(np.uint8)
-            while pending.size:
-                pending = pending[self._file.write(pending.data) :]
+            self._write(frames.view(np.uint8))
             self.written += len(frames)
+
+    def _write(self, pending: Array) -> None:
+        while pending.size:
+            pending = pending[self._file.write(pending.data) :]

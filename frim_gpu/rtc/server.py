@@ -10,8 +10,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from frim_gpu.rtc.loop import RealTimeLoop, standing_recorder
+from frim_gpu.rtc.loop import RealTimeLoop
 from frim_gpu.rtc.pipeline import Pipeline
+from frim_gpu.rtc.recording import standing_recorder
 from frim_gpu.rtc.remote.listener import Listener
 from frim_gpu.rtc.remote.operations import Lighting, Operations, as_it_is
 from frim_gpu.rtc.remote.session import Session

@@ -16,20 +16,25 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def new_figure(width: float, height: float) -> "Figure":
+    """Return one, sized in inches."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise ImportError("plots need Matplotlib: install frim-gpu's 'plot' extra") from error
+    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+
+
 @contextmanager
 def figure(path: PathLike, width: float, height: float) -> Iterator["Figure"]:
     """Yield a figure, sized in inches, and save it if the block succeeds.
 
     A bad path or a missing Matplotlib shows on entry, so enter before a long computation.
     """
-    try:
-        from matplotlib.figure import Figure
-    except ImportError as error:
-        raise ImportError("plots need Matplotlib: install frim-gpu's 'plot' extra") from error
+    canvas = new_figure(width, height)
     kind = Path(path).suffix.lower()
     checks.choice("a plot's file type", kind, (".png", ".pdf", ".svg", ".jpg"))
     with atomic_write(path) as file:
-        canvas = Figure(figsize=(width, height), dpi=110, layout="constrained")
         yield canvas
         canvas.savefig(file, format=kind[1:])
 

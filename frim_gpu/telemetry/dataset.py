@@ -28,6 +28,7 @@ from frim_gpu.formats.lenslets import read_lenslets
 from frim_gpu.formats.markers import without_markers
 from frim_gpu.formats.names import Role, listing
 from frim_gpu.formats.opening import naming, open_file, spool, starts_with
+from frim_gpu.formats.recording import RecordingFile
 from frim_gpu.formats.slopes import Slopes, find_slopes, to_frames
 from frim_gpu.formats.stated_units import factor
 from frim_gpu.formats.times import own_numbers, own_times
@@ -55,6 +56,8 @@ class Dataset:
     pitch_known: bool
     notes: list[str]  # What was taken from the file, or assumed, for the user to check.
     images: SavedImages | None = None  # If the slopes are measured in a camera's images.
+    recording: RecordingFile | None = None  # If they are from one.
+    wavelength: float | None = None  # That the user or the file states.
 
     def spans(self) -> Iterator[tuple[int, int]]:
         """Yield the start and the stop of a bounded number of frames at a time."""
@@ -89,6 +92,8 @@ class _Found(NamedTuple):
     notes: tuple[str, ...] = ()
     images: SavedImages | None = None
     lenslets: Lenslets | None = None  # At any pitch, if the mask does not tell all of them.
+    recording: RecordingFile | None = None
+    wavelength: float | None = None
 
 
 class _NoMaskError(ValueError):
@@ -152,8 +157,11 @@ class Source:
             layout = layout if self.layout_given else source.named or layout
             convention = replace(convention, layout=layout)
         convention = self._in_unit(convention, frames.unit, pitch, notes)
-        known = pitch is not None
-        return Dataset(self.path, frames, mask, sensor, convention, known, notes, source.images)
+        dataset = Dataset(self.path, frames, mask, sensor, convention, pitch is not None, notes)
+        wavelength = self.wavelength or source.wavelength
+        return replace(
+            dataset, images=source.images, recording=source.recording, wavelength=wavelength
+        )
 
     def _in_unit(
         self, convention: Convention, stated: str | None, pitch: float | None, notes: list[str]
@@ -195,10 +203,7 @@ class Source:
             if (recorded or aot) and isinstance(file, gzip.GzipFile):
                 file = fits.unpack(file, stack) if aot else spool(stack, file)
             if recorded:
-                sensor, frames = recording.open_recording(file, self.open_loop, self.sensor)
-                note = f"slopes: the {'open-loop' if self.open_loop else 'measured'} ones"
-                frames = without_markers(frames, self.markers)
-                return _Found(frames, sensor.slots, sensor.pitch, notes=(note,), lenslets=sensor)
+                return self._recorded(RecordingFile(file))
             if aot:
                 telemetry = AotSensor(file, stack, self.sensor)
                 mask = telemetry.mask() if mask is None else mask
@@ -206,7 +211,9 @@ class Source:
                 if self.open_loop:
                     frames = open_loop(telemetry, frames, self.delay, self.mirror_sign)
                 report(self.path, telemetry.unapplied())
-                return _Found(frames, mask, notes=(f"slopes: those of sensor {telemetry.name!r}",))
+                notes = (f"slopes: those of sensor {telemetry.name!r}",)
+                found = _Found(frames, mask, telemetry.pitch(), notes=notes)
+                return found._replace(wavelength=telemetry.wavelength())
         if self.delay is not None:
             raise ValueError(f"--delay is for AOT telemetry, and {self.path} is not")
         contents = self._contents(self.path, file, mask, stack)
@@ -224,6 +231,15 @@ class Source:
             measured.frames, times=times, numbers=partial(own_numbers, contents, count)
         )
         return measured._replace(frames=frames)
+
+    def _recorded(self, file: RecordingFile) -> _Found:
+        number = file.sensor_number(self.sensor)
+        sensor = file.header.sensors[number]
+        frames = without_markers(file.frames(number, self.open_loop), self.markers)
+        note = f"slopes: the {'open-loop' if self.open_loop else 'measured'} ones"
+        found = _Found(frames, sensor.slots, sensor.pitch, notes=(note,), lenslets=sensor)
+        wavelength = file.header.settings.get("sensor.wavelength")
+        return found._replace(recording=file, wavelength=wavelength)
 
     def _contents(
         self, path: PathLike, file: IO[bytes], mask: Array | None, stack: ExitStack

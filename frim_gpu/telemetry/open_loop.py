@@ -35,6 +35,7 @@ def open_loop(sensor: AotSensor, frames: Frames, delay: float | None, sign: str)
         if absent := [name for name, present in known.items() if not present]:
             fault = f"loop {loop['UID']!r} is closed but has no {absent[0]}"
             warnings.warn(f"{fault}: the slopes are residuals of it", stacklevel=1)
+            frames = replace(frames, is_residual=True)
         elif frames.count:
             try:
                 term, covered = _mirror_term(sensor, loop, float(lag))
@@ -72,9 +73,8 @@ def open_loop(sensor: AotSensor, frames: Frames, delay: float | None, sign: str)
         None if series is None else series[first:stop]
         for series in (frames.times(), frames.numbers())
     )
-    return replace(
-        frames, read=read, count=stop - first, times=lambda: times, numbers=lambda: numbers
-    )
+    timed = replace(frames, times=lambda: times, numbers=lambda: numbers)
+    return replace(timed, read=read, count=stop - first, first=first)
 
 
 def _modal(loop: dict[str, Any]) -> bool:

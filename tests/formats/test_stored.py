@@ -87,6 +87,15 @@ def test_recording_version_3(cli):
     assert (sensor.centres.tolist(), sensor.pitch) == ([[1, 2], [1.5, 2]], 0.5)
     assert sensor.shape == "hexagon"
     assert recording.frames["open_loop_slopes"].tolist() == [[1, 1, 0, 0]]
+    (frame,) = recording.frames
+    assert frame.item()[:10] == (7, 2.5, 0.5, 0.25, 2, -1, 3, 4, 0.125, 0.5)
+    assert (*frame["noise"], *frame["flux"], frame["predicting"]) == (0.75, 900, True)
+    assert (frame["state"], frame["notice"]) == (b"closed", b"slope 3 is dead")
+    assert [*frame["slopes"], *frame["output"]] == [4, 3, 2, 1, 0.25, -0.5]
+    assert frame["weights"].tolist() == [1, 2, 1, 2]
+    assert recording.settings == {"control.gain": "auto", "output.stroke": np.inf}
+    assert recording.calibrations == {"flat": "flat-1.fits"}
+    assert recording.arrays["interaction"].tolist() == [[0, 1], [2, 3], [4, 5], [6, 7]]
     cli("reconstruct --backend numpy -o a.npy", DATA / "recording-v3.rec")
     assert sensor.slopes(np.load("a.npy")[0]) == pytest.approx([1, 1, 0, 0], abs=0.01)
 

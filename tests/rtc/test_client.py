@@ -14,6 +14,7 @@ import frim_gpu as fg
 from bench.live import DELAY, LiveBench, PlantOptics, stream_name
 from frim_gpu.rtc import connect
 from frim_gpu.rtc.remote import protocol
+from frim_gpu.telemetry import read_recording
 from tests.rtc.rig import until
 
 pytestmark = pytest.mark.slow
@@ -165,6 +166,24 @@ def test_live_settings_take_effect_with_no_jump(bench):
     assert rtc.record(20).frames["slopes"].mean() == pytest.approx(-2, abs=0.05)
     rtc.take_reference()
     assert rtc.record(20).frames["slopes"].mean() == pytest.approx(0, abs=0.05)
+
+
+def test_a_standing_recording_goes_on_in_a_new_file_with_each_calibration(bare):
+    bare.kill()
+    bare.path.write_text(bare.path.read_text() + "loop.record = 'night.rec'\n")
+    rtc = bare.start()
+    matrix = rtc.measure_interaction()
+    rtc.update(closed=True, gain=0.4)
+    bare.wait(20)
+    bare.serve.terminate()
+    bare.serve.wait()
+    first, second = (read_recording(bare.path.with_name(f"night{k}.rec")) for k in ("", "-1"))
+    assert set(first.frames["state"]) == {b"open", b"measuring"}
+    assert "interaction" not in first.arrays
+    assert (second.frames[-1]["state"], second.frames[-1]["gain"]) == (b"closed", np.float32(0.4))
+    assert second.calibrations["interaction"].endswith(".fits")
+    sizes = np.linalg.norm(second.arrays["interaction"]), 2 * np.linalg.norm(matrix)
+    assert sizes[0] == pytest.approx(sizes[1], rel=0.05)
 
 
 def test_stuck_garbled_and_second_clients_harm_nobody(bare):

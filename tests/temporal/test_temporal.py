@@ -105,3 +105,17 @@ def test_a_known_spectrum_is_recovered_despite_gaps(index, knee):
 def test_bad_series_are_named(times, values, message):
     with pytest.raises(ValueError, match=message):
         fit_power_law(times, values)
+
+
+@pytest.mark.parametrize("lost", [0, 0.05])
+def test_lines_are_named_and_do_not_bend_the_law(lost):
+    random = np.random.default_rng(4)
+    times = np.arange(4000) / 1000
+    quiet = 0.03 * random.normal(size=4000).cumsum() + random.normal(0, 0.1, 4000)
+    quiet[random.random(4000) < lost] = np.nan
+    waves = np.sin(2 * np.pi * np.outer(times, [50.3, 180.0]))
+    plain = fit_power_law(times, quiet)
+    shaken = fit_power_law(times, quiet + waves @ [1.5, 0.3] * np.sqrt(2))
+    assert plain.lines == ()
+    assert np.array(shaken.lines) == pytest.approx(np.array([[50.3, 1.5], [180, 0.3]]), rel=0.05)
+    assert shaken.spectrum([3, 20, 300]) == pytest.approx(plain.spectrum([3, 20, 300]), rel=0.15)

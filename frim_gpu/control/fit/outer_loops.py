@@ -7,7 +7,7 @@ import numpy as np
 
 from frim_gpu.control.estimator import Linear
 from frim_gpu.control.mirror_model import SlowCommands
-from frim_gpu.law.operators import Interaction, Offload, Operator, Operators
+from frim_gpu.law.operators import Offload, Operator, Operators
 from frim_gpu.law.resonators import LowModes
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import as_dense, scatter

@@ -105,6 +105,11 @@ class Supervisor:
         """Whether it was given, or has been found."""
         return self.settings.delay != "auto" or self._known
 
+    @property
+    def is_checking(self) -> bool:
+        """Whether the guard is looking for the cause of an alarm."""
+        return self._commands.check is not None
+
     def attach(self, law: Law) -> None:
         """Take up a law. A later one is for the same commands."""
         self.law = law

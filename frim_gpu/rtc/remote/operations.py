@@ -14,8 +14,8 @@ from frim_gpu.rtc import calibrations
 from frim_gpu.rtc.calibrations import DARK, FLAT, INTERACTION, REFERENCE, SLOPES
 from frim_gpu.rtc.config import LIVE, require_live
 from frim_gpu.rtc.health import STALLED, WAITING
-from frim_gpu.rtc.loop import recorder_for
 from frim_gpu.rtc.pipeline import Offset, Pipeline
+from frim_gpu.rtc.recording import PipelineRecorder
 from frim_gpu.rtc.remote import images, interaction, measuring, offsets, views
 from frim_gpu.rtc.remote.listener import Caller
 from frim_gpu.rtc.remote.protocol import Message
@@ -86,7 +86,7 @@ class Operations:
                     raise ValueError("another reference has changed the sensor's mask")
                 done += self._loop.record(recorder)
 
-        with closing(recorder_for(pipeline, Path(path))) as recorder:
+        with closing(PipelineRecorder(pipeline, Path(path))) as recorder:
             self._loop.tasks.run(steps(), caller.look)
         if recorder.written < frames:
             raise ValueError(f"only {recorder.written} frames were written: {recorder.error}")

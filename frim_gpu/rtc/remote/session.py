@@ -13,8 +13,9 @@ from frim_gpu.formats.calibration import SavedCalibration
 from frim_gpu.rtc.calibrations import Calibrations
 from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.health import Health
-from frim_gpu.rtc.loop import RealTimeLoop, standing_recorder
+from frim_gpu.rtc.loop import RealTimeLoop
 from frim_gpu.rtc.pipeline import Pipeline
+from frim_gpu.rtc.recording import standing_recorder
 from frim_gpu.rtc.watcher import BusyError
 
 _PATIENCE = 0.3  # Seconds to wait for a brief change that is under way.
@@ -43,6 +44,7 @@ class Session:
         self.busy = operation
         try:
             yield
+            self._follow_calibrations()
         finally:
             self.busy = None
             self._lock.release()
@@ -92,12 +94,24 @@ class Session:
         if successor.shapes != loop.pipeline.shapes:
             raise ValueError("the number of commands would change, so serve must start again")
         old = loop.recorder
-        is_same = old and successor.has_sensors_of(loop.pipeline)
-        recorder = old if is_same else standing_recorder(successor)
-        loop.tasks.call(
-            partial(loop.take_over, successor, Health(successor, loop.health), recorder)
-        )
-        if recorder and not is_same:
-            logger.info("recording to %s", recorder.path)
-        if old and not is_same:
+        kept = old if successor.has_sensors_of(loop.pipeline) else None
+        loop.tasks.call(partial(loop.take_over, successor, Health(successor, loop.health), kept))
+        if old and not kept:
             old.close()
+
+    def _follow_calibrations(self) -> None:
+        """A recording names one set of calibrations, so another set starts the next file."""
+        loop = self.loop
+        old = loop.recorder
+        if old and old.has_calibrations_of(loop.pipeline):
+            return
+        try:
+            new = standing_recorder(loop.pipeline)
+        except OSError as error:
+            logger.warning("the next recording could not start, and the loop goes on: %s", error)
+            return
+        if new:
+            loop.tasks.call(partial(setattr, loop, "recorder", new))
+            logger.info("recording to %s", new.path)
+            if old:
+                old.close()
