@@ -53,15 +53,19 @@ def resonate(
     `cancelled` has what the present ones are, and then the last estimate of each mode. The `row` of
     the history gets the same.
     """
-    for m in range(MODES):
+    tip = tilt = focus = 0.0
+    for k in range(len(modes.rows)):
+        value = estimate[modes.rows[k]]
+        tip += modes.weights[0, k] * value
+        tilt += modes.weights[1, k] * value
+        focus += modes.weights[2, k] * value
+    for m, amount in enumerate((tip, tilt, focus)):
         measured = math.nan
         if not is_closed:
             cancelled[0, m] = 0
         elif has_moved:
             cancelled[0, m] = cancelling[m]
-            measured = 0.0
-            for k in range(len(modes.rows)):
-                measured += modes.weights[m, k] * estimate[modes.rows[k]]
+            measured = amount
         change = measured - cancelled[1, m]  # The turbulence is nearly all slow.
         if not abs(change) < math.inf:
             change = 0.0

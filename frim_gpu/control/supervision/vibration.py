@@ -31,6 +31,7 @@ _ROOM = 2.5  # The most that a resonator grows to, over the line that it started
 _HELPING, _HARMFUL = 0.7, 1.2  # The most of that line that may be left: in the end, and at first.
 _SETTLING = 3  # Looks at a mode, until a window has only frames with the resonator at work.
 _LONGEST_WAIT = 64  # Looks.
+_QUIET = 4  # A mode with no line takes only one in so many of its turns.
 
 _TAPER = signal.windows.hann(_WINDOW, sym=False)
 _TAPER_POWER = _WINDOW * np.sum(_TAPER**2)
@@ -85,7 +86,9 @@ class VibrationTuner:
 
     def look(self, law: Law) -> None:
         """Follow the lines of the mode whose turn it is."""
-        mode = law.clock // PERIOD % MODES
+        turn, mode = divmod(law.clock // PERIOD, MODES)
+        if not self.lines[mode] and turn % _QUIET != 2:  # That is the first with a whole window.
+            return
         if law.clock < _WINDOW + _LAG or (spectra := self._spectra(law, mode)) is None:
             return
         left, whole = spectra
