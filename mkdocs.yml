@@ -26,7 +26,7 @@ plugins:
             merge_init_into_class: true
             inherited_members: true
             # The second lists what only other parts of the package call.
-            filters: ["!^_", "!^(law|\\w+_law|rebuild|displace|inherit|resume_from|report_to|knows_delay|is_under_test|inverse|twin|move_to|slots|with_pitch|describe|outline|owners|system|windows)$"]
+            filters: ["!^_", "!^(law|\\w+_law|rebuild|displace|inherit|resume_from|report_to|knows_delay|is_under_test|beyond_axis|warm_start|resume|line_of_sight|inverse|twin|move_to|slots|with_pitch|describe|outline|owners|system|windows)$"]
 nav:
   - README.md
   - Tutorials:

@@ -10,7 +10,8 @@ import numpy as np
 import frim_gpu as fg
 from frim_gpu.control import Mirror, PseudoOpenLoop
 from frim_gpu.simulation import Config
-from frim_gpu.simulation.plant.detector import DARK, PIXEL, Detector
+from frim_gpu.simulation.photometry import PIXEL
+from frim_gpu.simulation.plant.detector import DARK, Detector
 from frim_gpu.simulation.telescope import build_plant
 
 PITCH, FRAMES = 8, 400

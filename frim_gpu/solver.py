@@ -180,8 +180,17 @@ class Solver(ABC):
     def resume_from(self, other: Any) -> None:
         """Take the warm start of a solver of the same system. For `serve`."""
         if self.backend == other.backend:
-            with self.lock, other.lock:
-                self._backend.resume(other._backend.warm_start())
+            self.resume(other.warm_start())
+
+    def warm_start(self) -> list[Array]:
+        """Return a copy of what the next `step` starts from. It is not public."""
+        with self.lock:
+            return self._backend.warm_start()
+
+    def resume(self, warm_start: list[Array]) -> None:
+        """Go back to such a start."""
+        with self.lock:
+            self._backend.resume(warm_start)
 
     def build_law(self, configuration: Configuration) -> Law:
         """Return a control law with `step` built in. This is for `PseudoOpenLoop`."""

@@ -12,7 +12,8 @@ import numpy as np
 from frim_gpu import Centroider
 from frim_gpu.simulation import Config
 from frim_gpu.simulation.controllers import build_controller
-from frim_gpu.simulation.plant.detector import PIXEL, Detector
+from frim_gpu.simulation.photometry import PIXEL
+from frim_gpu.simulation.plant.detector import Detector
 from frim_gpu.simulation.telescope import build_plant
 from frim_gpu.support.matrices import as_dense
 

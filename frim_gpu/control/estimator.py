@@ -41,6 +41,12 @@ class Estimator(Protocol):
     def resume_from(self, other: Any) -> None:
         """Take another's past frames for its own."""
 
+    def warm_start(self) -> list[Array]:
+        """Return a copy of what it has of its past frames."""
+
+    def resume(self, warm_start: list[Array]) -> None:
+        """Go back to such a copy."""
+
     def build_law(self, configuration: Configuration) -> Law:
         """Return a control law with `step` built in."""
 

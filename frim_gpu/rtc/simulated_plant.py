@@ -18,6 +18,7 @@ from frim_gpu.rtc.feed import Feed
 from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.simulation.atmosphere import MAX_OUTER_SCALE
 from frim_gpu.simulation.config import MAX_SAMPLES, Config
+from frim_gpu.simulation.photometry import Light
 from frim_gpu.simulation.plant.detector import Detector
 from frim_gpu.simulation.plant.mirror import SimulatedMirror
 from frim_gpu.simulation.plant.plant import Plant
@@ -49,7 +50,7 @@ def plant_for(pipeline: Pipeline) -> Plant:
     pupil = sensor.grid.refined(samples)
     config = _conditions(pipeline.config, sensor.pitch)
     stars: Sequence[GuideStar | OnAxis] = pipeline.assembly.suite.stars or [OnAxis(sensor)]
-    sensors = [SimulatedSensor(config, pupil, star, k) for k, star in enumerate(stars)]
+    sensors = [SimulatedSensor(config, pupil, star, k, Light()) for k, star in enumerate(stars)]
     for simulated, feed in zip(sensors, pipeline.feeds, strict=True):
         simulated.detector = detector_for(feed)
     return Plant(config, pupil, sensor, sensors, _mirrors(pipeline), pipeline.assembly.interaction)
@@ -136,7 +137,7 @@ def _measured_mirrors(pipeline: Pipeline, interaction: Array) -> list[SimulatedM
         live = first + np.flatnonzero(layout.alive)
         actuators = Mirror(layout.centres[layout.alive], layout.influence)
         gains = sparse.diags_array(layout.gains[layout.alive]) @ commands[live]
-        mirrors.append(SimulatedMirror(actuators.matrix, gains, layout.height))
+        mirrors.append(SimulatedMirror(actuators.matrix, gains, layout.height, actuators))
         is_modal[live] = False
         first += len(layout.alive)
     if is_modal.any():

@@ -1,18 +1,19 @@
 """Frozen-flow turbulence on screens with no edge and no period."""
 
+import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import product
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from pydantic import Field
 from scipy import fft
 
 from frim_gpu.simulation.embedding import embed
+from frim_gpu.simulation.screen import Box, Screen
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
 from frim_gpu.support.configuration import Section, measured_in
@@ -23,11 +24,13 @@ from frim_gpu.units import ARCSECOND
 MAX_OUTER_SCALE = 1e6
 """In metres."""
 
-_TAPS = 32  # On each side of a sample. A shorter sinc would smooth the screen.
+Source = tuple[Any, float]
+"""A star's x and y in arcseconds, and its height."""
+
 _WIDEST = 512  # The largest outer scale of one band, in its own pixels.
 _COARSER = 8  # The ratio of pixels between two bands.
-_TILE = 128  # The side of a block of white noise.
-_AHEAD = 192  # Pixels made around the window, so that most frames need no FFT.
+_AHEAD = 128  # Pixels made upwind, so that most frames need no FFT.
+_WIDEST_FIELD = 256  # Pixels from the axis, past which a view gets a patch of its own.
 
 
 class Layer(Section):
@@ -88,15 +91,15 @@ class Atmosphere:
         self._shape = (rows, columns)
         self._pixel = pixel
         total = sum(layer.fraction for layer in layers)
+        size = pixel * complex(columns - 1, rows - 1)
         self._parts = []
         for (k, layer), (band, (spacing, kernel)) in product(
             enumerate(layers), enumerate(bands(turbulence, pixel))
         ):
             # The coarse bands' piston and tilt are too large for single precision.
             scaled = (kernel * np.sqrt(layer.fraction / total)).astype("f8" if band else "f4")
-            screen = _Screen(scaled, (seed, k, band))
-            velocity = layer.speed * np.exp(1j * np.radians(layer.direction))
-            self._parts.append((screen, spacing, velocity, layer.height))
+            self._parts.append(_Part(Screen(scaled, (seed, k, band)), spacing, layer, size))
+        self._parts.sort(key=lambda part: part.dtype.itemsize)  # So that a sum never narrows.
 
     def phase(self, time: float, direction: ArrayLike = (0, 0), height: float = math.inf) -> Array:
         """Return the phase at a time in seconds: `shape`, in radians at the wavelength of r0.
@@ -108,14 +111,23 @@ class Atmosphere:
         angle = ARCSECOND * complex(*check_directions("direction", direction).reshape(2))
         if height != math.inf:
             height = checks.length("height", height)
-            check_laser(height, np.array([part[3] for part in self._parts]))
-        phase = np.zeros(self._shape)
-        centre = self._pixel * (complex(*self._shape[::-1]) - 1 - 1j) / 2
-        for screen, spacing, velocity, altitude in self._parts:
-            if (cone := altitude / height) >= 1:
-                continue
-            corner = cone * centre + altitude * angle - velocity * time
-            phase += screen.at(corner / spacing, (1 - cone) * self._pixel / spacing, self._shape)
+            check_laser(height, np.array([part.height for part in self._parts]))
+        return self._sum(self._parts, time, angle, height).astype(float, copy=False)
+
+    def beyond_axis(self, time: float, sources: Sequence[Source]) -> Iterator[Array]:
+        """Yield what each source sees beyond the phase on axis. This is for the plant."""
+        aloft = [part for part in self._parts if part.height]
+        on_axis = self._sum(aloft, time, 0j, math.inf)
+        for (x, y), height in sources:
+            phase = self._sum(aloft, time, ARCSECOND * complex(x, y), height)
+            phase -= on_axis
+            yield phase
+
+    def _sum(self, parts: list["_Part"], time: float, angle: complex, height: float) -> Array:
+        phase = np.zeros(self._shape, np.float32)
+        for part in parts:
+            phase = phase.astype(part.dtype, copy=False)
+            part.add_to(phase, self._pixel, time, angle, height)
         return phase
 
 
@@ -153,58 +165,32 @@ def _kernel(inner: float, outer: float) -> Array:
     return fft.fftshift(fft.ifftn(np.sqrt(embedding.eigenvalues.clip(0))).real)
 
 
-class _Screen:
-    """One endless field, of which a patch is kept."""
+class _Part:
+    """One band of a layer, and the patch of it that the next views will need."""
 
-    def __init__(self, kernel: Array, key: tuple[int, ...]) -> None:
-        self._kernel = kernel
-        self._key = key
-        self._patch = np.empty((0, 0))
-        self._corner = np.zeros(2, int)
+    def __init__(self, screen: Screen, spacing: float, layer: Layer, size: complex) -> None:
+        self.height = layer.height
+        self.dtype = screen.dtype
+        self._screen = screen
+        self._spacing = spacing
+        self._velocity = cmath.rect(layer.speed, math.radians(layer.direction)) / spacing
+        self._size = size / spacing
+        self._spread = 0.0  # The farthest that a view has been from the axis.
 
-    def at(self, origin: complex, step: float, shape: tuple[int, int]) -> Array:
-        """Return the field on a grid that starts at x + iy. Lengths are in pixels."""
-        top, rows = _interpolator(origin.imag, step, shape[0], self._kernel.dtype)
-        left, columns = _interpolator(origin.real, step, shape[1], self._kernel.dtype)
-        corner = np.array([top, left])
-        size = np.array([rows.shape[1], columns.shape[1]])
-        start = corner - self._corner
-        if (start < 0).any() or (start + size > self._patch.shape).any():
-            self._corner, start = corner - _AHEAD, np.array([_AHEAD, _AHEAD])
-            self._patch = self._draw(self._corner, size + 2 * _AHEAD)
-        return rows @ self._patch[start[0] :, start[1] :][: size[0], : size[1]] @ columns.T
-
-    def _draw(self, corner: Array, size: Array) -> Array:
-        span = size + self._kernel.shape - 1
-        first, offset = np.divmod(corner, _TILE)
-        down, across = map(range, first, (corner + span - 1) // _TILE + 1)
-        white = np.block([[self._tile(i, j) for j in across] for i in down])
-        white = white[offset[0] :, offset[1] :][: span[0], : span[1]]
-        period = [fft.next_fast_len(n, real=True) for n in span]
-        field = fft.irfftn(
-            fft.rfftn(white, period) * fft.rfftn(self._kernel.astype(float), period), period
-        )
-        return field[span[0] - size[0] : span[0], span[1] - size[1] : span[1]].astype(
-            self._kernel.dtype
-        )
-
-    def _tile(self, i: int, j: int) -> Array:
-        random = np.random.default_rng([*self._key, i + 2**63, j + 2**63])
-        return random.standard_normal((_TILE, _TILE))
-
-
-def _interpolator(start: float, step: float, count: int, dtype: np.dtype) -> tuple[int, Array]:
-    """Return the first pixel that evenly spaced samples need, and their windowed-sinc matrix."""
-    first = math.floor(start)
-    below, fraction = np.divmod(start - first + step * np.arange(count), 1)
-    # In sinc(t − f), only the sine's sign depends on the tap. The sum scales the rest away.
-    taps = np.arange(1 - _TAPS, 1 + _TAPS)
-    fraction = np.maximum(fraction, 1e-12)[:, None]
-    turn = np.pi / _TAPS * taps
-    lag = np.pi / _TAPS * fraction
-    window = 1 + np.cos(turn) * np.cos(lag) + np.sin(turn) * np.sin(lag)
-    weights = (-1.0) ** taps * window / (taps - fraction)
-    matrix = np.zeros((count, int(below[-1]) + taps.size), dtype)
-    places = sliding_window_view(matrix, taps.size, axis=1, writeable=True)
-    places[np.arange(count), below.astype(int)] = weights / weights.sum(axis=1, keepdims=True)
-    return first + 1 - _TAPS, matrix
+    def add_to(self, phase: Array, pixel: float, time: float, angle: complex, star: float) -> None:
+        """Add what lies toward a star at a height, if that is below it."""
+        if (cone := self.height / star) >= 1:
+            return
+        on_axis = -self._velocity * time
+        offset = self.height * angle / self._spacing
+        self._spread = min(max(self._spread, abs(offset.real), abs(offset.imag)), _WIDEST_FIELD)
+        first = on_axis + offset + cone * self._size / 2
+        last = first + (1 - cone) * self._size
+        if not self._screen.holds(first, last):
+            is_near = max(abs(offset.real), abs(offset.imag)) <= self._spread
+            margin = complex(self._spread, self._spread) if is_near else 0
+            start = on_axis if is_near else on_axis + offset
+            later = start - _AHEAD * np.sign(self._velocity)
+            ends = -margin, self._size + margin
+            self._screen.cover(Box.around(*(at + end for at in (start, later) for end in ends)))
+        self._screen.add_to(phase, first, (1 - cone) * (pixel / self._spacing))

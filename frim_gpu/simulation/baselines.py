@@ -34,6 +34,7 @@ class Integrator:
 
     def __init__(self, plant: Plant, config: Config) -> None:
         self.settings = config.control
+        self.gain = config.control.integrator_gain
         self._stroke = RADIANS_A_METRE * config.mirror.stroke
         self._max_change = RADIANS_A_METRE * config.mirror.max_change
         seen, normal = self._weigh(plant)
@@ -52,7 +53,7 @@ class Integrator:
     def step(self, slopes: Array) -> Array:
         error = self._matrix @ np.nan_to_num(slopes).astype(np.float32)
         kept = (1 - self.settings.integrator_leak) * self.commands
-        moved = kept + self.settings.integrator_gain * error
+        moved = kept + self.gain * error
         moved = moved.clip(self.commands - self._max_change, self.commands + self._max_change)
         self.commands = moved.clip(-self._stroke, self._stroke)
         return self.commands
@@ -149,6 +150,12 @@ class _Dense(ABC):
 
     def reset(self) -> None:
         self._last.fill(0)
+
+    def warm_start(self) -> list[Array]:
+        return [self._last.copy()]
+
+    def resume(self, warm_start: list[Array]) -> None:
+        (self._last[:],) = warm_start
 
     def update(self, **_: Any) -> None:  # noqa: B027
         """A dense matrix is too dear to make again."""

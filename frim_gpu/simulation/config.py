@@ -2,34 +2,36 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from frim_gpu import backends
-from frim_gpu.control.mirror.influence import PROFILES
 from frim_gpu.control.mirror_model import MAX_MIRRORS
-from frim_gpu.control.settings import MAX_DELAY, Auto
-from frim_gpu.simulation.atmosphere import MAX_OUTER_SCALE, Layer
 from frim_gpu.simulation.presets import PRESETS
+from frim_gpu.simulation.settings import (
+    Arcseconds,
+    Conjugate,
+    ControlSettings,
+    Hertz,
+    MirrorSettings,
+    Seeing,
+    SensorSettings,
+    StarSettings,
+    Telescope,
+    Wavelength,
+)
 from frim_gpu.support import checks
 from frim_gpu.support.checks import Array
-from frim_gpu.support.configuration import (
-    Section,
-    measured_in,
-    merged,
-    number_or_auto,
-    one_of,
-    prefix_errors,
-    read_toml,
-)
+from frim_gpu.support.configuration import Section, merged, prefix_errors, read_toml
 from frim_gpu.support.files import PathLike
 from frim_gpu.tomography.estimate import MAX_STARS
 from frim_gpu.tomography.stars import MAX_ANGLE, check_laser
+from frim_gpu.units import ARCSECOND
 
 SENSOR_WAVELENGTH = 500e-9
-"""The wavelength of r0, of the sensor and of every phase in radians."""
+"""The wavelength of r0 and of every phase in radians, and by default the sensor's."""
 
 RADIANS_A_METRE = 2 * math.pi / SENSOR_WAVELENGTH
 """Of optical path."""
@@ -49,143 +51,6 @@ MAP_SIDE = 5
 PROBE_FRAMES = 300
 """Those that are left out of the figures while `control.delay = "auto"` probes the mirror."""
 
-Metres = Annotated[float, measured_in("m")]
-Hertz = Annotated[float, measured_in("Hz")]
-Arcseconds = Annotated[float, measured_in("arcsec")]
-Controller = Literal["frim", "predictive", "least-squares", "minimum-variance"]
-
-
-def _frames(delay: float) -> float:
-    if 0 < delay < 1:
-        raise ValueError(f"it must be 0, or at least 1, got {delay}")
-    return delay if delay % 1 else int(delay)
-
-
-class Vibration(Section):
-    mode: Literal["tip", "tilt", "focus"] = "tip"
-    frequency: Hertz = Field(gt=0)
-    rms: Metres = Field(ge=0, le=1e-3)
-    drift: float = 0.0
-
-
-class Telescope(Section):
-    diameter: Metres = Field(default=8.0, ge=1e-4, le=1e3)
-    obscuration: float = Field(default=0.14, ge=0, le=0.95)
-    spiders: int = Field(default=0, ge=0, le=64)
-    spider_width: Metres = Field(default=0.0, ge=0)
-    shake: Metres = Field(default=0.0, ge=0, le=1e-2)
-    shake_corner: Hertz = Field(default=1.0, ge=1e-3)
-    vibrations: list[Vibration] = Field(default=[], max_length=64)
-
-
-class Seeing(Section):
-    r0: Metres = Field(default=0.15, ge=1e-6, le=1e4)
-    outer_scale: Metres = Field(default=25.0, ge=1e-4, le=MAX_OUTER_SCALE)
-    layers: list[Layer] = Field(
-        default=[
-            Layer(fraction=0.6, speed=8.0, direction=0.0),
-            Layer(fraction=0.25, speed=12.0, direction=70.0),
-            Layer(fraction=0.15, speed=22.0, direction=160.0),
-        ],
-        min_length=1,
-        max_length=64,
-    )
-    scintillation: float = Field(default=0.0, ge=0, le=10)
-    boiling: float = Field(default=0.0, ge=0, le=1)
-    lifetime: Annotated[float, measured_in("s")] = Field(default=1.0, ge=1e-6, le=1e6)
-
-
-class SensorSettings(Section):
-    subapertures: int = Field(default=40, ge=2)
-    oversampling: int = Field(default=4, ge=4)
-    threshold: float = Field(default=0.5, gt=0, le=1)
-    photons: float = Field(default=100.0, ge=1e-3, allow_inf_nan=True)
-    read_noise: float = Field(default=0.5, ge=0, le=1e6)
-    pixels: int = Field(default=4, ge=2, le=1000)
-    dead: float = Field(default=0.0, ge=0, lt=1)
-    dropout: float = Field(default=0.0, ge=0, lt=1)
-    delay: Annotated[float, AfterValidator(_frames)] = Field(default=2, ge=0, le=MAX_DELAY)
-
-
-class StarSettings(Section):
-    x: Arcseconds = Field(default=0.0, ge=-MAX_ANGLE, le=MAX_ANGLE)
-    y: Arcseconds = Field(default=0.0, ge=-MAX_ANGLE, le=MAX_ANGLE)
-    height: Metres = Field(default=math.inf, gt=0, allow_inf_nan=True)
-    subapertures: int | None = Field(default=None, ge=1)
-    photons: float | None = Field(default=None, ge=1e-3, le=1e12)
-    thickness: Metres = Field(default=0.0, ge=0, le=1e5)
-    launch_x: Metres = Field(default=0.0, ge=-1e3, le=1e3)
-    launch_y: Metres = Field(default=0.0, ge=-1e3, le=1e3)
-    rotation: Annotated[float, measured_in("deg")] = Field(default=0.0, ge=-360, le=360)
-    shift_x: Metres = Field(default=0.0, ge=-1e3, le=1e3)
-    shift_y: Metres = Field(default=0.0, ge=-1e3, le=1e3)
-
-    @property
-    def is_moved(self) -> bool:
-        """Whether its sensor is turned or shifted."""
-        return bool(self.rotation or self.shift_x or self.shift_y)
-
-
-class Conjugate(Section):
-    height: Metres = Field(default=0.0, ge=-1e5, le=1e5)
-    pitch: Metres | None = Field(default=None, gt=0)
-
-
-class MirrorSettings(Section):
-    profile: Annotated[str, one_of(PROFILES)] = "gaussian"
-    coupling: float = Field(default=0.3, ge=0.01, le=0.9)
-    stroke: Metres = Field(default=math.inf, gt=0, allow_inf_nan=True)
-    max_change: Metres = Field(default=math.inf, gt=0, allow_inf_nan=True)
-    rotation: Annotated[float, measured_in("deg")] = Field(default=0.0, ge=-360, le=360)
-    shift_x: Metres = Field(default=0.0, ge=-1e3, le=1e3)
-    shift_y: Metres = Field(default=0.0, ge=-1e3, le=1e3)
-    magnification: float = Field(default=1.0, ge=0.5, le=10)
-    flipped: bool = False
-    gain_spread: float = Field(default=0.0, ge=0, le=1)
-    calibration_noise: float = Field(default=0.0, ge=0, le=1)
-
-    @property
-    def as_drawn(self) -> bool:
-        """Whether a controller may be told where the actuators are, with no calibration."""
-        shape = self.model_dump(include={"profile", "coupling", "stroke", "max_change"})
-        return self == MirrorSettings(**shape)
-
-
-class ControlSettings(Section):
-    controllers: list[Controller] = Field(
-        default=["frim", "least-squares", "minimum-variance"], min_length=1
-    )
-    gain: Annotated[float | Auto, number_or_auto(0, 2)] = 0.7
-    delay: Annotated[float | Auto, number_or_auto(1, MAX_DELAY)] | None = None
-    leak: float = Field(default=0.0, ge=0, le=1)
-    closed: bool = True
-    feedback: bool = True
-    predict: bool = False
-    vibration: bool = False
-    offload: list[float] = Field(default=[])
-    guard: bool = True
-    max_slope: float | None = Field(default=None, gt=0)
-    r0: Metres | None = Field(default=None, ge=1e-6, le=1e4)
-    outer_scale: Metres | None = Field(default=None, ge=1e-4, le=MAX_OUTER_SCALE)
-    noise: Annotated[float | Auto, number_or_auto(1e-9, 1e9)] | None = None
-    model_error: float | None = Field(default=None, ge=0, le=1e6)
-    iterations: int = Field(default=3, ge=1, le=10_000)
-    tracking: bool = False
-    threads: int = Field(default=1, ge=1, le=backends.MAX_THREADS)
-    dense: bool = False
-    weights: bool = True
-    directions: int = Field(default=3, ge=1, le=15)
-    prior: Literal["frim", "asap"] = "frim"
-    backend: Annotated[str, one_of(("auto", *backends.NAMES))] = "auto"
-    integrator_gain: float = Field(default=0.4, ge=0, le=10)
-    integrator_leak: float = Field(default=0.001, ge=0, le=1)
-    truncation: float = Field(default=0.02, ge=1e-6, lt=1)
-
-    @property
-    def predicts(self) -> bool:
-        """Whether any of the controllers does."""
-        return self.predict or "predictive" in self.controllers
-
 
 class Config(Section):
     """A whole system, with the keys of the TOML file. See docs/simulation.md."""
@@ -193,7 +58,8 @@ class Config(Section):
     frames: int = Field(default=300, ge=5, le=10**7)
     rate: Hertz = Field(default=1000.0, ge=0.1)
     seed: int = Field(default=0, ge=0, lt=2**63)
-    wavelength: Metres = Field(default=1.65e-6, ge=1e-7, le=1e-3)
+    wavelength: Wavelength = 1.65e-6
+    psf_wavelengths: list[Wavelength] = Field(default=[1.25e-6, 1.65e-6, 2.2e-6], max_length=32)
     field: Arcseconds | None = Field(default=None, ge=0, le=MAX_ANGLE)
     stars: list[StarSettings] = Field(default=[], max_length=MAX_STARS)
     mirrors: list[Conjugate] = Field(default=[], max_length=MAX_MIRRORS)
@@ -245,6 +111,8 @@ class Config(Section):
                 )
             with prefix_errors(f"stars.{k}.height"):
                 check_laser(star.height, heights)
+        if self.sensor.images and any(star.thickness for star in self.stars):
+            raise ValueError("sensor.images draws round spots, so no star can have a thickness")
         if self.sensor.subapertures not in sizes:
             raise ValueError("at least one of the stars must have all of sensor.subapertures")
         if self.mirrors and self.control.predicts and self.control.directions > 1:
@@ -262,6 +130,26 @@ class Config(Section):
                 'for "minimum-variance"; leave it out of control.controllers'
             )
         return self
+
+    @property
+    def r0(self) -> float:
+        """Along the line of sight, in metres at 500 nm."""
+        air = self.atmosphere
+        at_zenith = air.r0 or 0.98 * SENSOR_WAVELENGTH / (ARCSECOND * (air.seeing or 1))
+        return float(at_zenith * math.cos(math.radians(air.zenith_angle)) ** 0.6)
+
+    def line_of_sight(self) -> Self:
+        """Return the same system with r0 and every height taken along that line."""
+        airmass = 1 / math.cos(math.radians(self.atmosphere.zenith_angle))
+
+        def slanted(table: Section, *keys: str) -> Section:
+            return table.model_copy(update={key: airmass * getattr(table, key) for key in keys})
+
+        layers = [slanted(layer, "height") for layer in self.atmosphere.layers]
+        stars = [slanted(star, "height", "thickness") for star in self.stars]
+        changes = {"r0": self.r0, "seeing": None, "zenith_angle": 0.0, "layers": layers}
+        atmosphere = self.atmosphere.model_copy(update=changes)
+        return self.model_copy(update={"atmosphere": atmosphere, "stars": stars})
 
     @property
     def field_angles(self) -> list[float]:
@@ -296,15 +184,35 @@ class Config(Section):
         return load_with_sweep(path, "vlt")[0]
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
-        """Return a checked copy with changes, such as `{"sensor.photons": 10, "seed": 2}`."""
-        return self.parse(merged(self.model_dump(), changes))
+        """Return a checked copy with changes, such as `{"sensor.photons": 10, "seed": 2}`.
+
+        A new magnitude takes the place of the photons, as a new seeing does of r0, and so back.
+        """
+        values = self.model_dump()
+        nested = merged({}, changes)
+        for name, kind in (("sensor", SensorSettings), ("atmosphere", Seeing)):
+            table = nested.get(name)
+            if isinstance(table, dict) and any(table.get(k) is not None for k in kind.alternatives):
+                values[name] |= dict.fromkeys(kind.alternatives)
+        return self.parse(merged(values, nested))
 
 
 def load_with_sweep(path: PathLike, preset: str) -> tuple[Config, Any]:
     """Return a file's system, and its `sweep` table."""
     values = read_toml(path)
+    values = _beside(Path(path).absolute().parent, values)
     grid = values.pop("sweep", {})
     try:
         return Config.preset(values.pop("preset", preset)).replace(values), grid
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
+
+
+def _beside(folder: Path, value: Any, key: str = "") -> Any:
+    """Return a file's values, with the names of other files taken from its own folder."""
+    if isinstance(value, dict):
+        return {name: _beside(folder, each, f"{key}.{name}") for name, each in value.items()}
+    if isinstance(value, list):
+        return [_beside(folder, each, key) for each in value]
+    is_name = isinstance(value, str) and key.endswith((".telescope.pupil", ".atmosphere.layers"))
+    return str(folder / value) if is_name else value

@@ -1,12 +1,15 @@
 """The controllers that a simulation compares: ours, and the baselines."""
 
+import copy
 import math
 from typing import Any, Protocol
 
 import numpy as np
 
+from frim_gpu.control import PseudoOpenLoop
 from frim_gpu.control.build import build_loop
 from frim_gpu.control.description import OPTIONS, LoopDescription
+from frim_gpu.control.replay import Rewind, checkpoint
 from frim_gpu.sensing import SensorSuite
 from frim_gpu.simulation.baselines import (
     AveragingIntegrator,
@@ -31,6 +34,10 @@ class Controller(Protocol):
         """The last ones."""
 
     @property
+    def gain(self) -> float:
+        """The one in use."""
+
+    @property
     def fault(self) -> str | None:
         """Why the loop has opened by itself."""
 
@@ -53,6 +60,14 @@ def build_controller(name: str, plant: Plant, config: Config | None = None) -> C
     return build_loop(description, sensing, matrix=plant.calibrate())
 
 
+def checkpoint_of(controller: Controller) -> Rewind:
+    """Return a way back to a controller's present state, for when its run is over."""
+    if isinstance(controller, PseudoOpenLoop):
+        return checkpoint(controller)
+    integrator = copy.copy(controller)  # Its steps replace its commands, and change nothing else.
+    return lambda: copy.copy(integrator).step
+
+
 def _describe(name: str, config: Config) -> LoopDescription:
     control = config.control
     options = control.model_dump(include=set(OPTIONS))
@@ -68,7 +83,7 @@ def _describe(name: str, config: Config) -> LoopDescription:
 def _sensor_suite(name: str, plant: Plant, config: Config) -> SensorSuite:
     """Tell the controller the truth, unless `control` says otherwise."""
     control = config.control
-    atmosphere = config.atmosphere
+    atmosphere = plant.config.atmosphere
     # With no weights, the variance is that of the mean of 1 / flux.
     excess = 1.0 if config.is_weighted(name) else 1 + atmosphere.scintillation
     noises: list[Any] = [
@@ -76,7 +91,7 @@ def _sensor_suite(name: str, plant: Plant, config: Config) -> SensorSuite:
         for sensor in plant.sensors
     ]
     outer_scale = control.outer_scale or atmosphere.outer_scale
-    turbulence = VonKarman(control.r0 or atmosphere.r0, outer_scale)
+    turbulence = VonKarman(control.r0 or plant.config.r0, outer_scale)
     if not config.stars:
         return SensorSuite(plant.sensor, turbulence, noises)
     tomography = {

@@ -1,6 +1,8 @@
-"""The picture of a simulation."""
+"""The pictures of a simulation and of a sweep."""
 
-from typing import TYPE_CHECKING
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -62,6 +64,41 @@ def draw(figure: "Figure", result: Result) -> None:
         ylim=(-field, field),
     )
     figure.colorbar(image, ax=axes["psf"], label="log₁₀ intensity", shrink=0.85)
+
+
+def draw_sweep(figure: "Figure", results: Sequence[dict[str, Any]]) -> None:
+    """Draw the Strehl ratio against the setting with the most values, as a mean over the seeds.
+
+    Each controller has a line for each combination of the other settings. A loop that diverged
+    counts as zero.
+    """
+    names = [name for name in results[0]["parameters"] if name != "seed"] or ["seed"]
+    axis = max(names, key=lambda name: len({str(r["parameters"][name]) for r in results}))
+    values = [result["parameters"][axis] for result in results]
+    is_numeric = all(type(value) in (int, float) and np.isfinite(value) for value in values)
+    curves: dict[str, dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for result, value in zip(results, values, strict=True):
+        others = [f"{name} = {result['parameters'][name]}" for name in names if name != axis]
+        for controller, row in result.get("controllers", {}).items():
+            curve = curves[_as_text(", ".join([controller, *others]))]
+            curve[value if is_numeric else _as_text(str(value))].append(row["strehl"] or 0.0)
+    axes = figure.subplots()
+    for label, curve in curves.items():
+        places = sorted(curve) if is_numeric else list(curve)
+        axes.plot(places, [np.mean(curve[place]) for place in places], "o-", ms=4, label=label)
+    if is_numeric and 0 < 30 * min(values) < max(values):
+        axes.set_xscale("log")
+    wavelengths = {result["wavelength_m"] for result in results if "wavelength_m" in result}
+    where = f" at {wavelengths.pop() * 1e6:g} µm" if len(wavelengths) == 1 else ""
+    axes.set(xlabel=axis, ylabel=f"Strehl ratio{where}", ylim=(0, 1))
+    axes.grid(alpha=0.3)
+    if curves:
+        axes.legend()
+
+
+def _as_text(label: str) -> str:
+    """Matplotlib would take a part of it for a formula."""
+    return label.replace("$", r"\$")
 
 
 def _draw_field(axes: "Axes", config: Config, ratios: Array, name: str) -> None:

@@ -18,6 +18,10 @@ _PROFILE = [
     ]
 ]
 
+# The presets show the limits of the geometry, so their lasers are points and their stars bright.
+_LASER: dict[str, Any] = {"height": 90e3, "width": 0.0}
+_BRIGHT: dict[str, Any] = {"photons": 1e7}
+
 
 def _ring(count: int, radius: float, **star: Any) -> list[dict[str, Any]]:
     places = (cmath.rect(radius, 2 * math.pi * k / count) for k in range(count))
@@ -26,7 +30,7 @@ def _ring(count: int, radius: float, **star: Any) -> list[dict[str, Any]]:
 
 def _asterism(count: int, radius: float) -> list[dict[str, Any]]:
     """Return a ring of sodium lasers, and a natural star on axis for tip and tilt."""
-    return [*_ring(count, radius, height=90e3), {"subapertures": 2}]
+    return [*_ring(count, radius, **_LASER), {"subapertures": 2, **_BRIGHT}]
 
 
 def _mirrors(*pairs: tuple[float, float]) -> list[dict[str, float]]:
@@ -36,7 +40,7 @@ def _mirrors(*pairs: tuple[float, float]) -> list[dict[str, float]]:
 # MAVIS's and MORFEO's lasers and mirrors are from TIPTOP, and the turns from SPECULA's MORFEO.
 _TURNED = [
     star | {"rotation": turn}
-    for star, turn in zip(_ring(6, 45.0, height=90e3), [6.2, 14.2, -6.2] * 2, strict=True)
+    for star, turn in zip(_ring(6, 45.0, **_LASER), [6.2, 14.2, -6.2] * 2, strict=True)
 ]
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -69,7 +73,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "wavelength": 550e-9,
         "field": 15.0,
         "atmosphere": {"r0": 0.126, "layers": _PROFILE},
-        "stars": _ring(8, 17.5, height=90e3) + _ring(3, 20.0, subapertures=1, photons=1e3),
+        "stars": _ring(8, 17.5, **_LASER) + _ring(3, 20.0, subapertures=1, **_BRIGHT),
         "mirrors": _mirrors((0.0, 0.21), (6e3, 0.25), (13.5e3, 0.32)),
         "control": {"controllers": ["frim"]},
     },
@@ -80,7 +84,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "telescope": {"diameter": 39.0, "obscuration": 0.28},
         "atmosphere": {"r0": 0.155, "layers": _PROFILE},
         "sensor": {"subapertures": 68, "photons": 500.0},
-        "stars": _TURNED + _ring(3, 55.0, subapertures=1),
+        "stars": _TURNED + _ring(3, 55.0, subapertures=1, **_BRIGHT),
         "mirrors": _mirrors((600.0, 0.5), (6.5e3, 1.4), (17.5e3, 1.4)),
         "control": {"controllers": ["frim"]},
     },

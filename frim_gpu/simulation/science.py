@@ -1,7 +1,8 @@
 """The science camera: what an instrument would see of the corrected phase."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -10,7 +11,12 @@ from frim_gpu.simulation.config import MAP_SIDE, PROBE_FRAMES, RADIANS_A_METRE, 
 from frim_gpu.simulation.plant.plant import Plant
 from frim_gpu.support.checks import Array
 
-_NANOMETRES = 1e9 / RADIANS_A_METRE
+MAX_PSF_PIXELS = 2**28
+"""The most in all the directions and wavelengths."""
+
+NANOMETRES = 1e9 / RADIANS_A_METRE
+"""Of a radian."""
+
 _IMAGES = 50  # The frames that make up the long exposure.
 
 
@@ -50,26 +56,39 @@ class Performance:
 
 def strehl_ratio(plant: Plant, phase: Array) -> float:
     """Return the Strehl ratio of one frame's phase, at the science wavelength."""
-    return float(abs(_amplitude(plant, phase).sum()) ** 2)
+    angle = phase * (SENSOR_WAVELENGTH / plant.config.wavelength)
+    return float((np.cos(angle) @ plant.area) ** 2 + (np.sin(angle) @ plant.area) ** 2)
 
 
 class ScienceCamera:
-    """Accumulates a long exposure, on axis and in some `directions`, from the `imaged` frames."""
+    """Accumulates a long exposure, on axis and in some `directions`, from the `imaged` frames.
 
-    def __init__(self, plant: Plant) -> None:
+    At each of some `wavelengths` it sums `psfs` too: the axis's, and then those of the directions.
+    """
+
+    def __init__(self, plant: Plant, wavelengths: Sequence[float] = ()) -> None:
         config = plant.config
         self._plant = plant
-        self._settled = min(config.frames // 5, 100)
+        self.settled = min(config.frames // 5, 100)
         if config.control.delay == "auto":
-            self._settled += PROBE_FRAMES
-        self.imaged = range(self._settled, config.frames, max(1, config.frames // _IMAGES))
+            self.settled += PROBE_FRAMES
+        self.imaged = range(self.settled, config.frames, max(1, config.frames // _IMAGES))
         self.variances = np.full(config.frames, np.nan)
         self._strehls = np.full(config.frames, np.nan)
-        self._psf: Any = 0.0
         self._side = MAP_SIDE if config.mirrors and config.field_angles else 0
         along_x = np.outer(config.field_angles, [1, 0])
         self.directions = np.vstack([along_x, config.square(self._side)])
         self._field = np.zeros(len(self.directions))
+        self._lit = np.flatnonzero(plant.pupil.nodes)
+        self._size = 2 * (len(plant.pupil.nodes) - 1)
+        self._psf = np.zeros((self._size, self._size))
+        shape = 1 + len(self.directions), self._size, self._size
+        if (pixels := len(wavelengths) * math.prod(shape)) > MAX_PSF_PIXELS:
+            raise ValueError(
+                f"the PSFs have {pixels} pixels, past the size limit of {MAX_PSF_PIXELS}; "
+                "shorten psf_wavelengths"
+            )
+        self.psfs = {wavelength: np.zeros(shape, np.float32) for wavelength in wavelengths}
 
     def record(self, frame: int, phase: Array, views: list[Array]) -> None:
         """Take the phase on axis and, in an imaged frame, what each direction adds to it."""
@@ -77,42 +96,46 @@ class ScienceCamera:
         self.variances[frame] = phase**2 @ self._plant.area
         self._strehls[frame] = strehl_ratio(self._plant, phase)
         if frame in self.imaged:
-            self._psf += self._image(phase) / len(self.imaged)
+            self._psf += self._image(phase, self._plant.config.wavelength)
             self._field += [strehl_ratio(self._plant, phase + view) for view in views]
+            for wavelength, cube in self.psfs.items():
+                for psf, view in zip(cube, [0, *views], strict=True):
+                    psf += self._image(phase + view, wavelength)
 
     def result(self, uncorrected: Array) -> Performance:
         """Return the figures, given the variance of each frame with no correction."""
-        end = slice(-min(self._settled, 100), None)
+        end = slice(-min(self.settled, 100), None)
         diverged = not self.variances[end].mean() <= 2 * uncorrected[end].mean()
-        variance = self.variances[self._settled :].mean()
+        variance = self.variances[self.settled :].mean()
         ratios = self._field * (np.nan if diverged else 1 / len(self.imaged))
         along_x, square = np.split(ratios, [len(ratios) - self._side**2])
         lit = self._plant.pupil.nodes
         return Performance(
-            strehl=np.nan if diverged else float(self._strehls[self._settled :].mean()),
-            residual_nm=np.nan if diverged else float(np.sqrt(variance) * _NANOMETRES),
+            strehl=np.nan if diverged else float(self._strehls[self.settled :].mean()),
+            residual_nm=np.nan if diverged else float(np.sqrt(variance) * NANOMETRES),
             diverged=diverged,
-            history_nm=np.sqrt(self.variances) * _NANOMETRES,
-            residual_map_nm=np.where(lit, self._on_grid(self._last), np.nan) * _NANOMETRES,
-            psf=np.zeros([2 * len(lit) - 2] * 2) + self._psf,
+            history_nm=np.sqrt(self.variances) * NANOMETRES,
+            residual_map_nm=np.where(lit, self._on_grid(self._last), np.nan) * NANOMETRES,
+            psf=self.exposure_of(self._psf),
             field_strehl=along_x,
             field_map=square.reshape(self._side, self._side),
         )
 
-    def _image(self, phase: Array) -> Array:
-        """Return the PSF, at two pixels per λ / D. A perfect one peaks at 1."""
-        light = self._on_grid(_amplitude(self._plant, phase))
-        size = 2 * (len(light) - 1)
-        return fft.fftshift(abs(fft.fft2(light, (size, size))) ** 2)
+    def exposure_of(self, total: Array) -> Array:
+        """Return the centred mean of a sum of images, such as one of `psfs`."""
+        return np.asarray(fft.fftshift(total, axes=(-2, -1)) / len(self.imaged))
+
+    def _image(self, phase: Array, wavelength: float) -> Array:
+        """Return one frame's PSF, at two pixels per λ / D and with its centre in the corner."""
+        angle = phase * (SENSOR_WAVELENGTH / wavelength)
+        light = np.empty(len(phase), np.complex64)
+        light.real = self._plant.area * np.cos(angle)
+        light.imag = self._plant.area * np.sin(angle)
+        field = fft.fft(fft.fft(self._on_grid(light), self._size, axis=0), self._size, axis=1)
+        return field.real**2 + field.imag**2
 
     def _on_grid(self, values: Array) -> Array:
         lit = self._plant.pupil.nodes
         grid = np.zeros(lit.shape, values.dtype)
-        grid[lit] = values
+        grid.put(self._lit, values)
         return grid
-
-
-def _amplitude(plant: Plant, phase: Array) -> Array:
-    """Return the complex light at the science wavelength, which sums to 1 for a flat phase."""
-    angle = phase * (SENSOR_WAVELENGTH / plant.config.wavelength)
-    return np.column_stack([np.cos(angle), np.sin(angle)]).view(np.complex64)[:, 0] * plant.area

@@ -1,5 +1,6 @@
 """Many simulations on an executor, with a journal from which an interrupted sweep resumes."""
 
+import hashlib
 import json
 import math
 import os
@@ -16,13 +17,14 @@ from tqdm import tqdm
 
 from frim_gpu.simulation.config import Config
 from frim_gpu.simulation.executors import local_executor
-from frim_gpu.simulation.loop import simulate
+from frim_gpu.simulation.loop import NOISE_MODEL, simulate
 from frim_gpu.support.files import PathLike
 
 MAX_RUNS = 100_000
 """The most runs in a sweep."""
 
 _HEADER = {"frim_gpu_sweep": 1}
+_PUPIL = "pupil_sha256"
 
 
 def sweep(
@@ -57,6 +59,7 @@ def sweep(
     points = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
     keys = [_key(config.replace(point)) for point in points]
     done = {} if journal is None else _resume(Path(journal))
+    done = _of_one_model({key: done[key] for key in keys if key in done}, set(keys))
     missing = [key for key in dict.fromkeys(keys) if key not in done]
     with ExitStack() as stack:
         executor = executor or stack.enter_context(local_executor())
@@ -74,6 +77,37 @@ def sweep(
     return results
 
 
+def _of_one_model(done: dict[str, Any], wanted: set[str]) -> dict[str, Any]:
+    """Return a journal's results, without those that cannot stand beside new ones."""
+    current = {
+        key: result
+        for key, result in done.items()
+        if result.get("noise_model") == NOISE_MODEL and result.get(_PUPIL) == _pupil_digest(key)
+    }
+    if len(current) == len(done):
+        return done
+    if len(done) == len(wanted) and not any("noise_model" in result for result in done.values()):
+        warnings.warn(
+            "the journal's results took every spot to be diffraction-limited, and so are too good "
+            "for a faint star; another journal would get today's",
+            stacklevel=3,
+        )
+        return done
+    warnings.warn(
+        f"{len(done) - len(current)} of the journal's runs had an older model of the noise, or "
+        "another image of the pupil, so they are run again",
+        stacklevel=3,
+    )
+    return current
+
+
+def _pupil_digest(key: str) -> str | None:
+    if (path := json.loads(key)["telescope"]["pupil"]) is None:
+        return None
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def _outcome(future: Future[dict[str, Any]]) -> dict[str, Any]:
     """Return a run's summary, or else its error. What breaks all the runs is raised."""
     try:
@@ -87,7 +121,9 @@ def _outcome(future: Future[dict[str, Any]]) -> dict[str, Any]:
 
 
 def _run(key: str) -> dict[str, Any]:
-    return simulate(Config.parse(json.loads(key))).summary()
+    digest = _pupil_digest(key)
+    summary = simulate(Config.parse(json.loads(key))).summary()
+    return summary | {_PUPIL: digest} if digest else summary
 
 
 def _key(config: Config) -> str:

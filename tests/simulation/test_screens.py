@@ -4,6 +4,7 @@ from scipy import signal
 from scipy.interpolate import CubicSpline
 
 import frim_gpu as fg
+from frim_gpu.backends.resampling import add_resampled, plain_resample
 from frim_gpu.simulation import Atmosphere, Layer, embed
 from frim_gpu.simulation.atmosphere import bands
 from tests import oracles
@@ -111,3 +112,39 @@ def test_a_long_run_is_stationary_seeded_and_never_repeats():
     )
     assert np.allclose(air().phase(7), screens[7].reshape(24, 32), atol=1e-4)
     assert not np.allclose(air(seed=1).phase(7), screens[7].reshape(24, 32), atol=1)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_the_compiled_resampler_is_the_plain_one_and_both_follow_a_wave(dtype):
+    random = np.random.default_rng(0)
+    for _ in range(300):
+        planes = int(random.integers(1, 3))
+        step = planes * random.choice([1, 1 / 64, random.random(), 1 - 0.1 * random.random()])
+        shape = random.integers(1, 50, 2)
+        origin = complex(*4 + random.integers(2) * 3 * random.random(2))
+        rows, columns = np.ceil(step * (shape - 1) + [origin.imag, origin.real] + 4).astype(int)
+        y, x = np.mgrid[:rows, : columns + columns % planes]
+        image = np.sin(0.3 * x - 0.2 * y).reshape(rows, -1, planes).transpose(0, 2, 1)
+        ours, plain = np.ones((2, *shape), dtype)
+        add_resampled(ours, image.astype(dtype, order="C"), origin, step)
+        plain_resample(plain, image, origin, step)
+        y, x = step * np.indices(shape)
+        assert np.allclose(ours, plain, atol=1e-5)
+        assert np.allclose(
+            ours - 1, np.sin(0.3 * (x + origin.real) - 0.2 * (y + origin.imag)), atol=2e-5
+        )
+    with pytest.raises(IndexError):
+        add_resampled(ours, image.astype(dtype, order="C"), origin - 8, step)
+
+
+def test_a_view_is_the_same_whatever_was_asked_before_it():
+    layers = [Layer(speed=10, direction=50, height=12e3)]
+    views = [((0, 0), np.inf), ((40, -25), 9e4), ((-900, 0), np.inf), ((-30, 35), np.inf)]
+
+    def fresh():
+        return Atmosphere(fg.VonKarman(0.2, 5.0), (24, 32), 0.1, layers)
+
+    used = fresh()
+    for time in (0.0, 1.4):
+        for view in views:
+            assert np.allclose(used.phase(time, *view), fresh().phase(time, *view), atol=1e-4)

@@ -11,6 +11,7 @@ from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.rtc.recording import PipelineRecorder
 from frim_gpu.rtc.simulated_plant import plant_for
+from frim_gpu.simulation.photometry import Light
 from frim_gpu.simulation.plant.plant import Plant
 from frim_gpu.simulation.plant.sensor import SimulatedSensor
 
@@ -51,7 +52,7 @@ def simulated(path, frames, sky, tables=(), spoil=lambda t, slopes, pipeline: sl
     pipeline = pipeline_of(**dict(tables))
     usual = plant_for(pipeline)
     config = usual.config.replace(sky)
-    sensors = [SimulatedSensor(config, usual.pupil, s.star, 0) for s in usual.sensors]
+    sensors = [SimulatedSensor(config, usual.pupil, s.star, 0, Light()) for s in usual.sensors]
     plant = Plant(config, usual.pupil, usual.sensor, sensors, usual.mirrors)
     exposures = plant.exposures()
     variances = []

@@ -1,22 +1,20 @@
 """A simulated camera behind a lenslet array."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from scipy.special import erf
 
 from frim_gpu.lenslet_array import Lenslets
+from frim_gpu.simulation.photometry import PIXEL, Light
 from frim_gpu.support.checks import Array
 
 DARK = 100
 """The usual offset, in counts."""
 
-PIXEL = math.pi
-"""The slope that moves a spot by a pixel. A diffraction-limited spot is then two pixels wide."""
-
-_WIDTH = 2 / math.sqrt(8 * math.log(2))  # That spot's σ, in pixels.
+_WIDTH = 2 / math.sqrt(8 * math.log(2))  # The σ of a spot that is two pixels wide.
 _BRIGHTEST = 5e4  # Photons in a spot of that width, which then fits 15 bits.
 
 
@@ -34,6 +32,8 @@ class Detector:
     dark: Array | float = DARK
     gain: Array | float = 1.0
     dtype: type = np.int16
+    background: float = 0.0  # The sky's photons in a pixel.
+    excess_noise: float = 1.0
 
     @classmethod
     def behind(cls, sensor: Lenslets, pitch: int, photons: Array, read_noise: float) -> Self:
@@ -43,15 +43,28 @@ class Detector:
         positions = pitch * (places + 1) - 0.5
         return cls((rows, columns), positions, photons.clip(max=_BRIGHTEST), read_noise)
 
-    def reference(self) -> Array:
-        """Return a bright image of a flat wavefront, with no noise."""
+    def under(self, light: Light) -> Self:
+        """Return the same camera with the pixels, the sky and the noise of some light."""
+        return replace(
+            self,
+            read_noise=light.read_noise,
+            scale=light.pixel,
+            background=light.background,
+            excess_noise=light.excess_noise,
+        )
+
+    def reference(self, slope: float = 0.0) -> Array:
+        """Return a bright image of a flat wavefront, or of a tilt, with no noise."""
         photons = _BRIGHTEST / self.photons.max() * self.photons
-        return self._counts(self._light(np.zeros(self.positions.size), photons))
+        return self._counts(self._light(np.full(self.positions.size, slope), photons))
 
     def expose(self, slopes: Array, flux: Array | float, random: np.random.Generator) -> Array:
         """Return a noisy image, given each spot's flux over its mean. A NaN slope has no light."""
-        light = self._light(slopes, flux * self.photons)
-        return self._counts(random.poisson(light) + random.normal(0, self.read_noise, self.shape))
+        electrons: Array = random.poisson(self._light(slopes, flux * self.photons))
+        if self.excess_noise > 1:  # As the register of an EMCCD multiplies them.
+            spread = self.excess_noise**2 - 1
+            electrons = random.gamma(electrons / spread, spread)
+        return self._counts(electrons + random.normal(0, self.read_noise, self.shape))
 
     def _light(self, slopes: Array, photons: Array) -> Array:
         along_x, along_y = np.reshape(slopes / self.scale, (2, -1))
@@ -62,7 +75,8 @@ class Detector:
         columns, across = self._profile(self.positions[:, 0] + shifts.real, self.shape[1])
         light = photons[:, None, None] * down[:, :, None] * across[:, None]
         pixels = rows[:, :, None] * self.shape[1] + columns[:, None]
-        return np.bincount(pixels.ravel(), light.ravel(), math.prod(self.shape)).reshape(self.shape)
+        image = np.bincount(pixels.ravel(), light.ravel(), math.prod(self.shape))
+        return image.reshape(self.shape) + self.background
 
     def _profile(self, centres: Array, length: int) -> tuple[Array, Array]:
         """Return the pixels that each spot lights along one axis, and its share in each."""

@@ -23,6 +23,7 @@ class SimulatedMirror:
     basis: Callable[[Array], Matrix]  # From (P, 2) points to the functions' (P, K) values.
     coefficients: Matrix  # (K, A)
     height: float = 0.0
+    actuators: Mirror | None = None  # If the functions are theirs.
 
     @classmethod
     def of_shapes(cls, grid: Grid, shapes: Matrix) -> Self:
@@ -35,7 +36,7 @@ class SimulatedMirror:
         firsts = np.cumsum([0, *(len(mirror.alive) for mirror in mirrors)])
         heights = sparse.diags_array(np.broadcast_to(gains, firsts[-1]), format="csr")
         return [
-            cls(mirror.matrix, heights[first : first + len(mirror.alive)], mirror.height)
+            cls(mirror.matrix, heights[first : first + len(mirror.alive)], mirror.height, mirror)
             for mirror, first in zip(mirrors, firsts, strict=False)
         ]
 

@@ -1,21 +1,21 @@
 """All that a controller acts on, behind `simulate`, `serve --simulate` and the benchmarks."""
 
-import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
-from frim_gpu.backends.products import product
+from frim_gpu.backends.products import Product, product
 from frim_gpu.grid import Grid
 from frim_gpu.lenslet_array import Lenslets
 from frim_gpu.simulation.config import Config
 from frim_gpu.simulation.plant.mirror import SimulatedMirror
 from frim_gpu.simulation.plant.sensor import SimulatedSensor
 from frim_gpu.simulation.plant.sky import Sky
+from frim_gpu.simulation.plant.surfaces import surface_of
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import Matrix, as_dense
 from frim_gpu.tomography import GuideStar
@@ -31,6 +31,7 @@ class Exposure(NamedTuple):
     phase: Array  # (P,): on axis, with no piston.
     slopes: Array  # (Σ 2M,): with NaN for a lost spot,
     noise: Array  # and what is to be added to them.
+    views: Sequence[Array]  # Each sensor's phase, on all of the pupil's grid.
 
 
 class Plant:
@@ -46,6 +47,8 @@ class Plant:
         The one on whose nodes a controller is to estimate the phase. It spans the pupil's grid.
     area : (P,) float
         The share of the pupil that each node stands for.
+    surfaces : list of Surface
+        Each mirror's.
     interaction : (Σ 2M, A) matrix
         The slopes that each command takes away.
     """
@@ -66,11 +69,11 @@ class Plant:
         self.mirrors = mirrors
         self.sky = Sky(config, pupil)
         self.area = (pupil.areas[pupil.nodes] / pupil.n_cells).astype(_FLOAT)
-        on_axis = [mirror.basis(pupil.points) for mirror in mirrors]
         self._coefficients = [mirror.coefficients.astype(_FLOAT) for mirror in mirrors]
-        self._on_axis = [product(basis, _FLOAT) for basis in on_axis]
+        field = ARCSECOND * max(config.field_angles, default=0)
+        self.surfaces = [surface_of(m, pupil, field * abs(m.height)) for m in mirrors]
         if interaction is None:
-            interaction = self._trace_mirrors(on_axis)
+            interaction = self._trace_mirrors()
         self.interaction = interaction.astype(_FLOAT)
         self._ends = list(accumulate(len(sensor.dead) for sensor in sensors))[:-1]
 
@@ -86,28 +89,27 @@ class Plant:
 
     def exposures(self, phases: Iterator[Array] | None = None) -> Iterator[Exposure]:
         """Yield every frame, of the sky's own `phases` unless others are given."""
-        lit = self.pupil.nodes
+        lit = np.flatnonzero(self.pupil.nodes)
         random = np.random.default_rng([self.config.seed, 2])
         stars = [sensor.star for sensor in self.sensors if not sensor.is_on_axis]
         sources = [(star.direction, star.height) for star in stars]
         for number, grid in enumerate(phases or self.sky.phases()):
-            phase = (grid[lit] - grid[lit] @ self.area).astype(_FLOAT)
-            views = iter(self.sky.anisoplanatism(number, sources))
-            looks = []
-            for sensor in self.sensors:
-                seen = phase if sensor.is_on_axis else phase + next(views)[lit].astype(_FLOAT)
-                looks.append(sensor.look(seen, number, random))
+            on_axis = (grid - grid.take(lit) @ self.area).astype(_FLOAT)
+            beyond = self.sky.anisoplanatism(number, sources)
+            views = [on_axis if s.is_on_axis else on_axis + next(beyond) for s in self.sensors]
+            pairs = zip(self.sensors, views, strict=True)
+            looks = [sensor.look(view.take(lit), number, random) for sensor, view in pairs]
             slopes, noise = map(np.concatenate, zip(*looks, strict=True))
-            yield Exposure(number, phase, slopes, noise)
+            yield Exposure(number, on_axis.take(lit), slopes, noise, views)
 
     def slopes(self, exposure: Exposure, commands: Array) -> Array:
         """Return the noisy slopes that the mirrors leave."""
-        return self._exact_slopes(exposure, commands) + exposure.noise
+        return self.exact_slopes(exposure, commands) + exposure.noise
 
     def read(self, exposure: Exposure, commands: Array) -> list[Array]:
         """Return each sensor's image if it has a detector, and otherwise its noisy slopes."""
-        exact = np.split(self._exact_slopes(exposure, commands), self._ends)
-        noises = np.split(exposure.noise, self._ends)
+        exact = self.split(self.exact_slopes(exposure, commands))
+        noises = self.split(exposure.noise)
         return [
             sensor.image(slopes, exposure.number) if sensor.detector else slopes + noise
             for sensor, slopes, noise in zip(self.sensors, exact, noises, strict=True)
@@ -117,30 +119,26 @@ class Plant:
         """Return each slope's weight, which follows the flux of its spot."""
         return np.concatenate([sensor.spots.weights(exposure.number) for sensor in self.sensors])
 
+    def surface(self, commands: Array) -> Array:
+        """Return that of the mirrors on axis, less its piston."""
+        pairs = zip(self.surfaces, self._heights(commands), strict=True)
+        total = reduce(np.add, (surface.on_axis(heights) for surface, heights in pairs))
+        return np.asarray(total - total @ self.area)
+
     def residual(self, exposure: Exposure, commands: Array) -> Array:
         """Return the phase that the mirrors leave on axis, less its piston."""
-        residual = exposure.phase.copy()
-        surface = np.empty_like(residual)
-        for basis, coefficients in zip(self._on_axis, self._coefficients, strict=True):
-            basis(coefficients @ commands.astype(_FLOAT), surface)
-            residual -= surface
-        return residual - residual @ self.area
+        return exposure.phase - self.surface(commands)
 
     def beyond_axis(self, commands: Array, directions: Array) -> Array:
-        """Return the mirrors' surface in each of some directions in the field, less that on axis.
-
-        Each mirror's surface is drawn once, and a spline shifts it.
-        """
-        nodes = np.argwhere(self.pupil.nodes).T
-        total = np.zeros((len(directions), nodes.shape[1]), _FLOAT)
-        for mirror, margin, basis in self._conjugate_grids:
-            shape = np.add(self.pupil.nodes.shape, 2 * margin)
-            surface = (basis @ (mirror.coefficients @ commands)).reshape(shape)
-            spline = ndimage.spline_filter(surface)
-            shifts = mirror.height * ARCSECOND / self.pupil.pitch * directions[:, ::-1, None]
-            for row, shift in zip(total, shifts, strict=True):
-                row += ndimage.map_coordinates(spline, nodes + margin + shift, prefilter=False)
-                row -= surface[*(nodes + margin)]
+        """Return the mirrors' surface in some directions of the field, less that on axis."""
+        total = np.zeros((len(directions), len(self.area)), _FLOAT)
+        parts = zip(self.mirrors, self.surfaces, self._heights(commands), strict=True)
+        for mirror, surface, heights in parts:
+            if mirror.height:
+                shifts = mirror.height * ARCSECOND * np.vstack([(0, 0), directions])
+                on_axis, *others = surface.shifted(heights, shifts)
+                for row, other in zip(total, others, strict=True):
+                    row += other - on_axis
         return total
 
     def calibrate(self) -> Matrix:
@@ -151,13 +149,28 @@ class Plant:
         error = np.float32(share) * abs(self.interaction).max()
         return error * white(self.interaction.shape, _FLOAT) + self.interaction
 
-    def _exact_slopes(self, exposure: Exposure, commands: Array) -> Array:
+    def split(self, slopes: Array) -> list[Array]:
+        """Return each sensor's part."""
+        return np.split(slopes, self._ends)
+
+    def exact_slopes(self, exposure: Exposure, commands: Array) -> Array:
+        """Return what the mirrors leave, with no noise."""
         if not self.config.control.feedback:
             return exposure.slopes
-        return exposure.slopes - self.interaction @ commands.astype(_FLOAT)
+        taken = np.empty(len(exposure.slopes), _FLOAT)
+        self._take_away(commands.astype(_FLOAT), taken)
+        return exposure.slopes - taken
 
-    def _trace_mirrors(self, on_axis: Sequence[Matrix]) -> Matrix:
-        """Return D, given each mirror's basis on axis."""
+    @cached_property
+    def _take_away(self) -> Product:
+        return product(self.interaction, _FLOAT)
+
+    def _heights(self, commands: Array) -> list[Array]:
+        return [coefficients @ commands.astype(_FLOAT) for coefficients in self._coefficients]
+
+    def _trace_mirrors(self) -> Matrix:
+        """Return D."""
+        on_axis = [mirror.basis(self.pupil.points) for mirror in self.mirrors]
         rows = []
         for sensor in self.sensors:
             star = sensor.star
@@ -176,16 +189,3 @@ class Plant:
         if all(map(sparse.issparse, rows)):
             return sparse.vstack(rows, "csr")
         return np.vstack([as_dense(row) for row in rows])
-
-    @cached_property
-    def _conjugate_grids(self) -> list[tuple[SimulatedMirror, int, Matrix]]:
-        """Each mirror at a height, the margin that the field needs there, and its basis."""
-        reach = ARCSECOND * max(self.config.field_angles) / self.pupil.pitch
-        grids = []
-        for mirror in self.mirrors:
-            if mirror.height:
-                margin = math.ceil(abs(mirror.height) * reach) + 4
-                places = np.argwhere(np.ones(np.add(self.pupil.nodes.shape, 2 * margin))) - margin
-                basis = mirror.basis(self.pupil.pitch * places[:, ::-1]).astype(_FLOAT)
-                grids.append((mirror, margin, basis))
-        return grids

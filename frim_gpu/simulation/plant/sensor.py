@@ -10,6 +10,7 @@ from scipy import sparse
 from frim_gpu.grid import Grid
 from frim_gpu.lenslet_array import LensletArray, Lenslets
 from frim_gpu.simulation.config import Config
+from frim_gpu.simulation.photometry import Light
 from frim_gpu.simulation.plant.detector import Detector
 from frim_gpu.simulation.plant.spots import Spots
 from frim_gpu.support.checks import Array
@@ -34,8 +35,8 @@ class OnAxis(NamedTuple):
 class SimulatedSensor:
     """The sensor of a `star`, whose own noise is not read. `number` tells sensors apart.
 
-    `photons` are those of a fully lit subaperture. A laser's spots are stretched by the sodium
-    layer's `thickness`, away from its `launch` telescope, in metres from the pupil's centre.
+    A laser's spots are stretched by the sodium layer's `thickness`, away from its `launch`
+    telescope, in metres from the pupil's centre.
 
     Attributes
     ----------
@@ -56,7 +57,7 @@ class SimulatedSensor:
         pupil: Grid,
         star: GuideStar | OnAxis,
         number: int,
-        photons: float | None = None,
+        light: Light,
         thickness: float = 0.0,
         launch: complex = 0,
     ) -> None:
@@ -81,12 +82,12 @@ class SimulatedSensor:
         gradients = sparse.kron(sparse.csr_array(axes), mean, "csr") @ pupil.fried_operator()
         self.gradients = gradients[:, pupil.nodes.ravel()].astype(np.float32)
 
-        self.spots = Spots(config, sensor.pitch, fill * (photons or config.sensor.photons), number)
+        self.spots = Spots(config, sensor.pitch, light, fill, number)
         self.noise = np.tile(self.spots.noise, 2)
         self._roots = None
         if thickness and self.is_laser and isinstance(star, GuideStar):
             place = (launch - shift) * cmath.exp(-1j * turn)
-            streak = (place.real, place.imag), thickness, star.height
+            streak = (place.real, place.imag), thickness, star.height, light.spot
             self.noise = elongated_noise(star.sensor, self.spots.noise.clip(_LEAST_NOISE), *streak)
             self._roots = np.linalg.cholesky(self.noise)
         order = np.random.default_rng([config.seed, 1, number]).permutation(len(fill))

@@ -1,12 +1,12 @@
 """The phase that reaches the telescope: frozen flow, boiling, the wind's shake and vibrations."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from frim_gpu.grid import Grid
-from frim_gpu.simulation.atmosphere import Atmosphere
+from frim_gpu.simulation.atmosphere import Atmosphere, Source
 from frim_gpu.simulation.boiling import boil
 from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config
 from frim_gpu.support.checks import Array
@@ -20,7 +20,7 @@ class Sky:
     def __init__(self, config: Config, pupil: Grid) -> None:
         self._config = config
         self._pupil = pupil
-        self.turbulence = VonKarman(config.atmosphere.r0, config.atmosphere.outer_scale)
+        self.turbulence = VonKarman(config.r0, config.atmosphere.outer_scale)
         rows, columns = pupil.nodes.shape
         self._window = self.turbulence, (rows, columns), pupil.pitch
         self._frozen = Atmosphere(*self._window, config.atmosphere.layers, config.seed)
@@ -34,19 +34,17 @@ class Sky:
         vibration = self._vibration()
         for frame in range(config.frames):
             time = frame / config.rate
-            phase = np.sqrt(1 - boiling) * self._frozen.phase(time)
+            phase = self._frozen.phase(time)
             if boiling:
-                phase += np.sqrt(boiling) * next(boiled)
-            yield phase + shake(time) + vibration(time)
+                phase = np.sqrt(1 - boiling) * phase + np.sqrt(boiling) * next(boiled)
+            phase += shake(time) + vibration(time)
+            yield phase
 
-    def anisoplanatism(self, frame: int, sources: list[tuple[ArrayLike, float]]) -> list[Array]:
-        """Return what each source, a direction and a height, sees beyond the phase on axis."""
-        if not sources:
-            return []
-        time = frame / self._config.rate
-        share = np.sqrt(1 - self._config.atmosphere.boiling)
-        on_axis = self._frozen.phase(time)
-        return [share * (self._frozen.phase(time, *source) - on_axis) for source in sources]
+    def anisoplanatism(self, frame: int, sources: list[Source]) -> Iterator[Array]:
+        """Yield what each source sees beyond the phase on axis."""
+        share = math.sqrt(1 - self._config.atmosphere.boiling)
+        views = self._frozen.beyond_axis(frame / self._config.rate, sources) if sources else ()
+        return (np.multiply(view, share, dtype=np.float32) for view in views)
 
     def _wind_shake(self) -> Callable[[float], Array | float]:
         """Return the telescope's tip and tilt as a function of time, with the spectrum of wind."""

@@ -6,20 +6,22 @@ import numpy as np
 
 from frim_gpu.backends.windows import HEAVIEST
 from frim_gpu.simulation.config import Config
-from frim_gpu.simulation.plant.detector import PIXEL
+from frim_gpu.simulation.photometry import Light
 from frim_gpu.support.checks import Array
 
 
 class Spots:
-    """The spots of one sensor, each with its mean `photons`. `number` tells sensors apart.
+    """The spots of one sensor, each with its `fill` of the `light`. `number` tells sensors apart.
 
     Scintillation is log-normal, and independent from spot to spot. It changes in the time that
     the mean wind takes to cross a subaperture of this `pitch`, and a coarser sensor averages it.
     """
 
-    def __init__(self, config: Config, pitch: float, photons: Array, number: int) -> None:
-        self.photons = photons
-        self._config = config
+    def __init__(
+        self, config: Config, pitch: float, light: Light, fill: Array, number: int
+    ) -> None:
+        self.light = light
+        self.photons = light.photons * fill
         self._seed = [config.seed, 6, number]
         layers = config.atmosphere.layers
         speeds = [layer.speed for layer in layers]
@@ -27,7 +29,7 @@ class Spots:
         self._rate = wind / (pitch * config.rate)
         smaller = config.telescope.diameter / config.sensor.subapertures / pitch
         self._variance = math.log1p(config.atmosphere.scintillation * smaller**2)
-        self.noise = self._noise(1.0)
+        self.noise = light.slope_noise(self.photons)
 
     def flux(self, frame: int) -> Array:
         """Return each spot's flux, over its mean."""
@@ -43,23 +45,12 @@ class Spots:
 
     def excess(self, frame: int) -> Array:
         """Return each spot's noise, over that at its mean flux."""
-        now = self._noise(self.flux(frame))
+        if not self._variance:
+            return np.ones(len(self.photons))
+        now = self.light.slope_noise(self.photons * self.flux(frame))
         return np.divide(now, self.noise, out=np.ones(len(now)), where=self.noise > 0)
 
     def weights(self, frame: int) -> Array:
         """Return the (2M,) weights that a `Centroider` would give."""
         flux = self.flux(frame)
         return np.tile(np.minimum(flux / flux.mean(), HEAVIEST), 2)
-
-    def _noise(self, flux: Array | float) -> Array:
-        sensor = self._config.sensor
-        return slope_noise(self.photons * flux, sensor.read_noise, sensor.pixels)
-
-
-def slope_noise(photons: Array, read_noise: float, pixels: int) -> Array:
-    """Return a centroid's error in radians across the subaperture.
-
-    These are the usual formulas for a diffraction-limited spot two pixels wide, in a window
-    `pixels` across.
-    """
-    return PIXEL * np.sqrt(1 / (2 * photons) + (read_noise * pixels**2 / (2 * photons)) ** 2 / 3)
