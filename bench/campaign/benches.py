@@ -25,18 +25,21 @@ _LAYERS = [
     {"fraction": 0.7, "speed": 9.0, "direction": 10.0, "height": 0.0},
     {"fraction": 0.3, "speed": 16.0, "direction": 120.0, "height": 6e3},
 ]
-_LASERS = [{"x": x, "y": y, "height": 90e3} for x, y in [(9, 0), (-4.5, 7.8), (-4.5, -7.8)]]
-_NATURAL = [{"x": x, "y": y, "subapertures": 1} for x, y in [(8, 5), (-8, 5), (0, -9)]]
+_RING = (9, 0), (-4.5, 7.8), (-4.5, -7.8)
+_LASERS = [{"x": x, "y": y, "height": 90e3, "width": 0.0} for x, y in _RING]
+_NATURAL = [
+    {"x": x, "y": y, "subapertures": 1, "photons": 8e4} for x, y in [(8, 5), (-8, 5), (0, -9)]
+]
 _MOVED = {"rotation": 7.0, "shift_x": 0.06, "gain_spread": 0.1, "calibration_noise": 0.002}
 
 
-def _system(subapertures, r0=0.2, **tables):
+def _system(subapertures, r0=0.2, photons=1500.0, **tables):
     return {
         "control.controllers": ["frim"],
         "frames": FRAMES + max(STARTS),
         "telescope.diameter": 0.4 * subapertures,
         "atmosphere": {"r0": r0, "outer_scale": 15.0, "layers": _LAYERS},
-        "sensor": {"subapertures": subapertures, "photons": 300.0, "delay": DELAY},
+        "sensor": {"subapertures": subapertures, "photons": photons, "delay": DELAY},
         **tables,
     }
 
@@ -45,8 +48,8 @@ SYSTEMS = {
     "described": _system(10),
     "measured": _system(12, mirror=_MOVED),
     "local law": _system(22, mirror=_MOVED),
-    "pixels": _system(10, r0=0.4, mirror={"calibration_noise": 0.001}),
-    "lasers": _system(8, stars=[*_LASERS, {"subapertures": 2}]),
+    "pixels": _system(10, r0=0.4, photons=300.0, mirror={"calibration_noise": 0.001}),
+    "lasers": _system(8, stars=[*_LASERS, {"subapertures": 2, "photons": 2e4}]),
     "two mirrors": _system(
         8,
         stars=_LASERS + _NATURAL,

@@ -7,8 +7,9 @@
 | Nor the phase beyond the sensors' Nyquist frequency | That change is the aliasing |
 | With one of those frames held still | The lag is gone, and the reconstruction's error is left |
 
-The fitting error is what the mirror's own best fit leaves. Nothing makes the terms add up to the
-residual: they do so as far as the causes are independent, and the stretches typical.
+The fitting error is what the mirror's own best fit leaves. The last two terms change slowly, so
+they also take whatever the whole run's residual has beyond that of the stretches. The terms then
+add up to it, but for the aliasing's correlation with the rest.
 """
 
 import copy
@@ -30,10 +31,12 @@ from frim_gpu.support.checks import Array
 TERMS = "fitting", "aliasing", "lag", "noise", "reconstruction", "tomography", "anisoplanatism"
 """All that a budget can have, in the order in which they are shown."""
 
-_LENGTH = 64  # The frames of a stretch,
+_SHORTEST = 64  # The frames of a stretch,
 _FORGETTING = 24  # of which these let the loop forget what has been taken away.
+_SLOPES = 2**19  # In all the stretches, if they are longer than that.
 _FRAMES_FOR_ONE, _MOST_STRETCHES = 200, 4
-_SCORED, _HELD = 4, 20  # One frame in so many is scored, and one in so many is held still.
+_SCORED = 30  # The most frames of a stretch that are scored,
+_HELD = 5  # and one in so many of those is held still.
 _FIT_ITERATIONS = 40
 
 
@@ -60,10 +63,12 @@ class BudgetMeter:
         self._controller = controller
         frames = plant.config.frames - first
         count = int(np.clip(frames // _FRAMES_FOR_ONE, 1, _MOST_STRETCHES))
-        self._length = min(_LENGTH, frames)
+        affordable = _SLOPES // plant.interaction.shape[0] // count
+        self._length = min(max(affordable, _SHORTEST), frames // count)
         middles = first + frames * (np.arange(count) + 0.5) / count
         self._starts = (middles - self._length / 2).astype(int).tolist()
-        self._scored = range(self._length - 1, _FORGETTING * self._length // _LENGTH, -_SCORED)
+        skipped = min(_FORGETTING, _FORGETTING * self._length // _SHORTEST)
+        self._scored = range(self._length - 1, skipped, -max(4, self._length // _SCORED))
         self._stretches: list[_Stretch] = []
         self._lit = np.flatnonzero(plant.pupil.nodes)
         self._splines = [_splines(n, plant.sensor.pitch / plant.pupil.pitch) for n in self._sides]
@@ -82,10 +87,16 @@ class BudgetMeter:
         slopes, noise = (values.astype(np.float32) for values in (exposure.slopes, noise))
         frames.append(_Frame(Exposure(0, phase, slopes, noise, ()), aliased, weights))
 
-    def variances(self) -> dict[str, float]:
-        """Return the terms in rad². This ends the controller's run."""
+    def variances(self, residual: float) -> dict[str, float]:
+        """Return the terms in rad², given the run's own variance. This ends that run."""
         each = [self._measure(stretch) for stretch in self._stretches]
-        return {name: float(np.mean([terms[name] for terms in each])) for name in each[0]}
+        terms = {name: float(np.mean([part[name] for part in each])) for name in each[0]}
+        beyond_stretches = residual - terms.pop("quiet") - terms["noise"]
+        rest = terms.pop("clean") - terms["fitting"] + beyond_stretches
+        # The few frames that were held tell only how that rest divides.
+        slow = terms.keys() - {"fitting", "aliasing", "noise"}
+        factor = max(rest, 0) / (sum(terms[name] for name in slow) or 1)
+        return terms | {name: factor * terms[name] for name in slow}
 
     @property
     def _sides(self) -> tuple[int, ...]:
@@ -101,11 +112,9 @@ class BudgetMeter:
             mirror = copy.deepcopy(stretch.mirror)
             runs.append(np.array(list(self._run(step, mirror, frames, added)))[scored])
         whole, quiet, clean = runs
-        left = self._variance(
-            plant.residual(frames[t].exposure, c) for t, c in zip(scored, clean, strict=True)
-        )
+        exposures = [frames[t].exposure for t in scored]
 
-        held = scored[:: _HELD // _SCORED]
+        held = scored[::_HELD]
         unfitted = [self._unfitted(frames[t].exposure.phase) for t in held]
         lags = []
         errors = []
@@ -113,15 +122,14 @@ class BudgetMeter:
             *_, still = self._run(step, mirror, [frames[t]] * _FORGETTING, _no_aliasing)
             lags.append(plant.surface(clean[scored.index(t)] - still))
             errors.append(plant.residual(frames[t].exposure, still) - beyond)
-        fitting = self._variance(unfitted)
-        # The few frames that were held tell only how the rest divides.
-        parts = {"lag": self._variance(lags), **self._static_parts(errors)}
-        factor = max(left - fitting, 0) / (sum(parts.values()) or 1)
         return {
-            "fitting": fitting,
+            "quiet": self._variance(map(plant.residual, exposures, quiet)),
+            "clean": self._variance(map(plant.residual, exposures, clean)),
+            "fitting": self._variance(unfitted),
             "aliasing": self._variance(map(plant.surface, quiet - clean)),
             "noise": self._variance(map(plant.surface, whole - quiet)),
-            **{name: factor * part for name, part in parts.items()},
+            "lag": self._variance(lags),
+            **self._static_parts(errors),
         }
 
     def _run(

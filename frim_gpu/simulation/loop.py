@@ -53,7 +53,6 @@ class Result:
                 "strehl": None if p.diverged else p.strehl,
                 "residual_nm": None if p.diverged else p.residual_nm,
                 "diverged": p.diverged,
-                **self._sizes(p),
             }
             for name, p in self.controllers.items()
         }
@@ -65,6 +64,7 @@ class Result:
         return {
             "version": FORMAT_VERSION,
             **next(iter(controllers.values())),
+            **self._sizes(next(iter(self.controllers.values()))),
             "budget_nm": self.budget_nm,
             "textbook_nm": self.textbook_nm,
             "noise_model": NOISE_MODEL,
@@ -180,7 +180,8 @@ class _Loop:
         """Return the measured one and the textbook's, in nm. This ends the loop."""
         assert self._meter
         textbook = textbook_variances(self._plant, self._controller.gain)
+        measured = self._meter.variances(self.camera.variances[self.camera.settled :].mean())
         return [
             {name: NANOMETRES * math.sqrt(terms[name]) for name in TERMS if name in terms}
-            for terms in (self._meter.variances(), textbook)
+            for terms in (measured, textbook)
         ]

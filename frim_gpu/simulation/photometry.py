@@ -64,9 +64,8 @@ class Light(NamedTuple):
 
 
 def spot_width(wavelength: float, pitch: float, r0: float, source: float = 0.0) -> float:
-    """Return a short exposure's FWHM in radians, for r0 at that wavelength and a source's own.
+    """Return a spot's FWHM in radians, for r0 at that wavelength and a source's own width.
 
-    The spot's motion is not part of its width, so it has less than the whole seeing.
+    A short exposure has a narrower core than the seeing, but its halo costs a centroid as much.
     """
-    blur = max(1 - (r0 / pitch) ** (1 / 3), 0) * (wavelength / r0) ** 2
-    return math.sqrt((wavelength / pitch) ** 2 + blur + source**2)
+    return math.hypot(wavelength / pitch, wavelength / r0, source)

@@ -9,20 +9,22 @@ from frim_gpu.simulation.budget import TERMS
 
 Summary = dict[str, Any]
 
-_FIGURES = "strehl", "residual_nm", "fwhm_mas", "ee50_mas", "ee80_mas"
+_SIZES = {"fwhm_mas": "FWHM", "ee50_mas": "50% of the light in", "ee80_mas": "80% of the light in"}
 
 
 def text_of(summary: Summary) -> str:
     """Return one simulation's tables."""
     strehl = f"Strehl at {summary['wavelength_m'] * 1e9:g} nm"
-    rows = [["controller", strehl, "residual nm", "FWHM mas", "50% within mas"]]
+    rows = [["controller", strehl, "residual nm"]]
     for name, row in summary["controllers"].items():
-        sizes = [_number(row[key], ".1f") for key in ("residual_nm", "fwhm_mas", "ee50_mas")]
-        rows.append([name, _strehl(row), *sizes])
-    rows.append(["uncorrected", "", f"{summary['uncorrected_nm']:.0f}", "", ""])
+        rows.append([name, _strehl(row), _number(row["residual_nm"], ".1f")])
+    rows.append(["uncorrected", "", f"{summary['uncorrected_nm']:.1f}"])
     tables = [rows]
     if budget := summary["budget_nm"]:
-        rows = [[f"budget of {next(iter(summary['controllers']))}", "nm", "textbook"]]
+        first = next(iter(summary["controllers"]))
+        sizes = [[name, _number(summary[key], ".1f")] for key, name in _SIZES.items()]
+        tables.append([[f"image of {first}", "mas"], *sizes])
+        rows = [[f"budget of {first}", "nm", "textbook"]]
         for name, size in budget.items():
             rows.append([name, f"{size:.1f}", _number(summary["textbook_nm"].get(name), ".1f")])
         total = sum(size**2 for size in budget.values()) ** 0.5
@@ -56,14 +58,23 @@ def sweep_text(results: Sequence[Summary]) -> str:
 
 
 def sweep_csv(results: Sequence[Summary]) -> str:
-    """Return a row for each run and controller. The first controller's has the budget."""
+    """Return a row for each run and controller. The first one's has the sizes and the budget."""
     budget = [f"{term}_nm" for term in TERMS]
     text = io.StringIO()
-    names = [*results[0]["parameters"], "controller", *_FIGURES, *budget, "error"]
+    names = [
+        *results[0]["parameters"],
+        "controller",
+        "strehl",
+        "residual_nm",
+        *_SIZES,
+        *budget,
+        "error",
+    ]
     writer = csv.DictWriter(text, names, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
     for result in results:
         terms = {f"{term}_nm": size for term, size in result.get("budget_nm", {}).items()}
+        terms |= {key: result.get(key) for key in _SIZES}
         for name, row in result.get("controllers", {"": result}).items():
             writer.writerow({**row, **terms, **result["parameters"], "controller": name})
             terms = {}

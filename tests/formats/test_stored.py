@@ -105,7 +105,8 @@ def test_sweep_journal_version_1(tmp_path):
     stored = json.loads(Path(journal).read_text().splitlines()[1])
     executor = ThreadPoolExecutor()
     executor.shutdown()  # So nothing can be run again.
-    (result,) = sweep(Config.parse(stored["config"]), {"seed": [3]}, executor, journal)
+    with pytest.warns(UserWarning, match="diffraction-limited"):
+        (result,) = sweep(Config.parse(stored["config"]), {"seed": [3]}, executor, journal)
     assert result == {"parameters": {"seed": 3}, **stored["result"]}
 
 

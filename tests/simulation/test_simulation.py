@@ -269,14 +269,13 @@ def test_a_cluster_that_fails_gives_one_line(cli, monkeypatch, fault, saying):
 def multi_conjugate(**changes):
     lasers = [{"x": x, "y": y, "height": 9e4} for x in (-18.0, 18.0) for y in (-18.0, 18.0)]
     lasers[1] |= {"rotation": 14.0, "shift_x": 0.1}
-    natural = [
-        {"x": x, "y": y, "subapertures": 1} for x, y in [(20.0, 0.0), (-12.0, 17.0), (-9.0, -20.0)]
-    ]
+    places = (20.0, 0.0), (-12.0, 17.0), (-9.0, -20.0)
+    natural = [{"x": x, "y": y, "subapertures": 1, "magnitude": 10.0} for x, y in places]
     layers = [{"fraction": 0.5, "speed": 8.0}, {"fraction": 0.5, "speed": 15.0, "height": 9e3}]
     system = {"frames": 60, "field": 15.0, "stars": lasers + natural, "atmosphere.layers": layers}
     system |= {
         "telescope.diameter": 4.0,
-        "sensor.subapertures": 10,
+        "sensor": {"subapertures": 10, "photons": 1000.0},
         "control.controllers": ["frim"],
     }
     return Config().replace(system | {"mirrors": [{}, {"height": 9e3, "pitch": 0.5}]} | changes)
