@@ -3,7 +3,7 @@
 python -m bench.diffractive
 
 HCIPy gives the turbulence, the mirror, the spots and the Strehl ratio. Their centres of gravity
-go to the same controller as in `simulate`. Both have a window of four pixels, each half a spot wide.
+go to the same controller as in `simulate`. Both have windows of four pixels, half a spot each.
 """
 
 import math

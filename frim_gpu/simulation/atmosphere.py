@@ -100,6 +100,9 @@ class Atmosphere:
             scaled = (kernel * np.sqrt(layer.fraction / total)).astype("f8" if band else "f4")
             self._parts.append(_Part(Screen(scaled, (seed, k, band)), spacing, layer, size))
         self._parts.sort(key=lambda part: part.dtype.itemsize)  # So that a sum never narrows.
+        self._ground = [part for part in self._parts if not part.height]
+        self._aloft = [part for part in self._parts if part.height]
+        self._last_on_axis = math.nan, np.empty(0)
 
     def phase(self, time: float, direction: ArrayLike = (0, 0), height: float = math.inf) -> Array:
         """Return the phase at a time in seconds: `shape`, in radians at the wavelength of r0.
@@ -112,16 +115,23 @@ class Atmosphere:
         if height != math.inf:
             height = checks.length("height", height)
             check_laser(height, np.array([part.height for part in self._parts]))
-        return self._sum(self._parts, time, angle, height).astype(float, copy=False)
+        phase = self._sum(self._ground, time, 0j, math.inf).astype(float, copy=False)
+        if self._aloft:
+            phase += self._aloft_toward(time, angle, height)
+        return phase
 
     def beyond_axis(self, time: float, sources: Sequence[Source]) -> Iterator[Array]:
         """Yield what each source sees beyond the phase on axis. This is for the plant."""
-        aloft = [part for part in self._parts if part.height]
-        on_axis = self._sum(aloft, time, 0j, math.inf)
+        on_axis = self._aloft_toward(time, 0j, math.inf)
         for (x, y), height in sources:
-            phase = self._sum(aloft, time, ARCSECOND * complex(x, y), height)
-            phase -= on_axis
-            yield phase
+            yield self._aloft_toward(time, ARCSECOND * complex(x, y), height) - on_axis
+
+    def _aloft_toward(self, time: float, angle: complex, height: float) -> Array:
+        if angle or height != math.inf:
+            return self._sum(self._aloft, time, angle, height)
+        if self._last_on_axis[0] != time:
+            self._last_on_axis = time, self._sum(self._aloft, time, angle, height)
+        return self._last_on_axis[1]
 
     def _sum(self, parts: list["_Part"], time: float, angle: complex, height: float) -> Array:
         phase = np.zeros(self._shape, np.float32)

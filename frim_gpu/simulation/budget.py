@@ -19,7 +19,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from frim_gpu.control.replay import Rewind
@@ -84,8 +83,8 @@ class BudgetMeter:
         pairs = zip(self._plant.sensors, exposure.views, strict=True)
         aliased = np.concatenate([s.gradients @ self._fine_part(view) for s, view in pairs])
         phase = exposure.phase if len(frames) in self._scored else np.empty(0)
-        slopes, noise = (values.astype(np.float32) for values in (exposure.slopes, noise))
-        frames.append(_Frame(Exposure(0, phase, slopes, noise, ()), aliased, weights))
+        kept = Exposure(0, phase, exposure.slopes.astype(np.float32), _halved(noise), ())
+        frames.append(_Frame(kept, _halved(aliased), weights))
 
     def variances(self, residual: float) -> dict[str, float]:
         """Return the terms in rad², given the run's own variance. This ends that run."""
@@ -188,12 +187,17 @@ class BudgetMeter:
         return np.asarray(phase - weighted @ heights / root)
 
 
+def _halved(slopes: Array) -> Array:
+    """An error needs only three digits, and a large system's would take much memory."""
+    return slopes.clip(-6e4, 6e4).astype(np.float16)
+
+
 def _noise(frame: _Frame) -> Array:
-    return frame.exposure.noise
+    return frame.exposure.noise.astype(np.float32)
 
 
 def _no_noise(frame: _Frame) -> Array:
-    return 0 * frame.exposure.noise  # A lost spot stays lost.
+    return 0 * _noise(frame)  # A lost spot stays lost.
 
 
 def _no_aliasing(frame: _Frame) -> Array:
@@ -202,8 +206,9 @@ def _no_aliasing(frame: _Frame) -> Array:
 
 def _splines(count: int, spacing: float) -> tuple[Array, Array]:
     """Return cubic B-splines over some samples, and their fit: together a sharp low-pass filter."""
-    knots = spacing * np.arange(-3, math.ceil((count - 1) / spacing - 1e-6) + 4)
-    basis = interpolate.BSpline.design_matrix(np.arange(count), knots, 3, True).toarray()
+    knots = np.arange(-1, math.ceil((count - 1) / spacing - 1e-6) + 2)
+    distances = abs(np.arange(count)[:, None] / spacing - knots)
+    basis = (2 - distances).clip(0) ** 3 - 4 * (1 - distances).clip(0) ** 3
     fit = np.linalg.pinv(basis)
     fit[abs(fit) < 1e-9] = 0  # Denormal numbers would be slow.
     return basis.astype(np.float32), fit.astype(np.float32)

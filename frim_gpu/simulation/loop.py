@@ -124,12 +124,12 @@ def _run(
     for name in tqdm(dict.fromkeys(config.control.controllers), "set-up", **bar):
         camera = ScienceCamera(plant, () if loops else wavelengths)
         loops[name] = _Loop(plant, name, readout, camera, has_budget=not loops)
-    uncorrected = ScienceCamera(plant)
+    uncorrected = ScienceCamera(plant, glances=True)
     lit = np.flatnonzero(plant.pupil.nodes)
     off_axis: list[Any] = [(direction, np.inf) for direction in uncorrected.directions]
     for exposure in tqdm(plant.exposures(), "loop", config.frames, unit="frame", **bar):
         frame = exposure.number
-        grids = plant.sky.anisoplanatism(frame, off_axis if frame in uncorrected.imaged else [])
+        grids = plant.sky.anisoplanatism(frame, off_axis if frame in camera.imaged else [])
         views = [grid.take(lit) for grid in grids]
         uncorrected.record(frame, exposure.phase, views)
         for loop in loops.values():

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import BinaryIO
 
 import numpy as np
-from astropy.io import fits
 from scipy import fft, optimize, special
 
 from frim_gpu.simulation.config import Config
@@ -67,6 +66,8 @@ def write_psfs(
     file: BinaryIO, config: Config, controller: str, directions: Array, cubes: Mapping[float, Array]
 ) -> None:
     """Write a cube of the directions for each wavelength, and then a table of those directions."""
+    from astropy.io import fits  # It would load in every worker.
+
     hdus = fits.HDUList()
     for wavelength, cube in cubes.items():
         hdu = fits.ImageHDU(cube) if hdus else fits.PrimaryHDU(cube)

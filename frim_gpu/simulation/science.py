@@ -18,6 +18,7 @@ NANOMETRES = 1e9 / RADIANS_A_METRE
 """Of a radian."""
 
 _IMAGES = 50  # The frames that make up the long exposure.
+_GLANCE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,15 +65,22 @@ class ScienceCamera:
     """Accumulates a long exposure, on axis and in some `directions`, from the `imaged` frames.
 
     At each of some `wavelengths` it sums `psfs` too: the axis's, and then those of the directions.
+    One that `glances`, as suits the uncorrected telescope, scores and images fewer frames.
     """
 
-    def __init__(self, plant: Plant, wavelengths: Sequence[float] = ()) -> None:
+    def __init__(
+        self, plant: Plant, wavelengths: Sequence[float] = (), glances: bool = False
+    ) -> None:
         config = plant.config
         self._plant = plant
         self.settled = min(config.frames // 5, 100)
         if config.control.delay == "auto":
             self.settled += PROBE_FRAMES
         self.imaged = range(self.settled, config.frames, max(1, config.frames // _IMAGES))
+        self._scored = range(self.settled, config.frames)
+        if glances:
+            self._scored = self.imaged
+            self.imaged = self.imaged[::_GLANCE]
         self.variances = np.full(config.frames, np.nan)
         self._strehls = np.full(config.frames, np.nan)
         self._side = MAP_SIDE if config.mirrors and config.field_angles else 0
@@ -94,7 +102,8 @@ class ScienceCamera:
         """Take the phase on axis and, in an imaged frame, what each direction adds to it."""
         self._last = phase
         self.variances[frame] = phase**2 @ self._plant.area
-        self._strehls[frame] = strehl_ratio(self._plant, phase)
+        if frame in self._scored:
+            self._strehls[frame] = strehl_ratio(self._plant, phase)
         if frame in self.imaged:
             self._psf += self._image(phase, self._plant.config.wavelength)
             self._field += [strehl_ratio(self._plant, phase + view) for view in views]
@@ -111,7 +120,7 @@ class ScienceCamera:
         along_x, square = np.split(ratios, [len(ratios) - self._side**2])
         lit = self._plant.pupil.nodes
         return Performance(
-            strehl=np.nan if diverged else float(self._strehls[self.settled :].mean()),
+            strehl=np.nan if diverged else float(self._strehls[self._scored].mean()),
             residual_nm=np.nan if diverged else float(np.sqrt(variance) * NANOMETRES),
             diverged=diverged,
             history_nm=np.sqrt(self.variances) * NANOMETRES,

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
 from frim_gpu.backends.resampling import MARGIN, add_resampled
 from frim_gpu.support.checks import Array
@@ -84,4 +84,7 @@ class Screen:
 def _whole_and_half(field: Array) -> tuple[Array, Array]:
     """Return the rows that the sinc can reach, and those half way from each to the next."""
     taps = (_HALF_WAY / _HALF_WAY.sum()).astype(field.dtype)
-    return field[_TAPS - 1 : -_TAPS], signal.fftconvolve(field, taps[:, None], "valid", axes=0)
+    period = fft.next_fast_len(len(field), real=True)
+    spectrum = fft.rfft(field, period, axis=0) * fft.rfft(taps, period)[:, None]
+    halves = fft.irfft(spectrum, period, axis=0)[len(taps) - 1 : len(field)]
+    return field[_TAPS - 1 : -_TAPS], halves

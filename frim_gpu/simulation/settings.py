@@ -8,7 +8,6 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from frim_gpu import backends
 from frim_gpu.control.mirror.influence import PROFILES
 from frim_gpu.control.settings import MAX_DELAY, Auto
-from frim_gpu.formats.profile import read_profile
 from frim_gpu.simulation.atmosphere import MAX_OUTER_SCALE, Layer
 from frim_gpu.simulation.photometry import BANDS
 from frim_gpu.support.configuration import Section, measured_in, number_or_auto, one_of
@@ -31,8 +30,12 @@ def _frames(delay: float) -> float:
 
 
 def _from_table(layers: Any) -> Any:
+    if not isinstance(layers, str):
+        return layers
+    from frim_gpu.formats.profile import read_profile  # Astropy would load in every worker.
+
     try:
-        return read_profile(layers) if isinstance(layers, str) else layers
+        return read_profile(layers)
     except OSError as error:
         raise ValueError(f"{error.filename}: {error.strerror}") from error
 

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import ndimage
 
 from frim_gpu.control import Mirror
-from frim_gpu.formats.arrays import read_array
 from frim_gpu.grid import Grid, annulus, fill_fraction
 from frim_gpu.sensor import Sensor, ShackHartmann
 from frim_gpu.simulation.config import RADIANS_A_METRE, SENSOR_WAVELENGTH, Config
@@ -124,6 +123,8 @@ def _mount_mirror(drawn: Mirror, sensor: ShackHartmann, settings: MirrorSettings
 def _pupil(telescope: Telescope, pixels: int) -> Grid:
     lit = annulus(pixels, telescope.obscuration)
     if telescope.pupil is not None:
+        from frim_gpu.formats.arrays import read_array  # Astropy would load in every worker.
+
         with prefix_errors("telescope.pupil"):
             lit = _sampled(read_array(telescope.pupil, "pupil", _LARGEST_PUPIL), pixels)
     axis = (np.arange(pixels) - (pixels - 1) / 2) * telescope.diameter / pixels

@@ -5,7 +5,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal, stats
+import scipy  # Its `signal` is slow to import, and so waits until it is used.
+from scipy import ndimage, special
 
 from frim_gpu.support.checks import Array
 
@@ -46,8 +47,8 @@ class Spectrum(NamedTuple):
 
     def peaks(self) -> list[slice]:
         """Return the bins of each line."""
-        freedom = stats.chi2(2 * max(self.segments // 2, 1))  # The segments overlap by half.
-        threshold = max(freedom.isf(_CHANCE) / freedom.median(), _CLEAR)
+        freedom = 2 * max(self.segments // 2, 1)  # The segments overlap by half.
+        threshold = max(special.chdtri(freedom, _CHANCE) / special.chdtri(freedom, 0.5), _CLEAR)
         heights = self.density / np.maximum(self.background(), np.finfo(float).tiny)
         changes = self.density * _whitening(len(heights))
         faintest = max(_FAINTEST, (2 * self.lost) ** 2)  # Regular gaps give a line side bands.
@@ -73,7 +74,7 @@ def spectrum_of(series: Array, rate: float, length: int, least_share: float) -> 
     frequencies everywhere. There is none if no segment of this `length` has enough samples.
     """
     changes = np.diff(_bridged(series))
-    taper = signal.windows.hann(length, sym=False)
+    taper = scipy.signal.windows.hann(length, sym=False)
     total = np.zeros(length // 2)
     losses = []
     for start in range(0, len(changes) - length + 1, length // 2):
@@ -82,7 +83,7 @@ def spectrum_of(series: Array, rate: float, length: int, least_share: float) -> 
         if is_known.mean() >= least_share:
             filled = np.where(is_known, segment - segment[is_known].mean(), 0)
             share = taper[is_known].sum() / taper.sum()
-            total += signal.periodogram(filled / share, rate, taper, detrend=False)[1][1:]
+            total += scipy.signal.periodogram(filled / share, rate, taper, detrend=False)[1][1:]
             losses.append(np.isnan(series[start : start + length]) @ taper / taper.sum())
     if not losses:
         return None
@@ -121,7 +122,7 @@ def _parted(heights: Array, bins: slice, threshold: float) -> list[slice]:
     """Cut some bins wherever two lines have a deep valley between them."""
     levels = np.log(heights[bins])
     padded = np.pad(levels, 1)
-    tops = signal.find_peaks(padded, np.log(threshold), prominence=np.log(_CLEAR))[0] - 1
+    tops = scipy.signal.find_peaks(padded, np.log(threshold), prominence=np.log(_CLEAR))[0] - 1
     valleys = [a + levels[a:b].argmin() for a, b in pairwise(tops)]
     edges = bins.start + np.array([0, *valleys, len(levels)])
     return [slice(a, b) for a, b in pairwise(edges)]

@@ -41,6 +41,8 @@ def _resample(
     planes = len(lines)
     shifts = weights.shape[1] // (planes * LANES)
     width = out.shape[1]
+    least = shifts
+    most = 0
     for j in range(width):
         vector, lane = divmod(j, LANES)
         left = _set_taps(origin.real + step * j, basis, taps)
@@ -51,6 +53,8 @@ def _resample(
             column, plane = divmod(left + k, planes)
             shift = column - lane - starts[vector]
             weights[vector, (plane * shifts + shift) * LANES + lane] = taps[k]
+            least = min(least, shift)
+            most = max(most, shift)
 
     first = (math.floor(origin.real) - 2) // planes
     stop = (math.floor(origin.real + step * (width - 1)) + 3) // planes + 1
@@ -63,10 +67,13 @@ def _resample(
         for vector in range(len(starts)):
             at = vector * LANES
             total = load_first(out[i], at, width - at)
+            own = weights[vector]
             for plane in range(planes):
-                for shift in range(shifts):
-                    values = load(lines[plane], shifts + starts[vector] + shift)
-                    total += load(weights[vector], (plane * shifts + shift) * LANES) * values
+                part = simd.zero(own)  # So that the planes' sums do not wait for each other.
+                line = lines[plane][shifts + starts[vector] :]
+                for shift in range(least, most + 1):
+                    part += load(own, (plane * shifts + shift) * LANES) * load(line, shift)
+                total += part
             store_first(out[i], at, width - at, total)
 
 

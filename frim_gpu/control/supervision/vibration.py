@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage
 
 from frim_gpu.law.plain import Law
 from frim_gpu.law.resonators import FIELDS, HISTORY, LINES, MODES, NAMES
@@ -33,7 +33,7 @@ _SETTLING = 3  # Looks at a mode, until a window has only frames with the resona
 _LONGEST_WAIT = 64  # Looks.
 _QUIET = 4  # A mode with no line takes only one in so many of its turns.
 
-_TAPER = signal.windows.hann(_WINDOW, sym=False)
+_TAPER = np.hanning(_WINDOW + 1)[:-1]
 _TAPER_POWER = _WINDOW * np.sum(_TAPER**2)
 
 

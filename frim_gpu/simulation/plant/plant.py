@@ -1,14 +1,13 @@
 """All that a controller acts on, behind `simulate`, `serve --simulate` and the benchmarks."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from frim_gpu.backends.products import Product, product
 from frim_gpu.grid import Grid
 from frim_gpu.lenslet_array import Lenslets
 from frim_gpu.simulation.config import Config
@@ -22,6 +21,7 @@ from frim_gpu.tomography import GuideStar
 from frim_gpu.units import ARCSECOND
 
 _FLOAT = np.dtype(np.float32)
+_NEGLIGIBLE = 1e-5  # Of the largest slope. A Gaussian has a third of its entries below it.
 
 
 class Exposure(NamedTuple):
@@ -157,13 +157,7 @@ class Plant:
         """Return what the mirrors leave, with no noise."""
         if not self.config.control.feedback:
             return exposure.slopes
-        taken = np.empty(len(exposure.slopes), _FLOAT)
-        self._take_away(commands.astype(_FLOAT), taken)
-        return exposure.slopes - taken
-
-    @cached_property
-    def _take_away(self) -> Product:
-        return product(self.interaction, _FLOAT)
+        return exposure.slopes - self.interaction @ commands.astype(_FLOAT)
 
     def _heights(self, commands: Array) -> list[Array]:
         return [coefficients @ commands.astype(_FLOAT) for coefficients in self._coefficients]
@@ -187,5 +181,8 @@ class Plant:
             unseen = sparse.csr_array((len(sensor.dead), self.mirrors[0].coefficients.shape[1]))
             rows.append(sum(terms, unseen).astype(_FLOAT))
         if all(map(sparse.issparse, rows)):
-            return sparse.vstack(rows, "csr")
+            matrix = sparse.vstack(rows, "csr")
+            matrix.data[abs(matrix.data) < _NEGLIGIBLE * abs(matrix.data).max(initial=0)] = 0
+            matrix.eliminate_zeros()
+            return matrix
         return np.vstack([as_dense(row) for row in rows])
