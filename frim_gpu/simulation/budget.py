@@ -36,7 +36,7 @@ _SLOPES = 2**19  # In all the stretches, if they are longer than that.
 _FRAMES_FOR_ONE, _MOST_STRETCHES = 200, 4
 _SCORED = 30  # The most frames of a stretch that are scored,
 _HELD = 5  # and one in so many of those is held still.
-_FIT_ITERATIONS = 40
+_FIT_ITERATIONS = 24
 
 
 class _Frame(NamedTuple):

@@ -120,11 +120,11 @@ def _run(
     plant = build_plant(config)
     readout = Readout(plant)
     bar: dict[str, Any] = {"disable": not progress, "leave": False}
+    uncorrected = ScienceCamera(plant, glances=True)
     loops: dict[str, _Loop] = {}
     for name in tqdm(dict.fromkeys(config.control.controllers), "set-up", **bar):
         camera = ScienceCamera(plant, () if loops else wavelengths)
-        loops[name] = _Loop(plant, name, readout, camera, has_budget=not loops)
-    uncorrected = ScienceCamera(plant, glances=True)
+        loops[name] = _Loop(name, readout, camera, uncorrected, has_budget=not loops)
     lit = np.flatnonzero(plant.pupil.nodes)
     off_axis: list[Any] = [(direction, np.inf) for direction in uncorrected.directions]
     for exposure in tqdm(plant.exposures(), "loop", config.frames, unit="frame", **bar):
@@ -143,9 +143,16 @@ def _run(
 
 class _Loop:
     def __init__(
-        self, plant: Plant, name: str, readout: Readout, camera: ScienceCamera, has_budget: bool
+        self,
+        name: str,
+        readout: Readout,
+        camera: ScienceCamera,
+        uncorrected: ScienceCamera,
+        has_budget: bool,
     ) -> None:
+        plant = readout.plant
         self.camera = camera
+        self._uncorrected = uncorrected
         self._plant = plant
         self._readout = readout
         self._is_weighted = plant.config.is_weighted(name)
@@ -173,7 +180,8 @@ class _Loop:
             beyond = plant.beyond_axis(commands, self.camera.directions)
             views = [view - surface for view, surface in zip(views, beyond, strict=True)]
         self.camera.record(exposure.number, residual, views)
-        is_bounded = abs(residual).max() < 1e4 * max(abs(exposure.phase).max(), 1)
+        variance = self.camera.variances[exposure.number]
+        is_bounded = variance < 1e8 * max(self._uncorrected.variances[exposure.number], 1)
         self._running = is_bounded and not self._controller.fault
 
     def budgets(self) -> list[dict[str, float]]:

@@ -89,7 +89,7 @@ class ScienceCamera:
         self._field = np.zeros(len(self.directions))
         self._lit = np.flatnonzero(plant.pupil.nodes)
         self._size = 2 * (len(plant.pupil.nodes) - 1)
-        self._psf = np.zeros((self._size, self._size))
+        self._psf = np.zeros((self._size, self._size), np.float32)
         shape = 1 + len(self.directions), self._size, self._size
         if (pixels := len(wavelengths) * math.prod(shape)) > MAX_PSF_PIXELS:
             raise ValueError(
@@ -125,7 +125,7 @@ class ScienceCamera:
             diverged=diverged,
             history_nm=np.sqrt(self.variances) * NANOMETRES,
             residual_map_nm=np.where(lit, self._on_grid(self._last), np.nan) * NANOMETRES,
-            psf=self.exposure_of(self._psf),
+            psf=self.exposure_of(self._psf).astype(float),
             field_strehl=along_x,
             field_map=square.reshape(self._side, self._side),
         )
@@ -141,10 +141,11 @@ class ScienceCamera:
         light.real = self._plant.area * np.cos(angle)
         light.imag = self._plant.area * np.sin(angle)
         field = fft.fft(fft.fft(self._on_grid(light), self._size, axis=0), self._size, axis=1)
-        return field.real**2 + field.imag**2
+        squares = np.square(field.view(np.float32), out=field.view(np.float32))
+        return np.asarray(squares[:, ::2] + squares[:, 1::2])
 
     def _on_grid(self, values: Array) -> Array:
         lit = self._plant.pupil.nodes
         grid = np.zeros(lit.shape, values.dtype)
-        grid.put(self._lit, values)
+        grid.ravel()[self._lit] = values
         return grid

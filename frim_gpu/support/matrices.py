@@ -28,3 +28,9 @@ def ranks(groups: Array) -> Array:
     firsts = np.repeat(np.cumsum(counts) - counts, counts)
     places[np.argsort(groups, kind="stable")] = np.arange(len(groups)) - firsts
     return places
+
+
+def with_short_indices(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Return a matrix with indices of 32 bits, which a product reads sooner."""
+    indices = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return sparse.csr_array((matrix.data, *indices), matrix.shape)

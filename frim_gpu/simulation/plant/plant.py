@@ -16,7 +16,7 @@ from frim_gpu.simulation.plant.sensor import SimulatedSensor
 from frim_gpu.simulation.plant.sky import Sky
 from frim_gpu.simulation.plant.surfaces import surface_of
 from frim_gpu.support.checks import Array
-from frim_gpu.support.matrices import Matrix, as_dense
+from frim_gpu.support.matrices import Matrix, as_dense, with_short_indices
 from frim_gpu.tomography import GuideStar
 from frim_gpu.units import ARCSECOND
 
@@ -94,13 +94,19 @@ class Plant:
         stars = [sensor.star for sensor in self.sensors if not sensor.is_on_axis]
         sources = [(star.direction, star.height) for star in stars]
         for number, grid in enumerate(phases or self.sky.phases()):
-            on_axis = (grid - grid.take(lit) @ self.area).astype(_FLOAT)
+            on_axis = np.empty(grid.shape, _FLOAT)
+            np.subtract(grid, grid.flat[lit[0]], on_axis)  # A piston can be too large for float32.
+            phase = on_axis.take(lit)
+            phase -= phase @ self.area
             beyond = self.sky.anisoplanatism(number, sources)
             views = [on_axis if s.is_on_axis else on_axis + next(beyond) for s in self.sensors]
             pairs = zip(self.sensors, views, strict=True)
-            looks = [sensor.look(view.take(lit), number, random) for sensor, view in pairs]
+            looks = [
+                sensor.look(phase if view is on_axis else view.take(lit), number, random)
+                for sensor, view in pairs
+            ]
             slopes, noise = map(np.concatenate, zip(*looks, strict=True))
-            yield Exposure(number, on_axis.take(lit), slopes, noise, views)
+            yield Exposure(number, phase, slopes, noise, views)
 
     def slopes(self, exposure: Exposure, commands: Array) -> Array:
         """Return the noisy slopes that the mirrors leave."""
@@ -184,5 +190,5 @@ class Plant:
             matrix = sparse.vstack(rows, "csr")
             matrix.data[abs(matrix.data) < _NEGLIGIBLE * abs(matrix.data).max(initial=0)] = 0
             matrix.eliminate_zeros()
-            return matrix
+            return with_short_indices(matrix)
         return np.vstack([as_dense(row) for row in rows])

@@ -20,15 +20,15 @@ class Readout:
     """For `sensor.images`, it gives each sensor a detector."""
 
     def __init__(self, plant: Plant) -> None:
-        self._plant = plant
+        self.plant = plant
         has_images = plant.config.sensor.images
         self._cameras = [_Camera(sensor) for sensor in plant.sensors if has_images]
 
     def __call__(self, exposure: Exposure, exact: Array) -> tuple[Array, Array]:
         """Return the slopes that are measured for some exact ones, and their weights."""
         if not self._cameras:
-            return exact + exposure.noise, self._plant.weights(exposure)
-        pairs = zip(self._cameras, self._plant.split(exact), strict=True)
+            return exact + exposure.noise, self.plant.weights(exposure)
+        pairs = zip(self._cameras, self.plant.split(exact), strict=True)
         parts = [camera.measure(slopes, exposure.number) for camera, slopes in pairs]
         slopes, weights = map(np.concatenate, zip(*parts, strict=True))
         return slopes, weights

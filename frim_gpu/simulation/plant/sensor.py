@@ -14,6 +14,7 @@ from frim_gpu.simulation.photometry import Light
 from frim_gpu.simulation.plant.detector import Detector
 from frim_gpu.simulation.plant.spots import Spots
 from frim_gpu.support.checks import Array
+from frim_gpu.support.matrices import with_short_indices
 from frim_gpu.tomography import GuideStar, elongated_noise
 
 _JITTER = 2.0  # A laser's own tip and tilt, RMS, in radians across a subaperture.
@@ -80,7 +81,9 @@ class SimulatedSensor:
         mean = sparse.diags_array(sensor.pitch / pupil.pitch / fill) @ shares
         axes = [[math.cos(turn), math.sin(turn)], [-math.sin(turn), math.cos(turn)]]
         gradients = sparse.kron(sparse.csr_array(axes), mean, "csr") @ pupil.fried_operator()
-        self.gradients = gradients[:, pupil.nodes.ravel()].astype(np.float32)
+        gradients.data[abs(gradients.data) < 1e-12] = 0  # Inside a subaperture they cancel.
+        gradients.eliminate_zeros()
+        self.gradients = with_short_indices(gradients[:, pupil.nodes.ravel()].astype(np.float32))
 
         self.spots = Spots(config, sensor.pitch, light, fill, number)
         self.noise = np.tile(self.spots.noise, 2)
@@ -115,7 +118,9 @@ class SimulatedSensor:
         slopes = self.gradients @ phase
         if self.is_laser:
             slopes = slopes + _JITTER * random.standard_normal(2).repeat(count)
-        return np.where(is_lost, np.nan, slopes), noise * np.tile(self.spots.excess(frame), 2)
+        if self._config.atmosphere.scintillation:
+            noise *= np.tile(self.spots.excess(frame), 2)
+        return np.where(is_lost, np.nan, slopes), noise
 
     def image(self, slopes: Array, frame: int) -> Array:
         """Return what its `detector` makes of some slopes that have no noise."""

@@ -37,7 +37,8 @@ class Sky:
             phase = self._frozen.phase(time)
             if boiling:
                 phase = np.sqrt(1 - boiling) * phase + np.sqrt(boiling) * next(boiled)
-            phase += shake(time) + vibration(time)
+            if config.telescope.shake or config.telescope.vibrations:
+                phase += shake(time) + vibration(time)
             yield phase
 
     def anisoplanatism(self, frame: int, sources: list[Source]) -> Iterator[Array]:

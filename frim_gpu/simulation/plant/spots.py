@@ -45,8 +45,6 @@ class Spots:
 
     def excess(self, frame: int) -> Array:
         """Return each spot's noise, over that at its mean flux."""
-        if not self._variance:
-            return np.ones(len(self.photons))
         now = self.light.slope_noise(self.photons * self.flux(frame))
         return np.divide(now, self.noise, out=np.ones(len(now)), where=self.noise > 0)
 

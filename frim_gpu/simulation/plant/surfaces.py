@@ -65,7 +65,7 @@ class _Separable:
 
     def adjoint(self, values: Array) -> Array:
         grid = np.zeros([len(nodes) for nodes in self._nodes], _FLOAT)
-        grid.put(self._lit, values)
+        grid.ravel()[self._lit] = values
         return np.asarray(self._factor(0, 0).T @ grid @ self._factor(1, 0))[self._places]
 
     def _factor(self, axis: int, shift: float) -> Array:
