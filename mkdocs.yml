@@ -43,6 +43,7 @@ nav:
       - docs/report.md
       - docs/tomography.md
       - docs/mcao.md
+      - docs/study.md
       - docs/simulation.md
       - docs/packages.md
   - Reference:
