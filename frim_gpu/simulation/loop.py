@@ -12,7 +12,7 @@ from frim_gpu.simulation.budget import TERMS, BudgetMeter
 from frim_gpu.simulation.config import Config
 from frim_gpu.simulation.controllers import build_controller
 from frim_gpu.simulation.plant.mirror import DelayLine
-from frim_gpu.simulation.plant.plant import Exposure, Plant
+from frim_gpu.simulation.plant.plant import Exposure
 from frim_gpu.simulation.plant.readout import Readout
 from frim_gpu.simulation.psf import RadialProfile, pixel_scale, write_psfs
 from frim_gpu.simulation.science import NANOMETRES, Performance, ScienceCamera
