@@ -65,7 +65,7 @@ def test_more_of_the_machine_is_advised_only_if_that_pays():
 
 
 def test_options_that_do_not_go_together_are_refused(cli):
-    Path("my.toml").write_text("")
+    Path("my.toml").write_text("[control]")
     cli.refuses("bench --rate 1000", saying="needs a CONFIG.toml")
     cli.refuses("bench my.toml --sizes 16", saying="--sizes has no use")
     cli.refuses("bench my.toml --rate 0", saying="rate")

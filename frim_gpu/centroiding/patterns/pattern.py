@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from frim_gpu.centroiding.patterns.cleaning import CleanImage
-from frim_gpu.centroiding.patterns.spots import Peaks, Pyramid, centroids
+from frim_gpu.centroiding.patterns.spots import Peaks, ScaleSpace, centroids
 from frim_gpu.centroiding.patterns.walk import (
     TOLERANCE,
     Steps,
@@ -67,19 +67,19 @@ class Pattern:
 def find_pattern(image: Array, pitch: float | None = None) -> Pattern:
     """Return the spots of an image, whose `pitch` may be roughly known. NaN is a bad pixel."""
     clean = CleanImage(image)
-    blunt = Pyramid(clean.median, clean.noise)
+    blunt = ScaleSpace(clean.median, clean.noise)
     if pitch is not None:
         with suppress(NoPatternError):
             return _find_at(clean, blunt, pitch)
-    sharp = Pyramid(clean.light, clean.noise)
+    sharp = ScaleSpace(clean.light, clean.noise)
     return _find_at(clean, blunt, _find_pitch(blunt, sharp, min(image.shape)))
 
 
-def _find_at(clean: CleanImage, blunt: Pyramid, pitch: float) -> Pattern:
+def _find_at(clean: CleanImage, blunt: ScaleSpace, pitch: float) -> Pattern:
     light = clean.light
     if pitch >= _NARROW and (peaks := blunt.peaks(pitch)).is_sure.sum() >= FEWEST:
         light = clean.cleaned(peaks.places[peaks.is_sure], pitch)
-    rough = _number(Pyramid(light, clean.noise).peaks(pitch))
+    rough = _number(ScaleSpace(light, clean.noise).peaks(pitch))
     spacing = rough.fit()[1].pitch
     places, flux = centroids(light, rough.places, spacing)
     is_spot = (flux > 0) & (abs(places - rough.places) < TOLERANCE / 2 * spacing)
@@ -88,7 +88,7 @@ def _find_at(clean: CleanImage, blunt: Pyramid, pitch: float) -> Pattern:
     return Pattern(rough.cells[is_spot], places[is_spot], flux[is_spot], strays, rough.glows)
 
 
-def _find_pitch(blunt: Pyramid, sharp: Pyramid, side: int) -> float:
+def _find_pitch(blunt: ScaleSpace, sharp: ScaleSpace, side: int) -> float:
     """Return the spots' pitch. Only narrow ones are sought without the median."""
     pitches = side / 2 / np.sqrt(2) ** np.arange(2 * np.log2(max(side / 2 / _FINEST, 1)))
     wide = _try(blunt, pitches[pitches >= _NARROW])
@@ -119,11 +119,11 @@ class _Attempt(NamedTuple):
         return len(self.outcome.cells) if isinstance(self.outcome, Pattern) else 0
 
 
-def _try(pyramid: Pyramid, pitches: Array) -> list[_Attempt]:
+def _try(scales: ScaleSpace, pitches: Array) -> list[_Attempt]:
     """Try ever finer pitches, so that the spots' rings and side lobes are never taken for them."""
     attempts: list[_Attempt] = []
     for pitch in pitches:
-        peaks = pyramid.peaks(pitch)
+        peaks = scales.peaks(pitch)
         outcome: Pattern | NoPatternError
         try:
             outcome = _number(peaks)

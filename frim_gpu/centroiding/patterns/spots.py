@@ -46,7 +46,7 @@ class Peaks(NamedTuple):
         return self.heights > max(_STRONG * self.usual, _CLEAR * self.noise)
 
 
-class Pyramid:
+class ScaleSpace:
     """An image, and its halvings, so that a wide smoothing costs as little as a narrow one."""
 
     def __init__(self, image: Array, noise: float) -> None:

@@ -38,7 +38,7 @@ _TAPER_POWER = _WINDOW * np.sum(_TAPER**2)
 
 
 @dataclass
-class Line:
+class TrackedLine:
     """A line that has been seen. It has a resonator while it has a `slot`."""
 
     frequency: float
@@ -67,13 +67,13 @@ class VibrationTuner:
 
     Attributes
     ----------
-    lines : list of list of Line
+    lines : list of list of TrackedLine
         For each mode.
     """
 
     def __init__(self, delay: float) -> None:
         self._delay = delay
-        self.lines: list[list[Line]] = [[] for _ in range(MODES)]
+        self.lines: list[list[TrackedLine]] = [[] for _ in range(MODES)]
 
     def cancelled(self) -> list[tuple[str, float, float]]:
         """Return each line that has a resonator: its mode, cycles a frame, and radians RMS."""
@@ -103,7 +103,7 @@ class VibrationTuner:
         is_recovering = any(line.failures and line.looks < _SETTLING for line in lines)
         for peak in [] if is_recovering else _peaks(whole, background).tolist():
             if all(abs(peak * _BIN - line.frequency) > _SAME for line in lines):
-                lines.append(Line(*_measure(whole, background, peak)))
+                lines.append(TrackedLine(*_measure(whole, background, peak)))
         free = [slot for slot in range(LINES) if slot not in taken]
         for line in lines:
             if line.slot is None and line.looks >= line.wait and line.clearance > _FOUND and free:
@@ -126,7 +126,7 @@ class VibrationTuner:
         changes[:, ~is_known] = 0
         return np.asarray(abs(fft.rfft(changes * (_TAPER / share))) ** 2)
 
-    def _tuning(self, lines: list[Line]) -> Array:
+    def _tuning(self, lines: list[TrackedLine]) -> Array:
         """A clearer line gets a quicker resonator, which follows its drift and its jitter."""
         rates = []
         for line in lines:
@@ -165,7 +165,7 @@ def _amplitude(power: Array, peak: int) -> float:
     return 2 * math.sqrt(power[peak - 2 : peak + 3].sum() / _TAPER_POWER) / change
 
 
-def _follow(line: Line, left: Array, whole: Array, background: Array) -> bool:
+def _follow(line: TrackedLine, left: Array, whole: Array, background: Array) -> bool:
     """Take up a line's frequency, and judge its resonator. Return whether it is still there."""
     line.looks += 1
     if line.slot is None and line.failures and line.looks < _SETTLING:

@@ -17,7 +17,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.telemetry.dataset import Dataset
 from frim_gpu.telemetry.night.blocks import Block, BlockReader, on_clock
 from frim_gpu.telemetry.night.log import Fault, Log, read_log
-from frim_gpu.telemetry.night.low_modes import ModeSpectra, Vibration, spectra_of, vibrations_in
+from frim_gpu.telemetry.night.low_modes import ModeSpectra, VibrationLine, spectra_of, vibrations_in
 from frim_gpu.telemetry.night.residual import UNSEEN
 
 Opener = Callable[[bool, ExitStack], Dataset]
@@ -44,7 +44,7 @@ class Night:
     seen: float  # The variances of the residual phase.
     unseen: float
     spectra: dict[str, ModeSpectra]
-    vibrations: list[Vibration]
+    vibrations: list[VibrationLine]
     settings: dict[str, Any]
     calibrations: dict[str, str]
     notes: list[str]

@@ -40,7 +40,7 @@ class LowModeFit:
         return np.where(is_seen, modes, np.nan)
 
 
-class Vibration(NamedTuple):
+class VibrationLine(NamedTuple):
     """A line, in Hz and radians RMS. `left` is what the closed loop leaves of it, or NaN."""
 
     mode: str
@@ -82,7 +82,7 @@ def spectra_of(sky: Array, left: Array, rate: float) -> dict[str, ModeSpectra]:
     return spectra
 
 
-def vibrations_in(spectra: dict[str, ModeSpectra]) -> list[Vibration]:
+def vibrations_in(spectra: dict[str, ModeSpectra]) -> list[VibrationLine]:
     """Return the lines of the open loop, the largest first, or else those of the closed one."""
     found = []
     for name, (sky, closed, rejection) in spectra.items():
@@ -91,11 +91,11 @@ def vibrations_in(spectra: dict[str, ModeSpectra]) -> list[Vibration]:
         for bins in spectrum.peaks():
             frequency, rms = spectrum.line(bins)
             if sky is None:
-                found.append(Vibration(name, frequency, np.nan, rms))
+                found.append(VibrationLine(name, frequency, np.nan, rms))
             elif closed is None or rejection is None:
-                found.append(Vibration(name, frequency, rms, np.nan))
+                found.append(VibrationLine(name, frequency, rms, np.nan))
             else:
                 shares = np.interp(sky.frequencies[bins], closed.frequencies, rejection)
                 left = float(np.sqrt(shares @ sky.excess(bins)))
-                found.append(Vibration(name, frequency, rms, left))
+                found.append(VibrationLine(name, frequency, rms, left))
     return sorted(found, key=lambda line: -np.nanmax([line.rms, line.left]))

@@ -14,7 +14,7 @@ from frim_gpu.telemetry.night.page import page_of
 from frim_gpu.telemetry.night.summary import summarise
 
 
-class Report:
+class NightReport:
     """What `report` has found."""
 
     def __init__(self, night: Night) -> None:
@@ -39,7 +39,7 @@ def report(
     wavelength: float | None = None,
     scale: float = 1.0,
     progress: bool = False,
-) -> Report:
+) -> NightReport:
     """Study a recording or an AOT file of any length, in bounded memory.
 
     Parameters
@@ -66,4 +66,4 @@ def report(
     def opener(open_loop: bool, stack: ExitStack) -> Dataset:
         return replace(source, open_loop=open_loop).open(stack)
 
-    return Report(study(opener, name, rate, progress))
+    return NightReport(study(opener, name, rate, progress))
