@@ -90,7 +90,7 @@ def images(sensor, slopes):
 def run(label, pipeline, count):
     frames = replay.turning(*Workload(pipeline.sensor, frames=2).slopes)
     (feed,) = pipeline.feeds
-    frames = images(pipeline.sensor, frames) if feed.centroider else frames
+    frames = images(pipeline.sensor, frames) if feed.slope_computer else frames
     watch, buffer = Stopwatch(pipeline, count), feed.accept(frames[0].shape, frames[0].dtype)
     for k in range(min(count, 2000)):
         buffer[:] = frames[k % len(frames)].ravel()

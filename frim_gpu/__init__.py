@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from frim_gpu.priors.asap.prior import ASAP as ASAP
     from frim_gpu.priors.factor import Factor as Factor
     from frim_gpu.priors.frim import FRiM as FRiM
+    from frim_gpu.pyramid.pyramid import Pyramid as Pyramid
     from frim_gpu.reconstructor import Reconstructor as Reconstructor
     from frim_gpu.sensor import ShackHartmann as ShackHartmann
     from frim_gpu.solver import ConvergenceWarning as ConvergenceWarning
@@ -34,6 +35,7 @@ _HOMES = {
     "Factor": "priors.factor",
     "Kolmogorov": "turbulence",
     "LensletArray": "lenslet_array",
+    "Pyramid": "pyramid.pyramid",
     "Reconstructor": "reconstructor",
     "ShackHartmann": "sensor",
     "VonKarman": "turbulence",

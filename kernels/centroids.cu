@@ -11,13 +11,6 @@ struct Windows {
     float heaviest, saturated, astray, edge, glare, least_lit;
 };
 
-// What changes from one launch to the next.
-template <class Pixel>
-struct Exposure {
-    const Pixel* image;
-    float *slopes, *weights;
-};
-
 template <class Pixel>
 __global__ void centroids(const Windows w, const Exposure<Pixel> exposure) {
     const int threads = 1 << w.bits, warps = gridDim.x * blockDim.x / WARP;

@@ -12,6 +12,7 @@ from frim_gpu.control.build import build_loop
 from frim_gpu.control.calibration.matrix import as_matrix
 from frim_gpu.control.description import OPTIONS, LoopDescription
 from frim_gpu.conventions import Convention, parse_mask
+from frim_gpu.pyramid.pyramid import Pyramid
 from frim_gpu.sensing import SensorSuite
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
@@ -34,7 +35,7 @@ _DEFAULTS: dict[str, Any] = {"gain": "auto", "model_error": 0.05}
 
 @dataclass(frozen=True, eq=False)
 class PackageSensor:
-    """Another package's Shack-Hartmann sensor."""
+    """Another package's sensor."""
 
     mask: Array  # Boolean, or an index map.
     pitch: float
@@ -102,11 +103,14 @@ class Adapter:
     ----------
     loop : PseudoOpenLoop
         With the mirror's `registration`, and the `phase` in radians at the sensor's wavelength.
+    pyramid : Pyramid or None
     scale : float
         Radians across a subaperture for a unit of the package's signal.
     noise : float
         A slope's in one frame, in radians. With several sensors, these are the finest one's.
     """
+
+    pyramid: Pyramid | None = None
 
     def __init__(
         self,

@@ -1,14 +1,19 @@
 """Back ends: one small protocol, and the choice among its implementations."""
 
 import warnings
+from importlib import import_module
+from types import ModuleType
 
 from frim_gpu.backends import parity
 from frim_gpu.backends.centroids import Centroids
 from frim_gpu.backends.cuda.backend import CudaBackend
 from frim_gpu.backends.cuda.centroids import CudaCentroids
 from frim_gpu.backends.cuda.device import Device
+from frim_gpu.backends.cuda.pyramid import CudaPyramid
 from frim_gpu.backends.numpy import NumpyBackend
 from frim_gpu.backends.protocol import Backend, BackendUnavailableError
+from frim_gpu.backends.pupils import Pupils
+from frim_gpu.backends.pyramid import PyramidSlopes
 from frim_gpu.backends.windows import Windows
 from frim_gpu.system.layered.problem import as_one_layer
 from frim_gpu.system.problem import Problem, SensorProblem, Tuning
@@ -44,14 +49,8 @@ def select_centroids(name: str, windows: Windows) -> tuple[str, Centroids]:
     """Return the name of a centroider's back end, and that back end. "auto" is on the host."""
     if name == "cuda":
         return name, cuda_centroids(windows, Device(None))
-    if name != "numpy":
-        try:
-            from frim_gpu.backends.numba.centroids import NumbaCentroids
-        except ImportError as error:
-            if name == "numba":
-                raise BackendUnavailableError(f"Numba cannot be used: {error}") from error
-        else:
-            return "numba", NumbaCentroids(windows)
+    if module := _numba_module(name, "centroids"):
+        return "numba", module.NumbaCentroids(windows)
     return "numpy", Centroids(windows)
 
 
@@ -61,6 +60,29 @@ def cuda_centroids(windows: Windows, device: Device) -> CudaCentroids:
         centroids = CudaCentroids(windows, device)
         parity.require("centroider", parity.centroid_difference(centroids), "float32")
     return centroids
+
+
+def select_pyramid(name: str, pupils: Pupils) -> tuple[str, PyramidSlopes]:
+    """Return the same for a pyramid. CUDA's has matched NumPy's in these very pupils."""
+    if name == "cuda":
+        device = Device(None)
+        with parity.blaming_gpu():
+            pyramid = CudaPyramid(pupils, device)
+            parity.require("pyramid", parity.pyramid_difference(pyramid), "float32")
+        return name, pyramid
+    if module := _numba_module(name, "pyramid"):
+        return "numba", module.NumbaPyramid(pupils)
+    return "numpy", PyramidSlopes(pupils)
+
+
+def _numba_module(name: str, module: str) -> ModuleType | None:
+    """Return one of Numba's, unless the back end's `name` rules that out, or lets it be missing."""
+    try:
+        return None if name == "numpy" else import_module(f"frim_gpu.backends.numba.{module}")
+    except ImportError as error:
+        if name == "numba":
+            raise BackendUnavailableError(f"Numba cannot be used: {error}") from error
+        return None
 
 
 def _build(

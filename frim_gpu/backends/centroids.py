@@ -16,6 +16,7 @@ from frim_gpu.backends.windows import (
     SATURATED,
     TRIMS,
     Windows,
+    full_well,
     pixels_of,
 )
 from frim_gpu.support.checks import Array
@@ -53,7 +54,7 @@ class Centroids:
         slopes[:] = np.append(shifts.real, shifts.imag)
 
         self.flux[:] = np.where(is_lit, flux, 0)
-        is_full = ((raw >= w.full_well(image.dtype)) & (w.gain > 0)).any(axis=(1, 2))
+        is_full = ((raw >= full_well(w.saturation, image.dtype)) & (w.gain > 0)).any(axis=(1, 2))
         is_astray = np.maximum(abs(x - (w.side - 1) / 2), abs(y - (w.side - 1) / 2)) > EDGE * w.side
         trust = np.where(is_full, SATURATED, 1) * np.where(is_astray, ASTRAY, 1)
         weights.reshape(2, -1)[:] = trust * np.minimum(self.flux / _usual(self.flux), HEAVIEST)

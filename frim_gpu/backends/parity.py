@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 from frim_gpu.backends.centroids import Centroids, measured
 from frim_gpu.backends.numpy import NumpyBackend
 from frim_gpu.backends.protocol import Backend, BackendUnavailableError, plain_law
+from frim_gpu.backends.pyramid import PyramidSlopes
 from frim_gpu.law.guard import KEEP
 from frim_gpu.law.plain import PERIOD, Law
 from frim_gpu.law.state import SETTINGS, STATUS, record
@@ -102,6 +103,17 @@ def centroid_difference(centroids: Centroids) -> float:
     actual = np.zeros((2, 2 * len(w.corners)), np.float32)
     centroids.measure(image, *actual)
     return _relative(actual, np.array(measured(w, image)))
+
+
+def pyramid_difference(pyramid: PyramidSlopes) -> float:
+    """Return the same for a pyramid."""
+    p = pyramid.pupils
+    light = np.random.default_rng(0).uniform(1, 2, p.shape)
+    image = ((1 + 10 * abs(p.dark).max()) * light).astype(np.float32)
+    actual, expected = np.zeros((2, 2, 2 * p.count), np.float32)
+    pyramid.measure(image, *actual)
+    PyramidSlopes(p).measure(image, *expected)
+    return _relative(actual, expected)
 
 
 def _exercise(law: Law) -> None:

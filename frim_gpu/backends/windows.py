@@ -65,9 +65,10 @@ class Windows:
         """In pixels."""
         return self.dark.shape[-1]
 
-    def full_well(self, dtype: np.dtype) -> float:
-        """Return the count from which a pixel of this type is saturated."""
-        return min(self.saturation, np.iinfo(dtype).max if dtype.kind in "iu" else np.inf)
+
+def full_well(saturation: float, dtype: np.dtype) -> float:
+    """Return the count from which a pixel of this type is saturated."""
+    return min(saturation, np.iinfo(dtype).max if dtype.kind in "iu" else np.inf)
 
 
 def pixel_type(dtype: np.dtype) -> np.dtype:

@@ -18,20 +18,28 @@ from frim_gpu.rtc.simulated_plant import detector_for
 from frim_gpu.support.checks import Array
 
 _SHIFT = 0.2  # RMS pixels.
+_RIPPLE = 0.1  # Of a pyramid's pixels.
 _SLOPE = 1.0  # RMS radians.
 
 
 def frames_for(feed: Feed, random: np.random.Generator) -> Array:
     """Return some frames of a feed's stream: its raw slopes, or else its camera's pixels."""
     patterns = turning(*random.normal(size=(2, len(feed.source))))
+    if feed.is_pyramid and feed.slope_computer:
+        reference = feed.camera["reference"]
+        ripples = turning(*random.normal(0, _RIPPLE, (2, reference.size)))
+        return _as_counts(reference * (1 + ripples.reshape(-1, *reference.shape)))
     if detector := detector_for(feed):
         slopes = _SHIFT * feed.factor * patterns
-        images = np.array([detector.expose(frame, 1.0, random) for frame in slopes])
-        fits = images.min() >= 0 and 100 < images.max() < np.iinfo(np.uint16).max
-        return images.astype(np.uint16) if fits else images
+        return _as_counts(np.array([detector.expose(frame, 1.0, random) for frame in slopes]))
     frames = np.empty_like(patterns)
     frames[:, feed.source] = feed.reference + _SLOPE * patterns / feed.factor
     return frames
+
+
+def _as_counts(images: Array) -> Array:
+    fits = images.min() >= 0 and 100 < images.max() < np.iinfo(np.uint16).max
+    return images.astype(np.uint16) if fits else images.astype(np.float32)
 
 
 @contextmanager

@@ -38,7 +38,7 @@ class CameraTable(Section):
 
     def load(self, folder: Path) -> dict[str, Any]:
         """Return the arguments that were given, with each file read."""
-        options = self.model_dump(exclude_none=True)
+        options = self.model_dump(exclude_none=True, exclude_unset=True)
         shape = None
         for name, value in options.items():
             if isinstance(value, str):

@@ -2,9 +2,6 @@
 
 import cmath
 import math
-import sys
-import threading
-from collections import deque
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,23 +9,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from frim_gpu import backends
-from frim_gpu.backends.cuda.foreign import on_gpu
-from frim_gpu.backends.staging import Arrays
-from frim_gpu.backends.windows import PIXELS, Windows, corners_of, fit_in, lay_out, pixel_type
-from frim_gpu.centroiding.background import PERIOD, Background
-from frim_gpu.centroiding.pixels import calibration, check_image, find_levels, least_flux
+from frim_gpu.backends.centroids import Centroids
+from frim_gpu.backends.windows import Windows, corners_of, fit_in, lay_out, pixels_of
+from frim_gpu.centroiding.background import Background
+from frim_gpu.centroiding.pixels import (
+    calibration,
+    check_image,
+    check_saturation,
+    find_levels,
+    least_flux,
+)
 from frim_gpu.centroiding.reference import find_geometry, referred, side_of
+from frim_gpu.centroiding.slope_computer import SlopeComputer
 from frim_gpu.lenslet_array import Lenslets
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
-from frim_gpu.support.arrays import AS_GIVEN
 from frim_gpu.support.checks import MAX_PIXELS, Array
 
 
-class Centroider:
+class Centroider(SlopeComputer):
     """Turns a Shack-Hartmann camera's images into slopes, and weights that follow the flux.
 
     `from_reference` finds the geometry. The constructor takes it as stated, as for quad cells.
+
+    `measure` gives the slopes in pixels along the lattice's axes, with NaN for a spot that does not
+    stand clear of the noise. A weight is the spot's flux over a usual one's, up to 1.5, and less
+    for a spot that is saturated or near its window's edge.
 
     Parameters
     ----------
@@ -71,6 +77,8 @@ class Centroider:
     positions : (M, 2) float
         x and y of each spot's reference, in pixels.
     """
+
+    _tables: Windows
 
     def __init__(
         self,
@@ -121,17 +129,16 @@ class Centroider:
             axis=axis,
             threshold=checks.number("threshold", threshold, 0),
             fraction=checks.number("fraction", fraction, 0, 1),
-            saturation=math.inf
-            if saturation == math.inf
-            else checks.number("saturation", saturation),
+            saturation=check_saturation(saturation),
         )
         flat_wavefront = None
         if reference is not None:
             flat_wavefront = check_image("reference", reference, self.shape)
             windows = referred(windows, flat_wavefront)
-        self.background = Background(windows, *tables, flat_wavefront)
-        if read_noise is not None:
-            self.background.noise = checks.number("read_noise", read_noise, 0)
+        pixels = pixels_of(windows.corners, side, self.shape[1])
+        self.background = Background(
+            pixels, *tables, flat_wavefront, read_noise, windows.threshold, side**2
+        )
         least = least_flux(windows.threshold, self.background.noise, side**2)
         windows = replace(windows, least_flux=least)
         self.centre = checks.frozen(middle.copy())
@@ -161,102 +168,14 @@ class Centroider:
         geometry = find_geometry(corrected, options.pop("light"), options.get("window"))
         return cls(raw.shape, *geometry, reference=raw, **options)
 
-    def sensor(self, pitch: float = 1.0) -> Lenslets:
-        """Return the `ShackHartmann` or `LensletArray` of the slopes, for a pitch in metres."""
-        return self._lenslets.with_pitch(checks.length("pitch", pitch))
-
-    @property
-    def mask(self) -> Array:
-        """(ny, nx) bool: the valid lenslets of a square lattice."""
-        if not isinstance(self._lenslets, ShackHartmann):
-            raise AttributeError("these lenslets have no square mask; use `sensor(pitch)`")
-        return self._lenslets.mask
-
-    def measure(self, image: Any) -> tuple[Array, Array]:
-        """Return the (2M,) slopes of an image, in pixels along the lattice's axes, and weights.
-
-        A spot that does not stand clear of the noise is NaN. A weight is the spot's flux over a
-        usual one's, up to 1.5, and less for a spot that is saturated or near its window's edge.
-        Every 127th image is checked for a background that has moved, which gives a warning.
-        With the CUDA back end, an image on the GPU gives CuPy arrays, and only that check waits.
-
-        Integers and float32 are read as they are. Results that you have let go of are used again,
-        so a loop allocates no array.
-        """
-        arrays = self._gpu if self._gpu and on_gpu(image) else self._host
-        with self._lock, arrays.context:
-            pixels = arrays.real("image", image, np.nan, AS_GIVEN)
-            if pixels.shape != self.shape:
-                raise ValueError(f"image must have shape {self.shape}, got {pixels.shape}")
-            if not (pixels.dtype in PIXELS and arrays.is_contiguous(pixels)):
-                pixels = arrays.copy_to(self._spare_for(arrays, pixels.dtype), pixels)
-            slopes, weights = self._results[arrays].take()
-            self._centroids.measure(pixels, slopes, weights)
-            self._images += 1
-            if self._images % PERIOD == 0:
-                self.background.look(pixels if arrays is self._host else pixels.get(), self.flux)
-            arrays.release(image)
-        return slopes, weights
-
-    @property
-    def flux(self) -> Array:
-        """The (M,) counts of each spot in the last image."""
-        return self._centroids.last_flux()
-
     @property
     def windows(self) -> Windows:
         """What the back end measures. It is not public."""
-        return self._centroids.windows
+        return self._tables
 
-    def move_to(self, backend: str) -> None:
-        """Go on with another back end. This is for `serve`."""
-        self._attach(self.windows, backend)
+    def lit_image(self, random: np.random.Generator) -> Array:
+        windows = self.windows
+        return windows.dark.max() + (1 + windows.least_flux) * random.uniform(1, 2, self.shape)
 
-    def __getstate__(self) -> dict[str, Any]:
-        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        return public | {"_lenslets": self._lenslets, "_recipe": (self.windows, self._request)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._attach(*vars(self).pop("_recipe"))
-
-    def _spare_for(self, arrays: Arrays, dtype: np.dtype) -> Any:
-        key = arrays, pixel_type(dtype)
-        if key not in self._spare:
-            self._spare[key] = arrays.xp.empty(self.shape, key[1])
-        return self._spare[key]
-
-    def _attach(self, windows: Windows, backend: str) -> None:
-        self._request, self._lock = backend, threading.Lock()
-        self.backend, self._centroids = backends.select_centroids(backend, windows)
-        device = self._centroids.device
-        self._host, self._gpu = Arrays(), Arrays(device) if device else None
-        self._images = 0
-        self._spare: dict[tuple[Arrays, np.dtype], Any] = {}
-        self._results = {}
-        for arrays in filter(None, (self._host, self._gpu)):
-            self._results[arrays] = _Pool(arrays.xp, 2 * len(windows.corners))
-
-
-class _Pool:
-    """Pairs of arrays that are handed out again once nobody else holds them, or a view of them."""
-
-    def __init__(self, xp: Any, length: int) -> None:
-        self._xp = xp
-        self._length = length
-        self._pairs: deque[list[Any]] = deque(maxlen=2)  # A loop holds the last while it asks.
-        self._unheld = 0
-
-    def take(self) -> tuple[Any, Any]:
-        for pair in self._pairs:
-            if _holders(pair) == self._unheld:
-                return pair[0], pair[1]
-        pair = [self._xp.empty(self._length, np.float32) for _ in range(2)]
-        if self._xp is np:  # CuPy has a pool of its own, which knows of its streams.
-            self._unheld = _holders(pair)
-            self._pairs.append(pair)
-        return pair[0], pair[1]
-
-
-def _holders(pair: list[Any]) -> int:
-    return sys.getrefcount(pair[0]) + sys.getrefcount(pair[1])
+    def _select(self, backend: str) -> tuple[str, Centroids]:
+        return backends.select_centroids(backend, self._tables)

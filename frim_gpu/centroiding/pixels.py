@@ -47,20 +47,32 @@ def calibration(shape: tuple[int, ...], options: dict[str, Any]) -> tuple[Array,
     return np.where(is_good, dark, 0.0), gain.clip(max=1e6)
 
 
-def find_levels(image: Array, options: dict[str, Any]) -> Levels:
-    """Keep the options that are given, and take the others from an image."""
+def check_saturation(count: float) -> float:
+    """Return the raw count of a saturated pixel, which may be infinite."""
+    return math.inf if count == math.inf else checks.number("saturation", count)
+
+
+def find_light(image: Array, options: dict[str, Any]) -> tuple[Array, Array, float, Array]:
+    """Return an image less its background, the dark, the noise, and the pixels that are no use."""
     dark, gain = calibration(image.shape, options)
     light = np.where((gain > 0) & np.isfinite(image), image - dark, np.nan)
     if np.isnan(light).all():
         raise ValueError("the image has no pixel that is a number")
     background, noise, _ = find_background(light)
-    light = np.nan_to_num(light - background) * gain
+    if "dark" not in options:
+        dark += background
+    return np.nan_to_num(light - background) * gain, dark, noise, np.isnan(light)
+
+
+def find_levels(image: Array, options: dict[str, Any]) -> Levels:
+    """Keep the options that are given, and take the others from an image of spots."""
+    light, dark, noise, _ = find_light(image, options)
+    is_bad = calibration(image.shape, options)[1] == 0
     hot = _hot_pixels(light, noise)
     light[hot | (light < 3 * noise)] = 0
-    dark += background * ("dark" not in options)
     if options.get("read_noise") is not None:
         noise = checks.number("read_noise", options["read_noise"], 0)
-    return Levels(light, dark, options.get("threshold", 3 * noise), hot | (gain == 0))
+    return Levels(light, dark, options.get("threshold", 3 * noise), hot | is_bad)
 
 
 def least_flux(threshold: float, noise: float, pixels: int) -> float:

@@ -79,6 +79,7 @@ def build_loop(
         "feedback": description.feedback,
         "predict": description.predict,
         "vibration": description.vibration,
+        "optical_gain": description.optical_gain,
         "offload": description.offload,
         "max_slope": description.max_slope,
         "guard": description.guard,

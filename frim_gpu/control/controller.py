@@ -69,6 +69,9 @@ class PseudoOpenLoop:
         tomography it needs one direction, or `average=True`.
     vibration : bool
         Find the narrow lines in tip, tilt and focus, and cancel them across the delay.
+    optical_gain : float or "auto"
+        The slopes are divided by it. "auto" follows it while the loop is closed, by a small
+        dither, as a pyramid or a quad cell needs. The attribute has the one in use.
     offload : array_like, optional
         A time constant in frames for each mirror or each command, or 0 for a fast one. A slow one
         only takes over the mean of what it can make, which the fast ones give up in the same move.
@@ -101,6 +104,7 @@ class PseudoOpenLoop:
     leak, stroke, max_change = map(_setting, ("leak", "stroke", "max_change"))
     commands = property(attrgetter("law.results.commands"))
     open_loop_slopes = property(attrgetter("law.results.pol_slopes"))
+    optical_gain = property(attrgetter("supervisor.optical_gain"))
     phase = property(lambda self: self.law.phase())
 
     def __init__(
@@ -120,8 +124,9 @@ class PseudoOpenLoop:
         guard: bool = True,
         vibration: bool = False,
         offload: ArrayLike | None = None,
+        optical_gain: float | Auto = 1.0,
     ) -> None:
-        settings = Settings(gain, leak, delay, stroke, max_change)
+        settings = Settings(gain, leak, delay, stroke, max_change, optical_gain)
         model = reconstructor.measurement
         self._mirrors = mirror_model.mirrors_in(mirror)
         mirrors = mirror_model.described(model, mirror, interaction, bool(feedback), offload)
@@ -144,6 +149,7 @@ class PseudoOpenLoop:
         max_change: float = math.inf,
         feedback: bool = True,
         offload: ArrayLike | None = None,
+        optical_gain: float | Auto = 1.0,
         **options: Any,
     ) -> Self:
         """Build a controller from a measured interaction matrix alone, and stable on that matrix.
@@ -158,7 +164,7 @@ class PseudoOpenLoop:
         matrix : (2M, A) matrix
             The slopes in radians that a unit of each command *takes away*, which is the opposite
             sign to that of `serve`. The commands, and `stroke`, are in that unit and order.
-        gain, delay, leak, stroke, max_change, feedback, offload, **options
+        gain, delay, leak, stroke, max_change, feedback, offload, optical_gain, **options
             As for the constructor.
         dense : bool
             Take the dense fit in any case, with no warning.
@@ -168,7 +174,7 @@ class PseudoOpenLoop:
         """
         if wrong := options.keys() & {"mirror", "interaction"}:
             raise TypeError(f"from_interaction finds the {wrong.pop()} by itself")
-        settings = Settings(gain, leak, delay, stroke, max_change)
+        settings = Settings(gain, leak, delay, stroke, max_change, optical_gain)
         dense = checks.flag("dense", dense)
         truncation = None if truncation is None else checks.number("truncation", truncation, 0, 1)
         model = reconstructor.measurement
@@ -211,7 +217,8 @@ class PseudoOpenLoop:
                 self.supervisor.law.prepare()
             self.supervisor.tick()
             if self.noise_tuner:
-                self.noise_tuner.tick(self.reconstructor, self.law, self.supervisor.smoothing)
+                gains = self.supervisor.smoothing, self.optical_gain
+                self.noise_tuner.tick(self.reconstructor, self.law, *gains)
 
     def skip(self, frames: int) -> None:
         """Record that the commands stood for this many frames, which `step` was not given."""
@@ -338,16 +345,17 @@ class PseudoOpenLoop:
         self._attach(replace(self.law.configuration, conversion=conversion))
         self.reset()
 
-    def displace(self, origin: Array, reference: Array, strokes: Array) -> None:
-        """Add an `origin` to the output, within these strokes, and take another reference.
+    def displace(self, origin: Array, reference: Array, offset: Array, strokes: Array) -> None:
+        """Add an `origin` to the output, within these strokes, and take another raw `reference`.
 
-        The loop goes on about them as it did before. For `serve`.
+        The `offset` has the radians that the origin makes, which follow the optical gain. The loop
+        goes on about them as it did before. For `serve`.
         """
         self.prepare()
         self.supervisor.origin = origin
         self.supervisor.strokes = strokes
         self.supervisor.limit()
-        self.law.put(self.law.reference, reference)
+        self.supervisor.refer(reference, offset)
 
     def inherit(self, other: "PseudoOpenLoop") -> None:
         """Go on with what another loop of the same sensors and mirrors has found. For `serve`."""
@@ -388,7 +396,12 @@ class PseudoOpenLoop:
         self.registration: Registration | None = registration
         self.supervisor = Supervisor(model, settings, mirrors.feedback, guard, alive, max_slope)
         delay = 1.0 if settings.delay == "auto" else settings.delay
-        self._attach(configure(model, operators, delay, predict))
+        configuration = configure(model, operators, delay, predict)
+        if settings.optical_gain != 1:  # It acts through the conversion's factor.
+            ones = np.ones(len(model.noise))
+            unit = Conversion(reference=np.zeros_like(ones), factor=ones)
+            configuration = replace(configuration, conversion=unit)
+        self._attach(configuration)
         self._check(settings)
         self.supervisor.reset(np.zeros(count))
         self._pending = False
@@ -399,10 +412,11 @@ class PseudoOpenLoop:
         self.supervisor.adopt(replace(self.supervisor.settings, **changes))
 
     def _check(self, settings: Settings) -> None:
-        if settings.delay == "auto":
-            if not self.supervisor.feedback:
-                raise ValueError('delay="auto" needs feedback: a sensor that sees the mirror')
-        elif settings.delay >= (depth := self.law.configuration.depth):
+        for name in ("delay", "optical_gain"):
+            if getattr(settings, name) == "auto" and not self.supervisor.feedback:
+                raise ValueError(f'{name}="auto" needs feedback: a sensor that sees the mirror')
+        depth = self.law.configuration.depth
+        if settings.delay != "auto" and settings.delay >= depth:
             raise ValueError(f"delay must stay under {depth} in this loop, got {settings.delay:g}")
 
     def _attach(self, configuration: Configuration, saved: Saved | None = None) -> None:

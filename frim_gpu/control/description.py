@@ -32,6 +32,7 @@ class LoopDescription:
     feedback: bool = True
     predict: bool = False
     vibration: bool = False
+    optical_gain: float | Auto = 1.0
     offload: Sequence[float] = ()
     max_slope: float | None = None
     guard: bool = True

@@ -11,6 +11,9 @@ from frim_gpu.support import checks
 MAX_DELAY = 100
 """The longest delay, in frames."""
 
+OPTICAL_GAINS = 0.1, 10.0
+"""The least and the most that a sensor is taken to give, over what it gave in its calibration."""
+
 Auto = Literal["auto"]
 
 
@@ -23,6 +26,7 @@ class Settings:
     delay: float | Auto
     stroke: float
     max_change: float
+    optical_gain: float | Auto = 1.0  # It is the one that cannot change.
     closed: bool = True
 
     def __post_init__(self) -> None:
@@ -33,6 +37,7 @@ class Settings:
             leak=checks.number("leak", self.leak, 0, 1),
             stroke=limit("stroke", self.stroke),
             max_change=limit("max_change", self.max_change),
+            optical_gain=checks.number_or_auto("optical_gain", self.optical_gain, *OPTICAL_GAINS),
             closed=checks.flag("closed", self.closed),
         )
 

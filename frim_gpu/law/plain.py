@@ -88,8 +88,8 @@ class Law:
     state : State
     results : Results
         Where the last frame's slopes were: on the host, or on a GPU.
-    reference : (Σ 2M,) or (0,) ndarray
-        That of the `Conversion`, which may be `put` again.
+    reference, factor : (Σ 2M,) or (0,) ndarray
+        Those of the `Conversion`, which may be `put` again.
     settings : dict
         The host's copy of them.
     clock : int
@@ -133,6 +133,8 @@ class Law:
         self.results = split_results(self._block, configuration)
         self.reference = self._zeros(configuration.conversion.reference.shape, dtype)
         self.put(self.reference, configuration.conversion.reference)
+        self.factor = self._zeros(configuration.conversion.factor.shape, dtype)
+        self.put(self.factor, configuration.conversion.factor)
 
     @np.errstate(over="ignore", invalid="ignore")
     def step(self, slopes: Array, weights: Array | None) -> None:
@@ -269,11 +271,11 @@ class Law:
         return self.state.status.view(STATUS)[0]
 
     def _convert(self, raw: Array) -> Array:
-        source, partner, _, factor, _ = self.configuration.conversion
-        if not len(factor):
+        source, partner, *_ = self.configuration.conversion
+        if not len(self.factor):
             return raw
         ordered = raw[source] if len(source) else raw
-        self.state.slopes[:] = (ordered - self.reference) * factor
+        self.state.slopes[:] = (ordered - self.reference) * self.factor
         if len(partner):
             self.state.slopes[(ordered == 0) & (raw[partner] == 0) & (partner >= 0)] = np.nan
         return self.state.slopes

@@ -17,6 +17,8 @@ from frim_gpu.formats.calibration import SavedCalibration
 from frim_gpu.law.operators import Conversion
 from frim_gpu.lenslet_array import Lenslets
 from frim_gpu.priors import default_prior, resolve_prior
+from frim_gpu.pyramid.pyramid import UNFILTERED
+from frim_gpu.pyramid.taps import LEAST_MODULATION
 from frim_gpu.rtc.config import ServeConfig
 from frim_gpu.sensing import SensorSuite
 from frim_gpu.support import checks
@@ -55,9 +57,10 @@ def assemble(
     A `measured` matrix takes the place of the file's.
     """
     output = config.output
-    description = _describe(config, folder, sensor)
     suite = _sensor_suite(config, sensor, sensors)
     interaction = _read_interaction(config, folder, conversion, measured)
+    is_measured = interaction is not None and output.is_measurable
+    description = _describe(config, folder, sensor, is_measured)
     fit = _read_matrix(folder / output.matrix, sensor) if output.matrix else None
     mirrors = []
     if output.kind == "commands" and interaction is None:
@@ -68,7 +71,7 @@ def assemble(
     with warnings.catch_warnings(record=True) as said:
         warnings.filterwarnings("always", category=UserWarning)
         warnings.filterwarnings("ignore", ".*dense=True")  # The server reports the kind of fit.
-        if interaction is not None and output.is_measurable:
+        if is_measured:
             with prefix_errors("output.interaction", unless=_SOLVER_KEYS):
                 loop = build_loop(description, suite, matrix=interaction, sizes=sizes)
         else:
@@ -76,6 +79,8 @@ def assemble(
     if not measured:
         sizes = _sizes(config, len(loop.commands), [len(mirror.alive) for mirror in mirrors])
     messages = [str(warning.message) for warning in said]
+    if _is_unfiltered(config):
+        messages.append(UNFILTERED)
     return Assembly(loop, suite, suite.solvers, mirrors, fit, interaction, sizes, messages)
 
 
@@ -114,7 +119,13 @@ def in_law_units(config: ServeConfig, limit: Any) -> Any:
     return limit / abs(config.output_scale) / (1 + 1e-6)
 
 
-def _describe(config: ServeConfig, folder: Path, sensor: Lenslets) -> LoopDescription:
+def _is_unfiltered(config: ServeConfig) -> bool:
+    return config.sensor.modulation is not None and config.sensor.modulation < LEAST_MODULATION
+
+
+def _describe(
+    config: ServeConfig, folder: Path, sensor: Lenslets, is_measured: bool
+) -> LoopDescription:
     options: dict[str, Any] = {}
     for table in (config.reconstructor, config.control, config.output):
         options |= table.model_dump(include=set(OPTIONS))
@@ -126,6 +137,8 @@ def _describe(config: ServeConfig, folder: Path, sensor: Lenslets) -> LoopDescri
     options["max_change"] = in_law_units(config, config.output.max_change)
     options["gain"] = config.gain
     options["feedback"] = config.feedback
+    options["optical_gain"] = config.optical_gain
+    options["dense"] |= is_measured and _is_unfiltered(config)
     return LoopDescription(**options)
 
 

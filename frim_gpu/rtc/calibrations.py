@@ -65,12 +65,14 @@ def context_of(kind: str, config: ServeConfig, folder: Path, feeds: Sequence[Fee
         facts = masks, [_content(folder, table.reference) for table in tables]
     elif kind == INTERACTION:
         facts = masks, mirrors, _content(folder, config.output.interaction)
+    if kind in (REFERENCE, SLOPES, INTERACTION) and config.sensor.modulation is not None:
+        facts = facts, config.sensor.modulation
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:32]
 
 
 def centres_of(feeds: Sequence[Feed]) -> Array:
     """Return (S, 2): where each camera's lenslets are. One mask can fit a pupil that has moved."""
-    return np.array([f.centroider.centre if f.centroider else (0.0, 0.0) for f in feeds])
+    return np.array([f.slope_computer.centre if f.slope_computer else (0.0, 0.0) for f in feeds])
 
 
 def feeds_of(config: ServeConfig, folder: Path, calibrations: Calibrations) -> list[Feed]:
@@ -93,6 +95,8 @@ def _camera_options(calibrations: Calibrations, k: int) -> dict[str, Any]:
         arrays = calibrations[REFERENCE].arrays
         if f"DARK{k}" in arrays and DARK in options:  # The lamp's light stays, on another dark.
             options[REFERENCE] = options[REFERENCE] - arrays[f"DARK{k}"] + options[DARK]
+        if f"PUPILS{k}" in arrays:
+            options |= {"mask": arrays[f"MASK{k}"] > 0, "centres": arrays[f"PUPILS{k}"]}
         if f"LATTICE{k}" in arrays:
             pitch, x, y, rotation = arrays[f"LATTICE{k}"]
             lenslets: Lenslets
@@ -113,7 +117,7 @@ def _layout(feed: Feed) -> list[Any]:
 
 def _has_same_spots(saved: SavedCalibration, feeds: Sequence[Feed]) -> bool:
     moves = np.hypot(*(saved.arrays["CENTRES"] - centres_of(feeds)).T)
-    pitches = [feed.centroider.pitch if feed.centroider else 1.0 for feed in feeds]
+    pitches = [feed.slope_computer.pitch if feed.slope_computer else 1.0 for feed in feeds]
     return bool((4 * moves < pitches).all())
 
 

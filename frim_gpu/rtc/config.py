@@ -11,10 +11,11 @@ from frim_gpu.backends import MAX_THREADS, NAMES
 from frim_gpu.centroiding.camera import CameraTable
 from frim_gpu.control.mirror.influence import PROFILES
 from frim_gpu.control.mirror_model import MAX_MIRRORS
-from frim_gpu.control.settings import MAX_DELAY, Auto
+from frim_gpu.control.settings import MAX_DELAY, OPTICAL_GAINS, Auto
 from frim_gpu.conventions import FLIPS, LAYOUTS, ORDERS
 from frim_gpu.grid import MAX_SUBAPERTURES
 from frim_gpu.lenslet_array import EDGES
+from frim_gpu.pyramid.pyramid import MAX_MODULATION
 from frim_gpu.support.configuration import Section, number_or_auto, one_of, read_toml
 from frim_gpu.support.files import PathLike
 from frim_gpu.tomography.estimate import MAX_STARS
@@ -40,6 +41,8 @@ LIVE = (
 MAX_OUTPUTS = 2**24
 """The most commands of a mirror."""
 
+_OF_ANY_CAMERA = {"reference", "dark", "flat", "bad", "saturation", "read_noise"}
+
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Length = Annotated[float, Field(ge=1e-30, le=1e30)]
@@ -63,6 +66,7 @@ class SensorTable(Section):
     scale: float = 1.0
     reference: str | None = None
     camera: CameraTable | None = None
+    modulation: float | None = Field(default=None, ge=0, le=MAX_MODULATION)
 
 
 class StarTable(Section):
@@ -111,6 +115,7 @@ class ControlTable(Section):
     feedback: bool | None = None
     predict: bool = False
     vibration: bool = False
+    optical_gain: Annotated[float | Auto, number_or_auto(*OPTICAL_GAINS)] | None = None
     offload: list[float] = Field(default=[])
     guard: bool = True
     max_slope: float | None = Field(default=None, gt=0)
@@ -196,6 +201,8 @@ class ServeConfig(Section):
             if optics.plate_scale is not None and optics.unit != "pixel":
                 raise ValueError(f'{key}.plate_scale needs {key}.unit = "pixel"')
             _check_lenslets(key, optics)
+            if optics.modulation is not None:
+                _check_pyramid(key, optics, bool(self.stars))
             if optics.camera:
                 _check_camera(key, optics)
             if optics.scale == 0:
@@ -294,6 +301,12 @@ class ServeConfig(Section):
         return self.output.kind != "phase" if given is None else given
 
     @property
+    def optical_gain(self) -> float | Auto:
+        """By default that of a pyramid in a closed loop is followed."""
+        is_followed = self.sensor.modulation is not None and self.feedback
+        return self.control.optical_gain or ("auto" if is_followed else 1.0)
+
+    @property
     def hold_repeats(self) -> bool:
         """By default a repeated frame is ignored wherever it could wind the commands up."""
         given = self.control.hold_repeats
@@ -339,8 +352,20 @@ def _check_lenslets(key: str, optics: SensorTable) -> None:
 def _check_camera(key: str, optics: SensorTable) -> None:
     if optics.convention or optics.layout or optics.order:
         raise ValueError(f"{key}.camera gives its own order, so it takes no convention or layout")
-    if optics.unit != "pixel" and not (optics.unit == "rad" and "scale" in optics.model_fields_set):
+    has_scale = optics.modulation is not None or "scale" in optics.model_fields_set
+    if optics.unit != "pixel" and not (optics.unit == "rad" and has_scale):
         raise ValueError(f'{key}.camera needs unit = "pixel", or the radians of one as `scale`')
+
+
+def _check_pyramid(key: str, optics: SensorTable, has_stars: bool) -> None:
+    if has_stars:
+        raise ValueError(f"{key}.modulation is for one sensor, and not for [[stars]]")
+    if not optics.camera:
+        raise ValueError(f"{key}.modulation needs {key}.camera")
+    idle = optics.model_fields_set & {"mask", "lenslets", "plate_scale"}
+    idle |= {f"camera.{name}" for name in optics.camera.model_fields_set - _OF_ANY_CAMERA}
+    if idle or optics.unit != "rad":
+        raise ValueError(f"{key}.{min(idle, default='unit')} has no use with a pyramid")
 
 
 def is_live(key: str) -> bool:

@@ -1,6 +1,7 @@
 """One sensor of `serve`: its geometry, and how its stream's values become slopes in radians."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -11,13 +12,14 @@ import numpy as np
 
 from frim_gpu.backends.windows import pixel_type
 from frim_gpu.centroiding.camera import build_centroider
-from frim_gpu.centroiding.centroider import Centroider
+from frim_gpu.centroiding.slope_computer import SlopeComputer
 from frim_gpu.conventions import STACKED_MASKS, parse_mask, resolve_convention
 from frim_gpu.formats.arrays import read_array
 from frim_gpu.formats.centres import read_lenslet_array
 from frim_gpu.formats.masks import read_mask
 from frim_gpu.law.operators import Conversion
 from frim_gpu.lenslet_array import Lenslets
+from frim_gpu.pyramid.pyramid import Pyramid
 from frim_gpu.rtc.config import SensorTable
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.support import checks
@@ -31,8 +33,8 @@ class Optics(NamedTuple):
 
     mask: Array  # Boolean, or an index map.
     sensor: Lenslets
-    centroider: Centroider | None
-    camera: dict[str, Any]  # The centroider's options.
+    slope_computer: SlopeComputer | None
+    camera: dict[str, Any]  # Its options.
 
 
 def read_sensor(
@@ -48,11 +50,23 @@ def read_sensor(
             options["read_noise"] = optics.camera.read_noise
         if "reference" not in options:
             return Optics(sensor.slots, sensor, None, options)
-        centroider = build_centroider(options, sensor, "numpy", options["reference"].shape)
-    seen = sensor if optics.lenslets else centroider.sensor(optics.pitch)
+        computer: SlopeComputer
+        if optics.modulation is None:
+            computer = build_centroider(options, sensor, "numpy", options["reference"].shape)
+        else:
+            computer = _build_pyramid(options, optics.modulation)
+    seen = sensor if optics.lenslets else computer.sensor(optics.pitch)
     if optics.mask and seen.describe() != sensor.describe():
         raise ValueError(f"{key}.mask is not that of the reference's {len(seen.centres)} spots")
-    return Optics(seen.slots, seen, centroider, options)
+    return Optics(seen.slots, seen, computer, options)
+
+
+def _build_pyramid(options: dict[str, Any], modulation: float) -> Pyramid:
+    options = dict(options)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # The log has it.
+        return Pyramid.from_reference(
+            options.pop("reference"), modulation, backend="numpy", **options
+        )
 
 
 def _read_lenslets(optics: SensorTable, folder: Path, key: str) -> tuple[Array, Lenslets]:
@@ -74,13 +88,13 @@ class Feed:
 
     Attributes
     ----------
-    has_camera : bool
-        Whether the stream holds pixels. Their shifts then take the place of its slopes.
-    centroider : Centroider or None
+    has_camera, is_pyramid : bool
+        Whether the stream holds pixels. Their slopes then take the place of its own.
+    slope_computer : Centroider, Pyramid or None
     is_bare : bool
         Whether that camera has no reference yet. Its `sensor` is then a guess, and gives no slopes.
     camera : dict
-        The centroider's options.
+        Its options.
     image : 2-D ndarray
         The camera's last, in memory from `allocate`, once its stream has been accepted.
     """
@@ -95,9 +109,10 @@ class Feed:
     ) -> None:
         self._folder = folder
         parts = read_sensor(optics, folder, key, measured)
-        self._mask, self.sensor, self.centroider, self.camera = parts
+        self._mask, self.sensor, self.slope_computer, self.camera = parts
         self.has_camera = optics.camera is not None
-        self.is_bare = self.has_camera and not self.centroider
+        self.is_pyramid = optics.modulation is not None
+        self.is_bare = self.has_camera and not self.slope_computer
         self.image = np.zeros((0, 0))
         self.allocate: Callable[..., Array] = np.empty
         with prefix_errors(f"{key}.convention"):
@@ -137,8 +152,8 @@ class Feed:
                 hint = "; for a camera's pixels, give sensor.camera" if len(sides) == 2 else ""
                 raise ValueError(f"the mask needs {self.buffer.size} real slopes{hint}")
             return self.buffer
-        if self.centroider:
-            rows, columns = self.centroider.shape
+        if self.slope_computer:
+            rows, columns = self.slope_computer.shape
             if sides not in ((rows, columns), (rows * columns,)) or not is_real:
                 raise ValueError(f"the reference has {rows}x{columns} real pixels")
         else:
@@ -152,18 +167,17 @@ class Feed:
 
     def fill_for_test(self, random: np.random.Generator) -> None:
         """Stand in for a stream's frame, with small random slopes or with random light."""
-        if not self.centroider:
+        if not self.slope_computer:
             slopes = random.normal(0, 0.1, len(self.source))
             self.buffer[self.source] = (self.reference + slopes / self.factor).clip(-1e30, 1e30)
             return
-        windows = self.centroider.windows
-        light = (1 + windows.least_flux) * random.uniform(1, 2, windows.shape)
-        self.accept(windows.shape, np.dtype(np.float32))[:] = (windows.dark.max() + light).ravel()
+        image = self.slope_computer.lit_image(random)
+        self.accept(image.shape, np.dtype(np.float32))[:] = image.ravel()
 
     def admit(self, has_come: bool, hold_repeats: bool) -> bool:
         """Pass the frame's slopes on, or else NaN, and return whether it was a new one."""
-        if has_come and self.centroider:
-            self.buffer[:], self._weights[:] = self.centroider.measure(self.image)
+        if has_come and self.slope_computer:
+            self.buffer[:], self._weights[:] = self.slope_computer.measure(self.image)
             if self._raw is not self.buffer:  # The loop may keep a dark spot's last slopes.
                 np.copyto(self._weights, 1, where=np.isnan(self.buffer, out=self._is_dark))
         # Light is noisy, so only a camera that has stopped can give the same bits again.

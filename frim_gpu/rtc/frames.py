@@ -21,15 +21,15 @@ class HostFrame:
     ) -> None:
         self._feeds = feeds
         self._raw: Any = raw
-        self._has_pixels = any(feed.centroider for feed in feeds)
+        self._has_pixels = any(feed.slope_computer for feed in feeds)
         self._stated_weights: Any = None
         self._flux_weights: Any = np.ones(len(raw), np.float32)
         self._both_weights: Any = np.ones(len(raw), np.float32)
         self._multiply: Any = np.multiply
         for feed, part in zip(feeds, slices, strict=True):
             feed.attach(raw[part], self._flux_weights[part], is_alone=len(feeds) == 1)
-            if feed.centroider:
-                feed.centroider.move_to(backend)
+            if feed.slope_computer:
+                feed.slope_computer.move_to(backend)
                 self._compile(feed)
 
     def weigh(self, weights: Array | None) -> None:
@@ -61,10 +61,10 @@ class HostFrame:
 
     def _compile(self, feed: Feed) -> None:
         """A camera may come with any type of pixel, and must not wait then."""
-        assert feed.centroider
+        assert feed.slope_computer
         feed.allocate = np.empty
         for dtype in PIXELS:
-            feed.centroider.measure(np.zeros(feed.centroider.shape, dtype))
+            feed.slope_computer.measure(np.zeros(feed.slope_computer.shape, dtype))
 
     def _weights(self) -> Any:
         if not self._has_pixels:
@@ -102,15 +102,17 @@ class GpuFrame(HostFrame):
     def admit(self, present: Sequence[bool], hold_repeats: bool) -> bool:
         with self._device as stream:
             for k, (feed, has_come) in enumerate(zip(self._feeds, present, strict=True)):
-                if feed.centroider:
+                if feed.slope_computer:
                     is_repeat = has_come and self._last_images[feed] == feed.image.data.cast("B")
                     feed.is_new = has_come and not (hold_repeats and is_repeat)
                 else:
                     feed.admit(has_come, hold_repeats)
-                if feed.centroider and feed.is_new:
+                if feed.slope_computer and feed.is_new:
                     self._centroid(feed, stream, *self._parts[k])
-                elif not feed.centroider or len(self._feeds) > 1:
-                    np.copyto(self._staged[k], np.nan if feed.centroider else self._host_parts[k])
+                elif not feed.slope_computer or len(self._feeds) > 1:
+                    np.copyto(
+                        self._staged[k], np.nan if feed.slope_computer else self._host_parts[k]
+                    )
                     self._parts[k][0].set(self._staged[k], stream=stream)
         return any(feed.is_new for feed in self._feeds)
 
@@ -121,7 +123,7 @@ class GpuFrame(HostFrame):
 
     def remember(self) -> None:
         for feed in self._feeds:
-            if not feed.centroider:
+            if not feed.slope_computer:
                 feed.remember()
             elif feed.is_new:
                 self._last_images[feed][:] = feed.image.data.cast("B")
@@ -135,13 +137,13 @@ class GpuFrame(HostFrame):
         feed.allocate = self._device.pinned
 
     def _centroid(self, feed: Feed, stream: Any, slopes: Any, weights: Any) -> None:
-        assert feed.centroider
+        assert feed.slope_computer
         cupy = self._cupy
         key = feed, feed.image.dtype
         if key not in self._images:
             self._images[key] = cupy.empty(feed.image.shape, feed.image.dtype)
         self._images[key].set(feed.image, stream=stream)
-        measured = feed.centroider.measure(self._images[key])
+        measured = feed.slope_computer.measure(self._images[key])
         if len(self._feeds) == 1:
             self._raw, self._flux_weights = measured
             return

@@ -29,6 +29,7 @@ class Status:
     needs: list[str]
     gain: float
     delay: float
+    optical_gain: float | None  # None unless it is followed.
     rate: float
     latency: Percentiles
     residual: float
@@ -52,6 +53,7 @@ class Status:
             **({"needs": " and ".join(self.needs)} if self.needs else {}),
             "gain": f"{self.gain:.2g}" if math.isfinite(self.gain) else "unknown",
             "delay": _quantity(self.delay, "frames"),
+            **({"optical gain": f"{self.optical_gain:.2f}"} if self.optical_gain else {}),
             "rate": f"{self.rate:.0f} Hz",
             "latency in us": latency or "unknown",
             "residual slopes": _quantity(self.residual, "rad RMS"),
@@ -150,7 +152,11 @@ class Health:
     def flux(self) -> dict[str, float]:
         """Return the mean counts of a spot in the last frame, for each stream of pixels."""
         pairs = zip(self._pipeline.config.inputs, self._pipeline.feeds, strict=True)
-        return {name: float(feed.centroider.flux.mean()) for name, feed in pairs if feed.centroider}
+        return {
+            name: float(feed.slope_computer.flux.mean())
+            for name, feed in pairs
+            if feed.slope_computer
+        }
 
     def gain(self) -> float:
         """Return the gain in use, or NaN."""
@@ -174,11 +180,14 @@ class Health:
         frames = max(new["frames"], 1)
         missed = self._missed
         self._missed = self.absences.copy()
+        controller = self._pipeline.controller
+        is_followed = self._pipeline.config.optical_gain == "auto"
         return Status(
             state=self.state(),
             needs=self._pipeline.needs,
             gain=self.gain(),
             delay=self.delay(),
+            optical_gain=controller.optical_gain if is_followed else None,
             rate=new["frames"] / max(self._since - since, 1e-9),
             latency=self.latencies.recent(),
             residual=math.nan if self.trouble else self._residual,

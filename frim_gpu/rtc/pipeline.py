@@ -120,8 +120,8 @@ class Pipeline:
         self.controller.report_to(lambda *message: self.messages.append(message))
         self.raw = np.ones(len(self.conversion.source), np.float32)
         for name, feed in zip(config.inputs, self.feeds, strict=True):
-            if feed.centroider:
-                feed.centroider.background.report = partial(self._warn_of, name)
+            if feed.slope_computer:
+                feed.slope_computer.background.report = partial(self._warn_of, name)
         self._lock = threading.Lock()
         self._hold_repeats = config.hold_repeats
         self._take_quickest()
@@ -278,13 +278,12 @@ class Pipeline:
         )
 
     def _displace_law(self) -> None:
-        reference = self.reference + self.offset.slopes / self.conversion.factor
         origin = np.zeros(len(self.controller.commands))
         strokes = np.full(len(origin), np.inf)
         if not self.needs:
             origin = (self._origin + self.offset.commands) / self.config.output_scale
             strokes = in_law_units(self.config, self.mirror.strokes)
-        self.controller.displace(origin, reference, strokes)
+        self.controller.displace(origin, self.reference, self.offset.slopes, strokes)
 
     def _restart_law(self, flat: Array) -> None:
         """The law works about a flat shape, which its prior therefore leaves whole."""
@@ -337,7 +336,7 @@ class Pipeline:
         self._law_output = self.controller.law.results.output
         self.resume(np.zeros(len(self.output)))
         arguments = self.feeds, self.raw, solver.measurement.slices
-        if solver.backend == "cuda" and any(feed.centroider for feed in self.feeds):
+        if solver.backend == "cuda" and any(feed.slope_computer for feed in self.feeds):
             self.frame: HostFrame = GpuFrame(*arguments)
         else:
             self.frame = HostFrame(*arguments, "numpy" if solver.backend == "numpy" else "auto")

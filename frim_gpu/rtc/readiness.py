@@ -29,7 +29,7 @@ def law_config(config: ServeConfig, needs: list[str], calibrations: Calibrations
     """
     if needs:
         unused = dict.fromkeys(("closed", "feedback", "predict", "vibration"), False)
-        idle = {**unused, "gain": 1.0, "delay": 1.0, "offload": []}
+        idle = {**unused, "gain": 1.0, "delay": 1.0, "offload": [], "optical_gain": 1.0}
         control = config.control.model_copy(update=idle)
         output = OutputTable(kind="phase")
         return config.model_copy(update={"control": control, "output": output, "mirrors": []})

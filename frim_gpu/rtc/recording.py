@@ -55,7 +55,7 @@ class PipelineRecorder(Recorder):
         model = controller.reconstructor.measurement
         for k, (feed, part) in enumerate(zip(pipeline.feeds, model.slices, strict=True)):
             row["noise"][k] = model.noise[part.start]
-            row["flux"][k] = feed.centroider.flux.mean() if feed.centroider else math.nan
+            row["flux"][k] = feed.slope_computer.flux.mean() if feed.slope_computer else math.nan
         np.abs(pipeline.output, out=self._sizes)
         np.greater(self._sizes, pipeline.mirror.saturation, out=self._is_full)
         row["saturated"] = np.count_nonzero(self._is_full) / len(self._is_full)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from frim_gpu.backends.windows import pixels_of
+from frim_gpu.centroiding.centroider import Centroider
 from frim_gpu.control import Influence, Mirror
 from frim_gpu.control.calibration.registration import layouts_in
 from frim_gpu.control.estimator import EXACT, exact_estimate
@@ -37,6 +38,8 @@ _TURN, _SHIFT, _UNEVEN = math.radians(4), 0.25 - 0.15j, 0.08  # The shift is in 
 
 def plant_for(pipeline: Pipeline) -> Plant:
     """Return a plant whose pupil is the whole subapertures of the phase's grid."""
+    if any(feed.is_pyramid for feed in pipeline.feeds):
+        raise ValueError("the simulated bench has no pyramid; serve one from HCIPy or OOPAO")
     sensor = pipeline.sensor
     finest = min(feed.sensor.pitch for feed in pipeline.feeds)
     samples = max(_SAMPLES, math.ceil(_SAMPLES * sensor.pitch / finest - 1e-9))
@@ -155,9 +158,9 @@ def detector_for(feed: Feed) -> Detector | None:
     if feed.is_bare:
         photons = np.full(feed.sensor.n_slopes // 2, _PHOTONS)
         return replace(Detector.behind(feed.sensor, _PIXELS, photons, 1.0), scale=feed.factor)
-    if feed.centroider is None:
+    if not isinstance(feed.slope_computer, Centroider):
         return None
-    windows = feed.centroider.windows
+    windows = feed.slope_computer.windows
     pixels = pixels_of(windows.corners, windows.side, windows.shape[1])
     light = np.nan_to_num(feed.camera["reference"].ravel()[pixels] - windows.dark) * windows.gain
     light[light < windows.threshold] = 0
@@ -172,7 +175,7 @@ def detector_for(feed: Feed) -> Detector | None:
     offsets = windows.axis * ([1, 1j] @ feed.reference.reshape(2, -1))
     return Detector(
         windows.shape,
-        feed.centroider.positions + np.column_stack([offsets.real, offsets.imag]),
+        feed.slope_computer.positions + np.column_stack([offsets.real, offsets.imag]),
         photons=flux / counts,
         read_noise=min(windows.threshold / 3 / counts, 1.0),
         scale=feed.factor,

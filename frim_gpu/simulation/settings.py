@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from frim_gpu import backends
 from frim_gpu.control.mirror.influence import PROFILES
-from frim_gpu.control.settings import MAX_DELAY, Auto
+from frim_gpu.control.settings import MAX_DELAY, OPTICAL_GAINS, Auto
 from frim_gpu.simulation.atmosphere import MAX_OUTER_SCALE, Layer
 from frim_gpu.simulation.photometry import BANDS
 from frim_gpu.support.configuration import Section, measured_in, number_or_auto, one_of
@@ -179,6 +179,7 @@ class ControlSettings(Section):
     feedback: bool = True
     predict: bool = False
     vibration: bool = False
+    optical_gain: Annotated[float | Auto, number_or_auto(*OPTICAL_GAINS)] = 1.0
     offload: list[float] = Field(default=[])
     guard: bool = True
     max_slope: float | None = Field(default=None, gt=0)

@@ -51,7 +51,7 @@ def test_ten_lines_do_as_well_as_a_perfect_matrix_in_hcipy(tmp_path):
         bench.light = None  # HCIPy's optics are for one thread at a time.
         bench.kill()
         (feed,) = calibrated(ServeConfig.load(path), path).feeds
-        perfect = optics.perfect_matrix(feed.centroider)
+        perfect = optics.perfect_matrix(feed.slope_computer)
         assert np.linalg.norm(matrix - perfect) < 0.2 * np.linalg.norm(perfect)
         np.save(tmp_path / "perfect.npy", perfect)
         with path.open("a") as file:

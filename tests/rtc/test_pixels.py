@@ -137,7 +137,7 @@ def test_on_a_gpu_pixels_go_up_and_commands_come_down_with_one_wait(several, tmp
         Pipeline(ServeConfig.parse(tables | {"reconstructor": {"backend": name}}), tmp_path)
         for name in ("cuda", "numpy")
     )
-    assert ours.feeds[0].centroider.backend == "cuda"
+    assert ours.feeds[0].slope_computer.backend == "cuda"
     kinds = []
     # The fourth frame is a repeat, the fifth lacks the second star, and the last is dark.
     for t, seed in enumerate([0, 1, 2, 2, 3, 4]):

@@ -20,7 +20,8 @@ SOURCES = {
     "solve": _SOLVER,
     "control": (*_SOLVER, *_LAW, "control"),
     "prepare": _LAW,
-    "centroids": ("centroids",),
+    "centroids": ("exposure", "centroids"),
+    "pyramid": ("exposure", "pyramid"),
 }
 """The files of each kernel."""
 

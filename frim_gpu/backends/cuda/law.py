@@ -153,7 +153,8 @@ class CudaLaw(Law):
             name: self._upload(array, kind) if len(array) else np.uint64(0)
             for (name, array), kind in zip(conversion._asdict().items(), kinds, strict=True)
         }
-        arrays["reference"] = self.reference if len(self.reference) else np.uint64(0)
+        if len(self.factor):
+            arrays |= {"reference": self.reference, "factor": self.factor}
         return struct(
             _DOUBLE,
             **self.state._asdict(),

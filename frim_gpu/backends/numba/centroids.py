@@ -17,6 +17,7 @@ from frim_gpu.backends.windows import (
     SATURATED,
     TRIMS,
     Windows,
+    full_well,
 )
 from frim_gpu.support.checks import Array
 
@@ -36,7 +37,7 @@ class NumbaCentroids(Centroids):
 
     def measure(self, image: Array, slopes: Array, weights: Array) -> None:
         w = self.windows
-        limits = w.threshold, w.fraction, float(w.full_well(image.dtype))
+        limits = w.threshold, w.fraction, float(full_well(w.saturation, image.dtype))
         _sum(image.ravel(), w.shape[1], w.side, *self._tables, *limits, *self._sums)
         results = self.flux, slopes, weights
         _divide(*self._sums, *self._references, w.side, w.axis, w.least_flux, *results)
@@ -61,7 +62,7 @@ def _sum(
     tapers: Array,
     threshold: float,
     fraction: float,
-    full_well: float,
+    saturation: float,
     lights: Array,
     totals: Array,
     acrosses: Array,
@@ -82,7 +83,7 @@ def _sum(
             for j in range(side):
                 at = k * side * side + (i * side + j) * LANES
                 raw = gather(corners, k, image[i * width + j :])
-                full += where_at_least(raw, zero + full_well, load(gain, at))
+                full += where_at_least(raw, zero + saturation, load(gain, at))
                 value = (raw - load(dark, at)) * load(gain, at)
                 value = where_at_least(value, least, value)
                 light += value

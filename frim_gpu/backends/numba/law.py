@@ -130,7 +130,7 @@ class NumbaLaw(Law):
             s.planes.ravel(),
             c.on_surface,
             c.through_fit,
-            conversion=conversion._replace(reference=self.reference),
+            conversion=conversion._replace(reference=self.reference, factor=self.factor),
             has_reading=c.has_reading,
             **indices,
             **products,

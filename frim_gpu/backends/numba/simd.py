@@ -34,6 +34,7 @@ _INT, _LONG = ir.IntType(32), ir.IntType(64)
 
 # The modules outside this folder from which kernels take code or constants. A test checks the list.
 _BORROWED = (
+    "backends/pupils.py",
     "backends/schedule.py",
     "backends/windows.py",
     "law/guard.py",

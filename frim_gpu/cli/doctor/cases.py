@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from frim_gpu.backends import parity
+from frim_gpu.backends.pupils import Pupils
 from frim_gpu.backends.windows import Windows
 from frim_gpu.centroiding.centroider import Centroider
 from frim_gpu.control import Mirror, PseudoOpenLoop
 from frim_gpu.law.operators import Configuration
 from frim_gpu.priors import PRIORS
+from frim_gpu.pyramid.pyramid import Pyramid
 from frim_gpu.reconstructor import Reconstructor
 from frim_gpu.sensor import ShackHartmann
 from frim_gpu.solver import Solver
@@ -61,3 +63,10 @@ def _tomography(options: dict[str, Any]) -> Tomography:
     tomography = Tomography(stars, Kolmogorov(1.0), [0, 1e4], [0.7, 0.3], **options)
     tomography.update(fractions=[0.3, 0.7])  # So that the layers' ridges differ.
     return tomography
+
+
+def pupils() -> Pupils:
+    """Return a pyramid's, which lie between the pixels."""
+    centres = [[11.3, 12.0], [36.0, 11.6], [11.0, 35.5], [36.2, 36.0]]
+    mask = ShackHartmann.annular(20, 0.2).mask
+    return Pyramid(mask, 3.0, shape=(48, 48), centres=centres, dark=2.0, backend="numpy").pupils

@@ -12,6 +12,7 @@ from frim_gpu.backends.cuda.backend import CudaBackend
 from frim_gpu.backends.cuda.centroids import CudaCentroids
 from frim_gpu.backends.cuda.device import NOTHING, PATCH, VALUES, Device
 from frim_gpu.backends.cuda.driver import find_driver
+from frim_gpu.backends.cuda.pyramid import CudaPyramid
 from frim_gpu.backends.protocol import BackendUnavailableError
 from frim_gpu.cli.doctor import cases
 from frim_gpu.law.operators import Configuration
@@ -31,7 +32,7 @@ def examine(device_index: int | None) -> Iterator[tuple[str, bool]]:
     else:
         yield "numba: available", False
         yield from _compare("", _numba_difference, _FORMS)
-        yield _judge("float32 centroids", "float32", partial(_centroid_difference, None))
+        yield from _compare_cameras(None)
     try:
         device = Device(device_index)
     except BackendUnavailableError as error:
@@ -48,7 +49,7 @@ def examine(device_index: int | None) -> Iterator[tuple[str, bool]]:
             yield from _compare(
                 f"{name} shared, ", partial(_cuda_difference, device, most), _FORMS + _LAYERED
             )
-        yield _judge("float32 centroids", "float32", partial(_centroid_difference, device))
+        yield from _compare_cameras(device)
 
 
 @cache
@@ -93,6 +94,17 @@ def _judge(label: str, dtype: str, measure: Callable[[], float]) -> tuple[str, b
         faulty = True
         verdict = f"FAILED: {type(error).__name__}: {error}"
     return f"  {label}: {verdict}", faulty
+
+
+def _compare_cameras(device: Device | None) -> Iterator[tuple[str, bool]]:
+    yield _judge("float32 centroids", "float32", partial(_centroid_difference, device))
+    yield _judge("float32 pyramid", "float32", partial(_pyramid_difference, device))
+
+
+def _pyramid_difference(device: Device | None) -> float:
+    if device:
+        return parity.pyramid_difference(CudaPyramid(cases.pupils(), device))
+    return parity.pyramid_difference(backends.select_pyramid("numba", cases.pupils())[1])
 
 
 def _centroid_difference(device: Device | None) -> float:

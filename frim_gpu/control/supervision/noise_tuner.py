@@ -27,7 +27,7 @@ class NoiseTuner:
     Attributes
     ----------
     noises : list
-        Each sensor's in one frame, as given or as estimated so far.
+        Each sensor's in one frame, as given or as estimated so far, at an optical gain of 1.
     """
 
     def __init__(
@@ -44,6 +44,7 @@ class NoiseTuner:
         self._pitch = pitch
         self._r0 = r0
         self._gain = FIRST_GAIN if isinstance(gain, str) else gain
+        self._optical_gain = 1.0
         self._is_auto = [isinstance(noise, str) for noise in noises]
         self._is_sampling = any(self._is_auto)
         self._sample: list[Any] = []
@@ -60,17 +61,19 @@ class NoiseTuner:
             self._gain = gain
             _update(estimator, self.assumed())
 
-    def tick(self, estimator: Estimator, law: Law, gain: float) -> None:
+    def tick(self, estimator: Estimator, law: Law, gain: float, optical_gain: float) -> None:
         """Look at the frame that has just passed, given the gain of a plain loop as noisy."""
         has_moved = gain > 0 and not 1 / _RETUNE <= self._gain / gain <= _RETUNE
         is_due = has_moved and self._follows_gain
+        is_due |= not 1 / _RETUNE <= (self._optical_gain / optical_gain) ** 2 <= _RETUNE
         if self._is_sampling and not law.held:
-            self._sample.append(law.get(law.state.pol_slopes).copy())
+            self._sample.append(optical_gain * law.get(law.state.pol_slopes))
             if len(self._sample) == _SAMPLED.stop:
                 self._estimate(estimator)
                 is_due = True
         if is_due:
             self._gain = gain
+            self._optical_gain = optical_gain
             _update(estimator, self.assumed())
 
     def change(self, estimator: Estimator, noises: Sequence[Any], r0: float, **more: Any) -> None:
@@ -91,6 +94,8 @@ class NoiseTuner:
 
     def _assumed(self, noises: Sequence[Any], is_auto: Sequence[bool], r0: float) -> list[Any]:
         model_error = self._model_error
+        if self._optical_gain != 1:  # A (M, 2, 2) noise has covariances.
+            noises = [n / self._optical_gain ** (2 if np.ndim(n) == 3 else 1) for n in noises]
         if model_error is None:
             if not any(is_auto):
                 return list(noises)

@@ -85,6 +85,12 @@ class Learner:
             self._fit(moments)
         return True
 
+    def rescale(self, factor: float) -> None:
+        """Take note that the slopes now come so many times larger, and so do the errors."""
+        self._bar *= factor**2
+        self._error *= factor**2
+        self.limit *= factor
+
     def _judge(self, moments: Array) -> None:
         """Try the coefficients on frames that they have not met."""
         weights = np.append(-self.coefficients, 1)

@@ -1,9 +1,9 @@
 """Finding a mirror's response with the loop open, from small random shapes."""
 
 import numpy as np
-from scipy import ndimage
 
 from frim_gpu.control.supervision.response import LONGEST, Response, find_response
+from frim_gpu.control.supervision.shapes import smooth_commands
 from frim_gpu.law.plain import Law
 from frim_gpu.support.checks import Array
 
@@ -27,18 +27,8 @@ class Probe:
     """
 
     def __init__(self, law: Law, nodes: Array) -> None:
-        c = law.configuration
         self._random = np.random.default_rng(0)
-        if c.recursion and c.has_reading:  # Layers of their middle scales alone.
-            white = self._random.standard_normal((c.recursion.levels[-1], _SHAPES))
-            white[: len(white) // 64] = white[len(white) // 4 :] = 0
-            shapes = c.fit @ (c.reading @ c.recursion.colour(white))
-        else:
-            white = self._random.standard_normal((*nodes.shape, _SHAPES))
-            phases = ndimage.gaussian_filter(white, _WIDTH, axes=(0, 1))
-            phases = (phases - phases[nodes].mean(axis=0)) * nodes[..., None]
-            shapes = c.fit @ phases.reshape(nodes.size, -1)
-        self._shapes = shapes / (np.sqrt(_SHAPES * np.mean(c.slopes_of(shapes) ** 2)) or 1)
+        self._shapes = smooth_commands(law.configuration, nodes, _SHAPES, _WIDTH) / np.sqrt(_SHAPES)
         self._signs = self._random.choice([-1, 1], _SHAPES)
         self.start = law.get(law.state.safe_commands).copy()
         self.response: Response | None = None

@@ -12,10 +12,11 @@ import numpy as np
 
 from frim_gpu.control.fit.aliasing import dealiasing_gain
 from frim_gpu.control.noise import FIRST_GAIN
-from frim_gpu.control.settings import Settings
+from frim_gpu.control.settings import OPTICAL_GAINS, Settings
 from frim_gpu.control.supervision import gain, offload, vibration
 from frim_gpu.control.supervision.command_guard import CommandGuard
 from frim_gpu.control.supervision.gain import ROBUST, GainOptimiser
+from frim_gpu.control.supervision.optical_gain import HALF_PERIOD, OpticalGainTracker
 from frim_gpu.control.supervision.predictor import Learner
 from frim_gpu.control.supervision.probe import MOST_FRAMES, Probe
 from frim_gpu.control.supervision.response import LONGEST, Response, growth, is_stable
@@ -56,7 +57,7 @@ def announce(level: int, message: str) -> None:
 class Supervisor:
     """Opens and closes a `law`, probes its mirror, and tunes its gain and its predictor.
 
-    `gain`, `delay` and `scale` are those in use.
+    `gain`, `delay`, `scale` and `optical_gain` are those in use.
     """
 
     model: MeasurementModel
@@ -72,6 +73,7 @@ class Supervisor:
     gain: float = FIRST_GAIN
     delay: float = 1.0
     scale: float = 1.0
+    optical_gain: float = 1.0
     fault: str | None = None
     blindness: str | None = None  # Why the mirror of a closed loop holds.
     probe: Probe | None = None
@@ -79,6 +81,9 @@ class Supervisor:
     vibration_tuner: VibrationTuner | None = None
     _known: bool = False  # Whether a probe has found the delay.
     _optimiser: GainOptimiser | None = None
+    _tracker: OpticalGainTracker | None = None
+    _reference: Array | float = 0.0  # Of the raw slopes,
+    _offset: Array | float = 0.0  # and in radians.
     _unexplained_trips: int = 0
     _last_trip: int = 0  # The clock at the end of the last of those.
     _blind_since: int = 0
@@ -115,6 +120,15 @@ class Supervisor:
         self.law = law
         if not hasattr(self, "_commands"):
             self._commands = CommandGuard(law, self.model)
+        if self.settings.optical_gain == "auto" and not self._tracker:
+            self._tracker = OpticalGainTracker(law, self.model.grid.nodes)
+        self._take_optical_gain(self.optical_gain)
+
+    def refer(self, reference: Array, offset: Array) -> None:
+        """Subtract these raw slopes, and then these radians."""
+        self._reference = reference
+        self._offset = offset
+        self._take_optical_gain(self.optical_gain)
 
     def reset(self, commands: Array) -> None:
         """Start again from these commands. What a probe has found still holds."""
@@ -126,6 +140,7 @@ class Supervisor:
         scale = law.configuration.conversion.scale
         law.put(s.output, (commands + self.origin)[: len(scale)] * scale)
         law.put(s.sizes, law.configuration.sizes)
+        self._clear_bias()
         law.flags.fill(0)
         law.history.fill(np.nan)
         law.clock = 0
@@ -186,6 +201,7 @@ class Supervisor:
             self.scale = other.scale
             self._take_delay(other.delay)
             self._switch()
+        self._take_optical_gain(other.optical_gain)
 
     def learn(self) -> None:
         """Teach any predictor the oldest features. A GPU hands them over a batch at a time.
@@ -212,6 +228,10 @@ class Supervisor:
                 self._guard_commands()
             elif self._optimiser and law.clock % gain.PERIOD == 0:
                 self._optimise(self._optimiser)
+            if self._tracker and law.clock % HALF_PERIOD == 2 and not self.is_checking:
+                factor = self._tracker.advance(law, self.gain)
+                if factor != 1:
+                    self._take_optical_gain(factor * self.optical_gain)
             if self.vibration_tuner and law.clock % vibration.PERIOD == _BETWEEN:
                 self.vibration_tuner.look(law)
             if (slow := law.configuration.offload) and law.clock % offload.period_of(slow) == 0:
@@ -247,6 +267,27 @@ class Supervisor:
         self._commands.restart(self.law)
         self._unexplained_trips = 0
         self.blindness = None
+        if self._tracker:
+            self._tracker.stop(self.law)
+        self._take_optical_gain(1.0)  # As in the calibration, which is the safe side.
+
+    def _take_optical_gain(self, found: float) -> None:
+        """Take this one, unless the settings state another."""
+        law = self.law
+        stated = self.settings.optical_gain
+        former = self.optical_gain
+        self.optical_gain = float(np.clip(found, *OPTICAL_GAINS)) if stated == "auto" else stated
+        if self.learner:
+            self.learner.rescale(former / self.optical_gain)
+        factor = law.configuration.conversion.factor / self.optical_gain
+        if len(factor):
+            law.put(law.factor, factor)
+            law.put(law.reference, self._reference + self._offset / factor)
+
+    def _clear_bias(self) -> None:
+        self.law.put(self.law.state.bias, 0)
+        if self._tracker:
+            self._tracker.restart()
 
     def _take_delay(self, delay: float) -> None:
         """The ring of the mirror's slopes changes its length, and what was learned is void."""
@@ -287,6 +328,8 @@ class Supervisor:
             return
         self._known = True
         self.scale = response.scale
+        if self._tracker:  # The open loop may have saturated the sensor, and that will pass.
+            self.scale = math.copysign(max(abs(self.scale), 1), self.scale)
         self._take_delay(min(response.delay, LONGEST))
         self._switch()
         is_right = _ABOUT_RIGHT[0] < self.scale < _ABOUT_RIGHT[1]
@@ -308,7 +351,7 @@ class Supervisor:
         if verdict.finding is Finding.BENCH or is_vital:
             self._open_after_runaway(verdict.cause)
         elif is_part:
-            self.law.put(self.law.state.bias, 0)
+            self._clear_bias()
             self._commands.resume(self.law, verdict)
             part = "actuators at zero" if np.any(verdict.actuators) else "slopes left out"
             self.report(logging.ERROR, f"{verdict.cause}. The loop goes on, with those {part}")
@@ -334,7 +377,7 @@ class Supervisor:
         self._last_trip = self.law.clock
         is_again = self._unexplained_trips > 1
         if is_again:
-            self.law.put(self.law.state.bias, 0)
+            self._clear_bias()
         if response and is_unstable:
             verdict = verdict._replace(needed=None)
             is_hopeless = growth(self.gain, self._assumed, response) > _HOPELESS
@@ -355,6 +398,11 @@ class Supervisor:
     def _mend(self, response: Response) -> bool:
         """Make the loop stable with whatever is on "auto", and return whether that can be done."""
         errors = model_errors(response, self._assumed)
+        if self._tracker and (ratio := response.scale / self.scale) > 1:
+            self._take_optical_gain(ratio * self.optical_gain)
+            response = response._replace(taps=response.taps / ratio)
+            if not (errors := model_errors(response, self._assumed)):
+                return True
         if self.settings.delay == "auto" and response.is_in_range:
             self.scale *= max(response.scale / self.scale, 1)
             self._take_delay(min(response.delay, LONGEST))
@@ -380,7 +428,7 @@ class Supervisor:
         self.fault = reason
         self.probe = None
         self._known = False
-        self.law.put(self.law.state.bias, 0)
+        self._clear_bias()
         self._restart(closed=False)
         self.report(logging.CRITICAL, f"{reason}. The loop is open")
 

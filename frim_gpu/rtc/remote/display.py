@@ -163,4 +163,6 @@ def _headline(status: dict[str, Any]) -> str:
     figures = {"gain": "gain {:.2g}", "delay": "delay {:.3g}", "rate": "{:.0f} Hz"}
     figures["r0"] = "r0 {:.3g} m"
     parts += [text.format(status[name]) for name, text in figures.items() if status[name]]
+    if status["optical_gain"] != 1:
+        parts.append(f"optical gain {status['optical_gain']:.2f}")
     return "  |  ".join(parts)

@@ -1,4 +1,4 @@
-"""A camera's averaged frames as a dark, or as a reference with the lattice that it shows."""
+"""A camera's averaged frames as a dark, or as a reference with the geometry that it shows."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -7,28 +7,27 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from frim_gpu.centroiding.centroider import Centroider
+from frim_gpu.centroiding.slope_computer import SlopeComputer
 from frim_gpu.formats.calibration import SavedCalibration
 from frim_gpu.lenslet_array import LensletArray
+from frim_gpu.pyramid.pyramid import MAX_MODULATION, Pyramid
 from frim_gpu.rtc.calibrations import DARK, REFERENCE, feeds_of
 from frim_gpu.rtc.pipeline import Pipeline
 from frim_gpu.rtc.remote.measuring import ImageSums
+from frim_gpu.support.checks import Array
 
 _KEPT = 0.9  # The share of the spots that must be where they were, for the lattice to be kept.
 _LIT = 10.0  # A spot's counts in a frame that is no dark, over the read noise.
 
 
 def as_dark(pipeline: Pipeline, sums: dict[int, ImageSums]) -> SavedCalibration:
-    """Return a dark, unless a camera sees spots."""
+    """Return a dark, unless a camera sees light."""
     dark = _calibration(DARK, sums)
     for k, own in sums.items():
-        image = dark.arrays[f"IMAGE{k}"]
-        flux = 0.0
-        with suppress(ValueError):
-            spots = Centroider.from_reference(image, backend="numpy")
-            spots.measure(image)
-            flux = float(np.median(spots.flux))
-        if flux > _LIT * (own.read_noise() or 0):
-            raise ValueError(f"{pipeline.config.inputs[k]!r} shows spots; close the shutter")
+        modulation = pipeline.config.sensor.modulation
+        if _usual_flux(dark.arrays[f"IMAGE{k}"], modulation) > _LIT * (own.read_noise() or 0):
+            seen = "spots" if modulation is None else "pupils"
+            raise ValueError(f"{pipeline.config.inputs[k]!r} shows {seen}; close the shutter")
     return dark
 
 
@@ -46,28 +45,32 @@ def as_reference(pipeline: Pipeline, sums: dict[int, ImageSums]) -> SavedCalibra
             figures.pop(f"NOISE{k}", None)
     reference = replace(reference, arrays=arrays, units=units, figures=figures)
 
-    def centroiders() -> list[Centroider | None]:
+    def computers() -> list[SlopeComputer | None]:
         calibrations = pipeline.calibrations | {REFERENCE: reference}
         return [
-            feed.centroider for feed in feeds_of(pipeline.config, pipeline.folder, calibrations)
+            feed.slope_computer for feed in feeds_of(pipeline.config, pipeline.folder, calibrations)
         ]
 
-    def describe(k: int, spots: Centroider) -> None:
+    def describe(k: int, computer: SlopeComputer) -> None:
         for name in ("MASK", "LENSLETS"):
             arrays.pop(f"{name}{k}", None)
-        if isinstance(lenslets := spots.sensor(), LensletArray):
+        if isinstance(lenslets := computer.sensor(), LensletArray):
             arrays[f"LENSLETS{k}"] = lenslets.centres
         else:
             arrays[f"MASK{k}"] = lenslets.mask.astype(np.uint8)
-        arrays[f"LATTICE{k}"] = np.array([spots.pitch, *spots.centre, spots.rotation])
-        units[f"LATTICE{k}"] = "pixel, pixel, pixel, deg"
+        if isinstance(computer, Pyramid):
+            arrays[f"PUPILS{k}"] = computer.centres
+            units[f"PUPILS{k}"] = "pixel"
+        elif isinstance(computer, Centroider):
+            arrays[f"LATTICE{k}"] = np.array([computer.pitch, *computer.centre, computer.rotation])
+            units[f"LATTICE{k}"] = "pixel, pixel, pixel, deg"
 
-    for k, new in enumerate(centroiders()):
-        old = pipeline.feeds[k].centroider
+    for k, new in enumerate(computers()):
+        old = pipeline.feeds[k].slope_computer
         if new and old and _are_alike(old, new):
             describe(k, old)
             with suppress(ValueError):  # One of its lenslets may have lost all its light.
-                centroiders()
+                computers()
                 continue
         if new:
             describe(k, new)
@@ -82,7 +85,20 @@ def _calibration(kind: str, sums: dict[int, ImageSums]) -> SavedCalibration:
     return SavedCalibration(kind, images, dict.fromkeys(images, "adu"), figures)
 
 
-def _are_alike(old: Centroider, new: Centroider) -> bool:
+def _usual_flux(image: Array, modulation: float | None) -> float:
+    """Return the counts of a subaperture, or 0 if an image shows none."""
+    try:
+        if modulation is None:
+            computer: SlopeComputer = Centroider.from_reference(image, backend="numpy")
+        else:
+            computer = Pyramid.from_reference(image, MAX_MODULATION, backend="numpy")
+    except ValueError:
+        return 0.0
+    computer.measure(image)
+    return float(np.median(computer.flux))
+
+
+def _are_alike(old: SlopeComputer, new: SlopeComputer) -> bool:
     near = old.pitch / 4
     kept = np.sum(KDTree(new.positions).query(old.positions)[0] < near)
     has_moved = np.hypot(*(new.positions.mean(axis=0) - old.positions.mean(axis=0))) > near

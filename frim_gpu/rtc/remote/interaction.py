@@ -21,6 +21,7 @@ MAX_ENTRIES = 2**29
 """The most patterns times slopes."""
 
 _SLOPE = 1.0  # The RMS radians that a pattern makes, unless its amplitude is given.
+_PYRAMID_SLOPE = 0.2  # A pyramid would answer that with about half its gain.
 _SHARES = 1 / 512, 1 / 128, 1 / 32, 1 / 8, 1 / 2  # Of the stroke, to look for that amplitude with.
 _BRIEF, _LONG = 96, 512  # Frames in which to find a delay.
 _WATCHED = 512  # Slopes, for that.
@@ -51,6 +52,7 @@ def measure(loop: RealTimeLoop, caller: Caller, amplitude: Any, frames: int) -> 
         steps = _poke(loop, caller, patterns, _centre(loop, amplitudes), settling, frames)
         answers = loop.tasks.run(steps, caller.look)
     matrix, noise = patterns.decode(answers)
+    matrix *= pipeline.controller.optical_gain  # A stated one divides the open loop's slopes too.
     raw = np.empty_like(matrix)
     raw[pipeline.conversion.source] = matrix / pipeline.conversion.factor[:, None]
     arrays = {"MATRIX": raw, "AMPLITUDES": amplitudes, "SIZES": np.array(mirror.sizes, np.int32)}
@@ -124,13 +126,14 @@ def _probe(
     strokes = pipeline.mirror.strokes[part]
     trials = [share * strokes for share in _SHARES] if given is None else [given[part]]
     shape = np.zeros(len(pipeline.output))
+    wanted = _PYRAMID_SLOPE if pipeline.feeds[0].is_pyramid else _SLOPE
     for amplitudes, frames in [*((trial, _BRIEF) for trial in trials), (trials[-1], _LONG)]:
         shape[part] = amplitudes * random.choice([-1, 1], len(part))
         steps = measuring.toggle(pipeline, _centre(loop, abs(shape)), shape, watched, frames)
         if not (response := find_step_response(*loop.tasks.run(steps, caller.look))):
             continue
         each = np.split(response.slopes, np.cumsum([len(group) for group in groups])[:-1])
-        factor = _SLOPE / max(np.sqrt(np.mean(slopes**2)) for slopes in each)
+        factor = wanted / max(np.sqrt(np.mean(slopes**2)) for slopes in each)
         if given is not None:
             return amplitudes, response
         if factor < 2 or amplitudes is trials[-1]:  # A faint answer would give a poor delay.

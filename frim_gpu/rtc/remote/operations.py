@@ -179,6 +179,7 @@ class Operations:
                 means = self._run(caller, measuring.mean_slopes(pipeline, frames, progress))
             is_camera = np.repeat(has_camera, [len(feed.source) for feed in pipeline.feeds])
             means = np.where(is_camera, 0, np.nan_to_num(means + pipeline.offset.slopes))
+            means *= pipeline.controller.optical_gain
             raw = np.empty(len(means))
             raw[pipeline.conversion.source] = (
                 pipeline.reference + means / pipeline.conversion.factor

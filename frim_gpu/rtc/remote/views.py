@@ -42,6 +42,7 @@ def status(loop: RealTimeLoop, last: Status | None, busy: str | None) -> Message
             "busy": busy,
             "gain": health.gain(),
             "delay": health.delay(),
+            "optical_gain": pipeline.controller.optical_gain,
             "predicting": pipeline.controller.predicting,
             "offset": float(abs(pipeline.offset.commands).max()),
             **{name: getattr(last, name, None) for name in figures},
