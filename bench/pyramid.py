@@ -149,7 +149,10 @@ class Oopao(Bench):
 
     def evolve(self):
         self.atm.update()
-        return np.array(self.atm.OPD)[self.pupil]
+        self.star**self.atm * self.tel
+        path = np.array(self.star.OPD)[self.pupil]
+        self.star**self.tel
+        return path
 
     def expose(self, path, photons):
         phase = np.zeros(self.pupil.shape)
@@ -183,7 +186,7 @@ class Hcipy(Bench):
         )
         if modulation:
             angle = modulation * self.wavelength / diameter
-            steps = 4 * int(np.ceil(modulation))
+            steps = 4 * int(np.ceil(1.6 * modulation))
             modulated = hcipy.ModulatedPyramidWavefrontSensorOptics
             self.pyramid = modulated(self.pyramid, angle, steps, fast_modulation_method=True)
         self.flat = hcipy.Wavefront(hcipy.Field(self.pupil.ravel() * 1.0, grid), self.wavelength)

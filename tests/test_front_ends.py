@@ -58,6 +58,7 @@ CHANGES = {
     "outer_scale": (0.5, lambda x: x.reconstructor.measurement.variances[0] < 3),
     "noise": (4.0, lambda x: np.min(x.reconstructor.noise) > 2),
     "vibration": (True, attrgetter("law.configuration.cancels")),
+    "optical_gain": (0.6, lambda x: x.optical_gain == 0.6),
     "offload": (
         [50.0 * (k == 40) for k in range(MATRIX.shape[1])],
         attrgetter("law.configuration.offload"),

@@ -106,11 +106,17 @@ def given_for_simulation(_):
     Path("my.toml").write_text(SMALL)
 
 
+def given_for_report(cli):
+    Path("my.toml").write_text("sensor.subapertures = 8\nloop.record = 'night.rec'\n")
+    cli("serve my.toml --simulate --frames 1500")
+
+
 GIVEN = {
     "commands": given_for_commands,
     "images": given_for_pixels,
     "packages": given_for_packages,
     "pixels": given_for_pixels,
+    "report": given_for_report,
     "serve": given_for_serve,
     "simulation": given_for_simulation,
 }
@@ -121,7 +127,7 @@ def run_toml(text, cli):
     if "stream" in text:
         assert json.loads(cli("serve page.toml --simulate --frames 30"))["frames"] == 30
     else:
-        assert "uncorrected" in cli("simulate page.toml")
+        assert "Strehl" in cli("simulate page.toml")
 
 
 def run_yaml(text):
@@ -157,7 +163,7 @@ def small_presets(monkeypatch):
     [
         pytest.param(name, marks=[] if name in QUICK else [pytest.mark.slow])
         for name in PAGES
-        if name not in FOLLOWED and blocks(name)
+        if name not in (*FOLLOWED, "study") and blocks(name)  # tests/simulation runs that one.
     ],
 )
 def test_a_pages_blocks_run(name, cli, small_presets, request):

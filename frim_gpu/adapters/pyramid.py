@@ -13,7 +13,7 @@ from frim_gpu.pyramid.reference import QUADRANTS, find_pupils
 from frim_gpu.support.checks import Array
 from frim_gpu.support.matrices import as_dense
 
-_LIT = 0.35  # Of a whole subaperture. A package's own mask may reach well past the pupil.
+_LIT = 0.2  # Of a whole subaperture. An actuator over a rim that is not seen can lose a whole wave.
 _STEP = 0.05  # The largest change of a pixel, over the brightest, for a derivative.
 
 
@@ -36,7 +36,7 @@ def from_images(
     reference: Array, sharp: Array, modulation: float, used: Array, matrix: Any
 ) -> Calibrated:
     """Take a matrix of the changes in the `used` pixels, in the reference's own counts."""
-    geometry = find_pupils(sharp, np.zeros(sharp.shape, bool))._asdict()
+    geometry = find_pupils(sharp, np.zeros(sharp.shape, bool), _LIT)._asdict()
     pyramid = Pyramid(modulation=modulation, shape=sharp.shape, reference=reference, **geometry)
     matrix = as_dense(as_matrix("matrix", matrix, int(used.sum()), None))
     change = np.zeros(reference.shape)

@@ -146,6 +146,7 @@ def _exercise(law: Law) -> None:
     law.put(s.sizes, c.sizes)
     law.put(s.trust, random.uniform(0.5, 1, s.trust.shape))
     law.put(s.taps, random.normal(0, 0.01, s.taps.shape))
+    law.tuning[:] = random.uniform(0.2, 0.6, law.tuning.shape)
     source, _, reference, factor, _ = c.conversion
     writes_phase = law.writes_phase
     for frame in range(3):

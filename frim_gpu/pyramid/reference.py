@@ -14,7 +14,7 @@ _NO_PUPILS = "the reference does not show a pyramid's four pupils"
 _RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], bool)
 _AXES = (0, 1), (1, 0)
 _FEWEST = 4  # Subapertures, away from the edge of a pupil.
-_LIT = 0.55  # Of the usual flux. The light that an edge diffracts adds to a half-lit subaperture.
+_LIT = 0.5  # Of the usual flux. Diffraction gives that to a subaperture that is a third lit.
 _STEEP = 0.2  # An edge's gradient, over the pupils' level.
 _DISTINCT = 0.1  # One pupil's symmetry, over that of all four. It is a quarter at best.
 _DIMMEST, _EXPLAINED = 0.04, 0.65  # A pupil's share of the flux, and theirs of the lit pixels.
@@ -40,8 +40,8 @@ def odd_pixels(light: Array, noise: float) -> Array:
     return is_hot | is_dead
 
 
-def find_pupils(light: Array, is_bad: Array) -> PupilGeometry:
-    """Return the subapertures that are at least half lit, and where their middle is in each pupil.
+def find_pupils(light: Array, is_bad: Array, least: float = _LIT) -> PupilGeometry:
+    """Return the subapertures with at `least` a share of the flux, and their middle in each pupil.
 
     Diffraction shades each pupil in its own way, and spills into the others. But its edges stay
     symmetric about its centre, so their convolution with themselves has a peak at twice that.
@@ -58,7 +58,7 @@ def find_pupils(light: Array, is_bad: Array) -> PupilGeometry:
     if min(own.max() for own in quadrants) <= _DISTINCT * symmetry.max():
         raise ValueError(_NO_PUPILS)
     centres = np.array([_peak(own) for own in quadrants]) / 2
-    return _cut_out(light, centres)
+    return _cut_out(light, centres, least)
 
 
 def _symmetry(light: Array) -> Array:
@@ -101,7 +101,7 @@ def _on_pixels(centres: Array) -> tuple[Array, Array]:
     return np.where(abs(moved - np.rint(moved)) < _WHOLE, np.rint(moved), moved), shift
 
 
-def _cut_out(light: Array, centres: Array) -> PupilGeometry:
+def _cut_out(light: Array, centres: Array, least: float) -> PupilGeometry:
     room = _room(centres)
     origins, shift = _on_pixels(centres)
     reach = int(room + 1)
@@ -111,7 +111,7 @@ def _cut_out(light: Array, centres: Array) -> PupilGeometry:
     is_own = is_within.all(axis=(0, 1)) & (abs(steps + shift[::-1, None, None]) < room).all(axis=0)
     pupils = is_own * ndimage.map_coordinates(light, places, order=1, mode="nearest")
     flux = pupils.sum(axis=0)
-    is_lit = flux > _LIT * _level(flux)
+    is_lit = flux > least * _level(flux)
     inner = ndimage.binary_erosion(is_lit)
     mask = ndimage.binary_propagation(inner, mask=is_lit)
     in_all = np.sum(mask & (pupils.min(axis=0) > _DIMMEST * _level(flux)))

@@ -6,6 +6,8 @@ goes on rising. The filter makes up the difference, as in P-CuReD (Shatokhina an
 Frequencies are in cycles across the pupil, which is λ / D in the focal plane.
 """
 
+from itertools import product
+
 import numpy as np
 
 from frim_gpu.support.checks import Array
@@ -14,7 +16,8 @@ LEAST_MODULATION = 1.5
 """With less, the pupil's edges shape the signals more than the modulation does."""
 
 _REACHES = 2, 16
-_STEPS = 128  # Around the modulation's circle.
+_CORE = 0.125  # A half width, which gives the light that Fourier optics loses at an edge.
+_STEPS = 512  # Around the modulation's circle.
 _FREQUENCIES = 96  # Along each axis.
 
 
@@ -28,12 +31,12 @@ def reach_of(across: int, modulation: float) -> int:
 def fit_taps(across: int, modulation: float) -> tuple[Array, Array]:
     """Return the x filter's (T, 2) offsets in x and y, and its taps. Each acts at ± its offset.
 
-    They form a cross with its four diagonal neighbours, and are fitted by least squares.
+    They are fitted by least squares, and form a cross. Its arm along y is three wide, since a ripple
+    that is past the modulation in y too gives only about half the x signal.
     """
     reach = reach_of(across, modulation)
     arm = range(1, reach + 1)
-    diagonals = [(1, 1), (1, -1)] if reach else []
-    offsets = np.array([(0, 0), *((k, 0) for k in arm), *((0, k) for k in arm), *diagonals])
+    offsets = np.array([(0, 0), *((x, 0) for x in arm), *product((-1, 0, 1), arm)])
 
     # The error counts as a phase. These samples crowd toward the low orders, and so favour them.
     k = across / 2 * ((np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES) ** 1.5
@@ -63,5 +66,5 @@ def _response(k: Array, modulation: float) -> Array:
 
 
 def _share(position: Array) -> Array:
-    """Return the share of a core that passes a knife edge. It has the tails of an Airy pattern."""
-    return 0.5 + np.arctan(np.pi * position) / np.pi
+    """Return the share of a core that passes a knife edge, and stays in the pupil."""
+    return 0.5 + np.arctan(position / _CORE) / np.pi

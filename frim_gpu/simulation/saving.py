@@ -12,6 +12,7 @@ from astropy.io import fits
 from frim_gpu.formats.output import array_writer
 from frim_gpu.grid import remove_piston
 from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config
+from frim_gpu.simulation.photometry import PIXEL
 from frim_gpu.simulation.plant.detector import Detector
 from frim_gpu.simulation.plant.plant import Plant
 from frim_gpu.simulation.telescope import build_plant
@@ -42,11 +43,12 @@ def save_frames(config: Config, folder: Path, images: bool = False) -> list[str]
     if images:
         spots = plant.sensors[0].spots
         detector = Detector.behind(sensor, _spot_pitch(plant), spots.photons, 0).under(spots.light)
+        detector = detector.with_scale(PIXEL)  # A script may state the plate scale.
         plant.sensors[0].detector = detector
         shape = checks.image_shape(detector.shape)
         files |= {"reference": (shape, "i2"), "images": ((config.frames, *shape), "i2")}
         arcsecond = slope_scale("arcsec", SENSOR_WAVELENGTH, sensor.pitch, None)
-        cards["PLATESCL"] = spots.light.pixel / arcsecond, "[arcsec] of a pixel"
+        cards["PLATESCL"] = PIXEL / arcsecond, "[arcsec] of a pixel"
     paths = {name: folder / f"{name}.fits" for name in files}
     for path in filter(Path.exists, paths.values()):
         if not _is_ours(path):
@@ -73,8 +75,8 @@ def save_frames(config: Config, folder: Path, images: bool = False) -> list[str]
 def _spot_pitch(plant: Plant) -> int:
     """Return the pixels that hold an uncorrected spot: itself, and 4 σ of motion each way."""
     slope = math.sqrt(6.0 * (plant.sensor.pitch / plant.config.r0) ** (5 / 3))
-    motion = slope / plant.sensors[0].spots.light.pixel
-    return max(plant.config.sensor.pixels, math.ceil(8 * motion) + 2)
+    width = 2 * plant.sensors[0].spots.light.pixel
+    return max(plant.config.sensor.pixels, math.ceil((8 * slope + width) / PIXEL))
 
 
 def _is_ours(path: Path) -> bool:

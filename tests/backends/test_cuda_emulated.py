@@ -235,7 +235,7 @@ def test_a_tracking_step_has_one_grid_barrier(machine, prior):
 
 def control(rec):
     """Build two laws that between them take every branch, which tries them against NumPy's."""
-    loop = PseudoOpenLoop(rec, Mirror.for_sensor(SENSOR), predict=True)
+    loop = PseudoOpenLoop(rec, Mirror.for_sensor(SENSOR), predict=True, vibration=True)
     c, random = loop.law.configuration, np.random.default_rng(0)
     (count, nodes), slopes = c.fit.matrix.shape, SENSOR.n_slopes
     fit = Operator.of(c.fit.matrix * (abs(c.fit.matrix) > 0.05))

@@ -6,8 +6,9 @@ import pytest
 from astropy.io import fits
 
 import frim_gpu as fg
-from frim_gpu.backends.cuda import centroids as cuda
 from frim_gpu.backends.cuda.device import kernel_source
+from frim_gpu.backends.cuda.exposure import EXPOSURE
+from frim_gpu.backends.windows import PIXELS
 from frim_gpu.control import Mirror, PseudoOpenLoop
 from tests import nvrtc
 from tests.centroiding.camera import MASK, camera, noisy
@@ -242,8 +243,8 @@ def test_pixels_become_commands_with_no_trip_to_the_host_and_in_any_order(monkey
     assert np.array_equal(results[0], results[1])
     assert np.array_equal(results[0], results[2])
     assert abs(commands.get()).max() > 1
-    fixed = ours._centroids._launches[image.dtype][0].arguments[0].dtype
-    structs = {"Windows": fixed, "Exposure<short>": cuda.EXPOSURE}
+    fixed = ours._kernel._kernel._launches[image.dtype][0].arguments[0].dtype
+    structs = {"Windows": fixed, "Exposure<short>": EXPOSURE}
     compiler.check_layouts(kernel_source("centroids"), structs, {})
 
 
@@ -260,6 +261,6 @@ def test_a_missing_barrier_is_caught(monkeypatch):
 @pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
 def test_every_instance_compiles_with_no_spills(architecture):
     pytest.importorskip("cupy")
-    names = [f"centroids<{name}>" for name in cuda.PIXELS.values()]
+    names = [f"centroids<{name}>" for name in PIXELS.values()]
     log = nvrtc.compile_kernels(kernel_source("centroids"), names, architecture)[1].getvalue()
     assert log.count(" 0 bytes spill stores") == log.count("spill stores") >= len(names)

@@ -15,7 +15,7 @@ SENSOR = fg.ShackHartmann.annular(12, 0.0, 0.2)
 FAINT = Config().replace(
     {
         "telescope.diameter": 3.2,
-        "sensor": {"subapertures": 16, "photons": 30.0},
+        "sensor": {"subapertures": 16, "photons": 75.0},
         "atmosphere.outer_scale": 12.0,
         "rate": 500.0,
         "frames": 2200,

@@ -27,7 +27,7 @@ SMALL = 2**18
 _GROUPS = 16, 1024  # The fewest around which a curl tells the noise, and the most that are needed.
 _CLEAR_PEAK = 8.0  # Over the noise.
 _MOST_CURL = 0.7  # Over the divergence. A true gradient has little, and a scrambled one as much.
-_SKIRT = 0.05  # A hidden actuator's mean squared slope away from the rim, over that of all.
+_SKIRT = 0.2  # A hidden actuator's mean squared slope away from the rim, over that of all.
 _PEERS = 15  # The neighbouring columns that tell the unit of one which cannot tell its own.
 
 

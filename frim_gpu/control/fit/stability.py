@@ -42,6 +42,7 @@ class StabilityCheck:
         self._model = model
         self._measured = measured
         self._make_estimate = estimate
+        self._saturates = settings.optical_gain != 1
         gain = 1.0 if settings.gain == "auto" else settings.gain or 1.0
         delay = 2.0 if settings.delay == "auto" else min(settings.delay, _LONGEST)
         # Slow modes show best in the first.
@@ -49,7 +50,8 @@ class StabilityCheck:
 
     def made_stable(self, law: Operators) -> Operators | None:
         """Return the law, mended if need be, or None if no remedy makes it stable."""
-        if self._truth(law) is not None:
+        # A pattern that the matrix overstates would grow whenever such a sensor did not answer.
+        if self._truth(law) is not None and not self._saturates:
             law = self._with_exact_patterns(law)
         for candidate in (law, _cautious(law)):
             if all(self.growth(candidate, *trial) < 1 for trial in self._trials):

@@ -1,5 +1,7 @@
 """Keeping the commands within their envelope, and leaving out what a trial has found faulty."""
 
+import math
+
 import numpy as np
 
 from frim_gpu.control.supervision.envelope import PERIOD, Envelope
@@ -13,6 +15,7 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
 
 _SPARE_ACTUATORS, _SPARE_SLOPES = 0.1, 0.5  # The shares that a loop can do without.
+_LINEAR = 0.25  # Radians, within which a sensor that has an optical gain does not saturate.
 _FIRST_LOOK = PERIOD // 2  # Frames.
 _FIRST_RETRY = 1  # Looks until a blind sensor is let in again. It doubles each time.
 
@@ -32,7 +35,9 @@ class CommandGuard:
         The clock before which it needs a `tick` only for the law's alarm.
     """
 
-    def __init__(self, law: Law, model: MeasurementModel) -> None:
+    def __init__(self, law: Law, model: MeasurementModel, has_optical_gain: bool) -> None:
+        self._has_optical_gain = has_optical_gain
+        self._bulk = 0.0
         self.envelope = Envelope(law.configuration, model)
         self._fluctuation = Fluctuation(model, law.configuration.watched[0], law.dtype)
         self.check: RunawayCheck | None = None
@@ -74,6 +79,8 @@ class CommandGuard:
         if self.envelope.level is None:
             if not law.held:
                 self.envelope.widen(measure(law, self.envelope, law.demand(), self.strokes))
+                if self._has_optical_gain and _may_saturate(law):
+                    self.envelope.allow(math.sqrt(max(self._model.variances)))
                 self._write_bounds(law)
                 self.due = law.clock + _FIRST_LOOK
         elif law.flags[ALARM]:
@@ -84,6 +91,16 @@ class CommandGuard:
             self.due = law.clock + PERIOD
             self._look(law)
         return None
+
+    def confirm(self, law: Law, has_answered: bool) -> None:
+        """Take a look of the optical gain's dither, which is a trial that holds no mirror.
+
+        The envelope follows the bulk of commands at which the sensor has answered twice running.
+        """
+        earlier = self._bulk
+        self._bulk = self.envelope.bulk(law.get(law.state.commands)) if has_answered else 0.0
+        if self.envelope.level and self.envelope.allow(min(earlier, self._bulk)):
+            self._write_bounds(law)
 
     def can_do_without(self, verdict: Verdict) -> bool:
         """Whether a faulty part is small, together with those that are left out already."""
@@ -115,7 +132,9 @@ class CommandGuard:
         if not is_closed and is_noise_burst(law):
             _set_closed(law, True)
         else:
-            self.check = RunawayCheck(law, self._model, self.envelope, self.strokes)
+            self.check = RunawayCheck(
+                law, self._model, self.envelope, self.strokes, self._has_optical_gain
+            )
             self.due = 0
             _set_closed(law, False)
 
@@ -158,6 +177,11 @@ class CommandGuard:
         np.minimum(limits, self.strokes[1], out=upper)
         law.put(law.state.lower, lower)
         law.put(law.state.upper, upper)
+
+
+def _may_saturate(law: Law) -> bool:
+    """Whether the last frame's slopes were so large that the sky's may be any larger."""
+    return bool(np.mean(abs(law.last_trace()[0]) > _LINEAR) > 1 / 3)
 
 
 def _set_closed(law: Law, closed: bool) -> None:

@@ -17,6 +17,7 @@ from frim_gpu.system.measurement import MeasurementModel
 
 _SURE = 4.0  # Standard errors.
 _WEAK = 0.2  # The least answer of a sensor. Below it, the commands would be five times larger.
+_SATURATED = 0.03  # The same for one with an optical gain, which falls while the mirror is held.
 _FEEBLE = 0.28  # Below it, they would not fit in the envelope.
 _UNEVEN = 0.4  # The least answer of any other part, over that of the whole.
 _FAIR = 0.6  # That of a pattern.
@@ -48,9 +49,9 @@ class Answer(NamedTuple):
         error = np.sqrt(1.5 * (1 + 8 / np.maximum(frames, 1)) * scatter) / whole
         return cls(ratio, np.where(is_known, error, np.inf))
 
-    def is_right(self) -> Array:
+    def is_right(self, least: float = _WEAK) -> Array:
         """Whether each surely answers, and enough."""
-        return (self.ratio > _WEAK) & (self.ratio > _SURE * self.error)
+        return (self.ratio > least) & (self.ratio > _SURE * self.error)
 
     def is_wrong(self, least: float, sound: float) -> Array:
         """Whether each seems to be under `least`, and is surely not `sound`."""
@@ -58,15 +59,15 @@ class Answer(NamedTuple):
 
 
 class Diagnosis:
-    """Of a trial's record, for a loop that has `assumed` a response.
+    """Of a trial's record, for a loop that has `assumed` a response, and may have an optical gain.
 
     Attributes
     ----------
     response : Response or None
         Of the whole bench, if it has one.
     sensors : Answer
-    seen : (S,) bool
-        Whether each sensor gave any slopes.
+    seen, answers : (S,) bool
+        Whether each sensor gave any slopes, and whether they surely answer enough.
     saturates : bool
         Whether some were passed over, since they crowd at the end of a sensor's range.
     """
@@ -77,7 +78,9 @@ class Diagnosis:
         assumed: Response,
         model: MeasurementModel,
         configuration: Configuration,
+        has_optical_gain: bool,
     ) -> None:
+        self._weak = _SATURATED if has_optical_gain else _WEAK
         self._record = record
         self._model = model
         self._configuration = configuration
@@ -110,13 +113,14 @@ class Diagnosis:
         self.seen = np.logical_or.reduceat(np.isfinite(slopes).any(axis=0), firsts)
         actual, expected = (x @ record.patterns.T for x in (self._actual, self._expected))
         self._patterns = Answer.of(actual * expected, expected**2)
-        right = self.sensors.ratio[self.sensors.is_right()]
+        self.answers = self.sensors.is_right(self._weak)
+        right = self.sensors.ratio[self.answers]
         self._usual = float(np.median(right)) if len(right) else 1.0
 
     @property
     def wrong_sensors(self) -> Array:
         """(S,): whether each sensor surely does not answer as it should."""
-        return self.sensors.is_wrong(_WEAK, 2 * _WEAK)
+        return self.sensors.is_wrong(self._weak, 2 * self._weak)
 
     @property
     def fidelity(self) -> float:
@@ -125,7 +129,7 @@ class Diagnosis:
 
     def is_clear(self) -> bool:
         """Whether every sensor answers, no spot is stuck, and no pattern is in doubt."""
-        if self._stuck_slopes().any():
+        if self.stuck_slopes().any():
             return False
         patterns = self._record.patterns
         # A pattern so steep that its slopes are outliers has not been tried.
@@ -133,7 +137,7 @@ class Diagnosis:
         is_lit = np.repeat(self.seen, [beam.n_slopes for beam in self._model.beams])
         is_tried = 2 * patterns**2 @ present >= patterns**2 @ is_lit
         is_doubtful = self._patterns.is_wrong(_FAIR * self._usual, _SOUND * self._usual)
-        return bool(self.sensors.is_right()[self.seen].all() and (is_tried & ~is_doubtful).all())
+        return bool(self.answers[self.seen].all() and (is_tried & ~is_doubtful).all())
 
     def is_convincing(self) -> bool:
         """Whether the mirror surely follows the patterns, as one at its stroke would not.
@@ -181,7 +185,7 @@ class Diagnosis:
     def is_reversed(self) -> bool:
         """Whether nearly every slope answers with the opposite sign."""
         is_negative = self.response is not None and self.response.scale * self._assumed.scale < 0
-        if not is_negative or self.sensors.is_right().any():
+        if not is_negative or self.answers.any():
             return False
         # A smooth pattern, such as a tilt, is also reversed by a mirror that is turned round.
         whole = self._to_dither(whole=True)
@@ -196,7 +200,7 @@ class Diagnosis:
         A dead patch of either makes the other look dead too, so this keeps the better explanation.
         """
         actuators = np.zeros(self._record.dither.shape[1], bool)
-        if (stuck := self._stuck_slopes()).any():  # No fault of the mirror takes their noise away.
+        if (stuck := self.stuck_slopes()).any():  # No fault of the mirror takes their noise away.
             return actuators, stuck
         limits = _UNEVEN * self._usual, _SOUND * self._usual
         mismatch = self._usual * self._expected - self._actual
@@ -211,7 +215,7 @@ class Diagnosis:
         actuators[suspects] = answer.is_wrong(*limits)
         return actuators, np.zeros_like(slopes)
 
-    def _stuck_slopes(self) -> Array:
+    def stuck_slopes(self) -> Array:
         """Return those that stand still. The loop would take a few of them for the sky."""
         if self.saturates:
             return np.zeros(self._actual.shape[1], bool)

@@ -2,9 +2,10 @@
 
 The prior says how the commands compare with each other. Their level comes from the first estimate,
 which no fault of the mirror has yet touched. It falls by itself when the seeing improves, and it
-rises only after a trial. Whatever winds the commands up, however slowly, therefore meets a limit.
+rises only after a trial, or its like. Whatever winds the commands up, however slowly, therefore meets a limit.
 """
 
+import math
 from collections import deque
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ MARGIN = 4.0
 
 _LOCAL_MARGIN = 3.0  # The same for the sizes that only a look can check.
 _GOOD = 1.5  # Commands within this many times their level can be gone back to.
+_PEAK = 1.2  # A level, over the bulk of the commands. Their largest is about twice that.
 _MEMORY = 8  # Looks.
 _SCREENS = 32
 _LEAST_SPREAD = 0.3  # Of the median. The bias and the predictor move what turbulence hardly does.
@@ -103,6 +105,21 @@ class Envelope:
         """Take up what the sky has been seen to need."""
         self.level = largest(self.level or self._floor, needed)
         self._recent.clear()
+
+    def bulk(self, commands: Array) -> float:
+        """Return the RMS of some commands over their spread, which a few of them hardly move."""
+        scaled = np.multiply(commands, self._inverse, out=self._work[0])
+        return math.sqrt(scaled @ scaled / len(scaled))
+
+    def allow(self, bulk: float) -> bool:
+        """Make room for turbulence of this RMS slope. Return whether that took a higher level."""
+        assert self.level
+        relative = _PEAK * bulk
+        level = largest(self.level, Sizes(relative, relative * self.spread.max(), 2 * relative, 0))
+        has_risen = level != self.level
+        if has_risen:
+            self.widen(level)
+        return has_risen
 
     def step_toward(self, needed: Sizes) -> Sizes:
         """Return some sizes, cut to a little over the level."""

@@ -18,6 +18,7 @@ HALF_PERIOD = 4
 _SHAPES, _WIDTH = 16, 1.0  # And the σ of their smoothing, in subapertures: the middle orders.
 _SIZE = 0.09  # The dither's RMS slope, over the residual's.
 _MEMORY = 6  # Looks, of which there is one in `TRACE` frames.
+_SURPRISE = 1.25  # The factor by which an answer is off.
 _RECENT = 16  # Frames, for that residual.
 _STEPS = 0.75, 1.6  # The most that one look changes. A gain that is too low is the dangerous one.
 _ARRIVED = 0.3  # The share of the dither that the mirror must have made.
@@ -50,21 +51,34 @@ class OpticalGainTracker:
         self._added = 0.0  # What the bias now has.
         self._frames = TRACE - 2 * _RECENT
         self._looks = 0
+        self._side = 0
 
-    def advance(self, law: Law, gain: float) -> float:
-        """Follow a closed loop, once in `HALF_PERIOD` frames. Return a factor on the estimate."""
-        factor = 1.0
+    def advance(self, law: Law, gain: float) -> float | None:
+        """Follow a closed loop, once in `HALF_PERIOD` frames.
+
+        At a look, return the sensor's answer over the one that the present optical gain expects.
+        """
+        answer = None
         self._frames += HALF_PERIOD
         if self._frames == TRACE:
             self._frames = 0
             self._dither(law, 0.0)
             residual, open_loop, _ = law.recent_trace(TRACE).swapaxes(0, 1)
-            factor = self._look(residual, open_loop - residual)
+            answer = self._look(residual, open_loop - residual)
             self._plan(residual[-_RECENT:], gain)
         self._dither(law, -self._drive if self._added * self._drive > 0 else self._drive)
-        return factor
+        return answer
 
-    def _look(self, residual: Array, mirror: Array) -> float:
+    def step_for(self, answer: float) -> float:
+        """Return the factor on the optical gain that follows from an answer."""
+        side = int(answer > _SURPRISE) - int(answer < 1 / _SURPRISE)
+        # Two surprises in a row are a change of the seeing, so the past is forgotten.
+        self._looks = 2 if side and side == self._side else self._looks + 1
+        self._side = side
+        rate = 1 / min(self._looks, _MEMORY)
+        return float(np.clip(1 + rate * (answer - 1), *_STEPS))
+
+    def _look(self, residual: Array, mirror: Array) -> float | None:
         """Take the (TRACE, K) slopes that were seen, and those that the law added back to them."""
         pattern = self._patterns[self._shape]
         changes = np.diff([residual, mirror], axis=1, prepend=np.nan)
@@ -72,11 +86,7 @@ class OpticalGainTracker:
         seen, made = abs(np.where(is_known, changes, 0) @ pattern @ _WAVE)
         # The fundamental of a square wave, in its changes from frame to frame.
         due = self._size * TRACE / HALF_PERIOD * (pattern @ pattern)
-        if not made > _ARRIVED * due > 0:
-            return 1.0
-        self._looks += 1
-        rate = 1 / min(self._looks, _MEMORY)
-        return float(np.clip(1 + rate * (seen / made - 1), *_STEPS))
+        return float(seen / made) if made > _ARRIVED * due > 0 else None
 
     def _plan(self, residual: Array, gain: float) -> None:
         """Choose the next shape, and a size that stands the same against any noise."""

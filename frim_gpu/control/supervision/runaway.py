@@ -28,8 +28,14 @@ class RunawayCheck:
     """Follows the frames after a trip, with the law's loop open. `strokes` are (2, A)."""
 
     def __init__(
-        self, law: Law, model: MeasurementModel, envelope: Envelope, strokes: Array
+        self,
+        law: Law,
+        model: MeasurementModel,
+        envelope: Envelope,
+        strokes: Array,
+        has_optical_gain: bool,
     ) -> None:
+        self._has_optical_gain = has_optical_gain
         self.began = law.clock
         self._model = model
         self._envelope = envelope
@@ -59,7 +65,10 @@ class RunawayCheck:
             self._demands.append(measure(law, self._envelope, law.demand(), self._strokes))
         if not is_due:
             return None
-        diagnosis = Diagnosis(self._trial.record(), assumed, self._model, law.configuration)
+        record = self._trial.record()
+        diagnosis = Diagnosis(
+            record, assumed, self._model, law.configuration, self._has_optical_gain
+        )
         verdict = self._judge_in_place(law, diagnosis) if self._in_place else self._judge(diagnosis)
         if verdict:
             law.put(law.state.safe_commands, self.good)
@@ -79,6 +88,7 @@ class RunawayCheck:
         excess = self._envelope.excess(
             configuration, self._tripped, configuration.slopes_of(self._tripped)
         )
+        self._stands_out = abs(excess) > abs(excess).max() / 2
         patterns = np.array([self.good - self._tripped, -excess])
         patterns = patterns[patterns.any(axis=1)]
         start = self._tripped if self._in_place else self.good
@@ -112,7 +122,7 @@ class RunawayCheck:
             return self._if_saturated
         frames = self._trial.frames
         wrong = diagnosis.wrong_sensors
-        is_right = diagnosis.sensors.is_right()
+        is_right = diagnosis.answers
         if wrong.any() and wrong[diagnosis.seen].all() and frames >= LOOKS[1]:
             return self._blame_sensors(wrong, diagnosis)
         # Beside spots that are past their range, others that do not answer may be so too.
@@ -124,7 +134,7 @@ class RunawayCheck:
         silent = diagnosis.seen & ~is_right
         if silent.any() and diagnosis.blindness(silent):
             return self._blame_sensors(silent, diagnosis)
-        if not (is_clear or diagnosis.saturates) and (verdict := _blame_parts(diagnosis)):
+        if not (is_clear or diagnosis.saturates) and (verdict := self._blame_parts(diagnosis)):
             return verdict
         if not is_right.any():
             return Verdict(Finding.UNEXPLAINED)
@@ -132,6 +142,19 @@ class RunawayCheck:
         if diagnosis.is_needed() or diagnosis.blindness(diagnosis.seen):
             return _sound(Finding.SKY, self._needed(), diagnosis)
         return _sound(Finding.SKY if self._was_noise else Finding.UNEXPLAINED, None, diagnosis)
+
+    def _blame_parts(self, diagnosis: Diagnosis) -> Verdict | None:
+        actuators, slopes = diagnosis.wrong_parts()
+        if self._has_optical_gain:  # Any patch may be saturated, so one must have wound up too.
+            actuators &= self._stands_out
+            slopes &= diagnosis.stuck_slopes()
+        if actuators.any():
+            cause = f"the slopes do not answer {listed('actuator', actuators)} as the matrix says"
+        elif slopes.any():
+            cause = f"the mirror does not move {listed('slope', slopes)} as its matrix says"
+        else:
+            return None
+        return Verdict(Finding.PART, cause, actuators=actuators, slopes=slopes)
 
     def _blame_sensors(self, sensors: Array, diagnosis: Diagnosis) -> Verdict:
         blindness = diagnosis.blindness(sensors)
@@ -154,17 +177,6 @@ def _sound(finding: Finding, needed: Sizes | None, diagnosis: Diagnosis) -> Verd
     sensors = diagnosis.sensors
     weakest = np.min(sensors.ratio[sensors.is_wrong(*_SHORT)], initial=1)
     return Verdict(finding, "", needed, diagnosis.response, float(weakest))
-
-
-def _blame_parts(diagnosis: Diagnosis) -> Verdict | None:
-    actuators, slopes = diagnosis.wrong_parts()
-    if actuators.any():
-        cause = f"the slopes do not answer {listed('actuator', actuators)} as the matrix says"
-    elif slopes.any():
-        cause = f"the mirror does not move {listed('slope', slopes)} as its matrix says"
-    else:
-        return None
-    return Verdict(Finding.PART, cause, actuators=actuators, slopes=slopes)
 
 
 def measure(law: Law, envelope: Envelope, commands: Array, strokes: Array) -> Sizes:

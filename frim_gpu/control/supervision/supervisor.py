@@ -32,6 +32,7 @@ from frim_gpu.system.measurement import MeasurementModel
 _BIAS_GAIN = 1.6  # The bias integrator's fastest rate, times the lag of the loop.
 _LARGEST_OFFSET = 2.0  # The most radians of one slope that it takes in a frame.
 _TOP_PREDICTING = 0.7  # The highest automatic gain where a predictor supplies the lead.
+_TOP_SATURATING = 0.75  # And where the sensor may cease to answer. A higher one would then ring.
 _AVERAGING = 0.25  # A predictor lets as little noise through as this share of the gain would.
 # A knock can end just as the mirror goes back. An instability comes again soon after each closing.
 _SOON, _AT_ONCE = 300, 32  # Frames.
@@ -39,6 +40,7 @@ _TIRESOME = 5  # Such trips in a row, before a warning.
 _HOPELESS = 1.1  # A growth in each frame that needs no second try.
 _PASSING = 100  # Frames of blindness that need no warning, since a cloud may be the cause.
 _ABOUT_RIGHT = 0.8, 1.25  # Scales that need no warning.
+_WORKING = 0.25  # An optical gain. A mirror that is weaker must not widen the envelope.
 _BETWEEN = 5  # A frame of their period on which the gain and the bias have nothing to do.
 _RINGING = "the gain is too high, or the mirror is not as its matrix says"
 
@@ -119,7 +121,7 @@ class Supervisor:
         """Take up a law. A later one is for the same commands."""
         self.law = law
         if not hasattr(self, "_commands"):
-            self._commands = CommandGuard(law, self.model)
+            self._commands = CommandGuard(law, self.model, self.settings.optical_gain != 1)
         if self.settings.optical_gain == "auto" and not self._tracker:
             self._tracker = OpticalGainTracker(law, self.model.grid.nodes)
         self._take_optical_gain(self.optical_gain)
@@ -229,13 +231,17 @@ class Supervisor:
             elif self._optimiser and law.clock % gain.PERIOD == 0:
                 self._optimise(self._optimiser)
             if self._tracker and law.clock % HALF_PERIOD == 2 and not self.is_checking:
-                factor = self._tracker.advance(law, self.gain)
-                if factor != 1:
-                    self._take_optical_gain(factor * self.optical_gain)
+                self._track(self._tracker)
             if self.vibration_tuner and law.clock % vibration.PERIOD == _BETWEEN:
                 self.vibration_tuner.look(law)
             if (slow := law.configuration.offload) and law.clock % offload.period_of(slow) == 0:
                 offload.plan_move(law, slow, self._commands.strokes)
+
+    def _track(self, tracker: OpticalGainTracker) -> None:
+        answer = tracker.advance(self.law, self.gain)
+        if answer is not None:
+            self._commands.confirm(self.law, answer * self.optical_gain > _WORKING)
+            self._take_optical_gain(tracker.step_for(answer) * self.optical_gain)
 
     def _guard_commands(self) -> None:
         law = self.law
@@ -310,6 +316,8 @@ class Supervisor:
     def _new_optimiser(self) -> GainOptimiser:
         s = self.law.state
         top = _TOP_PREDICTING if s.features.size else self.law.configuration.top_gain
+        if self.settings.optical_gain != 1:
+            top = min(top, _TOP_SATURATING)
         return GainOptimiser(s.samples.shape[1], s.trace.shape[2], self.delay, top)
 
     def _optimise(self, optimiser: GainOptimiser) -> None:

@@ -53,6 +53,12 @@ class Detector:
             excess_noise=light.excess_noise,
         )
 
+    def with_scale(self, scale: float) -> Self:
+        """Return the same camera under the same light, with pixels that span this slope."""
+        finer = float(np.mean(self.scale)) / scale
+        background = self.background / finer**2
+        return replace(self, scale=scale, width=finer * self.width, background=background)
+
     def reference(self, slope: float = 0.0) -> Array:
         """Return a bright image of a flat wavefront, or of a tilt, with no noise."""
         photons = _BRIGHTEST / self.photons.max() * self.photons
