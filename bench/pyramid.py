@@ -271,8 +271,8 @@ def errors(bench, fluxes, frames, judged):
             ours, petals = bench.error(controller.step, photons, range(frames), judged)
             loop = controller.loop
             print(
-                f"  ours, {predict=}: {ours:.1f} nm ({ours / theirs - 1:+.1%}), petals {petals:.0f}, "
-                f"gain {loop.gain:.2f}, optical gain {loop.optical_gain:.2f}",
+                f"  ours, {predict=}: {ours:.1f} nm ({ours / theirs - 1:+.1%}), "
+                f"petals {petals:.0f}, gain {loop.gain:.2f}, optical gain {loop.optical_gain:.2f}",
                 flush=True,
             )
     print(loop.registration)
@@ -303,7 +303,7 @@ def speed(size, modulation):
     random = np.random.default_rng(0)
     signals = random.normal(0, 0.02, (8, sensor.n_slopes)).astype(np.float32)
     pyramid = fg.Pyramid(sensor, modulation)
-    between = pyramid.centres + [[1.3, 1.0], [3.0, 1.6], [1.0, 3.5], [3.2, 3.0]]
+    between = np.add(pyramid.centres, [[1.3, 1.2], [3.4, 1.6], [1.0, 3.5], [3.2, 3.0]])
     shifted = fg.Pyramid(sensor, modulation, shape=(2 * size + 5,) * 2, centres=between)
     contenders = [Contender("the filter", alternating(pyramid.slopes, signals), np.nan)]
     for name, camera in [("whole pixels", pyramid), ("interpolated pixels", shifted)]:

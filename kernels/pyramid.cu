@@ -7,7 +7,7 @@ struct Pupils {
     float *flux, *signals, *planes, *sums;  // The last has each warp's `Tally`, for each trim.
     int count, depth, size, n_taps, trims;
     int has_pixels;  // If not, an exposure's image holds signals.
-    float full_well, least_flux, least_lit, clear, dim, sigma, glare, saturated;
+    float full_well, least_flux, rounding, least_lit, clear, dim, sigma, glare, saturated;
 };
 
 // Sums over the subapertures whose flux is within some limits.
@@ -70,8 +70,8 @@ __device__ inline void normalise(const Pupils& p, float* weights) {
         usual = tally.flux / tally.count;
         noise = p.sigma * tally.diagonal / tally.count;
         if (trim == p.trims) {
-            if (!(tally.positive >= p.least_lit * p.count && usual > p.least_flux * noise))
-                most = nanf("");
+            const bool has_light = tally.positive >= p.least_lit * p.count;
+            if (!(has_light && usual > p.least_flux * noise + p.rounding)) most = nanf("");
             break;
         }
         least = usual > p.clear * noise ? p.dim * usual : -3e38f;

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from frim_gpu.adapters.adapter import Adapter, PackageSensor
 from frim_gpu.control.calibration.matrix import as_matrix
@@ -36,8 +37,11 @@ def from_images(
     reference: Array, sharp: Array, modulation: float, used: Array, matrix: Any
 ) -> Calibrated:
     """Take a matrix of the changes in the `used` pixels, in the reference's own counts."""
-    geometry = find_pupils(sharp, np.zeros(sharp.shape, bool), _LIT)._asdict()
-    pyramid = Pyramid(modulation=modulation, shape=sharp.shape, reference=reference, **geometry)
+    mask, centres = find_pupils(sharp, _LIT)
+    cells = np.argwhere(mask) - np.subtract(mask.shape, 1) / 2
+    places = (centres[:, None, ::-1] + cells).T
+    mask[mask] = (ndimage.map_coordinates(1.0 * used, places, order=1) > 0.99).all(axis=1)
+    pyramid = Pyramid(mask, modulation, shape=sharp.shape, centres=centres, reference=reference)
     matrix = as_dense(as_matrix("matrix", matrix, int(used.sum()), None))
     change = np.zeros(reference.shape)
     columns = []

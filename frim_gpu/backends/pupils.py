@@ -1,6 +1,7 @@
 """A pyramid's four pupils on its camera, and its filter, as a back end takes them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -73,3 +74,8 @@ class Pupils:
     def least_flux(self) -> float:
         """Of a frame that is not dark, over the noise. A small pupil averages less of that away."""
         return max(FAINTEST, 5 / self.count**0.5)
+
+    @cached_property
+    def rounding(self) -> float:
+        """The flux that float32 may leave of an image that is exactly its dark."""
+        return 1e-5 * float(abs(self.dark).mean())

@@ -60,7 +60,7 @@ def read_signals(pupils: Pupils, image: Array) -> tuple[Array, Array, Array]:
             least = DIM * usual if usual > CLEAR * noise else -np.finfo(flux.dtype).max
             is_lit = (flux >= least) & (flux <= GLARE * abs(usual) + CLEAR * noise)
     has_light = np.count_nonzero(flux[is_lit] > 0) >= LEAST_LIT * len(flux)
-    is_lit &= has_light and usual > pupils.least_flux * noise
+    is_lit &= has_light and usual > pupils.least_flux * noise + pupils.rounding
     is_full = (raw >= full_well(pupils.saturation, image.dtype)).any(axis=(0, 1))
     # Only light that is missing beyond the noise lowers a weight.
     weights = np.where(is_full, SATURATED, 1) * np.clip((flux + 2 * noise) / usual, 0, 1)

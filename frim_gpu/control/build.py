@@ -60,6 +60,7 @@ def build_loop(
         sensing.sensor.pitch,
         sensing.turbulence.r0,
         checks.number_or_auto("gain", description.gain, 0, 2),
+        description.optical_gain != 1,
     )
     prior = description.prior
     solver = sensing.solver(

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from frim_gpu import backends
 from frim_gpu.backends.pupils import Pupils, SlopeFilter
@@ -25,6 +26,8 @@ from frim_gpu.support.checks import Array
 MAX_MODULATION = 1000.0
 """In λ / D."""
 
+_DIFFRACTED = 0.02  # Of a bright pixel. A background under this is light, and the dark is zero.
+
 UNFILTERED = (
     f"a modulation under {LEAST_MODULATION:g} lambda/D is too little for the pyramid's filter, so "
     "the slopes are its plain signals, and their loop needs the dense law"
@@ -41,8 +44,8 @@ class Pyramid(SlopeComputer):
     mask : (ny, nx) array_like of bool, or a ShackHartmann
         The valid subapertures, which are the pixels of one pupil.
     modulation : float
-        Its radius, in λ / D. Under 1.5 it warns, and only scales the signals: give their loop
-        `dense=True`.
+        Its radius, in λ / D. Under 1.5 it warns, and its slopes are the plain signals: give
+        their loop `dense=True`.
     shape : (int, int), optional
         The rows and columns of an image. By default, twice the mask's.
     centres : (4, 2) array_like, optional
@@ -117,15 +120,20 @@ class Pyramid(SlopeComputer):
     ) -> Self:
         """Find the four pupils and their mask in an image of a flat wavefront.
 
-        By default `dark` is that image's background. Its hot and dead pixels are taken as `bad`.
+        Its hot and dead pixels are taken as `bad`. By default `dark` is its background, which has
+        some diffracted light too, so give a true dark for stars much fainter than the reference.
         The other `options` are the constructor's. A stated `mask` and `centres` are kept.
         """
         raw = check_image("the reference", image)
         options |= {} if dark is None else {"dark": dark}
         light, options["dark"], noise, is_unusable = find_light(raw, options)
+        if dark is None and abs(options["dark"]).max() < _DIFFRACTED * np.percentile(light, 95):
+            options["dark"] = 0.0
         options["bad"] = is_unusable | odd_pixels(light, noise)
+        light = np.where(options["bad"], ndimage.median_filter(light, 3), light)
         if "mask" not in options:
-            options |= find_pupils(light, options["bad"])._asdict()
+            is_diffracted = checks.number("modulation", modulation, 0) < LEAST_MODULATION
+            options |= find_pupils(light, is_diffracted=is_diffracted)._asdict()
         return cls(modulation=modulation, shape=raw.shape, reference=raw, **options)
 
     def slopes(self, signals: Any) -> Array:

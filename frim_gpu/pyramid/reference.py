@@ -15,7 +15,10 @@ _RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], bool)
 _AXES = (0, 1), (1, 0)
 _FEWEST = 4  # Subapertures, away from the edge of a pupil.
 _LIT = 0.5  # Of the usual flux. Diffraction gives that to a subaperture that is a third lit.
+_SOLID = 0.35  # The least share of a pupil that is away from its edges. Spots have less.
+_SHARP = 0.25  # The most of the usual flux that lies just past such a mask.
 _STEEP = 0.2  # An edge's gradient, over the pupils' level.
+_OFF_AXIS = 1.3  # Over the RMS spread of the light. A pupil's own peak is at about 1.8.
 _DISTINCT = 0.1  # One pupil's symmetry, over that of all four. It is a quarter at best.
 _DIMMEST, _EXPLAINED = 0.04, 0.65  # A pupil's share of the flux, and theirs of the lit pixels.
 _MOST_SKEW = 0.27  # Of a side of their square, across its length. It is 15 degrees.
@@ -40,25 +43,56 @@ def odd_pixels(light: Array, noise: float) -> Array:
     return is_hot | is_dead
 
 
-def find_pupils(light: Array, is_bad: Array, least: float = _LIT) -> PupilGeometry:
+def find_pupils(light: Array, least: float = _LIT, is_diffracted: bool = False) -> PupilGeometry:
     """Return the subapertures with at `least` a share of the flux, and their middle in each pupil.
+
+    With little modulation, as much light can lie past an edge as within it. That light goes when
+    the seeing blurs the star, which a loop would take for a signal, so such an image is refused.
+    """
+    centres = _find_centres(light)
+    room = _room(centres)
+    origins, shift = _on_pixels(centres)
+    reach = int(room + 1)
+    steps = np.indices((2 * reach + 1, 2 * reach + 1)) - reach
+    places = steps[:, None] + origins.T[::-1, :, None, None]
+    is_within = (places > -0.5) & (places < np.reshape(light.shape, (2, 1, 1, 1)) - 0.5)
+    is_own = is_within.all(axis=(0, 1)) & (abs(steps + shift[::-1, None, None]) < room).all(axis=0)
+    pupils = is_own * ndimage.map_coordinates(light, places, order=1, mode="nearest")
+    flux = pupils.sum(axis=0)
+    is_lit = flux > least * _level(flux)
+    mask = ndimage.binary_propagation(ndimage.binary_erosion(is_lit), mask=is_lit)  # No specks.
+    in_all = mask & (pupils.min(axis=0) > _DIMMEST * _level(flux))
+    is_solid = ndimage.binary_erosion(in_all).sum() >= max(_SOLID * is_lit.sum(), _FEWEST)
+    if not is_solid or 4 * in_all.sum() < _EXPLAINED * np.sum(light > _level(light) / 2):
+        raise ValueError(_NO_PUPILS)
+    beyond = is_own & ndimage.binary_dilation(mask) & ~mask
+    if is_diffracted and not (beyond.any() and flux[beyond].mean() < _SHARP * _level(flux)):
+        raise ValueError(
+            "with so little modulation, the reference does not show where the pupils end; take "
+            "it with a wide one"
+        )
+    rows, columns = ndimage.find_objects(mask.astype(int))[0]
+    middle = np.array([columns.start + columns.stop - 1, rows.start + rows.stop - 1]) / 2 - reach
+    return PupilGeometry(mask[rows, columns], origins + middle)
+
+
+def _find_centres(light: Array) -> Array:
+    """Return (4, 2): x and y of each pupil's centre.
 
     Diffraction shades each pupil in its own way, and spills into the others. But its edges stay
     symmetric about its centre, so their convolution with themselves has a peak at twice that.
     """
-    light = np.where(is_bad, ndimage.median_filter(light, 3), light)
     if not (level := _level(light)):
         raise ValueError(f"{_NO_PUPILS}: it has no light")
     symmetry = _symmetry(light / level)
     middle = _peak(symmetry)
     places = np.indices(symmetry.shape)[::-1].transpose(1, 2, 0) - middle
     # The pupils also mirror each other, about points on the axes through the middle.
-    spread = np.argwhere(light > level / 2).std(axis=0)[::-1]
+    spread = _OFF_AXIS * np.argwhere(light > level / 2).std(axis=0)[::-1]
     quadrants = [symmetry * (places * quadrant > spread).all(axis=2) for quadrant in QUADRANTS]
     if min(own.max() for own in quadrants) <= _DISTINCT * symmetry.max():
         raise ValueError(_NO_PUPILS)
-    centres = np.array([_peak(own) for own in quadrants]) / 2
-    return _cut_out(light, centres, least)
+    return np.array([_peak(own) for own in quadrants]) / 2
 
 
 def _symmetry(light: Array) -> Array:
@@ -99,25 +133,3 @@ def _on_pixels(centres: Array) -> tuple[Array, Array]:
     shift = np.rint(chosen) - chosen
     moved = centres + shift
     return np.where(abs(moved - np.rint(moved)) < _WHOLE, np.rint(moved), moved), shift
-
-
-def _cut_out(light: Array, centres: Array, least: float) -> PupilGeometry:
-    room = _room(centres)
-    origins, shift = _on_pixels(centres)
-    reach = int(room + 1)
-    steps = np.indices((2 * reach + 1, 2 * reach + 1)) - reach
-    places = steps[:, None] + origins.T[::-1, :, None, None]
-    is_within = (places > -0.5) & (places < np.reshape(light.shape, (2, 1, 1, 1)) - 0.5)
-    is_own = is_within.all(axis=(0, 1)) & (abs(steps + shift[::-1, None, None]) < room).all(axis=0)
-    pupils = is_own * ndimage.map_coordinates(light, places, order=1, mode="nearest")
-    flux = pupils.sum(axis=0)
-    is_lit = flux > least * _level(flux)
-    inner = ndimage.binary_erosion(is_lit)
-    mask = ndimage.binary_propagation(inner, mask=is_lit)
-    in_all = np.sum(mask & (pupils.min(axis=0) > _DIMMEST * _level(flux)))
-    lit_pixels = np.sum(light > _level(light) / 2)
-    if inner.sum() < max(is_lit.sum() / 4, _FEWEST) or 4 * in_all < _EXPLAINED * lit_pixels:
-        raise ValueError(_NO_PUPILS)
-    rows, columns = ndimage.find_objects(mask.astype(int))[0]
-    middle = np.array([columns.start + columns.stop - 1, rows.start + rows.stop - 1]) / 2 - reach
-    return PupilGeometry(mask[rows, columns], origins + middle)

@@ -5,6 +5,7 @@ import numpy as np
 from frim_gpu.support.checks import Array
 
 _CORNERS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])  # x and y.
+_LEAST = 0.05  # Of a weight. Through a smaller one, a hot pixel could pass for a signal.
 _STAND_IN = 1e-6  # The weight of a neighbour that counts only if the nearer pixels are bad.
 
 
@@ -18,8 +19,8 @@ def sample_pupils(places: Array, dark: Array, gain: Array) -> dict[str, Array]:
     pixels = (corners @ [1, size[0]]).astype(np.int32)
     weights = np.maximum(1 - abs(corners - places), _STAND_IN).prod(axis=3)
     weights *= gain.ravel()[pixels] > 0
+    weights[weights < _LEAST * weights.sum(axis=1, keepdims=True)] = 0
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), _STAND_IN**2)
-    weights[weights < 10 * _STAND_IN] = 0
 
     # A kernel reads as many pixels for each, so the spare ones repeat the first, with no weight.
     order = np.argsort(-weights, axis=1)[:, : np.count_nonzero(weights, axis=1).max(initial=1)]

@@ -31,10 +31,12 @@ def reach_of(across: int, modulation: float) -> int:
 def fit_taps(across: int, modulation: float) -> tuple[Array, Array]:
     """Return the x filter's (T, 2) offsets in x and y, and its taps. Each acts at ± its offset.
 
-    They are fitted by least squares, and form a cross. Its arm along y is three wide, since a ripple
-    that is past the modulation in y too gives only about half the x signal.
+    They are fitted by least squares, and form a cross. Its arm along y is three wide, since a
+    ripple that is past the modulation in y too gives only about half the x signal.
     """
     reach = reach_of(across, modulation)
+    if not reach:
+        return np.zeros((1, 2), int), np.array([0.5])
     arm = range(1, reach + 1)
     offsets = np.array([(0, 0), *((x, 0) for x in arm), *product((-1, 0, 1), arm)])
 

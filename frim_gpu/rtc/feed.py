@@ -54,7 +54,7 @@ def read_sensor(
         if optics.modulation is None:
             computer = build_centroider(options, sensor, "numpy", options["reference"].shape)
         else:
-            computer = _build_pyramid(options, optics.modulation)
+            computer = _build_pyramid(dict(options), optics.modulation)
     seen = sensor if optics.lenslets else computer.sensor(optics.pitch)
     if optics.mask and seen.describe() != sensor.describe():
         raise ValueError(f"{key}.mask is not that of the reference's {len(seen.centres)} spots")
@@ -62,7 +62,6 @@ def read_sensor(
 
 
 def _build_pyramid(options: dict[str, Any], modulation: float) -> Pyramid:
-    options = dict(options)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # The log has it.
         return Pyramid.from_reference(
             options.pop("reference"), modulation, backend="numpy", **options

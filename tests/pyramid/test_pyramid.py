@@ -96,7 +96,8 @@ def test_every_back_end_and_type_of_pixel_gives_the_same(backend):
     flat = np.random.default_rng(1).uniform(0.8, 1.2, image.shape)
     options = {"dark": 100.0, "flat": flat, "saturation": 1000.0}
     ours = fg.Pyramid.from_reference(100 + flat * reference, 3, backend=backend, **options)
-    plain = fg.Pyramid.from_reference(reference, 3, dark=0.0, backend="numpy")
+    geometry = {"mask": ours.mask, "centres": ours.centres}
+    plain = fg.Pyramid.from_reference(reference, 3, backend="numpy", **geometry)
     expected = plain.measure(image)[0]
     counts = np.rint(100 + flat * image)
     for dtype in ("u2", "f4", ">f8"):
@@ -142,6 +143,12 @@ def test_lost_light_gives_no_slopes_and_a_faint_star_gives_all(backend):
     assert np.median(weights) > 0.95
 
 
+def test_diffracted_light_is_not_taken_for_a_dark():
+    _, reference, image = bench()
+    ours = fg.Pyramid.from_reference(reference, 3, backend="numpy")
+    assert np.allclose(ours.measure(image / 1000)[0].copy(), ours.measure(image)[0], atol=1e-4)
+
+
 def test_a_background_that_drifts_is_reported_and_a_brighter_star_is_not():
     _, reference, image = bench()
     ours = fg.Pyramid.from_reference(exposed(reference), 3, backend="numpy")
@@ -174,7 +181,7 @@ def test_the_reach_follows_the_modulation_and_the_size_and_little_modulation_is_
     with pytest.warns(UserWarning, match="plain signals, and their loop needs the dense law"):
         plain = fg.Pyramid(np.ones((8, 8)), 0, backend="numpy")
     signals = np.random.default_rng(0).normal(size=128)
-    assert np.ptp(plain.slopes(signals) / signals) < 1e-6
+    assert np.allclose(plain.slopes(signals), signals)
 
 
 def discs(*centres):

@@ -36,8 +36,9 @@ class FrimControl(BaseProcessingObj):
     delay : float
         Frames by which to hold the commands back, as `Integrator` does. The propagation is taken
         to add one more, by reading `dm.out_layer:-1`.
-    optical_gain : float
-        The sensor's response over that of an ideal centroid. Set it for a quad cell.
+    optical_gain : float or "auto"
+        The sensor's response over that of an ideal centroid, in the matrix too. Set it for a quad
+        cell. "auto" takes 1 for the matrix, and follows the response from there.
     gain, predict, noise, **options
         As for `Adapter`, such as `dense`, `truncation`, `stroke` or `iterations`.
     """
@@ -54,7 +55,7 @@ class FrimControl(BaseProcessingObj):
         gain: Any = "auto",
         predict: bool = False,
         noise: float | None = None,
-        optical_gain: float = 1.0,
+        optical_gain: Any = 1.0,
         target_device_idx: int | None = None,
         precision: int | None = None,
         **options: Any,
@@ -63,6 +64,9 @@ class FrimControl(BaseProcessingObj):
         self._sh = sh
         self._slopec = slopec
         self._delay = checks.number("delay", delay, 0, MAX_DELAY - 1)
+        if optical_gain == "auto":
+            options["optical_gain"] = "auto"
+            optical_gain = 1.0
         self._optical_gain = checks.positive("optical_gain", optical_gain)
         self._diameter = simul_params.pixel_pupil * simul_params.pixel_pitch
         r0 = 0.9759 * R0_WAVELENGTH / (checks.positive("seeing", seeing) * ARCSECOND)

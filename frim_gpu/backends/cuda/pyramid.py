@@ -68,6 +68,7 @@ def _struct(pupils: Pupils, arrays: dict[str, Any], has_pixels: bool, dtype: np.
         has_pixels=has_pixels,
         full_well=float(full_well(pupils.saturation, dtype)),
         least_flux=pupils.least_flux,
+        rounding=pupils.rounding,
         least_lit=LEAST_LIT,
         clear=CLEAR,
         dim=DIM,

@@ -30,7 +30,7 @@ class NumbaPyramid(PyramidSlopes):
     def measure(self, image: Array, slopes: Array, weights: Array) -> None:
         p = self.pupils
         _combine(image.ravel(), p.pixels.shape[1], *self._tables, *self._sums)
-        limits = float(full_well(p.saturation, image.dtype)), p.least_flux
+        limits = float(full_well(p.saturation, image.dtype)), p.least_flux, p.rounding
         _normalise(*self._sums, self._reference, *limits, self.flux, self._signals, weights)
         _filter(self._signals, *self._filter, slopes)
 
@@ -98,6 +98,7 @@ def _normalise(
     reference: Array,
     full: float,
     least_flux: float,
+    rounding: float,
     flux: Array,
     signals: Array,
     weights: Array,
@@ -112,7 +113,7 @@ def _normalise(
         if trim < TRIMS:
             least = _F(DIM) * usual if usual > CLEAR * noise else _F(-_LARGEST)
             most = _F(GLARE) * abs(usual) + _F(CLEAR) * noise
-    if not (positive >= LEAST_LIT * count and usual > least_flux * noise):
+    if not (positive >= LEAST_LIT * count and usual > least_flux * noise + rounding):
         most = _F(-np.inf)
     inverse = _F(1) / usual
     for k in range(count):

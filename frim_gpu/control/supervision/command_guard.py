@@ -16,6 +16,7 @@ from frim_gpu.system.measurement import MeasurementModel
 
 _SPARE_ACTUATORS, _SPARE_SLOPES = 0.1, 0.5  # The shares that a loop can do without.
 _LINEAR = 0.25  # Radians, within which a sensor that has an optical gain does not saturate.
+_FOLLOWED = 1.5  # Past this many times the prior's slopes, only a trial widens the envelope.
 _FIRST_LOOK = PERIOD // 2  # Frames.
 _FIRST_RETRY = 1  # Looks until a blind sensor is let in again. It doubles each time.
 
@@ -80,7 +81,7 @@ class CommandGuard:
             if not law.held:
                 self.envelope.widen(measure(law, self.envelope, law.demand(), self.strokes))
                 if self._has_optical_gain and _may_saturate(law):
-                    self.envelope.allow(math.sqrt(max(self._model.variances)))
+                    self.envelope.allow(self._expected_slope)
                 self._write_bounds(law)
                 self.due = law.clock + _FIRST_LOOK
         elif law.flags[ALARM]:
@@ -98,8 +99,9 @@ class CommandGuard:
         The envelope follows the bulk of commands at which the sensor has answered twice running.
         """
         earlier = self._bulk
+        most = _FOLLOWED * self._expected_slope
         self._bulk = self.envelope.bulk(law.get(law.state.commands)) if has_answered else 0.0
-        if self.envelope.level and self.envelope.allow(min(earlier, self._bulk)):
+        if self.envelope.level and self.envelope.allow(min(earlier, self._bulk, most)):
             self._write_bounds(law)
 
     def can_do_without(self, verdict: Verdict) -> bool:
@@ -126,6 +128,10 @@ class CommandGuard:
         self.due = law.clock + PERIOD
         self._write(law)
         _set_closed(law, True)
+
+    @property
+    def _expected_slope(self) -> float:
+        return math.sqrt(max(self._model.variances))
 
     def _trip(self, law: Law) -> None:
         is_closed = law.get(law.state.status).view(STATUS)[0].closed

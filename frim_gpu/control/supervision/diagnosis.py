@@ -69,7 +69,8 @@ class Diagnosis:
     seen, answers : (S,) bool
         Whether each sensor gave any slopes, and whether they surely answer enough.
     saturates : bool
-        Whether some were passed over, since they crowd at the end of a sensor's range.
+        Whether some were passed over, since they crowd at the end of a sensor's range, or whether
+        an optical gain has fallen far.
     """
 
     def __init__(
@@ -80,6 +81,7 @@ class Diagnosis:
         configuration: Configuration,
         has_optical_gain: bool,
     ) -> None:
+        self._has_optical_gain = has_optical_gain
         self._weak = _SATURATED if has_optical_gain else _WEAK
         self._record = record
         self._model = model
@@ -116,6 +118,7 @@ class Diagnosis:
         self.answers = self.sensors.is_right(self._weak)
         right = self.sensors.ratio[self.answers]
         self._usual = float(np.median(right)) if len(right) else 1.0
+        self.saturates |= has_optical_gain and bool(len(right)) and self._usual < _FAIR
 
     @property
     def wrong_sensors(self) -> Array:
@@ -129,7 +132,7 @@ class Diagnosis:
 
     def is_clear(self) -> bool:
         """Whether every sensor answers, no spot is stuck, and no pattern is in doubt."""
-        if self.stuck_slopes().any():
+        if self._stuck_slopes().any():
             return False
         patterns = self._record.patterns
         # A pattern so steep that its slopes are outliers has not been tried.
@@ -191,8 +194,9 @@ class Diagnosis:
         whole = self._to_dither(whole=True)
         slopes = self._to_dither(whole=False)
         sure = slopes.ratio[abs(slopes.ratio) > 2 * slopes.error]
-        is_opposite = Answer(-whole.ratio, whole.error).is_right().all()
-        return bool(is_opposite and len(sure) and np.mean(sure < 0) > 0.95)
+        is_opposite = Answer(-whole.ratio, whole.error).is_right(self._weak).all()
+        is_even = self._has_optical_gain or (len(sure) and np.mean(sure < 0) > 0.95)
+        return bool(is_opposite and is_even)
 
     def wrong_parts(self) -> tuple[Array, Array]:
         """Return (A,) and (Σ 2M,) masks: of the actuators, or else the slopes, that are to blame.
@@ -200,7 +204,7 @@ class Diagnosis:
         A dead patch of either makes the other look dead too, so this keeps the better explanation.
         """
         actuators = np.zeros(self._record.dither.shape[1], bool)
-        if (stuck := self.stuck_slopes()).any():  # No fault of the mirror takes their noise away.
+        if (stuck := self._stuck_slopes()).any():  # No fault of the mirror takes their noise away.
             return actuators, stuck
         limits = _UNEVEN * self._usual, _SOUND * self._usual
         mismatch = self._usual * self._expected - self._actual
@@ -215,9 +219,9 @@ class Diagnosis:
         actuators[suspects] = answer.is_wrong(*limits)
         return actuators, np.zeros_like(slopes)
 
-    def stuck_slopes(self) -> Array:
+    def _stuck_slopes(self) -> Array:
         """Return those that stand still. The loop would take a few of them for the sky."""
-        if self.saturates:
+        if self.saturates or self._has_optical_gain:
             return np.zeros(self._actual.shape[1], bool)
         is_known = np.count_nonzero(self._expected, axis=0) >= _LEAST_FRAMES
         is_still = np.sum(self._actual**2, axis=0) < _FROZEN * np.sum(self._expected**2, axis=0)

@@ -2,7 +2,8 @@
 
 The prior says how the commands compare with each other. Their level comes from the first estimate,
 which no fault of the mirror has yet touched. It falls by itself when the seeing improves, and it
-rises only after a trial, or its like. Whatever winds the commands up, however slowly, therefore meets a limit.
+rises only after a trial, or while a dither shows that the sensor answers. Whatever winds the commands
+up, however slowly, therefore meets a limit.
 """
 
 import math
@@ -25,7 +26,7 @@ MARGIN = 4.0
 
 _LOCAL_MARGIN = 3.0  # The same for the sizes that only a look can check.
 _GOOD = 1.5  # Commands within this many times their level can be gone back to.
-_PEAK = 1.2  # A level, over the bulk of the commands. Their largest is about twice that.
+_PEAK = 2.5  # The largest of many values, over their RMS.
 _MEMORY = 8  # Looks.
 _SCREENS = 32
 _LEAST_SPREAD = 0.3  # Of the median. The bias and the predictor move what turbulence hardly does.
@@ -61,6 +62,7 @@ class Envelope:
     def __init__(self, configuration: Configuration, model: MeasurementModel) -> None:
         self.spread = _spread(configuration, model)
         self._inverse = np.divide(1, self.spread, out=0 * self.spread, where=self.spread > 0)
+        self._wide = float(np.percentile(self.spread, 90))  # The rim's few may be far larger.
         self._fine = [model.slices[k] for k in fine_sensors(model)]
         self._floor = Sizes(
             _LEAST_SLOPE, _LEAST_SLOPE * self.spread.max(), 4 * _LEAST_SLOPE, _LEAST_SATURATED
@@ -114,8 +116,9 @@ class Envelope:
     def allow(self, bulk: float) -> bool:
         """Make room for turbulence of this RMS slope. Return whether that took a higher level."""
         assert self.level
-        relative = _PEAK * bulk
-        level = largest(self.level, Sizes(relative, relative * self.spread.max(), 2 * relative, 0))
+        # The largest command is usually about twice this one, and so within the margin.
+        command = 1.2 * bulk * self._wide
+        level = largest(self.level, Sizes(_PEAK * bulk, command, _PEAK * bulk, 0))
         has_risen = level != self.level
         if has_risen:
             self.widen(level)

@@ -11,6 +11,7 @@ from frim_gpu.control.estimator import Estimator
 from frim_gpu.control.noise import FIRST_GAIN, assumed_noise
 from frim_gpu.law.plain import Law
 from frim_gpu.lenslet_array import Lenslets
+from frim_gpu.support.checks import Array
 
 _FIRST_GUESS = 0.5  # Of a noise that is yet to be estimated, in radians.
 _USUAL_MODEL_ERROR = 0.1  # An estimate can be nearly zero, so it is never assumed as it is.
@@ -38,7 +39,9 @@ class NoiseTuner:
         pitch: float,
         r0: float,
         gain: float | str,
+        has_optical_gain: bool = False,
     ) -> None:
+        self._has_optical_gain = has_optical_gain
         self._sensors = sensors
         self._model_error = model_error
         self._pitch = pitch
@@ -108,9 +111,18 @@ class NoiseTuner:
         self._is_sampling = False
         self._sample.clear()
         for k, part in enumerate(estimator.measurement.slices):
-            if self._is_auto[k]:
+            if self._is_auto[k] and self._has_optical_gain:
+                self.noises[k] = _noise_in_time(frames[:, part]) or self.noises[k]
+            elif self._is_auto[k]:
                 with suppress(FewSlopesError):  # A low-order sensor keeps the first guess.
                     self.noises[k] = estimate_frames(self._sensors[k], frames[:, part])[0]
+
+
+def _noise_in_time(frames: Array) -> float:
+    """A pyramid's filter makes noise that has little curl, but is still white in time."""
+    bends = np.diff(frames, 2, axis=0)
+    bends = abs(bends[np.isfinite(bends)])
+    return float(np.mean(bends) * np.sqrt(np.pi / 12)) if len(bends) else 0.0
 
 
 def _update(estimator: Estimator, noises: list[Any], **statistics: Any) -> None:

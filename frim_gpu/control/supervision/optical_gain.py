@@ -7,6 +7,7 @@ mirror's own motion times the gain that is still unknown, plus noise.
 
 import numpy as np
 
+from frim_gpu.control.supervision.response import Response
 from frim_gpu.control.supervision.shapes import smooth_commands
 from frim_gpu.law.plain import Law
 from frim_gpu.law.state import TRACE
@@ -53,7 +54,7 @@ class OpticalGainTracker:
         self._looks = 0
         self._side = 0
 
-    def advance(self, law: Law, gain: float) -> float | None:
+    def advance(self, law: Law, gain: float, scale: float, delay: float) -> float | None:
         """Follow a closed loop, once in `HALF_PERIOD` frames.
 
         At a look, return the sensor's answer over the one that the present optical gain expects.
@@ -63,8 +64,8 @@ class OpticalGainTracker:
         if self._frames == TRACE:
             self._frames = 0
             self._dither(law, 0.0)
-            residual, open_loop, _ = law.recent_trace(TRACE).swapaxes(0, 1)
-            answer = self._look(residual, open_loop - residual)
+            residual, _, sent = law.recent_trace(TRACE).swapaxes(0, 1)
+            answer = self._look(residual, _shown(sent, Response.assumed(scale, delay)))
             self._plan(residual[-_RECENT:], gain)
         self._dither(law, -self._drive if self._added * self._drive > 0 else self._drive)
         return answer
@@ -79,7 +80,7 @@ class OpticalGainTracker:
         return float(np.clip(1 + rate * (answer - 1), *_STEPS))
 
     def _look(self, residual: Array, mirror: Array) -> float | None:
-        """Take the (TRACE, K) slopes that were seen, and those that the law added back to them."""
+        """Take the (TRACE, K) slopes that were seen, and those that the mirror then made."""
         pattern = self._patterns[self._shape]
         changes = np.diff([residual, mirror], axis=1, prepend=np.nan)
         is_known = np.isfinite(changes).all(axis=0)
@@ -100,3 +101,11 @@ class OpticalGainTracker:
         work = np.multiply(self._shapes[self._shape], amount - self._added, out=self._work)
         law.put(law.state.bias, np.add(work, law.get(law.state.bias), out=work))
         self._added = amount
+
+
+def _shown(sent: Array, response: Response) -> Array:
+    """Return D c as the sensor saw it, or NaN. In a frame that was skipped, the commands stood."""
+    last_sent = np.maximum.accumulate(np.where(np.isnan(sent[:, 0]), 0, np.arange(len(sent))))
+    shown = response.of(sent[last_sent])
+    shown[: len(response.taps)] = np.nan
+    return shown

@@ -18,7 +18,8 @@ from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
 
 _WRONG_SIGN = "the interaction matrix has the wrong sign"
-_RECENT = 8  # Frames.
+_NO_ANSWER = "the slopes do not answer the mirror, so that has stopped or the sensor is saturated"
+_RECENT, _RETRY = 8, 128  # Frames.
 _ALIKE = 0.15  # A squared correlation between frames.
 _SHORT = 0.8, 0.95  # A sensor's answer seems to be under the first, and surely under the second.
 _CHANGED = 3.0  # The factor on the slopes' changes after which a blind sensor is tried again.
@@ -56,7 +57,9 @@ class RunawayCheck:
     def advance(self, law: Law, assumed: Response) -> Verdict | None:
         """Take in the last frame, and return the verdict once there is one."""
         if self._blind_change is not None:
-            if law.clock % _RECENT == 0 and self._has_changed(law, self._blind_change):
+            # A saturated sensor's slopes look the same when it could answer again.
+            is_due = self._has_optical_gain and law.clock % _RETRY == 0
+            if is_due or (law.clock % _RECENT == 0 and self._has_changed(law, self._blind_change)):
                 self._blind_change = None
                 self._start(law)
             return None
@@ -126,7 +129,8 @@ class RunawayCheck:
         if wrong.any() and wrong[diagnosis.seen].all() and frames >= LOOKS[1]:
             return self._blame_sensors(wrong, diagnosis)
         # Beside spots that are past their range, others that do not answer may be so too.
-        is_clear = diagnosis.is_clear() or (diagnosis.saturates and is_right[diagnosis.seen].all())
+        is_clipped = diagnosis.saturates and not self._has_optical_gain
+        is_clear = diagnosis.is_clear() or (is_clipped and is_right[diagnosis.seen].all())
         if not is_clear and frames < LOOKS[-1]:
             return None
         if wrong.any():
@@ -134,7 +138,7 @@ class RunawayCheck:
         silent = diagnosis.seen & ~is_right
         if silent.any() and diagnosis.blindness(silent):
             return self._blame_sensors(silent, diagnosis)
-        if not (is_clear or diagnosis.saturates) and (verdict := self._blame_parts(diagnosis)):
+        if not (is_clear or is_clipped) and (verdict := self._blame_parts(diagnosis)):
             return verdict
         if not is_right.any():
             return Verdict(Finding.UNEXPLAINED)
@@ -147,7 +151,7 @@ class RunawayCheck:
         actuators, slopes = diagnosis.wrong_parts()
         if self._has_optical_gain:  # Any patch may be saturated, so one must have wound up too.
             actuators &= self._stands_out
-            slopes &= diagnosis.stuck_slopes()
+            slopes.fill(False)
         if actuators.any():
             cause = f"the slopes do not answer {listed('actuator', actuators)} as the matrix says"
         elif slopes.any():
@@ -162,6 +166,8 @@ class RunawayCheck:
             return _sound(Finding.UNEXPLAINED, None, diagnosis)
         symptom = blindness or "do not answer the mirror as its matrix says"
         slopes = np.repeat(sensors, [beam.n_slopes for beam in self._model.beams])
+        if sensors[diagnosis.seen].all() and self._has_optical_gain and not blindness:
+            return Verdict(Finding.BLIND, _NO_ANSWER)
         if sensors[diagnosis.seen].all() or (blindness and slopes.mean() > 0.5):
             return Verdict(Finding.BLIND if blindness else Finding.BENCH, f"the slopes {symptom}")
         cause = f"the slopes of {listed('star', sensors)} {symptom}"

@@ -33,6 +33,7 @@ _BIAS_GAIN = 1.6  # The bias integrator's fastest rate, times the lag of the loo
 _LARGEST_OFFSET = 2.0  # The most radians of one slope that it takes in a frame.
 _TOP_PREDICTING = 0.7  # The highest automatic gain where a predictor supplies the lead.
 _TOP_SATURATING = 0.75  # And where the sensor may cease to answer. A higher one would then ring.
+_LEAD = 0.5  # Frames.
 _AVERAGING = 0.25  # A predictor lets as little noise through as this share of the gain would.
 # A knock can end just as the mirror goes back. An instability comes again soon after each closing.
 _SOON, _AT_ONCE = 300, 32  # Frames.
@@ -100,6 +101,12 @@ class Supervisor:
     def smoothing(self) -> float:
         """The gain of a plain loop that lets as much noise through, for `loop_noise`."""
         return _AVERAGING * self.gain if self.learner and self._optimiser else self.gain
+
+    @property
+    def _law_delay(self) -> float:
+        """Adding the mirror back early gives the lead that a saturating sensor's low gain lacks."""
+        has_lead = self._tracker and not self.law.state.features.size
+        return max(self.delay - _LEAD, 1.0) if has_lead else self.delay
 
     @property
     def notice(self) -> str | None:
@@ -238,7 +245,7 @@ class Supervisor:
                 offload.plan_move(law, slow, self._commands.strokes)
 
     def _track(self, tracker: OpticalGainTracker) -> None:
-        answer = tracker.advance(self.law, self.gain)
+        answer = tracker.advance(self.law, self.gain, self.scale, self.delay)
         if answer is not None:
             self._commands.confirm(self.law, answer * self.optical_gain > _WORKING)
             self._take_optical_gain(tracker.step_for(answer) * self.optical_gain)
@@ -299,9 +306,9 @@ class Supervisor:
         """The ring of the mirror's slopes changes its length, and what was learned is void."""
         law = self.law
         s = self.law.state
-        law.put(s.mirror, law.get(s.mirror[(law.clock - 1) % (int(self.delay) + 1)]).copy())
+        law.put(s.mirror, law.last_mirror_slopes().copy())
         self.delay = delay
-        self._assumed = Response.assumed(self.scale, delay)
+        self._assumed = Response.assumed(self.scale, self._law_delay)
         if self._optimiser:
             self._optimiser = self._new_optimiser()
             self.gain = FIRST_GAIN
@@ -317,7 +324,7 @@ class Supervisor:
         s = self.law.state
         top = _TOP_PREDICTING if s.features.size else self.law.configuration.top_gain
         if self.settings.optical_gain != 1:
-            top = min(top, _TOP_SATURATING)
+            top = min(top, _TOP_SATURATING if self._law_delay > 1 else 1.0)
         return GainOptimiser(s.samples.shape[1], s.trace.shape[2], self.delay, top)
 
     def _optimise(self, optimiser: GainOptimiser) -> None:
@@ -369,7 +376,7 @@ class Supervisor:
     def _conclude_sound_check(self, verdict: Verdict) -> None:
         """Every part answers. If the sky was not the cause, then the gain or the delay may be."""
         response = verdict.response
-        errors = model_errors(response, self._assumed) if response else ""
+        errors = self._errors_in(response) if response else ""
         is_unstable = bool(
             response and errors and not is_stable(self.gain, self._assumed, response)
         )
@@ -403,13 +410,16 @@ class Supervisor:
             self.report(logging.ERROR, message)
         self._commands.resume(self.law, verdict)
 
+    def _errors_in(self, response: Response) -> str:
+        return model_errors(response, Response.assumed(self.scale, self.delay))
+
     def _mend(self, response: Response) -> bool:
         """Make the loop stable with whatever is on "auto", and return whether that can be done."""
-        errors = model_errors(response, self._assumed)
+        errors = self._errors_in(response)
         if self._tracker and (ratio := response.scale / self.scale) > 1:
             self._take_optical_gain(ratio * self.optical_gain)
             response = response._replace(taps=response.taps / ratio)
-            if not (errors := model_errors(response, self._assumed)):
+            if not (errors := self._errors_in(response)):
                 return True
         if self.settings.delay == "auto" and response.is_in_range:
             self.scale *= max(response.scale / self.scale, 1)
@@ -449,7 +459,7 @@ class Supervisor:
             "gain": self.gain,
             "leak": settings.leak,
             "max_change": settings.max_change,
-            "delay": self.delay,
+            "delay": self._law_delay,
             "scale": self.scale,
             "fit_warm_start": warm_start_at(self.gain, warm_start, configuration.has_reading),
             "dealiasing_gain": margin(self.gain) * self._dealiasing_gain,
