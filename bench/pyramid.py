@@ -307,6 +307,7 @@ def speed(size, modulation):
     shifted = fg.Pyramid(sensor, modulation, shape=(2 * size + 5,) * 2, centres=between)
     contenders = [Contender("the filter", alternating(pyramid.slopes, signals), np.nan)]
     for name, camera in [("whole pixels", pyramid), ("interpolated pixels", shifted)]:
+        camera.background.report = lambda message: None  # These images are lit all over.
         images = random.poisson(100, (8, *camera.shape)).astype(np.uint16)
         contenders.append(Contender(name, alternating(camera.measure, images), np.nan))
     for iterations, predict in [(1, False), (3, False), (1, True), (3, True)]:

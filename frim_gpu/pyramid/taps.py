@@ -22,10 +22,10 @@ _FREQUENCIES = 96  # Along each axis.
 
 
 def reach_of(across: int, modulation: float) -> int:
-    """Return the subapertures that the filter spans to each side: half a period at the bend."""
+    """Return the subapertures that the filter spans to each side, a third of the bend's period."""
     if modulation < LEAST_MODULATION:
         return 0
-    return int(np.clip(round(across / (2 * modulation)), *_REACHES))
+    return int(np.clip(round(across / (3 * modulation)), *_REACHES))
 
 
 def fit_taps(across: int, modulation: float) -> tuple[Array, Array]:
