@@ -34,6 +34,7 @@ nav:
       - docs/frames.md
   - How-to:
       - docs/pixels.md
+      - docs/pyramid.md
       - docs/images.md
       - docs/control.md
       - docs/troubleshooting.md

@@ -19,6 +19,7 @@ import frim_gpu as fg
 from frim_gpu.control import Mirror, mirror_model
 from frim_gpu.simulation.presets import PRESETS
 from frim_gpu.tomography import GuideStar, Tomography
+from tests.pyramid.optics import Optics
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -106,6 +107,14 @@ def given_for_simulation(_):
     Path("my.toml").write_text(SMALL)
 
 
+def given_for_pyramid(_):
+    optics = Optics()
+    bumps = 0.1 * optics.bumps().T
+    pokes = [(100 + optics.image(bump), 100 + optics.image(-bump)) for bump in bumps]
+    reference = 100 + optics.image()
+    return {"reference": reference, "image": pokes[70][0], "pokes": pokes, "amplitude": 0.1}
+
+
 def given_for_report(cli):
     Path("my.toml").write_text("sensor.subapertures = 8\nloop.record = 'night.rec'\n")
     cli("serve my.toml --simulate --frames 1500")
@@ -116,6 +125,7 @@ GIVEN = {
     "images": given_for_pixels,
     "packages": given_for_packages,
     "pixels": given_for_pixels,
+    "pyramid": given_for_pyramid,
     "report": given_for_report,
     "serve": given_for_serve,
     "simulation": given_for_simulation,

@@ -355,7 +355,7 @@ class PseudoOpenLoop:
         self.supervisor.origin = origin
         self.supervisor.strokes = strokes
         self.supervisor.limit()
-        self.supervisor.refer(reference, offset)
+        self.supervisor.slope_scale.refer(self.law, reference, offset)
 
     def inherit(self, other: "PseudoOpenLoop") -> None:
         """Go on with what another loop of the same sensors and mirrors has found. For `serve`."""

@@ -99,7 +99,7 @@ def _symmetry(light: Array) -> Array:
     """Return the edges convolved with themselves. Bright arcs count no more than plain edges."""
     gradients = np.array([ndimage.gaussian_filter(light, 0.7, k, mode="constant") for k in _AXES])
     gradients /= np.maximum(np.hypot(*gradients), _STEEP)
-    return -sum(signal.fftconvolve(gradient, gradient) for gradient in gradients)
+    return -signal.fftconvolve(gradients, gradients, axes=(1, 2)).sum(axis=0)
 
 
 def _peak(image: Array) -> Array:

@@ -2,8 +2,8 @@
 
 The prior says how the commands compare with each other. Their level comes from the first estimate,
 which no fault of the mirror has yet touched. It falls by itself when the seeing improves, and it
-rises only after a trial, or while a dither shows that the sensor answers. Whatever winds the commands
-up, however slowly, therefore meets a limit.
+rises only after a trial, or while a dither shows that the sensor answers. Whatever winds the
+commands up, however slowly, therefore meets a limit.
 """
 
 import math

@@ -7,6 +7,7 @@ mirror's own motion times the gain that is still unknown, plus noise.
 
 import numpy as np
 
+from frim_gpu.control.settings import OPTICAL_GAINS, Auto
 from frim_gpu.control.supervision.response import Response
 from frim_gpu.control.supervision.shapes import smooth_commands
 from frim_gpu.law.plain import Law
@@ -24,6 +25,31 @@ _RECENT = 16  # Frames, for that residual.
 _STEPS = 0.75, 1.6  # The most that one look changes. A gain that is too low is the dangerous one.
 _ARRIVED = 0.3  # The share of the dither that the mirror must have made.
 _WAVE = np.exp(-1j * np.pi * np.arange(TRACE) / HALF_PERIOD)
+
+
+class SlopeScale:
+    """Keeps a law's conversion of its slopes in step with the optical gain, stated or found."""
+
+    def __init__(self, stated: float | Auto) -> None:
+        self._stated = stated
+        self._reference: Array | float = 0.0
+        self._offset: Array | float = 0.0
+        self.optical_gain = 1.0
+
+    def refer(self, law: Law, reference: Array, offset: Array) -> None:
+        """Subtract these raw slopes, and then these radians."""
+        self._reference = reference
+        self._offset = offset
+        self.take(law, self.optical_gain)
+
+    def take(self, law: Law, found: float) -> None:
+        """Take this optical gain, unless another was stated."""
+        within = float(np.clip(found, *OPTICAL_GAINS))
+        self.optical_gain = within if self._stated == "auto" else self._stated
+        factor = law.configuration.conversion.factor / self.optical_gain
+        if len(factor):
+            law.put(law.factor, factor)
+            law.put(law.reference, self._reference + self._offset / factor)
 
 
 class OpticalGainTracker:

@@ -12,11 +12,11 @@ import numpy as np
 
 from frim_gpu.control.fit.aliasing import dealiasing_gain
 from frim_gpu.control.noise import FIRST_GAIN
-from frim_gpu.control.settings import OPTICAL_GAINS, Settings
+from frim_gpu.control.settings import Settings
 from frim_gpu.control.supervision import gain, offload, vibration
 from frim_gpu.control.supervision.command_guard import CommandGuard
 from frim_gpu.control.supervision.gain import ROBUST, GainOptimiser
-from frim_gpu.control.supervision.optical_gain import HALF_PERIOD, OpticalGainTracker
+from frim_gpu.control.supervision.optical_gain import HALF_PERIOD, OpticalGainTracker, SlopeScale
 from frim_gpu.control.supervision.predictor import Learner
 from frim_gpu.control.supervision.probe import MOST_FRAMES, Probe
 from frim_gpu.control.supervision.response import LONGEST, Response, growth, is_stable
@@ -60,7 +60,7 @@ def announce(level: int, message: str) -> None:
 class Supervisor:
     """Opens and closes a `law`, probes its mirror, and tunes its gain and its predictor.
 
-    `gain`, `delay`, `scale` and `optical_gain` are those in use.
+    `gain`, `delay` and `scale` are those in use.
     """
 
     model: MeasurementModel
@@ -76,7 +76,6 @@ class Supervisor:
     gain: float = FIRST_GAIN
     delay: float = 1.0
     scale: float = 1.0
-    optical_gain: float = 1.0
     fault: str | None = None
     blindness: str | None = None  # Why the mirror of a closed loop holds.
     probe: Probe | None = None
@@ -85,17 +84,24 @@ class Supervisor:
     _known: bool = False  # Whether a probe has found the delay.
     _optimiser: GainOptimiser | None = None
     _tracker: OpticalGainTracker | None = None
-    _reference: Array | float = 0.0  # Of the raw slopes,
-    _offset: Array | float = 0.0  # and in radians.
     _unexplained_trips: int = 0
     _last_trip: int = 0  # The clock at the end of the last of those.
     _blind_since: int = 0
     _features: Any = None
     law: Law = field(init=False)
+    slope_scale: SlopeScale = field(init=False)
     _commands: CommandGuard = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.slope_scale = SlopeScale(self.settings.optical_gain)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "law"}
+
+    @property
+    def optical_gain(self) -> float:
+        """The one in use."""
+        return self.slope_scale.optical_gain
 
     @property
     def smoothing(self) -> float:
@@ -131,12 +137,6 @@ class Supervisor:
             self._commands = CommandGuard(law, self.model, self.settings.optical_gain != 1)
         if self.settings.optical_gain == "auto" and not self._tracker:
             self._tracker = OpticalGainTracker(law, self.model.grid.nodes)
-        self._take_optical_gain(self.optical_gain)
-
-    def refer(self, reference: Array, offset: Array) -> None:
-        """Subtract these raw slopes, and then these radians."""
-        self._reference = reference
-        self._offset = offset
         self._take_optical_gain(self.optical_gain)
 
     def reset(self, commands: Array) -> None:
@@ -285,17 +285,10 @@ class Supervisor:
         self._take_optical_gain(1.0)  # As in the calibration, which is the safe side.
 
     def _take_optical_gain(self, found: float) -> None:
-        """Take this one, unless the settings state another."""
-        law = self.law
-        stated = self.settings.optical_gain
         former = self.optical_gain
-        self.optical_gain = float(np.clip(found, *OPTICAL_GAINS)) if stated == "auto" else stated
+        self.slope_scale.take(self.law, found)
         if self.learner:
             self.learner.rescale(former / self.optical_gain)
-        factor = law.configuration.conversion.factor / self.optical_gain
-        if len(factor):
-            law.put(law.factor, factor)
-            law.put(law.reference, self._reference + self._offset / factor)
 
     def _clear_bias(self) -> None:
         self.law.put(self.law.state.bias, 0)
