@@ -80,6 +80,19 @@ def test_nothing_is_learned_in_the_dark_and_an_open_loop_has_none():
     assert loop.optical_gain == 1
 
 
+@pytest.mark.slow
+def test_a_vibration_at_the_dithers_own_frequency_is_cancelled_beside_it():
+    loop = loop_of(vibration=True, gain="auto")
+    mirror = benches.Delay(loop.commands, 2)
+    tip = np.repeat([0.5, 0], len(MATRIX) // 2)
+    left = []
+    for frame in range(len(SKY)):
+        left.append(SKY[frame] + np.sin(np.pi * frame / 4) * tip - MATRIX @ mirror.shown())
+        mirror.send(loop.step(0.6 * left[-1]))
+    assert np.std(np.array(left[-200:]) @ tip / (tip @ tip)) < 0.15
+    assert loop.optical_gain == pytest.approx(0.6, rel=0.15)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_probe_finds_the_delay_through_a_saturated_sensor(sign, caplog):
     loop = loop_of(delay="auto")

@@ -39,6 +39,20 @@ def test_phase_csv_version_1():
     assert np.allclose(np.loadtxt(DATA / "phase-v1.csv", delimiter=","), [-1, 0, 1], atol=0.01)
 
 
+def test_psf_version_1():
+    with fits.open(DATA / "psf-v1.fits") as hdus:
+        header = hdus["1650NM"].header
+        assert (hdus[0].header["FRIMVERS"], header["WAVELEN"]) == (1, 1.65e-6)
+        assert hdus["1650NM"].data.max() == pytest.approx(0.927, abs=0.005)
+        assert hdus["DIRECTIONS"].data["X"].tolist() == [0]
+
+
+def test_aot_export_version_1(cli):
+    cli("reconstruct --r0 0.15 --noise 0.3 -o a.npy", DATA / "aot-v1.fits")
+    assert np.load("a.npy").shape == (6, 5, 5)
+    assert 0.5 < np.load("a.npy")[-1].std() < 20
+
+
 def test_saved_simulation_version_1(cli):
     folder = DATA / "simulation-v1"
     cli(

@@ -1,5 +1,6 @@
 """Pyramids in a closed loop: on a bad day, in `serve`, and in the other packages."""
 
+import gc
 import warnings
 from functools import cache
 
@@ -12,7 +13,10 @@ from bench.live import DELAY, LiveBench, stream_name
 from frim_gpu.adapters import from_hcipy
 from frim_gpu.control import PseudoOpenLoop
 from frim_gpu.rtc.config import ServeConfig
+from frim_gpu.rtc.pipeline import Pipeline
+from frim_gpu.rtc.remote import offsets
 from tests.control.benches import Delay
+from tests.emulator import standin
 from tests.pyramid.optics import Optics, wind
 
 pytestmark = pytest.mark.slow
@@ -184,7 +188,39 @@ def test_serve_calibrates_one_from_nothing_and_keeps_that_over_a_restart(tmp_pat
         assert rtc.status()["loop"] == "closed"
         assert 0.5 < rtc.status()["optical_gain"] < 0.95
     assert np.linalg.norm(matrix) == pytest.approx(np.linalg.norm(calibrated()[3]), rel=0.1)
+    assert "centroids" in cli("bench", path, "--rate 200 --seconds 0.3 --backend numba --json")
     cli.refuses("serve", path, "--simulate --frames 5", saying="has no pyramid")
+
+
+@pytest.mark.emulated
+def test_serve_takes_its_pixels_on_a_gpu_and_an_offset_follows_the_gain(tmp_path, monkeypatch):
+    standin.install(monkeypatch)
+    optics, shapes, _, matrix, _ = calibrated()
+    np.save(tmp_path / "flat.npy", 100 + optics.image())
+    np.save(tmp_path / "im.npy", matrix)
+    tables = {
+        "sensor": {"modulation": 3.0, "camera": {"reference": "flat.npy", "dark": 100.0}},
+        "output": {"interaction": "im.npy"},
+        "control": {"optical_gain": 0.5},
+    }
+    shape = 0.02 * np.random.default_rng(0).normal(size=shapes.shape[1])
+    image = 100 + optics.image(0.5 * shapes @ shape)  # As a gain of a half would show it.
+
+    def slopes_on(name):
+        pipeline = Pipeline(
+            ServeConfig.parse(tables | {"reconstructor": {"backend": name}}), tmp_path
+        )
+        (feed,) = pipeline.feeds
+        assert feed.slope_computer.backend == name
+        pipeline.displace(offsets.of_commands(pipeline, shape))
+        feed.accept(image.shape, np.dtype("f4"))[:] = image.ravel()
+        pipeline.process(0)
+        return pipeline.slopes.copy()
+
+    slopes = [slopes_on(name) for name in ("cuda", "numpy")]
+    gc.collect()  # While the emulator is there to free its memory.
+    assert np.allclose(*slopes, atol=1e-4)
+    assert slopes[0].std() < 0.1 * np.std(matrix @ shape)
 
 
 @pytest.mark.parametrize(
