@@ -62,7 +62,8 @@ class Envelope:
     def __init__(self, configuration: Configuration, model: MeasurementModel) -> None:
         self.spread = _spread(configuration, model)
         self._inverse = np.divide(1, self.spread, out=0 * self.spread, where=self.spread > 0)
-        self._wide = float(np.percentile(self.spread, 90))  # The rim's few may be far larger.
+        # About half of the largest command. The prior overstates the few at the rim.
+        self._half_largest = max(1.2 * np.percentile(self.spread, 90), 0.6 * self.spread.max())
         self._fine = [model.slices[k] for k in fine_sensors(model)]
         self._floor = Sizes(
             _LEAST_SLOPE, _LEAST_SLOPE * self.spread.max(), 4 * _LEAST_SLOPE, _LEAST_SATURATED
@@ -116,8 +117,7 @@ class Envelope:
     def allow(self, bulk: float) -> bool:
         """Make room for turbulence of this RMS slope. Return whether that took a higher level."""
         assert self.level
-        # The largest command is usually about twice this one, and so within the margin.
-        command = 1.2 * bulk * self._wide
+        command = bulk * float(self._half_largest)
         level = largest(self.level, Sizes(_PEAK * bulk, command, _PEAK * bulk, 0))
         has_risen = level != self.level
         if has_risen:
