@@ -41,7 +41,7 @@ class PackageSensor:
     pitch: float
     wavelength: float
     convention: Convention
-    read: Callable[[Any], tuple[Array, Array]]  # Gives the (2M,) signal, and (M,) "has light".
+    read: Callable[[Any], tuple[Array, Array]]  # The (2M,) signal, and (M,) weights or "has light".
     star: dict[str, Any] = field(default_factory=dict)  # For a `GuideStar`, with tomography.
 
 
@@ -75,11 +75,10 @@ class _Signal:
         self.sensor = ShackHartmann(parse_mask(camera.mask)[0], camera.pitch)
         self._subaperture = Convention(order=camera.convention.order).mapping(camera.mask)[0]
 
-    def slopes(self, measurement: Any) -> Array:
-        signal, lit = self.camera.read(measurement)
-        slopes = signal[self.source] * self.factor
-        slopes[~np.tile(lit, 2)[self._subaperture]] = np.nan
-        return slopes
+    def measure(self, measurement: Any) -> tuple[Array, Array]:
+        signal, weights = self.camera.read(measurement)
+        weights = np.tile(weights, 2)[self._subaperture]
+        return np.where(weights > 0, signal[self.source] * self.factor, np.nan), weights
 
 
 class Adapter:
@@ -160,8 +159,10 @@ class Adapter:
 
     def step(self, measurement: Any) -> Array:
         """Return the mirror's whole commands, with the unit and the sign that the package takes."""
-        slopes = np.concatenate([signal.slopes(measurement) for signal in self._signals])
-        commands = self.loop.step(slopes).astype(np.float64)
+        parts = [signal.measure(measurement) for signal in self._signals]
+        slopes, weights = map(np.concatenate, zip(*parts, strict=True))
+        commands = self.loop.step(slopes, weights=None if weights.dtype == bool else weights)
+        commands = commands.astype(np.float64)
         self.loop.prepare()
         return commands if self._m2c is None else self._m2c @ commands
 

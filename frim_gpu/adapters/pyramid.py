@@ -17,6 +17,10 @@ from frim_gpu.support.matrices import as_dense
 _LIT = 0.2  # Of a whole subaperture. An actuator over a rim that is not seen can lose a whole wave.
 _STEP = 0.05  # The largest change of a pixel, over the brightest, for a derivative.
 
+# The model error covers the sensor's nonlinearity. With less, the prior is too weak to keep an
+# actuator at the rim from slipping by a wave.
+_DEFAULTS: dict[str, Any] = {"optical_gain": "auto", "model_error": 0.2}
+
 
 class Calibrated(NamedTuple):
     """A pyramid, and the (2M, A) slopes that a unit of each command adds."""
@@ -90,10 +94,10 @@ def adapter_for(
 
     def read(measurement: Any) -> tuple[Array, Array]:
         slopes, weights = pyramid.measure(image_of(measurement))
-        return slopes, weights[: len(weights) // 2] > 0
+        return slopes, weights[: len(weights) // 2]
 
     camera = PackageSensor(pyramid.mask, pitch, wavelength, Convention(), read)
-    defaults: dict[str, Any] = {"optical_gain": "auto", "dense": not pyramid.reach}
+    defaults = _DEFAULTS | {"dense": not pyramid.reach}
     adapter = Adapter(camera, calibrated.matrix, **defaults | options)
     adapter.pyramid = pyramid
     return adapter

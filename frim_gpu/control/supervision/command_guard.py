@@ -147,6 +147,8 @@ class CommandGuard:
     def _look(self, law: Law) -> None:
         commands = law.get(law.state.commands)
         slopes = law.last_mirror_slopes()
+        if self._has_optical_gain:
+            self.envelope.allow_slopes(slopes)
         level = self.envelope.level
         self._looks_left -= 1
         is_within = self.envelope.look(

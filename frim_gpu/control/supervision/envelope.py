@@ -62,8 +62,8 @@ class Envelope:
     def __init__(self, configuration: Configuration, model: MeasurementModel) -> None:
         self.spread = _spread(configuration, model)
         self._inverse = np.divide(1, self.spread, out=0 * self.spread, where=self.spread > 0)
-        # About half of the largest command. The prior overstates the few at the rim.
-        self._half_largest = max(1.2 * np.percentile(self.spread, 90), 0.6 * self.spread.max())
+        # The level of the largest command, for slopes of 1 rad. The prior overstates the rim's.
+        self._largest = max(1.8 * np.percentile(self.spread, 90), 0.6 * self.spread.max())
         self._fine = [model.slices[k] for k in fine_sensors(model)]
         self._floor = Sizes(
             _LEAST_SLOPE, _LEAST_SLOPE * self.spread.max(), 4 * _LEAST_SLOPE, _LEAST_SATURATED
@@ -117,12 +117,18 @@ class Envelope:
     def allow(self, bulk: float) -> bool:
         """Make room for turbulence of this RMS slope. Return whether that took a higher level."""
         assert self.level
-        command = bulk * float(self._half_largest)
+        command = bulk * float(self._largest)
         level = largest(self.level, Sizes(_PEAK * bulk, command, _PEAK * bulk, 0))
         has_risen = level != self.level
         if has_risen:
             self.widen(level)
         return has_risen
+
+    def allow_slopes(self, slopes: Array) -> None:
+        """Make room for D c of this RMS. A pyramid's plain signals outgrow the prior's slopes."""
+        assert self.level
+        peak = _PEAK * math.sqrt(slopes @ slopes / len(slopes))
+        self.level = largest(self.level, Sizes(0, 0, peak, 0))
 
     def step_toward(self, needed: Sizes) -> Sizes:
         """Return some sizes, cut to a little over the level."""
