@@ -97,7 +97,7 @@ def adapter_for(
         return slopes, weights[: len(weights) // 2]
 
     camera = PackageSensor(pyramid.mask, pitch, wavelength, Convention(), read)
-    defaults = _DEFAULTS | {"dense": not pyramid.reach}
+    defaults: dict[str, Any] = _DEFAULTS | {"dense": not pyramid.reach}
     adapter = Adapter(camera, calibrated.matrix, **defaults | options)
     adapter.pyramid = pyramid
     return adapter

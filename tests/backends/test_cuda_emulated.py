@@ -382,9 +382,9 @@ def test_the_standin_refuses_what_a_device_would(machine):
 @pytest.mark.slow
 def test_doctor_compares_every_kernel(machine, cli):
     report = cli("doctor").split("cuda: emulator, sm_80")[1].splitlines()[1:]
-    assert len(report) == 37
+    assert len(report) == 38
     assert all(line.endswith(": ok") for line in report)
-    assert len({launch.name for launch in machine.launches}) == 27
+    assert len({launch.name for launch in machine.launches}) == 28
 
 
 def in_new_process(call, **environment):

@@ -134,7 +134,8 @@ def test_it_serves_what_python_gives_through_a_death_and_a_live_change(bench, cl
     mirrors = [Mirror.for_field(SENSOR, 0, 9), Mirror.for_field(SENSOR, 4e3, 9, 0.3)]
     loop = PseudoOpenLoop(solver, mirrors)
     sizes = [star.sensor.n_slopes for star in stars] + [len(mirror.alive) for mirror in mirrors]
-    loop.displace(0 * loop.commands, np.empty(0), np.repeat([0.25, np.inf], sizes[3:]))
+    strokes = np.repeat([0.25, np.inf], sizes[3:])
+    loop.displace(0 * loop.commands, np.empty(0), np.empty(0), strokes)
     ends = [stream(bench, size) for size in sizes]
     tables = system(
         [end.name for end in ends], loop={"stall": 0.1, "join": 0.05, "record": "a.rec"}

@@ -100,7 +100,9 @@ class CommandGuard:
         """
         earlier = self._bulk
         most = _FOLLOWED * self._expected_slope
-        self._bulk = self.envelope.bulk(law.get(law.state.commands)) if has_answered else 0.0
+        commands = law.get(law.state.commands)
+        is_sound = has_answered and not self.envelope.has_leapt(commands)
+        self._bulk = self.envelope.bulk(commands) if is_sound else 0.0
         if self.envelope.level and self.envelope.allow(min(earlier, self._bulk, most)):
             self._write_bounds(law)
 
@@ -155,7 +157,8 @@ class CommandGuard:
             commands, self.envelope.sizes(commands, slopes, self.strokes)
         )
         is_usual = self._fluctuation.look(law.get(law.state.trace))
-        if not (is_within and is_usual):
+        may_be_wrapped = self._has_optical_gain and self.envelope.has_leapt(commands)
+        if may_be_wrapped or not (is_within and is_usual):
             self._trip(law)
         elif self._looks_left <= 0 and any(v.may_return for v in self.exclusions):
             self.exclusions = [verdict for verdict in self.exclusions if not verdict.may_return]

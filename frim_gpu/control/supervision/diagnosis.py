@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from frim_gpu.control.supervision.response import Response, find_response
-from frim_gpu.control.supervision.trial import Record
+from frim_gpu.control.supervision.trial import LOOKS, Record
 from frim_gpu.law.operators import Configuration
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
@@ -189,6 +189,9 @@ class Diagnosis:
         """Whether nearly every slope answers with the opposite sign."""
         is_negative = self.response is not None and self.response.scale * self._assumed.scale < 0
         if not is_negative or self.answers.any():
+            return False
+        # The few slopes that are in range may be following the end of a knock.
+        if self.saturates and len(self._slopes) < LOOKS[2]:
             return False
         # A smooth pattern, such as a tilt, is also reversed by a mirror that is turned round.
         whole = self._to_dither(whole=True)

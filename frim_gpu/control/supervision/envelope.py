@@ -27,6 +27,7 @@ MARGIN = 4.0
 _LOCAL_MARGIN = 3.0  # The same for the sizes that only a look can check.
 _GOOD = 1.5  # Commands within this many times their level can be gone back to.
 _PEAK = 2.5  # The largest of many values, over their RMS.
+_LEAP = 2.5  # A factor on the bulk of the commands. Half the r0 gives 1.8.
 _MEMORY = 8  # Looks.
 _SCREENS = 32
 _LEAST_SPREAD = 0.3  # Of the median. The bias and the predictor move what turbulence hardly does.
@@ -113,6 +114,10 @@ class Envelope:
         """Return the RMS of some commands over their spread, which a few of them hardly move."""
         scaled = np.multiply(commands, self._inverse, out=self._work[0])
         return math.sqrt(scaled @ scaled / len(scaled))
+
+    def has_leapt(self, commands: Array) -> bool:
+        """Whether the bulk of some commands is far over that of the last good ones."""
+        return self.bulk(commands) > _LEAP * self.bulk(self.good) > 0
 
     def allow(self, bulk: float) -> bool:
         """Make room for turbulence of this RMS slope. Return whether that took a higher level."""

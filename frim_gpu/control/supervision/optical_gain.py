@@ -57,7 +57,8 @@ class OpticalGainTracker:
 
     def __init__(self, law: Law, nodes: Array) -> None:
         configuration = law.configuration
-        self._shapes = smooth_commands(configuration, nodes, _SHAPES, _WIDTH).T
+        random = np.random.default_rng(0)
+        self._shapes = smooth_commands(configuration, nodes, _SHAPES, _WIDTH, random).T
         index, other = configuration.watched
         slopes = configuration.slopes_of(self._shapes.T).T
         self._patterns = slopes[:, index] - np.where(other < 0, 0, slopes[:, other])

@@ -28,7 +28,8 @@ class Probe:
 
     def __init__(self, law: Law, nodes: Array) -> None:
         self._random = np.random.default_rng(0)
-        self._shapes = smooth_commands(law.configuration, nodes, _SHAPES, _WIDTH) / np.sqrt(_SHAPES)
+        shapes = smooth_commands(law.configuration, nodes, _SHAPES, _WIDTH, self._random)
+        self._shapes = shapes / np.sqrt(_SHAPES)
         self._signs = self._random.choice([-1, 1], _SHAPES)
         self.start = law.get(law.state.safe_commands).copy()
         self.response: Response | None = None

@@ -48,6 +48,10 @@ class RunawayCheck:
             safe = law.get(law.state.safe_commands).astype(float)
             if envelope.is_good(measure(law, envelope, safe, strokes)):
                 self.good = safe
+        # A pyramid can lock on a phase that wraps many times, and there even a reversed mirror
+        # seems to answer rightly.
+        if has_optical_gain and envelope.has_leapt(self._tripped):
+            self._in_place = False
         self._was_noise = is_noise_burst(law)
         self._blind_change: float | None = None
         self._if_saturated: Verdict | None = None

@@ -23,9 +23,14 @@ def random_commands(configuration: Configuration, nodes: Array, count: int) -> A
     return _unit_fits(configuration, estimates)
 
 
-def smooth_commands(configuration: Configuration, nodes: Array, count: int, width: float) -> Array:
+def smooth_commands(
+    configuration: Configuration,
+    nodes: Array,
+    count: int,
+    width: float,
+    random: np.random.Generator,
+) -> Array:
     """Return the same for white noise that is smoothed by a σ of `width` subapertures."""
-    random = np.random.default_rng(0)
     if configuration.recursion and configuration.has_reading:  # Layers of their middle scales.
         white = random.standard_normal((configuration.recursion.levels[-1], count))
         white[: len(white) // 64] = white[len(white) // 4 :] = 0
