@@ -10,17 +10,20 @@ CUDA := $(shell $(PYTHON) -I frim_gpu/backends/cuda/driver.py)
 CUPY := $(if $(CUDA),.venv/toolkit$(CUDA).cupy)
 TESTS := .venv/test.installed $(or $(CUPY),.venv/nvrtc.cupy)
 
-.PHONY: demo test test-slow test-oldest lint docs bench gpu-report
+.PHONY: demo test test-slow test-exhaustive test-oldest lint docs bench gpu-report
 
 demo: .venv/plot.installed $(CUPY)
 	$(BIN)/python examples/demo.py
 
 # By file, so that two processes seldom compile the same kernel at once.
 test: $(TESTS)
-	$(PYTEST) -m "not slow" --dist=loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow and not exhaustive" --dist=loadfile --no-loadscope-reorder
 
 test-slow: $(TESTS) .venv/pyrtc.installed .venv/simulators.installed
-	$(PYTEST) -m slow --dist=worksteal
+	$(PYTEST) -m "slow and not exhaustive" --dist=worksteal
+
+test-exhaustive: $(TESTS) .venv/simulators.installed
+	$(PYTEST) -m exhaustive --dist=worksteal
 
 # That Numba goes in a folder of its own, ahead of the usual one, and so does what it compiles.
 test-oldest: $(TESTS) .venv/oldest

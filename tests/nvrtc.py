@@ -5,8 +5,10 @@ import re
 from itertools import product
 
 from frim_gpu.backends.cuda.device import LEVELS, OPTIONS, REALS, Instance, kernel_source
+from tests.sampling import sampled
 
 ARCHITECTURES = (75, 80, 90, 120)
+SAMPLED = sampled(ARCHITECTURES, [120])
 
 
 def compile_kernels(source, names, architecture):

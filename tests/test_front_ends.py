@@ -103,6 +103,7 @@ def adapted(options, _):
     return Adapter(CAMERA, -MATRIX, **{"r0": 0.15} | options).loop
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [simulated, served, adapted])
 def test_each_option_takes_effect_under_its_one_name(build, tmp_path):
     assert CHANGES.keys() == OPTIONS | {"r0", "outer_scale", "noise"}

@@ -24,7 +24,7 @@ from tests.pyramid.optics import Optics
 ROOT = Path(__file__).parents[1]
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 FOLLOWED = "README", "tutorial", "frames"  # In a real shell, and exactly as they are written.
-QUICK = "api", "control", "conventions", "mcao"
+QUICK = "api", "control", "conventions"
 SMALL = "frames = 70\ntelescope.diameter = 2.0\nsensor.subapertures = 10\n"
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from bench import stock
 from frim_gpu.adapters import from_hcipy, from_oopao
+from tests.sampling import sampled
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
@@ -107,13 +108,16 @@ def test_specula():
     example["folder"].cleanup()
 
 
-@pytest.mark.parametrize("name", ["hcipy", "oopao", "soapy", "soapy_open", "specula"])
+@pytest.mark.parametrize(
+    "name", sampled(["hcipy", "oopao", "soapy", "soapy_open", "specula"], ["hcipy", "oopao"])
+)
 def test_each_stock_system_is_within_3_percent_of_its_own_controller(name):
     pytest.importorskip("OOPAO" if name == "oopao" else name.removesuffix("_open"))
     theirs, ours = getattr(stock, name)()
     assert ours < 1.03 * theirs < 300
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["soapy_laser", "soapy_mcao"])
 def test_soapys_laser_and_mcao_systems_do_no_worse_than_at_their_best_gain(name):
     pytest.importorskip("soapy")

@@ -19,7 +19,7 @@ realx = pytest.importorskip("cupyx")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
+@pytest.mark.parametrize("architecture", nvrtc.SAMPLED)
 def test_it_compiles_within_the_limits_of_its_launch(architecture):
     assert f"MAX_THREADS = {MAX_THREADS};" in kernel_source()
     for registers, spilled, shared in nvrtc.resources(architecture).values():
@@ -64,6 +64,7 @@ def test_the_standins_signatures_are_cupys():
     assert hasattr(real.cuda.Function, "ptr")
 
 
+@pytest.mark.slow
 def test_with_no_device_auto_falls_back_and_cuda_raises(cli):
     if find_driver():
         pytest.skip("there is a GPU")

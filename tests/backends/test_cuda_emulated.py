@@ -27,6 +27,7 @@ from frim_gpu.law.operators import Conversion, Operator
 from frim_gpu.law.plain import ALARM, HELD, PERIOD
 from tests import oracles
 from tests.emulator import compiler, standin
+from tests.sampling import sampled
 from tests.tomography import test_cuda as layered
 from tests.tomography import test_mcao as mcao
 from tests.tomography import test_tomography as tomography
@@ -269,7 +270,9 @@ def without(barrier):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("barrier", BARRIERS, ids=lambda line: line.partition("// ")[2])
+@pytest.mark.parametrize(
+    "barrier", sampled(BARRIERS, BARRIERS[::10]), ids=lambda line: line.partition("// ")[2]
+)
 def test_any_missing_barrier_is_caught(barrier):
     """In a process of its own, since a kernel that reads a record too early may crash."""
     result = in_new_process(f"hunt({barrier!r})")
@@ -417,7 +420,7 @@ def overrun():
     rec.step(SLOPES[0])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_address_sanitizer_finds_nothing_but_a_planted_overrun():
     library = subprocess.check_output(["g++", "-print-file-name=libasan.so"], text=True).strip()
     cxx = subprocess.check_output(["g++", "-print-file-name=libstdc++.so"], text=True).strip()

@@ -49,6 +49,7 @@ def test_it_matches_numpy_and_starts_and_restarts_with_cg(backend, prior, dtype)
     assert iterations.tolist() == [0, 2, 1, 1, 0, 1, 2, 1, 1, 2, 1]
 
 
+@pytest.mark.slow
 def test_the_learned_modes_of_petals_take_part(backend):
     problem = fg.ShackHartmann(oracles.spider(25)[2:]), fg.Kolmogorov(1.0), 0.1, None
     ours, plain = (

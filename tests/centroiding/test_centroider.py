@@ -258,7 +258,7 @@ def test_a_missing_barrier_is_caught(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
+@pytest.mark.parametrize("architecture", nvrtc.SAMPLED)
 def test_every_instance_compiles_with_no_spills(architecture):
     pytest.importorskip("cupy")
     names = [f"centroids<{name}>" for name in PIXELS.values()]

@@ -15,7 +15,11 @@ DISC = lattice("square", 6)
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(8), pytest.param(range(100, 200), marks=pytest.mark.slow)], ids=["few", "many"]
+    "seeds",
+    [
+        pytest.param(range(8), marks=pytest.mark.slow, id="few"),
+        pytest.param(range(100, 200), marks=pytest.mark.exhaustive, id="many"),
+    ],
 )
 def test_a_frame_is_right_or_refused(seeds, tmp_path):
     errors = {seed: Scene(seed).error(tmp_path) for seed in seeds}

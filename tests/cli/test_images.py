@@ -224,6 +224,7 @@ def test_a_frame_that_no_wavefront_explains_is_refused(cli, reference, options, 
     cli.refuses(RUN, "a.npy --reference ref.npy", saying=saying)
 
 
+@pytest.mark.slow
 def test_saved_images_give_the_truth_r0_and_a_plot(cli):
     Path("a.toml").write_text(
         "frames = 30\nrate = 10.0\ntelescope.diameter = 3.2\natmosphere.scintillation = 0.3\n"

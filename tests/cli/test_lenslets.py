@@ -44,6 +44,7 @@ def test_a_file_of_centres_or_a_tables_own_give_the_phase_in_their_frame(cli):
     cli.refuses(RUN, "in.npy --lenslets centres.csv --pitch 200", saying="overlap")
 
 
+@pytest.mark.slow
 def test_calibrate_and_the_advice_on_a_wrong_layout(cli):
     slopes = OPTICS.slopes(OPTICS.waves(0.15, 40)).T
     np.save("in.npy", slopes)

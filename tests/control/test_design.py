@@ -62,6 +62,7 @@ def test_a_coarse_mirror_is_fitted_by_least_squares_and_not_at_its_actuators(n, 
     assert errors(sensor, mirror, mirror.fit(waves(mirror.centres)))[0] > 1.3 * least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "profile", "coupling"),
     [(10, "gaussian", 0.3), (24, "gaussian", 0.3), (24, "gaussian", 0.5), (24, "matern-3/2", 0.3)],

@@ -13,6 +13,7 @@ from tests.backends.test_law import PLACES
 from tests.conftest import choose
 from tests.control import benches
 from tests.control.test_guard import MATRIX, SENSOR, TILT, T, build, noise, run, sky
+from tests.sampling import sampled
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -25,21 +26,21 @@ def largest_healthy():
     return abs(run(build(guard=False), frames())[1]).max()
 
 
-@pytest.mark.parametrize("seed", range(3 * len(PARTS)))
+@pytest.mark.parametrize("seed", sampled(range(3 * len(PARTS)), range(2), pytest.mark.slow))
 def test_the_campaign(seed):
     case = checks.draw(seed, "numba", ("described", "measured", "pixels"))
     assert not checks.check(case, "numba")[2], str(case)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3 * len(PARTS)))
+@pytest.mark.parametrize("seed", sampled(range(3 * len(PARTS)), range(len(PARTS))))
 def test_the_campaign_with_several_stars(seed):
     case = checks.draw(seed, "numba", ("lasers", "two mirrors"))
     assert not checks.check(case, "numba")[2], str(case)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(len(PARTS)))
+@pytest.mark.parametrize("seed", sampled(range(len(PARTS)), range(2)))
 def test_the_campaign_on_numpy(seed):
     case = checks.draw(seed, "numpy", ("described",))
     assert not checks.check(case, "numpy")[2], str(case)

@@ -131,6 +131,7 @@ SKIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("saturation", [np.inf, 6.0], ids=["linear", "saturating"])
 @pytest.mark.parametrize("name", SKIES)
 def test_a_difficult_sky_leaves_the_loop_closed(name, saturation):

@@ -189,7 +189,7 @@ def test_on_a_misregistered_bench_it_is_within_5_percent_of_a_tuned_integrator()
     assert benches.variances(plant, frames, ours)[100:].mean() < 1.05 * min(theirs)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_slope_scale_that_is_20_percent_off_stays_stable_for_20000_frames():
     plant = build_plant(
         ASKEW.replace({"frames": 2000, "sensor.subapertures": 12, "telescope.diameter": 2.4})

@@ -31,8 +31,10 @@ def is_linear_in_size(loop):
 @pytest.mark.parametrize(
     ("seed", "large", "frames"),
     [(seed, False, 2000) for seed in (1, 4, 5, 8)]
-    + [pytest.param(seed, False, 16_000, marks=pytest.mark.slow) for seed in range(30)]
-    + [pytest.param(seed, True, 16_000, marks=pytest.mark.slow) for seed in (0, 1, 5, 9, 19, 34)],
+    + [pytest.param(seed, False, 16_000, marks=pytest.mark.slow) for seed in range(10)]
+    + [pytest.param(seed, False, 16_000, marks=pytest.mark.exhaustive) for seed in range(10, 30)]
+    + [pytest.param(seed, True, 16_000, marks=pytest.mark.slow) for seed in (0, 1)]
+    + [pytest.param(seed, True, 16_000, marks=pytest.mark.exhaustive) for seed in (5, 9, 19, 34)],
 )
 def test_on_any_bench_under_3_percent_of_a_static_aberration_is_left(seed, large, frames):
     sensor, true, measured, commands, kind = benches.drawn(seed, large)

@@ -38,6 +38,7 @@ def blurred(residual):
     return residual / (1 + 2 * np.std(residual))
 
 
+@pytest.mark.slow
 def test_a_stated_one_divides_the_slopes(backend):
     weak, whole = loop_of(backend, optical_gain=0.4), loop_of(backend, optical_gain=1)
     for slopes in SKY[:3]:
@@ -45,6 +46,7 @@ def test_a_stated_one_divides_the_slopes(backend):
     assert weak.optical_gain == 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("delay", "predict"), [(2, False), (1.5, True), (4, False)])
 def test_it_is_followed_down_and_up_at_little_cost(delay, predict):
     loop = loop_of(delay=delay, predict=predict, gain=0.5)
@@ -59,6 +61,7 @@ def test_it_is_followed_down_and_up_at_little_cost(delay, predict):
     assert left[-200:].std() < 1.04 * best[-200:].std()
 
 
+@pytest.mark.slow
 def test_every_back_end_follows_it(backend):
     loop = loop_of(backend)
     run(loop, lambda residual: 0.5 * residual, range(100))

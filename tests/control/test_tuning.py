@@ -145,13 +145,13 @@ def test_the_gain_keeps_away_from_ringing():
 @pytest.mark.parametrize(
     ("name", "photons", "delay", "gains"),
     [
-        ("frim", 1000.0, 1, (1.2, 1.55, 1.9)),
         ("frim", 1000.0, 3.5, (1.2, 1.55, 1.9)),
-        ("frim", 30.0, 2, (0.7, 1.0, 1.3)),
         ("frim", 3.0, 1, (0.2, 0.3, 0.45)),
-        ("frim", 3.0, 3.5, (0.3, 0.45, 0.7)),
         ("predictive", 30.0, 2, (0.2, 0.45, 1.0)),
-        ("predictive", 3.0, 2.5, (0.05, 0.1, 0.3)),
+        pytest.param("frim", 1000.0, 1, (1.2, 1.55, 1.9), marks=pytest.mark.exhaustive),
+        pytest.param("frim", 30.0, 2, (0.7, 1.0, 1.3), marks=pytest.mark.exhaustive),
+        pytest.param("frim", 3.0, 3.5, (0.3, 0.45, 0.7), marks=pytest.mark.exhaustive),
+        pytest.param("predictive", 3.0, 2.5, (0.05, 0.1, 0.3), marks=pytest.mark.exhaustive),
     ],
 )
 def test_both_on_auto_come_within_3_percent_of_the_best_fixed_gain(name, photons, delay, gains):
@@ -168,6 +168,7 @@ def test_both_on_auto_come_within_3_percent_of_the_best_fixed_gain(name, photons
     assert rms(gain="auto", delay="auto") < 1.03 * min(rms(gain=gain) for gain in gains)
 
 
+@pytest.mark.slow
 def test_the_simulation_takes_both_and_counts_a_stopped_runaway_as_diverged():
     small = {"telescope.diameter": 1.6, "sensor": {"subapertures": 8, "delay": 2.5}, "frames": 600}
     config = Config().replace(small | {"control.controllers": ["frim"]})

@@ -99,7 +99,11 @@ def storm(state, age, memory):
 
 @pytest.mark.parametrize(
     ("fault", "cause"),
-    [(stopped, "do not answer the mirror"), (reversed_mirror, "ran away"), (dead_actuator, None)],
+    [
+        (stopped, "do not answer the mirror"),
+        (reversed_mirror, "ran away"),
+        pytest.param(dead_actuator, None, marks=pytest.mark.exhaustive),
+    ],
 )
 def test_a_fault_of_the_mirror_keeps_the_commands_within_the_promise(fault, cause):
     loop, _, largest, messages = run(fault)
@@ -110,7 +114,13 @@ def test_a_fault_of_the_mirror_keeps_the_commands_within_the_promise(fault, caus
 
 
 @pytest.mark.parametrize(
-    ("fault", "photons"), [(shutter, 200), (hot_pixel, 200), (storm, 200), (storm, 10)]
+    ("fault", "photons"),
+    [
+        (shutter, 200),
+        (storm, 200),
+        pytest.param(hot_pixel, 200, marks=pytest.mark.exhaustive),
+        pytest.param(storm, 10, marks=pytest.mark.exhaustive),
+    ],
 )
 def test_the_loop_outlasts_the_dark_a_hot_pixel_and_seeing_eight_times_worse(fault, photons):
     loop, variances, _, messages = run(fault, photons, frames=FRAMES + 300)
@@ -237,7 +247,10 @@ def test_serve_refuses_keys_that_a_pyramid_has_no_use_for(sensor, message):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("processing", ["slopesMaps_incidence_flux", "fullFrame"])
+@pytest.mark.parametrize(
+    "processing",
+    ["slopesMaps_incidence_flux", pytest.param("fullFrame", marks=pytest.mark.exhaustive)],
+)
 def test_oopao(processing):
     pytest.importorskip("OOPAO")
     bench = packages.Oopao(16, 3, processing=processing)

@@ -157,6 +157,7 @@ def test_pixels_give_the_true_slopes_with_about_the_formulas_noise():
     assert noise == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

@@ -324,6 +324,7 @@ def test_the_multi_conjugate_presets_refuse_what_cannot_drive_them(name):
         Config.preset(name).replace({"control.controllers": ["minimum-variance"]})
 
 
+@pytest.mark.slow
 def test_scintillation_has_its_index_and_weights_lower_the_error():
     changes = {"telescope.diameter": 3.2, "sensor.subapertures": 16, "sensor.photons": 5}
     config = Config().replace(

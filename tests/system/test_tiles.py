@@ -81,6 +81,7 @@ def apply(problem, tiles, dealt, z):
     return y, phase.reshape(problem.index.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blocks", [1, 3, 99])
 @pytest.mark.parametrize("mask", ["spider", "wide", "single"])
 @pytest.mark.parametrize("name", FACTORS)

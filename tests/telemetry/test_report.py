@@ -113,6 +113,7 @@ def test_a_night_on_which_things_go_wrong(cli):
     check(report("old.rec").summary(), truth, LINES[:1])
 
 
+@pytest.mark.slow
 def test_an_export_opens_in_aotpy_and_gives_the_same_phases_and_figures(cli, night):
     path, truth = night
     cli("report --aot night.fits", path)
@@ -168,6 +169,7 @@ class Tags(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_the_page_stands_alone_and_a_name_stays_text(cli):
     name = "<script>alert(1)<b>&"
     nights.simulated("a.rec", 300, {}, {"streams.slopes": name})
@@ -180,6 +182,7 @@ def test_the_page_stands_alone_and_a_name_stays_text(cli):
     assert images == ["data:image/png;base64,"] * 2
 
 
+@pytest.mark.slow
 def test_what_cannot_be_told_is_unknown(cli):
     nights.simulated("dark.rec", 200, {}, spoil=lambda t, slopes, _: np.nan * slopes)
     dark = json.loads(cli("report dark.rec --json -o dark.html"))

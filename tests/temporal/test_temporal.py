@@ -107,6 +107,7 @@ def test_bad_series_are_named(times, values, message):
         fit_power_law(times, values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", [0, 0.05])
 def test_lines_are_named_and_do_not_bend_the_law(lost):
     random = np.random.default_rng(4)

@@ -196,6 +196,7 @@ def test_a_kept_slope_expires_and_never_makes_a_frame_usable():
     assert kept == [True] * (16 * 6 - 2) + [False] * 6
 
 
+@pytest.mark.exhaustive
 @slow
 def test_20000_frames_with_dropouts_leave_the_commands_bounded():
     own, random = bench("lasers"), np.random.default_rng(3)
