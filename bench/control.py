@@ -56,7 +56,7 @@ def speed():
         ("tracking, automatic gain", True, {"gain": "auto"}),
         ("tracking, predicting", True, {"predict": True, "gain": 1.0}),
     ]:
-        options |= replay.LEARNING if options else replay.SETTINGS
+        options |= replay.UNGUARDED if options else replay.SETTINGS
         loops.append(PseudoOpenLoop.from_interaction(solver(tracking), matrix, **options))
         own = replay.for_a_predictor(frames) if "predict" in options else frames
         call = alternating(loops[-1].step, own)

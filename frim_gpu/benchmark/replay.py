@@ -14,8 +14,8 @@ SETTINGS = {"leak": 0.5, "delay": 1.0}
 MAX_GAIN = 1.0
 """Nor does keeping to this."""
 
-LEARNING = SETTINGS | {"guard": False}
-"""For an automatic gain or a predictor, which chase a replay until the guard finds it out.
+UNGUARDED = SETTINGS | {"guard": False}
+"""Where the guard would find a replay out: a gain or a predictor chases it, or frames are skipped.
 
 The guard's work in each frame is still done. Only its rare looks, on the host, are not.
 """

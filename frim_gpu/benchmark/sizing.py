@@ -81,8 +81,7 @@ def _for_timing(config: ServeConfig, deadline: float) -> ServeConfig:
         if not values.get(key):
             streams[name] = f"{prefix}-{name}"
     values["streams"] = streams
-    learns = config.gain == "auto" or config.control.predict
-    settings = replay.LEARNING if learns else replay.SETTINGS
+    settings = replay.UNGUARDED
     if config.gain != "auto":
         settings = settings | {"gain": min(config.gain, replay.MAX_GAIN)}
     values["control"] = values.get("control", {}) | settings | {"closed": True}
