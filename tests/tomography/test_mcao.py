@@ -11,6 +11,7 @@ import pytest
 
 import frim_gpu as fg
 from frim_gpu.control import Influence, Mirror, PseudoOpenLoop
+from frim_gpu.control.mirror_model import described
 from frim_gpu.control.supervision.predictor import Learner
 from frim_gpu.tomography import GuideStar, Tomography
 from tests.oracles import relative
@@ -107,6 +108,19 @@ def test_a_noisy_matrix_alone_gives_the_mirrors_and_is_within_a_fifth(name):
     assert not loop.registration.alive[60]
     assert "121 commands, 4 dead or unseen (60, 118, 119, 120)" in str(loop.registration)
     assert error(name, measured(name).step) < 1.2 * exact(name)
+
+
+@slow
+@pytest.mark.filterwarnings("error")
+def test_two_lasers_are_enough_to_give_the_heights():
+    """Opposite shifts of their sensors would explain any height."""
+    stars = [GuideStar(SENSOR, (15, 0), 90e3, rotation=6.0), GuideStar(SENSOR, (-15, 0), 90e3)]
+    stars.append(GuideStar(fg.ShackHartmann([[1]], 5.0), pupil=SENSOR.mask))
+    solver = Tomography(stars, fg.VonKarman(0.15), [0, 9e3], [7, 3], backend="numpy")
+    mirrors = [Mirror.for_field(SENSOR, 0, 15), Mirror.for_field(SENSOR, 9e3, 15, pitch=0.8)]
+    matrix = described(solver.measurement, mirrors, None, True, None).slopes().toarray()
+    found = PseudoOpenLoop.from_interaction(solver, matrix).registration.mirrors
+    assert [mirror.height for mirror in found] == pytest.approx([0, 9e3], abs=150)
 
 
 @slow

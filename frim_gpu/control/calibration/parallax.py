@@ -80,7 +80,9 @@ def find_parallax(beams: Sequence[Beam], seen: Array) -> Parallax:
             places = np.array(
                 [on_mirror(b, p, h) for b, p in zip(moved(values), points, strict=True)]
             )
-            apart = (places - np.nanmean(places, axis=0))[np.isfinite(points)]
+            # Judge them in the pupil. On a mirror near the lasers, every miss would be small.
+            cones = np.array([1 - h / beam.height for beam in beams])
+            apart = ((places - np.nanmean(places, axis=0)) / cones)[np.isfinite(points)]
             return np.concatenate([apart.real, apart.imag, 1e-3 * values[len(start) :]]) / pitch
 
         first = np.append(start, [(turns[k] * _radius(beams[k]), 0, 0) for k in free])
