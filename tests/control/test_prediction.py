@@ -61,10 +61,10 @@ def test_lost_frames_and_glitches_do_not_spoil_it_and_its_memory_is_bounded():
     plain, ours = (benches.close(c, SENSOR.matrix, spoilt)[1420:] ** 2 for c in controllers)
     assert ours.mean() < 0.4 * plain.mean()
     tracemalloc.start()
-    for frame in slopes:
-        controllers[1].step(frame)
+    benches.close(controllers[1], SENSOR.matrix, slopes)
     kept = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
+    assert controllers[1].closed
     assert kept < 20_000
 
 

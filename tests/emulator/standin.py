@@ -184,6 +184,7 @@ def _quietly(function, *arguments):
 class Device:
     def __init__(self, device=None):
         self.id, self._previous = machine.device if device is None else device, []
+        self._machine = machine  # A finalizer may wait on it after its test has ended.
 
     def __enter__(self):
         self._previous.append(machine.device)
@@ -193,7 +194,7 @@ class Device:
         setDevice(self._previous.pop())
 
     def synchronize(self):
-        machine.synchronize()
+        self._machine.synchronize()
 
 
 def setDevice(device):
