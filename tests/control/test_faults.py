@@ -9,6 +9,7 @@ import frim_gpu as fg
 from bench.campaign import checks
 from bench.campaign.faults import PARTS
 from frim_gpu.control import PseudoOpenLoop
+from frim_gpu.control.supervision.response import find_response
 from tests.backends.test_law import PLACES
 from tests.conftest import choose
 from tests.control import benches
@@ -98,6 +99,55 @@ def test_a_blind_sensor_holds_the_mirror_until_it_sees_again(blind, cause):
     after = run(loop, frames()[:300])[0]
     assert loop.notice is None
     assert after[-100:].std() < 1.1 * before[50:].std()
+
+
+def until_a_trial(loop, *fault, **sensor):
+    run(loop, frames()[:100])
+    for t in range(100, len(T)):
+        run(loop, frames()[t : t + 1], *fault, **sensor)
+        if loop.is_under_test:
+            return
+    pytest.fail("the guard has not tripped")
+
+
+@pytest.mark.parametrize("frozen", range(15, 45, 3))
+def test_a_camera_that_thaws_during_a_trial_leaves_the_loop_closed(frozen):
+    loop = build()
+    until_a_trial(loop, sensor=lambda _: TILT)
+    run(loop, frames()[:frozen], sensor=lambda _: TILT)
+    assert run(loop, frames()[frozen:200])[2].all()
+
+
+def test_commands_that_have_wound_up_are_not_held_when_the_light_goes():
+    loop = build()
+    until_a_trial(loop, 0 * MATRIX)
+    assert abs(loop.commands).max() > 1.5 * largest_healthy()
+    for _ in range(100):
+        loop.step(np.nan * TILT)
+    assert abs(loop.commands).max() <= largest_healthy()
+
+
+def test_a_neighbouring_lag_is_not_taken_for_a_reversed_mirror():
+    """The mirror follows a dither and not a pattern. In this draw, lag 1 seems surer than lag 2."""
+    random = np.random.default_rng(2438)
+    dither = random.choice([-1.0, 1.0], (15, 40))
+    pattern = random.normal(size=40) * random.integers(2, size=(15, 1))
+    dither[0] = pattern[0] = 0
+    slopes = random.normal(0, 0.3, dither.shape)
+    slopes[2:] -= 0.7 * dither[:-2]
+    changes = np.diff(slopes, axis=0, prepend=np.nan)
+    changes[:3] = np.nan
+    response = find_response(changes, dither + pattern)
+    assert response is None or response.scale > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed", [510, 875], ids=["a strong mirror that stops", "stuck spots of a laser"]
+)
+def test_rare_draws_of_the_campaign(seed):
+    case = checks.draw(seed, "numba")
+    assert not checks.check(case, "numba")[2], str(case)
 
 
 def test_nothing_is_learned_in_the_dark():

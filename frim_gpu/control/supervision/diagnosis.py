@@ -29,6 +29,7 @@ _NEEDED = 0.3  # The most of a pattern that the sky may ask to have taken back.
 _PLATEAU, _CROWDED = 0.7, 0.2  # Of the largest slope; and the share above that when they saturate.
 _LEAST_SLOPES, _LEAST_SAMPLES = 32, 100
 _FROZEN = 1e-3  # The mean square of a slope's changes, over that of the changes due to the dither.
+_STILL = "have stopped changing"
 
 
 class Answer(NamedTuple):
@@ -126,6 +127,12 @@ class Diagnosis:
         return self.sensors.is_wrong(self._weak, 2 * self._weak)
 
     @property
+    def frozen_sensors(self) -> Array:
+        """(S,): whether each sensor's slopes have stood still."""
+        silent = np.diag(self.seen & ~self.answers)
+        return np.array([one.any() and self.blindness(one) == _STILL for one in silent])
+
+    @property
     def fidelity(self) -> float:
         """1 if a sensor's usual answer is about right, and less as that is weaker or stronger."""
         return min(min(self._usual, 1 / self._usual) / _SOUND, 1)
@@ -175,8 +182,9 @@ class Diagnosis:
             return None
         change = np.nanmean(changes**2) / 2
         dithered = np.mean(self._expected[:, chosen] ** 2) / 2
-        if change < _FROZEN * dithered:
-            return "have stopped changing"
+        # A strong mirror's dither may dwarf the sky, which has not stopped for that.
+        if change < _FROZEN * dithered / max(self._assumed.scale**2, 1):
+            return _STILL
         # A wrong answer to the dither is white too, but it grows as the dither does.
         early, late = (np.nansum(part**2) for part in (changes[:_EARLY], changes[-_EARLY:]))
         if late > 1.6 * early and change < 4 * max(self._usual, 1) ** 2 * dithered:
@@ -227,7 +235,10 @@ class Diagnosis:
         if self.saturates or self._has_optical_gain:
             return np.zeros(self._actual.shape[1], bool)
         is_known = np.count_nonzero(self._expected, axis=0) >= _LEAST_FRAMES
-        is_still = np.sum(self._actual**2, axis=0) < _FROZEN * np.sum(self._expected**2, axis=0)
+        # Less their laser's mean, they would seem to move.
+        changes = np.diff(self._record.slopes[self._first - 1 :], axis=0)
+        moved = self._model.trust * np.nansum(changes**2, axis=0)
+        is_still = moved < _FROZEN * np.sum(self._expected**2, axis=0)
         return is_known & is_still
 
     def _to_dither(self, whole: bool) -> Answer:

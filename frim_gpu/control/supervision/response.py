@@ -66,8 +66,7 @@ def find_response(changes: Array, mirror: Array) -> Response | None:
     moments = _moments(changes, mirror)
     if len(moments) < _LEAST_FRAMES:
         return None
-    single = [_fit(moments, lag, lag + 1) for lag in range(_LAGS)]
-    first = int(np.argmax([_ratio(h[0], np.sqrt(covariance[0, 0])) for h, covariance in single]))
+    first = _main_lag(moments)
     first, stop = _widen(moments, first, first + 1)
     h, covariance = _fit(moments, first, stop)
     error = math.sqrt(max(covariance.sum(), 0))
@@ -122,6 +121,18 @@ def _fit(moments: Array, first: int, stop: int) -> tuple[Array, Array]:
     rounding = (1e-4 * abs(h).max()) ** 2 * np.eye(len(h))
     # Successive changes share a frame, so they count for less than two. Few frames are less sure.
     return h, 1.5 * (frames / spare + 8 / spare) * shares.T @ shares + rounding
+
+
+def _main_lag(moments: Array) -> int:
+    """Return the surest lag, or a neighbour that answers more.
+
+    The changes of a dither correlate by −½ with the next. So a true lag's neighbours seem to answer
+    with half its size and the opposite sign, and in few frames one of them may seem the surer.
+    """
+    single = [_fit(moments, lag, lag + 1) for lag in range(_LAGS)]
+    surest = int(np.argmax([_ratio(h[0], np.sqrt(covariance[0, 0])) for h, covariance in single]))
+    near = range(max(surest - 1, 0), min(surest + 2, _LAGS))
+    return max(near, key=lambda lag: abs(single[lag][0][0]))
 
 
 def _widen(moments: Array, first: int, stop: int) -> tuple[int, int]:

@@ -43,6 +43,7 @@ class RunawayCheck:
         self._strokes = strokes
         self._tripped = law.get(law.state.commands).astype(float)
         self._in_place = bool(law.get(law.state.status).view(STATUS)[0].closed)
+        self._is_far = not envelope.is_good(measure(law, envelope, self._tripped, strokes))
         self.good = envelope.good.copy()
         if not self._in_place:
             safe = law.get(law.state.safe_commands).astype(float)
@@ -56,6 +57,7 @@ class RunawayCheck:
         self._blind_change: float | None = None
         self._if_saturated: Verdict | None = None
         self._demands: list[Sizes] = []
+        self._frozen = np.zeros(len(model.beams), bool)
         self._start(law)
 
     def advance(self, law: Law, assumed: Response) -> Verdict | None:
@@ -67,6 +69,10 @@ class RunawayCheck:
                 self._blind_change = None
                 self._start(law)
             return None
+        if self._in_place and self._is_far and law.clock - self.began > LOOKS[-1]:
+            self._in_place = False  # Its frames are dark, which these commands may have caused.
+            self._start(law)
+            return None
         is_due = self._trial.advance(law, assumed)
         if self._trial.frames > LOOKS[0] / 2 and law.clock % 2 and not law.held:
             self._demands.append(measure(law, self._envelope, law.demand(), self._strokes))
@@ -76,6 +82,9 @@ class RunawayCheck:
         diagnosis = Diagnosis(
             record, assumed, self._model, law.configuration, self._has_optical_gain
         )
+        if self._has_thawed(diagnosis):
+            self._start(law)
+            return None
         verdict = self._judge_in_place(law, diagnosis) if self._in_place else self._judge(diagnosis)
         if verdict:
             law.put(law.state.safe_commands, self.good)
@@ -90,6 +99,12 @@ class RunawayCheck:
     def _has_changed(self, law: Law, former: float) -> bool:
         return not former / _CHANGED <= _change(law) <= former * _CHANGED
 
+    def _has_thawed(self, diagnosis: Diagnosis) -> bool:
+        """Whether a frozen sensor has come back within the trial, and so seems to answer weakly."""
+        earlier = self._frozen
+        self._frozen = diagnosis.frozen_sensors
+        return bool((earlier & ~self._frozen).any())
+
     def _start(self, law: Law) -> None:
         configuration = law.configuration
         excess = self._envelope.excess(
@@ -102,6 +117,7 @@ class RunawayCheck:
         noise = float(np.median(self._model.noise))
         self._trial = Trial(law, start, self._tripped, patterns, self._envelope.spread, noise)
         self._demands.clear()
+        self._frozen.fill(False)
 
     def _judge_in_place(self, law: Law, diagnosis: Diagnosis) -> Verdict | None:
         if diagnosis.is_reversed():
