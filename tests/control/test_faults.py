@@ -143,7 +143,9 @@ def test_a_neighbouring_lag_is_not_taken_for_a_reversed_mirror():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "seed", [510, 875], ids=["a strong mirror that stops", "stuck spots of a laser"]
+    "seed",
+    [510, 875, 3178],
+    ids=["a strong mirror that stops", "stuck spots of a laser", "a freeze during a trial"],
 )
 def test_rare_draws_of_the_campaign(seed):
     case = checks.draw(seed, "numba")

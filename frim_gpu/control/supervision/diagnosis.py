@@ -128,7 +128,7 @@ class Diagnosis:
 
     @property
     def frozen_sensors(self) -> Array:
-        """(S,): whether each sensor's slopes have stood still."""
+        """(S,): whether each sensor's slopes now stand still."""
         silent = np.diag(self.seen & ~self.answers)
         return np.array([one.any() and self.blindness(one) == _STILL for one in silent])
 
@@ -173,7 +173,7 @@ class Diagnosis:
         return True
 
     def blindness(self, sensors: Array) -> str | None:
-        """Say if the slopes of some sensors, given as (S,) bool, are frozen, or mere noise."""
+        """Say if the slopes of some sensors, given as (S,) bool, are now frozen, or mere noise."""
         chosen = np.repeat(sensors, [beam.n_slopes for beam in self._model.beams])
         slopes = self._slopes[self._first :, chosen]
         slopes = slopes[:, np.isfinite(slopes).sum(axis=0) >= _LEAST_FRAMES]
@@ -181,9 +181,10 @@ class Diagnosis:
         if not np.isfinite(changes).any():
             return None
         change = np.nanmean(changes**2) / 2
+        latest = changes[np.isfinite(changes).any(axis=1)][-_LEAST_FRAMES:]
         dithered = np.mean(self._expected[:, chosen] ** 2) / 2
         # A strong mirror's dither may dwarf the sky, which has not stopped for that.
-        if change < _FROZEN * dithered / max(self._assumed.scale**2, 1):
+        if np.nanmean(latest**2) / 2 < _FROZEN * dithered / max(self._assumed.scale**2, 1):
             return _STILL
         # A wrong answer to the dither is white too, but it grows as the dither does.
         early, late = (np.nansum(part**2) for part in (changes[:_EARLY], changes[-_EARLY:]))
