@@ -71,6 +71,17 @@ def test_a_mirror_that_settles_slowly_gets_its_mean_delay():
     assert (loop.delay, loop.scale) == pytest.approx((1 + 1 / 0.7, 1), abs=0.1)
 
 
+@pytest.mark.parametrize("before_the_end", [6, 20, 60])
+def test_the_probe_starts_again_when_the_slopes_grow_under_it(before_the_end):
+    frames = sky(900, noise=2.0)
+    response = np.array([0.0, 1.0])
+    change = len(probe(build(delay="auto"), response, frames)) - before_the_end
+    loop = build(delay="auto")
+    probe(loop, response, frames[:change])
+    probe(loop, 5 * response, 5 * frames[change:])
+    assert (loop.delay, loop.scale) == pytest.approx((2, 5), rel=0.1)
+
+
 def test_a_mirror_that_does_not_answer_is_left_open_where_it_was():
     loop = build(delay="auto", stroke=1.0, max_change=0.2)
     loop.reset(0.9)
