@@ -90,6 +90,22 @@ def test_a_fault_in_the_night_goes_back_to_good_commands_and_the_user_closes_aga
     assert left[-1].std() < 0.15 * frames.std()
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"gain": "auto", "predict": True}], ids=["plain", "automatic"]
+)
+@pytest.mark.parametrize("skipped", [1, 5])
+def test_frames_skipped_before_the_first_do_not_limit_the_commands(skipped, options):
+    frames = (sky() + 0.3 * noise())[:100]
+    held = run(build(delay=2), frames[:50])[1][-1]
+    results = []
+    for count in (0, skipped):
+        loop = build(delay=2, **options)
+        loop.reset(held)
+        loop.skip(count)
+        results.append(run(loop, frames[50:70])[1])
+    np.testing.assert_allclose(*results, atol=1e-4)
+
+
 def test_a_turned_mirror_is_stopped_too_and_the_guard_can_be_left_out():
     turned = benches.interaction(SENSOR, benches.actuators(SENSOR, 90), 0.2)
     with pytest.warns(UserWarning, match="ran away"):

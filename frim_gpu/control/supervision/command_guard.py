@@ -78,7 +78,7 @@ class CommandGuard:
         if self.check:
             return self.check.advance(law, assumed)
         if self.envelope.level is None:
-            if not law.held:
+            if not (law.held or law.was_skipped()):
                 self.envelope.widen(measure(law, self.envelope, law.demand(), self.strokes))
                 if self._has_optical_gain and _may_saturate(law):
                     self.envelope.allow(self._expected_slope)
