@@ -294,6 +294,7 @@ class RawKernel:
     def __init__(self, module, name):
         self._library = compiler.build(module.code, name, machine.sanitise)
         self._module, self._name, self._device = module, name, machine.device
+        self._machine = machine  # A finalizer may run its launches after its test has ended.
         self._bound = int(re.search(r"MAX_THREADS = (\d+)", module.code)[1])
         self.kernel = SimpleNamespace(ptr=id(self))
         self.max_dynamic_shared_size_bytes = 48 * 1024
@@ -320,9 +321,9 @@ class RawKernel:
         machine.queue.put(run)
 
     def _run(self, blocks, threads, shared, stream, parameters):
-        machine.queue.wait()
+        self._machine.queue.wait()
         shape = [blocks, threads, shared, self._module.cooperative]
-        shape += [ORDERS.index(machine.order), machine.queue.done]
+        shape += [ORDERS.index(self._machine.order), self._machine.queue.done]
         barriers = (ctypes.c_long * 2)()
         arguments = ctypes.c_void_p(parameters), (ctypes.c_long * 6)(*shape), barriers
         if error := self._library.launch(*arguments):
