@@ -15,7 +15,10 @@ def compile_kernels(source, names, architecture):
     """Return each name's mangled form, and the assembler's log."""
     import cupy
 
-    options = cupy._core.core.assemble_cupy_compiler_options(OPTIONS)
+    core = cupy._core.core
+    options = core.assemble_cupy_compiler_options(OPTIONS)
+    if hasattr(core, "add_runtime_include_dirs"):  # Before CuPy 14.3, the options had them.
+        options = core.add_cupy_include_dirs(core.add_runtime_include_dirs(options))
     options += ("-ftz=true", "--device-as-default-execution-space", "--ptxas-options=-v")
     program = cupy.cuda.compiler._NVRTCProgram(source, name_expressions=names, method="cubin")
     log = io.StringIO()
