@@ -82,9 +82,9 @@ def test_the_matrix_is_the_benchs_own_and_a_restart_takes_up_the_newest_sound_on
     rtc = bench.rtc
 
     def mean_frame(commands):
-        return np.mean([bench.optics("lamp", commands)[0][0] for _ in range(50)], axis=0)
+        return np.mean([bench.optics("lamp", commands)[0][0] for _ in range(400)], axis=0)
 
-    second = rtc.measure_interaction(amplitude=0.5, frames=4)
+    second = rtc.measure_interaction(amplitude=0.5, frames=16)
     bench.light = None
     time.sleep(0.6)
     shape = np.sin(np.arange(COMMANDS))
