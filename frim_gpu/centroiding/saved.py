@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from frim_gpu.backends.windows import HEAVIEST, SATURATED
+from frim_gpu.backends.windows import HEAVIEST, SATURATED, full_well
 from frim_gpu.centroiding.centroider import Centroider
 from frim_gpu.centroiding.patterns.lattice import ABERRATED, FLAT, find_lattice, in_row_order
 from frim_gpu.centroiding.patterns.pairing import MAX_STRETCH, Reference, paired_cells
@@ -113,6 +113,7 @@ class FoundSpots(SavedImages):
 
     def __init__(self, images: Images, options: dict[str, Any], name: str) -> None:
         self.images = images
+        self._read = lru_cache(1)(images.read)  # The spots and their saturation need one image.
         self._options = options
         has_maps = any(np.ndim(options.get(name, 0)) for name in ("dark", "flat", "bad"))
         dark, gain = calibration(images.shape if has_maps else (1, 1), options)
@@ -230,7 +231,7 @@ class FoundSpots(SavedImages):
         return pattern, paired_cells(pattern, self._reference)
 
     def _find(self, number: int) -> Pattern:
-        pattern = find_pattern(self._light(self.images.read(number)), self._pitch)
+        pattern = find_pattern(self._light(self._read(number)), self._pitch)
         self._pitch = pattern.fit()[1].pitch
         return pattern
 
@@ -244,10 +245,9 @@ class FoundSpots(SavedImages):
         return light
 
     def _is_saturated(self, number: int, places: Array) -> Array:
-        image = self.images.read(number)
-        most = np.iinfo(image.dtype).max if image.dtype.kind in "iu" else np.inf
-        cores = windows_at(image, places, 1)
-        return np.asarray((cores >= min(self._options.get("saturation", most), most)).any((1, 2)))
+        image = self._read(number)
+        most = full_well(self._options.get("saturation", np.inf), image.dtype)
+        return np.asarray((windows_at(image, places, 1) >= most).any((1, 2)))
 
     def _leave_out(self, number: int, error: NoPatternError) -> None:
         if number not in self._refused and len(self._refused) < _NAMED:

@@ -194,8 +194,8 @@ def _draw(figure: "Figure", dataset: Dataset, slopes: Array, phase: Array, unit:
         dataset.images.draw(left)
     else:
         *both, right = figure.subplots(1, 3)
+        owners, step = _lenslet_map(sensor)
         for axes, name, values in zip(both, "xy", usable(slopes).reshape(2, -1), strict=True):
-            owners, step = _lenslet_map(sensor)
             plots.show_map(axes, values[owners], owners >= 0, f"{name} slopes", "rad", step)
     shown = sensor.nodes.copy()
     if isinstance(sensor, LensletArray):

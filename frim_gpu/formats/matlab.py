@@ -37,9 +37,8 @@ def _list(file: IO[bytes]) -> list[tuple[str, tuple[int, ...], str]]:
     """Return each variable's name, shape and class."""
     try:
         variables = io.whosmat(file)
-    except (
-        TypeError
-    ):  # SciPy cannot list a string, a table or any other object, which has no shape.
+    except TypeError:
+        # SciPy cannot list a string, a table or any other object, which has no shape.
         variables = []
         for name, single in io.matlab.varmats_from_mat(file):
             try:

@@ -246,6 +246,11 @@ class Configuration:
         """Whether the estimate is read from the layers, as for a fit over a field."""
         return bool(self.reading.shape[0])
 
+    def watch(self, slopes: Array) -> Array:
+        """Return the (..., K) `watched` values of (..., Σ 2M) slopes."""
+        index, other = self.watched
+        return slopes[..., index] - np.where(other < 0, 0, slopes[..., other])
+
     def slopes_of(self, commands: Array) -> Array:
         """Return D c, for (A,) or (A, K) commands."""
         surface = self.shapes @ commands if self.on_surface else commands

@@ -202,6 +202,10 @@ class Law:
         self.settings |= settings
         self.put(self.state.settings, record(SETTINGS, self.settings))
 
+    def status(self) -> Any:
+        """Return the `STATUS` record on the host, until the next frame."""
+        return self.get(self.state.status).view(STATUS)[0]
+
     def last_trace(self) -> Array:
         """Return a copy of the last frame's row of the `trace`."""
         return self.get(self.state.trace[(self.clock - 1) % TRACE]).copy()
@@ -305,7 +309,7 @@ class Law:
             s.total[:] += np.where(sound, shares * slopes.clip(-most, most), 0)
 
         seen = s.trace[self.clock % len(s.trace), :2]
-        seen[:] = self._watch(
+        seen[:] = self.configuration.watch(
             np.where(shares * s.trust > LEAST_TRUST, [slopes, pol_slopes], np.nan)
         )
         status.keep = 0
@@ -384,7 +388,7 @@ class Law:
         s.surface[:] = c.shapes @ s.own_commands
         source = s.surface if c.on_surface else s.own_commands
         mirror[:] = c.interaction.apply(source, s.own_commands)
-        trace[2] = self._watch(mirror)
+        trace[2] = self.configuration.watch(mirror)
         samples[:] = c.sampling @ s.estimate
         features[:] = c.features @ s.planes.ravel()
         if not self.held:
@@ -435,10 +439,6 @@ class Law:
         s.bias[:] = (
             decay * s.bias + rate * (UNSTEADY + (1 - UNSTEADY) * steadiness**4) * bias_gradient
         )
-
-    def _watch(self, slopes: Array) -> Array:
-        index, other = self.configuration.watched
-        return slopes[..., index] - np.where(other < 0, 0, slopes[..., other])
 
     def _correlate(self, first: int, stop: int) -> Array:
         """Return Σ taps ⋆ planes over some of the planes, on the phase's grid."""

@@ -91,11 +91,8 @@ class Health:
         self.counts: dict[str, int] = dict.fromkeys(_OF_FRAMES + _OTHERS, 0)
         self.latencies: Latencies = Latencies()
         self.trouble: str | None = WAITING
-        self._is_bare = any(feed.is_bare for feed in pipeline.feeds)
         self._deadline = pipeline.config.loop.deadline
         self._lost = np.zeros(len(pipeline.slopes), bool)
-        self._sizes = np.zeros_like(pipeline.output)
-        self._full = np.zeros(len(self._sizes), bool)
         self._fault: str | None = None
         self._sampled = 0
         self._residuals, self._sample = np.zeros((2, _SAMPLE, len(self._lost)), np.float32)
@@ -117,19 +114,17 @@ class Health:
         counts = self.counts
         controller = self._pipeline.controller
         self.latencies.add(latency)
-        self.trouble = None if self._is_bare else kind.value
+        self.trouble = None if self._pipeline.is_bare else kind.value
         counts["skipped"] += skipped
         counts["missed_deadlines"] += latency > self._deadline
-        if self._is_bare:  # It has no slopes to miss.
+        if self._pipeline.is_bare:  # It has no slopes to miss.
             counts["frames"] += 1
             return
         counts["unusable"] += kind is FrameKind.UNUSABLE
         counts["repeated"] += kind is FrameKind.REPEATED
         np.isnan(controller.open_loop_slopes, out=self._lost)
         counts["missing_slopes"] += int(np.count_nonzero(self._lost))
-        mirror = self._pipeline.mirror
-        np.greater(np.abs(mirror.values, out=self._sizes), mirror.saturation, out=self._full)
-        counts["saturated"] += int(np.count_nonzero(self._full))
+        counts["saturated"] += self._pipeline.mirror.count_saturated()
         if kind is FrameKind.SOUND and self._sampled < _SAMPLE:
             self._sample[self._sampled] = controller.open_loop_slopes
             self._residuals[self._sampled] = self._pipeline.slopes

@@ -22,8 +22,8 @@ class MirrorOutput:
         The shape that they are on their way to, or hold. With none, the law drives them.
     home : (A,) float32 or None
         Where they must go back to, during a measurement.
-    strokes, saturation : (A,) float
-        The largest size of each command, and that from which it counts as saturated.
+    strokes : (A,) float
+        The largest size of each command.
     """
 
     def __init__(self, config: ServeConfig, sizes: Sequence[int]) -> None:
@@ -32,17 +32,25 @@ class MirrorOutput:
         self.goal: Array | None = None
         self.home: Array | None = None
         self.is_moving = False
+        self._magnitudes = np.zeros_like(self.values)
+        self._is_saturated = np.zeros(len(self.values), bool)
         self.limit(config)
 
     def limit(self, config: ServeConfig) -> None:
         """Take up the strokes, at once, and `max_change`."""
         strokes = [min(table.stroke, config.output.stroke) for table in config.mirrors]
         self.strokes = np.repeat(strokes or config.output.stroke, self.sizes)
-        self.saturation = np.minimum(0.9999 * self.strokes, 1e30).astype(np.float32)
+        self._saturation = np.minimum(0.9999 * self.strokes, 1e30).astype(np.float32)
         self._max_change = config.output.max_change
         self.values[:] = self.clipped(self.values)
         if self.goal is not None:
             self.hold(self.goal)
+
+    def count_saturated(self) -> int:
+        """Return how many of the `values` are at their stroke. It allocates no array."""
+        np.abs(self.values, out=self._magnitudes)
+        np.greater(self._magnitudes, self._saturation, out=self._is_saturated)
+        return int(np.count_nonzero(self._is_saturated))
 
     def checked(self, name: str, shape: Array) -> Array:
         """Return a user's (A,) commands, which must be within the stroke."""

@@ -64,8 +64,10 @@ class Pipeline:
     ----------
     feeds : list of Feed
         Each sensor's stream goes to the array that one `accept`s, before `process`.
+    is_bare : bool
+        Whether any of their cameras has no reference yet, so that there are no slopes.
     raw : (Σ 2M,) float32
-        Their slopes, as the streams or the centroiders have them.
+        The feeds' slopes, as the streams or the centroiders have them.
     conversion : Conversion
         From those to radians.
     messages : deque
@@ -92,6 +94,7 @@ class Pipeline:
         self.folder = folder
         self.calibrations = dict(calibrations or {})
         self.feeds = feeds_of(config, folder, self.calibrations)
+        self.is_bare = any(feed.is_bare for feed in self.feeds)
         self.sensor = phase_grid(config, folder, self.feeds)
         self.needs = needs_of(config, self.feeds, self.calibrations)
         self.conversion = conversion_of(self.feeds)
@@ -362,7 +365,7 @@ class Pipeline:
     def _read_weights(self, config: ServeConfig) -> Array | None:
         key = "control.weights"
         name = config.control.weights
-        if not name or any(feed.is_bare for feed in self.feeds):
+        if not name or self.is_bare:
             return None
         if len(self.feeds) == 1:
             weights = self.feeds[0].per_slope(key, name)

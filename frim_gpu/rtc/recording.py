@@ -20,8 +20,6 @@ class PipelineRecorder(Recorder):
         super().__init__(path, _header(pipeline))
         self._calibrations = dict(pipeline.calibrations)
         self._reference = pipeline.reference
-        self._is_full = np.zeros(len(pipeline.output), bool)
-        self._sizes = np.zeros_like(pipeline.output)
 
     def has_calibrations_of(self, pipeline: Pipeline) -> bool:
         """Whether its header still tells the truth about those."""
@@ -56,9 +54,7 @@ class PipelineRecorder(Recorder):
         for k, (feed, part) in enumerate(zip(pipeline.feeds, model.slices, strict=True)):
             row["noise"][k] = model.noise[part.start]
             row["flux"][k] = feed.slope_computer.flux.mean() if feed.slope_computer else math.nan
-        np.abs(pipeline.output, out=self._sizes)
-        np.greater(self._sizes, pipeline.mirror.saturation, out=self._is_full)
-        row["saturated"] = np.count_nonzero(self._is_full) / len(self._is_full)
+        row["saturated"] = pipeline.mirror.count_saturated() / len(pipeline.output)
         self.queue_row()
         return True
 
@@ -66,7 +62,7 @@ class PipelineRecorder(Recorder):
 def standing_recorder(pipeline: Pipeline) -> PipelineRecorder | None:
     """Start the recording that a pipeline's file asks for, once there are slopes."""
     name = pipeline.config.loop.record
-    if not name or any(feed.is_bare for feed in pipeline.feeds):
+    if not name or pipeline.is_bare:
         return None
     return PipelineRecorder(pipeline, pipeline.folder / name)
 

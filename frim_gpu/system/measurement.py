@@ -77,7 +77,7 @@ class MeasurementModel:
     @property
     def ignored(self) -> Array:
         """(Σ 2M,): for each slope, how many of tip, tilt and focus its WFS cannot sense."""
-        return self._for_each_slope([beam.ignored for beam in self.beams])
+        return self.for_each_slope([beam.ignored for beam in self.beams])
 
     @property
     def trust(self) -> Array:
@@ -87,7 +87,7 @@ class MeasurementModel:
     @property
     def outlier_limits(self) -> Array:
         """(Σ 2M,): the radians that neither the turbulence nor the noise will reach."""
-        spread = np.sqrt(self._for_each_slope(self.variances) + self._usual_noise**2)
+        spread = np.sqrt(self.for_each_slope(self.variances) + self._usual_noise**2)
         return np.clip(_OUTLIER * spread, _LEAST_OUTLIER, MAX_SLOPE)
 
     @property
@@ -99,6 +99,10 @@ class MeasurementModel:
     def jitter_reference(self) -> Array:
         """(Σ 2M,): for a laser's slope, another with the same jitter. For any other, -1."""
         return np.where(self.ignored, self._rolled(_GOLDEN), -1)
+
+    def for_each_slope(self, values: list | tuple | Array) -> Array:
+        """Return (Σ 2M,) values, given one for each WFS."""
+        return np.repeat(values, [beam.n_slopes for beam in self.beams])
 
     def less_jitter(self, slopes: Array) -> Array:
         """Return (Σ 2M, K) slopes as the bias integrator sums them."""
@@ -113,7 +117,7 @@ class MeasurementModel:
         That is so only for natural stars among lasers, and for longer on a wider subaperture.
         """
         finest = min((beam.grid.pitch for beam in self.beams if beam.ignored), default=np.inf)
-        ratios = self._for_each_slope([beam.grid.pitch / finest for beam in self.beams])
+        ratios = self.for_each_slope([beam.grid.pitch / finest for beam in self.beams])
         return np.where(self.ignored, 0, np.ceil(_NGS_HOLD_FRAMES * ratios)).astype(int)
 
     @property
@@ -128,10 +132,7 @@ class MeasurementModel:
 
     @property
     def _usual_noise(self) -> Array:
-        return self._for_each_slope([np.median(self.noise[part]) for part in self.slices])
-
-    def _for_each_slope(self, values: list | tuple) -> Array:
-        return np.repeat(values, [beam.n_slopes for beam in self.beams])
+        return self.for_each_slope([np.median(self.noise[part]) for part in self.slices])
 
     def _is_aligned(self, beam: Beam) -> bool:
         return self.grid.has_same_cells(beam.grid) and not (beam.rotation or any(beam.shift))

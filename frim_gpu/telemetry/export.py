@@ -90,7 +90,7 @@ def _system(aotpy: Any, recording: Recording) -> Any:
             star = aotpy.SodiumLaserGuideStar(star.uid)
         cards = {"FRIMVERS": _FORMAT_VERSION, "PITCH": sensor.pitch}
         metadata = [aotpy.Metadatum(*card) for card in cards.items()]
-        index = np.where(sensor.mask, numbering(sensor.mask), -1).astype(np.int32)
+        index = numbering(sensor.mask).astype(np.int32)
         slopes = _slopes(frames, "slopes" if is_closed else "open_loop_slopes", part)
         exported = aotpy.ShackHartmann(
             str(k),

@@ -185,13 +185,13 @@ def _fit(
         """Start from where the star that sees the most of each column has it."""
         first = np.zeros(len(chosen), complex)
         for k, (beam, block, errors) in enumerate(stars):
-            if (star_models := best[chosen] == k).any():
-                nodes = peaks[k][0][chosen[star_models]]
-                values = block[:, columns[chosen[star_models]]]
+            if (is_best := best[chosen] == k).any():
+                nodes = peaks[k][0][chosen[is_best]]
+                values = block[:, columns[chosen[is_best]]]
                 near = LocalSlopes.around(beam.grid, values, errors, nodes, radius)
                 wider = shape.wider(pitch / beam.spacing(height) / beam.samples)
                 places = (nodes + near.search(wider, usual)[0]) @ [1, 1j] * beam.grid.pitch
-                first[star_models] = on_mirror(beam, places, height)
+                first[is_best] = on_mirror(beam, places, height)
         return JointFit.around(stars, columns[chosen], first, height, radius, pitch)
 
     sample = (whole - columns[0])[:: max(1, len(whole) // single.SAMPLE)]
@@ -206,10 +206,10 @@ def _fit(
         left -= part.noise_power(star_models)
     if not (misfit := math.sqrt(max(left, 0) / np.sum(models**2))) <= single.MAX_MISFIT:
         return single.NOT_LOCAL
-    star_fits = []
+    chunks = []
     for start in range(0, len(columns), _CHUNK):
         chunk = joint(np.arange(start, min(start + _CHUNK, len(columns))), shape, usual)
         places, gains = chunk.search(shape, usual)
         places, gains, models = chunk.refine(shape, places, gains, abs(usual), 6)
-        star_fits.append((chunk.first + pitch * places @ [1, 1j], gains, *chunk.judge(models)))
-    return _Fit(height, shape, misfit, *map(np.concatenate, zip(*star_fits, strict=True)))
+        chunks.append((chunk.first + pitch * places @ [1, 1j], gains, *chunk.judge(models)))
+    return _Fit(height, shape, misfit, *map(np.concatenate, zip(*chunks, strict=True)))

@@ -166,11 +166,7 @@ def register(sensor: Lenslets, measured: MeasuredMatrix) -> Registration:
     report = _register(sensor, measured.values @ scales.astype(measured.values.dtype))
     if isinstance(report, str):
         return unregistered(measured.seen, report)
-    whole = unregistered(~zonal, "")
-    whole.alive[zonal] = report.alive
-    whole.centres[zonal] = report.centres
-    whole.gains[zonal] = report.gains * units
-    return replace(report, alive=whole.alive, centres=whole.centres, gains=whole.gains)
+    return with_modes(replace(report, gains=report.gains * units), ~zonal)
 
 
 def _register(

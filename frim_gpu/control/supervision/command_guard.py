@@ -136,7 +136,7 @@ class CommandGuard:
         return math.sqrt(max(self._model.variances))
 
     def _trip(self, law: Law) -> None:
-        is_closed = law.get(law.state.status).view(STATUS)[0].closed
+        is_closed = law.status().closed
         if not is_closed and is_noise_burst(law):
             _set_closed(law, True)
         else:
@@ -197,6 +197,6 @@ def _may_saturate(law: Law) -> bool:
 
 def _set_closed(law: Law, closed: bool) -> None:
     """Start the slopes' guard afresh, but for how long the loop has been calm."""
-    calm = law.get(law.state.status).view(STATUS)[0].calm
+    calm = law.status().calm
     law.put(law.state.status, record(STATUS, {"closed": closed, "calm": calm}))
     law.flags[ALARM] = 0

@@ -144,7 +144,7 @@ class Diagnosis:
         patterns = self._record.patterns
         # A pattern so steep that its slopes are outliers has not been tried.
         present = np.isfinite(self._slopes).mean(axis=0)
-        is_lit = np.repeat(self.seen, [beam.n_slopes for beam in self._model.beams])
+        is_lit = self._model.for_each_slope(self.seen)
         is_tried = 2 * patterns**2 @ present >= patterns**2 @ is_lit
         is_doubtful = self._patterns.is_wrong(_FAIR * self._usual, _SOUND * self._usual)
         return bool(self.answers[self.seen].all() and (is_tried & ~is_doubtful).all())
@@ -174,7 +174,7 @@ class Diagnosis:
 
     def blindness(self, sensors: Array) -> str | None:
         """Say if the slopes of some sensors, given as (S,) bool, are now frozen, or mere noise."""
-        chosen = np.repeat(sensors, [beam.n_slopes for beam in self._model.beams])
+        chosen = self._model.for_each_slope(sensors)
         slopes = self._slopes[self._first :, chosen]
         slopes = slopes[:, np.isfinite(slopes).sum(axis=0) >= _LEAST_FRAMES]
         changes = np.diff(slopes, axis=0)

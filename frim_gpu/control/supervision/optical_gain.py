@@ -59,9 +59,7 @@ class OpticalGainTracker:
         configuration = law.configuration
         random = np.random.default_rng(0)
         self._shapes = smooth_commands(configuration, nodes, _SHAPES, _WIDTH, random).T
-        index, other = configuration.watched
-        slopes = configuration.slopes_of(self._shapes.T).T
-        self._patterns = slopes[:, index] - np.where(other < 0, 0, slopes[:, other])
+        self._patterns = configuration.watch(configuration.slopes_of(self._shapes.T).T)
         self._shapes = self._shapes.astype(law.dtype)
         self._work = np.zeros(self._shapes.shape[1], law.dtype)
         self._shape = 0

@@ -13,7 +13,7 @@ from frim_gpu.control.supervision.response import Response
 from frim_gpu.control.supervision.trial import LOOKS, Trial
 from frim_gpu.control.supervision.verdict import Finding, Verdict, listed
 from frim_gpu.law.plain import Law
-from frim_gpu.law.state import STATUS, TRACE
+from frim_gpu.law.state import TRACE
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
 
@@ -42,7 +42,7 @@ class RunawayCheck:
         self._envelope = envelope
         self._strokes = strokes
         self._tripped = law.get(law.state.commands).astype(float)
-        self._in_place = bool(law.get(law.state.status).view(STATUS)[0].closed)
+        self._in_place = bool(law.status().closed)
         self._is_far = not envelope.is_good(measure(law, envelope, self._tripped, strokes))
         self.good = envelope.good.copy()
         if not self._in_place:
@@ -185,7 +185,7 @@ class RunawayCheck:
         if diagnosis.saturates and not blindness:  # A sky that is past their range will pass.
             return _sound(Finding.UNEXPLAINED, None, diagnosis)
         symptom = blindness or "do not answer the mirror as its matrix says"
-        slopes = np.repeat(sensors, [beam.n_slopes for beam in self._model.beams])
+        slopes = self._model.for_each_slope(sensors)
         if sensors[diagnosis.seen].all() and self._has_optical_gain and not blindness:
             return Verdict(Finding.BLIND, _NO_ANSWER)
         if sensors[diagnosis.seen].all() or (blindness and slopes.mean() > 0.5):

@@ -224,7 +224,7 @@ class Operations:
         return self._loop.tasks.run(steps, caller.look)
 
     def _require_slopes(self) -> None:
-        if any(feed.is_bare for feed in self._pipeline.feeds):
+        if self._pipeline.is_bare:
             raise ValueError("there are no slopes yet; take the reference first")
 
     def _require_law(self) -> None:

@@ -1,8 +1,5 @@
 """What a client is told of a running loop."""
 
-import math
-from typing import Any
-
 import numpy as np
 
 from frim_gpu.rtc.assembly import actuators_of
@@ -15,6 +12,7 @@ from frim_gpu.rtc.remote.listener import Caller
 from frim_gpu.rtc.remote.protocol import Message
 from frim_gpu.rtc.tasks import Steps
 from frim_gpu.sensor import ShackHartmann
+from frim_gpu.support.json_values import as_json
 
 _NOISY = 0.05  # The noise of a matrix, over a usual column's peak.
 _WRONG_DELAY = 0.4  # Frames.
@@ -34,7 +32,7 @@ def status(loop: RealTimeLoop, last: Status | None, busy: str | None) -> Message
     settings = {key: value for key, value in pipeline.config.values().items() if is_live(key)}
     if "control.delay" not in pipeline.config.stated:  # It is then the one that was measured.
         settings["control.delay"] = None
-    return _as_json(
+    return as_json(
         {
             "version": 1,
             "loop": health.state(),
@@ -77,7 +75,7 @@ def latest_frame(loop: RealTimeLoop, caller: Caller) -> Message:
         return pipeline, frame
 
     pipeline, frame = loop.tasks.run(steps(), caller.look)
-    if not frame["number"] or any(feed.is_bare for feed in pipeline.feeds):
+    if not frame["number"] or pipeline.is_bare:
         del frame["slopes"], frame["phase"]
     else:
         frame["phase"][..., ~pipeline.sensor.nodes] = np.nan
@@ -103,12 +101,3 @@ def describe_matrix(pipeline: Pipeline) -> str:
     if figures["NOISE"] > _NOISY:
         text += ", which more frames or another amplitude would lower"
     return f"{text}; {pipeline.controller.registration}"
-
-
-def _as_json(value: Any) -> Any:
-    """Put None for each number that JSON does not have."""
-    if isinstance(value, dict):
-        return {key: _as_json(item) for key, item in value.items()}
-    if isinstance(value, float | np.floating):
-        return float(value) if math.isfinite(value) else None
-    return value

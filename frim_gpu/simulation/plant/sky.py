@@ -8,7 +8,7 @@ import numpy as np
 from frim_gpu.grid import Grid
 from frim_gpu.simulation.atmosphere import Atmosphere, Source
 from frim_gpu.simulation.boiling import boil
-from frim_gpu.simulation.config import SENSOR_WAVELENGTH, Config
+from frim_gpu.simulation.config import RADIANS_A_METRE, Config
 from frim_gpu.support.checks import Array
 from frim_gpu.temporal import Expansion
 from frim_gpu.turbulence import VonKarman
@@ -61,7 +61,7 @@ class Sky:
             lambda f: (1 + (f / corner) ** 2) ** (-7 / 6), low, 0.9 * nyquist, nyquist, (1001, 3)
         )
         random = np.random.default_rng([config.seed, 3])
-        size = telescope.shake * 2 * np.pi / SENSOR_WAVELENGTH / np.sqrt(wind.powers.sum())
+        size = telescope.shake * RADIANS_A_METRE / np.sqrt(wind.powers.sum())
         amplitudes = size * np.column_stack([wind.draw(random), wind.draw(random)])
         planes = np.stack([self._mode("tilt"), self._mode("tip")], axis=-1)
         return lambda time: planes @ (wind.basis(time) @ amplitudes)
@@ -70,7 +70,7 @@ class Sky:
         """Return the sum of the telescope's lines as a function of time."""
         if not (lines := self._config.telescope.vibrations):
             return lambda _: 0.0
-        radians = 2 * np.pi / SENSOR_WAVELENGTH * np.sqrt(2)
+        radians = RADIANS_A_METRE * np.sqrt(2)
         shapes = np.stack([radians * line.rms * self._mode(line.mode) for line in lines], axis=-1)
         starts = np.random.default_rng([self._config.seed, 9]).random(len(lines))
         frequencies, drifts = np.transpose([(line.frequency, line.drift) for line in lines])

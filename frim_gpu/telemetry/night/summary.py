@@ -7,6 +7,7 @@ import numpy as np
 
 from frim_gpu.formats.recording import STATES
 from frim_gpu.support.checks import Array
+from frim_gpu.support.json_values import as_json
 from frim_gpu.telemetry.night.figures import Night
 
 H_BAND = 1.65e-6
@@ -52,7 +53,7 @@ def summarise(night: Night) -> dict[str, Any]:
         "calibrations": night.calibrations,
         "notes": night.notes,
     }
-    return dict(_plain(figures))
+    return dict(as_json(figures))
 
 
 def binned_log(night: Night) -> dict[str, Array]:
@@ -64,13 +65,3 @@ def binned_log(night: Night) -> dict[str, Array]:
     columns |= night.log.columns
     sizes = np.diff(starts, append=count)
     return {name: np.add.reduceat(c, starts, dtype=float) / sizes for name, c in columns.items()}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _plain(each) for name, each in value.items()}
-    if isinstance(value, list | np.ndarray):
-        return [_plain(each) for each in value]
-    if isinstance(value, float | np.floating):
-        return float(value) if math.isfinite(value) else None
-    return value
