@@ -139,7 +139,8 @@ def star_lost(bench, random):
 @of("light")
 def vignetting(bench, random):
     slopes = _spots(bench, random, random.uniform(0.1, 0.5))
-    return Fault("flux", _times(~_mask(len(bench.matrix), list(slopes))), slopes=slopes, star=0)
+    is_lit = ~_mask(len(bench.matrix), list(slopes))
+    return Fault("flux", _times(is_lit), causes=("noise",), slopes=slopes, star=0)
 
 
 @of("camera")

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from frim_gpu.control.supervision.envelope import PERIOD, Envelope
+from frim_gpu.control.supervision.envelope import PERIOD, PROVEN_MARGIN, Envelope
 from frim_gpu.control.supervision.fluctuation import Fluctuation
 from frim_gpu.control.supervision.response import Response
 from frim_gpu.control.supervision.runaway import RunawayCheck, is_noise_burst, measure
@@ -118,7 +118,7 @@ class CommandGuard:
     def resume(self, law: Law, verdict: Verdict) -> None:
         """Close the loop again after a check, within what it found."""
         if verdict.needed:
-            self.envelope.widen(verdict.needed)
+            self.envelope.widen(verdict.needed, PROVEN_MARGIN)
         if verdict.slopes is None:
             self._fluctuation.accept()
         else:
@@ -156,7 +156,7 @@ class CommandGuard:
         is_within = self.envelope.look(
             commands, self.envelope.sizes(commands, slopes, self.strokes)
         )
-        is_usual = self._fluctuation.look(law.get(law.state.trace))
+        is_usual = self._fluctuation.look(law.get(law.state.trace), law.clock)
         may_be_wrapped = self._has_optical_gain and self.envelope.has_leapt(commands)
         if may_be_wrapped or not (is_within and is_usual):
             self._trip(law)

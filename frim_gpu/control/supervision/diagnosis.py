@@ -1,62 +1,33 @@
 """What a trial shows: which parts of the bench answer the commands as the matrix says.
 
-A part is a sensor, a spot, an actuator, or a pattern of commands. Its answer is the regression of
-the changes in its slopes on those that the model expects. That is 1 if all is well, 0 if the part
-is dead, and −1 if it is reversed.
+A part is a sensor, a spot, an actuator, or a pattern of commands.
 """
 
-from typing import NamedTuple
-
 import numpy as np
+from scipy import ndimage
 
+from frim_gpu.control.supervision.answer import LEAST_FRAMES, WEAK, Answer
+from frim_gpu.control.supervision.localisation import actuator_answers
 from frim_gpu.control.supervision.response import Response, find_response
 from frim_gpu.control.supervision.trial import LOOKS, Record
 from frim_gpu.law.operators import Configuration
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
 
-_SURE = 4.0  # Standard errors.
-_WEAK = 0.2  # The least answer of a sensor. Below it, the commands would be five times larger.
-_SATURATED = 0.03  # The same for one with an optical gain, which falls while the mirror is held.
+_SATURATED = 0.03  # The least answer with an optical gain, which falls while the mirror is held.
 _FEEBLE = 0.28  # Below it, they would not fit in the envelope.
 _UNEVEN = 0.4  # The least answer of any other part, over that of the whole.
 _FAIR = 0.6  # That of a pattern.
 _SOUND = 0.8  # What a part that is called wrong must surely be under, on the same scale.
-_LEAST_FRAMES = 8
 _EARLY = 11  # Changes before the dither first grows.
 _SUSPECTS = 256
 _NEEDED = 0.3  # The most of a pattern that the sky may ask to have taken back.
 _PLATEAU, _CROWDED = 0.7, 0.2  # Of the largest slope; and the share above that when they saturate.
 _LEAST_SLOPES, _LEAST_SAMPLES = 32, 100
 _FROZEN = 1e-3  # The mean square of a slope's changes, over that of the changes due to the dither.
+_GLITCH, _AROUND = 100.0, 11  # A factor on the energy of a change, over that of so many around it.
+_NOISY = 4.0  # A slope's jumps, over the quiet ones' and over the assumed noise.
 _STILL = "have stopped changing"
-
-
-class Answer(NamedTuple):
-    """Of each of some parts, with its standard error."""
-
-    ratio: Array
-    error: Array
-
-    @classmethod
-    def of(cls, seen: Array, expected: Array) -> "Answer":
-        """Take (T, parts) products of an instrument with the slopes, and with the model's."""
-        frames = np.count_nonzero(expected, axis=0)
-        whole = expected.sum(axis=0, dtype=float)
-        is_known = (frames >= _LEAST_FRAMES) & (whole > 0)
-        whole = np.where(is_known, whole, np.inf)
-        ratio = seen.sum(axis=0, dtype=float) / whole
-        scatter = np.sum((seen - ratio * expected) ** 2, axis=0)
-        error = np.sqrt(1.5 * (1 + 8 / np.maximum(frames, 1)) * scatter) / whole
-        return cls(ratio, np.where(is_known, error, np.inf))
-
-    def is_right(self, least: float = _WEAK) -> Array:
-        """Whether each surely answers, and enough."""
-        return (self.ratio > least) & (self.ratio > _SURE * self.error)
-
-    def is_wrong(self, least: float, sound: float) -> Array:
-        """Whether each seems to be under `least`, and is surely not `sound`."""
-        return (self.ratio < least) & (self.ratio + _SURE * self.error < sound)
 
 
 class Diagnosis:
@@ -83,7 +54,11 @@ class Diagnosis:
         has_optical_gain: bool,
     ) -> None:
         self._has_optical_gain = has_optical_gain
-        self._weak = _SATURATED if has_optical_gain else _WEAK
+        self._weak = _SATURATED if has_optical_gain else WEAK
+        record = record._replace(
+            slopes=_less_glitches(record.slopes, model),
+            patterns=_less_jitter(record.patterns, model),
+        )
         self._record = record
         self._model = model
         self._configuration = configuration
@@ -138,8 +113,8 @@ class Diagnosis:
         return min(min(self._usual, 1 / self._usual) / _SOUND, 1)
 
     def is_clear(self) -> bool:
-        """Whether every sensor answers, no spot is stuck, and no pattern is in doubt."""
-        if self._stuck_slopes().any():
+        """Whether every sensor answers, no spot is stuck or noise, and no pattern is in doubt."""
+        if self._stuck_slopes().any() or self.noisy_slopes().any():
             return False
         patterns = self._record.patterns
         # A pattern so steep that its slopes are outliers has not been tried.
@@ -176,12 +151,12 @@ class Diagnosis:
         """Say if the slopes of some sensors, given as (S,) bool, are now frozen, or mere noise."""
         chosen = self._model.for_each_slope(sensors)
         slopes = self._slopes[self._first :, chosen]
-        slopes = slopes[:, np.isfinite(slopes).sum(axis=0) >= _LEAST_FRAMES]
+        slopes = slopes[:, np.isfinite(slopes).sum(axis=0) >= LEAST_FRAMES]
         changes = np.diff(slopes, axis=0)
         if not np.isfinite(changes).any():
             return None
         change = np.nanmean(changes**2) / 2
-        latest = changes[np.isfinite(changes).any(axis=1)][-_LEAST_FRAMES:]
+        latest = changes[np.isfinite(changes).any(axis=1)][-LEAST_FRAMES:]
         dithered = np.mean(self._expected[:, chosen] ** 2) / 2
         # A strong mirror's dither may dwarf the sky, which has not stopped for that.
         if np.nanmean(latest**2) / 2 < _FROZEN * dithered / max(self._assumed.scale**2, 1):
@@ -211,31 +186,37 @@ class Diagnosis:
         return bool(is_opposite and is_even)
 
     def wrong_parts(self) -> tuple[Array, Array]:
-        """Return (A,) and (Σ 2M,) masks: of the actuators, or else the slopes, that are to blame.
-
-        A dead patch of either makes the other look dead too, so this keeps the better explanation.
-        """
+        """Return (A,) and (Σ 2M,) masks: of the actuators, or else the slopes, that are to blame."""
         actuators = np.zeros(self._record.dither.shape[1], bool)
         if (stuck := self._stuck_slopes()).any():  # No fault of the mirror takes their noise away.
             return actuators, stuck
-        limits = _UNEVEN * self._usual, _SOUND * self._usual
-        mismatch = self._usual * self._expected - self._actual
-        spots = Answer.of(self._actual * self._expected, self._expected**2)
-        slopes = spots.is_wrong(*limits)
-        by_slopes = np.where(slopes, self._usual - spots.ratio, 0) * self._expected
-
         suspects = self._suspects()
-        answer, by_actuators = self._fit_actuators(suspects, mismatch)
-        if np.sum((mismatch - by_actuators) ** 2) > np.sum((mismatch - by_slopes) ** 2):
-            return actuators, slopes
-        actuators[suspects] = answer.is_wrong(*limits)
-        return actuators, np.zeros_like(slopes)
+        answer = self._fit_actuators(suspects)
+        actuators[suspects] = answer.is_wrong(_UNEVEN, _SOUND)
+        spots = Answer.of(self._actual * self._expected, self._expected**2)
+        slopes = spots.is_wrong(_UNEVEN * self._usual, _SOUND * self._usual)
+        return actuators, slopes & ~actuators.any()
+
+    def noisy_slopes(self) -> Array:
+        """Return those that jump about, as a centroid of no light does, while the others answer."""
+        is_noisy = np.zeros(self._actual.shape[1], bool)
+        if self.saturates or self._has_optical_gain:
+            return is_noisy
+        spots = Answer.of(self._actual * self._expected, self._expected**2)
+        left = np.ma.masked_where(self._expected == 0, self._actual - spots.ratio * self._expected)
+        is_known = np.isfinite(spots.error)
+        for part, answers in zip(self._model.slices, self.answers, strict=True):
+            if answers and is_known[part].sum() >= _LEAST_SLOPES:
+                jumps = _jumps(left[:, part])
+                quiet = np.percentile(jumps[is_known[part]], 25)
+                is_noisy[part] = jumps > _NOISY * max(quiet, np.median(self._model.noise[part]))
+        return is_noisy & is_known & ~spots.is_right()
 
     def _stuck_slopes(self) -> Array:
         """Return those that stand still. The loop would take a few of them for the sky."""
         if self.saturates or self._has_optical_gain:
             return np.zeros(self._actual.shape[1], bool)
-        is_known = np.count_nonzero(self._expected, axis=0) >= _LEAST_FRAMES
+        is_known = np.count_nonzero(self._expected, axis=0) >= LEAST_FRAMES
         # Less their laser's mean, they would seem to move.
         changes = np.diff(self._record.slopes[self._first - 1 :], axis=0)
         moved = self._model.trust * np.nansum(changes**2, axis=0)
@@ -252,34 +233,51 @@ class Diagnosis:
 
     def _suspects(self) -> Array:
         """Return the indices of the actuators that seem to answer least, each taken alone."""
-        dither = self._changes_of(self._record.dither)
-        actual = self._configuration.transposed(self._actual.T).T
-        expected = self._configuration.transposed(self._expected.T).T
-        answer = Answer.of(dither * actual, dither * expected)
-        known = np.flatnonzero(np.isfinite(answer.error))
-        shortfall = (self._usual - answer.ratio[known]) / answer.error[known].clip(1e-9)
+        mismatch = self._usual * self._expected - self._actual
+        missing = self._configuration.transposed(mismatch.T).T
+        products = self._changes_of(self._record.commands) * missing
+        scatter = np.linalg.norm(products, axis=0)
+        known = np.flatnonzero(scatter > 0)
+        shortfall = products.sum(axis=0)[known] / scatter[known]
         return known[np.argsort(-shortfall)[:_SUSPECTS]]
 
-    def _fit_actuators(self, suspects: Array, mismatch: Array) -> tuple[Answer, Array]:
-        """Return their answers by a joint regression, and what the sure ones explain."""
+    def _fit_actuators(self, suspects: Array) -> Answer:
+        """Return their answers, over the usual one."""
         moves = self._changes_of(self._record.commands[:, suspects]).astype(float)
         units = np.zeros((self._record.commands.shape[1], len(suspects)))
         units[suspects, np.arange(len(suspects))] = 1
-        is_usable = self._expected != 0
-        columns = np.where(is_usable.any(axis=0), self._configuration.slopes_of(units).T, np.nan)
+        is_usable = self._expected.any(axis=0)
+        columns = np.where(is_usable, self._configuration.slopes_of(units).T, np.nan)
         columns = np.nan_to_num(_less_jitter(columns, self._model)) * np.sqrt(self._model.trust)
-        normal = (columns * is_usable.mean(axis=0) @ columns.T) * (moves.T @ moves)
-        inverse = np.linalg.pinv(normal, hermitian=True)
-        lost = inverse @ np.sum(moves * (mismatch @ columns.T), axis=0)
-        left = mismatch - (moves * lost) @ columns * is_usable
-        shares = (moves * (left @ columns.T)) @ inverse
-        error = np.sqrt(2 * np.sum(shares**2, axis=0))  # Successive changes share a frame.
-        explained = (moves * np.where(abs(lost) > 2 * error, lost, 0)) @ columns * is_usable
-        return Answer(self._usual - lost, error), explained
+        return actuator_answers(self._actual / self._usual, self._expected, moves, columns)
 
     def _changes_of(self, commands: Array) -> Array:
         """Return how (T, ...) commands changed, when the mirror should have shown it."""
         return np.diff(self._timing.of(commands), axis=0, prepend=0)[self._first :]
+
+
+def _less_glitches(slopes: Array, model: MeasurementModel) -> Array:
+    """Put NaN in (T, Σ 2M) slopes where a sensor's frame is far from those on both sides."""
+    result = slopes.copy()
+    for part in model.slices:
+        lit = np.flatnonzero(np.isfinite(slopes[:, part]).any(axis=1))
+        leaps = np.nansum(np.diff(slopes[lit, part].astype(float), axis=0) ** 2, axis=1)
+        is_far = leaps > _GLITCH * ndimage.median_filter(leaps, _AROUND, mode="mirror")
+        is_far = np.pad(is_far, 1, constant_values=True)
+        if len(lit) > _AROUND:
+            result[lit[is_far[:-1] & is_far[1:]], part] = np.nan
+    return result
+
+
+def _jumps(changes: Array) -> Array:
+    """Return the usual size of each of a sensor's (T, 2M) masked changes.
+
+    A shaking image does not count, and neither does what only a large dither stirs up.
+    """
+    axes = changes.reshape(len(changes), 2, -1)
+    sizes = abs(axes - np.ma.median(axes, axis=2, keepdims=True)).reshape(changes.shape)
+    medians = [np.ma.median(part, axis=0).filled(0) for part in (sizes, sizes[: LOOKS[1]])]
+    return np.min(medians, axis=0)
 
 
 def _less_jitter(slopes: Array, model: MeasurementModel) -> Array:

@@ -24,6 +24,9 @@ PERIOD = 251
 MARGIN = 4.0
 """The limit on a command, over its level."""
 
+PROVEN_MARGIN = 2.5
+"""That over what a trial has seen. This is a peak already, and a fault may have a share in it."""
+
 _LOCAL_MARGIN = 3.0  # The same for the sizes that only a look can check.
 _GOOD = 1.5  # Commands within this many times their level can be gone back to.
 _PEAK = 2.5  # The largest of many values, over their RMS.
@@ -46,6 +49,10 @@ class Sizes(NamedTuple):
 def largest(*sizes: Sizes) -> Sizes:
     """Return the most of each."""
     return Sizes(*map(max, zip(*sizes, strict=True)))
+
+
+def _times(factor: float, sizes: Sizes) -> Sizes:
+    return Sizes(*(factor * size for size in sizes))
 
 
 class Envelope:
@@ -75,10 +82,12 @@ class Envelope:
         self._limits = np.zeros(len(self.spread))
         self.good = np.zeros(len(self.spread))
         self.level: Sizes | None = None
+        self._reach = Sizes(0, 0, 0, 0)
 
     def restart(self, commands: Array) -> None:
         """Forget the level."""
         self.level = None
+        self._reach = Sizes(0, 0, 0, 0)
         self.good[:] = commands
 
     def limits(self) -> Array:
@@ -86,9 +95,9 @@ class Envelope:
         if self.level is None:
             self._limits.fill(np.inf)
         else:
-            np.multiply(self.spread, MARGIN * self.level.relative, out=self._limits)
+            np.multiply(self.spread, self._reach.relative, out=self._limits)
             # A command that turbulence never asks for still gets a little room.
-            most = MARGIN * self.level.command
+            most = self._reach.command
             np.clip(self._limits, 1e-9 * most, most, out=self._limits)
         return self._limits
 
@@ -105,9 +114,10 @@ class Envelope:
         slope = max(max(slopes[part].max(), -slopes[part].min()) for part in self._fine)
         return Sizes(float(relative), float(magnitudes.max()), float(slope), saturated)
 
-    def widen(self, needed: Sizes) -> None:
+    def widen(self, needed: Sizes, margin: float = MARGIN) -> None:
         """Take up what the sky has been seen to need."""
         self.level = largest(self.level or self._floor, needed)
+        self._reach = largest(self._reach, _times(MARGIN, self._floor), _times(margin, needed))
         self._recent.clear()
 
     def bulk(self, commands: Array) -> float:
@@ -138,7 +148,7 @@ class Envelope:
     def step_toward(self, needed: Sizes) -> Sizes:
         """Return some sizes, cut to a little over the level."""
         assert self.level
-        return Sizes(*map(min, needed, (_GOOD * level for level in self.level)))
+        return Sizes(*map(min, needed, _times(_GOOD, self.level)))
 
     def is_good(self, sizes: Sizes) -> bool:
         """Whether commands of these sizes are safe to go back to."""
@@ -153,6 +163,7 @@ class Envelope:
         self._recent.append(sizes)
         if len(self._recent) == _MEMORY:
             self.level = Sizes(*map(min, self.level, largest(self._floor, *self._recent)))
+            self._reach = Sizes(*map(min, self._reach, _times(MARGIN, self.level)))
         return (
             sizes.slope <= _LOCAL_MARGIN * self.level.slope
             and sizes.saturated <= _LOCAL_MARGIN * self.level.saturated

@@ -1,7 +1,8 @@
 """How much each sensor's residual slopes fluctuate, which shows the faults that move no command.
 
 A sensor that dies or freezes stops fluctuating, and one that loses its star starts to. A cloud
-does the same, so a sudden change is only a reason for a trial.
+does the same, so a sudden change is only a reason for a trial. The measure is the change from one
+frame to the next, since that is much the same whether or not the loop still corrects.
 """
 
 from collections import deque
@@ -15,7 +16,7 @@ from frim_gpu.system.measurement import MeasurementModel
 
 _BLOCKS = 4  # Of the trace. They must all show a change, so that a glitch is none.
 _SLOPES, _FEWEST = 32, 8  # Those that are read in all, and of one sensor.
-_GROWN, _STOPPED = 3.0, 8.0  # The factors past the range of the last looks.
+_GROWN, _STOPPED = 3.0, 4.0  # The factors past the range of the last looks.
 _MEMORY = 8  # Looks.
 _QUIET = 0.1  # Of the assumed noise. A simulation with none falls still, and that is no fault.
 
@@ -28,7 +29,7 @@ class Range(NamedTuple):
 
 
 class Fluctuation:
-    """The mean absolute deviation of some of the `watched` slopes, over their assumed noise."""
+    """The mean absolute change of some of the `watched` slopes, over their assumed noise."""
 
     def __init__(self, model: MeasurementModel, watched: Array, dtype: np.dtype) -> None:
         share = max(_SLOPES // len(model.slices), _FEWEST)
@@ -39,13 +40,13 @@ class Fluctuation:
         self._members = np.array([np.isin(columns, group) for group in groups], float).T.copy()
         self._noise = [float(np.median(model.noise[part])) for part in model.slices]
         self._limit = float(model.outlier_limits.max())
-        self._taken = np.zeros(self._places.shape, dtype)
-        shape = _BLOCKS, TRACE // _BLOCKS, len(columns)
-        self._values = np.zeros(shape)
-        self._present = np.zeros(shape)
-        self._means = np.zeros(shape)
-        self._is_missing = np.zeros(shape, bool)
-        self._ones = np.ones((1, shape[1]))
+        shape = self._places.shape
+        self._own_places = np.arange(self._places.size).reshape(shape)
+        self._indices = np.zeros(shape, np.intp)
+        self._values = np.zeros(shape, dtype)
+        self._jumps = np.zeros(shape, dtype)
+        self._is_present = np.zeros(shape, bool)
+        self._blocks = np.eye(_BLOCKS, dtype=dtype).repeat(TRACE // _BLOCKS, axis=1)
         self._latest: list[Range | None] = []
         self._history = [deque[Range](maxlen=_MEMORY) for _ in groups]
 
@@ -55,9 +56,9 @@ class Fluctuation:
         for looks in self._history:
             looks.clear()
 
-    def look(self, trace: Array) -> bool:
+    def look(self, trace: Array, clock: int) -> bool:
         """Take a law's trace, and return whether every sensor is as usual."""
-        self._latest = self._measure(trace)
+        self._latest = self._measure(trace, clock)
         liveliest = max((now.least for now in self._latest if now), default=0)
         for now, looks in zip(self._latest, self._history, strict=True):
             if now and _is_sudden(now, looks, liveliest):
@@ -71,25 +72,29 @@ class Fluctuation:
             if now:
                 looks.append(now)
 
-    def _measure(self, trace: Array) -> list[Range | None]:
+    def _measure(self, trace: Array, clock: int) -> list[Range | None]:
         """Return each sensor's range, or None for too few slopes. It makes no large array."""
         values = self._values
-        trace.take(self._places, out=self._taken, mode="clip")
-        np.copyto(values, self._taken.reshape(values.shape))
+        indices = self._indices
+        np.add(self._places, clock % TRACE * trace[0].size, out=indices)
+        trace.take(indices, out=values, mode="wrap")
         np.minimum(values, self._limit, out=values)
         np.maximum(values, -self._limit, out=values)
-        np.isnan(values, out=self._is_missing)
-        np.copyto(values, 0, where=self._is_missing)
-        np.copyto(self._present, np.logical_not(self._is_missing, out=self._is_missing))
-        counts = np.maximum(self._ones @ self._present, 1)
-        np.copyto(self._means, self._ones @ values / counts)
-        values -= self._means
-        values *= self._present
-        sums = (self._ones @ np.abs(values, out=values))[:, 0] @ self._members
-        freedoms = (counts[:, 0] - 1) @ self._members
+        # A star that is read less often is compared with its last reading.
+        indices.fill(0)
+        np.copyto(indices, self._own_places, where=np.isfinite(values, out=self._is_present))
+        indices[0] = self._own_places[0]
+        np.maximum.accumulate(indices, axis=0, out=indices)
+        jumps = self._jumps
+        values.take(indices[:-1], out=jumps[1:], mode="clip")
+        jumps[0] = np.nan
+        jumps -= values
+        np.copyto(values, np.isfinite(jumps, out=self._is_present))
+        counts = self._blocks @ values @ self._members
+        sums = self._blocks @ np.fmax(np.abs(jumps, out=jumps), 0, out=jumps) @ self._members
         ranges: list[Range | None] = []
         for totals, numbers, noise in zip(
-            sums.T.tolist(), freedoms.T.tolist(), self._noise, strict=True
+            sums.T.tolist(), counts.T.tolist(), self._noise, strict=True
         ):
             pairs = zip(totals, numbers, strict=True)
             blocks = [total / number / noise for total, number in pairs if number >= _FEWEST]

@@ -20,6 +20,8 @@ from frim_gpu.system.measurement import MeasurementModel
 _WRONG_SIGN = "the interaction matrix has the wrong sign"
 _NO_ANSWER = "the slopes do not answer the mirror, so that has stopped or the sensor is saturated"
 _RECENT, _RETRY = 8, 128  # Frames.
+_STRETCH = 3  # Estimates, whose median is proof against a glitch.
+_MOSTLY = 0.5  # With more of its slopes blind, the mirror holds.
 _ALIKE = 0.15  # A squared correlation between frames.
 _SHORT = 0.8, 0.95  # A sensor's answer seems to be under the first, and surely under the second.
 _CHANGED = 3.0  # The factor on the slopes' changes after which a blind sensor is tried again.
@@ -93,8 +95,10 @@ class RunawayCheck:
         return verdict
 
     def _needed(self) -> Sizes:
-        """Return what the estimates have asked for, but for any glitch."""
-        return Sizes(*np.median(self._demands or [Sizes(0, 0, 0, 0)], axis=0).tolist())
+        """Return what the estimates have asked for throughout, since some may be of garbage."""
+        demands = np.array(self._demands or [Sizes(0, 0, 0, 0)])
+        stretches = np.array_split(demands, max(len(demands) // _STRETCH, 1))
+        return Sizes(*np.min([np.median(one, axis=0) for one in stretches], axis=0).tolist())
 
     def _has_changed(self, law: Law, former: float) -> bool:
         return not former / _CHANGED <= _change(law) <= former * _CHANGED
@@ -174,11 +178,14 @@ class RunawayCheck:
             slopes.fill(False)
         if actuators.any():
             cause = f"the slopes do not answer {listed('actuator', actuators)} as the matrix says"
-        elif slopes.any():
-            cause = f"the mirror does not move {listed('slope', slopes)} as its matrix says"
-        else:
-            return None
-        return Verdict(Finding.PART, cause, actuators=actuators, slopes=slopes)
+            return Verdict(Finding.PART, cause, actuators=actuators, slopes=slopes)
+        is_blind = bool((noisy := diagnosis.noisy_slopes()).any())
+        if is_blind and noisy.mean() > _MOSTLY:
+            return Verdict(Finding.BLIND, "most of the slopes are only noise")
+        slopes = noisy if is_blind else slopes
+        cause = f"the mirror does not move {listed('slope', slopes)} as its matrix says"
+        verdict = Verdict(Finding.PART, cause, slopes=slopes, may_return=is_blind)
+        return verdict if slopes.any() else None
 
     def _blame_sensors(self, sensors: Array, diagnosis: Diagnosis) -> Verdict:
         blindness = diagnosis.blindness(sensors)
@@ -188,7 +195,7 @@ class RunawayCheck:
         slopes = self._model.for_each_slope(sensors)
         if sensors[diagnosis.seen].all() and self._has_optical_gain and not blindness:
             return Verdict(Finding.BLIND, _NO_ANSWER)
-        if sensors[diagnosis.seen].all() or (blindness and slopes.mean() > 0.5):
+        if sensors[diagnosis.seen].all() or (blindness and slopes.mean() > _MOSTLY):
             return Verdict(Finding.BLIND if blindness else Finding.BENCH, f"the slopes {symptom}")
         cause = f"the slopes of {listed('star', sensors)} {symptom}"
         return Verdict(Finding.PART, cause, slopes=slopes, may_return=bool(blindness))

@@ -377,7 +377,7 @@ class Supervisor:
         is_at_once = self._commands.check.began - self._last_trip < _AT_ONCE
         is_soon = self.law.clock - self._last_trip < _SOON
         if not (is_unstable or (is_soon and self._unexplained_trips)):
-            self.report(*outcome(verdict))
+            self.report(*outcome(verdict, errors))
         if verdict.finding is Finding.SKY and not is_unstable:
             self._commands.resume(self.law, verdict)
             return

@@ -37,9 +37,11 @@ class Verdict(NamedTuple):
     may_return: bool = False  # and whether that is only blind for now.
 
 
-def outcome(verdict: Verdict) -> tuple[int, str]:
-    """Return the level and the text that tell of a check which found no fault."""
+def outcome(verdict: Verdict, errors: str) -> tuple[int, str]:
+    """Return the level and the text that tell of a check which found at most some model `errors`."""
     text = "the guard held the mirror for a trial"
+    if errors:
+        return logging.WARNING, f"{text}, and found that {errors}"
     if verdict.weakest < 1:
         return (
             logging.WARNING,
