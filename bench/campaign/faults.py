@@ -329,6 +329,12 @@ def stuck_actuators(bench, random):
 
 
 @of("patch")
+def actuators_at_their_rail(bench, random):
+    factor = random.choice([2, 5, 15])
+    return _few(bench, random, lambda commands, first: factor * abs(first).max())
+
+
+@of("patch")
 def dead_sector(bench, random):
     actuators = _patch(bench, random, bench.matrix.shape[1] // 5)
     is_alive = ~_mask(bench.matrix.shape[1], list(actuators))

@@ -140,8 +140,9 @@ class CommandGuard:
         if not is_closed and is_noise_burst(law):
             _set_closed(law, True)
         else:
+            has_bump = any(verdict.has_bump for verdict in self.exclusions)
             self.check = RunawayCheck(
-                law, self._model, self.envelope, self.strokes, self._has_optical_gain
+                law, self._model, self.envelope, self.strokes, self._has_optical_gain, has_bump
             )
             self.due = 0
             _set_closed(law, False)

@@ -3,12 +3,16 @@
 A part is a sensor, a spot, an actuator, or a pattern of commands.
 """
 
+from functools import cached_property
+from itertools import compress
+
 import numpy as np
 from scipy import ndimage
 
 from frim_gpu.control.supervision.answer import LEAST_FRAMES, WEAK, Answer
 from frim_gpu.control.supervision.localisation import actuator_answers
 from frim_gpu.control.supervision.response import Response, find_response
+from frim_gpu.control.supervision.spots import are_noisy, are_on_bump
 from frim_gpu.control.supervision.trial import LOOKS, Record
 from frim_gpu.law.operators import Configuration
 from frim_gpu.support.checks import Array
@@ -26,7 +30,8 @@ _PLATEAU, _CROWDED = 0.7, 0.2  # Of the largest slope; and the share above that 
 _LEAST_SLOPES, _LEAST_SAMPLES = 32, 100
 _FROZEN = 1e-3  # The mean square of a slope's changes, over that of the changes due to the dither.
 _GLITCH, _AROUND = 100.0, 11  # A factor on the energy of a change, over that of so many around it.
-_NOISY = 4.0  # A slope's jumps, over the quiet ones' and over the assumed noise.
+_CENTRAL = 0.8  # An actuator's signal on a bump, over the most, if it is to be named.
+_MEDIAN = 0.674  # Of the size of a normal variable, over its RMS.
 _STILL = "have stopped changing"
 
 
@@ -52,7 +57,9 @@ class Diagnosis:
         model: MeasurementModel,
         configuration: Configuration,
         has_optical_gain: bool,
+        steepest: float,
     ) -> None:
+        self._steepest = steepest
         self._has_optical_gain = has_optical_gain
         self._weak = _SATURATED if has_optical_gain else WEAK
         record = record._replace(
@@ -113,8 +120,8 @@ class Diagnosis:
         return min(min(self._usual, 1 / self._usual) / _SOUND, 1)
 
     def is_clear(self) -> bool:
-        """Whether every sensor answers, no spot is stuck or noise, and no pattern is in doubt."""
-        if self._stuck_slopes().any() or self.noisy_slopes().any():
+        """Whether every sensor answers, no spot stands out, and no pattern is in doubt."""
+        if self._stuck_slopes().any() or self.noisy_slopes.any() or self.bump.any():
             return False
         patterns = self._record.patterns
         # A pattern so steep that its slopes are outliers has not been tried.
@@ -193,24 +200,65 @@ class Diagnosis:
         suspects = self._suspects()
         answer = self._fit_actuators(suspects)
         actuators[suspects] = answer.is_wrong(_UNEVEN, _SOUND)
-        spots = Answer.of(self._actual * self._expected, self._expected**2)
-        slopes = spots.is_wrong(_UNEVEN * self._usual, _SOUND * self._usual)
+        slopes = self._spots.is_wrong(_UNEVEN * self._usual, _SOUND * self._usual)
         return actuators, slopes & ~actuators.any()
 
+    @cached_property
     def noisy_slopes(self) -> Array:
-        """Return those that jump about, as a centroid of no light does, while the others answer."""
+        """(Σ 2M,): which are only noise, in a sensor whose others answer."""
         is_noisy = np.zeros(self._actual.shape[1], bool)
-        if self.saturates or self._has_optical_gain:
+        if self.saturates:
             return is_noisy
-        spots = Answer.of(self._actual * self._expected, self._expected**2)
+        spots = self._spots
         left = np.ma.masked_where(self._expected == 0, self._actual - spots.ratio * self._expected)
-        is_known = np.isfinite(spots.error)
-        for part, answers in zip(self._model.slices, self.answers, strict=True):
-            if answers and is_known[part].sum() >= _LEAST_SLOPES:
-                jumps = _jumps(left[:, part])
-                quiet = np.percentile(jumps[is_known[part]], 25)
-                is_noisy[part] = jumps > _NOISY * max(quiet, np.median(self._model.noise[part]))
-        return is_noisy & is_known & ~spots.is_right()
+        for part in self._working_parts():
+            is_noisy[part] = are_noisy(left[:, part], np.median(self._model.noise[part]))
+        return is_noisy & np.isfinite(spots.error) & ~spots.is_right()
+
+    @cached_property
+    def bump(self) -> Array:
+        """(Σ 2M,): which slopes see a new bump, such as an actuator at its rail makes."""
+        is_on_bump = np.zeros(self._actual.shape[1], bool)
+        sky = self._sky * np.sqrt(self._model.trust)
+        for part in self._working_parts():
+            is_on_bump[part] = are_on_bump(sky[:, part], self._steepest)
+        return is_on_bump
+
+    def actuators_under_bump(self) -> Array:
+        """Return (A,): those that show mostly in its steepest part, whose slopes may be lost."""
+        lost = self.bump & ~np.isfinite(self._spots.error)
+        steepest = lost if lost.any() else self.bump
+        near = np.argsort(-abs(self._configuration.transposed(1.0 * steepest)))[:_SUSPECTS]
+        covered = self._columns(near) ** 2 @ steepest
+        actuators = np.zeros(self._record.dither.shape[1], bool)
+        actuators[near] = covered > _CENTRAL * covered.max()
+        return actuators
+
+    def _columns(self, actuators: Array) -> Array:
+        """Return the (S, Σ 2M) columns of D for some indices."""
+        units = np.zeros((self._record.commands.shape[1], len(actuators)))
+        units[actuators, np.arange(len(actuators))] = 1
+        return self._configuration.slopes_of(units).T
+
+    @property
+    def sky_slope(self) -> float:
+        """The RMS slope of the turbulence, from the median, which a bump hardly moves."""
+        return float(np.ma.filled(np.ma.median(abs(self._sky)), 0)) / _MEDIAN
+
+    @cached_property
+    def _sky(self) -> Array:
+        standing = _less_jitter(self._assumed.scale * self._record.origin[None], self._model)
+        return np.ma.masked_invalid((self._slopes + self._answered + standing)[self._first :])
+
+    @cached_property
+    def _spots(self) -> Answer:
+        return Answer.of(self._actual * self._expected, self._expected**2)
+
+    def _working_parts(self) -> list[slice]:
+        """Return the slopes of each sensor that answers, and has many spots of its own range."""
+        is_known = np.isfinite(self._spots.error) & (not self._has_optical_gain)
+        parts = compress(self._model.slices, self.answers)
+        return [part for part in parts if is_known[part].sum() >= _LEAST_SLOPES]
 
     def _stuck_slopes(self) -> Array:
         """Return those that stand still. The loop would take a few of them for the sky."""
@@ -244,10 +292,8 @@ class Diagnosis:
     def _fit_actuators(self, suspects: Array) -> Answer:
         """Return their answers, over the usual one."""
         moves = self._changes_of(self._record.commands[:, suspects]).astype(float)
-        units = np.zeros((self._record.commands.shape[1], len(suspects)))
-        units[suspects, np.arange(len(suspects))] = 1
         is_usable = self._expected.any(axis=0)
-        columns = np.where(is_usable, self._configuration.slopes_of(units).T, np.nan)
+        columns = np.where(is_usable, self._columns(suspects), np.nan)
         columns = np.nan_to_num(_less_jitter(columns, self._model)) * np.sqrt(self._model.trust)
         return actuator_answers(self._actual / self._usual, self._expected, moves, columns)
 
@@ -267,17 +313,6 @@ def _less_glitches(slopes: Array, model: MeasurementModel) -> Array:
         if len(lit) > _AROUND:
             result[lit[is_far[:-1] & is_far[1:]], part] = np.nan
     return result
-
-
-def _jumps(changes: Array) -> Array:
-    """Return the usual size of each of a sensor's (T, 2M) masked changes.
-
-    A shaking image does not count, and neither does what only a large dither stirs up.
-    """
-    axes = changes.reshape(len(changes), 2, -1)
-    sizes = abs(axes - np.ma.median(axes, axis=2, keepdims=True)).reshape(changes.shape)
-    medians = [np.ma.median(part, axis=0).filled(0) for part in (sizes, sizes[: LOOKS[1]])]
-    return np.min(medians, axis=0)
 
 
 def _less_jitter(slopes: Array, model: MeasurementModel) -> Array:

@@ -51,6 +51,11 @@ def largest(*sizes: Sizes) -> Sizes:
     return Sizes(*map(max, zip(*sizes, strict=True)))
 
 
+def smallest(*sizes: Sizes) -> Sizes:
+    """Return the least of each."""
+    return Sizes(*map(min, zip(*sizes, strict=True)))
+
+
 def _times(factor: float, sizes: Sizes) -> Sizes:
     return Sizes(*(factor * size for size in sizes))
 
@@ -129,11 +134,14 @@ class Envelope:
         """Whether the bulk of some commands is far over that of the last good ones."""
         return self.bulk(commands) > _LEAP * self.bulk(self.good) > 0
 
+    def sizes_for(self, bulk: float) -> Sizes:
+        """Return the level of turbulence that has this RMS slope."""
+        return Sizes(_PEAK * bulk, bulk * float(self._largest), _PEAK * bulk, 0)
+
     def allow(self, bulk: float) -> bool:
-        """Make room for turbulence of this RMS slope. Return whether that took a higher level."""
+        """Make room for such turbulence. Return whether that took a higher level."""
         assert self.level
-        command = bulk * float(self._largest)
-        level = largest(self.level, Sizes(_PEAK * bulk, command, _PEAK * bulk, 0))
+        level = largest(self.level, self.sizes_for(bulk))
         has_risen = level != self.level
         if has_risen:
             self.widen(level)
@@ -148,7 +156,7 @@ class Envelope:
     def step_toward(self, needed: Sizes) -> Sizes:
         """Return some sizes, cut to a little over the level."""
         assert self.level
-        return Sizes(*map(min, needed, _times(_GOOD, self.level)))
+        return smallest(needed, _times(_GOOD, self.level))
 
     def is_good(self, sizes: Sizes) -> bool:
         """Whether commands of these sizes are safe to go back to."""
@@ -162,8 +170,8 @@ class Envelope:
             self.good[:] = commands
         self._recent.append(sizes)
         if len(self._recent) == _MEMORY:
-            self.level = Sizes(*map(min, self.level, largest(self._floor, *self._recent)))
-            self._reach = Sizes(*map(min, self._reach, _times(MARGIN, self.level)))
+            self.level = smallest(self.level, largest(self._floor, *self._recent))
+            self._reach = smallest(self._reach, _times(MARGIN, self.level))
         return (
             sizes.slope <= _LOCAL_MARGIN * self.level.slope
             and sizes.saturated <= _LOCAL_MARGIN * self.level.saturated

@@ -8,7 +8,7 @@ good commands for a longer trial. There the estimate is the sky's, whatever is w
 import numpy as np
 
 from frim_gpu.control.supervision.diagnosis import Diagnosis
-from frim_gpu.control.supervision.envelope import Envelope, Sizes, largest
+from frim_gpu.control.supervision.envelope import Envelope, Sizes, largest, smallest
 from frim_gpu.control.supervision.response import Response
 from frim_gpu.control.supervision.trial import LOOKS, Trial
 from frim_gpu.control.supervision.verdict import Finding, Verdict, listed
@@ -20,8 +20,9 @@ from frim_gpu.system.measurement import MeasurementModel
 _WRONG_SIGN = "the interaction matrix has the wrong sign"
 _NO_ANSWER = "the slopes do not answer the mirror, so that has stopped or the sensor is saturated"
 _RECENT, _RETRY = 8, 128  # Frames.
-_STRETCH = 3  # Estimates, whose median is proof against a glitch.
+_UNUSUAL = 2.0  # How much more than the usual a sky may need, for the same slopes.
 _MOSTLY = 0.5  # With more of its slopes blind, the mirror holds.
+_NEW = 1.5  # A bump that is less steep, over the level, may have been there at closing.
 _ALIKE = 0.15  # A squared correlation between frames.
 _SHORT = 0.8, 0.95  # A sensor's answer seems to be under the first, and surely under the second.
 _CHANGED = 3.0  # The factor on the slopes' changes after which a blind sensor is tried again.
@@ -37,14 +38,17 @@ class RunawayCheck:
         envelope: Envelope,
         strokes: Array,
         has_optical_gain: bool,
+        has_bump: bool,
     ) -> None:
+        self._has_bump = has_bump
         self._has_optical_gain = has_optical_gain
         self.began = law.clock
         self._model = model
         self._envelope = envelope
         self._strokes = strokes
         self._tripped = law.get(law.state.commands).astype(float)
-        self._in_place = bool(law.status().closed)
+        # Commands that fight a bump are answered and needed, and must not pass for that.
+        self._in_place = bool(law.status().closed) and not has_bump
         self._is_far = not envelope.is_good(measure(law, envelope, self._tripped, strokes))
         self.good = envelope.good.copy()
         if not self._in_place:
@@ -81,8 +85,10 @@ class RunawayCheck:
         if not is_due:
             return None
         record = self._trial.record()
+        assert self._envelope.level
+        steepest = _NEW * self._envelope.level.slope
         diagnosis = Diagnosis(
-            record, assumed, self._model, law.configuration, self._has_optical_gain
+            record, assumed, self._model, law.configuration, self._has_optical_gain, steepest
         )
         if self._has_thawed(diagnosis):
             self._start(law)
@@ -94,11 +100,14 @@ class RunawayCheck:
                 self._blind_change = _change(law)
         return verdict
 
-    def _needed(self) -> Sizes:
-        """Return what the estimates have asked for throughout, since some may be of garbage."""
-        demands = np.array(self._demands or [Sizes(0, 0, 0, 0)])
-        stretches = np.array_split(demands, max(len(demands) // _STRETCH, 1))
-        return Sizes(*np.min([np.median(one, axis=0) for one in stretches], axis=0).tolist())
+    def _needed(self, diagnosis: Diagnosis) -> Sizes:
+        """Return what the estimates have asked for, as far as the bulk of the slopes bears it out.
+
+        An estimate may still hold garbage in the modes that no sensor sees, or an actuator's bump.
+        """
+        asked = Sizes(*np.median(self._demands or [Sizes(0, 0, 0, 0)], axis=0).tolist())
+        bulk = diagnosis.sky_slope * (1 if self._has_bump else _UNUSUAL)
+        return smallest(asked, self._envelope.sizes_for(bulk)._replace(saturated=1))
 
     def _has_changed(self, law: Law, former: float) -> bool:
         return not former / _CHANGED <= _change(law) <= former * _CHANGED
@@ -129,7 +138,7 @@ class RunawayCheck:
         is_needed = diagnosis.is_needed()
         if is_needed and diagnosis.is_clear() and diagnosis.is_convincing():
             reached = measure(law, self._envelope, self._tripped, self._strokes)
-            needed = largest(self._needed(), reached)
+            needed = largest(self._needed(diagnosis), reached)
             verdict = _sound(Finding.SKY, needed, diagnosis)
             if not diagnosis.saturates:
                 return verdict
@@ -168,7 +177,8 @@ class RunawayCheck:
             return Verdict(Finding.UNEXPLAINED)
         # A cloud's noise is in no two frames the same, so it need not ask for the same again.
         if diagnosis.is_needed() or diagnosis.blindness(diagnosis.seen):
-            return _sound(Finding.SKY, self._needed(), diagnosis)
+            finding = Finding.UNEXPLAINED if self._has_bump else Finding.SKY
+            return _sound(finding, self._needed(diagnosis), diagnosis)
         return _sound(Finding.SKY if self._was_noise else Finding.UNEXPLAINED, None, diagnosis)
 
     def _blame_parts(self, diagnosis: Diagnosis) -> Verdict | None:
@@ -178,8 +188,11 @@ class RunawayCheck:
             slopes.fill(False)
         if actuators.any():
             cause = f"the slopes do not answer {listed('actuator', actuators)} as the matrix says"
-            return Verdict(Finding.PART, cause, actuators=actuators, slopes=slopes)
-        is_blind = bool((noisy := diagnosis.noisy_slopes()).any())
+            verdict = Verdict(Finding.PART, cause, actuators=actuators, slopes=diagnosis.bump)
+            return verdict._replace(has_bump=bool(diagnosis.bump.any()))
+        if diagnosis.bump.any() and not slopes.any():
+            return _blame_bump(diagnosis)
+        is_blind = bool((noisy := diagnosis.noisy_slopes).any())
         if is_blind and noisy.mean() > _MOSTLY:
             return Verdict(Finding.BLIND, "most of the slopes are only noise")
         slopes = noisy if is_blind else slopes
@@ -199,6 +212,13 @@ class RunawayCheck:
             return Verdict(Finding.BLIND if blindness else Finding.BENCH, f"the slopes {symptom}")
         cause = f"the slopes of {listed('star', sensors)} {symptom}"
         return Verdict(Finding.PART, cause, slopes=slopes, may_return=bool(blindness))
+
+
+def _blame_bump(diagnosis: Diagnosis) -> Verdict:
+    """Its slopes are left out, since the actuators around would fight it with all their stroke."""
+    place = listed("actuator", diagnosis.actuators_under_bump())
+    cause = f"the wavefront has a bump that no turbulence makes, around {place}"
+    return Verdict(Finding.PART, cause, slopes=diagnosis.bump, has_bump=True)
 
 
 def _sound(finding: Finding, needed: Sizes | None, diagnosis: Diagnosis) -> Verdict:

@@ -28,6 +28,7 @@ class Record(NamedTuple):
     commands: Array  # (T, A): those commands,
     dither: Array  # (T, A): and the part of them that is random from one actuator to the next.
     patterns: Array  # (P, Σ 2M): D times each pattern of commands that is under suspicion.
+    origin: Array  # (Σ 2M,): D c of the start itself.
     tripped: Array  # (Σ 2M,): D c of the commands at which the guard tripped.
 
 
@@ -90,7 +91,8 @@ class Trial:
         """Return the frames so far."""
         columns = zip(*self._rows, strict=True)
         slopes, mirror, commands, dither = (np.array(column, np.float32) for column in columns)
-        return Record(slopes, mirror, commands, dither, self._pattern_slopes, self._tripped)
+        fixed = self._pattern_slopes, self._origin, self._tripped
+        return Record(slopes, mirror, commands, dither, *fixed)
 
     def _residual(self, law: Law, assumed: Response) -> Array:
         """Undo the law's sum, since it keeps only the pseudo-open-loop slopes."""

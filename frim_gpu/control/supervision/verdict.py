@@ -35,6 +35,7 @@ class Verdict(NamedTuple):
     actuators: Array | None = None  # Masks of what is to be left out,
     slopes: Array | None = None
     may_return: bool = False  # and whether that is only blind for now.
+    has_bump: bool = False  # Whether those slopes see actuators that are stuck far out.
 
 
 def outcome(verdict: Verdict, errors: str) -> tuple[int, str]:

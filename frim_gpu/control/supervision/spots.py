@@ -1,0 +1,41 @@
+"""Spots that stand out from the rest of their sensor in a trial, whatever the mirror does.
+
+Each function takes one sensor's (T, 2M) series, masked where a slope is missing.
+"""
+
+import numpy as np
+
+from frim_gpu.control.supervision.trial import LOOKS
+from frim_gpu.support.checks import Array
+
+_NOISY = 4.0  # A slope's jumps, over the quiet ones' and over the assumed noise.
+_BUMP, _FOOT = 9.0, 5.0  # Over the median size, which is 0.67 of the RMS.
+
+
+def are_noisy(changes: Array, noise: float) -> Array:
+    """Return which jump about as a centroid of no light does, given their unexplained changes.
+
+    What only the later, larger dither stirs up is no noise.
+    """
+    sizes = abs(_less_tilt(changes))
+    jumps = np.ma.minimum(np.ma.median(sizes, axis=0), np.ma.median(sizes[: LOOKS[1]], axis=0))
+    quiet = np.percentile(jumps.compressed(), 25) if jumps.count() else 0
+    return jumps.filled(0) > _NOISY * max(quiet, noise)
+
+
+def are_on_bump(sky: Array, least: float) -> Array:
+    """Return which pseudo-open-loop slopes lie on a bump that is steeper than `least` somewhere.
+
+    Turbulence grows over the whole pupil at once, so it makes no such thing. Slopes that are
+    mostly missing count too, since the steepest are lost as outliers.
+    """
+    sizes = abs(np.ma.median(_less_tilt(sky), axis=0))
+    usual = np.ma.median(sizes)
+    has_bump = sizes.max() > max(least, _BUMP * usual)
+    is_lost = 2 * sky.count(axis=0) < sky.count(axis=0).max()
+    return has_bump & (is_lost | (sizes.filled(0) > _FOOT * usual))
+
+
+def _less_tilt(series: Array) -> Array:
+    axes = series.reshape(len(series), 2, -1)
+    return (axes - np.ma.median(axes, axis=2, keepdims=True)).reshape(series.shape)
