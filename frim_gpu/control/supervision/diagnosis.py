@@ -20,6 +20,7 @@ from frim_gpu.system.measurement import MeasurementModel
 
 _SATURATED = 0.03  # The least answer with an optical gain, which falls while the mirror is held.
 _FEEBLE = 0.28  # Below it, they would not fit in the envelope.
+_STRONG = 2.0  # Above it, they need no more room than they have.
 _UNEVEN = 0.4  # The least answer of any other part, over that of the whole.
 _FAIR = 0.6  # That of a pattern.
 _SOUND = 0.8  # What a part that is called wrong must surely be under, on the same scale.
@@ -116,7 +117,12 @@ class Diagnosis:
 
     @property
     def fidelity(self) -> float:
-        """1 if a sensor's usual answer is about right, and less as that is weaker or stronger."""
+        """1 if a sensor's usual answer is about right, and less as that is weaker or stronger.
+
+        Slopes in a far larger unit overstate the sky by any amount, and so get 0.
+        """
+        if self._usual > _STRONG and not self._has_optical_gain:
+            return 0.0
         return min(min(self._usual, 1 / self._usual) / _SOUND, 1)
 
     def is_clear(self) -> bool:
@@ -138,9 +144,10 @@ class Diagnosis:
         """
         patterns = self._patterns
         is_fair = patterns.is_right() & (patterns.ratio > _FAIR * self._usual)
+        is_usual = self._usual > _FEEBLE and self.fidelity > 0
         smooth = np.max(patterns.ratio, initial=0)
         is_misplaced = self._to_dither(whole=True).is_wrong(smooth / 2, _FAIR * smooth)
-        return bool(self._usual > _FEEBLE and is_fair.all() and not is_misplaced.any())
+        return bool(is_usual and is_fair.all() and not is_misplaced.any())
 
     def is_needed(self) -> bool:
         """Whether in some frame the sky asked for the patterns at which the guard tripped."""
