@@ -200,7 +200,7 @@ class Diagnosis:
         return bool(is_opposite and is_even)
 
     def wrong_parts(self) -> tuple[Array, Array]:
-        """Return (A,) and (Σ 2M,) masks: of the actuators, or else the slopes, that are to blame."""
+        """Return (A,) and (Σ 2M,) masks of the actuators, or else the slopes, to blame."""
         actuators = np.zeros(self._record.dither.shape[1], bool)
         if (stuck := self._stuck_slopes()).any():  # No fault of the mirror takes their noise away.
             return actuators, stuck

@@ -40,6 +40,7 @@ class Fluctuation:
         self._blocks = np.eye(_BLOCKS, dtype=dtype).repeat(TRACE // _BLOCKS, axis=1)
         self._values = np.zeros((2, TRACE, len(watched)), dtype)
         self._present = np.zeros_like(self._values)
+        self._is_present = np.zeros(self._values.shape, bool)
         self._latest: list[Look | None] = []
         self._history = [deque[Look](maxlen=_MEMORY) for _ in members]
 
@@ -73,7 +74,7 @@ class Fluctuation:
         np.clip(residuals, -self._limit, self._limit, out=residuals)
         changes[0] = np.nan
         np.subtract(residuals[1:], residuals[:-1], out=changes[1:])
-        np.isfinite(values, out=self._present)
+        np.copyto(self._present, np.isfinite(values, out=self._is_present))
         np.fmax(np.square(values, out=values), 0, out=values)
         sums = self._blocks @ (values @ self._members)
         counts = self._blocks @ (self._present @ self._members)

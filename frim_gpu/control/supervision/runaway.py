@@ -157,6 +157,8 @@ class RunawayCheck:
         if self._if_saturated and diagnosis.saturates:  # It is not the commands' own doing.
             return self._if_saturated
         frames = self._trial.frames
+        if not diagnosis.fidelity and frames >= LOOKS[1]:  # Most slopes may be outliers by now.
+            return _sound(Finding.UNEXPLAINED, None, diagnosis)
         wrong = diagnosis.wrong_sensors
         is_right = diagnosis.answers
         if wrong.any() and wrong[diagnosis.seen].all() and frames >= LOOKS[1]:

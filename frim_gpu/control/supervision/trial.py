@@ -67,7 +67,11 @@ class Trial:
         """Take in the last frame, and set the next commands. Return whether a look is due."""
         slopes = self._residual(law, assumed)
         self._past = law.mirror_slopes()
-        if len(self._rows) >= _MOST_ROWS:
+        # Beside the first frames at full size, those of a far fainter dither would count for none.
+        was_faint = self.frames == LOOKS[0] and self._caution > _LARGE_SCALE
+        if self.frames == LOOKS[0]:
+            self._caution = 1
+        if was_faint or len(self._rows) >= _MOST_ROWS:
             self._rows.clear()
             self._dither = np.zeros_like(self._dither)
             self.frames = 0
@@ -84,7 +88,6 @@ class Trial:
         self.frames += 1
         if self.frames in LOOKS:
             self._size *= _GROWTH
-            self._caution = 1
         return self.frames in LOOKS
 
     def record(self) -> Record:

@@ -39,7 +39,7 @@ class Verdict(NamedTuple):
 
 
 def outcome(verdict: Verdict, errors: str) -> tuple[int, str]:
-    """Return the level and the text that tell of a check which found at most some model `errors`."""
+    """Return the level and the text for a check that found at most some model `errors`."""
     text = "the guard held the mirror for a trial"
     if errors:
         return logging.WARNING, f"{text}, and found that {errors}"
