@@ -154,9 +154,8 @@ class Envelope:
         self.level = largest(self.level, Sizes(0, 0, peak, 0))
 
     def step_toward(self, needed: Sizes) -> Sizes:
-        """Return some sizes, cut to a little over the level."""
-        assert self.level
-        return smallest(needed, _times(_GOOD, self.level))
+        """Return some sizes, cut to what widens the envelope only a little."""
+        return smallest(needed, _times(_GOOD / PROVEN_MARGIN, self._reach))
 
     def is_good(self, sizes: Sizes) -> bool:
         """Whether commands of these sizes are safe to go back to."""

@@ -16,7 +16,7 @@ from frim_gpu.system.measurement import MeasurementModel
 
 _BLOCKS = 4  # Of the trace. They must all show a change, so that a glitch is none.
 _FEWEST = 8  # Values in a block.
-_GROWN, _STOPPED = 2.0, 4.0  # The factors past the range of the last looks.
+_GROWN, _STOPPED, _STANDING = 3.0, 4.0, 2.0  # The factors past the range of the last looks.
 _MEMORY = 8  # Looks.
 _QUIET = 0.1  # Of the assumed noise. A simulation with none falls still, and that is no fault.
 
@@ -93,5 +93,6 @@ def _is_sudden(now: Look, looks: deque[Look], liveliest: float) -> bool:
     high = max((look.least_change for look in looks), default=np.inf)
     low = min((look.most_change for look in looks), default=_QUIET * liveliest)
     has_grown = now.least_change > _GROWN * max(high, _QUIET)
-    has_stopped = low > _QUIET / _GROWN and now.most_change < low / _STOPPED
-    return has_grown or has_stopped or now.residual > _GROWN * max(residual, _QUIET)
+    fall = _STOPPED if low > _QUIET else _STOPPED**2  # With no noise, a predictor gains as much.
+    has_stopped = low > _QUIET / _GROWN and now.most_change < low / fall
+    return has_grown or has_stopped or now.residual > _STANDING * max(residual, 1)

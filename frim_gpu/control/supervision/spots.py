@@ -8,19 +8,22 @@ import numpy as np
 from frim_gpu.control.supervision.trial import LOOKS
 from frim_gpu.support.checks import Array
 
-_NOISY = 4.0  # A slope's jumps, over the quiet ones' and over the assumed noise.
+_NOISY = 3.0  # A slope's median jump, over the RMS of the quiet ones' and over the assumed noise.
+_QUARTILE = 0.32  # The lower one of the size of a normal variable, over its RMS.
 _BUMP, _FOOT = 9.0, 5.0  # Over the median size, which is 0.67 of the RMS.
 
 
 def are_noisy(changes: Array, noise: float) -> Array:
     """Return which jump about as a centroid of no light does, given their unexplained changes.
 
-    What only the later, larger dither stirs up is no noise.
+    Each frame is its own measure, since a cloud may pass. What only the later, larger dither stirs
+    up is no noise.
     """
     sizes = abs(_less_tilt(changes))
-    jumps = np.ma.minimum(np.ma.median(sizes, axis=0), np.ma.median(sizes[: LOOKS[1]], axis=0))
-    quiet = np.percentile(jumps.compressed(), 25) if jumps.count() else 0
-    return jumps.filled(0) > _NOISY * max(quiet, noise)
+    usual = np.sort(sizes.filled(np.inf), axis=1)[np.arange(len(sizes)), sizes.count(axis=1) // 4]
+    jumps = sizes / np.maximum(usual / _QUARTILE, noise)[:, None]
+    least = np.ma.minimum(np.ma.median(jumps, axis=0), np.ma.median(jumps[: LOOKS[1]], axis=0))
+    return least.filled(0) > _NOISY
 
 
 def are_on_bump(sky: Array, least: float) -> Array:
