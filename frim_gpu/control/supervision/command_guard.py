@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from frim_gpu.control.supervision.envelope import PERIOD, PROVEN_MARGIN, Envelope
+from frim_gpu.control.supervision.envelope import PERIOD, PROVEN_MARGIN, Envelope, Sizes
 from frim_gpu.control.supervision.fluctuation import Fluctuation
 from frim_gpu.control.supervision.response import Response
 from frim_gpu.control.supervision.runaway import RunawayCheck, is_noise_burst, measure
@@ -119,6 +119,9 @@ class CommandGuard:
         """Close the loop again after a check, within what it found."""
         if verdict.needed:
             self.envelope.widen(verdict.needed, PROVEN_MARGIN)
+        if verdict.has_bump and not self._has_bump:
+            # From now on, only worse seeing widens it. A fit over a field needs more than it has.
+            self.envelope.widen(self.envelope.step_toward(Sizes(0, math.inf, 0, 0)), PROVEN_MARGIN)
         if verdict.slopes is None:
             self._fluctuation.accept()
         else:
@@ -135,14 +138,22 @@ class CommandGuard:
     def _expected_slope(self) -> float:
         return math.sqrt(max(self._model.variances))
 
+    @property
+    def _has_bump(self) -> bool:
+        return any(verdict.has_bump for verdict in self.exclusions)
+
     def _trip(self, law: Law) -> None:
         is_closed = law.status().closed
         if not is_closed and is_noise_burst(law):
             _set_closed(law, True)
         else:
-            has_bump = any(verdict.has_bump for verdict in self.exclusions)
             self.check = RunawayCheck(
-                law, self._model, self.envelope, self.strokes, self._has_optical_gain, has_bump
+                law,
+                self._model,
+                self.envelope,
+                self.strokes,
+                self._has_optical_gain,
+                self._has_bump,
             )
             self.due = 0
             _set_closed(law, False)

@@ -31,7 +31,7 @@ _PLATEAU, _CROWDED = 0.7, 0.2  # Of the largest slope; and the share above that 
 _LEAST_SLOPES, _LEAST_SAMPLES = 32, 100
 _FROZEN = 1e-3  # The mean square of a slope's changes, over that of the changes due to the dither.
 _GLITCH, _AROUND = 100.0, 11  # A factor on the energy of a change, over that of so many around it.
-_CENTRAL = 0.8  # An actuator's signal on a bump, over the most, if it is to be named.
+_CENTRAL = 0.95  # An actuator's signal on a bump, over the most, if it is to be named.
 _MEDIAN = 0.674  # Of the size of a normal variable, over its RMS.
 _STILL = "have stopped changing"
 

@@ -16,7 +16,8 @@ from frim_gpu.system.measurement import MeasurementModel
 
 _BLOCKS = 4  # Of the trace. They must all show a change, so that a glitch is none.
 _FEWEST = 8  # Values in a block.
-_GROWN, _STOPPED, _STANDING = 3.0, 4.0, 2.0  # The factors past the range of the last looks.
+_GROWN, _STOPPED = 3.0, 4.0  # The factors on a change, past the range of the last looks.
+_STANDING, _DOUBLED = 1.45, 2.0  # Those on a residual: over any growth of the change, and in all.
 _MEMORY = 8  # Looks.
 _QUIET = 0.1  # Of the assumed noise. A simulation with none falls still, and that is no fault.
 
@@ -36,6 +37,8 @@ class Fluctuation:
         members = [(part.start <= watched) & (watched < part.stop) for part in model.slices]
         self._members = np.array(members, dtype).T.copy()
         self._noise = np.array([np.median(model.noise[part]) for part in model.slices])
+        # Over a field, each star has a residual of its own, which comes and goes with the wind.
+        self._standing = _STANDING if model.n_directions == 1 else _DOUBLED
         self._limit = float(model.outlier_limits.max())
         self._blocks = np.eye(_BLOCKS, dtype=dtype).repeat(TRACE // _BLOCKS, axis=1)
         self._values = np.zeros((2, TRACE, len(watched)), dtype)
@@ -55,7 +58,7 @@ class Fluctuation:
         self._latest = self._measure(trace[:, 0], clock % TRACE)
         liveliest = max((now.least_change for now in self._latest if now), default=0)
         for now, looks in zip(self._latest, self._history, strict=True):
-            if now and _is_sudden(now, looks, liveliest):
+            if now and (_is_sudden(now, looks, liveliest) or _stands(now, looks, self._standing)):
                 return False
         self.accept()
         return True
@@ -89,10 +92,18 @@ class Fluctuation:
 def _is_sudden(now: Look, looks: deque[Look], liveliest: float) -> bool:
     """A sensor with no past of its own is compared with the liveliest."""
     # A change that fills only some of a look's blocks must not make itself usual.
-    residual = max((look.residual for look in looks), default=np.inf)
     high = max((look.least_change for look in looks), default=np.inf)
     low = min((look.most_change for look in looks), default=_QUIET * liveliest)
     has_grown = now.least_change > _GROWN * max(high, _QUIET)
     fall = _STOPPED if low > _QUIET else _STOPPED**2  # With no noise, a predictor gains as much.
     has_stopped = low > _QUIET / _GROWN and now.most_change < low / fall
-    return has_grown or has_stopped or now.residual > _STANDING * max(residual, 1)
+    return has_grown or has_stopped
+
+
+def _stands(now: Look, looks: deque[Look], factor: float) -> bool:
+    """Whether a residual has grown past the noise, and by more than a gust would explain."""
+    if not looks:
+        return False
+    residual = max(1, *(look.residual for look in looks))
+    gust = now.least_change / max(_QUIET, *(look.least_change for look in looks))
+    return now.residual > min(factor * max(gust, 1), _DOUBLED) * residual

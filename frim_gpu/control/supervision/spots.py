@@ -1,19 +1,21 @@
-"""Spots that stand out from the rest of their sensor in a trial, whatever the mirror does.
+"""Spots that stand out from the rest of their sensor in a trial, whatever the mirror does."""
 
-Each function takes one sensor's (T, 2M) series, masked where a slope is missing.
-"""
+from typing import Any
 
 import numpy as np
 
 from frim_gpu.control.supervision.trial import LOOKS
 from frim_gpu.support.checks import Array
 
+Series = Any
+"""One sensor's (T, 2M) masked array, in which a missing slope is masked."""
+
 _NOISY = 3.0  # A slope's median jump, over the RMS of the quiet ones' and over the assumed noise.
 _QUARTILE = 0.32  # The lower one of the size of a normal variable, over its RMS.
 _BUMP, _FOOT = 9.0, 5.0  # Over the median size, which is 0.67 of the RMS.
 
 
-def are_noisy(changes: Array, noise: float) -> Array:
+def are_noisy(changes: Series, noise: float) -> Array:
     """Return which jump about as a centroid of no light does, given their unexplained changes.
 
     Each frame is its own measure, since a cloud may pass. What only the later, larger dither stirs
@@ -26,7 +28,7 @@ def are_noisy(changes: Array, noise: float) -> Array:
     return least.filled(0) > _NOISY
 
 
-def are_on_bump(sky: Array, least: float) -> Array:
+def are_on_bump(sky: Series, least: float) -> Array:
     """Return which pseudo-open-loop slopes lie on a bump that is steeper than `least` somewhere.
 
     Turbulence grows over the whole pupil at once, so it makes no such thing. Slopes that are
@@ -39,6 +41,6 @@ def are_on_bump(sky: Array, least: float) -> Array:
     return has_bump & (is_lost | (sizes.filled(0) > _FOOT * usual))
 
 
-def _less_tilt(series: Array) -> Array:
+def _less_tilt(series: Series) -> Series:
     axes = series.reshape(len(series), 2, -1)
     return (axes - np.ma.median(axes, axis=2, keepdims=True)).reshape(series.shape)
