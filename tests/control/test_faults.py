@@ -1,6 +1,7 @@
 """Whatever fails, the commands stay small, and the user is told the truth."""
 
 import importlib
+import re
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import frim_gpu as fg
 from bench.campaign import checks
 from bench.campaign.faults import PARTS
 from frim_gpu.control import PseudoOpenLoop
+from frim_gpu.control.supervision.localisation import actuator_answers
 from frim_gpu.control.supervision.response import find_response
 from tests.backends.test_law import PLACES
 from tests.conftest import choose
@@ -82,6 +84,65 @@ def test_a_few_actuators_are_named_and_left_at_zero(factor):
     assert left[-100:].std() < 2 * before[20:].std()
 
 
+def test_an_actuator_is_told_from_spots_of_uneven_gain():
+    random = np.random.default_rng(0)
+    moves = random.normal(size=(60, MATRIX.shape[1]))
+    answers = np.ones(MATRIX.shape[1])
+    answers[[37, 38, 62]] = 0, 0, -1
+    gains = random.uniform(0.2, 1.5, len(MATRIX))
+    gains[:12] = 0
+    actual = gains * ((moves * answers) @ MATRIX.T) + random.normal(0, 0.1, (60, len(MATRIX)))
+    found = actuator_answers(actual, moves @ MATRIX.T, moves, MATRIX.T)
+    assert np.flatnonzero(found.is_wrong(0.4, 0.8)).tolist() == [37, 38, 62]
+    assert found.ratio[[37, 38, 62]] == pytest.approx([0, 0, -1], abs=0.1)
+
+
+@pytest.mark.parametrize("height", [5, 30])
+def test_an_actuator_at_its_rail_is_named_and_its_neighbours_do_not_fight_it(height):
+    loop = build()
+    run(loop, frames()[:100])
+    faulty = MATRIX.copy()
+    faulty[:, 48] = 0
+    bump = height * largest_healthy() * MATRIX[:, 48]
+    with pytest.warns(UserWarning, match="goes on"):
+        _, commands, closed = run(loop, frames()[100:] - bump, faulty)
+    assert closed.all()
+    assert re.search(r"actuators? (\d+, )*48\b", loop.notice)
+    assert abs(commands).max() < 5 * largest_healthy()
+
+
+def test_centroids_of_no_light_are_left_out_until_the_light_is_back():
+    loop = build()
+    run(loop, frames()[:200])
+    is_dark = np.tile(np.arange(len(TILT) // 2) < 6, 2)
+    random = np.random.default_rng(0)
+
+    def vignetted(slopes):
+        return np.where(is_dark, random.uniform(-6, 6, len(slopes)), slopes)
+
+    with pytest.warns(UserWarning, match="slopes 0, 1, 2, 3, 4, 5, "):
+        run(loop, frames()[200:500], sensor=vignetted)
+    is_left_out = np.isnan(loop.open_loop_slopes)
+    assert not is_left_out[~is_dark].any()
+    assert is_left_out[is_dark].mean() > 0.8
+    run(loop, frames()[500:100:-1])
+    assert loop.notice is None
+
+
+def test_slopes_that_fall_to_a_tenth_are_found():
+    loop = build()
+    run(loop, frames()[:200])
+    with pytest.warns(UserWarning, match="do not answer the mirror"):
+        run(loop, frames()[200:], sensor=lambda slopes: slopes / 10)
+
+
+def test_a_wrong_scale_is_told_though_the_loop_is_stable(caplog):
+    loop = build(gain=0.2)
+    run(loop, frames()[:200])
+    assert run(loop, frames()[200:], sensor=lambda slopes: 3.5 * slopes)[2].all()
+    assert "scale is 3.5 times too small" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("blind", "cause"),
     [(lambda t: 8 * noise(1)[t], "only noise"), (lambda t: 0 * TILT, "stopped changing")],
@@ -141,12 +202,20 @@ def test_a_neighbouring_lag_is_not_taken_for_a_reversed_mirror():
     assert response is None or response.scale > 0
 
 
+RARE = {
+    "a strong mirror that stops": 510,
+    "stuck spots of a laser": 875,
+    "a freeze during a trial": 3178,
+    "garbage that stays in the modes of stars that are left out": 2412,
+    "glitches that are no blindness": 4052,
+    "slopes in a far larger unit": 6334,
+    "a reversed laser that moves no command far": 6507,
+    "garbage that makes the dither faint": 7100,
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "seed",
-    [510, 875, 3178],
-    ids=["a strong mirror that stops", "stuck spots of a laser", "a freeze during a trial"],
-)
+@pytest.mark.parametrize("seed", RARE.values(), ids=RARE)
 def test_rare_draws_of_the_campaign(seed):
     case = checks.draw(seed, "numba")
     assert not checks.check(case, "numba")[2], str(case)

@@ -18,6 +18,12 @@ OVERLAP = 1.5
 WEAK = 0.2
 """The least answer of a sensor. Below it, the commands would be five times larger."""
 
+SOUND = 0.8
+"""What a part that is called wrong must surely be under, over the answer of the whole."""
+
+FROZEN = 1e-3
+"""The mean square of a still slope's changes, over that of the changes due to the dither."""
+
 _SURE = 4.0  # Standard errors.
 
 

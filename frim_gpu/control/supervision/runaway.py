@@ -9,6 +9,7 @@ import numpy as np
 
 from frim_gpu.control.supervision.diagnosis import Diagnosis
 from frim_gpu.control.supervision.envelope import Envelope, Sizes, largest, smallest
+from frim_gpu.control.supervision.parts import Parts
 from frim_gpu.control.supervision.response import Response
 from frim_gpu.control.supervision.trial import LOOKS, Trial
 from frim_gpu.control.supervision.verdict import Finding, Verdict, listed
@@ -173,7 +174,7 @@ class RunawayCheck:
         silent = diagnosis.seen & ~is_right
         if silent.any() and diagnosis.blindness(silent):
             return self._blame_sensors(silent, diagnosis)
-        if not (is_clear or is_clipped) and (verdict := self._blame_parts(diagnosis)):
+        if not (is_clear or is_clipped) and (verdict := self._blame_parts(diagnosis.parts)):
             return verdict
         if not is_right.any():
             return Verdict(Finding.UNEXPLAINED)
@@ -183,24 +184,28 @@ class RunawayCheck:
             return _sound(finding, self._needed(diagnosis), diagnosis)
         return _sound(Finding.SKY if self._was_noise else Finding.UNEXPLAINED, None, diagnosis)
 
-    def _blame_parts(self, diagnosis: Diagnosis) -> Verdict | None:
-        actuators, slopes = diagnosis.wrong_parts()
+    def _blame_parts(self, parts: Parts) -> Verdict | None:
+        if parts.stuck.any():  # No fault of the mirror takes their noise away.
+            return _blame_slopes(parts.stuck)
+        actuators = parts.wrong_actuators()
         if self._has_optical_gain:  # Any patch may be saturated, so one must have wound up too.
             actuators &= self._stands_out
-            slopes.fill(False)
+        # A bump's slopes are left out, or the actuators around would fight it with all they have.
+        has_bump = bool(parts.bump.any())
         if actuators.any():
             cause = f"the slopes do not answer {listed('actuator', actuators)} as the matrix says"
-            verdict = Verdict(Finding.PART, cause, actuators=actuators, slopes=diagnosis.bump)
-            return verdict._replace(has_bump=bool(diagnosis.bump.any()))
-        if diagnosis.bump.any() and not slopes.any():
-            return _blame_bump(diagnosis)
-        is_blind = bool((noisy := diagnosis.noisy_slopes).any())
-        if is_blind and noisy.mean() > _MOSTLY:
+            verdict = Verdict(Finding.PART, cause, actuators=actuators, slopes=parts.bump)
+            return verdict._replace(has_bump=has_bump)
+        slopes = parts.wrong_slopes()
+        if has_bump and not slopes.any():
+            place = listed("actuator", parts.actuators_under_bump())
+            cause = f"the wavefront has a bump that no turbulence makes, around {place}"
+            return Verdict(Finding.PART, cause, slopes=parts.bump, has_bump=True)
+        if parts.noisy.mean() > _MOSTLY:
             return Verdict(Finding.BLIND, "most of the slopes are only noise")
-        slopes = noisy if is_blind else slopes
-        cause = f"the mirror does not move {listed('slope', slopes)} as its matrix says"
-        verdict = Verdict(Finding.PART, cause, slopes=slopes, may_return=is_blind)
-        return verdict if slopes.any() else None
+        if parts.noisy.any():
+            return _blame_slopes(parts.noisy)._replace(may_return=True)
+        return _blame_slopes(slopes) if slopes.any() and not self._has_optical_gain else None
 
     def _blame_sensors(self, sensors: Array, diagnosis: Diagnosis) -> Verdict:
         blindness = diagnosis.blindness(sensors)
@@ -216,11 +221,9 @@ class RunawayCheck:
         return Verdict(Finding.PART, cause, slopes=slopes, may_return=bool(blindness))
 
 
-def _blame_bump(diagnosis: Diagnosis) -> Verdict:
-    """Its slopes are left out, since the actuators around would fight it with all their stroke."""
-    place = listed("actuator", diagnosis.actuators_under_bump())
-    cause = f"the wavefront has a bump that no turbulence makes, around {place}"
-    return Verdict(Finding.PART, cause, slopes=diagnosis.bump, has_bump=True)
+def _blame_slopes(slopes: Array) -> Verdict:
+    cause = f"the mirror does not move {listed('slope', slopes)} as its matrix says"
+    return Verdict(Finding.PART, cause, slopes=slopes)
 
 
 def _sound(finding: Finding, needed: Sizes | None, diagnosis: Diagnosis) -> Verdict:
