@@ -113,6 +113,13 @@ def test_a_turned_mirror_is_stopped_too_and_the_guard_can_be_left_out():
     assert run(build(guard=False), sky()[:50], -MATRIX)[2].all()
 
 
+def test_a_wrong_sign_is_named_behind_a_sensor_that_saturates():
+    loop = build()
+    with pytest.warns(UserWarning, match="wrong sign"):
+        run(loop, 2 * sky()[:150], -MATRIX, sensor=lambda slopes: 3 * np.tanh(slopes / 3))
+    assert not loop.closed
+
+
 def test_a_high_gain_that_swings_the_mirror_behind_saturated_spots_is_stopped():
     def sensor(slopes):
         return slopes * np.exp(-((slopes / 4) ** 2))  # A spot that leaves its window is lost.

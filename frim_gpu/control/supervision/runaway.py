@@ -162,7 +162,8 @@ class RunawayCheck:
             return _sound(Finding.UNEXPLAINED, None, diagnosis)
         wrong = diagnosis.wrong_sensors
         is_right = diagnosis.answers
-        if wrong.any() and wrong[diagnosis.seen].all() and frames >= LOOKS[1]:
+        enough = LOOKS[2] if diagnosis.saturates else LOOKS[1]  # For a wrong sign to be sure.
+        if wrong.any() and wrong[diagnosis.seen].all() and frames >= enough:
             return self._blame_sensors(wrong, diagnosis)
         # Beside spots that are past their range, others that do not answer may be so too.
         is_clipped = diagnosis.saturates and not self._has_optical_gain
