@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from frim_gpu.control.supervision.cleaning import MANY_SLOPES
 from frim_gpu.law.state import TRACE
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
@@ -18,6 +19,7 @@ _BLOCKS = 4  # Of the trace. They must all show a change, so that a glitch is no
 _FEWEST = 8  # Values in a block.
 _GROWN, _STOPPED = 3.0, 4.0  # The factors on a change, past the range of the last looks.
 _STANDING, _DOUBLED = 1.45, 2.0  # Those on a residual: over any growth of the change, and in all.
+_SWUNG = 6.0  # That for a few slopes, whose residual swings widely by itself.
 _MEMORY = 8  # Looks.
 _QUIET = 0.1  # Of the assumed noise. A simulation with none falls still, and that is no fault.
 
@@ -38,7 +40,8 @@ class Fluctuation:
         self._members = np.array(members, dtype).T.copy()
         self._noise = np.array([np.median(model.noise[part]) for part in model.slices])
         # Over a field, each star has a residual of its own, which comes and goes with the wind.
-        self._standing = _STANDING if model.n_directions == 1 else _DOUBLED
+        standing = _STANDING if model.n_directions == 1 else _DOUBLED
+        self._standing = [standing if one.sum() >= MANY_SLOPES else _SWUNG for one in members]
         self._limit = float(model.outlier_limits.max())
         self._blocks = np.eye(_BLOCKS, dtype=dtype).repeat(TRACE // _BLOCKS, axis=1)
         self._values = np.zeros((2, TRACE, len(watched)), dtype)
@@ -57,8 +60,8 @@ class Fluctuation:
         """Take a law's trace, and return whether every sensor is as usual."""
         self._latest = self._measure(trace[:, 0], clock % TRACE)
         liveliest = max((now.least_change for now in self._latest if now), default=0)
-        for now, looks in zip(self._latest, self._history, strict=True):
-            if now and (_is_sudden(now, looks, liveliest) or _stands(now, looks, self._standing)):
+        for now, looks, factor in zip(self._latest, self._history, self._standing, strict=True):
+            if now and (_is_sudden(now, looks, liveliest) or _stands(now, looks, factor)):
                 return False
         self.accept()
         return True
@@ -106,4 +109,4 @@ def _stands(now: Look, looks: deque[Look], factor: float) -> bool:
         return False
     residual = max(1, *(look.residual for look in looks))
     gust = now.least_change / max(_QUIET, *(look.least_change for look in looks))
-    return now.residual > min(factor * max(gust, 1), _DOUBLED) * residual
+    return now.residual > max(factor, min(factor * gust, _DOUBLED)) * residual
