@@ -3,6 +3,9 @@
 The science directions sample the pupil at half its pitch. At its nodes alone, what several stars
 tell of the finer scales would alias, and leave a fifth more error. Each layer and each mirror is
 first put on a grid that every direction sees as a plain shift, which is quick to apply.
+
+Many directions share the points out, as the black and the white squares of a chessboard. What one
+colour aliases, the other does with the opposite sign. A quarter each would leave 4% more variance.
 """
 
 import math
@@ -21,6 +24,7 @@ from frim_gpu.system.layered.geometry import MAX_CROSSINGS, LayerGrid, bilinear,
 from frim_gpu.system.layered.problem import PriorLayer
 from frim_gpu.system.measurement import MeasurementModel
 
+_MANY = 8  # From this many directions, each takes half of the points.
 _COARSE = 2.0  # From this many subapertures between actuators, a mirror's grid is half as fine.
 
 
@@ -33,13 +37,13 @@ class Modes(NamedTuple):
 
 
 class ScienceRays:
-    """The phase at P points of the pupil in each of D directions.
+    """The phase at Q pairs of a direction and one of the pupil's P points.
 
     Its rows go down the pupil in all the directions together, so each thread keeps to its own part.
 
     Attributes
     ----------
-    areas : (D P,) float
+    areas : (Q,) float
         Each point's share of the pupil, in subapertures, over the number of directions.
     reading : Operator
         From the nodes of the layers' recursion.
@@ -59,10 +63,14 @@ class ScienceRays:
                 f"a fit over {len(self._beams)} directions crosses the layers {count} times, past "
                 f"the size limit of {MAX_CROSSINGS}; 3 x 3 or 5 x 5 directions are enough"
             )
-        rows = np.tile(self._points // fine.nodes.shape[1], len(self._beams))
-        self._order = np.argsort(rows, kind="stable")
+        row, column = np.divmod(self._points, fine.nodes.shape[1])
+        colours = 2 if len(self._beams) >= _MANY else 1
+        turns = np.arange(len(self._beams))[:, None]
+        kept = np.flatnonzero((row + column + turns) % colours == 0)
+        self._order = kept[np.argsort(row[kept % len(row)], kind="stable")]
         self._direction, self._point = np.divmod(self._order, len(self._points))
-        self.areas = fine.areas.ravel()[self._points[self._point]] / (4 * len(self._beams))
+        areas = fine.areas.ravel()[self._points[self._point]]
+        self.areas = colours * areas / (4 * len(self._beams))
         resampled, views = zip(
             *(self._layer(layer, model.problem.size) for layer in layers), strict=True
         )
@@ -74,13 +82,13 @@ class ScienceRays:
             self.lifting = Operator.chain(kriging, self._in_each_direction())
 
     def less_pistons(self, phase: Array) -> Array:
-        """Return a (D P,) phase with zero mean in each direction."""
+        """Return a (Q,) phase with zero mean in each direction."""
         sums = np.bincount(self._direction, self.areas * phase)
         return phase - (sums / np.bincount(self._direction, self.areas))[self._direction]
 
     def mean(self, phases: Array) -> Array:
-        """Return the (P, K) mean over the directions of (D P, K) phases."""
-        return self._in_each_direction().T @ phases / len(self._beams)
+        """Return the (P, K) mean over the directions of (Q, K) phases."""
+        return self._in_each_direction().T @ phases / np.bincount(self._point)[:, None]
 
     def surfaces(
         self, mirrors: Sequence[ActuatorLayout], modes: Modes | None

@@ -86,6 +86,8 @@ def _stage(
     layout = tables(DENSE, dtype) if is_dense else lay_out(matrix, dtype, width, may_round)
     rows = len(layout.starts) // 2 if layout.layout == RUNS else matrix.shape[0]
     work = matrix.size / (1 if layout.layout == GATHER else 8)
+    if layout.layout == SEGMENTS:  # Many of their lanes are empty.
+        work = segments.COST * len(layout.places)
     grain = int(rows * _GRAIN / (work + 1)) + simd.LANES
     result = simd.zeros(matrix.shape[0] if following else 0, dtype)
     return Stage(layout, dense, left, right, grain, following, result)

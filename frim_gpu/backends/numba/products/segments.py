@@ -18,8 +18,10 @@ from frim_gpu.support.matrices import ranks
 LEAST_ENTRIES = 2**16
 """A smaller matrix is quick enough as it is, and exact."""
 
+COST = 2.0
+"""Of a segment, in gathered entries."""
+
 _AHEAD = 1024  # Segments.
-_COST = 2.0  # Of a segment, in gathered entries.
 _LOSS = 0.01  # What rounding may take of a row. Only rows in very different units come near it.
 
 _fold1, _fold2, _fold4 = map(simd.folder, (1, 2, 4))
@@ -38,7 +40,7 @@ def lay_out(matrix: sparse.csr_array) -> Tables | None:
     owners = row[is_first]
     counts = np.bincount(owners, minlength=simd.round_up(height)).reshape(-1, LANES)
     starts = LANES * np.append(0, counts.max(axis=1).cumsum())
-    if _COST * starts[-1] > matrix.nnz:
+    if COST * starts[-1] > matrix.nnz:
         return None
 
     # Each column is scaled first, since commands may come in any units.
