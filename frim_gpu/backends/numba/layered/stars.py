@@ -181,7 +181,7 @@ def sense(
 ) -> tuple[float, float]:
     """Set adjoint = W (S w − d) in the cells, and return χ² and dᵀ W d."""
     rays = grid.rays
-    gather_shifts(team, LANES * grid.rows, 8 * LANES, rays, w, adjoint)
+    gather_shifts(team, LANES * grid.rows, 5 * LANES, rays, w, adjoint)
     trace(team, LANES * len(rays.forward), LANES, rays, w, adjoint)
     turned = LANES * len(rays.turned.sensors), LANES, rays.turned, rays.half, adjoint
     take_gradients(team, *turned)
