@@ -111,6 +111,15 @@ def test_an_actuator_at_its_rail_is_named_and_its_neighbours_do_not_fight_it(hei
     assert abs(commands).max() < 5 * largest_healthy()
 
 
+def test_a_steep_aberration_that_the_mirror_can_make_is_corrected():
+    loop = build()
+    before = run(loop, frames()[:200])[0]
+    bump = MATRIX[:, 48] * 25 / abs(MATRIX[:, 48]).max()
+    left = run(loop, frames()[200:] + bump * np.minimum(T[:500] / 20, 1))[0]
+    assert loop.notice is None
+    assert left[-100:].std() < 1.5 * before[50:].std()
+
+
 def test_centroids_of_no_light_are_left_out_until_the_light_is_back():
     loop = build()
     run(loop, frames()[:200])

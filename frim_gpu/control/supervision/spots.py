@@ -24,14 +24,15 @@ def are_noisy(changes: Array, noise: float) -> Array:
 def are_on_bump(sky: Array, least: float) -> Array:
     """Return which pseudo-open-loop slopes lie on a bump that is steeper than `least` somewhere.
 
-    Turbulence grows over the whole pupil at once, so it makes no such thing. Slopes that are
-    mostly missing count too, since the steepest are lost as outliers.
+    Turbulence grows over the whole pupil at once, so it makes no such thing. It counts only if
+    slopes are lost too, as its steepest are. One that is all in sight can be tried and corrected.
     """
     sizes = abs(_quantile(_less_tilt(sky).T))
     usual = float(_quantile(sizes))
-    has_bump = (sizes > max(least, _BUMP * usual)).any()
     frames = np.isfinite(sky).sum(axis=0)
-    return has_bump & ((2 * frames < frames.max()) | (sizes > _FOOT * usual))
+    is_lost = 2 * frames < frames.max()
+    has_bump = is_lost.any() and (sizes > max(least, _BUMP * usual)).any()
+    return has_bump & (is_lost | (sizes > _FOOT * usual))
 
 
 def _less_tilt(series: Array) -> Array:
