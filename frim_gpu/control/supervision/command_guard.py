@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from frim_gpu.control.supervision.envelope import PERIOD, PROVEN_MARGIN, Envelope, Sizes
+from frim_gpu.control.supervision.envelope import PERIOD, PROVEN_MARGIN, Envelope, Sizes, smallest
 from frim_gpu.control.supervision.fluctuation import Fluctuation
 from frim_gpu.control.supervision.response import Response
 from frim_gpu.control.supervision.runaway import RunawayCheck, is_noise_burst, measure
+from frim_gpu.control.supervision.spots import are_on_bump, bulk_of
 from frim_gpu.control.supervision.verdict import Verdict
 from frim_gpu.law.plain import ALARM, Law
 from frim_gpu.law.state import STATUS, record
@@ -79,7 +80,7 @@ class CommandGuard:
             return self.check.advance(law, assumed)
         if self.envelope.level is None:
             if not (law.held or law.was_skipped()):
-                self.envelope.widen(measure(law, self.envelope, law.demand(), self.strokes))
+                self.envelope.widen(self._first_level(law))
                 if self._has_optical_gain and _may_saturate(law):
                     self.envelope.allow(self._expected_slope)
                 self._write_bounds(law)
@@ -141,6 +142,18 @@ class CommandGuard:
     @property
     def _has_bump(self) -> bool:
         return any(verdict.has_bump for verdict in self.exclusions)
+
+    def _first_level(self, law: Law) -> Sizes:
+        """Return what the first estimate asks for, less any bump from an actuator at its rail."""
+        needed = measure(law, self.envelope, law.demand(), self.strokes)
+        sky = law.get(law.state.pol_slopes)
+        if self._has_optical_gain or np.isfinite(sky).all():
+            return needed
+        limits = self._model.outlier_limits
+        weighted = sky[None] * np.sqrt(self._model.trust)
+        if any(are_on_bump(weighted[:, p], limits[p.start]).any() for p in self._model.slices):
+            return smallest(needed, self.envelope.sizes_for(bulk_of(sky)))
+        return needed
 
     def _trip(self, law: Law) -> None:
         is_closed = law.status().closed

@@ -17,7 +17,6 @@ _STRONG = 2.0  # Above it, they need no more room than they have.
 _FAIR = 0.6  # The least answer of a pattern, over that of the whole.
 _EARLY = 11  # Changes before the dither first grows.
 _NEEDED = 0.3  # The most of a pattern that the sky may ask to have taken back.
-_MEDIAN = 0.674  # Of the size of a normal variable, over its RMS.
 _STILL = "have stopped changing"
 
 
@@ -32,6 +31,8 @@ class Diagnosis:
         Of the whole bench, if it has one.
     sensors : Answer
     parts : Parts
+    sky : (T, Σ 2M) float
+        The pseudo-open-loop slopes.
     seen, answers : (S,) bool
         Whether each sensor gave any slopes, and whether they surely answer enough.
     saturates : bool
@@ -92,12 +93,12 @@ class Diagnosis:
         self.saturates |= has_optical_gain and bool(len(right)) and self._usual < _FAIR
 
         standing = less_jitter(assumed.scale * record.origin[None], model)
-        self._sky = (slopes + self._answered + standing)[self._first :]
+        self.sky = (slopes + self._answered + standing)[self._first :]
         raw = np.diff(record.slopes[self._first - 1 :], axis=0)
         evidence = Changes(self._actual, self._expected, raw, self._changes_of(record.commands))
         self.parts = Parts(evidence, self._usual, model, configuration)
         if not has_optical_gain:  # With one, any patch may be saturated.
-            self.parts.find_bump(self._sky[-LOOKS[0] :], self.answers, steepest)
+            self.parts.find_bump(self.sky[-LOOKS[0] :], self.answers, steepest)
             if not self.saturates:
                 self.parts.find_odd_spots(self.answers)
 
@@ -195,12 +196,6 @@ class Diagnosis:
         is_opposite = Answer(-whole.ratio, whole.error).is_right(self._weak).all()
         is_even = self._has_optical_gain or (len(sure) and np.mean(sure < 0) > 0.95)
         return bool(is_opposite and is_even)
-
-    @property
-    def sky_slope(self) -> float:
-        """The RMS slope of the turbulence, from the median, which a bump hardly moves."""
-        sizes = abs(self._sky[np.isfinite(self._sky)])
-        return float(np.median(sizes)) / _MEDIAN if len(sizes) else 0.0
 
     def _to_dither(self, whole: bool) -> Answer:
         """Return the answer to the dither alone: of all the slopes together, or of each."""

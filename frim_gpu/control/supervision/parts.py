@@ -61,7 +61,8 @@ class Parts:
         """Find one in the (T, Σ 2M) pseudo-open-loop slopes of some (S,) sensors."""
         weighted = sky * np.sqrt(self._model.trust)
         for part in self._slopes_of(sensors):
-            self.bump[part] = are_on_bump(weighted[:, part], steepest)
+            limit = self._model.outlier_limits[part.start]
+            self.bump[part] = are_on_bump(weighted[:, part], limit, steepest)
 
     def wrong_slopes(self) -> Array:
         """Return (Σ 2M,): those that surely do not answer enough."""

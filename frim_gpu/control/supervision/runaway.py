@@ -11,6 +11,7 @@ from frim_gpu.control.supervision.diagnosis import Diagnosis
 from frim_gpu.control.supervision.envelope import Envelope, Sizes, largest, smallest
 from frim_gpu.control.supervision.parts import Parts
 from frim_gpu.control.supervision.response import Response
+from frim_gpu.control.supervision.spots import bulk_of
 from frim_gpu.control.supervision.trial import LOOKS, Trial
 from frim_gpu.control.supervision.verdict import Finding, Verdict, listed
 from frim_gpu.law.plain import Law
@@ -107,7 +108,7 @@ class RunawayCheck:
         An estimate may still hold garbage in the modes that no sensor sees, or an actuator's bump.
         """
         asked = Sizes(*np.median(self._demands or [Sizes(0, 0, 0, 0)], axis=0).tolist())
-        bulk = diagnosis.sky_slope * (1 if self._has_bump else _UNUSUAL)
+        bulk = bulk_of(diagnosis.sky) * (1 if self._has_bump else _UNUSUAL)
         return smallest(asked, self._envelope.sizes_for(bulk)._replace(saturated=1))
 
     def _has_changed(self, law: Law, former: float) -> bool:

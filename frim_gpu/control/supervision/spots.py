@@ -6,8 +6,8 @@ from frim_gpu.control.supervision.trial import LOOKS
 from frim_gpu.support.checks import Array
 
 _NOISY = 3.0  # A slope's median jump, over the RMS of the quiet ones' and over the assumed noise.
-_QUARTILE = 0.32  # The lower one of the size of a normal variable, over its RMS.
-_BUMP, _FOOT = 9.0, 5.0  # Over the median size of a slope, which is 0.67 of the RMS.
+_QUARTILE, _MEDIAN = 0.32, 0.674  # Of the size of a normal variable, over its RMS.
+_BUMP, _FOOT = 9.0, 5.0  # Over the median size of a slope.
 
 
 def are_noisy(changes: Array, noise: float) -> Array:
@@ -21,18 +21,23 @@ def are_noisy(changes: Array, noise: float) -> Array:
     return np.minimum(_quantile(jumps.T), _quantile(jumps[: LOOKS[1]].T)) > _NOISY
 
 
-def are_on_bump(sky: Array, least: float) -> Array:
+def are_on_bump(sky: Array, limit: float, least: float = 0.0) -> Array:
     """Return which pseudo-open-loop slopes lie on a bump that is steeper than `least` somewhere.
 
     Turbulence grows over the whole pupil at once, so it makes no such thing. It counts only if
-    slopes are lost too, as its steepest are. One that is all in sight can be tried and corrected.
+    it nears the `limit` of outliers and slopes are lost. One that is all in sight can be corrected.
     """
     sizes = abs(_quantile(_less_tilt(sky).T))
     usual = float(_quantile(sizes))
     frames = np.isfinite(sky).sum(axis=0)
     is_lost = 2 * frames < frames.max()
-    has_bump = is_lost.any() and (sizes > max(least, _BUMP * usual)).any()
+    has_bump = is_lost.any() and (sizes > max(least, limit / 2, _BUMP * usual)).any()
     return has_bump & (is_lost | (sizes > _FOOT * usual))
+
+
+def bulk_of(slopes: Array) -> float:
+    """Return the RMS slope of the turbulence, from the median, which a bump hardly moves."""
+    return float(np.nan_to_num(_quantile(abs(slopes).ravel()))) / _MEDIAN
 
 
 def _less_tilt(series: Array) -> Array:
