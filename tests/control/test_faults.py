@@ -97,10 +97,11 @@ def test_an_actuator_is_told_from_spots_of_uneven_gain():
     assert found.ratio[[37, 38, 62]] == pytest.approx([0, 0, -1], abs=0.1)
 
 
+@pytest.mark.parametrize("healthy_frames", [0, 100])
 @pytest.mark.parametrize("height", [5, 30])
-def test_an_actuator_at_its_rail_is_named_and_its_neighbours_do_not_fight_it(height):
+def test_an_actuator_at_its_rail_is_named_and_is_not_fought(height, healthy_frames):
     loop = build()
-    run(loop, frames()[:100])
+    run(loop, frames()[:healthy_frames])
     faulty = MATRIX.copy()
     faulty[:, 48] = 0
     bump = height * largest_healthy() * MATRIX[:, 48]
@@ -136,6 +137,17 @@ def test_centroids_of_no_light_are_left_out_until_the_light_is_back():
     assert is_left_out[is_dark].mean() > 0.8
     run(loop, frames()[500:100:-1])
     assert loop.notice is None
+
+
+def test_slopes_in_too_large_a_unit_at_closing_do_not_set_the_level():
+    with pytest.warns(UserWarning, match="scale is"):
+        commands = run(build(), frames()[:150], sensor=lambda slopes: 5 * slopes)[1]
+    assert abs(commands).max() < 5 * largest_healthy()
+
+
+def test_a_sensor_that_is_dead_at_closing_is_found():
+    with pytest.warns(UserWarning, match="stopped changing"):
+        run(build(), frames()[:300], sensor=lambda slopes: 0 * slopes)
 
 
 def test_slopes_that_fall_to_a_tenth_are_found():

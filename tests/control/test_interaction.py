@@ -147,7 +147,7 @@ def test_a_static_aberration_is_removed_in_full(kind):
 def test_a_slope_with_no_weight_is_not_taken_for_a_static_aberration():
     slopes, weights = np.zeros((2, SENSOR.n_slopes))
     slopes[100], weights[:100], weights[101:] = 1.5, 1, 1
-    by_weight, by_noise = (build(ALIGNED, dense=True) for _ in "ab")
+    by_weight, by_noise = (build(ALIGNED, dense=True, guard=False) for _ in "ab")
     by_noise.reconstructor.update(noise=0.7 / np.maximum(weights, 1e-6))
     for _ in range(300):
         by_weight.step(slopes, weights=weights)

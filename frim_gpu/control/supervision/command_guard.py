@@ -4,13 +4,22 @@ import math
 
 import numpy as np
 
-from frim_gpu.control.supervision.envelope import PERIOD, PROVEN_MARGIN, Envelope, Sizes, smallest
+from frim_gpu.control.supervision.cleaning import MANY_SLOPES
+from frim_gpu.control.supervision.envelope import (
+    PERIOD,
+    PROVEN_MARGIN,
+    Envelope,
+    Sizes,
+    smallest,
+    times,
+)
 from frim_gpu.control.supervision.fluctuation import Fluctuation
 from frim_gpu.control.supervision.response import Response
 from frim_gpu.control.supervision.runaway import RunawayCheck, is_noise_burst, measure
-from frim_gpu.control.supervision.spots import are_on_bump, bulk_of
+from frim_gpu.control.supervision.spots import bulk_of, roughness
 from frim_gpu.control.supervision.verdict import Verdict
 from frim_gpu.law.plain import ALARM, Law
+from frim_gpu.law.plain import PERIOD as BIAS_PERIOD
 from frim_gpu.law.state import STATUS, record
 from frim_gpu.support.checks import Array
 from frim_gpu.system.measurement import MeasurementModel
@@ -51,6 +60,7 @@ class CommandGuard:
         self._max_slope: float | None = None
         self._retry_after = _FIRST_RETRY
         self._looks_left = 0
+        self._age = 0.0
         self.due = 0
 
     def restart(self, law: Law) -> None:
@@ -130,10 +140,12 @@ class CommandGuard:
         if verdict.may_return:
             self._looks_left = self._retry_after
             self._retry_after *= 2
+        # A mirror that has stayed in place has no new closing for the bias integrator to wait out.
+        age = self._age if self.check and self.check.is_in_place else 0
         self.check = None
         self.due = law.clock + PERIOD
         self._write(law)
-        _set_closed(law, True)
+        _set_closed(law, True, age)
 
     @property
     def _expected_slope(self) -> float:
@@ -144,16 +156,22 @@ class CommandGuard:
         return any(verdict.has_bump for verdict in self.exclusions)
 
     def _first_level(self, law: Law) -> Sizes:
-        """Return what the first estimate asks for, less any bump from an actuator at its rail."""
+        """Return what the first estimate asks for, as far as turbulence could explain that.
+
+        The bench may be faulty already. A true aberration gets the rest of its room by a trial.
+        """
         needed = measure(law, self.envelope, law.demand(), self.strokes)
-        sky = law.get(law.state.pol_slopes)
-        if self._has_optical_gain or np.isfinite(sky).all():
-            return needed
-        limits = self._model.outlier_limits
-        weighted = sky[None] * np.sqrt(self._model.trust)
-        if any(are_on_bump(weighted[:, p], limits[p.start]).any() for p in self._model.slices):
-            return smallest(needed, self.envelope.sizes_for(bulk_of(sky)))
-        return needed
+        model = self._model
+        sky = law.get(law.state.pol_slopes)[None] * np.sqrt(model.trust)
+        excess = 1.0
+        for part, variance in zip(model.slices, model.variances, strict=True):
+            if self._has_optical_gain or part.stop - part.start < MANY_SLOPES:
+                continue
+            bulk, is_steep = roughness(sky[:, part])
+            excess = max(excess, bulk / (_FOLLOWED * math.sqrt(variance)))
+            if is_steep:
+                needed = smallest(needed, self.envelope.sizes_for(bulk_of(sky)))
+        return times(1 / excess, needed)._replace(saturated=needed.saturated)
 
     def _trip(self, law: Law) -> None:
         is_closed = law.status().closed
@@ -169,6 +187,7 @@ class CommandGuard:
                 self._has_bump,
             )
             self.due = 0
+            self._age = law.status().age // BIAS_PERIOD * BIAS_PERIOD
             _set_closed(law, False)
 
     def _look(self, law: Law) -> None:
@@ -220,8 +239,8 @@ def _may_saturate(law: Law) -> bool:
     return bool(np.mean(abs(law.last_trace()[0]) > _LINEAR) > 1 / 3)
 
 
-def _set_closed(law: Law, closed: bool) -> None:
+def _set_closed(law: Law, closed: bool, age: float = 0.0) -> None:
     """Start the slopes' guard afresh, but for how long the loop has been calm."""
     calm = law.status().calm
-    law.put(law.state.status, record(STATUS, {"closed": closed, "calm": calm}))
+    law.put(law.state.status, record(STATUS, {"closed": closed, "calm": calm, "age": age}))
     law.flags[ALARM] = 0

@@ -1,7 +1,7 @@
 """How far the commands may go: a few times what the sky has been seen to need.
 
 The prior says how the commands compare with each other. Their level comes from the first estimate,
-which no fault of the mirror has yet touched. It falls by itself when the seeing improves, and it
+as far as the prior makes that plausible. It falls by itself when the seeing improves, and it
 rises only after a trial, or while a dither shows that the sensor answers. Whatever winds the
 commands up, however slowly, therefore meets a limit.
 """
@@ -56,7 +56,8 @@ def smallest(*sizes: Sizes) -> Sizes:
     return Sizes(*map(min, zip(*sizes, strict=True)))
 
 
-def _times(factor: float, sizes: Sizes) -> Sizes:
+def times(factor: float, sizes: Sizes) -> Sizes:
+    """Return each times a factor."""
     return Sizes(*(factor * size for size in sizes))
 
 
@@ -122,7 +123,7 @@ class Envelope:
     def widen(self, needed: Sizes, margin: float = MARGIN) -> None:
         """Take up what the sky has been seen to need."""
         self.level = largest(self.level or self._floor, needed)
-        self._reach = largest(self._reach, _times(MARGIN, self._floor), _times(margin, needed))
+        self._reach = largest(self._reach, times(MARGIN, self._floor), times(margin, needed))
         self._recent.clear()
 
     def bulk(self, commands: Array) -> float:
@@ -155,7 +156,7 @@ class Envelope:
 
     def step_toward(self, needed: Sizes) -> Sizes:
         """Return some sizes, cut to what widens the envelope only a little."""
-        return smallest(needed, _times(_GOOD / PROVEN_MARGIN, self._reach))
+        return smallest(needed, times(_GOOD / PROVEN_MARGIN, self._reach))
 
     def is_good(self, sizes: Sizes) -> bool:
         """Whether commands of these sizes are safe to go back to."""
@@ -170,7 +171,7 @@ class Envelope:
         self._recent.append(sizes)
         if len(self._recent) == _MEMORY:
             self.level = smallest(self.level, largest(self._floor, *self._recent))
-            self._reach = smallest(self._reach, _times(MARGIN, self.level))
+            self._reach = smallest(self._reach, times(MARGIN, self.level))
         return (
             sizes.slope <= _LOCAL_MARGIN * self.level.slope
             and sizes.saturated <= _LOCAL_MARGIN * self.level.saturated

@@ -100,7 +100,8 @@ def _is_sudden(now: Look, looks: deque[Look], liveliest: float) -> bool:
     has_grown = now.least_change > _GROWN * max(high, _QUIET)
     fall = _STOPPED if low > _QUIET else _STOPPED**2  # With no noise, a predictor gains as much.
     has_stopped = low > _QUIET / _GROWN and now.most_change < low / fall
-    return has_grown or has_stopped
+    was_never_alive = not looks and now.most_change == 0
+    return has_grown or has_stopped or was_never_alive
 
 
 def _stands(now: Look, looks: deque[Look], factor: float) -> bool:

@@ -50,17 +50,17 @@ class RunawayCheck:
         self._strokes = strokes
         self._tripped = law.get(law.state.commands).astype(float)
         # Commands that fight a bump are answered and needed, and must not pass for that.
-        self._in_place = bool(law.status().closed) and not has_bump
+        self.is_in_place = bool(law.status().closed) and not has_bump
         self._is_far = not envelope.is_good(measure(law, envelope, self._tripped, strokes))
         self.good = envelope.good.copy()
-        if not self._in_place:
+        if not self.is_in_place:
             safe = law.get(law.state.safe_commands).astype(float)
             if envelope.is_good(measure(law, envelope, safe, strokes)):
                 self.good = safe
         # A pyramid can lock on a phase that wraps many times, and there even a reversed mirror
         # seems to answer rightly.
         if has_optical_gain and envelope.has_leapt(self._tripped):
-            self._in_place = False
+            self.is_in_place = False
         self._was_noise = is_noise_burst(law)
         self._blind_change: float | None = None
         self._if_saturated: Verdict | None = None
@@ -77,8 +77,8 @@ class RunawayCheck:
                 self._blind_change = None
                 self._start(law)
             return None
-        if self._in_place and self._is_far and law.clock - self.began > LOOKS[-1]:
-            self._in_place = False  # Its frames are dark, which these commands may have caused.
+        if self.is_in_place and self._is_far and law.clock - self.began > LOOKS[-1]:
+            self.is_in_place = False  # Its frames are dark, which these commands may have caused.
             self._start(law)
             return None
         is_due = self._trial.advance(law, assumed)
@@ -95,7 +95,10 @@ class RunawayCheck:
         if self._has_thawed(diagnosis):
             self._start(law)
             return None
-        verdict = self._judge_in_place(law, diagnosis) if self._in_place else self._judge(diagnosis)
+        if self.is_in_place:
+            verdict = self._judge_in_place(law, diagnosis)
+        else:
+            verdict = self._judge(diagnosis)
         if verdict:
             law.put(law.state.safe_commands, self.good)
             if verdict.finding is Finding.BLIND:
@@ -128,7 +131,7 @@ class RunawayCheck:
         self._stands_out = abs(excess) > abs(excess).max() / 2
         patterns = np.array([self.good - self._tripped, -excess])
         patterns = patterns[patterns.any(axis=1)]
-        start = self._tripped if self._in_place else self.good
+        start = self._tripped if self.is_in_place else self.good
         noise = float(np.median(self._model.noise))
         self._trial = Trial(law, start, self._tripped, patterns, self._envelope.spread, noise)
         self._demands.clear()
@@ -149,7 +152,7 @@ class RunawayCheck:
             self._if_saturated = verdict._replace(needed=cautious)
         elif is_needed and self._trial.frames < LOOKS[1] and not diagnosis.wrong_sensors.any():
             return None
-        self._in_place = False
+        self.is_in_place = False
         self._start(law)
         return None
 

@@ -21,7 +21,7 @@ def are_noisy(changes: Array, noise: float) -> Array:
     return np.minimum(_quantile(jumps.T), _quantile(jumps[: LOOKS[1]].T)) > _NOISY
 
 
-def are_on_bump(sky: Array, limit: float, least: float = 0.0) -> Array:
+def are_on_bump(sky: Array, limit: float, least: float) -> Array:
     """Return which pseudo-open-loop slopes lie on a bump that is steeper than `least` somewhere.
 
     Turbulence grows over the whole pupil at once, so it makes no such thing. It counts only if
@@ -33,6 +33,13 @@ def are_on_bump(sky: Array, limit: float, least: float = 0.0) -> Array:
     is_lost = 2 * frames < frames.max()
     has_bump = is_lost.any() and (sizes > max(least, limit / 2, _BUMP * usual)).any()
     return has_bump & (is_lost | (sizes > _FOOT * usual))
+
+
+def roughness(sky: Array) -> tuple[float, bool]:
+    """Return the bulk of some slopes less their tilt, and whether any is as steep as on a bump."""
+    sizes = abs(_less_tilt(sky))
+    bulk = bulk_of(sizes)
+    return bulk, bool((sizes > _BUMP * _MEDIAN * bulk).any())
 
 
 def bulk_of(slopes: Array) -> float:
