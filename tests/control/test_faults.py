@@ -139,9 +139,10 @@ def test_centroids_of_no_light_are_left_out_until_the_light_is_back():
     assert loop.notice is None
 
 
-def test_slopes_in_too_large_a_unit_at_closing_do_not_set_the_level():
+@pytest.mark.parametrize("factor", [10, 30])
+def test_slopes_in_far_too_large_a_unit_at_closing_do_not_set_the_level(factor):
     with pytest.warns(UserWarning, match="scale is"):
-        commands = run(build(), frames()[:150], sensor=lambda slopes: 5 * slopes)[1]
+        commands = run(build(), frames()[:150], sensor=lambda slopes: factor * slopes)[1]
     assert abs(commands).max() < 5 * largest_healthy()
 
 
